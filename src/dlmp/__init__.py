@@ -1,0 +1,1 @@
+"""Distribution locational marginal prices from synchrophasor streams."""

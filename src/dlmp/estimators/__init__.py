@@ -1,0 +1,1 @@
+"""Windows of aligned samples in, grid models out."""

@@ -1,0 +1,75 @@
+"""Aligned samples: one row for each instant, one column for each metered bus or line."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Phasors in per unit of 1 MVA and each bus's nominal voltage, so `v * conj(i)` is in MVA.
+
+    Bus 0 is the substation, and every row is rotated so that its voltage has angle zero.
+    Currents are positive into the feeder. A sample that is missing is NaN.
+    """
+
+    buses: tuple[str, ...]
+    lines: tuple[str, ...]
+    line_from: tuple[str, ...]
+    time_ns: Integers
+    """The start of each row's interval, rising, in Unix nanoseconds."""
+    voltage: Complexes
+    current: Complexes
+    line_voltage: Complexes
+    line_current: Complexes
+
+    def __len__(self) -> int:
+        return len(self.time_ns)
+
+    @property
+    def injection(self) -> Complexes:
+        """Net power into the feeder at each bus, in MW + j MVAr."""
+        return self.voltage * self.current.conj()
+
+    @property
+    def flow(self) -> Complexes:
+        """Power into each line at its `from_bus`, in MW + j MVAr."""
+        return self.line_voltage * self.line_current.conj()
+
+    def rows(self, which: slice | Mask | Integers) -> Self:
+        return replace(
+            self,
+            time_ns=self.time_ns[which],
+            voltage=self.voltage[which],
+            current=self.current[which],
+            line_voltage=self.line_voltage[which],
+            line_current=self.line_current[which],
+        )
+
+    def since(self, time_ns: int) -> Self:
+        return self.rows(slice(int(np.searchsorted(self.time_ns, time_ns)), None))
+
+    def columns(self, buses: Mask, lines: Mask) -> Self:
+        return replace(
+            self,
+            buses=tuple(bus for bus, kept in zip(self.buses, buses, strict=True) if kept),
+            lines=tuple(line for line, kept in zip(self.lines, lines, strict=True) if kept),
+            line_from=tuple(bus for bus, kept in zip(self.line_from, lines, strict=True) if kept),
+            voltage=self.voltage[:, buses],
+            current=self.current[:, buses],
+            line_voltage=self.line_voltage[:, lines],
+            line_current=self.line_current[:, lines],
+        )
+
+    def followed_by(self, later: Self) -> Self:
+        return replace(
+            self,
+            time_ns=np.concatenate([self.time_ns, later.time_ns]),
+            voltage=np.concatenate([self.voltage, later.voltage]),
+            current=np.concatenate([self.current, later.current]),
+            line_voltage=np.concatenate([self.line_voltage, later.line_voltage]),
+            line_current=np.concatenate([self.line_current, later.line_current]),
+        )

@@ -1,0 +1,1 @@
+"""Participants, policies, solvers and prices. No clock and no sockets."""

@@ -1,0 +1,162 @@
+"""What a clearing gives: prices, dispatch, and how far to trust them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+from enum import StrEnum
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.market.case import Limit
+
+DECIMALS = 6
+
+
+class Quality(StrEnum):
+    """How far a period's prices can be trusted, from best to worst."""
+
+    GOOD = "good"
+    DEGRADED = "degraded"
+    SCARCITY = "scarcity"
+    HELD = "held"
+    FALLBACK = "fallback"
+
+
+@dataclass(frozen=True)
+class Flag:
+    """One reason why prices are less than good."""
+
+    quality: Quality
+    reason: str
+    period: int | None = None
+    """None for the whole horizon."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Prices:
+    """The cost of one more MWh or MVArh of load. Every array is (periods, buses)."""
+
+    buses: tuple[str, ...]
+    energy: Reals
+    loss: Reals
+    congestion: Reals
+    voltage: Reals
+    price_q: Reals
+    extra: Mapping[str, Reals] = field(default_factory=dict)
+    """Further columns, by name."""
+
+    @property
+    def price_p(self) -> Reals:
+        return self.energy + self.loss + self.congestion + self.voltage
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dispatch:
+    """Setpoints. Every array is (periods, participants)."""
+
+    participants: tuple[str, ...]
+    power: Complexes
+    """Injection, MW + j MVAr: negative for consumption."""
+    energy_mwh: Reals
+    """At the period's end: stored energy, a flexible load's deficit, or NaN for a generator."""
+    extra: Mapping[str, Reals] = field(default_factory=dict)
+    """Further columns, by name."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LimitState:
+    """Where the dispatch leaves each grid limit. Every array is (periods, limits)."""
+
+    limits: tuple[Limit, ...]
+    value: Reals
+    shadow_price: Reals
+    """Saving per hour from widening the limit by one unit: negative at its lower side."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Clearing:
+    """One cleared horizon. Its first period binds and the rest are advisory."""
+
+    cleared_at: datetime
+    period: timedelta
+    prices: Prices
+    dispatch: Dispatch
+    grid: LimitState | None = None
+    """None where no grid model was used."""
+    cost: float = float("nan")
+    """Over the whole horizon, penalties included."""
+    flags: tuple[Flag, ...] = ()
+
+    @property
+    def period_starts(self) -> tuple[datetime, ...]:
+        return tuple(self.cleared_at + t * self.period for t in range(len(self.prices.energy)))
+
+    def flagged(self, *flags: Flag) -> Self:
+        return replace(self, flags=self.flags + flags)
+
+    def quality(self, period: int = 0) -> Quality:
+        flags = self._flags(period)
+        return flags[0].quality if flags else Quality.GOOD
+
+    def reason(self, period: int = 0) -> str:
+        return "; ".join(dict.fromkeys(flag.reason for flag in self._flags(period)))
+
+    def price_table(self) -> pd.DataFrame:
+        """The rows of `prices.csv`, rounded so that the four parts still add up."""
+        prices, count = self.prices, len(self.prices.buses)
+        total, energy, congestion, voltage = (
+            _rounded(part)
+            for part in (prices.price_p, prices.energy, prices.congestion, prices.voltage)
+        )
+        periods = range(len(prices.energy))
+        return self._table(
+            "bus",
+            prices.buses,
+            {
+                "price_p": total,
+                "price_q": _rounded(prices.price_q),
+                "energy": energy,
+                "loss": _rounded(total - energy - congestion - voltage),
+                "congestion": congestion,
+                "voltage": voltage,
+                "quality": np.repeat([self.quality(t).value for t in periods], count),
+                "reason": np.repeat([self.reason(t) for t in periods], count),
+            }
+            | {name: _rounded(column) for name, column in prices.extra.items()},
+        )
+
+    def dispatch_table(self) -> pd.DataFrame:
+        """The rows of `dispatch.csv`."""
+        dispatch = self.dispatch
+        columns = {
+            "p_mw": dispatch.power.real,
+            "q_mvar": dispatch.power.imag,
+            "energy_mwh": dispatch.energy_mwh,
+            **dispatch.extra,
+        }
+        rounded = {name: _rounded(column) for name, column in columns.items()}
+        return self._table("participant", dispatch.participants, rounded)
+
+    def _flags(self, period: int) -> list[Flag]:
+        """The period's flags, the worst first."""
+        flags = [flag for flag in self.flags if flag.period in (None, period)]
+        return sorted(flags, key=lambda flag: -list(Quality).index(flag.quality))
+
+    def _table(self, key: str, names: tuple[str, ...], columns: dict[str, Any]) -> pd.DataFrame:
+        starts = pd.DatetimeIndex(self.period_starts)
+        return pd.DataFrame(
+            {
+                "cleared_at": starts[:1].repeat(len(starts) * len(names)),
+                "period_start": starts.repeat(len(names)),
+                key: list(names) * len(starts),
+                **columns,
+            }
+        )
+
+
+def _rounded(values: Reals) -> Reals:
+    # Adding zero turns -0.0 into 0.0.
+    return np.round(values.ravel(), DECIMALS) + 0.0

@@ -1,0 +1,9 @@
+"""The errors that callers are meant to catch."""
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file, the line or field, and the mend."""
+
+
+class ClearingError(Exception):
+    """No trustworthy solution was found. The message says why."""

@@ -1,0 +1,1 @@
+"""The world outside: feeders, loads, devices and participants."""

@@ -1,0 +1,1 @@
+"""Time and I/O around the market."""

@@ -1,0 +1,111 @@
+"""The whole configuration, and the checks that span its tables."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from dlmp.market.case import Limit, LimitKind
+from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.streamer.config.market import (
+    BusTable,
+    EstimatorTable,
+    LineTable,
+    MarketTable,
+    SubstationTable,
+)
+from dlmp.streamer.config.service import MetricsTable, MqttTable
+from dlmp.streamer.config.streams import StreamsTable
+from dlmp.streamer.config.table import Table
+
+UNMETERED = "unmetered"
+
+
+class Config(Table):
+    """One market."""
+
+    version: Literal[1] = 1
+    """The version of the file's format."""
+    market: MarketTable
+    substation: SubstationTable
+    bus: tuple[BusTable, ...]
+    line: tuple[LineTable, ...] = ()
+    generator: tuple[Generator, ...] = ()
+    storage: tuple[Storage, ...] = ()
+    flexible_load: tuple[FlexibleLoad, ...] = ()
+    estimator: EstimatorTable = EstimatorTable()
+    streams: StreamsTable = StreamsTable()
+    mqtt: MqttTable = MqttTable()
+    metrics: MetricsTable = MetricsTable()
+
+    @property
+    def buses(self) -> tuple[BusTable, ...]:
+        """The metered buses, the substation first."""
+        return tuple(sorted(self.bus, key=lambda bus: bus.id != self.substation.bus))
+
+    @property
+    def participants(self) -> tuple[Participant, ...]:
+        return (*self.generator, *self.storage, *self.flexible_load)
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        head = self.substation
+        ranges: list[tuple[LimitKind, str, float | None, float | None]] = [
+            ("substation_p", head.bus, head.p_min_mw, head.p_max_mw),
+            ("substation_q", head.bus, head.q_min_mvar, head.q_max_mvar),
+        ]
+        # No dispatch moves the substation's own voltage.
+        ranges += [("voltage", bus.id, bus.v_min_pu, bus.v_max_pu) for bus in self.buses[1:]]
+        for line in self.line:
+            if line.p_max_mw is not None:
+                ranges.append(("line_p", line.id, -line.p_max_mw, line.p_max_mw))
+            if line.q_max_mvar is not None:
+                ranges.append(("line_q", line.id, -line.q_max_mvar, line.q_max_mvar))
+        return tuple(
+            Limit(kind, name, -np.inf if low is None else low, np.inf if high is None else high)
+            for kind, name, low, high in ranges
+            if low is not None or high is not None
+        )
+
+    def line_kv(self, line: LineTable) -> float:
+        """The nominal voltage at a line's metered end."""
+        if line.nominal_kv is not None:
+            return line.nominal_kv
+        levels = {bus.nominal_kv for bus in self.bus if bus.id == line.from_bus}
+        levels = levels or {bus.nominal_kv for bus in self.bus}
+        if len(levels) > 1:
+            raise ValueError(
+                f"line {line.id!r} starts at {line.from_bus!r}, which is no [[bus]]: "
+                "give the line a nominal_kv"
+            )
+        return levels.pop()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        buses = [bus.id for bus in self.bus]
+        _require_unique("bus", buses)
+        _require_unique("line", (line.id for line in self.line))
+        _require_unique("participant", (unit.id for unit in self.participants))
+        _require_unique("device", [b.device for b in self.bus] + [n.device for n in self.line])
+        _require_unique(
+            f"bus, flexible load or {UNMETERED!r} (forecasts name them all)",
+            [*buses, *(load.id for load in self.flexible_load), UNMETERED],
+        )
+        if self.substation.bus not in buses:
+            raise ValueError(f"the substation's bus {self.substation.bus!r} needs a [[bus]] table")
+        for unit in self.participants:
+            if unit.bus not in buses:
+                raise ValueError(f"{unit.id!r} is at bus {unit.bus!r}, which needs a [[bus]] table")
+        for line in self.line:
+            self.line_kv(line)
+        return self
+
+
+def _require_unique(what: str, names: Iterable[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{name!r} names more than one {what}: rename one")
+        if not name.strip() or not name.isprintable():
+            raise ValueError(f"the {what} name {name!r} must be printable and not blank")
