@@ -1,0 +1,13 @@
+"""Things that happened, which an operator should hear of."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+
+@dataclass(frozen=True)
+class Event:
+    time: datetime
+    kind: str
+    """A short name for programs to match, such as `device_lost`."""
+    message: str
+    """What happened, in the operator's words."""
