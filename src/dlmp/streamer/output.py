@@ -1,0 +1,87 @@
+"""`prices.csv` and `dispatch.csv`, written as periods clear."""
+
+import csv
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+import pandas as pd
+
+from dlmp.market.clearing import DECIMALS, Clearing
+from dlmp.streamer.text import guard_cell, write_whole, writing
+from dlmp.streamer.times import iso
+
+
+class ClearingFiles:
+    """The files grow as `*.partial`, and take their names only if the run ends well."""
+
+    def __init__(self, folder: Path) -> None:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        self._prices = _GrowingTable(folder / "prices.csv")
+        self._dispatch = _GrowingTable(folder / "dispatch.csv")
+
+    def write(self, clearing: Clearing) -> None:
+        self._prices.append(clearing.price_table())
+        self._dispatch.append(clearing.dispatch_table())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if kind is None:
+            self._dispatch.finish()
+            self._prices.finish()
+
+
+class _GrowingTable:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._partial = path.with_name(path.name + ".partial")
+        self._columns: list[str] = []
+
+    def append(self, table: pd.DataFrame) -> None:
+        with writing(self._partial):
+            if new := [name for name in table.columns if name not in self._columns]:
+                self._widen(new)
+            _as_text(table).reindex(columns=self._columns).to_csv(
+                self._partial,
+                mode="a",
+                header=False,
+                index=False,
+                float_format=f"%.{DECIMALS}f",
+                lineterminator="\n",
+            )
+
+    def finish(self) -> None:
+        if self._columns:
+            with writing(self._path):
+                self._partial.replace(self._path)
+
+    def _widen(self, new: list[str]) -> None:
+        """Add columns: a policy's own first appear after any fallback clearings before it."""
+        with write_whole(self._partial) as wider:
+            writer = csv.writer(wider, lineterminator="\n")
+            writer.writerow(self._columns + new)
+            if self._columns:
+                with self._partial.open(encoding="utf-8", newline="") as narrow:
+                    rows = csv.reader(narrow)
+                    next(rows)
+                    writer.writerows(row + [""] * len(new) for row in rows)
+        self._columns += new
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    text = {}
+    for name in table.columns:
+        column = table[name]
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            text[name] = column.map({time: iso(time) for time in column.unique()})
+        elif not pd.api.types.is_numeric_dtype(column):
+            text[name] = column.map({cell: guard_cell(cell) for cell in column.unique()})
+    return table.assign(**text)
