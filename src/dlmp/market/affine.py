@@ -1,0 +1,123 @@
+"""Arrays of affine expressions in a problem's variables, with numpy's manners."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from dlmp.estimators.arrays import Integers, Reals
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """`(matrix @ x).reshape(shape) + offset`. The matrix may lack columns for later variables."""
+
+    matrix: sparse.csr_array
+    offset: Reals
+
+    # Makes `array * expression` call `__rmul__`, not loop over the array.
+    __array_ufunc__ = None
+
+    @staticmethod
+    def of(value: "Affine | ArrayLike") -> "Affine":
+        if isinstance(value, Affine):
+            return value
+        offset = np.asarray(value, dtype=float)
+        return Affine(sparse.csr_array((offset.size, 0)), offset)
+
+    @staticmethod
+    def join(parts: Sequence["Affine | ArrayLike"], axis: int = -1) -> "Affine":
+        """As `numpy.concatenate`."""
+        terms = [Affine.of(part) for part in parts]
+        width = max(term.matrix.shape[1] for term in terms)
+        stacked = Affine(
+            sparse.csr_array(sparse.vstack([term.widened(width) for term in terms], format="csr")),
+            np.concatenate([term.offset.ravel() for term in terms]),
+        )
+        starts = np.cumsum([0, *(term.offset.size for term in terms[:-1])])
+        places = [term._places + start for term, start in zip(terms, starts, strict=True)]
+        return stacked._take(np.concatenate(places, axis=axis))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.offset.shape
+
+    def widened(self, width: int) -> sparse.csr_array:
+        matrix = self.matrix
+        if matrix.shape[1] == width:
+            return matrix
+        return sparse.csr_array(
+            (matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width)
+        )
+
+    def __getitem__(self, key: Any) -> "Affine":
+        return self._take(self._places[key])
+
+    def __add__(self, other: "Affine | ArrayLike") -> "Affine":
+        if not isinstance(other, Affine):
+            offset = self.offset + np.asarray(other, dtype=float)
+            return Affine(self._broadcast(offset.shape).matrix, offset)
+        offset = self.offset + other.offset
+        width = max(self.matrix.shape[1], other.matrix.shape[1])
+        left, right = (term._broadcast(offset.shape).widened(width) for term in (self, other))
+        return Affine(left + right, offset)
+
+    def __mul__(self, factor: ArrayLike) -> "Affine":
+        factors = np.asarray(factor, dtype=float)
+        offset = self.offset * factors
+        matrix = self._broadcast(offset.shape).matrix.copy()
+        matrix.data *= np.repeat(np.broadcast_to(factors, offset.shape), np.diff(matrix.indptr))
+        return Affine(matrix, offset)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Affine":
+        return self * -1.0
+
+    def __sub__(self, other: "Affine | ArrayLike") -> "Affine":
+        return self + (-other if isinstance(other, Affine) else -np.asarray(other, dtype=float))
+
+    def __rsub__(self, other: ArrayLike) -> "Affine":
+        return -self + other
+
+    def __truediv__(self, divisor: ArrayLike) -> "Affine":
+        return self * (1 / np.asarray(divisor, dtype=float))
+
+    def previous(self, first: ArrayLike) -> "Affine":
+        """The same one period earlier, given its value before the first."""
+        return Affine.join([np.asarray(first, dtype=float)[None], self[:-1]], axis=0)
+
+    def grouped(self, groups: Integers, count: int) -> "Affine":
+        """Sums along the last axis: entry `i` goes to group `groups[i]`."""
+        shape = (*self.shape[:-1], count)
+        rows = np.arange(np.prod(shape, dtype=int)).reshape(shape)[..., groups].ravel()
+        entries = (np.ones(rows.size), (rows, np.arange(rows.size)))
+        size = (int(np.prod(shape)), rows.size)
+        return self._mapped(sparse.csr_array(entries, shape=size), shape)
+
+    def sum(self) -> "Affine":
+        """The sum along the last axis."""
+        return self.grouped(np.zeros(self.shape[-1], np.int64), 1)[..., 0]
+
+    def dot(self, weights: Reals, periods: Integers) -> "Affine":
+        """For each `k`, `weights[k] @ self[periods[k]]`."""
+        count, width = weights.shape
+        entries = (weights.ravel(), self._places[periods].ravel(), np.arange(count + 1) * width)
+        return self._mapped(sparse.csr_array(entries, shape=(count, self.offset.size)), (count,))
+
+    @property
+    def _places(self) -> Integers:
+        return np.arange(self.offset.size).reshape(self.shape)
+
+    def _take(self, places: Integers) -> "Affine":
+        return Affine(self.matrix[np.ravel(places)], np.asarray(self.offset.ravel()[places]))
+
+    def _broadcast(self, shape: tuple[int, ...]) -> "Affine":
+        return self if shape == self.shape else self._take(np.broadcast_to(self._places, shape))
+
+    def _mapped(self, mapping: sparse.csr_array, shape: tuple[int, ...]) -> "Affine":
+        return Affine(mapping @ self.matrix, (mapping @ self.offset.ravel()).reshape(shape))

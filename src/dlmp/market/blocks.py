@@ -1,0 +1,182 @@
+"""The participants' parts of the problem. Every cost is per hour, summed over the periods."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dlmp.estimators.arrays import Mask, Reals
+from dlmp.market.affine import Affine
+from dlmp.market.case import Case
+from dlmp.market.clearing import Flag, Quality
+from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.market.problem import Problem, Solution
+from dlmp.market.solvers import POWER_TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """What some participants inject, as (periods, units) expressions."""
+
+    units: tuple[Participant, ...]
+    p_mw: Affine
+    q_mvar: Affine
+    energy_mwh: Affine | None = None
+    flags: tuple[Flag, ...] = ()
+
+
+class Block(Protocol):
+    """A named part of the problem. It is added afresh in each round of a clearing."""
+
+    def add_to(self, problem: Problem) -> Offer: ...
+
+    def refine(self, solution: Solution) -> bool:
+        """Learn from a round's solution. True if that calls for another round."""
+
+
+class Generators:
+    """`p_min <= p <= p_max` and `q_min <= q <= q_max`, at a convex cost."""
+
+    def __init__(self, case: Case) -> None:
+        self.fleet = case.fleet(Generator)
+
+    def add_to(self, problem: Problem) -> Offer:
+        terms = self.fleet.table
+        shape = terms("p_max_mw").shape
+        p = problem.variables("generator p", shape, terms("p_min_mw"), terms("p_max_mw"))
+        q = problem.variables("generator q", shape, terms("q_min_mvar"), terms("q_max_mvar"))
+        problem.cost(terms("cost_linear") * p)
+        problem.cost_squares(terms("cost_quadratic"), p)
+        self._add_steps(problem, p)
+        return Offer(self.fleet.units, p, q)
+
+    def refine(self, solution: Solution) -> bool:
+        return False
+
+    def _add_steps(self, problem: Problem, p: Affine) -> None:
+        """Each step adds its rise in price to all output above its start."""
+        steps = [
+            (period, index, step.from_mw, step.price - before)
+            for period, units in enumerate(self.fleet.terms)
+            for index, unit in enumerate(units)
+            for step, before in zip(
+                unit.cost_steps,
+                (unit.cost_linear, *(step.price for step in unit.cost_steps)),
+                strict=False,
+            )
+        ]
+        if steps:
+            periods, units, starts, rises = map(np.array, zip(*steps, strict=True))
+            above = problem.variables("output above step", starts.shape, lower=0)
+            problem.require("step start", p[periods, units] - above, upper=starts)
+            problem.cost(rises * above)
+
+
+class Batteries:
+    """`energy = previous + hours * (charge * efficiency - discharge / efficiency)`.
+
+    Where the optimum would charge and discharge at once, the next round allows only the
+    direction of its net power.
+    """
+
+    def __init__(self, case: Case) -> None:
+        self.fleet = case.fleet(Storage)
+        self.hours = case.hours
+        units = self.fleet.units
+        self.initial = np.array([case.energy_mwh.get(u.id, u.energy_initial_mwh) for u in units])
+        self.charge_max = self.fleet.table("charge_max_mw")
+        self.discharge_max = self.fleet.table("discharge_max_mw")
+        self.gain = self.fleet.table("charge_efficiency")
+        self.drain = 1 / self.fleet.table("discharge_efficiency")
+        self.energy_min, self.energy_max = self._energy_range()
+
+    def add_to(self, problem: Problem) -> Offer:
+        terms, shape = self.fleet.table, self.charge_max.shape
+        self.charge = problem.variables("charge", shape, 0, self.charge_max)
+        self.discharge = problem.variables("discharge", shape, 0, self.discharge_max)
+        q = problem.variables("storage q", shape, terms("q_min_mvar"), terms("q_max_mvar"))
+        energy = problem.variables("stored energy", shape, self.energy_min, self.energy_max)
+        stored = self.gain * self.charge - self.drain * self.discharge
+        problem.equate("storage", (energy - energy.previous(self.initial)) / self.hours - stored)
+        problem.cost(terms("discharge_cost") * self.discharge)
+        return Offer(self.fleet.units, self.discharge - self.charge, q, energy)
+
+    def refine(self, solution: Solution) -> bool:
+        charge, discharge = solution[self.charge], solution[self.discharge]
+        wasteful = np.minimum(charge, discharge) * (self.drain - self.gain) > POWER_TOLERANCE
+        self.charge_max[wasteful & (discharge >= charge)] = 0
+        self.discharge_max[wasteful & (discharge < charge)] = 0
+        return bool(wasteful.any())
+
+    def _energy_range(self) -> tuple[Reals, Reals]:
+        """The stated range, widened to what the battery can reach from where it is."""
+        lowest, highest = self.fleet.table("energy_min_mwh"), self.fleet.table("energy_max_mwh")
+        lowest[-1] = [
+            unit.energy_initial_mwh if unit.energy_final_mwh is None else unit.energy_final_mwh
+            for unit in self.fleet.terms[-1]
+        ]
+        fullest = emptiest = self.initial
+        for t in range(len(lowest)):
+            fullest = fullest + self.hours * self.gain[t] * self.charge_max[t]
+            emptiest = emptiest - self.hours * self.drain[t] * self.discharge_max[t]
+            lowest[t], highest[t] = np.minimum(lowest[t], fullest), np.maximum(highest[t], emptiest)
+            fullest, emptiest = np.minimum(fullest, highest[t]), np.maximum(emptiest, lowest[t])
+        return lowest, highest
+
+
+class FlexibleLoads:
+    """`deficit = previous + hours * (desired - served)`, never negative and zero when due."""
+
+    def __init__(self, case: Case) -> None:
+        self.fleet = case.fleet(FlexibleLoad)
+        self.case = case
+        self.initial = np.array([case.energy_mwh.get(unit.id, 0.0) for unit in self.fleet.units])
+        self.desired = self.fleet.table("desired_mw")
+
+    def add_to(self, problem: Problem) -> Offer:
+        terms, shape = self.fleet.table, self.desired.shape
+        least = np.minimum(terms("p_min_mw"), self.desired)
+        served = problem.variables("served", shape, least, terms("p_max_mw"))
+        due, unavoidable = self._due(), self._least_deficit()
+        deficit = problem.variables("deficit", shape, 0, np.where(due, unavoidable, np.inf))
+        growth = (deficit - deficit.previous(self.initial)) / self.case.hours
+        problem.equate("backlog", growth + served, self.desired)
+        flags = tuple(
+            Flag(
+                Quality.DEGRADED,
+                f"{self.fleet.units[unit].id} cannot be served in time within its p_max_mw",
+                int(period),
+            )
+            for period, unit in np.argwhere(due & (unavoidable > POWER_TOLERANCE))
+        )
+        return Offer(self.fleet.units, -served, -self._mvar_per_mw() * served, deficit, flags)
+
+    def refine(self, solution: Solution) -> bool:
+        return False
+
+    def _due(self) -> Mask:
+        """The last period of the horizon, and the last to end by each deadline."""
+        case = self.case
+        due = np.zeros(self.desired.shape, dtype=bool)
+        due[-1] = True
+        for period, units in enumerate(self.fleet.terms):
+            for index, unit in enumerate(units):
+                if unit.deadline is not None and unit.deadline > case.start:
+                    last = max((unit.deadline - case.start) // case.period - 1, 0)
+                    due[period, index] |= period == last
+        return due
+
+    def _least_deficit(self) -> Reals:
+        excess = self.case.hours * (self.desired - self.fleet.table("p_max_mw"))
+        least, deficit = np.zeros_like(excess), self.initial
+        for t in range(len(least)):
+            least[t] = deficit = np.maximum(deficit + excess[t], 0)
+        return least
+
+    def _mvar_per_mw(self) -> Reals:
+        """Each period's desired ratio, or the horizon's where nothing is desired."""
+        active, reactive = self.desired, self.fleet.table("desired_mvar")
+        idle = active == 0
+        active = np.where(idle, active.sum(axis=0), active)
+        reactive = np.where(idle, reactive.sum(axis=0), reactive)
+        return np.divide(reactive, active, out=np.zeros_like(active), where=active > 0)

@@ -1,0 +1,15 @@
+"""The least-cost dispatch for the forecast: problem (24) of Khatami, Nowak and Chen."""
+
+from dlmp.estimators.model import GridModel
+from dlmp.market.blocks import Batteries, Block, FlexibleLoads, Generators
+from dlmp.market.case import Case
+from dlmp.market.clearing import Clearing
+from dlmp.market.grid import LinearizedGrid
+from dlmp.market.optimize import optimize
+
+
+class Deterministic:
+    def clear(self, case: Case, model: GridModel) -> Clearing:
+        blocks: list[Block] = [Generators(case), Batteries(case), FlexibleLoads(case)]
+        clearing, _ = optimize(case, blocks, LinearizedGrid(case, model))
+        return clearing

@@ -1,0 +1,58 @@
+"""Solving blocks and a grid together, round by round."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dlmp.market.affine import Affine
+from dlmp.market.blocks import Block, Offer
+from dlmp.market.case import Case
+from dlmp.market.clearing import Clearing, Dispatch
+from dlmp.market.errors import ClearingError
+from dlmp.market.grid import Grid
+from dlmp.market.problem import Problem, Solution
+
+MAX_ROUNDS = 60
+
+
+def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing, Solution]:
+    """Raises `ClearingError` unless the rounds settle on a checked optimum."""
+    place = {bus: index for index, bus in enumerate(case.buses)}
+    solution = None
+    for _ in range(MAX_ROUNDS):
+        problem = Problem()
+        offers = [block.add_to(problem) for block in blocks]
+        buses = np.array([place[unit.bus] for offer in offers for unit in offer.units], np.int64)
+        p_mw = Affine.join([offer.p_mw for offer in offers])
+        q_mvar = Affine.join([offer.q_mvar for offer in offers])
+        grid.add_to(problem, buses, p_mw, q_mvar)
+        solution = problem.solve(solution)
+        # Blocks judge only a solution that the grid accepts, since their choices are final.
+        if grid.refine(solution) or sum(block.refine(solution) for block in blocks):
+            continue
+        prices, state, flags = grid.outcome()
+        clearing = Clearing(
+            cleared_at=case.start,
+            period=case.period,
+            prices=prices,
+            dispatch=_dispatch(offers, solution),
+            grid=state,
+            cost=solution.objective * case.hours,
+            flags=(*flags, *(flag for offer in offers for flag in offer.flags)),
+        )
+        return clearing, solution
+    raise ClearingError(f"the prices did not settle in {MAX_ROUNDS} rounds")
+
+
+def _dispatch(offers: Sequence[Offer], solution: Solution) -> Dispatch:
+    energy = [
+        np.full(offer.p_mw.shape, np.nan)
+        if offer.energy_mwh is None
+        else solution[offer.energy_mwh]
+        for offer in offers
+    ]
+    return Dispatch(
+        participants=tuple(unit.id for offer in offers for unit in offer.units),
+        power=np.hstack([solution[offer.p_mw] + 1j * solution[offer.q_mvar] for offer in offers]),
+        energy_mwh=np.hstack(energy),
+    )

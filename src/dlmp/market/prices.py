@@ -1,0 +1,46 @@
+"""The one place where multipliers become prices.
+
+Costs are per hour, so multipliers are per MWh whatever the period's length. One more MW of load
+is one less of injection, which gives the sign.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dlmp.estimators.arrays import Reals
+from dlmp.estimators.model import OperatingPoint
+from dlmp.market.case import Case
+from dlmp.market.clearing import Prices
+from dlmp.market.limits import LimitSet
+
+
+def nodal_prices(case: Case, point: OperatingPoint, limits: LimitSet, shadow: Reals) -> Prices:
+    """`-d/d injection (price * substation + shadow * limited quantities)`, term by term."""
+    terms = [np.zeros_like(shadow), shadow * ~limits.is_voltage, shadow * limits.is_voltage]
+    weights = limits.weights(np.stack(terms, axis=1))
+    bought = weights.substation + case.price[:, None] * [1, 0, 0]
+    parts = -point.gradient(replace(weights, substation=bought))
+    supply, congestion, voltage = parts.real.transpose(1, 0, 2)
+    energy = np.broadcast_to(case.price.real[:, None], supply.shape)
+    return Prices(
+        buses=case.buses,
+        energy=energy,
+        loss=supply - energy,
+        congestion=congestion,
+        voltage=voltage,
+        price_q=parts.imag.sum(axis=1),
+    )
+
+
+def flat_prices(case: Case) -> Prices:
+    """The substation's price at every bus."""
+    zero = np.zeros((case.periods, len(case.buses)))
+    return Prices(
+        buses=case.buses,
+        energy=zero + case.price.real[:, None],
+        loss=zero,
+        congestion=zero,
+        voltage=zero,
+        price_q=zero + case.price.imag[:, None],
+    )

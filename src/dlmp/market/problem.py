@@ -1,0 +1,166 @@
+"""A convex problem built from named variables and named rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from dlmp.estimators.arrays import Reals
+from dlmp.market.affine import Affine
+from dlmp.market.solvers import Point, Program, solve_program
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """An optimum that has passed the check of its optimality conditions."""
+
+    x: Reals
+    objective: float
+    solver: str
+    duals: Mapping[str, Reals]
+    """For each named row, the objective's rise as its bounds rise together."""
+    columns: Mapping[str, slice]
+
+    def __getitem__(self, expression: Affine) -> Reals:
+        flat = expression.widened(len(self.x)) @ self.x
+        return np.asarray(flat.reshape(expression.shape) + expression.offset)
+
+
+class Problem:
+    """Minimise the sum of the costs, subject to the rows."""
+
+    def __init__(self) -> None:
+        self._width = 0
+        self._columns: dict[str, slice] = {}
+        self._rows: dict[str, tuple[Affine, Reals, Reals]] = {}
+        self._cones: dict[str, Affine] = {}
+        self._linear: list[Affine] = []
+        self._quadratic: list[tuple[Affine, sparse.csr_array]] = []
+
+    def variables(
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+    ) -> Affine:
+        """New variables. Their bounds are rows of the same name."""
+        _require_new(name, self._columns)
+        size = int(np.prod(shape))
+        start, self._width = self._width, self._width + size
+        self._columns[name] = slice(start, self._width)
+        entries = (np.ones(size), np.arange(start, self._width), np.arange(size + 1))
+        variables = Affine(sparse.csr_array(entries, shape=(size, self._width)), np.zeros(shape))
+        if lower is not None or upper is not None:
+            self.require(name, variables, lower, upper)
+        return variables
+
+    def require(
+        self,
+        name: str,
+        expression: Affine,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+    ) -> None:
+        """`lower <= expression <= upper`"""
+        _require_new(name, self._rows, self._cones)
+        self._rows[name] = (
+            expression,
+            np.asarray(-np.inf if lower is None else lower, dtype=float) - expression.offset,
+            np.asarray(np.inf if upper is None else upper, dtype=float) - expression.offset,
+        )
+
+    def equate(self, name: str, expression: Affine, value: ArrayLike = 0.0) -> None:
+        self.require(name, expression, value, value)
+
+    def cone(self, name: str, vector: Affine, bound: Affine | ArrayLike) -> None:
+        """`norm(vector, axis=-1) <= bound`. The dual's last axis is the bound, then the vector."""
+        _require_new(name, self._rows, self._cones)
+        bounds = Affine.of(bound) + np.zeros(vector.shape[:-1])
+        self._cones[name] = Affine.join([bounds[..., None], vector])
+
+    def cost(self, expression: Affine) -> None:
+        """Add the sum of all entries."""
+        self._linear.append(expression)
+
+    def cost_squares(self, weights: ArrayLike, expression: Affine) -> None:
+        """Add the sum of `weights * expression**2`."""
+        diagonal = 2 * np.broadcast_to(np.asarray(weights, dtype=float), expression.shape).ravel()
+        self._quadratic.append((expression, sparse.csr_array(sparse.diags_array(diagonal))))
+
+    def cost_curvature(self, hessians: Reals, expression: Affine) -> None:
+        """Add `expression[t] @ hessians[t] @ expression[t] / 2` for each period `t`."""
+        periods, size, _ = hessians.shape
+        blocks = sparse.bsr_array(
+            (hessians, np.arange(periods), np.arange(periods + 1)), shape=(periods * size,) * 2
+        )
+        self._quadratic.append((expression, blocks.tocsr()))
+
+    def solve(self, start: Solution | None = None) -> Solution:
+        """Raises `ClearingError` unless an optimum is found and checked.
+
+        `start` may solve a similar problem: whatever has the same name and size is reused.
+        """
+        program, constant = self._assemble()
+        point, solver = solve_program(program, start and self._guess(start))
+        shapes = {name: row[0].shape for name, row in self._rows.items()}
+        shapes |= {name: cone.shape for name, cone in self._cones.items()}
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
+        pieces = zip(shapes.items(), np.split(-point.y, ends), strict=False)
+        return Solution(
+            x=point.x,
+            objective=program.objective(point.x) + constant,
+            solver=solver,
+            duals={name: piece.reshape(shape) for (name, shape), piece in pieces},
+            columns=dict(self._columns),
+        )
+
+    def _assemble(self) -> tuple[Program, float]:
+        width = self._width
+        hessian, gradient, constant = sparse.csr_array((width, width)), np.zeros(width), 0.0
+        for term in self._linear:
+            gradient[: term.matrix.shape[1]] += term.matrix.sum(axis=0)
+            constant += term.offset.sum()
+        for term, weights in self._quadratic:
+            matrix, offset = term.widened(width), term.offset.ravel()
+            pull = weights @ offset
+            hessian = hessian + matrix.T.tocsr() @ (weights @ matrix)
+            gradient += matrix.T @ pull
+            constant += offset @ pull / 2
+        rows, cones = self._rows.values(), self._cones.values()
+        matrices = [term.widened(width) for term in (*(row[0] for row in rows), *cones)]
+        program = Program(
+            hessian=sparse.csc_matrix(hessian),
+            gradient=gradient,
+            matrix=sparse.csc_matrix(sparse.vstack([sparse.csr_array((0, width)), *matrices])),
+            lower=_flat([row[1] for row in rows]),
+            upper=_flat([row[2] for row in rows]),
+            cone_offset=_flat([cone.offset for cone in cones]),
+            cone_sizes=[c.shape[-1] for c in cones for _ in range(c.offset.size // c.shape[-1])],
+        )
+        return program, float(constant)
+
+    def _guess(self, start: Solution) -> Point:
+        x = np.zeros(self._width)
+        for name, columns in self._columns.items():
+            known = start.x[start.columns.get(name, slice(0))]
+            if len(known) == columns.stop - columns.start:
+                x[columns] = known
+        duals = [
+            start.duals[name]
+            if name in start.duals and start.duals[name].shape == expression.shape
+            else np.zeros(expression.shape)
+            for name, (expression, _, _) in self._rows.items()
+        ]
+        return Point(x, -_flat(duals))
+
+
+def _flat(arrays: list[Reals]) -> Reals:
+    return np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
+
+
+def _require_new(name: str, *taken: Mapping[str, object]) -> None:
+    if any(name in names for names in taken):
+        raise ValueError(f"the problem already has {name!r}")
