@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.window import Window
 
 
 class ModelError(Exception):
@@ -23,6 +26,17 @@ class Quantities:
     """(..., buses): magnitudes, p.u."""
     flow: Complexes
     """(..., lines): power into each line at its `from_bus`, MW + j MVAr."""
+
+    def stack(self) -> Reals:
+        """Along the last axis: the substation's P and Q, voltages, lines' P, lines' Q."""
+        head, flow = self.substation[..., None], self.flow
+        return np.concatenate([head.real, head.imag, self.voltage, flow.real, flow.imag], axis=-1)
+
+    @staticmethod
+    def unstack(stacked: Reals, buses: int) -> "Quantities":
+        flow_p, flow_q = np.split(stacked[..., 2 + buses :], 2, axis=-1)
+        head = stacked[..., 0] + 1j * stacked[..., 1]
+        return Quantities(head, stacked[..., 2 : 2 + buses], flow_p + 1j * flow_q)
 
 
 class OperatingPoint(Protocol):
@@ -59,4 +73,25 @@ class GridModel(Protocol):
         """Solve for (periods, buses) net injections and (periods,) unmetered load, in MVA.
 
         Raises `ModelError` where there is no solution.
+        """
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """A fitted model, and what is known of its error."""
+
+    model: GridModel
+    unmetered: Complexes
+    """For each row of the window, the unmetered load that the model infers, in MVA."""
+    draws: tuple[GridModel, ...] = ()
+    """Other models that fit the samples as well. Their prices' spread is the standard error."""
+    doubts: tuple[str, ...] = ()
+    """Reasons to trust the model less than its draws suggest."""
+
+
+class Estimator(Protocol):
+    def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
+        """Fit samples of one topology, none missing. Raises `ModelError` if they support no model.
+
+        `steps_ns` are the times at which a tap or a capacitor moved the voltages' level.
         """

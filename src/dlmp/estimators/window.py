@@ -64,12 +64,29 @@ class Window:
             line_current=self.line_current[:, lines],
         )
 
-    def followed_by(self, later: Self) -> Self:
+    def followed_by(self, *later: Self) -> Self:
+        parts = (self, *later)
         return replace(
             self,
-            time_ns=np.concatenate([self.time_ns, later.time_ns]),
-            voltage=np.concatenate([self.voltage, later.voltage]),
-            current=np.concatenate([self.current, later.current]),
-            line_voltage=np.concatenate([self.line_voltage, later.line_voltage]),
-            line_current=np.concatenate([self.line_current, later.line_current]),
+            time_ns=np.concatenate([part.time_ns for part in parts]),
+            voltage=np.concatenate([part.voltage for part in parts]),
+            current=np.concatenate([part.current for part in parts]),
+            line_voltage=np.concatenate([part.line_voltage for part in parts]),
+            line_current=np.concatenate([part.line_current for part in parts]),
         )
+
+    def unshifted(self) -> Self:
+        """With each device turned back by its transformers' multiple of 30 degrees."""
+        at_bus, at_line = _unshift(self.voltage), _unshift(self.line_voltage)
+        return replace(
+            self,
+            voltage=self.voltage * at_bus,
+            current=self.current * at_bus,
+            line_voltage=self.line_voltage * at_line,
+            line_current=self.line_current * at_line,
+        )
+
+
+def _unshift(voltage: Complexes) -> Complexes:
+    clock = np.round(np.angle(np.nansum(voltage, axis=0)) / (np.pi / 6))
+    return np.asarray(np.exp(-1j * np.pi / 6 * clock))

@@ -1,0 +1,122 @@
+"""The feeder as seen from its meters: exactly linear in complex phasors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.model import ModelError, Quantities
+
+MAX_SWEEPS = 200
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Circuit:
+    """`V = no_load + impedance @ I` and `I_line = transfer @ I`, with `I = conj(S / V)`.
+
+    Unmetered load acts as constant power at the metered buses, by Kron reduction. The
+    substation's row and column of every matrix are zero.
+    """
+
+    buses: tuple[str, ...]
+    lines: tuple[str, ...]
+    no_load: Complexes
+    """(buses + lines,): voltage with no current, at each bus and each line's metered end."""
+    impedance: Complexes
+    """(buses + lines, buses)"""
+    transfer: Complexes
+    """(lines, buses)"""
+    share: Complexes
+    """(buses + lines,): of the unmetered load, what each bus draws and each line adds."""
+    fixed: Complexes
+    """(buses + lines,): the same for power that does not follow the unmetered load, in MVA."""
+
+    def solve(self, injection: Complexes, unmetered: Complexes) -> "CircuitPoint":
+        count = len(self.buses)
+        extra = unmetered[:, None] * self.share + self.fixed
+        power = injection - extra[:, :count]
+        voltage = _settle(
+            lambda v: self.no_load + (power / v[:, :count]).conj() @ self.impedance.T,
+            np.tile(self.no_load, (len(power), 1)),
+        )
+        current = (power / voltage[:, :count]).conj()
+        line_current = current @ self.transfer.T
+        values = Quantities(
+            substation=-current.conj() @ self.no_load[:count],
+            voltage=abs(voltage[:, :count]),
+            flow=voltage[:, count:] * line_current.conj() + extra[:, count:],
+        )
+        return CircuitPoint(self, voltage, current, line_current, values)
+
+
+@dataclass(frozen=True, eq=False)
+class CircuitPoint:
+    circuit: Circuit
+    voltage: Complexes
+    current: Complexes
+    line_current: Complexes
+    values: Quantities
+
+    def gradient(self, weights: Quantities) -> Complexes:
+        """The adjoint of the power flow: `conj(g) V + Z^H (g I)` is the gradient in `I`."""
+        circuit, count = self.circuit, len(self.circuit.buses)
+        at_bus, at_line = self.voltage[:, None, :count], self.voltage[:, None, count:]
+        on_voltage = np.concatenate(
+            [weights.voltage * at_bus / abs(at_bus), weights.flow * self.line_current[:, None]], -1
+        )
+        adjoint = circuit.impedance.conj()
+        on_current = (
+            _times(on_voltage, adjoint)
+            + (weights.flow.conj() * at_line) @ circuit.transfer.conj()
+            - weights.substation.conj()[..., None] * circuit.no_load[:count]
+        )
+        current = self.current[:, None]
+        return _settle(
+            lambda g: ((on_current - _times(g * current, adjoint[:count])) / at_bus).conj(),
+            (on_current / at_bus).conj(),
+        )
+
+    def curvature(self, weights: Quantities, buses: Integers) -> Reals:
+        """Power is bilinear in `V` and `I`. The loads' response to a step is taken to first order."""
+        circuit, count = self.circuit, len(self.circuit.buses)
+        single = Quantities(
+            weights.substation[:, None], weights.voltage[:, None], weights.flow[:, None]
+        )
+        worth = -self.gradient(single)[:, 0].conj()
+        twice = np.tile(buses, 2)
+        hessians = np.empty((len(worth), len(twice), len(twice)))
+        for t, voltage in enumerate(self.voltage):
+            step = np.repeat([1, -1j], len(buses)) / voltage[twice].conj()
+            rise = circuit.impedance[:, twice] * step
+            response = -(rise[:count] / voltage[:count, None]).conj() * self.current[t, :, None]
+            own_rise = rise[twice] + circuit.impedance[twice] @ response
+            line_step = circuit.transfer[:, twice] * step + circuit.transfer @ response
+            half = (
+                (worth[t, twice] * step.conj())[:, None] * own_rise
+                + (worth[t] * response.conj().T) @ rise[:count]
+                + (weights.flow[t] * line_step.T).conj() @ rise[count:]
+            ).real
+            limited = np.flatnonzero(weights.voltage[t])
+            turn = (rise[limited] / voltage[limited, None]).imag
+            bend = weights.voltage[t, limited] * abs(voltage[limited])
+            hessians[t] = half + half.T + (bend * turn.T) @ turn
+        return hessians
+
+
+def _times(stacked: Complexes, matrix: Complexes) -> Complexes:
+    """`stacked @ matrix` as one product, which numpy would otherwise split by period."""
+    flat = stacked.reshape(-1, matrix.shape[0]) @ matrix
+    return flat.reshape(*stacked.shape[:-1], matrix.shape[1])
+
+
+def _settle(sweep: Callable[[Complexes], Complexes], value: Complexes) -> Complexes:
+    with np.errstate(all="ignore"):
+        for _ in range(MAX_SWEEPS):
+            previous, value = value, sweep(value)
+            change = abs(value - previous).max(initial=0)
+            if not np.isfinite(change):
+                break
+            if change <= 1e-11 * abs(value).max(initial=0):
+                return value
+    raise ModelError("the power flow has no solution")
