@@ -1,0 +1,39 @@
+"""The configured devices, in the order of a window's columns."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dlmp.estimators.arrays import Reals
+from dlmp.streamer.config import Config
+
+SUBSTATION = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Meters:
+    names: tuple[str, ...]
+    places: tuple[str, ...]
+    """What each device measures, for messages."""
+    nominal_kv: Reals
+
+    @classmethod
+    def of(cls, config: Config) -> Self:
+        buses, lines = config.buses, config.line
+        return cls(
+            tuple([bus.device for bus in buses] + [line.device for line in lines]),
+            tuple([f"bus {bus.id}" for bus in buses] + [f"line {line.id}" for line in lines]),
+            np.array([bus.nominal_kv for bus in buses] + [config.line_kv(n) for n in lines]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def pu_per_volt(self) -> Reals:
+        return np.sqrt(3, dtype=np.float64) * np.reciprocal(1000 * self.nominal_kv)
+
+    @property
+    def pu_per_ampere(self) -> Reals:
+        return self.nominal_kv * (float(np.sqrt(3)) / 1000)

@@ -1,0 +1,65 @@
+"""The substation's voltage angle at the instant of each frame."""
+
+import numpy as np
+
+from dlmp.estimators.arrays import Integers, Reals
+from dlmp.streamer.align.clock import NEVER
+from dlmp.streamer.align.meters import SUBSTATION
+from dlmp.streamer.align.tracks import Tracks
+from dlmp.streamer.times import SECOND_NS
+
+_NODES = 5
+_WIDEST_STEP_NS = 5 * SECOND_NS  # Beyond it, 0.1 Hz off nominal could hide a whole turn.
+
+
+class Reference:
+    """Reads the angle where the substation has a frame, and interpolates it elsewhere."""
+
+    def __init__(self) -> None:
+        self._time_ns: Integers = np.full(_NODES, NEVER)
+        self._degrees: Reals = np.zeros(_NODES)
+
+    def angles(self, tracks: Tracks, degrees: Reals) -> tuple[Reals, Reals]:
+        """The angle for each frame in degrees, and its likely error in radians.
+
+        Only frames before the end of a frame's own row are used.
+        """
+        count = int(tracks.bounds[SUBSTATION + 1])
+        time_ns = np.concatenate([self._time_ns, tracks.time_ns[:count]])
+        known = np.concatenate([self._degrees, degrees[:count]])
+        self._time_ns, self._degrees = time_ns[-_NODES:], known[-_NODES:]
+        error = np.zeros(len(tracks))
+        if count and len(tracks) % count == 0:
+            stamps = tracks.time_ns.reshape(-1, count)
+            if (stamps == stamps[0]).all():
+                return np.tile(known[_NODES:], len(stamps)), error
+
+        before = time_ns.searchsorted(tracks.time_ns, "right") - 1
+        angle = known[before]
+        between = np.flatnonzero(time_ns[before] != tracks.time_ns)
+        at_ns, one, each = np.unique(
+            tracks.time_ns[between], return_index=True, return_inverse=True
+        )
+        frame = between[one]
+        row_end = _NODES + tracks.row[:count].searchsorted(tracks.row[frame], "right")
+        nodes = np.minimum(before[frame] + 3, row_end)[:, None] + np.arange(-_NODES, 0)
+        value, doubt = _interpolate(time_ns[nodes] - at_ns[:, None], known[nodes])
+        angle[between], error[between] = value[each], np.radians(doubt)[each]
+        return angle, error
+
+
+def _interpolate(offset_ns: Integers, degrees: Reals) -> tuple[Reals, Reals]:
+    """Newton's cubic at offset zero. Its last term and the next one measure its error."""
+    steps_ns = np.diff(offset_ns)
+    usable = ((steps_ns > 0) & (steps_ns <= _WIDEST_STEP_NS)).all(axis=1)
+    usable &= -offset_ns[:, -1] <= steps_ns[:, -1]
+    value, error = np.zeros(len(usable)), np.full(len(usable), np.inf)
+    nearest = np.argsort(np.abs(offset_ns[usable]), axis=1, kind="stable")
+    seconds = np.take_along_axis(offset_ns[usable], nearest, 1) / SECOND_NS
+    terms = np.take_along_axis(np.unwrap(degrees[usable], period=360), nearest, 1)
+    for k in range(1, _NODES):
+        terms[:, k:] = np.diff(terms[:, k - 1 :]) / (seconds[:, k:] - seconds[:, :-k])
+    terms[:, 1:] *= np.cumprod(-seconds[:, :-1], axis=1)
+    value[usable] = terms[:, :-1].sum(axis=1)
+    error[usable] = np.abs(terms[:, -2:]).sum(axis=1)
+    return value, error
