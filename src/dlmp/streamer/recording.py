@@ -24,28 +24,33 @@ def read_recording(
     A missing value comes through as NaN, for the pipeline to drop and count.
     """
     paths = [paths] if isinstance(paths, Path) else list(paths)
-    if len(paths) == 1:
-        yield from _read_file(paths[0], progress)
-        return
     # A file stays closed until its time comes, so a long chain of them holds few in memory.
-    waiting = sorted((_start_ns(path), path) for path in paths)
+    waiting = sorted((_start_ns(path) if len(paths) > 1 else 0, path) for path in paths)
     heads: dict[Iterator[Frames], Frames] = {}
+    ended: list[Frames] = []
     while waiting or heads:
-        until_ns = min((int(head.time_ns[-1]) for head in heads.values()), default=None)
-        if until_ns is None or (waiting and waiting[0][0] <= until_ns):
+        slowest = min(heads, key=lambda file: _reach_ns(heads[file]), default=None)
+        if slowest is None or (waiting and waiting[0][0] <= _reach_ns(heads[slowest])):
             file = _read_file(waiting.pop(0)[1], progress)
             heads[file] = next(file)
             continue
+        until_ns = _reach_ns(heads[slowest])
         due = []
+        for file, head in heads.items():
+            early, heads[file] = _split(head, until_ns)
+            due.append(early)
+        parts = [_split(tail, until_ns) for tail in ended]
+        ended = [late for _, late in parts if len(late)]
+        if len(batch := Frames.join([early for early, _ in parts] + due)):
+            yield _in_order(batch)
         for file, head in list(heads.items()):
-            cut = int(np.searchsorted(head.time_ns, until_ns, "right"))
-            due.append(head.rows(slice(cut)))
-            rest = head.rows(slice(cut, None)) if cut < len(head) else next(file, None)
-            if rest is None:
-                del heads[file]
-            else:
-                heads[file] = rest
-        yield _in_order(Frames.join(due))
+            if file is slowest or not len(head):
+                if (block := next(file, None)) is None:
+                    ended.append(heads.pop(file))
+                else:
+                    heads[file] = _in_order(Frames.join([head, block]))
+    if ended and len(batch := Frames.join(ended)):
+        yield _in_order(batch)
 
 
 def write_recording(path: Path, batches: Iterable[Frames]) -> None:
@@ -83,3 +88,13 @@ def _start_ns(path: Path) -> int:
 
 def _in_order(frames: Frames) -> Frames:
     return frames.rows(np.argsort(frames.time_ns, kind="stable"))
+
+
+def _reach_ns(frames: Frames) -> int:
+    """How far a file has been read. Its last 1 % is left out, so a wild stamp cannot lead."""
+    return int(frames.time_ns[-1 - len(frames) // 100])
+
+
+def _split(frames: Frames, until_ns: int) -> tuple[Frames, Frames]:
+    cut = int(np.searchsorted(frames.time_ns, until_ns, "right"))
+    return frames.rows(slice(cut)), frames.rows(slice(cut, None))

@@ -21,6 +21,7 @@ from dlmp.streamer.config.streams import StreamsTable
 from dlmp.streamer.config.table import Table
 
 UNMETERED = "unmetered"
+MAX_NAME = 200
 
 
 class Config(Table):
@@ -69,6 +70,17 @@ class Config(Table):
             if low is not None or high is not None
         )
 
+    @property
+    def devices(self) -> tuple[str, ...]:
+        """Every device, the substation's first."""
+        return (*(bus.device for bus in self.buses), *(line.device for line in self.line))
+
+    def overridden(self, *, model: str | None = None, policy: str | None = None) -> Self:
+        """A copy with another grid model or policy, where one is given."""
+        given = {"model": model, "policy": policy}
+        names = {key: name for key, name in given.items() if name is not None}
+        return self.model_copy(update={"market": self.market.model_copy(update=names)})
+
     def line_kv(self, line: LineTable) -> float:
         """The nominal voltage at a line's metered end."""
         if line.nominal_kv is not None:
@@ -85,6 +97,7 @@ class Config(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         buses = [bus.id for bus in self.bus]
+        _require_unique("market", [self.market.name])
         _require_unique("bus", buses)
         _require_unique("line", (line.id for line in self.line))
         _require_unique("participant", (unit.id for unit in self.participants))
@@ -109,3 +122,8 @@ def _require_unique(what: str, names: Iterable[str]) -> None:
             raise ValueError(f"{name!r} names more than one {what}: rename one")
         if not name.strip() or not name.isprintable():
             raise ValueError(f"the {what} name {name!r} must be printable and not blank")
+        # Cells are trimmed when read, so such a name would never match its rows.
+        if name != name.strip():
+            raise ValueError(f"the {what} name {name!r} has a space at one end: remove it")
+        if len(name) > MAX_NAME:
+            raise ValueError(f"the {what} name {name[:40]!r}... must be cut to {MAX_NAME} letters")

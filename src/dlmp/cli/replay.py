@@ -1,0 +1,96 @@
+"""`dlmp replay`"""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dlmp.cli.options import Model, Policy
+
+_LISTED = 8
+
+
+def replay(
+    recording: Annotated[
+        list[Path],
+        typer.Argument(metavar="RECORDING...", help="CSV files, plain or gzip, merged by time."),
+    ],
+    config: Annotated[Path, typer.Option(metavar="FILE", help="The market's TOML file.")],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder for prices.csv and dispatch.csv.")
+    ],
+    model: Model = None,
+    policy: Policy = None,
+) -> None:
+    """Clear a recording, and write its prices and dispatch."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from dlmp.market.errors import InputError
+    from dlmp.streamer.config import load_config
+    from dlmp.streamer.output import ClearingFiles
+    from dlmp.streamer.replay import Replay
+    from dlmp.streamer.times import iso
+
+    market = load_config(config).overridden(model=model, policy=policy)
+    inputs = [*recording, config, market.substation.price_file, market.market.forecast_file]
+    outputs = [out / "prices.csv", out / "dispatch.csv"]
+    for path in inputs:
+        if path and path.resolve() in [output.resolve() for output in outputs]:
+            raise InputError(f"{path}: the results would overwrite it: choose another --out")
+    run = Replay(market, recording)
+    qualities: Counter[str] = Counter()
+    flagged, events = _Listing(), _Listing()
+    first = last = ""
+    console = Console(stderr=True)
+    bar = Progress(console=console, transient=True, disable=not console.is_terminal)
+    with bar, ClearingFiles(out) as files:
+        size = sum(path.stat().st_size for path in recording if path.is_file())
+        task = bar.add_task("Reading", total=size or None)
+        for result in run.results(lambda count: bar.advance(task, count)):
+            clearing = result.clearing
+            files.write(clearing)
+            last = iso(clearing.cleared_at)
+            first = first or last
+            qualities[clearing.quality()] += 1
+            if clearing.flags:
+                periods = range(len(clearing.period_starts))
+                t = next((t for t in periods if clearing.reason(t)), 0)
+                which = f" (advisory period {t + 1})" if t else ""
+                flagged.add(f"{last} {clearing.quality(t)}{which}: {clearing.reason(t)}")
+            for event in run.pipeline.take_events():
+                events.add(f"{iso(event.time)} {event.message}")
+            bar.update(task, description=f"Cleared {last}")
+    typer.echo(f"Cleared {first} to {last}. Binding periods: {_tally(qualities)}.")
+    flagged.show("Flagged clearings")
+    events.show("Events")
+    typer.echo(
+        f"Frames from configured devices: {run.frames.total():,}. "
+        f"Dropped: {_tally(run.pipeline.drops)}."
+    )
+    if silent := [device for device in market.devices if not run.frames[device]]:
+        typer.echo(f"Devices with no frame: {', '.join(silent)}.")
+    typer.echo(f"Wrote {outputs[0]} and {outputs[1]}.")
+
+
+class _Listing:
+    """The first few of any number of lines."""
+
+    def __init__(self) -> None:
+        self._lines: list[str] = []
+        self._count = 0
+
+    def add(self, line: str) -> None:
+        self._count += 1
+        if self._count <= _LISTED:
+            self._lines.append(line)
+
+    def show(self, title: str) -> None:
+        if self._count:
+            more = [f"and {self._count - _LISTED:,} more"] if self._count > _LISTED else []
+            typer.echo("\n  ".join([f"{title}:", *self._lines, *more]))
+
+
+def _tally(counts: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in counts.most_common() if count) or "none"
