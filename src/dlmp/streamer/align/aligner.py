@@ -174,8 +174,7 @@ class Aligner:
         for rows in _pop(self._unjudged, until_ns):
             self._health.follow(rows)
             self._ready.append(rows)
-        if self._gate.start_ns == NEVER or until_ns > self._gate.start_ns:
-            self._health.pass_to(until_ns)
+        self._health.pass_to(until_ns)
 
     def _make_room(self) -> None:
         capacity = self._config.streams.buffer_frames

@@ -82,7 +82,7 @@ class Health:
     def pass_to(self, time_ns: int) -> None:
         """Tell of what has changed by an instant up to which all rows have been followed."""
         if self._start_ns is None:
-            self._start_ns = time_ns
+            return
         state = self._judge(np.array(time_ns), self._good_ns, self._level_pu)
         for k in np.flatnonzero(state != self._state):
             when_ns = time_ns
@@ -108,7 +108,7 @@ class Health:
         return events
 
     def _judge(self, at_ns: Integers, good_ns: Integers, level_pu: Reals) -> Integers:
-        since_ns = np.maximum(good_ns, at_ns if self._start_ns is None else self._start_ns)
+        since_ns = np.maximum(good_ns, NEVER if self._start_ns is None else self._start_ns)
         off = np.where(level_pu < _DEAD_PU, _DEAD, _OFF_NOMINAL)
         state = np.where(np.abs(level_pu - 1) > self._band_pu, off, _SOUND)
         for ratio, _ in _MIX_UPS:

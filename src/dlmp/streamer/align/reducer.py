@@ -76,9 +76,14 @@ class Reducer:
         phasors = _rotated(sizes, values, angle)
 
         spike = self._spikes.find(tracks, phasors, sizes[:, 1])
-        if self._count("spike", int(np.count_nonzero(spike))):
+        if spike.any():
+            # Frames rotated by a spike of the substation's are spoilt, through no fault of theirs.
+            head = tracks.device == SUBSTATION
+            spoilt = np.isin(tracks.time_ns, tracks.time_ns[spike & head]) & ~head
+            self._count("spike", int(np.count_nonzero(spike & ~spoilt)))
             sound = np.ones(len(heard), bool)
-            sound[placed] = ~spike
+            sound[placed] = ~spike | spoilt
+            spike |= spoilt
             heard, heard_pu = heard.only(sound), heard_pu[sound]
             tracks, phasors, error_pu = tracks.only(~spike), phasors[~spike], error_pu[~spike]
 

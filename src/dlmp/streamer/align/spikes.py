@@ -42,6 +42,7 @@ class SpikeScreen:
             here, following = phasors[frames[inner]], phasors[frames[inner] + 1]
             leaves = np.abs(following - here) > np.abs(here - base[inner]) / 2
             spike[frames[inner]] = (doubted[inner] & leaves).any(axis=1)
+            spike[_shared_with_most(tracks, np.flatnonzero(spike))] = True
             if not inner.all():
                 closing = np.flatnonzero(last & np.isin(tracks.row, tracks.row[frames[~inner]]))
                 doubts = np.zeros((len(closing), 2), bool)
@@ -125,6 +126,13 @@ class SpikeScreen:
 
 def _floor(current_pu: Reals) -> Reals:
     return _CURRENT_FLOOR * current_pu + _CURRENT_FLOOR_PU
+
+
+def _shared_with_most(tracks: Tracks, spikes: Integers) -> Integers:
+    """The substation's frames at which most devices spiked: its angle turns them all."""
+    time_ns, counts = np.unique(tracks.time_ns[spikes], return_counts=True)
+    head_ns = tracks.time_ns[: tracks.bounds[SUBSTATION + 1]]
+    return np.flatnonzero(np.isin(head_ns, time_ns[2 * counts > tracks.devices]))
 
 
 def _all_turned(now: Complexes, base: Complexes) -> Mask:
