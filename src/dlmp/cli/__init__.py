@@ -28,7 +28,7 @@ app = typer.Typer(
 )
 for command in (run, replay):
     app.command()(command)
-for name in ("demo", "simulate"):
+for name in ("demo", "clear", "simulate", "check", "settle", "inspect", "gateway", "fleet", "report"):
     if find_spec(f"dlmp.cli.{name}"):
         app.command()(getattr(import_module(f"dlmp.cli.{name}"), name))
 

@@ -9,6 +9,7 @@ from pydantic import model_validator
 
 from dlmp.market.case import Limit, LimitKind
 from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.streamer.config.field import DeviceTable, GatewayTable, OpenAdrTable, RecordingTable
 from dlmp.streamer.config.market import (
     BusTable,
     EstimatorTable,
@@ -16,7 +17,8 @@ from dlmp.streamer.config.market import (
     MarketTable,
     SubstationTable,
 )
-from dlmp.streamer.config.service import MetricsTable, MqttTable
+from dlmp.streamer.config.network import NetworkTable
+from dlmp.streamer.config.service import BidsTable, MetricsTable, MqttTable, StoreTable
 from dlmp.streamer.config.streams import StreamsTable
 from dlmp.streamer.config.table import Table
 
@@ -40,6 +42,13 @@ class Config(Table):
     streams: StreamsTable = StreamsTable()
     mqtt: MqttTable = MqttTable()
     metrics: MetricsTable = MetricsTable()
+    bids: BidsTable = BidsTable()
+    store: StoreTable = StoreTable()
+    network: NetworkTable | None = None
+    device: tuple[DeviceTable, ...] = ()
+    recording: RecordingTable = RecordingTable()
+    gateway: GatewayTable | None = None
+    openadr: OpenAdrTable | None = None
 
     @property
     def buses(self) -> tuple[BusTable, ...]:

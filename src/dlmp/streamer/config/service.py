@@ -51,3 +51,11 @@ class MetricsTable(Table):
     """The address that serves Prometheus metrics."""
     port: int | None = Field(default=None, ge=0, le=65_535)
     """Its port, or 0 for any. By default 9477, or any if that is taken."""
+
+
+class BidsTable(Table):
+    """`[bids]`"""
+
+
+class StoreTable(Table):
+    """`[store]`"""
