@@ -1,0 +1,127 @@
+"""A balanced feeder as plain data, and the changes that can happen to it."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from functools import cached_property
+from typing import Self, TypeAlias
+
+from dlmp.market.errors import InputError
+
+
+@dataclass(frozen=True)
+class Bus:
+    id: str
+    nominal_kv: float
+    load_mva: complex = 0j
+    """Nominal inflexible consumption, MW + j MVAr."""
+    lag_hours: float = 0.0
+    """How much later than the feeder's daily profile its load rises and falls."""
+
+
+@dataclass(frozen=True)
+class Line:
+    id: str
+    from_bus: str
+    to_bus: str
+    impedance_ohm: complex
+    charging_siemens: float = 0.0
+    """Total shunt susceptance, half at each end."""
+    closed: bool = True
+
+
+@dataclass(frozen=True)
+class Transformer:
+    """An ideal transformer at `from_bus`, then a series impedance."""
+
+    id: str
+    from_bus: str
+    to_bus: str
+    impedance_ohm: complex
+    """Referred to `to_bus`."""
+    shift_degrees: float = 0.0
+    """How far `to_bus` lags."""
+    tap: float = 1.0
+    """The off-nominal ratio. Above one it lowers the voltage at `to_bus`."""
+    closed: bool = True
+
+
+@dataclass(frozen=True)
+class Capacitor:
+    """Part of the network: a device at its bus does not measure its current."""
+
+    id: str
+    bus: str
+    q_mvar: float
+    """Output at nominal voltage."""
+    closed: bool = True
+
+
+Branch: TypeAlias = Line | Transformer
+
+
+@dataclass(frozen=True)
+class Event:
+    """A change to the network, in force from `time` on."""
+
+    time: datetime
+    opens: tuple[str, ...] = ()
+    """Lines, transformers or capacitors."""
+    closes: tuple[str, ...] = ()
+    taps: Mapping[str, float] = field(default_factory=dict)
+    """New ratios, by transformer."""
+    source_pu: float | None = None
+    """A new voltage at the substation, as after a tap change there."""
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """The first bus is the substation, held at `source_pu` by an ideal source."""
+
+    buses: tuple[Bus, ...]
+    lines: tuple[Line, ...]
+    transformers: tuple[Transformer, ...] = ()
+    capacitors: tuple[Capacitor, ...] = ()
+    source_pu: float = 1.0
+
+    def __post_init__(self) -> None:
+        for names in ([bus.id for bus in self.buses], self._switchable()):
+            for name, count in Counter(names).items():
+                if count > 1:
+                    raise InputError(f"{name!r} names {count} parts of the feeder: rename one")
+        ends = [(b.id, bus) for b in self.branches for bus in (b.from_bus, b.to_bus)]
+        for name, bus in ends + [(c.id, c.bus) for c in self.capacitors]:
+            if bus not in self.index:
+                raise InputError(f"{name!r} is connected to {bus!r}, which is no bus of the feeder")
+
+    @cached_property
+    def index(self) -> Mapping[str, int]:
+        """Each bus's position."""
+        return {bus.id: position for position, bus in enumerate(self.buses)}
+
+    @property
+    def branches(self) -> tuple[Branch, ...]:
+        return (*self.lines, *self.transformers)
+
+    def after(self, event: Event) -> Self:
+        closed = dict.fromkeys(event.opens, False) | dict.fromkeys(event.closes, True)
+        unknown = closed.keys() - set(self._switchable())
+        unknown |= event.taps.keys() - {t.id for t in self.transformers}
+        if unknown:
+            raise InputError(f"an event changes {min(unknown)!r}, which the feeder does not have")
+        return replace(
+            self,
+            lines=tuple(replace(n, closed=closed.get(n.id, n.closed)) for n in self.lines),
+            transformers=tuple(
+                replace(t, closed=closed.get(t.id, t.closed), tap=event.taps.get(t.id, t.tap))
+                for t in self.transformers
+            ),
+            capacitors=tuple(
+                replace(c, closed=closed.get(c.id, c.closed)) for c in self.capacitors
+            ),
+            source_pu=self.source_pu if event.source_pu is None else event.source_pu,
+        )
+
+    def _switchable(self) -> list[str]:
+        return [b.id for b in self.branches] + [c.id for c in self.capacitors]

@@ -1,0 +1,197 @@
+"""A feeder, its market, and what happens to them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from functools import cached_property, reduce
+from pathlib import Path
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.market.case import Case
+from dlmp.market.errors import InputError
+from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.simulators.feeder import Event, Feeder
+from dlmp.simulators.noise import Jitter, Meters, Upstream
+from dlmp.streamer.config import Config
+from dlmp.streamer.config.market import BusTable, LineTable, MarketTable, SubstationTable
+from dlmp.streamer.config.root import UNMETERED
+from dlmp.streamer.times import SECOND_NS, duration_ns, to_ns
+
+START = datetime(2026, 6, 1, 15, tzinfo=UTC)
+PRICE_FILE = Path("spot.csv")
+FORECAST_FILE = Path("forecast.csv")
+HOUR_NS = 3600 * SECOND_NS
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A day's shape, by values evenly spaced from midnight UTC and joined by straight lines."""
+
+    values: tuple[float, ...]
+
+    def at(self, hours: Reals) -> Reals:
+        knots = np.linspace(0, 24, len(self.values), endpoint=False)
+        return np.asarray(np.interp(hours, knots, self.values, period=24))
+
+
+DAILY_LOAD = Profile((0.68, 0.61, 0.6, 0.7, 0.86, 0.88, 0.85, 0.83, 0.9, 1.04, 0.98, 0.81))
+DAILY_PRICE = Profile((23.0, 21.0, 20.5, 25.0, 33.0, 29.0, 26.0, 24.0, 27.0, 38.0, 34.0, 27.0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """Vary one with `dataclasses.replace`.
+
+    Each `[[line]]` of the configuration is the feeder's branch of that id. A flexible load's
+    `desired_mw` and `desired_mvar` are nominal, and follow its bus's profile.
+    """
+
+    feeder: Feeder
+    config: Config
+    start: datetime = START
+    seed: int = 0
+    events: tuple[Event, ...] = ()
+    load_profile: Profile = DAILY_LOAD
+    price_profile: Profile = DAILY_PRICE
+    jitter: Jitter = field(default_factory=Jitter)
+    upstream: Upstream = field(default_factory=Upstream)
+    meters: Meters = field(default_factory=Meters)
+    frames_per_second: float = 0.2
+    initial: Mapping[str, complex] = field(default_factory=dict)
+    """Injections until the first dispatch. Others idle, or consume what they desire."""
+
+    def __post_init__(self) -> None:
+        if not 1 / 60 <= self.frames_per_second <= 240:
+            raise InputError("the frame rate must be between one a minute and 240 a second")
+        if self.start.utcoffset() is None or to_ns(self.start) % self.period_ns:
+            raise InputError("the start must be a period's boundary, with a time zone")
+        if self.config.substation.bus != self.feeder.buses[0].id:
+            raise InputError("the substation must be the feeder's first bus")
+        for bus in self.config.bus:
+            if bus.id not in self.feeder.index:
+                raise InputError(f"bus {bus.id!r} is metered, but the feeder does not have it")
+        ends = {branch.id: branch.from_bus for branch in self.feeder.branches}
+        for line in self.config.line:
+            if ends.get(line.id) != line.from_bus:
+                raise InputError(f"the feeder has no branch {line.id!r} from {line.from_bus!r}")
+
+    @property
+    def period_ns(self) -> int:
+        return duration_ns(self.config.market.period)
+
+    @cached_property
+    def metered(self) -> Integers:
+        """Where the configuration's buses stand among the feeder's, the substation first."""
+        return np.array([self.feeder.index[bus.id] for bus in self.config.buses])
+
+    def feeder_at(self, time: datetime) -> Feeder:
+        past = sorted((e for e in self.events if e.time <= time), key=lambda event: event.time)
+        return reduce(Feeder.after, past, self.feeder)
+
+    def period_starts(self, start: datetime, periods: int | None = None) -> Integers:
+        """In nanoseconds, for one horizon unless `periods` says otherwise."""
+        count = self.config.market.horizon_periods if periods is None else periods
+        return to_ns(start) + self.period_ns * np.arange(count)
+
+    def load(self, time_ns: Integers) -> Complexes:
+        """(times, all buses): inflexible consumption at each instant, before jitter."""
+        nominal = np.array([bus.load_mva for bus in self.feeder.buses], complex)
+        return nominal * self._shape(time_ns, range(len(nominal)))
+
+    def expected_load(self, time_ns: Integers) -> Complexes:
+        """The same in the middle of the period that holds each instant."""
+        return self.load(self._middle(time_ns))
+
+    def desire(self, time_ns: Integers) -> Complexes:
+        """(times, flexible loads): desired consumption, constant within a period."""
+        loads = self.config.flexible_load
+        nominal = np.array([complex(u.desired_mw, u.desired_mvar) for u in loads], complex)
+        buses = [self.feeder.index[unit.bus] for unit in loads]
+        return nominal * self._shape(self._middle(time_ns), buses)
+
+    def price(self, time_ns: Integers) -> Reals:
+        """The wholesale price per MWh, constant within a period."""
+        if self.config.substation.price is not None:
+            return np.full(len(time_ns), self.config.substation.price)
+        return np.round(self.price_profile.at(_hours(self._middle(time_ns))), 2)
+
+    def forecast(self, time_ns: Integers) -> dict[str, Complexes]:
+        """The forecast file's series: metered buses, flexible loads and the unmetered total."""
+        load, config = self.expected_load(time_ns), self.config
+        names = [bus.id for bus in config.buses] + [unit.id for unit in config.flexible_load]
+        columns = np.hstack([load[:, self.metered], self.desire(time_ns)])
+        unmetered = np.delete(load, self.metered, axis=1).sum(axis=1)
+        return dict(zip(names, columns.T, strict=True)) | {UNMETERED: unmetered}
+
+    def case(
+        self,
+        start: datetime,
+        periods: int | None = None,
+        energy_mwh: Mapping[str, float] | None = None,
+    ) -> Case:
+        """The market that clears at `start`, with exact forecasts."""
+        config, starts = self.config, self.period_starts(start, periods)
+        forecast = self.forecast(starts)
+
+        def terms(unit: Participant, period: int) -> Participant:
+            if not isinstance(unit, FlexibleLoad):
+                return unit
+            desire = complex(forecast[unit.id][period])
+            return replace(unit, desired_mw=desire.real, desired_mvar=desire.imag)
+
+        return Case(
+            start=start,
+            period=config.market.period,
+            buses=tuple(bus.id for bus in config.buses),
+            price=self.price(starts) + 1j * config.substation.price_q,
+            load=np.column_stack([forecast[bus.id] for bus in config.buses]),
+            unmetered=forecast[UNMETERED],
+            participants=tuple(
+                tuple(terms(unit, t) for unit in config.participants) for t in range(len(starts))
+            ),
+            limits=config.limits,
+            energy_mwh=energy_mwh or {},
+            scarcity_price=config.market.scarcity_price,
+        )
+
+    def _middle(self, time_ns: Integers) -> Integers:
+        return time_ns - time_ns % self.period_ns + self.period_ns // 2
+
+    def _shape(self, time_ns: Integers, buses: Sequence[int]) -> Reals:
+        lags = np.array([self.feeder.buses[bus].lag_hours for bus in buses], float)
+        return self.load_profile.at(_hours(time_ns)[:, None] - lags)
+
+
+def _hours(time_ns: Integers) -> Reals:
+    return time_ns % (24 * HOUR_NS) / HOUR_NS
+
+
+def market_config(
+    name: str,
+    feeder: Feeder,
+    metered: Sequence[str],
+    participants: Sequence[Participant],
+    lines: Sequence[LineTable] = (),
+    voltage_pu: tuple[float, float] = (0.95, 1.05),
+) -> Config:
+    """A configuration for any feeder, which names the files that a simulation writes."""
+    return Config(
+        market=MarketTable(name=name, forecast_file=FORECAST_FILE),
+        substation=SubstationTable(bus=feeder.buses[0].id, price_file=PRICE_FILE),
+        bus=tuple(
+            BusTable(
+                id=bus,
+                device=f"pmu{bus}",
+                nominal_kv=feeder.buses[feeder.index[bus]].nominal_kv,
+                v_min_pu=voltage_pu[0],
+                v_max_pu=voltage_pu[1],
+            )
+            for bus in metered
+        ),
+        line=tuple(lines),
+        generator=tuple(unit for unit in participants if isinstance(unit, Generator)),
+        storage=tuple(unit for unit in participants if isinstance(unit, Storage)),
+        flexible_load=tuple(unit for unit in participants if isinstance(unit, FlexibleLoad)),
+    )

@@ -1,0 +1,78 @@
+"""The participants' equipment, which follows its setpoints as far as it physically can."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.market.errors import InputError
+from dlmp.market.participants import FlexibleLoad, Generator, Storage
+from dlmp.simulators.scenario import Scenario
+
+
+class Units:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, config = scenario, scenario.config
+        self._setpoints: dict[str, complex] = {}
+        self.energy_mwh = {unit.id: unit.energy_initial_mwh for unit in config.storage}
+        self.energy_mwh |= {unit.id: 0.0 for unit in config.flexible_load}
+        self.cost = 0.0
+        self.follow(scenario.initial)
+
+    def follow(self, setpoints: Mapping[str, complex]) -> None:
+        known = {unit.id for unit in self._scenario.config.participants}
+        for name, power in setpoints.items():
+            if name not in known:
+                raise InputError(f"a setpoint names {name!r}, which is no participant")
+            if not np.isfinite(power):
+                raise InputError(f"the setpoint of {name!r} is not a finite number")
+        self._setpoints |= {name: complex(power) for name, power in setpoints.items()}
+
+    def run(self, time_ns: Integers, step_hours: float) -> Complexes:
+        """(times, participants) injections, each held for one step."""
+        config, rows = self._scenario.config, len(time_ns)
+        desires = zip(config.flexible_load, self._scenario.desire(time_ns).T, strict=True)
+        columns = [
+            *(self._generate(unit, rows, step_hours) for unit in config.generator),
+            *(self._store(unit, rows, step_hours) for unit in config.storage),
+            *(self._consume(unit, desire, step_hours) for unit, desire in desires),
+        ]
+        return np.array(columns, complex).reshape(len(columns), rows).T
+
+    def _within(self, unit: Generator | Storage, low_mw: float, high_mw: float) -> complex:
+        asked = self._setpoints.get(unit.id, 0j)
+        return complex(
+            min(max(asked.real, low_mw), high_mw),
+            min(max(asked.imag, unit.q_min_mvar), unit.q_max_mvar),
+        )
+
+    def _generate(self, unit: Generator, rows: int, step_hours: float) -> Complexes:
+        power = self._within(unit, unit.p_min_mw, unit.p_max_mw)
+        rate = unit.cost_linear * power.real + unit.cost_quadratic * power.real**2
+        price = unit.cost_linear
+        for step in unit.cost_steps:
+            rate += (step.price - price) * max(power.real - step.from_mw, 0)
+            price = step.price
+        self.cost += rate * rows * step_hours
+        return np.full(rows, power)
+
+    def _store(self, unit: Storage, rows: int, step_hours: float) -> Complexes:
+        power = self._within(unit, -unit.charge_max_mw, unit.discharge_max_mw)
+        drain = 1 / unit.discharge_efficiency if power.real > 0 else unit.charge_efficiency
+        energy: Reals = np.clip(
+            self.energy_mwh[unit.id] - drain * power.real * step_hours * np.arange(rows + 1),
+            unit.energy_min_mwh,
+            unit.energy_max_mwh,
+        )
+        active = -np.diff(energy) / (drain * step_hours)
+        self.energy_mwh[unit.id] = float(energy[-1])
+        self.cost += unit.discharge_cost * float(np.maximum(active, 0).sum()) * step_hours
+        return active + 1j * power.imag
+
+    def _consume(self, unit: FlexibleLoad, desire: Complexes, step_hours: float) -> Complexes:
+        if unit.id not in self._setpoints:
+            return -desire
+        asked = -self._setpoints[unit.id]
+        served = min(max(asked.real, 0), unit.p_max_mw)
+        self.energy_mwh[unit.id] += float((desire.real - served).sum()) * step_hours
+        return np.full(len(desire), -asked * served / asked.real if served else 0j)

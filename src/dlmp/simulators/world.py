@@ -1,0 +1,133 @@
+"""A scenario in motion: setpoints in, frames out, and the truth on the side."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from fractions import Fraction
+from itertools import pairwise
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.simulators.noise import LoadNoise, MeterNoise, UpstreamNoise
+from dlmp.simulators.powerflow import PowerFlow
+from dlmp.simulators.scenario import Scenario
+from dlmp.simulators.units import Units
+from dlmp.streamer.frames import Frames
+from dlmp.streamer.times import SECOND_NS, from_ns, to_ns
+
+_BATCH_VALUES = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """What really happened at each frame's instant. Powers are MW + j MVAr."""
+
+    time_ns: Integers
+    voltage: Complexes
+    """(times, all buses): p.u., with the substation at angle zero."""
+    injection: Complexes
+    """(times, all buses): net power into the feeder, the source's included."""
+    flow: Complexes
+    """(times, metered lines)"""
+    substation: Complexes
+    """(times,): bought from the upstream grid."""
+    power: Complexes
+    """(times, participants)"""
+
+
+class World:
+    """Its frames depend on the scenario and the setpoints, not on the size of the steps."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.time_ns = to_ns(scenario.start)
+        self.truth: Truth | None = None
+        """Of the last step that held a frame."""
+        config, feeder, seed = scenario.config, scenario.feeder, scenario.seed
+        self.devices = (*(b.device for b in config.buses), *(n.device for n in config.line))
+        self._device_bus = [*scenario.metered, *(feeder.index[n.from_bus] for n in config.line)]
+        self._unit_bus = [feeder.index[unit.bus] for unit in config.participants]
+        self._step_ns = SECOND_NS / Fraction(scenario.frames_per_second).limit_denominator(1000)
+        self._step_seconds = step = float(self._step_ns / SECOND_NS)
+        self._units = Units(scenario)
+        self._loads = LoadNoise(scenario.jitter, seed, len(feeder.buses), step)
+        self._upstream = UpstreamNoise(scenario.upstream, seed, step)
+        self._meters = MeterNoise(scenario.meters, seed, len(self.devices))
+        self._event_ns = np.sort([to_ns(event.time) for event in scenario.events])
+        self._network: tuple[int, PowerFlow] | None = None
+        self._bought = 0.0
+
+    @property
+    def energy_mwh(self) -> dict[str, float]:
+        """Stored energy, and flexible loads' deficits."""
+        return dict(self._units.energy_mwh)
+
+    @property
+    def cost(self) -> float:
+        """Paid so far for wholesale power, generation and storage wear."""
+        return self._bought + self._units.cost
+
+    def dispatch(self, setpoints: Mapping[str, complex]) -> None:
+        """Set injections from now on. A participant not named keeps its last."""
+        self._units.follow(setpoints)
+
+    def advance(self, until_ns: int) -> Frames:
+        """Every device's frames from now until just before `until_ns`, in order of time."""
+        time_ns = self._instants(until_ns)
+        self.time_ns = max(self.time_ns, until_ns)
+        readings = [np.empty((0, len(self.devices), 4))]
+        truths = []
+        for batch in self._batches(time_ns):
+            truth, angle = self._solve(batch)
+            truths.append(truth)
+            readings.append(self._measure(truth, angle))
+        if truths:
+            self.truth = Truth(
+                *(np.concatenate([getattr(t, f.name) for t in truths]) for f in fields(Truth))
+            )
+        return Frames(
+            self.devices,
+            np.tile(np.arange(len(self.devices)), len(time_ns)),
+            np.repeat(time_ns, len(self.devices)),
+            np.concatenate(readings).reshape(-1, 4),
+        )
+
+    def _instants(self, until_ns: int) -> Integers:
+        start_ns, step = to_ns(self.scenario.start), self._step_ns
+        first, end = (math.ceil((t - start_ns) / step) for t in (self.time_ns, until_ns))
+        return start_ns + np.arange(first, end) * step.numerator // step.denominator
+
+    def _batches(self, time_ns: Integers) -> Iterator[Integers]:
+        """Runs of instants that fit in memory and that no event divides."""
+        rows = max(1, _BATCH_VALUES // len(self.scenario.feeder.buses))
+        cuts = {*range(0, len(time_ns), rows), len(time_ns)}
+        cuts |= set(np.searchsorted(time_ns, self._event_ns).tolist())
+        return (time_ns[first:end] for first, end in pairwise(sorted(cuts)))
+
+    def _power_flow(self, time_ns: int) -> PowerFlow:
+        events = int((self._event_ns <= time_ns).sum())
+        if self._network is None or self._network[0] != events:
+            lines = [line.id for line in self.scenario.config.line]
+            self._network = events, PowerFlow(self.scenario.feeder_at(from_ns(time_ns)), lines)
+        return self._network[1]
+
+    def _solve(self, time_ns: Integers) -> tuple[Truth, Reals]:
+        scenario, step_hours = self.scenario, self._step_seconds / 3600
+        network = self._power_flow(int(time_ns[0]))
+        power = self._units.run(time_ns, step_hours)
+        injection = -self._loads.disturb(scenario.load(time_ns))
+        np.add.at(injection, (slice(None), self._unit_bus), power)
+        offset_pu, angle = self._upstream.draw(len(time_ns))
+        state = network.solve(injection, network.feeder.source_pu + offset_pu)
+        injection[:, 0] += state.substation
+        price = scenario.price(time_ns) + 1j * scenario.config.substation.price_q
+        self._bought += float(np.vdot(price, state.substation).real) * step_hours
+        return Truth(time_ns, state.voltage, injection, state.flow, state.substation, power), angle
+
+    def _measure(self, truth: Truth, angle: Reals) -> Reals:
+        kv = np.array([self.scenario.feeder.buses[bus].nominal_kv for bus in self._device_bus])
+        turned = truth.voltage[:, self._device_bus] * np.exp(1j * angle)[:, None]
+        volts = turned * kv * 1e3 / math.sqrt(3)
+        mva = np.hstack([truth.injection[:, self.scenario.metered], truth.flow])
+        return self._meters.read(volts, np.conj(mva * 1e6 / (3 * volts)))
