@@ -13,7 +13,7 @@ from power_grid_model import (
     PowerGridModel,
     initialize_array,
 )
-from power_grid_model.errors import PowerGridError
+from power_grid_model.errors import PowerGridError  # type: ignore[attr-defined]
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.model import ModelError

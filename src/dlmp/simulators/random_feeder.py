@@ -37,7 +37,7 @@ def random_feeder(seed: int, buses: int, *, loops: int = 0, levels: int = 1) -> 
     random = stream(seed, "feeder")
     parent = _tree(random, buses)
     load = _loads(random, buses)
-    carried = _below(parent, abs(load))
+    carried = _below(parent, np.abs(load))
     zone, level = _zones(stream(seed, "levels"), parent, levels)
     kv = [_LEVELS_KV[k] for k in level]
     # Lower levels have shorter lines, but more impedance in per unit.

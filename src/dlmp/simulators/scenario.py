@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import cached_property, reduce
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -12,12 +13,14 @@ from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.market.case import Case
 from dlmp.market.errors import InputError
 from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.simulators.faults import Fault, misconfigured
 from dlmp.simulators.feeder import Event, Feeder
 from dlmp.simulators.noise import Jitter, Meters, Upstream
 from dlmp.streamer.config import Config
 from dlmp.streamer.config.market import BusTable, LineTable, MarketTable, SubstationTable
 from dlmp.streamer.config.root import UNMETERED
-from dlmp.streamer.times import SECOND_NS, duration_ns, to_ns
+from dlmp.streamer.schedule import Schedule
+from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, to_ns
 
 START = datetime(2026, 6, 1, 15, tzinfo=UTC)
 PRICE_FILE = Path("spot.csv")
@@ -61,6 +64,8 @@ class Scenario:
     frames_per_second: float = 0.2
     initial: Mapping[str, complex] = field(default_factory=dict)
     """Injections until the first dispatch. Others idle, or consume what they desire."""
+    faults: tuple[Fault, ...] = ()
+    """Add them by `with_faults`, which also spoils the configuration where they call for it."""
 
     def __post_init__(self) -> None:
         if not 1 / 60 <= self.frames_per_second <= 240:
@@ -86,6 +91,14 @@ class Scenario:
         """Where the configuration's buses stand among the feeder's, the substation first."""
         return np.array([self.feeder.index[bus.id] for bus in self.config.buses])
 
+    def with_faults(self, *faults: Fault) -> Self:
+        config = self.config
+        for fault in faults:
+            fault.among(config.devices)
+            if fault.kind == "wrong-kv":
+                config = misconfigured(config, fault)
+        return replace(self, config=config, faults=self.faults + faults)
+
     def feeder_at(self, time: datetime) -> Feeder:
         past = sorted((e for e in self.events if e.time <= time), key=lambda event: event.time)
         return reduce(Feeder.after, past, self.feeder)
@@ -98,7 +111,7 @@ class Scenario:
     def load(self, time_ns: Integers) -> Complexes:
         """(times, all buses): inflexible consumption at each instant, before jitter."""
         nominal = np.array([bus.load_mva for bus in self.feeder.buses], complex)
-        return nominal * self._shape(time_ns, range(len(nominal)))
+        return np.asarray(nominal * self._shape(time_ns, range(len(nominal))))
 
     def expected_load(self, time_ns: Integers) -> Complexes:
         """The same in the middle of the period that holds each instant."""
@@ -109,7 +122,7 @@ class Scenario:
         loads = self.config.flexible_load
         nominal = np.array([complex(u.desired_mw, u.desired_mvar) for u in loads], complex)
         buses = [self.feeder.index[unit.bus] for unit in loads]
-        return nominal * self._shape(self._middle(time_ns), buses)
+        return np.asarray(nominal * self._shape(self._middle(time_ns), buses))
 
     def price(self, time_ns: Integers) -> Reals:
         """The wholesale price per MWh, constant within a period."""
@@ -124,6 +137,17 @@ class Scenario:
         columns = np.hstack([load[:, self.metered], self.desire(time_ns)])
         unmetered = np.delete(load, self.metered, axis=1).sum(axis=1)
         return dict(zip(names, columns.T, strict=True)) | {UNMETERED: unmetered}
+
+    def schedule(self, duration: timedelta, *, forecasts: bool = True) -> Schedule:
+        """Wholesale prices and exact forecasts, for every clearing of a run this long."""
+        market = self.config.market
+        starts = self.period_starts(self.start, duration // market.period + market.horizon_periods)
+        times = [from_ns(time_ns) for time_ns in starts]
+        schedule = Schedule(self.config.substation.price)
+        schedule.set_prices(dict(zip(times, self.price(starts).tolist(), strict=True)))
+        for name, power in self.forecast(starts).items() if forecasts else ():
+            schedule.set_forecasts(name, dict(zip(times, power.tolist(), strict=True)))
+        return schedule
 
     def case(
         self,
@@ -145,7 +169,7 @@ class Scenario:
             start=start,
             period=config.market.period,
             buses=tuple(bus.id for bus in config.buses),
-            price=self.price(starts) + 1j * config.substation.price_q,
+            price=np.asarray(self.price(starts) + 1j * config.substation.price_q, complex),
             load=np.column_stack([forecast[bus.id] for bus in config.buses]),
             unmetered=forecast[UNMETERED],
             participants=tuple(

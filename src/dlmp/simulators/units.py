@@ -67,7 +67,7 @@ class Units:
         active = -np.diff(energy) / (drain * step_hours)
         self.energy_mwh[unit.id] = float(energy[-1])
         self.cost += unit.discharge_cost * float(np.maximum(active, 0).sum()) * step_hours
-        return active + 1j * power.imag
+        return np.asarray(active + 1j * power.imag, complex)
 
     def _consume(self, unit: FlexibleLoad, desire: Complexes, step_hours: float) -> Complexes:
         if unit.id not in self._setpoints:

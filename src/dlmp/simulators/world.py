@@ -1,7 +1,7 @@
 """A scenario in motion: setpoints in, frames out, and the truth on the side."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from fractions import Fraction
 from itertools import pairwise
@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.simulators.faults import Channel
 from dlmp.simulators.noise import LoadNoise, MeterNoise, UpstreamNoise
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.scenario import Scenario
@@ -17,6 +18,7 @@ from dlmp.streamer.frames import Frames
 from dlmp.streamer.times import SECOND_NS, from_ns, to_ns
 
 _BATCH_VALUES = 500_000
+MINUTE_NS = 60 * SECOND_NS
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,15 @@ class Truth:
     """(times,): bought from the upstream grid."""
     power: Complexes
     """(times, participants)"""
+
+    @staticmethod
+    def join(parts: Sequence["Truth"]) -> "Truth":
+        return Truth(*(np.concatenate([getattr(t, f.name) for t in parts]) for f in fields(Truth)))
+
+    def thinned(self, interval_ns: int) -> "Truth":
+        """The first instant of each interval."""
+        _, first = np.unique(self.time_ns // interval_ns, return_index=True)
+        return Truth(*(getattr(self, f.name)[first] for f in fields(Truth)))
 
 
 class World:
@@ -54,6 +65,7 @@ class World:
         self._loads = LoadNoise(scenario.jitter, seed, len(feeder.buses), step)
         self._upstream = UpstreamNoise(scenario.upstream, seed, step)
         self._meters = MeterNoise(scenario.meters, seed, len(self.devices))
+        self._channel = Channel(scenario.faults, self.devices, seed)
         self._event_ns = np.sort([to_ns(event.time) for event in scenario.events])
         self._network: tuple[int, PowerFlow] | None = None
         self._bought = 0.0
@@ -73,7 +85,7 @@ class World:
         self._units.follow(setpoints)
 
     def advance(self, until_ns: int) -> Frames:
-        """Every device's frames from now until just before `until_ns`, in order of time."""
+        """The frames that arrive from now until just before `until_ns`, in order of arrival."""
         time_ns = self._instants(until_ns)
         self.time_ns = max(self.time_ns, until_ns)
         readings = [np.empty((0, len(self.devices), 4))]
@@ -83,15 +95,14 @@ class World:
             truths.append(truth)
             readings.append(self._measure(truth, angle))
         if truths:
-            self.truth = Truth(
-                *(np.concatenate([getattr(t, f.name) for t in truths]) for f in fields(Truth))
-            )
-        return Frames(
-            self.devices,
-            np.tile(np.arange(len(self.devices)), len(time_ns)),
-            np.repeat(time_ns, len(self.devices)),
-            np.concatenate(readings).reshape(-1, 4),
-        )
+            self.truth = Truth.join(truths)
+        return self._channel.carry(time_ns, np.concatenate(readings), self.time_ns)
+
+    def run(self, until_ns: int, step_ns: int = MINUTE_NS) -> Iterator[Frames]:
+        """Advance in steps that also end on every period's boundary."""
+        while (now_ns := self.time_ns) < until_ns:
+            ends = (now_ns - now_ns % each + each for each in (step_ns, self.scenario.period_ns))
+            yield self.advance(min(until_ns, *ends))
 
     def _instants(self, until_ns: int) -> Integers:
         start_ns, step = to_ns(self.scenario.start), self._step_ns
@@ -117,7 +128,7 @@ class World:
         network = self._power_flow(int(time_ns[0]))
         power = self._units.run(time_ns, step_hours)
         injection = -self._loads.disturb(scenario.load(time_ns))
-        np.add.at(injection, (slice(None), self._unit_bus), power)
+        np.add.at(injection.T, self._unit_bus, power.T)
         offset_pu, angle = self._upstream.draw(len(time_ns))
         state = network.solve(injection, network.feeder.source_pu + offset_pu)
         injection[:, 0] += state.substation

@@ -1,0 +1,75 @@
+"""The closed loop with no broker: a world, a pipeline, and dispatch fed back."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+
+from dlmp.market.clearing import Clearing
+from dlmp.simulators.scenario import Scenario
+from dlmp.simulators.world import Truth, World
+from dlmp.streamer.frames import Frames
+from dlmp.streamer.pipeline import Pipeline, Result
+from dlmp.streamer.times import duration_ns
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A clearing, and the world as it stood then."""
+
+    result: Result
+    truth: Truth
+    """Of the period that has just ended, at most once a sample."""
+    energy_mwh: Mapping[str, float]
+    """Stored energy, and flexible loads' deficits."""
+    cost: float
+    """Paid since the start."""
+
+
+class Loop:
+    """Clears on each boundary by the world's clock, so a frame still on its way misses it.
+
+    A pipeline of the caller's own needs `scenario.schedule(duration)`.
+    """
+
+    def __init__(
+        self, scenario: Scenario, duration: timedelta, pipeline: Pipeline | None = None
+    ) -> None:
+        self.world = World(scenario)
+        self.pipeline = pipeline or Pipeline(scenario.config, scenario.schedule(duration))
+        self._end_ns = self.world.time_ns + duration_ns(duration)
+
+    def steps(self) -> Iterator[Step]:
+        """Each clearing, already dispatched. The caller may overrule it by `world.dispatch`."""
+        world = self.world
+        truths: list[Truth] = []
+        sample_ns = duration_ns(world.scenario.config.market.sample)
+        for _, results in self.batches():
+            if world.truth is not None:
+                truths.append(world.truth.thinned(sample_ns))
+            for result in results:
+                yield Step(
+                    result, Truth.join(truths).thinned(sample_ns), world.energy_mwh, world.cost
+                )
+            if world.time_ns % world.scenario.period_ns == 0:
+                truths = []
+
+    def batches(self) -> Iterator[tuple[Frames, list[Result]]]:
+        """The frames as they arrive, each batch with any clearing that follows it."""
+        world, pipeline = self.world, self.pipeline
+        for frames in world.run(self._end_ns):
+            now_ns = world.time_ns
+            pipeline.ingest(frames, now_ns)
+            results = []
+            if now_ns % world.scenario.period_ns == 0:
+                results = pipeline.advance(now_ns)
+            elif pipeline.data_time_ns is not None:
+                results = pipeline.advance(min(now_ns, pipeline.data_time_ns))
+            for result in results:
+                world.dispatch(setpoints(result.clearing))
+            yield frames, results
+
+
+def setpoints(clearing: Clearing) -> dict[str, complex]:
+    """The binding period's injections."""
+    dispatch = clearing.dispatch
+    return dict(zip(dispatch.participants, dispatch.power[0].tolist(), strict=True))

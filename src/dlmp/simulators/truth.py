@@ -1,0 +1,84 @@
+"""The true AC prices, from the simulator's own power flow by finite differences."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.model import Quantities
+from dlmp.market.clearing import Clearing
+from dlmp.market.deterministic import Deterministic
+from dlmp.simulators.powerflow import PowerFlow
+from dlmp.simulators.scenario import Scenario
+
+_NUDGE_MVA = 1e-3
+
+
+def true_clearing(
+    scenario: Scenario,
+    start: datetime,
+    energy_mwh: Mapping[str, float] | None = None,
+    periods: int | None = None,
+) -> Clearing:
+    """The market at `start`, cleared with exact forecasts on the network as it then stands.
+
+    Each round solves four power flows for every metered bus and period: it suits small feeders.
+    """
+    case = scenario.case(start, periods, energy_mwh)
+    return Deterministic().clear(case, TrueModel(scenario, start, case.periods))
+
+
+class TrueModel:
+    """A `GridModel` for one horizon. Unmetered load lies where the scenario expects it."""
+
+    def __init__(self, scenario: Scenario, start: datetime, periods: int) -> None:
+        self.buses = tuple(bus.id for bus in scenario.config.buses)
+        self.lines = tuple(line.id for line in scenario.config.line)
+        self._metered = scenario.metered
+        self._network = PowerFlow(scenario.feeder_at(start), self.lines)
+        load = scenario.expected_load(scenario.period_starts(start, periods))
+        load[:, self._metered] = 0
+        total = load.sum(axis=1, keepdims=True)
+        self._share = load / np.where(total == 0, 1, total)
+
+    def solve(self, injection: Complexes, unmetered: Complexes) -> "_Point":
+        everywhere = -self._share * unmetered[:, None]
+        everywhere[:, self._metered] = injection
+        return _Point(self, everywhere, self.quantities(everywhere))
+
+    def quantities(self, everywhere: Complexes) -> Quantities:
+        state = self._network.solve(everywhere)
+        return Quantities(state.substation, np.abs(state.voltage[:, self._metered]), state.flow)
+
+    def slopes(self, everywhere: Complexes) -> Complexes:
+        """(metered buses, stacked quantities): `d/dp + j d/dq` in one period."""
+        count = len(self._metered)
+        nudged = np.tile(everywhere, (4, count, 1))
+        nudges = _NUDGE_MVA * np.array([1, -1, 1j, -1j])
+        nudged[:, np.arange(count), self._metered] += nudges[:, None]
+        stacked = self.quantities(nudged.reshape(4 * count, -1)).stack()
+        more_p, less_p, more_q, less_q = np.split(stacked, 4)
+        return np.asarray((more_p - less_p + 1j * (more_q - less_q)) / (2 * _NUDGE_MVA))
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    model: TrueModel
+    everywhere: Complexes
+    values: Quantities
+
+    @cached_property
+    def _slopes(self) -> Complexes:
+        return np.array([self.model.slopes(period) for period in self.everywhere])
+
+    def gradient(self, weights: Quantities) -> Complexes:
+        return np.asarray(weights.stack() @ self._slopes.transpose(0, 2, 1))
+
+    def curvature(self, weights: Quantities, buses: Integers) -> Reals:
+        """The losses' alone: twice the resistance, which is about d voltage / dp."""
+        resistance = self._slopes[:, buses][:, :, 2 + buses].real
+        both = resistance + resistance.transpose(0, 2, 1)
+        return np.asarray(weights.substation.real[:, None, None] * np.kron(np.eye(2), both))
