@@ -14,7 +14,7 @@ from dlmp.simulators.noise import stream
 from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.text import quoted, suggestion
-from dlmp.streamer.times import SECOND_NS, to_ns
+from dlmp.streamer.times import SECOND_NS, iso, to_ns
 
 Kind: TypeAlias = Literal[
     "late",
@@ -74,6 +74,12 @@ class Fault:
     @property
     def amount(self) -> float:
         return _USUAL_SIZE.get(self.kind, 1.0) if self.size is None else self.size
+
+    def describe(self) -> str:
+        share = f"{100 * self.share:g} % of the frames of " if self.share < 1 else ""
+        text = f"{self.kind}, on {share}{', '.join(self.devices or ['every device'])}"
+        ends = (("from", self.start), ("until", self.end))
+        return text + "".join(f" {word} {iso(time)}" for word, time in ends if time)
 
     def among(self, devices: Sequence[str]) -> Mask:
         """Which of these devices it strikes."""

@@ -74,6 +74,14 @@ class Event:
     source_pu: float | None = None
     """A new voltage at the substation, as after a tap change there."""
 
+    def describe(self) -> str:
+        parts = [f"{name} opens" for name in self.opens]
+        parts += [f"{name} closes" for name in self.closes]
+        parts += [f"the tap of {name} moves to {tap:.4f}" for name, tap in self.taps.items()]
+        if self.source_pu is not None:
+            parts.append(f"the substation's voltage moves to {self.source_pu:.4f} p.u.")
+        return ", ".join(parts)
+
 
 @dataclass(frozen=True)
 class Feeder:

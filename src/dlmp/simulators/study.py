@@ -60,7 +60,7 @@ _COST_PER_MWH = {6: 10.0, 7: 40.0, 12: 20.0, 18: 15.0, 22: 25.0, 25: 35.0, 33: 4
 _STORAGE_BUSES = (11, 28)
 _FLEXIBLE_BUSES = (3, 6, 12, 15, 18, 19, 22, 25)
 _FLEXIBLE_SHARE = 0.2
-_PARTLY_METERED = (1, 3, 6, 7, 9, 11, 12, 15, 18, 19, 22, 25, 28, 31, 33)
+PARTLY_METERED = (1, 3, 6, 7, 9, 11, 12, 15, 18, 19, 22, 25, 28, 31, 33)
 _SWITCHING = timedelta(hours=1, minutes=16)
 _DEADLINE = timedelta(hours=2.75)
 # Enough to keep every limit until the market first clears.
@@ -92,7 +92,7 @@ def study33(
         *(_battery(bus) for bus in _STORAGE_BUSES if storage),
         *(_flexible(bus, mva, start + _DEADLINE) for bus, mva in desire.items()),
     ]
-    metered = [str(bus) for bus in (_PARTLY_METERED if partial else range(1, 34))]
+    metered = [str(bus) for bus in (PARTLY_METERED if partial else range(1, 34))]
     line = LineTable(id="6-7", device="line6-7", from_bus="6", p_max_mw=0.5, q_max_mvar=0.5)
     event = Event(start + _SWITCHING, opens=("11-12", "28-29"), closes=("12-22", "25-29"))
     return Scenario(

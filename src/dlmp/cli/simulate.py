@@ -1,0 +1,228 @@
+"""`dlmp simulate`"""
+
+import shlex
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+from typer import Option
+
+if TYPE_CHECKING:
+    from dlmp.simulators.scenario import Scenario
+
+_MOST_HOURS = 24 * 366
+_FOR_A_RECORDING = ("recording", "config", "broker", "speed")
+
+
+def simulate(
+    context: typer.Context,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="The folder for the configuration, and any recording."),
+    ] = None,
+    broker: Annotated[
+        str | None,
+        Option(metavar="mqtt://HOST:PORT", help="Publish here, in place of writing a recording."),
+    ] = None,
+    clock: Annotated[
+        Literal["wall", "data"],
+        Option(help="The daemon's clock. With wall, frames carry the present time."),
+    ] = "data",
+    speed: Annotated[
+        float | None,
+        Option(metavar="X", help="Times real time. By default, as fast as the daemon clears."),
+    ] = None,
+    recording: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="Publish this recording, in place of a feeder. Repeatable."),
+    ] = None,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="The recording's configuration.")
+    ] = None,
+    hours: Annotated[float, Option(metavar="H", help="How long to simulate.")] = 3,
+    start: Annotated[
+        str | None, Option(metavar="TIME", help="When it starts, by default 2026-06-01T15:00:00Z.")
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Decides all that is random.")] = 0,
+    buses: Annotated[
+        int | None,
+        Option(metavar="N", max=20_000, help="A random feeder, in place of the 33-bus study."),
+    ] = None,
+    metered: Annotated[
+        int | None, Option(metavar="N", help="How many buses have a device. By default, all.")
+    ] = None,
+    loops: Annotated[int, Option(metavar="N", help="Closed loops in a random feeder.")] = 0,
+    levels: Annotated[int, Option(metavar="N", help="Its voltage levels, 1 to 3.")] = 1,
+    event: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KIND:MINUTE",
+            help="A change to it: switching, capacitor, substation-tap or transformer-tap. "
+            "Repeatable.",
+        ),
+    ] = None,
+    rate: Annotated[float, Option(metavar="X", help="Frames a second from each device.")] = 0.2,
+    noise: Annotated[bool, Option(help="Meter errors, and a wandering source.")] = True,
+    fault: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KIND[:DEVICE]",
+            help="late, out-of-order, duplicated, missing, frozen, spiking, nan, future, silent, "
+            "reversed-ct or wrong-kv. Repeatable.",
+        ),
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace the files in --out.")] = False,
+) -> None:
+    """Write a simulated feeder's recording, or publish a feeder or a recording to a broker."""
+    from dlmp.market.errors import InputError
+    from dlmp.simulators.choices import chosen_scenario, chosen_start
+
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    given = [name for name, source in sources.items() if source and source.name != "DEFAULT"]
+
+    def refuse(names: list[str] | tuple[str, ...], why: str) -> None:
+        if wrong := [name for name in given if name in names]:
+            raise InputError(f"--{wrong[0]} {why}: leave it out")
+
+    if recording:
+        if clock == "data" and "clock" in given:
+            given.remove("clock")
+        refuse([n for n in given if n not in _FOR_A_RECORDING], "does not apply to a --recording")
+        if config is None or broker is None:
+            raise InputError("a --recording is published: add its --config, and a --broker")
+        _publish_recording(recording, config, broker, speed)
+        return
+    refuse(["config"], "goes with --recording, since a simulated feeder writes its own")
+    if broker is None:
+        refuse(["clock", "speed"], "goes with --broker")
+    if clock == "wall":
+        refuse(["start", "speed"], "does not go with --clock wall, which runs in the present")
+    if out is None:
+        raise InputError("give --out DIR for the feeder's files, or a --recording to publish")
+    if not 0.001 <= hours <= _MOST_HOURS:
+        raise InputError(f"--hours is {hours:g}: give from 0.001 to {_MOST_HOURS}")
+    scenario = chosen_scenario(
+        seed=seed,
+        buses=buses,
+        metered=metered,
+        loops=loops,
+        levels=levels,
+        events=event or (),
+        faults=fault or (),
+        rate=rate,
+        noise=noise,
+        start=chosen_start(start, clock == "wall"),
+    )
+    if not force:
+        _require_room(scenario, out, with_recording=broker is None)
+    if broker is None:
+        _record(scenario, timedelta(hours=hours), out)
+    else:
+        _publish_feeder(scenario, timedelta(hours=hours), out, broker, clock, speed)
+
+
+def _require_room(scenario: "Scenario", out: Path, with_recording: bool) -> None:
+    import os
+
+    from dlmp.market.errors import InputError
+    from dlmp.simulators.files import RECORDING_FILE, market_files
+
+    for path in market_files(scenario, out) + [out / RECORDING_FILE] * with_recording:
+        if os.path.lexists(path):
+            raise InputError(f"{path} exists: choose another --out, or add --force to replace it")
+
+
+def _record(scenario: "Scenario", duration: timedelta, out: Path) -> None:
+    from rich.console import Console
+    from rich.progress import track
+
+    from dlmp.simulators.files import RECORDING_FILE, write_market
+    from dlmp.simulators.loop import Loop
+    from dlmp.streamer.recording import write_recording
+
+    _describe(scenario)
+    console, path = Console(stderr=True), out / RECORDING_FILE
+    batches = track(
+        Loop(scenario, duration).batches(),
+        "Simulating",
+        total=duration / timedelta(minutes=1),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    write_recording(path, (frames for frames, _ in batches))
+    config = write_market(scenario, duration, out)
+    command = ["dlmp", "replay", path, "--config", config, "--out", out / "results"]
+    typer.echo(f"Wrote {path}. Clear it with:\n  {shlex.join(map(str, command))}")
+
+
+def _publish_feeder(
+    scenario: "Scenario",
+    duration: timedelta,
+    out: Path,
+    broker: str,
+    clock: str,
+    speed: float | None,
+) -> None:
+    import asyncio
+
+    from dlmp.simulators.files import write_market
+    from dlmp.simulators.pace import Pace
+    from dlmp.simulators.publish import publish_live, publish_world
+    from dlmp.simulators.world import World
+    from dlmp.streamer.config.service import broker_address
+
+    broker_address(broker)
+    pace, world = Pace(scenario.config, speed), World(scenario)
+    _describe(scenario)
+    # By the wall clock, the run begins and ends up to a period after the scenario does.
+    config = write_market(scenario, duration + scenario.config.market.period, out)
+    _invite(config, broker, clock)
+    if clock == "wall":
+        frames = asyncio.run(publish_live(world, duration, broker))
+    else:
+        frames = asyncio.run(publish_world(world, duration, broker, pace, _cleared))
+    typer.echo(f"Published {frames:,} frames.")
+
+
+def _publish_recording(paths: list[Path], config: Path, broker: str, speed: float | None) -> None:
+    import asyncio
+
+    from dlmp.simulators.pace import Pace
+    from dlmp.simulators.publish import publish_recording
+    from dlmp.streamer.config import load_config
+    from dlmp.streamer.config.service import broker_address
+
+    broker_address(broker)
+    market = load_config(config)
+    pace = Pace(market, speed)
+    _invite(config, broker, "data")
+    frames = asyncio.run(publish_recording(paths, market, broker, pace, _cleared))
+    typer.echo(f"Published {frames:,} frames.")
+
+
+def _describe(scenario: "Scenario") -> None:
+    from dlmp.streamer.times import iso
+
+    config = scenario.config
+    typer.echo(
+        f"{config.market.name}: {len(scenario.feeder.buses)} buses, {len(config.bus)} metered, "
+        f"{len(config.participants)} participants, from {iso(scenario.start)}."
+    )
+    for event in scenario.events:
+        typer.echo(f"Event at {iso(event.time)}: {event.describe()}.")
+    for fault in scenario.faults:
+        typer.echo(f"Fault: {fault.describe()}.")
+
+
+def _invite(config: Path, broker: str, clock: str) -> None:
+    command = shlex.join(["dlmp", "run", str(config), "--broker", broker, "--clock", clock])
+    lead = "Publishing now, for" if clock == "wall" else "Frames will flow once this is running"
+    typer.echo(f"{lead}:\n  {command}")
+
+
+def _cleared(at: datetime) -> None:
+    from dlmp.streamer.times import iso
+
+    typer.echo(f"The daemon cleared {iso(at)}.")

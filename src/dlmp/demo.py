@@ -1,0 +1,122 @@
+"""A broker, the 33-bus feeder and the daemon in one process, judged against the true prices."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from dlmp.estimators.arrays import Reals
+from dlmp.market.clearing import Quality
+from dlmp.simulators.files import write_market
+from dlmp.simulators.pace import Pace
+from dlmp.simulators.publish import publish_world
+from dlmp.simulators.scenario import Scenario
+from dlmp.simulators.truth import true_clearing
+from dlmp.simulators.world import World
+from dlmp.streamer.config import Config, load_config
+from dlmp.streamer.live.broker import embedded_broker
+from dlmp.streamer.live.connection import connect
+from dlmp.streamer.live.daemon import Daemon
+from dlmp.streamer.live.messages import PriceMessage, PricePeriod
+from dlmp.streamer.live.topics import Topics
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """One binding period's prices as a subscriber received them, beside the truth."""
+
+    cleared_at: datetime
+    price: Reals
+    """At each metered bus, the substation first."""
+    true_price: Reals
+    wholesale: float
+    quality: Quality
+    reason: str
+
+    def error_percent(self, price: Reals | float | None = None) -> Reals:
+        """At each bus, of the published prices or of others."""
+        found = self.price if price is None else price
+        return np.asarray(100 * np.abs(found / self.true_price - 1))
+
+
+async def run_demo(
+    scenario: Scenario, duration: timedelta, show: Callable[[Verdict], None]
+) -> list[Verdict]:
+    world = World(scenario)
+    with TemporaryDirectory(prefix="dlmp-demo-") as folder:
+        config = _apart(load_config(write_market(scenario, duration, Path(folder))))
+        judge = _Judge(world, show)
+        async with embedded_broker() as broker, connect(broker, judge.hear) as client:
+            await client.subscribe(Topics(config.market.name).every("price"), qos=1)
+            daemon = Daemon(config, broker=broker, clock="data")
+
+            async def play() -> None:
+                await publish_world(world, duration, broker, Pace(config), judge.cleared)
+                judge.finish()
+
+            serving = asyncio.create_task(daemon.run())
+            playing = asyncio.gather(play(), judge.run())
+            try:
+                tasks: list[asyncio.Future[Any]] = [serving, playing]
+                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                playing.cancel()
+                daemon.stop()
+                await asyncio.gather(playing, return_exceptions=True)
+                await serving
+            return playing.result()[1]
+
+
+def _apart(config: Config) -> Config:
+    """On any free port, so that it takes none from a real daemon."""
+    return config.model_copy(update={"metrics": config.metrics.model_copy(update={"port": 0})})
+
+
+class _Judge:
+    """Finds each clearing's true prices, while the feeder runs on."""
+
+    def __init__(self, world: World, show: Callable[[Verdict], None]) -> None:
+        self._world, self._show = world, show
+        self._prices: dict[datetime, dict[str, PricePeriod]] = defaultdict(dict)
+        self._heard = asyncio.Event()
+        self._due: asyncio.Queue[tuple[datetime, dict[str, float]] | None] = asyncio.Queue()
+
+    def hear(self, _topic: str, payload: bytes, _retained: bool) -> None:
+        message = PriceMessage.model_validate_json(payload)
+        self._prices[message.cleared_at][message.bus] = message.periods[0]
+        self._heard.set()
+
+    def cleared(self, at: datetime) -> None:
+        self._due.put_nowait((at, self._world.energy_mwh))
+
+    def finish(self) -> None:
+        self._due.put_nowait(None)
+
+    async def run(self) -> list[Verdict]:
+        verdicts = []
+        while due := await self._due.get():
+            truth = (await asyncio.to_thread(true_clearing, self._world.scenario, *due)).prices
+            heard = self._prices[due[0]]
+            async with asyncio.timeout(60):
+                while len(heard) < len(truth.buses):
+                    self._heard.clear()
+                    await self._heard.wait()
+            periods = [heard[bus] for bus in truth.buses]
+            worst = max(periods, key=lambda period: list(Quality).index(period.quality))
+            verdict = Verdict(
+                cleared_at=due[0],
+                price=np.array([period.price_p for period in periods]),
+                true_price=truth.price_p[0],
+                wholesale=float(truth.energy[0, 0]),
+                quality=worst.quality,
+                reason=worst.reason,
+            )
+            self._show(verdict)
+            verdicts.append(verdict)
+        return verdicts

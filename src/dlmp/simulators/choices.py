@@ -1,0 +1,99 @@
+"""A scenario from the few choices that the command line offers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from typing import cast, get_args
+
+from dlmp.market.errors import InputError
+from dlmp.simulators.faults import Kind, usual_fault
+from dlmp.simulators.noise import Meters, Upstream
+from dlmp.simulators.random_feeder import Change
+from dlmp.simulators.random_market import random_scenario
+from dlmp.simulators.scenario import START, Scenario
+from dlmp.simulators.study import PARTLY_METERED, study33
+from dlmp.streamer.config.market import MarketTable
+from dlmp.streamer.text import quoted, suggestion
+from dlmp.streamer.times import duration_ns, from_ns, to_ns
+
+_CHANGES = {name.replace("_", "-"): name for name in get_args(Change)}
+_PERIOD = MarketTable(name="any").period
+_LATEST_MINUTE = 366 * 1440
+
+
+def chosen_scenario(
+    *,
+    seed: int = 0,
+    buses: int | None = None,
+    metered: int | None = None,
+    loops: int = 0,
+    levels: int = 1,
+    events: Sequence[str] = (),
+    faults: Sequence[str] = (),
+    rate: float = 0.2,
+    noise: bool = True,
+    start: datetime = START,
+) -> Scenario:
+    """The 33-bus study, or with `buses` a random feeder. Errors name the command's options."""
+    if buses is not None:
+        scenario = random_scenario(
+            seed,
+            buses,
+            metered=metered,
+            loops=loops,
+            levels=levels,
+            changes=_changes(events),
+            start=start,
+        )
+    elif loops or levels != 1 or events:
+        raise InputError("--loops, --levels and --event shape a random feeder: add --buses")
+    elif metered not in (None, len(PARTLY_METERED), 33):
+        raise InputError("the 33-bus study has --metered 15 or 33: for other counts, add --buses")
+    else:
+        scenario = study33(seed=seed, partial=metered == len(PARTLY_METERED), start=start)
+    scenario = replace(scenario, frames_per_second=rate)
+    if not noise:
+        scenario = replace(scenario, meters=Meters.perfect(), upstream=Upstream.steady())
+    for number, text in enumerate(faults):
+        kind, colon, device = text.partition(":")
+        fault = usual_fault(
+            cast(Kind, kind), scenario.config, start, seed + number, device if colon else None
+        )
+        scenario = scenario.with_faults(fault)
+    return scenario
+
+
+def chosen_start(text: str | None, wall: bool) -> datetime:
+    """The start in `--start`, or with the wall clock that of the present period."""
+    if wall:
+        now_ns = to_ns(datetime.now(UTC))
+        return from_ns(now_ns - now_ns % duration_ns(_PERIOD))
+    try:
+        start = START if text is None else datetime.fromisoformat(text)
+        if 2000 <= start.year <= 2100 and not to_ns(start) % duration_ns(_PERIOD):
+            return start.astimezone(UTC)
+    except (ValueError, TypeError):
+        pass
+    raise InputError(
+        f"--start is {quoted(text)}: give a quarter of an hour from 2000 to 2100, with its zone, "
+        "such as 2026-06-01T15:00:00Z"
+    )
+
+
+def _changes(events: Sequence[str]) -> dict[timedelta, Change]:
+    changes: dict[timedelta, Change] = {}
+    for text in events:
+        kind, _, minute = text.partition(":")
+        if kind not in _CHANGES:
+            mend = suggestion(kind, _CHANGES, f"choose from {', '.join(_CHANGES)}")
+            raise InputError(f"--event: {quoted(kind)} is no kind of event: {mend}")
+        try:
+            after = timedelta(minutes=float(minute))
+        except (ValueError, OverflowError):
+            after = timedelta(0)
+        if not timedelta(0) < after <= timedelta(minutes=_LATEST_MINUTE) or after in changes:
+            raise InputError(
+                f"--event {quoted(text)} needs a minute of its own after the start, as in {kind}:76"
+            )
+        changes[after] = _CHANGES[kind]
+    return changes

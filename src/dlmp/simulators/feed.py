@@ -1,0 +1,144 @@
+"""The feeder's side of MQTT: frames go out, and the daemon's status and dispatch come back."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
+from datetime import datetime
+from typing import TypeAlias
+
+import aiomqtt
+from pydantic import ValidationError
+
+from dlmp.market.errors import InputError
+from dlmp.simulators.pace import Pace
+from dlmp.streamer.config import Config
+from dlmp.streamer.frames import Frames
+from dlmp.streamer.live.connection import connect, until_lost
+from dlmp.streamer.live.measurements import encode
+from dlmp.streamer.live.messages import DispatchMessage, StatusMessage
+from dlmp.streamer.live.topics import Topics
+from dlmp.streamer.text import quoted
+from dlmp.streamer.times import SECOND_NS, from_ns, iso, to_ns
+
+log = logging.getLogger(__name__)
+
+Follow: TypeAlias = Callable[[Mapping[str, complex]], None]
+
+PATIENCE_SECONDS = 600.0
+_GLANCE_SECONDS = 1.0
+
+
+class Feed:
+    """Publishes frames. `follow` is told each setpoint that the daemon publishes."""
+
+    def __init__(self, config: Config, follow: Follow | None = None) -> None:
+        self.frames = 0
+        """How many have been sent."""
+        self._topics = topics = Topics(config.market.name)
+        self._follow = follow
+        self._participants = {topics.dispatch(u.id): u.id for u in config.participants if follow}
+        self._dispatched: dict[str, datetime] = {}
+        self._status: StatusMessage | None = None
+        self._awaited_ns: int | None = None
+        self._heard = asyncio.Event()
+
+    @asynccontextmanager
+    async def connected(self, broker: str) -> AsyncIterator[None]:
+        try:
+            async with connect(broker, self._hear) as self._client:
+                self._lost = asyncio.create_task(until_lost(self._client))
+                self._lost.add_done_callback(lambda _: self._heard.set())
+                try:
+                    await self._client.subscribe(self._topics.every("dispatch"), qos=1)
+                    await self._client.subscribe(self._topics.status, qos=1)
+                    yield
+                finally:
+                    self._lost.cancel()
+                    await asyncio.gather(self._lost, return_exceptions=True)
+        except aiomqtt.MqttError as error:
+            raise InputError(
+                f"no connection to {broker} ({error.__cause__ or error}) after {self.frames:,} "
+                "frames: start the broker, or name another"
+            ) from None
+
+    async def meet_daemon(self) -> None:
+        """Wait until it is subscribed, since frames sent before that are lost."""
+        await self._until(lambda: self._online, None)
+
+    async def send_live(self, frames: Frames, at_ns: int) -> None:
+        """Send a batch when the wall clock reaches `at_ns`."""
+        await asyncio.sleep(max(at_ns - time.time_ns(), 0) / SECOND_NS)
+        await self._publish(frames)
+
+    async def send_paced(self, frames: Frames, pace: Pace) -> datetime | None:
+        """Send a batch. If it completes a period, wait for that clearing and give its time."""
+        if not self.frames and len(frames):
+            self._require_fresh_daemon(int(frames.time_ns.min()))
+        await asyncio.sleep(pace.add(frames))
+        await self._publish(frames)
+        if (due_ns := pace.due_ns) is None or due_ns == self._awaited_ns:
+            return None
+        due = from_ns(due_ns)
+        seconds = PATIENCE_SECONDS if pace.sure else _GLANCE_SECONDS
+        await self._until(lambda: self._has_cleared(due) or not self._online, seconds)
+        if self._has_cleared(due):
+            self._awaited_ns = due_ns
+            return due
+        if not self._online:
+            raise InputError(f"the daemon stopped before it cleared {iso(due)}: see its log")
+        if pace.sure:
+            raise InputError(
+                f"the daemon has not cleared {iso(due)} in {seconds:g} s: "
+                "run it with --clock data, on the same configuration"
+            )
+        return None
+
+    @property
+    def _online(self) -> bool:
+        return self._status is not None and self._status.state == "online"
+
+    def _has_cleared(self, due: datetime) -> bool:
+        times = [self._status.cleared_at if self._status else None]
+        times += [self._dispatched.get(name) for name in self._participants.values()]
+        return all(each is not None and each >= due for each in times)
+
+    def _require_fresh_daemon(self, first_ns: int) -> None:
+        done = self._status and self._status.cleared_at
+        # A recording may be sent again to a daemon that was restarted part of the way through.
+        if done and self._follow and to_ns(done) > first_ns:
+            raise InputError(
+                f"the daemon has already cleared {iso(done)}, and would drop earlier frames: "
+                "start it afresh, with --clock data, or give a later --start"
+            )
+
+    async def _publish(self, frames: Frames) -> None:
+        # At QoS 1 the broker's acknowledgements hold the sender to the broker's speed.
+        messages = encode(frames, self._topics)
+        await asyncio.gather(*(self._client.publish(*message, qos=1) for message in messages))
+        self.frames += len(frames)
+
+    async def _until(self, condition: Callable[[], bool], seconds: float | None) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not condition():
+                    if self._lost.done():
+                        self._lost.result()
+                    self._heard.clear()
+                    await self._heard.wait()
+
+    def _hear(self, topic: str, payload: bytes, retained: bool) -> None:
+        try:
+            if topic == self._topics.status:
+                self._status = StatusMessage.model_validate_json(payload)
+            # A retained dispatch is left over from an earlier run.
+            elif self._follow and topic in self._participants and not retained:
+                name = self._participants[topic]
+                message = DispatchMessage.model_validate_json(payload)
+                for period in message.periods[:1]:
+                    self._follow({name: complex(period.p_mw, period.q_mvar)})
+                self._dispatched[name] = message.cleared_at
+        except (ValidationError, InputError):
+            log.warning("Skipped a message on %s that no dlmp daemon would send", quoted(topic))
+        self._heard.set()
