@@ -121,3 +121,11 @@ def test_a_full_buffer_gives_up_on_a_silent_device_rather_than_on_frames():
         rows += len(aligner.take(aligner.data_time_ns))
     assert not aligner.drops
     assert rows >= 10
+
+
+def test_the_jitter_of_large_loads_does_not_vouch_for_a_spike_in_a_small_one():
+    frames = s.stream(1000, devices=40, jitter=0.01)
+    hit = s.select(frames, [7], 100) & (frames.time_ns % (50 * 10**9) == 0)
+    # Beyond ten times the load's usual move of 3 to 4 %.
+    frames.values[hit, 2] *= 1.6
+    assert s.aligned(frames)[0].drops == {"spike": hit.sum()}

@@ -58,6 +58,11 @@ class Aligner:
         return None if self._clock.time_ns == NEVER else self._clock.time_ns
 
     @property
+    def provisional(self) -> bool:
+        """Whether the same frames in larger batches could have left data time further back."""
+        return self._clock.provisional
+
+    @property
     def end_ns(self) -> int | None:
         """The end of the last sample interval with a frame whose stamp is believed."""
         top_ns = self._clock.top_ns
@@ -152,7 +157,8 @@ class Aligner:
             and min(values[:, 0].min(), values[:, 2].min()) >= 0
         ):
             return frames
-        valid = (np.abs(values) < _LARGEST_VALUE).all(axis=1) & (values[:, ::2] >= 0).all(axis=1)
+        valid: Mask = (np.abs(values) < _LARGEST_VALUE).all(axis=1) & (values[:, 0] >= 0)
+        valid &= values[:, 2] >= 0
         self._drop("invalid", frames.device[~valid])
         return frames.rows(valid)
 

@@ -39,6 +39,12 @@ class Clock:
     def last_ns(self) -> Integers:
         return self._recent_ns[:, -1]
 
+    @property
+    def provisional(self) -> bool:
+        """Whether a device was given up on so lately that a burst would have kept it waited for."""
+        recent = self._top_when_heard_ns >= self.top_ns - 2 * self._lateness_ns - self._period_ns
+        return bool((recent & ~self.live).any())
+
     def resume(self, time_ns: int) -> None:
         """Start, or cross a gap in all streams, and give every device time to follow."""
         self._resumed_ns = self.top_ns = max(time_ns, self.top_ns)

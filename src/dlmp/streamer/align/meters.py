@@ -1,5 +1,6 @@
 """The configured devices, in the order of a window's columns."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -32,8 +33,8 @@ class Meters:
 
     @property
     def pu_per_volt(self) -> Reals:
-        return np.sqrt(3, dtype=np.float64) * np.reciprocal(1000 * self.nominal_kv)
+        return (math.sqrt(3) / 1000) / self.nominal_kv
 
     @property
     def pu_per_ampere(self) -> Reals:
-        return self.nominal_kv * (float(np.sqrt(3)) / 1000)
+        return self.nominal_kv * (math.sqrt(3) / 1000)

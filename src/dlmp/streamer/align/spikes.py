@@ -114,6 +114,10 @@ class SpikeScreen:
         echo[:, SUBSTATION] = np.where(wide, np.inf, others[:, SUBSTATION])
         echo[wide, self._buses :] = np.inf
         current_seen = echo >= _ECHO * current
+        # In a quiet moment, what the other buses leave unbalanced must account for the step.
+        moved = np.nan_to_num((now - base)[:, : self._buses, 1])
+        unbalanced = np.abs(moved.sum(axis=1, keepdims=True) - moved)
+        current_seen[:, : self._buses] &= wide[:, None] | (2 * unbalanced >= np.abs(moved))
         # A true step in a device's current moves its own voltage most.
         voltage_seen |= doubted[..., 1] & current_seen & (voltage <= current)
 
