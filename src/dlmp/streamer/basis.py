@@ -1,0 +1,76 @@
+"""From a case and what was known of the grid to the clearing that is published."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dlmp.estimators.arrays import Reals
+from dlmp.estimators.model import GridModel
+from dlmp.market.case import Case
+from dlmp.market.clearing import Clearing, Dispatch, Flag
+from dlmp.market.prices import flat_prices
+from dlmp.streamer.config import Config
+from dlmp.streamer.plugins import make_policy
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Basis:
+    """All that a clearing takes from the measurements, apart from its case."""
+
+    model: GridModel | None
+    """None for the substation's price at every bus."""
+    flags: tuple[Flag, ...] = ()
+    dispatched: bool = True
+    """False where the model is not trusted with setpoints."""
+    price_p_se: Reals | None = None
+    """(periods, buses): the standard error that the model leaves in each active price."""
+    price_q_se: Reals | None = None
+    restrained: Mapping[str, complex] = field(default_factory=dict)
+    """Binding setpoints that stop short of the optimum, to stay where the model holds."""
+    probe_mvar: Mapping[str, float] = field(default_factory=dict)
+
+
+def reproduce(config: Config, case: Case, basis: Basis) -> Clearing:
+    """The clearing that these inputs gave."""
+    if basis.model is None:
+        return published(flat_clearing(case), basis)
+    return published(make_policy(config).clear(case, basis.model), basis)
+
+
+def flat_clearing(case: Case) -> Clearing:
+    return Clearing(
+        cleared_at=case.start,
+        period=case.period,
+        prices=flat_prices(case),
+        dispatch=_no_dispatch(case.periods),
+    )
+
+
+def published(clearing: Clearing, basis: Basis) -> Clearing:
+    """A policy's clearing, with the basis's flags, standard errors and care over setpoints."""
+    prices, dispatch = clearing.prices, clearing.dispatch
+    unknown = np.full(prices.energy.shape, np.nan)
+    errors = {
+        "price_p_se": unknown if basis.price_p_se is None else basis.price_p_se,
+        "price_q_se": unknown if basis.price_q_se is None else basis.price_q_se,
+    }
+    if not basis.dispatched:
+        dispatch = _no_dispatch(len(unknown))
+    power = dispatch.power.copy()
+    for index, name in enumerate(dispatch.participants):
+        power[0, index] = basis.restrained.get(name, power[0, index])
+    extra = dict(dispatch.extra)
+    if basis.probe_mvar:
+        sizes = [basis.probe_mvar.get(name, 0.0) for name in dispatch.participants]
+        extra["probe_mvar"] = np.zeros(power.shape) + sizes
+    return replace(
+        clearing,
+        prices=replace(prices, extra=errors | dict(prices.extra)),
+        dispatch=replace(dispatch, power=power, extra=extra),
+    ).flagged(*basis.flags)
+
+
+def _no_dispatch(periods: int) -> Dispatch:
+    nothing = np.zeros((periods, 0))
+    return Dispatch(participants=(), power=nothing + 0j, energy_mwh=nothing)
