@@ -16,7 +16,7 @@ class Circuit:
     """`V = no_load + impedance @ I` and `I_line = transfer @ I`, with `I = conj(S / V)`.
 
     Unmetered load acts as constant power at the metered buses, by Kron reduction. The
-    substation's row and column of every matrix are zero.
+    substation's row and column of every matrix are zero, and transformers' shifts are taken out.
     """
 
     buses: tuple[str, ...]
@@ -43,7 +43,8 @@ class Circuit:
         current = (power / voltage[:, :count]).conj()
         line_current = current @ self.transfer.T
         values = Quantities(
-            substation=-current.conj() @ self.no_load[:count],
+            # By reciprocity, a bus's current reaches the substation in its voltage ratio.
+            substation=-(current @ self.no_load[:count]).conj(),
             voltage=abs(voltage[:, :count]),
             flow=voltage[:, count:] * line_current.conj() + extra[:, count:],
         )
@@ -69,7 +70,7 @@ class CircuitPoint:
         on_current = (
             _times(on_voltage, adjoint)
             + (weights.flow.conj() * at_line) @ circuit.transfer.conj()
-            - weights.substation.conj()[..., None] * circuit.no_load[:count]
+            - (weights.substation[..., None] * circuit.no_load[:count]).conj()
         )
         current = self.current[:, None]
         return _settle(
@@ -78,7 +79,7 @@ class CircuitPoint:
         )
 
     def curvature(self, weights: Quantities, buses: Integers) -> Reals:
-        """Power is bilinear in `V` and `I`. The loads' response to a step is taken to first order."""
+        """Power is bilinear in `V` and `I`. The loads' response is taken to first order."""
         circuit, count = self.circuit, len(self.circuit.buses)
         single = Quantities(
             weights.substation[:, None], weights.voltage[:, None], weights.flow[:, None]
