@@ -77,6 +77,7 @@ def simulate(
     """Write a simulated feeder's recording, or publish a feeder or a recording to a broker."""
     from dlmp.market.errors import InputError
     from dlmp.simulators.choices import chosen_scenario, chosen_start
+    from dlmp.simulators.files import require_room
 
     sources = {name: context.get_parameter_source(name) for name in context.params}
     given = [name for name, source in sources.items() if source and source.name != "DEFAULT"]
@@ -114,23 +115,13 @@ def simulate(
         noise=noise,
         start=chosen_start(start, clock == "wall"),
     )
+    duration = timedelta(hours=hours)
     if not force:
-        _require_room(scenario, out, with_recording=broker is None)
+        require_room(scenario, duration, out, with_recording=broker is None)
     if broker is None:
-        _record(scenario, timedelta(hours=hours), out)
+        _record(scenario, duration, out)
     else:
-        _publish_feeder(scenario, timedelta(hours=hours), out, broker, clock, speed)
-
-
-def _require_room(scenario: "Scenario", out: Path, with_recording: bool) -> None:
-    import os
-
-    from dlmp.market.errors import InputError
-    from dlmp.simulators.files import RECORDING_FILE, market_files
-
-    for path in market_files(scenario, out) + [out / RECORDING_FILE] * with_recording:
-        if os.path.lexists(path):
-            raise InputError(f"{path} exists: choose another --out, or add --force to replace it")
+        _publish_feeder(scenario, duration, out, broker, clock, speed)
 
 
 def _record(scenario: "Scenario", duration: timedelta, out: Path) -> None:
@@ -176,8 +167,7 @@ def _publish_feeder(
     broker_address(broker)
     pace, world = Pace(scenario.config, speed), World(scenario)
     _describe(scenario)
-    # By the wall clock, the run begins and ends up to a period after the scenario does.
-    config = write_market(scenario, duration + scenario.config.market.period, out)
+    config = write_market(scenario, duration, out)
     _invite(config, broker, clock)
     if clock == "wall":
         frames = asyncio.run(publish_live(world, duration, broker))

@@ -130,6 +130,7 @@ class Channel:
             for k, fault in enumerate(faults)
         ]
         self._before: dict[int, Reals] = {}
+        self._queued_ns: dict[int, Integers] = {}
         self._due_ns: Integers = np.zeros(0, np.int64)
         self._on_the_way = Frames(devices, self._due_ns, self._due_ns, np.zeros((0, 4)))
 
@@ -145,7 +146,9 @@ class Channel:
             hit = _during(fault, time_ns)[:, None] & devices & (chance < fault.share)
             match fault.kind:
                 case "late":
-                    due_ns[hit] += round(fault.amount * SECOND_NS)
+                    due_ns += self._queue(
+                        k, time_ns[:, None], hit * round(fault.amount * SECOND_NS)
+                    )
                 case "out-of-order":
                     due_ns[hit] += (luck[hit] * fault.amount * SECOND_NS).astype(np.int64)
                 case "future":
@@ -166,6 +169,13 @@ class Channel:
         arrived, later = np.split(order, [np.count_nonzero(arrival_ns < until_ns)])
         self._on_the_way, self._due_ns = frames.rows(later), arrival_ns[later]
         return frames.rows(arrived)
+
+    def _queue(self, key: int, time_ns: Integers, delay_ns: Integers) -> Integers:
+        """The delays on a link that keeps each device's frames in order."""
+        before = self._queued_ns.get(key, np.zeros(len(self._devices), np.int64))
+        due_ns = np.maximum.accumulate(np.vstack([before, time_ns + delay_ns]))
+        self._queued_ns[key] = due_ns[-1]
+        return np.asarray(due_ns[1:] - time_ns)
 
     def _freeze(self, key: int, readings: Reals, hit: Mask) -> Reals:
         if not len(readings):

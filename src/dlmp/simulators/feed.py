@@ -9,7 +9,6 @@ from datetime import datetime
 from typing import TypeAlias
 
 import aiomqtt
-from pydantic import ValidationError
 
 from dlmp.market.errors import InputError
 from dlmp.simulators.pace import Pace
@@ -24,14 +23,14 @@ from dlmp.streamer.times import SECOND_NS, from_ns, iso, to_ns
 
 log = logging.getLogger(__name__)
 
-Follow: TypeAlias = Callable[[Mapping[str, complex]], None]
+Follow: TypeAlias = Callable[[Mapping[str, complex], Mapping[str, float]], None]
 
 PATIENCE_SECONDS = 600.0
 _GLANCE_SECONDS = 1.0
 
 
 class Feed:
-    """Publishes frames. `follow` is told each setpoint that the daemon publishes."""
+    """Publishes frames. `follow` is told each setpoint and probe that the daemon publishes."""
 
     def __init__(self, config: Config, follow: Follow | None = None) -> None:
         self.frames = 0
@@ -137,8 +136,9 @@ class Feed:
                 name = self._participants[topic]
                 message = DispatchMessage.model_validate_json(payload)
                 for period in message.periods[:1]:
-                    self._follow({name: complex(period.p_mw, period.q_mvar)})
+                    probe_mvar = float(getattr(period, "probe_mvar", None) or 0)
+                    self._follow({name: complex(period.p_mw, period.q_mvar)}, {name: probe_mvar})
                 self._dispatched[name] = message.cleared_at
-        except (ValidationError, InputError):
+        except (ValueError, TypeError):
             log.warning("Skipped a message on %s that no dlmp daemon would send", quoted(topic))
         self._heard.set()

@@ -2,24 +2,36 @@
 
 from datetime import timedelta
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
+from dlmp.market.errors import InputError
 from dlmp.simulators.scenario import Scenario
 from dlmp.streamer.config.files import write_config
+from dlmp.streamer.text import writing
 
 CONFIG_FILE = "market.toml"
 RECORDING_FILE = "recording.csv.gz"
 
 
-def market_files(scenario: Scenario, folder: Path) -> list[Path]:
-    """The files that `write_market` writes, the configuration first."""
-    config = scenario.config
-    names = (CONFIG_FILE, config.substation.price_file, config.market.forecast_file)
-    return [folder / name for name in names if name]
+def require_room(
+    scenario: Scenario, duration: timedelta, folder: Path, *, with_recording: bool
+) -> None:
+    """Refuse to replace a file, unless by the same bytes."""
+    with TemporaryDirectory() as draft, writing(folder):
+        write_market(scenario, duration, Path(draft))
+        taken = [folder / RECORDING_FILE] * with_recording
+        for new in sorted(Path(draft).iterdir()):
+            if not (old := folder / new.name).is_file() or old.read_bytes() != new.read_bytes():
+                taken.append(old)
+        if path := next(filter(Path.exists, taken), None):
+            raise InputError(f"{path} exists: choose another --out, or add --force to replace it")
 
 
 def write_market(scenario: Scenario, duration: timedelta, folder: Path) -> Path:
     """Write the configuration, prices and forecasts for a run, and give the first one's path."""
-    config, schedule = scenario.config, scenario.schedule(duration)
+    config = scenario.config
+    # By the wall clock, a run begins and ends up to a period after its scenario does.
+    schedule = scenario.schedule(duration + config.market.period)
     if config.substation.price_file:
         schedule.write_prices(folder / config.substation.price_file)
     if config.market.forecast_file:

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 
+import numpy as np
+
 from dlmp.market.clearing import Clearing
 from dlmp.simulators.scenario import Scenario
 from dlmp.simulators.world import Truth, World
@@ -28,7 +30,7 @@ class Step:
 class Loop:
     """Clears on each boundary by the world's clock, so a frame still on its way misses it.
 
-    A pipeline of the caller's own needs `scenario.schedule(duration)`.
+    A pipeline of the caller's own needs `scenario.schedule`, with or without its forecasts.
     """
 
     def __init__(
@@ -65,7 +67,7 @@ class Loop:
             elif pipeline.data_time_ns is not None:
                 results = pipeline.advance(min(now_ns, pipeline.data_time_ns))
             for result in results:
-                world.dispatch(setpoints(result.clearing))
+                world.dispatch(setpoints(result.clearing), probes(result.clearing))
             yield frames, results
 
 
@@ -73,3 +75,11 @@ def setpoints(clearing: Clearing) -> dict[str, complex]:
     """The binding period's injections."""
     dispatch = clearing.dispatch
     return dict(zip(dispatch.participants, dispatch.power[0].tolist(), strict=True))
+
+
+def probes(clearing: Clearing) -> dict[str, float]:
+    """The binding period's reactive probing, if any."""
+    dispatch = clearing.dispatch
+    if (sizes := dispatch.extra.get("probe_mvar")) is None:
+        return {}
+    return dict(zip(dispatch.participants, np.nan_to_num(sizes[0]).tolist(), strict=True))

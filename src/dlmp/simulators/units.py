@@ -7,26 +7,32 @@ import numpy as np
 from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.market.errors import InputError
 from dlmp.market.participants import FlexibleLoad, Generator, Storage
+from dlmp.simulators.noise import stream
 from dlmp.simulators.scenario import Scenario
+from dlmp.streamer.times import duration_ns
+
+_SIGNS_DRAWN = 1024
 
 
 class Units:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, config = scenario, scenario.config
         self._setpoints: dict[str, complex] = {}
+        self._probe_mvar: dict[str, float] = {}
         self.energy_mwh = {unit.id: unit.energy_initial_mwh for unit in config.storage}
         self.energy_mwh |= {unit.id: 0.0 for unit in config.flexible_load}
         self.cost = 0.0
-        self.follow(scenario.initial)
+        self.follow(scenario.initial, {})
 
-    def follow(self, setpoints: Mapping[str, complex]) -> None:
+    def follow(self, setpoints: Mapping[str, complex], probe_mvar: Mapping[str, float]) -> None:
         known = {unit.id for unit in self._scenario.config.participants}
-        for name, power in setpoints.items():
+        for name, power in (*setpoints.items(), *probe_mvar.items()):
             if name not in known:
                 raise InputError(f"a setpoint names {name!r}, which is no participant")
             if not np.isfinite(power):
                 raise InputError(f"the setpoint of {name!r} is not a finite number")
         self._setpoints |= {name: complex(power) for name, power in setpoints.items()}
+        self._probe_mvar |= dict.fromkeys(setpoints, 0.0) | dict(probe_mvar)
 
     def run(self, time_ns: Integers, step_hours: float) -> Complexes:
         """(times, participants) injections, each held for one step."""
@@ -37,7 +43,20 @@ class Units:
             *(self._store(unit, rows, step_hours) for unit in config.storage),
             *(self._consume(unit, desire, step_hours) for unit, desire in desires),
         ]
+        reactive: list[Generator | Storage] = [*config.generator, *config.storage]
+        for column, unit in zip(columns, reactive, strict=False):
+            if size := self._probe_mvar.get(unit.id):
+                probed = column.imag + size * self._signs(unit.id, time_ns)
+                column.imag[:] = np.clip(probed, unit.q_min_mvar, unit.q_max_mvar)
         return np.array(columns, complex).reshape(len(columns), rows).T
+
+    def _signs(self, name: str, time_ns: Integers) -> Reals:
+        """Plus or minus one, drawn anew for each sample interval."""
+        sample = time_ns // duration_ns(self._scenario.config.market.sample)
+        blocks, block = np.unique(sample // _SIGNS_DRAWN, return_inverse=True)
+        streams = (stream(self._scenario.seed, f"probe {name} {k}") for k in blocks)
+        signs = np.array([random.choice([-1.0, 1.0], _SIGNS_DRAWN) for random in streams])
+        return np.asarray(signs[block, sample % _SIGNS_DRAWN])
 
     def _within(self, unit: Generator | Storage, low_mw: float, high_mw: float) -> complex:
         asked = self._setpoints.get(unit.id, 0j)

@@ -80,9 +80,14 @@ class World:
         """Paid so far for wholesale power, generation and storage wear."""
         return self._bought + self._units.cost
 
-    def dispatch(self, setpoints: Mapping[str, complex]) -> None:
-        """Set injections from now on. A participant not named keeps its last."""
-        self._units.follow(setpoints)
+    def dispatch(
+        self, setpoints: Mapping[str, complex], probe_mvar: Mapping[str, float] | None = None
+    ) -> None:
+        """Set injections from now on. A participant not named keeps its last.
+
+        One that probes adds or subtracts that much reactive power, at random in each sample.
+        """
+        self._units.follow(setpoints, probe_mvar or {})
 
     def advance(self, until_ns: int) -> Frames:
         """The frames that arrive from now until just before `until_ns`, in order of arrival."""
