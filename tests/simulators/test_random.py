@@ -42,3 +42,9 @@ def test_a_random_market_is_as_asked_feasible_and_congested(
 def test_the_seed_decides_the_scenario():
     assert random_scenario(7, 40) == random_scenario(7, 40)
     assert random_scenario(7, 40).feeder != random_scenario(8, 40).feeder
+
+
+def test_repeated_switching_never_strings_a_feeder_out_until_it_collapses():
+    changes = {timedelta(minutes=k): "switching" for k in (1, 2, 3)}
+    scenario = random_scenario(57, 23, metered=20, levels=3, changes=changes)
+    assert abs(optimum(scenario, scenario.start + timedelta(hours=3), 1).voltage).min() > 0.88

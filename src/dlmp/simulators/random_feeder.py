@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.estimators.model import ModelError
 from dlmp.market.errors import InputError
 from dlmp.simulators.feeder import Bus, Capacitor, Event, Feeder, Line, Transformer
 from dlmp.simulators.noise import stream
@@ -25,6 +26,8 @@ _CONDUCTOR_LOAD_SHARES = (0.3, 0.1, 0.03)
 _LEVELS_KV = (12.47, 4.16, 0.48)
 _SPARE_TIES = 2
 _TAP_STEP = 0.00625
+_ATTEMPTS = 20
+_LOWEST_PU = 0.88
 
 
 def random_feeder(seed: int, buses: int, *, loops: int = 0, levels: int = 1) -> Feeder:
@@ -72,7 +75,7 @@ def random_feeder(seed: int, buses: int, *, loops: int = 0, levels: int = 1) -> 
 
 
 def random_event(seed: int, feeder: Feeder, change: Change, time: datetime) -> Event:
-    """One change of this kind that leaves every bus supplied."""
+    """One change of this kind that leaves every bus supplied, at a workable voltage."""
     random = stream(seed, f"{change} {time.timestamp()}")
     step = _TAP_STEP * float(random.choice([-2, -1, 1, 2]))
     if change == "substation_tap":
@@ -84,12 +87,22 @@ def random_event(seed: int, feeder: Feeder, change: Change, time: datetime) -> E
         bank = feeder.capacitors[random.integers(len(feeder.capacitors))]
         return Event(time, opens=(bank.id,)) if bank.closed else Event(time, closes=(bank.id,))
     ties = [line for line in feeder.lines if not line.closed]
-    if change == "switching" and ties:
+    for _ in range(_ATTEMPTS if change == "switching" and ties else 0):
         tie = ties[random.integers(len(ties))]
         loop = _route(feeder, tie.from_bus, tie.to_bus)
         # Opening near the tie moves a few buses, as an operator would, and not half the feeder.
-        return Event(time, opens=(str(random.choice(loop[:2])),), closes=(tie.id,))
+        event = Event(time, opens=(str(random.choice(loop[:2])),), closes=(tie.id,))
+        if _carries_its_load(feeder.after(event)):
+            return event
     raise InputError(f"this feeder has nothing that can make a change of the kind {change!r}")
+
+
+def _carries_its_load(feeder: Feeder) -> bool:
+    load = np.array([[bus.load_mva for bus in feeder.buses]], complex)
+    try:
+        return bool(np.abs(PowerFlow(feeder).solve(-load).voltage).min() >= _LOWEST_PU)
+    except ModelError:
+        return False
 
 
 def _names(a: int, b: int) -> tuple[str, str, str]:
