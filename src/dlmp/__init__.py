@@ -4,17 +4,28 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dlmp.api import load_config, replay
+    from dlmp.api import clear, load_config, power_flow, replay
     from dlmp.market.clearing import Clearing
-    from dlmp.market.errors import InputError
+    from dlmp.market.errors import ClearingError, InputError
 
-__all__ = ["Clearing", "InputError", "load_config", "replay"]
+__all__ = [
+    "Clearing",
+    "ClearingError",
+    "InputError",
+    "clear",
+    "load_config",
+    "power_flow",
+    "replay",
+]
 
 # Imported on first use, so that the command line starts without the numerics.
 _HOMES = {
     "Clearing": "dlmp.market.clearing",
+    "ClearingError": "dlmp.market.errors",
     "InputError": "dlmp.market.errors",
+    "clear": "dlmp.api",
     "load_config": "dlmp.api",
+    "power_flow": "dlmp.api",
     "replay": "dlmp.api",
 }
 

@@ -5,9 +5,16 @@ from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
+import pandas as pd
+
+from dlmp.estimators.model import ModelError
 from dlmp.market.clearing import Clearing
 from dlmp.market.errors import InputError
+from dlmp.market.network import flow
 from dlmp.streamer.config import Config, files
+from dlmp.streamer.networks.read import read_network
+from dlmp.streamer.networks.study import Study
 from dlmp.streamer.replay import Replay
 
 StrPath: TypeAlias = str | PathLike[str]
@@ -16,6 +23,39 @@ StrPath: TypeAlias = str | PathLike[str]
 def load_config(path: StrPath) -> Config:
     """Read and check a configuration file."""
     return files.load_config(Path(path))
+
+
+def clear(source: StrPath, *, model: str | None = None, policy: str | None = None) -> Clearing:
+    """Clear a known network once, from a network file or a TOML file of a market.
+
+    `price_table()`, `dispatch_table()` and `limit_table()` of the result are pandas tables.
+    Raises `InputError` for a fault in a file, and `ClearingError` if there are no prices.
+    """
+    return Study.load(Path(source), model=model, policy=policy).clear()
+
+
+def power_flow(source: StrPath) -> pd.DataFrame:
+    """Each bus's voltage and load in a network file, at the file's own setpoints.
+
+    The loss in the branches is the table's `attrs["loss_mw"]`.
+    """
+    network = read_network(Path(source))
+    try:
+        solved = flow.power_flow(network)
+    except ModelError as error:
+        raise InputError(f"{source}: {error}: lighten the load, or check its units") from None
+    load = np.array([bus.load for bus in network.buses], complex)
+    table = pd.DataFrame(
+        {
+            "bus": solved.buses,
+            "v_pu": abs(solved.voltage_pu),
+            "angle_degrees": np.angle(solved.voltage_pu, deg=True),
+            "load_mw": load.real,
+            "load_mvar": load.imag,
+        }
+    )
+    table.attrs["loss_mw"] = solved.loss_mw
+    return table
 
 
 def replay(

@@ -87,6 +87,9 @@ class Affine:
     def __truediv__(self, divisor: ArrayLike) -> "Affine":
         return self * (1 / np.asarray(divisor, dtype=float))
 
+    def reshape(self, *shape: int) -> "Affine":
+        return Affine(self.matrix, self.offset.reshape(shape))
+
     def previous(self, first: ArrayLike) -> "Affine":
         """The same one period earlier, given its value before the first."""
         return Affine.join([np.asarray(first, dtype=float)[None], self[:-1]], axis=0)
@@ -97,7 +100,7 @@ class Affine:
         rows = np.arange(np.prod(shape, dtype=int)).reshape(shape)[..., groups].ravel()
         entries = (np.ones(rows.size), (rows, np.arange(rows.size)))
         size = (int(np.prod(shape)), rows.size)
-        return self._mapped(sparse.csr_array(entries, shape=size), shape)
+        return self.mapped(sparse.csr_array(entries, shape=size), shape)
 
     def sum(self) -> "Affine":
         """The sum along the last axis."""
@@ -107,7 +110,11 @@ class Affine:
         """For each `k`, `weights[k] @ self[periods[k]]`."""
         count, width = weights.shape
         entries = (weights.ravel(), self._places[periods].ravel(), np.arange(count + 1) * width)
-        return self._mapped(sparse.csr_array(entries, shape=(count, self.offset.size)), (count,))
+        return self.mapped(sparse.csr_array(entries, shape=(count, self.offset.size)), (count,))
+
+    def mapped(self, mapping: sparse.csr_array, shape: tuple[int, ...]) -> "Affine":
+        """`(mapping @ self.ravel()).reshape(shape)`"""
+        return Affine(mapping @ self.matrix, (mapping @ self.offset.ravel()).reshape(shape))
 
     @property
     def _places(self) -> Integers:
@@ -118,6 +125,3 @@ class Affine:
 
     def _broadcast(self, shape: tuple[int, ...]) -> "Affine":
         return self if shape == self.shape else self._take(np.broadcast_to(self._places, shape))
-
-    def _mapped(self, mapping: sparse.csr_array, shape: tuple[int, ...]) -> "Affine":
-        return Affine(mapping @ self.matrix, (mapping @ self.offset.ravel()).reshape(shape))

@@ -11,7 +11,7 @@ from dlmp.market.case import Case
 from dlmp.market.clearing import Flag, Quality
 from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.solvers import POWER_TOLERANCE
+from dlmp.market.program import POWER_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,11 @@ class Generators:
         q = problem.variables("generator q", shape, terms("q_min_mvar"), terms("q_max_mvar"))
         problem.cost(terms("cost_linear") * p)
         problem.cost_squares(terms("cost_quadratic"), p)
+        if terms("cost_q_linear").any() or terms("cost_q_quadratic").any():
+            problem.cost(terms("cost_q_linear") * q)
+            problem.cost_squares(terms("cost_q_quadratic"), q)
+        if (tied := np.isfinite(terms("mvar_per_mw"))).any():
+            problem.equate("power factor", q[tied] - terms("mvar_per_mw")[tied] * p[tied])
         self._add_steps(problem, p)
         return Offer(self.fleet.units, p, q)
 

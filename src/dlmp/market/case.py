@@ -10,7 +10,19 @@ import numpy as np
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.market.participants import Participant
 
-LimitKind: TypeAlias = Literal["voltage", "line_p", "line_q", "substation_p", "substation_q"]
+LimitKind: TypeAlias = Literal[
+    "voltage",
+    "line_p",
+    "line_q",
+    "substation_p",
+    "substation_q",
+    # The rest need a known network.
+    "line_s",
+    "line_i",
+    "angle",
+    "supply_p",
+    "supply_q",
+]
 P = TypeVar("P", bound=Participant)
 
 SCARCITY_PRICE = 10_000.0
@@ -18,13 +30,19 @@ SCARCITY_PRICE = 10_000.0
 
 @dataclass(frozen=True)
 class Limit:
-    """A range for one grid quantity, in p.u., MW or MVAr. An open side is infinite."""
+    """A range for one grid quantity, in p.u., MW, MVAr, MVA or radians. An open side is infinite.
+
+    `line_i` is a current, in MVA at nominal voltage. `supply_p` and `supply_q` are what a slack
+    bus lacks where nothing lies upstream.
+    """
 
     kind: LimitKind
     element: str
     """The bus or line."""
     lower: float = -np.inf
     upper: float = np.inf
+    far_end: bool = False
+    """Whether a line's limit holds at its other end."""
 
     def describe(self, upper: bool) -> str:
         """One side of the limit, by its key in the configuration."""
@@ -35,6 +53,11 @@ class Limit:
             "line_q": f"q_max_mvar of line {self.element}",
             "substation_p": f"p_{side}_mw of the substation",
             "substation_q": f"q_{side}_mvar of the substation",
+            "line_s": f"s_max_mva of line {self.element}",
+            "line_i": f"the rated current of line {self.element}",
+            "angle": f"the {side}imum angle across line {self.element}",
+            "supply_p": f"p_{side}_mw of the generators that balance bus {self.element}",
+            "supply_q": f"q_{side}_mvar of the generators that balance bus {self.element}",
         }[self.kind]
 
 
@@ -52,6 +75,17 @@ class Fleet(Generic[P]):
     def table(self, name: str) -> Reals:
         """One field, as (periods, units)."""
         return np.array([[getattr(unit, name) for unit in row] for row in self.terms], dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastErrors:
+    """How far consumption has lately been from its forecast."""
+
+    samples: Complexes
+    """(samples, buses + 1): measured less forecast, MW + j MVAr, at each bus and for the unmetered
+    total. Their mean outer product is the covariance."""
+    growth: Reals
+    """(periods,): how much larger the errors are in each period than in the first."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,6 +109,11 @@ class Case:
     """At `start`: stored energy (else the initial) and flexible loads' deficits (else zero)."""
     scarcity_price: float = SCARCITY_PRICE
     """What it costs to break a grid limit, per MWh."""
+    errors: ForecastErrors | None = None
+    """Given to a policy whose `uses_errors` is true, where there are measurements."""
+    upstream: bool = True
+    """False on a known network that trades with no other: its slack buses then buy nothing, and
+    their voltages are free within their limits."""
 
     @property
     def periods(self) -> int:

@@ -89,6 +89,8 @@ class Clearing:
     cost: float = float("nan")
     """Over the whole horizon, penalties included."""
     flags: tuple[Flag, ...] = ()
+    figures: Mapping[str, float] = field(default_factory=dict)
+    """What the model or the policy reports of the whole clearing, such as a relaxation's gap."""
 
     @property
     def period_starts(self) -> tuple[datetime, ...]:
@@ -139,6 +141,17 @@ class Clearing:
         }
         rounded = {name: _rounded(column) for name, column in columns.items()}
         return self._table("participant", dispatch.participants, rounded)
+
+    def limit_table(self) -> pd.DataFrame:
+        """Each grid limit in each period: its value, and the saving per hour from one unit more."""
+        nothing = np.zeros((len(self.period_starts), 0))
+        grid = self.grid or LimitState(limits=(), value=nothing, shadow_price=nothing)
+        columns: dict[str, Any] = {
+            name: [getattr(limit, name) for limit in grid.limits] * len(nothing)
+            for name in ("kind", "far_end", "lower", "upper")
+        }
+        columns |= {"value": _rounded(grid.value), "shadow_price": _rounded(grid.shadow_price)}
+        return self._table("element", tuple(limit.element for limit in grid.limits), columns)
 
     def _flags(self, period: int) -> list[Flag]:
         """The period's flags, the worst first."""

@@ -4,12 +4,12 @@ from dlmp.estimators.model import GridModel
 from dlmp.market.blocks import Batteries, Block, FlexibleLoads, Generators
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
-from dlmp.market.grid import LinearizedGrid
+from dlmp.market.grid import make_grid
 from dlmp.market.optimize import optimize
 
 
 class Deterministic:
     def clear(self, case: Case, model: GridModel) -> Clearing:
         blocks: list[Block] = [Generators(case), Batteries(case), FlexibleLoads(case)]
-        clearing, _ = optimize(case, blocks, LinearizedGrid(case, model))
+        clearing, _ = optimize(case, blocks, make_grid(case, model))
         return clearing

@@ -1,5 +1,6 @@
 """The grid's part of the problem: a model linearised at each period's own solution."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Protocol
 
@@ -9,21 +10,23 @@ from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.estimators.model import GridModel, ModelError
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
-from dlmp.market.clearing import Flag, LimitState, Prices, Quality
+from dlmp.market.clearing import Flag, LimitState, Prices
 from dlmp.market.errors import ClearingError
-from dlmp.market.limits import LimitSet
+from dlmp.market.limits import LimitSet, Margins, limit_shadows, require_limits, scarcity_flags
 from dlmp.market.prices import nodal_prices
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.solvers import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
+from dlmp.market.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
 
 # Rounds of plain steps before each is held closer to the last, which ends any cycling.
 UNDAMPED_ROUNDS = 10
-# A limit priced at this share of the scarcity price owes it to a breach in another period.
-SCARCE_SHARE = 0.1
 
 
 class Grid(Protocol):
     """The physics within one clearing."""
+
+    @property
+    def figures(self) -> Mapping[str, float]:
+        """For `Clearing.figures`."""
 
     def add_to(self, problem: Problem, buses: Integers, p_mw: Affine, q_mvar: Affine) -> None:
         """Balance (periods, units) injections at the given buses against the case's load."""
@@ -31,7 +34,20 @@ class Grid(Protocol):
     def refine(self, solution: Solution) -> bool:
         """Learn from a round's solution. True if that calls for another round."""
 
+    def recover(self, error: ClearingError) -> None:
+        """Prepare another round after one that had no solution, or raise `ClearingError`."""
+
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]: ...
+
+
+def make_grid(case: Case, model: GridModel, margins: Margins | None = None) -> Grid:
+    """The grid on which any policy clears a case. A model that has a `grid` method gives its own."""
+    grid: Grid = getattr(type(model), "grid", _linearized)(model, case, margins)
+    return grid
+
+
+def _linearized(model: GridModel, case: Case, margins: Margins | None) -> Grid:
+    return LinearizedGrid(case, model, margins)
 
 
 class LinearizedGrid:
@@ -43,10 +59,11 @@ class LinearizedGrid:
     and gives the prices that the participants were dispatched at.
     """
 
-    def __init__(self, case: Case, model: GridModel) -> None:
+    def __init__(self, case: Case, model: GridModel, margins: Margins | None = None) -> None:
         if model.buses != case.buses:
             raise ValueError("the case and the grid model must list the same buses")
-        self.case, self.model = case, model
+        self.case, self.model, self.margins = case, model, margins
+        self.figures: dict[str, float] = {}
         self.limits = LimitSet(case.limits, model.buses, model.lines)
         self.active = np.unique([0, *(case.buses.index(u.bus) for u in case.participants[0])])
         self.shadow = np.zeros((case.periods, len(self.limits)))
@@ -77,7 +94,7 @@ class LinearizedGrid:
     def refine(self, solution: Solution) -> bool:
         self.rounds += 1
         self.shadow = np.zeros_like(self.shadow)
-        self.shadow[self.watched] = -solution.duals["limits"] / self.scale[self.watched]
+        self.shadow[self.watched] = limit_shadows(solution) / self.scale[self.watched]
         planned = solution[self.limited]
         net_p, net_q = np.split(solution[self.net], 2, axis=1)
         target = -self.case.load
@@ -88,7 +105,7 @@ class LinearizedGrid:
         priced = self._at_active(self.prices.price_p + 1j * self.prices.price_q)
         tolerance = 5 * PRICE_TOLERANCE * max(1, abs(priced).max() / ORDINARY_PRICE)
         drift = (self.values / self.scale)[self.watched] - planned
-        watching_more = self._watch_broken()
+        watching_more = self._watch_broken(solution)
         return (
             watching_more
             or not arrived
@@ -96,9 +113,13 @@ class LinearizedGrid:
             or bool(abs(drift).max(initial=0) > POWER_TOLERANCE)
         )
 
+    def recover(self, error: ClearingError) -> None:
+        raise error
+
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
         state = LimitState(limits=self.limits.limits, value=self.values, shadow_price=self.shadow)
-        return self.prices, state, self._scarcity()
+        severity = self.shadow * self.scale / self.case.scarcity_price
+        return self.prices, state, scarcity_flags(state.limits, severity, self.excess / self.scale)
 
     def _at_active(self, power: Complexes) -> Reals:
         chosen = power[..., self.active]
@@ -140,38 +161,33 @@ class LinearizedGrid:
     def _add_limits(self, problem: Problem, step: Affine) -> None:
         periods, which = np.nonzero(self.watched)
         chosen, places = np.unique(which, return_inverse=True)
-        unit = np.zeros((self.case.periods, len(chosen), len(self.limits)))
-        unit[:, np.arange(len(chosen)), chosen] = 1
-        gradient = self.point.gradient(self.limits.weights(unit))[periods, places]
+        gradient = self._gradient(chosen)[periods, places]
         steepest = np.maximum(abs(gradient.real).max(axis=1), abs(gradient.imag).max(axis=1))
         scale = np.where(self.limits.is_voltage[which], np.maximum(steepest, 1e-6), 1)
         self.scale[self.watched] = scale
         moved = step.dot(self._at_active(gradient), periods)
         self.limited = (self.values[self.watched] + moved) / scale
-        over = problem.variables("over limit", scale.shape, lower=0)
-        under = problem.variables("under limit", scale.shape, lower=0)
         lower, upper = self.limits.lower[which] / scale, self.limits.upper[which] / scale
-        problem.require("limits", self.limited - over + under, lower, upper)
-        problem.cost(self.case.scarcity_price * (over + under))
+        margin = None
+        if self.margins is not None:
+            limits = self.limits.limits
+            margin = self.margins.add_to(problem, limits, periods, which, gradient) / scale
+        require_limits(problem, self.limited, lower, upper, self.case.scarcity_price, margin)
 
-    def _watch_broken(self) -> bool:
+    def _gradient(self, chosen: Integers) -> Complexes:
+        """(periods, chosen limits, buses)"""
+        unit = np.zeros((self.case.periods, len(chosen), len(self.limits)))
+        unit[:, np.arange(len(chosen)), chosen] = 1
+        return self.point.gradient(self.limits.weights(unit))
+
+    def _watch_broken(self, solution: Solution) -> bool:
         """Neighbouring voltages break together, so take the worst few, and more each round."""
-        excess = np.where(self.watched, 0, self.limits.excess(self.values))
+        self.excess = self.limits.excess(self.values)
+        if self.margins is not None:
+            gradient = self._gradient(np.arange(len(self.limits)))
+            self.excess += self.margins.widths(solution, self.limits.limits, gradient)
+        excess = np.where(self.watched, 0, self.excess)
         for kind in (self.limits.is_voltage, ~self.limits.is_voltage):
             rank = np.argsort(np.argsort(np.where(kind, -excess, np.inf), axis=1), axis=1)
             self.watched |= kind & (excess > 1e-9) & (rank < 2 ** min(self.rounds + 1, 30))
         return bool((excess > 1e-9).any())
-
-    def _scarcity(self) -> tuple[Flag, ...]:
-        severity = abs(self.shadow) * self.scale / self.case.scarcity_price
-        excess = self.limits.excess(self.values) / self.scale
-        flags = []
-        for period in np.flatnonzero((severity > SCARCE_SHARE).any(axis=1)):
-            scarce = np.flatnonzero(severity[period] > SCARCE_SHARE)
-            worst = scarce[np.argsort(-excess[period, scarce])]
-            names = [self.limits.limits[k].describe(self.shadow[period, k] > 0) for k in worst]
-            listed = ", ".join(names[:3]) + (f" and {len(names) - 3} more" * (len(names) > 3))
-            broken = excess[period, worst[0]] > 10 * POWER_TOLERANCE
-            reason = f"cannot meet {listed}" if broken else f"only a scarcity price meets {listed}"
-            flags.append(Flag(Quality.SCARCITY, reason, int(period)))
-        return tuple(flags)

@@ -1,10 +1,45 @@
-"""A case's grid limits as arrays, and their place among a grid model's quantities."""
+"""A case's grid limits: their place among a model's quantities, their rows and their flags."""
+
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dlmp.estimators.arrays import Reals
+from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.estimators.model import Quantities
+from dlmp.market.affine import Affine
 from dlmp.market.case import Limit
+from dlmp.market.clearing import Flag, Quality
+from dlmp.market.problem import Problem, Solution
+from dlmp.market.program import POWER_TOLERANCE
+
+# A limit priced at this share of the scarcity price owes it to a breach in another period.
+SCARCE_SHARE = 0.1
+_NAMED = 3
+
+
+class Margins(Protocol):
+    """Room that a policy keeps clear inside both sides of each limit.
+
+    `gradient` is `d/dp + j d/dq` of the limited quantity for an injection at each of the case's
+    buses. It is in the grid's own terms, such as squared voltage, and so is the margin.
+    """
+
+    def add_to(
+        self,
+        problem: Problem,
+        limits: tuple[Limit, ...],
+        periods: Integers,
+        which: Integers,
+        gradient: Complexes,
+    ) -> Affine:
+        """(rows,): the margin of `limits[which]` in `periods`, given (rows, buses) gradients."""
+
+    def widths(self, solution: Solution, limits: tuple[Limit, ...], gradient: Complexes) -> Reals:
+        """(periods, limits): every margin at a solution, given (periods, limits, buses) gradients.
+
+        It tells a grid that adds rows only when needed which ones are.
+        """
 
 
 class LimitSet:
@@ -43,3 +78,48 @@ class LimitSet:
         stacked = np.zeros((*multipliers.shape[:-1], self._size))
         np.add.at(stacked.T, self._places, multipliers.T)
         return Quantities.unstack(stacked, self._buses)
+
+
+def require_limits(
+    problem: Problem,
+    limited: Affine,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    penalty: ArrayLike | None,
+    margin: Affine | None = None,
+) -> None:
+    """`lower + margin <= limited <= upper - margin`, or broken at `penalty` where that is finite."""
+    if penalty is not None:
+        soft = np.isfinite(penalty)
+        over = problem.variables("over limit", limited.shape, 0, np.where(soft, np.inf, 0))
+        under = problem.variables("under limit", limited.shape, 0, np.where(soft, np.inf, 0))
+        problem.cost(np.where(soft, penalty, 0) * (over + under))
+    else:
+        over = under = Affine.of(np.zeros(limited.shape))
+    if margin is None:
+        problem.require("limits", limited - over + under, lower, upper)
+    else:
+        problem.require("limits", limited + margin - over, upper=upper)
+        problem.require("lower limits", limited - margin + under, lower=lower)
+
+
+def limit_shadows(solution: Solution) -> Reals:
+    """The saving from widening each row of `require_limits`: negative at its lower side."""
+    return -solution.duals["limits"] - solution.duals.get("lower limits", 0.0)
+
+
+def scarcity_flags(limits: tuple[Limit, ...], severity: Reals, excess: Reals) -> tuple[Flag, ...]:
+    """`severity` is each shadow price as a share of its penalty, and `excess` each breach in MW."""
+    flags = []
+    for period in np.flatnonzero((abs(severity) > SCARCE_SHARE).any(axis=1)):
+        scarce = np.flatnonzero(abs(severity[period]) > SCARCE_SHARE)
+        broken = scarce[excess[period, scarce] > 10 * POWER_TOLERANCE]
+        named = broken if broken.size else scarce
+        worst = named[np.argsort(-excess[period, named])]
+        names = list(dict.fromkeys(limits[k].describe(severity[period, k] > 0) for k in worst))
+        listed = ", ".join(names[:_NAMED])
+        if len(names) > _NAMED:
+            listed += f" and {len(names) - _NAMED} more"
+        reason = f"cannot meet {listed}" if broken.size else f"only a scarcity price meets {listed}"
+        flags.append(Flag(Quality.SCARCITY, reason, int(period)))
+    return tuple(flags)

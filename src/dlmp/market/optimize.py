@@ -26,7 +26,11 @@ def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing,
         p_mw = Affine.join([offer.p_mw for offer in offers])
         q_mvar = Affine.join([offer.q_mvar for offer in offers])
         grid.add_to(problem, buses, p_mw, q_mvar)
-        solution = problem.solve(solution)
+        try:
+            solution = problem.solve(solution)
+        except ClearingError as error:
+            grid.recover(error)
+            continue
         # Blocks judge only a solution that the grid accepts, since their choices are final.
         if grid.refine(solution) or sum(block.refine(solution) for block in blocks):
             continue
@@ -39,6 +43,7 @@ def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing,
             grid=state,
             cost=solution.objective * case.hours,
             flags=(*flags, *(flag for offer in offers for flag in offer.flags)),
+            figures=grid.figures,
         )
         return clearing, solution
     raise ClearingError(f"the prices did not settle in {MAX_ROUNDS} rounds")

@@ -55,11 +55,17 @@ class Generator:
     """Cost per hour and squared MW."""
     cost_steps: tuple[CostStep, ...] = ()
     """Steps that raise the linear cost at higher output."""
+    cost_q_linear: float = 0.0
+    """Cost per MVArh."""
+    cost_q_quadratic: float = 0.0
+    """Cost per hour and squared MVAr."""
+    mvar_per_mw: float | None = None
+    """Ties reactive power to active power, within its range. By default it is free."""
 
     def __post_init__(self) -> None:
         require_order(self, "p_min_mw", "p_max_mw")
         require_order(self, "q_min_mvar", "q_max_mvar")
-        require_not_negative(self, "cost_quadratic")
+        require_not_negative(self, "cost_quadratic", "cost_q_quadratic")
         starts = [step.from_mw for step in self.cost_steps]
         prices = [self.cost_linear, *(step.price for step in self.cost_steps)]
         if starts != sorted(set(starts)) or prices != sorted(prices):

@@ -8,5 +8,14 @@ from dlmp.market.clearing import Clearing
 
 
 class Policy(Protocol):
+    """A class that is registered under the entry point group `dlmp.policies`. It may also have:
+
+    - `Settings`, a pydantic model of its table `[policy.NAME]`, an instance of which it is then
+      made with; and `table`, if that table has another policy's name.
+    - `refuses(model)`, a static method that says why it cannot run on a class of grid model or
+      estimator, or returns None.
+    - `uses_errors`, true if it wants `Case.errors`.
+    """
+
     def clear(self, case: Case, model: GridModel) -> Clearing:
         """Raises `ClearingError` if no trustworthy solution is found."""

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
+from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.model import OperatingPoint
 from dlmp.market.case import Case
 from dlmp.market.clearing import Prices
@@ -30,6 +30,23 @@ def nodal_prices(case: Case, point: OperatingPoint, limits: LimitSet, shadow: Re
         congestion=congestion,
         voltage=voltage,
         price_q=parts.imag.sum(axis=1),
+    )
+
+
+def balance_prices(
+    case: Case, balance: Complexes, energy: Reals, congestion: Reals, voltage: Reals
+) -> Prices:
+    """From the multipliers of `injection - drawn = load`, and what limits add to an injection's cost.
+
+    Losses are what remains of the price.
+    """
+    return Prices(
+        buses=case.buses,
+        energy=energy,
+        loss=balance.real - energy + congestion + voltage,
+        congestion=-congestion,
+        voltage=-voltage,
+        price_q=balance.imag,
     )
 
 

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from dlmp.estimators.arrays import Reals
 from dlmp.market.affine import Affine
-from dlmp.market.solvers import Point, Program, solve_program
+from dlmp.market.program import Point, Program
+from dlmp.market.solvers import solve_program
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,8 @@ class Problem:
     """Minimise the sum of the costs, subject to the rows."""
 
     def __init__(self) -> None:
+        self.suits_osqp = True
+        """Cleared by whoever adds a network's own equations, on which OSQP does not converge."""
         self._width = 0
         self._columns: dict[str, slice] = {}
         self._rows: dict[str, tuple[Affine, Reals, Reals]] = {}
@@ -104,7 +107,7 @@ class Problem:
         `start` may solve a similar problem: whatever has the same name and size is reused.
         """
         program, constant = self._assemble()
-        point, solver = solve_program(program, start and self._guess(start))
+        point, solver = solve_program(program, start and self._guess(start), self.suits_osqp)
         shapes = {name: row[0].shape for name, row in self._rows.items()}
         shapes |= {name: cone.shape for name, cone in self._cones.items()}
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])

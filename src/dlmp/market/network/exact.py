@@ -1,0 +1,157 @@
+"""The branch flow equations solved exactly, by sequential quadratic programming."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dlmp.estimators.arrays import Reals
+from dlmp.estimators.model import ModelError
+from dlmp.market.affine import Affine
+from dlmp.market.case import Case
+from dlmp.market.clearing import Flag, LimitState, Prices
+from dlmp.market.errors import ClearingError
+from dlmp.market.limits import Margins
+from dlmp.market.network.flow import solve_flow
+from dlmp.market.network.grid import LOWEST_W, NetworkGrid
+from dlmp.market.participants import Generator
+from dlmp.market.problem import Problem, Solution
+from dlmp.market.program import POWER_TOLERANCE, PRICE_TOLERANCE
+
+if TYPE_CHECKING:
+    from dlmp.market.network.models import NetworkModel
+
+# Rounds of plain steps, after which each that makes no headway is held closer to the last.
+UNDAMPED_ROUNDS = 5
+# How far the closing power flow may put a voltage from where the clearing did, in p.u.
+VOLTAGE_TOLERANCE = 1e-5
+
+
+class ExactGrid(NetworkGrid):
+    """Each round takes the tangents of `l`, `delta` and the limits at the last round's solution.
+
+    The Lagrangian's Hessian is a 3 by 3 block for each branch, made convex block by block. Rounds
+    end when the true equations and the true optimality conditions hold.
+    """
+
+    def __init__(self, case: Case, model: "NetworkModel", margins: Margins | None = None) -> None:
+        super().__init__(case, model, margins)
+        z = self.physics.impedance
+        costs = [abs(unit.cost_linear) for unit in case.fleet(Generator).units]
+        self.usual_price = max(abs(case.price).max(), float(np.mean(costs or [0])), 1.0)
+        # With no flow yet there are no multipliers, so all that is lost is taken to cost.
+        self.worth = np.zeros((2, case.periods, len(z)))
+        """What the Lagrangian gains from `l` and from `delta`."""
+        if not self.physics.lossless:
+            self.worth[0] = self.usual_price * (abs(z.real) + 0.02 * abs(z.imag))
+        self.damping, self.breach = 0.0, np.inf
+
+    def branches(self, problem: Problem, state: Affine) -> Affine:
+        physics = self.physics
+        step = state - self.state
+        sending = step[:, physics.w[physics.start]] * physics.turns
+        local = [step[:, physics.p], step[:, physics.q], sending]
+        self.hessians = self._curvature()
+        if self.hessians.any():
+            stacked = Affine.join([part[..., None] for part in local]).reshape(-1, 3)
+            problem.cost_curvature(self.hessians.reshape(-1, 3, 3), stacked)
+        return step.mapped(physics.tangent(self.state), self.point.shape) + self.point
+
+    def add_limits(self, problem: Problem) -> None:
+        """A limit on apparent power is a circle, which curves away from its tangent."""
+        super().add_limits(problem)
+        gauges, (periods, which) = self.gauges, np.nonzero(self.gauges.is_round * self.shadow)
+        self.bend = np.zeros_like(self.shadow)
+        radius = np.maximum(self.values, gauges.upper / 2 + POWER_TOLERANCE)[periods, which]
+        self.bend[periods, which] = abs(self.shadow[periods, which]) / radius
+        if len(which):
+            across = np.stack([-self.slopes[1], self.slopes[0], np.zeros_like(self.shadow)])
+            aside = (self.extended - self.point).mapped(gauges.gradient(across), self.shadow.shape)
+            problem.cost_squares(self.bend[periods, which] / 2, aside[periods, which])
+
+    def settled(self, solution: Solution) -> bool:
+        physics, planned = self.physics, solution[self.extended]
+        before, slopes, step = self.state, self.slopes, planned - self.point
+        state = planned[:, : physics.size]
+        # A tangent may overshoot to voltages at which the equations mean nothing.
+        fall = 1 - state[:, physics.w] / before[:, physics.w]
+        share = 1 / np.maximum(1, 2 * fall.max(axis=1, keepdims=True))
+        self.move_to(before + share * (state - before))
+        self._weigh(solution)
+
+        errors = (physics.equations @ (self.point - planned).T).T
+        n, m = physics.buses, physics.branches
+        errors[:, 2 * n :] *= physics.stiffness
+        size = max(1.0, abs(state[:, physics.p]).max(initial=0))
+        breach = abs(errors if self.angled else errors[:, : 2 * n + m]).max() / size
+        moved = (self.gauges.gradient(slopes) @ step.ravel()).reshape(self.shadow.shape)
+        tangent = self.gauges.read(planned - step)[0] + moved
+        beyond = self.values - np.maximum(abs(tangent), self.gauges.upper - self.kept_clear)
+        breach = max(breach, beyond[:, self.gauges.is_round].max(initial=0) / size)
+
+        mispricing = self._mispricing(before, slopes, step) / self.price_scale
+        if breach <= POWER_TOLERANCE / 10 and mispricing <= PRICE_TOLERANCE:
+            return True
+        if self.rounds >= UNDAMPED_ROUNDS and breach > max(0.7 * self.breach, POWER_TOLERANCE):
+            self.damping = max(4 * self.damping, 0.02)
+        else:
+            self.damping /= 2
+        self.breach = breach
+        if self.rounds > 3 * UNDAMPED_ROUNDS and state[:, physics.w].min() < 1.01 * LOWEST_W:
+            weakest = physics.network.buses[int(state[:, physics.w].min(axis=0).argmin())]
+            raise ClearingError(f"the voltage collapses at bus {weakest.id}: lighten the load")
+        return False
+
+    def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
+        """Raises `ClearingError` unless a power flow of the dispatch finds the same voltages."""
+        w = self.physics.w
+        try:
+            solved = solve_flow(self.physics, self.injection, self.state)
+        except ModelError:
+            raise ClearingError("a power flow of the dispatch has no solution") from None
+        error = float(abs(np.sqrt(solved[:, w]) - np.sqrt(self.state[:, w])).max())
+        if error > VOLTAGE_TOLERANCE:
+            raise ClearingError(f"a power flow of the dispatch differs by {error:.2g} p.u.")
+        self.figures["power_flow_error_pu"] = error
+        return super().outcome()
+
+    def _weigh(self, solution: Solution) -> None:
+        physics, duals = self.physics, solution.duals
+        angle = duals.get("angle", np.zeros_like(duals["voltage drop"]))
+        rows = [duals["balance"], -physics.stiffness * np.hstack([duals["voltage drop"], angle])]
+        worth = (physics.equations.T @ np.hstack(rows).T).T
+        worth += (self.gauges.gradient(self.slopes).T @ self.shadow.ravel()).reshape(worth.shape)
+        self.worth = np.stack([worth[:, physics.current], worth[:, physics.delta]])
+
+    def _curvature(self) -> Reals:
+        physics = self.physics
+        hessians = np.zeros((self.case.periods, physics.branches, 3, 3))
+        units = np.array([1, 1, physics.stiffness])
+        if physics.lossless:
+            pass
+        elif not self.angled:
+            hessians = physics.hessians(self.state, np.maximum(self.worth[0], 0), self.worth[1])
+        else:
+            balanced = physics.hessians(self.state, *self.worth) / np.outer(units, units)
+            values, vectors = np.linalg.eigh(balanced)
+            convex = (vectors * np.maximum(values, 0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+            hessians = convex * np.outer(units, units)
+        if self.damping:
+            price = np.maximum(abs(self.balance[:, physics.start]), self.usual_price)
+            weight = self.damping * np.maximum(price * abs(physics.impedance), abs(self.worth[0]))
+            hessians = hessians + weight[..., None, None] * np.diag([1.0, 1, 0])
+        return hessians
+
+    def _mispricing(self, before: Reals, slopes: Reals, step: Reals) -> float:
+        """How far the Lagrangian's true gradient is from the round's own, which is zero."""
+        physics, gauges = self.physics, self.gauges
+        moved = physics.local(self.state) - physics.local(before)
+        turned = physics.slopes(self.state) - physics.slopes(before)
+        error = (self.worth[..., None] * turned).sum(axis=0)
+        error -= (self.hessians @ moved[..., None])[..., 0]
+        error[..., 2] /= physics.stiffness
+        heading, was = (s[0] + 1j * s[1] for s in (self.slopes, slopes))
+        shift = (gauges.first @ step.T + 1j * (gauges.second @ step.T)).T
+        expected = self.bend * 1j * was * (shift * was.conj()).imag
+        round_error = abs(self.shadow) * heading - self.shadow * was - expected
+        worst = abs(round_error[:, gauges.is_round]).max(initial=0)
+        return float(max(abs(error).max(initial=0), worst))

@@ -1,0 +1,195 @@
+"""A known network's part of the problem: what `ac`, `socp` and `lindistflow` have in common."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.model import ModelError
+from dlmp.market.affine import Affine
+from dlmp.market.case import Case, Limit
+from dlmp.market.clearing import Flag, LimitState, Prices
+from dlmp.market.errors import ClearingError
+from dlmp.market.limits import Margins, limit_shadows, require_limits, scarcity_flags
+from dlmp.market.network.flow import Jacobian
+from dlmp.market.network.gauges import Gauges
+from dlmp.market.network.network import overlaid
+from dlmp.market.network.physics import each_period
+from dlmp.market.prices import balance_prices
+from dlmp.market.problem import Problem, Solution
+from dlmp.market.program import ORDINARY_PRICE
+
+if TYPE_CHECKING:
+    from dlmp.market.network.models import NetworkModel
+
+# No solution at a lower squared voltage is of use, and the equations are singular at zero.
+LOWEST_W = 0.3**2
+
+
+class NetworkGrid(ABC):
+    """The branch flow equations as sparse rows, whose multipliers are the prices.
+
+    Limits are hard until they prove impossible or dearer than the scarcity price, and from then
+    on have slack at that price. After `add_to`, `extended` is the (periods, extended) state as
+    `Physics` lays it out.
+    """
+
+    def __init__(self, case: Case, model: "NetworkModel", margins: Margins | None = None) -> None:
+        if model.buses != case.buses:
+            raise ValueError("the case and the grid model must list the same buses")
+        self.case, self.model, self.margins = case, model, margins
+        self.physics = physics = model.physics
+        self.gauges = Gauges(physics, self._limits(), model.ends)
+        self.penalty = np.where(
+            self.gauges.is_setting, np.inf, case.scarcity_price / self.gauges.reach
+        )
+        self.load = -model.spread(-case.load, case.unmetered)
+        self.angled = physics.meshed or any(n.kind == "angle" for n in self.gauges.limits)
+        self.soft = False
+        self.rounds = 0
+        self.figures: dict[str, float] = {}
+        self.shadow = np.zeros((case.periods, len(self.gauges.limits)))
+        self.move_to(physics.flat(case.periods))
+
+    @abstractmethod
+    def branches(self, problem: Problem, state: Affine) -> Affine:
+        """The extended state: this model's `l` and `delta` after the given state."""
+
+    @abstractmethod
+    def settled(self, solution: Solution) -> bool:
+        """Move to a round's solution, and tell whether it is final."""
+
+    def add_to(self, problem: Problem, buses: Integers, p_mw: Affine, q_mvar: Affine) -> None:
+        physics, periods = self.physics, self.case.periods
+        problem.suits_osqp = False
+        state = self._variables(problem)
+        self.extended = self.branches(problem, state)
+        rows = self.extended.mapped(each_period(physics.equations, periods), (periods, -1))
+        n, m = physics.buses, physics.branches
+        at = self.model.places[buses]
+        self.offered = Affine.join([p_mw.grouped(at, n), q_mvar.grouped(at, n)])
+        load = np.hstack([self.load.real, self.load.imag])
+        problem.equate("balance", self.offered - rows[:, : 2 * n], load)
+        problem.equate("voltage drop", rows[:, 2 * n : 2 * n + m] * physics.stiffness)
+        if self.angled:
+            problem.equate("angle", (rows[:, 2 * n + m :] - physics.shift) * physics.stiffness)
+        price = self.case.price[:, None]
+        problem.cost(state[:, physics.bought_p] * price.real)
+        problem.cost(state[:, physics.bought_q] * price.imag)
+        self.add_limits(problem)
+
+    def add_limits(self, problem: Problem) -> None:
+        gauges = self.gauges
+        penalty = self.penalty if self.soft else None
+        limited, margin = self.limited(problem), self._margin(problem)
+        require_limits(problem, limited, gauges.lower, gauges.upper, penalty, margin)
+
+    def limited(self, problem: Problem) -> Affine:
+        """(periods, limits): the tangent of each limited quantity."""
+        step = self.extended - self.point
+        return step.mapped(self.gauges.gradient(self.slopes), self.shadow.shape) + self.values
+
+    def refine(self, solution: Solution) -> bool:
+        self.rounds += 1
+        self.shadow = limit_shadows(solution)
+        active, reactive = np.split(solution.duals["balance"], 2, axis=1)
+        self.balance: Complexes = active + 1j * reactive
+        self.price_scale = max(1.0, abs(self.balance).max() / ORDINARY_PRICE)
+        active, reactive = np.split(solution[self.offered], 2, axis=1)
+        self.injection: Complexes = active + 1j * reactive - self.load
+        self.kept_clear = solution[self.margin] if self.margins else np.zeros_like(self.shadow)
+        settled = self.settled(solution)
+        if not self.soft and (abs(self.shadow) > self.penalty).any():
+            self.soft = True
+            return True
+        return not settled
+
+    def recover(self, error: ClearingError) -> None:
+        if self.soft:
+            raise ClearingError(f"the network cannot carry its load at any voltage ({error})")
+        self.soft = True
+
+    def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
+        gauges = self.gauges
+        value, shadow = gauges.in_own_units(self.values, self.shadow)
+        excess = np.maximum(gauges.lower - self.values, self.values - gauges.upper)
+        severity = self.shadow / self.penalty
+        flags = scarcity_flags(gauges.limits, severity, excess + self.kept_clear)
+        return (
+            self._prices(),
+            LimitState(limits=gauges.limits, value=value, shadow_price=shadow),
+            flags,
+        )
+
+    def move_to(self, state: Reals, extended: Reals | None = None) -> None:
+        self.state = state
+        self.point = self.physics.extend(state) if extended is None else extended
+        self.values, self.slopes = self.gauges.read(self.point)
+
+    def _limits(self) -> tuple[Limit, ...]:
+        slacks = tuple(self.physics.network.index)[: self.physics.slacks]
+        limits = overlaid(self.model.limits, self.case.limits)
+        if self.case.upstream:
+            return tuple(n for n in limits if n.kind != "voltage" or n.element not in slacks)
+        return (
+            *limits,
+            *(Limit("supply_p", bus, 0, 0) for bus in slacks),
+            *(Limit("supply_q", bus, 0, 0) for bus in slacks),
+        )
+
+    def _variables(self, problem: Problem) -> Affine:
+        physics, periods = self.physics, self.case.periods
+        n, m, k, scale = physics.buses, physics.branches, physics.slacks, physics.stiffness
+        floor = (LOWEST_W - 1) * scale if self.soft else None
+        w = 1 + problem.variables("squared voltage", (periods, n), floor) / scale
+        ranged = {
+            limit.element
+            for limit, setting in zip(self.gauges.limits, self.gauges.is_setting, strict=True)
+            if setting and np.isfinite(limit.upper)
+        }
+        held = [slack for slack in range(k) if physics.network.buses[slack].id not in ranged]
+        problem.equate("slack voltage", (w[:, held] - physics.slack_w[held]) * scale)
+        theta = Affine.of(np.zeros((periods, n - k)))
+        if self.angled:
+            theta = problem.variables("bus angle", theta.shape) / scale
+        flow = problem.variables("flow", (periods, 2 * m))
+        bought = problem.variables("bought", (periods, 2 * k))
+        return Affine.join([flow, w, np.zeros((periods, k)), theta, bought])
+
+    def _margin(self, problem: Problem) -> Affine | None:
+        if self.margins is None:
+            return None
+        shape, gauges = self.shadow.shape, self.gauges
+        readings = np.stack([m.toarray() for m in (gauges.first, gauges.second, gauges.squared)])
+        weights = np.einsum("rtl,rle->tle", self.slopes, readings)
+        gradient = self._gradient(weights) / gauges.scale[:, None]
+        periods, which = np.indices(shape).reshape(2, -1)
+        margin = self.margins.add_to(
+            problem, gauges.limits, periods, which, gradient[periods, which]
+        )
+        self.margin = margin.reshape(*shape) * gauges.scale
+        return self.margin
+
+    def _gradient(self, weights: Reals) -> Complexes:
+        try:
+            return Jacobian(self.physics, self.state).gradient(weights)[..., self.model.places]
+        except ModelError as error:
+            raise ClearingError(str(error)) from None
+
+    def _prices(self) -> Prices:
+        """Each kind of limit adds its shadow prices times what an injection does to it."""
+        case, gauges, places = self.case, self.gauges, self.model.places
+        shadow = np.where(gauges.is_supply | gauges.is_setting, 0, self.shadow)
+        parts = np.zeros((case.periods, 2, len(places)))
+        if abs(shadow).max(initial=0) > 1e-9:
+            gradient = gauges.gradient(self.slopes).T
+            weights = [
+                (gradient @ (shadow * kind).ravel()).reshape(case.periods, -1)
+                for kind in (~gauges.is_voltage, gauges.is_voltage)
+            ]
+            parts = self._gradient(np.stack(weights, axis=1)).real
+        energy = self.balance.real[:, self.physics.feeder[places]]
+        if case.upstream:
+            energy = np.broadcast_to(case.price.real[:, None], energy.shape)
+        return balance_prices(case, self.balance[:, places], energy, parts[:, 0], parts[:, 1])

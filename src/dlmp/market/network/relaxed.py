@@ -1,0 +1,200 @@
+"""The convexified AC optimal power flow of Yuan, Hesamzadeh and Biggar."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from dlmp.estimators.arrays import Reals
+from dlmp.market.affine import Affine
+from dlmp.market.case import Case
+from dlmp.market.clearing import Flag, LimitState, Prices, Quality
+from dlmp.market.limits import Margins
+from dlmp.market.network.grid import NetworkGrid
+from dlmp.market.network.physics import each_period
+from dlmp.market.participants import Generator, Storage
+from dlmp.market.problem import Problem, Solution
+
+if TYPE_CHECKING:
+    from dlmp.market.network.models import Socp
+
+# A branch is tight if it wastes less than this share of the largest flow.
+TIGHT = 1e-6
+TIGHTENINGS = 30
+CLOSED_LOOP_RADIANS = 1e-5
+# Where a bus has no limits, the envelopes take these.
+_WIDEST_PU = (0.7, 1.3)
+
+
+class RelaxedGrid(NetworkGrid):
+    """`l * u >= P**2 + Q**2`, a cone, in place of the equation.
+
+    Loops are free, or held by the paper's envelopes (3) and (4), or by `delta = x P - r Q`.
+    Tightening is the paper's Algorithm 1: a falling cap on each `l` that exceeds its flow's.
+    """
+
+    def __init__(self, case: Case, model: "Socp", margins: Margins | None = None) -> None:
+        super().__init__(case, model, margins)
+        self.options = model
+        limited = any(limit.kind == "angle" for limit in self.gauges.limits)
+        self.angles = "linear" if limited and model.angles == "free" else model.angles
+        self.angled = self.angled and self.angles != "free"
+        self.cap = np.full((case.periods, self.physics.branches), np.inf)
+        self.sizes = self._usual_flows()
+
+    def branches(self, problem: Problem, state: Affine) -> Affine:
+        physics, sizes = self.physics, self.sizes
+        p, q = state[:, physics.p], state[:, physics.q]
+        u = state[:, physics.w[physics.start]] * physics.turns
+        lossy = np.flatnonzero(physics.impedance)
+        # `l` over the branch's usual flow, so that every entry of a cone is of one size.
+        share = problem.variables("squared current", (len(self.cap), len(lossy)))
+        share = share.grouped(lossy, physics.branches)
+        sides = [2 * p, 2 * q, share - u * sizes]
+        vector = Affine.join([side[:, lossy, None] for side in sides])
+        problem.cone("current", vector, (share + u * sizes)[:, lossy])
+        if np.isfinite(self.cap).any():
+            above = problem.variables("above cap", share.shape, lower=0)
+            problem.require("cap", share - above, upper=self.cap / sizes)
+            problem.cost(above * (self.case.scarcity_price * abs(physics.impedance) * sizes))
+        delta = p * physics.impedance.imag - q * physics.impedance.real
+        if self.angled and self.angles == "envelopes":
+            delta = self._envelopes(problem, state[:, physics.w], delta)
+        return Affine.join([state, share * sizes, delta])
+
+    def limited(self, problem: Problem) -> Affine:
+        """Apparent power is bounded by a cone, and current by one that is turned on its side."""
+        gauges, shape = self.gauges, self.shadow.shape
+        first, second, squared = (
+            self.extended.mapped(each_period(matrix, shape[0]), shape)
+            for matrix in (gauges.first, gauges.second, gauges.squared)
+        )
+        which = np.flatnonzero(gauges.is_round)
+        size = problem.variables("apparent power", (shape[0], len(which)))
+        first_round, rated = first[:, which], gauges.upper[which]
+        current = gauges.is_current[which]
+        # |S|**2 <= (2 size - rated) * rated * w, which is the limit where `size` is `rated`.
+        side, other = 2 * size - rated, squared[:, which] * rated
+        sides = [first_round, second[:, which], (side - other) * (current / 2)]
+        bound = size * ~current + (side + other) * (current / 2)
+        problem.cone("rating", Affine.join([part[..., None] for part in sides]), bound)
+        return first * ~gauges.is_round + size.grouped(which, shape[1])
+
+    def settled(self, solution: Solution) -> bool:
+        physics, extended = self.physics, solution[self.extended]
+        before = self.state
+        self.move_to(extended[:, : physics.size], extended)
+        self.true = physics.extend(self.state)
+        current, needed = extended[:, physics.current], self.true[:, physics.current]
+        self.waste = np.maximum(current - needed, 0) * abs(physics.impedance)
+        self.loose = self.waste > TIGHT * max(1, abs(extended[:, physics.p]).max(initial=0))
+        self.capped = abs(solution.duals.get("cap", np.zeros_like(current))) > 1e-5
+        if self.options.tighten and self.loose.any() and self.rounds <= TIGHTENINGS:
+            lower = np.maximum(np.minimum(self.cap, current) / 2, needed)
+            self.cap = np.where(self.loose, lower, self.cap)
+            return False
+        # Margins follow the sensitivities, and so the state.
+        moved = abs(self.state - before)[:, physics.w].max()
+        return self.margins is None or (self.rounds > 1 and bool(moved < 1e-5))
+
+    def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
+        prices, state, flags = super().outcome()
+        waste, unclosed = self.waste.max(axis=1, initial=0), self._unclosed()
+        self.figures["relaxation_gap_mva"] = float(waste.max())
+        self.figures["loop_angle_gap_degrees"] = float(np.degrees(unclosed.max()))
+        for t in range(self.case.periods):
+            doubts = []
+            if self.loose[t].any():
+                line = self.physics.network.closed[int(self.waste[t].argmax())].id
+                doubts.append(f"line {line} loses {waste[t]:.3g} MVA more than it can")
+            if unclosed[t] > CLOSED_LOOP_RADIANS:
+                doubts.append(
+                    f"angles miss closing a loop by {np.degrees(unclosed[t]):.2g} degrees"
+                )
+            if self.capped[t].any():
+                doubts.append("the tightening's caps are in the prices")
+            if doubts:
+                reason = f"the relaxation is inexact ({', '.join(doubts)}): model ac is exact"
+                flags += (Flag(Quality.DEGRADED, reason, t),)
+        return prices, state, flags
+
+    def _usual_flows(self) -> Reals:
+        """What each branch would carry if every load and participant drew from the slack buses."""
+        physics = self.physics
+        drawn = abs(self.load).max(axis=0)
+        total = max(drawn.sum(), 1e-3)
+        for unit in self.case.participants[0]:
+            size = unit.discharge_max_mw if isinstance(unit, Storage) else unit.p_max_mw
+            if isinstance(unit, Generator) and not self.case.upstream:
+                size = 0
+            drawn[physics.network.index[unit.bus]] += min(abs(size), total)
+        weight = 1 / np.maximum(abs(physics.impedance), 1e-6 / physics.stiffness)
+        across = self._incidence()
+        laplacian = sparse.csc_array(across.T @ sparse.diags_array(weight) @ across)
+        if not physics.branches:
+            return np.zeros(0)
+        flow = abs(weight * (across @ np.atleast_1d(spsolve(laplacian, drawn[physics.slacks :]))))
+        return np.asarray(np.maximum(flow, max(np.median(flow), 1e-3 * total) / 3))
+
+    def _incidence(self) -> sparse.csr_array:
+        """(branches, buses but the slacks)"""
+        physics = self.physics
+        across = physics.pick(physics.start) - physics.pick(physics.end)
+        return across[:, physics.slacks : physics.buses]
+
+    def _unclosed(self) -> Reals:
+        """For each period, the most by which a branch's angle differs from the best-fitting buses'."""
+        if not self.physics.meshed:
+            return np.zeros(self.case.periods)
+        across = self._incidence()
+        wanted = (self.true[:, self.physics.delta] + self.physics.shift).T
+        if across.shape[1]:
+            fitted = spsolve(sparse.csc_array(across.T @ across), across.T @ wanted)
+            wanted = wanted - across @ fitted.reshape(across.shape[1], -1)
+        return np.asarray(abs(wanted).max(axis=0))
+
+    def _envelopes(self, problem: Problem, w: Affine, product: Affine) -> Affine:
+        """`delta`, within the convex hulls of `v_s * v_r * sin(delta) = x P - r Q` and `w = v**2`."""
+        physics, scale = self.physics, self.physics.stiffness
+        low, high = (np.full(physics.buses, bound) for bound in _WIDEST_PU)
+        low[: physics.slacks] = high[: physics.slacks] = np.sqrt(physics.slack_w)
+        for limit in self.gauges.limits:
+            if limit.kind == "voltage" and (not self.soft or limit.element == self.case.buses[0]):
+                bus = physics.network.index[limit.element]
+                low[bus] = max(limit.lower, _WIDEST_PU[0])
+                high[bus] = min(limit.upper, _WIDEST_PU[1])
+        # The hull of a single voltage has no inside, which the solver needs.
+        low, high = np.minimum(low, high - 1e-3), np.maximum(high, low + 1e-3)
+        v = problem.variables("voltage", w.shape)
+        problem.cone("square", Affine.join([2 * v[..., None], (w - 1)[..., None]]), w + 1)
+        problem.require("chord", (w - v * (low + high) + low * high) * scale, upper=0)
+
+        start, end, ratio = physics.start, physics.end, np.sqrt(physics.turns)
+        sending = (v[:, start] * ratio, low[start] * ratio, high[start] * ratio)
+        both = problem.variables("voltage product", product.shape)
+        _hull(problem, "voltages", both, sending, (v[:, end], low[end], high[end]))
+        widest = np.radians(self.options.angle_max_degrees)
+        delta = problem.variables("branch angle", product.shape, -widest, widest)
+        sine = problem.variables("sine", product.shape)
+        bulge = np.sin(widest / 2) - np.cos(widest / 2) * widest / 2
+        problem.require("sine hull", sine - delta * np.cos(widest / 2), -bulge, bulge)
+        reach = np.full(physics.branches, np.sin(widest))
+        voltages = (both, sending[1] * low[end], sending[2] * high[end])
+        _hull(problem, "angles", product, voltages, (sine, -reach, reach))
+        return delta
+
+
+def _hull(
+    problem: Problem,
+    name: str,
+    product: Affine,
+    left: tuple[Affine, Reals, Reals],
+    right: tuple[Affine, Reals, Reals],
+) -> None:
+    """McCormick's envelope of `product = a * b`, each factor given with its bounds."""
+    (a, *a_bounds), (b, *b_bounds) = left, right
+    for i, a_bound in enumerate(a_bounds):
+        for j, b_bound in enumerate(b_bounds):
+            error = product - (a * b_bound + b * a_bound - a_bound * b_bound)
+            problem.require(f"{name} hull {i}{j}", error if i == j else -error, lower=0)

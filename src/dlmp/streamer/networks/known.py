@@ -1,0 +1,173 @@
+"""A known network in the place of an estimator, for `replay` and `run`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers
+from dlmp.estimators.model import Estimate, ModelError, Quantities
+from dlmp.estimators.window import Window
+from dlmp.market.errors import InputError
+from dlmp.market.network.models import Ac, NetworkModel
+from dlmp.market.network.network import Network, on_line
+from dlmp.streamer.config import Config
+from dlmp.streamer.config.market import LineTable
+from dlmp.streamer.config.network import NetworkTable
+from dlmp.streamer.text import suggestion
+
+# The latest samples set the source's voltage, and are compared with the network.
+RECENT_ROWS = 60
+# Power flows are solved for this many recent samples, and as many over the whole window.
+SOLVED_ROWS = 7
+# A metered flow may differ from the network's by this share of itself and of the whole load.
+FLOW_SHARES = (0.1, 0.02)
+_KV_TOLERANCE = 0.005
+
+
+class KnownNetwork:
+    """Raises `InputError` if the configuration's meters do not fit the network."""
+
+    def __init__(self, model: NetworkModel, config: Config, table: NetworkTable) -> None:
+        self._model, self._table = model, table
+        network = model.network
+        for bus in config.bus:
+            if bus.id not in network.index:
+                hint = suggestion(bus.id, network.index, "use the network's names")
+                raise InputError(f"[[bus]] {bus.id!r} is no live bus of the network: {hint}")
+            kv = network.buses[network.index[bus.id]].nominal_kv
+            if kv is not None and abs(bus.nominal_kv / kv - 1) > _KV_TOLERANCE:
+                raise InputError(
+                    f"bus {bus.id} is at {kv:g} kV here and {bus.nominal_kv:g} kV in the "
+                    "configuration: correct one"
+                )
+        self._slacks = tuple(network.index)[: network.slacks]
+        if config.substation.bus not in self._slacks:
+            raise InputError(f"the slack bus is {self._slacks[0]!r}: make it the [substation] bus")
+        if unseen := set(self._slacks) - {bus.id for bus in config.bus}:
+            raise InputError(
+                f"the slack bus {min(unseen)!r} needs a device: give it a [[bus]] table"
+            )
+        self._ends = {line.id: _metered_end(network, line) for line in config.line}
+
+    def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
+        if not len(window):
+            raise ModelError("there are no samples")
+        if silent := set(self._slacks) - set(window.buses):
+            raise ModelError(f"the slack bus {min(silent)} has no samples")
+        level = window.since(max(steps_ns, default=0))
+        recent = min(len(level) or 1, RECENT_ROWS)
+        model = self._seen_from(window, recent)
+        # Losses are real whichever model clears, so the exact equations judge the samples.
+        exact = Ac(
+            network=model.network, buses=model.buses, lines=model.lines, line_ends=model.line_ends
+        )
+        is_slack = np.isin(window.buses, self._slacks)
+        injection = window.injection * ~is_slack
+        bought = window.injection[:, is_slack].sum(axis=1)
+        rows = np.concatenate([_spaced(0, len(window)), _spaced(len(window) - recent, len(window))])
+        inferred, values, slopes = _infer(exact, injection[rows], bought[rows])
+
+        # Each other sample takes its losses from the tangent at the solved one most like it.
+        distances = [abs(injection - injection[row]).sum(axis=1) for row in rows]
+        like = np.argmin(distances, axis=0)
+        moved = injection - injection[rows][like]
+        active, reactive = ((slopes[like, k].conj() * moved).real.sum(axis=1) for k in (0, 1))
+        unmetered = inferred[like] + bought - bought[rows][like] - active - 1j * reactive
+        doubts = self._doubts(exact, window.rows(rows[SOLVED_ROWS:]), values)
+        return Estimate(model=model, unmetered=unmetered, doubts=doubts)
+
+    def _seen_from(self, window: Window, recent: int) -> NetworkModel:
+        network = self._model.network
+        measured = dict(zip(window.buses, abs(window.voltage[-recent:]).mean(axis=0), strict=True))
+        slacks = [
+            replace(bus, v_set_pu=float(measured[bus.id]))
+            for bus in network.buses[: network.slacks]
+        ]
+        # A meter at a branch's far end gives the branch's name to that end.
+        limits = network.limits if self._table.limits else ()
+        limits = tuple(
+            replace(limit, far_end=not limit.far_end)
+            if on_line(limit) and limit.element in window.lines and self._ends[limit.element][1]
+            else limit
+            for limit in limits
+        )
+        return replace(
+            self._model,
+            network=replace(network, buses=(*slacks, *network.buses[network.slacks :])),
+            buses=window.buses,
+            lines=window.lines,
+            line_ends=tuple(self._ends[line] for line in window.lines),
+            limits=limits,
+        )
+
+    def _doubts(self, model: NetworkModel, samples: Window, values: Quantities) -> tuple[str, ...]:
+        """Voltages are compared as drops from the source, which wanders."""
+        doubts = []
+        error = abs(samples.voltage) - values.voltage[SOLVED_ROWS:]
+        sources = [model.buses.index(self._slacks[k]) for k in model.physics.feeder[model.places]]
+        error = abs(np.median(error - error[:, sources], axis=0))
+        if error.max() > self._table.voltage_tolerance_pu:
+            doubts.append(
+                f"the measured voltage at bus {model.buses[error.argmax()]} is {error.max():.4f} "
+                "p.u. from the known network's: check its switches and impedances"
+            )
+        gap = np.median(abs(samples.flow - values.flow[SOLVED_ROWS:]), axis=0)
+        whole = abs(samples.injection).sum(axis=1).mean() / 2
+        allowed = FLOW_SHARES[0] * abs(samples.flow).mean(axis=0) + FLOW_SHARES[1] * whole
+        doubts += [
+            f"the measured flow on line {model.lines[k]} is {gap[k]:.3g} MVA from the known "
+            "network's: check its switches and loads"
+            for k in np.flatnonzero(gap > allowed)
+        ]
+        return tuple(doubts)
+
+
+def _spaced(start: int, stop: int) -> Integers:
+    return np.linspace(start, stop - 1, SOLVED_ROWS).round().astype(np.int64)
+
+
+def _infer(
+    model: NetworkModel, injection: Complexes, bought: Complexes
+) -> tuple[Complexes, Quantities, Complexes]:
+    """The unmetered load that makes the substation buy what was measured.
+
+    Also the quantities there, and (rows, 2, buses) gradients of the substation's P and Q.
+    """
+    unmetered = bought + injection.sum(axis=1)
+    for _ in range(20):
+        point = model.solve(injection, unmetered)
+        excess = point.values.substation - bought
+        unmetered = unmetered - excess
+        if abs(excess).max() <= 1e-6 * max(1, abs(bought).max()):
+            break
+    shape = (len(bought), 2)
+    weights = Quantities(
+        np.tile([1, 1j], (len(bought), 1)),
+        np.zeros((*shape, len(model.buses))),
+        np.zeros((*shape, len(model.lines)), complex),
+    )
+    return unmetered, point.values, point.gradient(weights)
+
+
+def _metered_end(network: Network, line: LineTable) -> tuple[str, bool]:
+    """The branch of that name, or else the only one between the buses that the name gives."""
+    found = [branch for branch in network.branches if branch.id == line.id] or [
+        branch
+        for branch in network.closed
+        if line.id in (f"{branch.from_bus}-{branch.to_bus}", f"{branch.to_bus}-{branch.from_bus}")
+    ]
+    if len(found) != 1:
+        near = [b.id for b in network.closed if line.from_bus in (b.from_bus, b.to_bus)]
+        mend = f"name it as one of {', '.join(near)}" if near else "check its from_bus"
+        raise InputError(f"[[line]] {line.id!r} is no one branch of the network: {mend}")
+    (branch,) = found
+    if not branch.closed:
+        raise InputError(
+            f"[[line]] {line.id!r} is open in the network: close it, or drop its meter"
+        )
+    if line.from_bus not in (branch.from_bus, branch.to_bus):
+        raise InputError(
+            f"[[line]] {line.id!r} joins {branch.from_bus} and {branch.to_bus} in the network: "
+            "make one of them its from_bus"
+        )
+    return branch.id, line.from_bus == branch.to_bus

@@ -1,0 +1,183 @@
+"""One clearing on a known network, from a network file or a TOML file."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes
+from dlmp.market.case import Case
+from dlmp.market.clearing import Clearing
+from dlmp.market.errors import InputError
+from dlmp.market.network.models import NetworkModel
+from dlmp.market.network.network import Network, Unit
+from dlmp.market.participants import FlexibleLoad, Participant
+from dlmp.market.policy import Policy
+from dlmp.streamer.config import Config
+from dlmp.streamer.config.root import UNMETERED
+from dlmp.streamer.config.study import StudyBusTable, StudyConfig, StudyNetworkTable, load_study
+from dlmp.streamer.networks.listed import ranged
+from dlmp.streamer.networks.read import configured_network, network_format, read_network
+from dlmp.streamer.plugins import make_policy, network_model
+from dlmp.streamer.schedule import Schedule
+from dlmp.streamer.tables import read_table
+from dlmp.streamer.text import suggestion
+from dlmp.streamer.times import duration_ns, from_ns, iso, to_ns
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A file's market and its network. `case`, `model` and `policy` make what it clears with."""
+
+    path: Path
+    config: StudyConfig
+    network: Network
+
+    @classmethod
+    def load(cls, path: Path, *, model: str | None = None, policy: str | None = None) -> Self:
+        if network_format(path) == "toml":
+            config = load_study(path)
+            network = configured_network(config, path)
+        else:
+            config, network = StudyConfig(network=StudyNetworkTable(file=path)), read_network(path)
+        return cls(path, config.overridden(model=model, policy=policy), network)
+
+    def clear(self) -> Clearing:
+        """Raises `InputError`, or `ClearingError` if no trustworthy solution is found."""
+        model, policy, case = self.model(), self.policy(), self.case()
+        try:
+            clearing = policy.clear(case, model)
+        except InputError as error:
+            raise self._error(str(error)) from None
+        fixed = sum(unit.cost_fixed or 0 for unit in self._bidders())
+        return replace(clearing, cost=clearing.cost + fixed * case.hours * case.periods)
+
+    def model(self) -> NetworkModel:
+        return network_model(self.config.market.model, self.network, self.config.network)
+
+    def policy(self) -> Policy:
+        try:
+            return make_policy(self.config)
+        except InputError as error:
+            raise self._error(str(error)) from None
+
+    def case(self) -> Case:
+        config, network, head = self.config, self.network, self.config.substation
+        buses, units = tuple(network.index), self._participants()
+        # A schedule reads only the names of files, buses and flexible loads.
+        tables = dict(config) | {"bus": tuple(StudyBusTable(id=bus) for bus in buses)}
+        schedule = Schedule.load(Config.model_construct(**tables))
+        span = (self._start(), config.market.period, config.market.horizon_periods)
+        flexible = [load.id for load in config.flexible_load]
+        forecast = schedule.forecasts([*buses, *flexible, UNMETERED], *span)
+        self._check_forecast(forecast, span[0])
+        load = np.array([bus.load for bus in network.buses], complex)
+        load = np.where(np.isnan(forecast[:, : len(buses)]), load, forecast[:, : len(buses)])
+        if not config.network.generators:
+            for unit in network.units:
+                if network.index[unit.generator.bus] >= network.slacks:
+                    load[:, network.index[unit.generator.bus]] -= unit.setpoint
+        return Case(
+            start=span[0],
+            period=span[1],
+            buses=buses,
+            price=self._prices(schedule, span[0]) + 1j * head.price_q,
+            load=load,
+            unmetered=np.zeros(len(load), complex),
+            participants=tuple(
+                tuple(self._terms(unit, dict(zip(flexible, row, strict=True))) for unit in units)
+                for row in forecast[:, len(buses) : -1]
+            ),
+            limits=(
+                *network.limits,
+                *ranged("substation_p", buses[0], head.p_min_mw, head.p_max_mw),
+                *ranged("substation_q", buses[0], head.q_min_mvar, head.q_max_mvar),
+            ),
+            scarcity_price=config.market.scarcity_price,
+            upstream=head.trades,
+        )
+
+    def _error(self, why: str) -> InputError:
+        return InputError(f"{self.path}: {why}")
+
+    def _bidders(self) -> list[Unit]:
+        """The network file's generators that take part. The configuration's replace namesakes."""
+        config, network = self.config, self.network
+        own = {unit.id for unit in config.participants}
+        return [
+            unit
+            for unit in network.units
+            if unit.generator.id not in own
+            and (
+                config.network.generators
+                if network.index[unit.generator.bus] >= network.slacks
+                else not config.substation.trades
+            )
+        ]
+
+    def _participants(self) -> tuple[Participant, ...]:
+        config, index, bidders = self.config, self.network.index, self._bidders()
+        if unpriced := [unit.generator for unit in bidders if unit.cost_fixed is None]:
+            at_slack = index[unpriced[-1].bus] < self.network.slacks
+            mend = "give [substation] a price" if at_slack else "set generators = false there"
+            raise self._error(
+                f"generator {unpriced[-1].id} has no cost, so there are no prices: add costs to "
+                f"the network, or name it as [network] file in a TOML file and {mend}"
+            )
+        if not (bidders or config.generator or config.substation.trades):
+            raise self._error("nothing supplies the network: give [substation] a price")
+        for unit in config.participants:
+            if unit.bus not in index:
+                hint = suggestion(unit.bus, index, "name one of its buses")
+                raise self._error(
+                    f"{unit.id!r} is at {unit.bus!r}, no live bus of the network: {hint}"
+                )
+            if isinstance(unit, FlexibleLoad) and unit.id in index:
+                raise self._error(f"{unit.id!r} names a bus and a flexible load: rename one")
+        return (*(unit.generator for unit in bidders), *config.participants)
+
+    def _terms(self, unit: Participant, desired: dict[str, complex]) -> Participant:
+        if not isinstance(unit, FlexibleLoad) or np.isnan(power := desired[unit.id]):
+            return unit
+        try:
+            return replace(unit, desired_mw=float(power.real), desired_mvar=float(power.imag))
+        except InputError as error:
+            raise InputError(f"{self.config.market.forecast_file}: {unit.id}'s {error}") from None
+
+    def _start(self) -> datetime:
+        market, period_ns = self.config.market, duration_ns(self.config.market.period)
+        if market.start is not None:
+            if to_ns(market.start) % period_ns:
+                raise self._error("[market] start must begin a period, counted from midnight UTC")
+            return from_ns(to_ns(market.start))
+        for path in filter(None, (market.forecast_file, self.config.substation.price_file)):
+            times = [t for rows in read_table(path, ("time",)) for t in rows.times_ns("time")]
+            if times:
+                return from_ns(min(times) + -min(times) % period_ns)
+        if any(load.deadline for load in self.config.flexible_load):
+            raise self._error("a deadline needs the time: give [market] a start")
+        return from_ns(0)
+
+    def _prices(self, schedule: Schedule, start: datetime) -> Complexes:
+        market, head = self.config.market, self.config.substation
+        if not head.trades:
+            return np.zeros(market.horizon_periods, complex)
+        price, known = schedule.prices(start, market.period, market.horizon_periods)
+        if not known.all():
+            missing = iso(start + int(known.argmin()) * market.period)
+            raise InputError(
+                f"{head.price_file}: no price covers the period at {missing}: add one, "
+                "or change [market] start or horizon_periods"
+            )
+        return price + 0j
+
+    def _check_forecast(self, forecast: Complexes, start: datetime) -> None:
+        path = self.config.market.forecast_file
+        if np.nan_to_num(forecast[:, -1]).any():
+            raise InputError(f"{path}: every bus is known here: give {UNMETERED!r} load by bus")
+        if path and np.isnan(forecast).all():
+            raise InputError(
+                f"{path}: no row lies in the horizon from {iso(start)}: change [market] start"
+            )
