@@ -27,7 +27,7 @@ _LEVELS_KV = (12.47, 4.16, 0.48)
 _SPARE_TIES = 2
 _TAP_STEP = 0.00625
 _ATTEMPTS = 20
-_LOWEST_PU = 0.88
+_LOWEST_PU = 0.9
 
 
 def random_feeder(seed: int, buses: int, *, loops: int = 0, levels: int = 1) -> Feeder:
@@ -87,9 +87,9 @@ def random_event(seed: int, feeder: Feeder, change: Change, time: datetime) -> E
         bank = feeder.capacitors[random.integers(len(feeder.capacitors))]
         return Event(time, opens=(bank.id,)) if bank.closed else Event(time, closes=(bank.id,))
     ties = [line for line in feeder.lines if not line.closed]
-    for _ in range(_ATTEMPTS if change == "switching" and ties else 0):
+    for attempt in range(_ATTEMPTS if change == "switching" and ties else 0):
         tie = ties[random.integers(len(ties))]
-        loop = _route(feeder, tie.from_bus, tie.to_bus)
+        loop = _route(feeder, tie.from_bus, tie.to_bus)[:: -1 if attempt % 2 else 1]
         # Opening near the tie moves a few buses, as an operator would, and not half the feeder.
         event = Event(time, opens=(str(random.choice(loop[:2])),), closes=(tie.id,))
         if _carries_its_load(feeder.after(event)):

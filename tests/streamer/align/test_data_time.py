@@ -173,3 +173,14 @@ def test_the_wall_clock_refuses_the_future_and_vouches_for_the_present():
     aligner.add(s.part(s.stream(60), [0, 1]), now_ns=s.at(30))
     assert aligner.drops == {"future": 6}
     assert len(aligner.take(s.at(30))) == 6
+
+
+def test_wild_stamps_at_the_very_end_are_counted_when_the_streams_finish():
+    frames = s.stream(300)
+    aligner = Aligner(s.config())
+    aligner.add(frames)
+    aligner.add(s.shifted(s.part(frames, [2], 0, 10), 86_400))
+    assert not aligner.drops
+    aligner.finish()
+    assert aligner.drops == {"future": 2}
+    assert aligner.end_ns == s.at(300)

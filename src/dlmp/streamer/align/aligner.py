@@ -89,6 +89,10 @@ class Aligner:
         self._clock.advance()
         self._make_room()
 
+    def finish(self) -> None:
+        """At the end of the streams, count the frames whose stamps were never believed."""
+        self._gate.give_up()
+
     def take(self, until_ns: int) -> Window:
         """Close the intervals that end by an instant, and return the rows not yet taken."""
         until_ns = self._floor(until_ns)

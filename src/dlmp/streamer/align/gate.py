@@ -69,6 +69,12 @@ class Gate:
         self._expire()
         return passed
 
+    def give_up(self) -> None:
+        """Drop what is held, since no more frames will come to vouch for it."""
+        while self._held:
+            self._drop("future", self._held.popleft().frames.device)
+        self._size, self._earliest_ns = 0, _NOT_YET
+
     def _pass(self, frames: Frames, passed: list[Frames]) -> Frames:
         """Pass a batch up to its first leap, and return the rest."""
         time_ns = frames.time_ns
