@@ -1,13 +1,14 @@
 """`dlmp run`"""
 
 import sys
-import time
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from dlmp.cli.options import Model, Policy
+
+CANNOT_GO_ON = 3
 
 
 def run(
@@ -20,13 +21,25 @@ def run(
         Literal["wall", "data"],
         typer.Option(help="Clear by this machine's clock, or by the measurements' stamps."),
     ] = "wall",
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="The folder of the ledger and recordings, for [store] folder."
+        ),
+    ] = None,
+    log_format: Annotated[
+        Literal["text", "json"], typer.Option(help="The form of the log, on standard error.")
+    ] = "text",
     model: Model = None,
     policy: Policy = None,
 ) -> None:
     """Publish prices from live measurements, over MQTT."""
     import asyncio
+    import faulthandler
     import logging
+    import os
     import signal
+    import threading
 
     signals = (signal.SIGINT, signal.SIGTERM)
     for number in signals:
@@ -34,20 +47,36 @@ def run(
         signal.signal(number, lambda *_: sys.exit(0))
 
     from dlmp.streamer.config import load_config
-    from dlmp.streamer.live.daemon import Daemon
+    from dlmp.streamer.live.daemon import STALL_SECONDS, Daemon
+    from dlmp.streamer.live.logs import log_to_stderr
+    from dlmp.streamer.live.worker import Stuck
+    from dlmp.streamer.store.schema import StoreError
 
-    formatter = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
-    formatter.converter = time.gmtime
-    handler = logging.StreamHandler()
-    handler.setFormatter(formatter)
-    logging.basicConfig(handlers=[handler])
-    logging.getLogger("dlmp").setLevel(logging.INFO)
+    log_to_stderr(log_format)
     market = load_config(config).overridden(model=model, policy=policy)
-    daemon = Daemon(market, broker=broker, clock=clock)
+    daemon = Daemon(market, broker=broker, clock=clock, state=state)
 
     async def serve() -> None:
         for number in signals:
             asyncio.get_running_loop().add_signal_handler(number, daemon.stop)
-        await daemon.run()
+        running = asyncio.create_task(daemon.run())
+        try:
+            while not running.done():
+                # Native code that hangs with the interpreter's lock stops every thread but this.
+                patience = market.mqtt.solve_seconds + 2 * STALL_SECONDS
+                faulthandler.dump_traceback_later(patience, exit=True, file=2)
+                await asyncio.wait([running], timeout=5)
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+        running.result()
 
-    asyncio.run(serve())
+    status = 0
+    try:
+        asyncio.run(serve())
+    except (StoreError, Stuck) as error:
+        logging.getLogger("dlmp").critical("%s", error, extra={"fields": {"event": "failed"}})
+        status = CANNOT_GO_ON
+    if any(thread.name in ("dlmp-solve", "dlmp-worker") for thread in threading.enumerate()):
+        # The interpreter may crash if it shuts down under a solver that still runs.
+        os._exit(status)
+    raise typer.Exit(status)

@@ -1,27 +1,38 @@
-"""The daemon's event loop: it stays subscribed, and publishes what the worker clears."""
+"""The daemon: it opens the store, and supervises the link, the worker and the HTTP server."""
 
 import asyncio
 import logging
 import threading
-from collections import deque
-from contextlib import suppress
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Literal, TypeAlias
 
-import aiomqtt
+from prometheus_client import generate_latest
 
+from dlmp.market.errors import InputError
 from dlmp.streamer.config import Config
-from dlmp.streamer.config.service import broker_address
-from dlmp.streamer.live.connection import connect, until_lost
-from dlmp.streamer.live.inbox import Inbox
-from dlmp.streamer.live.messages import StatusMessage
+from dlmp.streamer.live.link import Link
+from dlmp.streamer.live.login import Login
 from dlmp.streamer.live.metrics import Metrics
-from dlmp.streamer.live.topics import Topics
-from dlmp.streamer.live.worker import Clock, Publication, Worker
+from dlmp.streamer.live.post import Post
+from dlmp.streamer.live.review import cautions, require_servable
+from dlmp.streamer.live.wall import WallClock
+from dlmp.streamer.live.web import Response, Route, served
+from dlmp.streamer.live.worker import Stuck, Worker
 from dlmp.streamer.pipeline import Pipeline
+from dlmp.streamer.store.recorder import Recorder
+from dlmp.streamer.store.schema import StoreError
+from dlmp.streamer.store.store import Store
+from dlmp.streamer.times import SECOND_NS, iso
 
 log = logging.getLogger(__name__)
 
-MAX_UNPUBLISHED = 96
-_RETRY_SECONDS = (0.1, 5.0)
+Clock: TypeAlias = Literal["wall", "data"]
+STALL_SECONDS = 60
+"""How much longer than `solve_seconds` the worker may give no sign of life."""
 _STOP_SECONDS = 5.0
 
 
@@ -34,144 +45,150 @@ class Daemon:
         *,
         broker: str | None = None,
         clock: Clock = "wall",
+        state: Path | None = None,
         pipeline: Pipeline | None = None,
     ) -> None:
-        self._config = config
+        require_servable(config)
+        self._config, self._clock = config, clock
         self._broker = config.mqtt.broker if broker is None else broker
-        broker_address(self._broker)
-        self._topics = Topics(config.market.name)
-        self._inbox = Inbox(config.mqtt.buffer_mb * 1e6)
-        self.metrics = Metrics(self._inbox)
-        self._worker = Worker(
-            config, pipeline or Pipeline(config), clock, self._inbox, self.metrics
-        )
-        self._outbox: deque[Publication] = deque()
-        self._published = Publication({}, StatusMessage(state="online"))
-        self._halt = threading.Event()
+        self._login = Login.of(self._broker, config.mqtt)
+        self._state = state or config.store.folder
+        self._pipeline = pipeline or Pipeline(config)
+        self._post = Post(config, wall=clock == "wall")
         self._stopping = asyncio.Event()
-        self._wake = asyncio.Event()
-        self._closing = False
-        self._online = False
+        self._worker: Worker | None = None
+        self.metrics = Metrics(config, self._post)
+        self.routes: dict[str, Route] = {
+            "/metrics": self._scrape,
+            "/healthz": self._health,
+            "/readyz": self._readiness,
+        }
+        """What is served over HTTP, by path."""
+        self.url: str | None = None
+        """The HTTP server's address, while it runs."""
+        self.folder: Path | None = None
+        """Where the store is, while it runs. Open a `Ledger` on it."""
 
     def stop(self) -> None:
         self._stopping.set()
 
     async def run(self) -> None:
         """Run until `stop`. A fault in the worker marks the market offline, and is raised."""
-        with self.metrics.served(self._config.metrics):
-            work = self._start_worker()
-            link = asyncio.create_task(self._stay_connected())
-            stop = asyncio.create_task(self._stopping.wait())
-            try:
-                await asyncio.wait([work, link, stop], return_when=asyncio.FIRST_COMPLETED)
-            finally:
-                # Let a solve under way end, and publish it, but wait for neither for ever.
-                self._halt.set()
-                await asyncio.wait([work], timeout=_STOP_SECONDS)
-                self._closing = True
-                self._wake.set()
-                await asyncio.wait([link], timeout=_STOP_SECONDS if self._online else 0)
-                link.cancel()
-                stop.cancel()
-                with suppress(asyncio.CancelledError):
-                    await link
-            if work.done():
-                work.result()
+        config, post, durable = self._config, self._post, self._state is not None
+        with ExitStack() as stack:
+            folder = self._state or Path(stack.enter_context(TemporaryDirectory(prefix="dlmp-")))
+            store = stack.enter_context(Store(folder, config, self._clock, durable))
+            self.folder = self.metrics.folder = folder
+            recorder = Recorder(folder, config.store) if durable else None
+            clock = WallClock(len(config.devices)) if self._clock == "wall" else None
+            self._worker = worker = Worker(
+                self._pipeline, clock, post, store, recorder, self.metrics
+            )
+            # The worker may swap it for a new one, and the old must not linger.
+            del self._pipeline
+            self.url = stack.enter_context(served(config.metrics, self.routes))
+            log.info("Metrics are at %s/metrics", self.url)
+            for caution in cautions(config, self._broker, self._login, durable or not clock):
+                log.warning("%s", caution)
+            session = store.meta("id") if durable else None
+            await self._supervise(worker, Link(config, self._broker, self._login, post, session))
+            worker.outbox.note_published()
+            if recorder:
+                recorder.close()
         log.info("Stopped")
 
-    def _start_worker(self) -> asyncio.Future[None]:
+    async def _supervise(self, worker: Worker, link: Link) -> None:
         loop = asyncio.get_running_loop()
-        done: asyncio.Future[None] = loop.create_future()
-
-        def publish(publication: Publication) -> None:
-            loop.call_soon_threadsafe(self._enqueue, publication)
-
-        def work() -> None:
-            # The loop may have closed, if a solve outlasted the stop.
-            with suppress(RuntimeError):
-                try:
-                    self._worker.run(self._halt, publish)
-                except Exception as error:
-                    loop.call_soon_threadsafe(done.set_exception, error)
-                else:
-                    loop.call_soon_threadsafe(done.set_result, None)
-
-        # Not an executor's thread, which would keep the process alive through a hung solve.
-        threading.Thread(target=work, name="dlmp-worker", daemon=True).start()
-        return done
-
-    def _enqueue(self, publication: Publication) -> None:
-        if len(self._outbox) >= MAX_UNPUBLISHED and not self._online:
-            lost = self._outbox.popleft()
-            self.metrics.unpublished.inc()
-            log.error("The clearing of %s was never published", lost.status.cleared_at)
-        self._outbox.append(publication)
-        self._wake.set()
-
-    async def _stay_connected(self) -> None:
-        offline = StatusMessage(state="offline").model_dump_json()
-        will = aiomqtt.Will(self._topics.status, offline, qos=1, retain=True)
-        delay, last_fault = _RETRY_SECONDS[0], ""
-        while not self._closing:
-            try:
-                async with connect(self._broker, self._inbox.put, will) as client:
-                    await self._subscribe(client)
-                    delay, last_fault = _RETRY_SECONDS[0], ""
-                    await self._serve(client)
-            except aiomqtt.MqttError as error:
-                if (fault := str(error.__cause__ or error)) != last_fault:
-                    log.warning("No connection to %s (%s): trying again", self._broker, fault)
-                last_fault = fault
-            else:
-                return
-            finally:
-                self._online = False
-                self.metrics.connected.set(0)
-            await asyncio.sleep(delay)
-            delay = min(2 * delay, _RETRY_SECONDS[1])
-
-    async def _subscribe(self, client: aiomqtt.Client) -> None:
-        # At QoS 1, Mosquitto sends 20 messages, queues 1,000 more and drops the rest in silence.
-        # At QoS 0 they stream, and the sockets' buffers hold tens of thousands.
-        topic = self._topics.every("pmu")
-        for code in await client.subscribe(topic, qos=0):
-            if getattr(code, "is_failure", False):
-                raise aiomqtt.MqttError(f"the broker refused a subscription to {topic}")
-        self._online = True
-        self.metrics.connected.set(1)
-        log.info("Subscribed to %s at %s", topic, self._broker)
-
-    async def _serve(self, client: aiomqtt.Client) -> None:
-        tasks = [asyncio.create_task(job) for job in (until_lost(client), self._drain(client))]
+        self._post.wake = lambda: loop.call_soon_threadsafe(link.wake)
+        work = _start(worker)
+        linked = asyncio.create_task(link.run())
+        watch = asyncio.create_task(self._watch())
         try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            for task in done:
-                task.result()
+            await asyncio.wait([work, linked, watch], return_when=asyncio.FIRST_COMPLETED)
         finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            worker.halt.set()
+            await asyncio.wait([work], timeout=_STOP_SECONDS)
+            ended = [job for job in (work, watch, linked) if job.done() and not job.cancelled()]
+            fault = next(filter(None, [job.exception() for job in ended]), None)
+            if not fault and not work.done():
+                fault = Stuck("the worker did not stop: it resumes from its last clearing")
+            link.close(_public_reason(fault))
+            await asyncio.wait([linked], timeout=_STOP_SECONDS if self._post.online else 0)
+            linked.cancel()
+            watch.cancel()
+            await asyncio.gather(linked, watch, return_exceptions=True)
+        if fault:
+            raise fault
 
-    async def _drain(self, client: aiomqtt.Client) -> None:
-        if not self._outbox:
-            # A broker that restarted may have lost what it retained.
-            await self._publish(client, self._published)
-        while self._outbox or not self._closing:
-            self._wake.clear()
-            if self._outbox:
-                await self._publish(client, self._outbox[0])
-                self._published = self._outbox.popleft()
+    async def _watch(self) -> None:
+        """Ends on `stop`, and raises if the worker stalls."""
+        while not self._stopping.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._stopping.wait(), 1)
+            if self._idle_seconds() > self._config.mqtt.solve_seconds + STALL_SECONDS:
+                raise Stuck(
+                    f"the worker has given no sign of life for {self._idle_seconds():.0f} s"
+                )
+
+    def _idle_seconds(self) -> float:
+        return time.monotonic() - self._worker.guard.beat if self._worker else 0
+
+    def _scrape(self, _: Mapping[str, str]) -> Response:
+        text = generate_latest(self.metrics.registry)
+        return Response(text, "text/plain; version=0.0.4; charset=utf-8")
+
+    def _health(self, _: Mapping[str, str]) -> Response:
+        """Whether the process works. If not, a restart is the mend."""
+        alive = self._idle_seconds() < STALL_SECONDS
+        return Response.json({"alive": alive}, 200 if alive else 503)
+
+    def _readiness(self, _: Mapping[str, str]) -> Response:
+        """Whether the market works. If not, a restart is no mend."""
+        vitals, clearing, streams = self.metrics.vitals, self.metrics.clearing, self._config.streams
+        lag_ns = (vitals.now_ns or 0) - (vitals.data_time_ns or 0)
+        silent = not vitals.data_time_ns or lag_ns > 2 * streams.lateness_seconds * SECOND_NS
+        faults = {
+            "not subscribed to the broker": not self._post.online,
+            "no current measurements": silent,
+            "the measurements' stamps have not borne out the clock": not vitals.time_trusted,
+            "the system's clock has stepped": vitals.clock_step_ns != 0,
+            "the worker is stalled": self._idle_seconds() >= STALL_SECONDS,
+        }
+        reasons = [reason for reason, found in faults.items() if found]
+        body = {
+            "ready": not reasons,
+            "reasons": reasons,
+            "cleared_at": iso(clearing.cleared_at) if clearing else None,
+            "quality": clearing.quality() if clearing else None,
+        }
+        return Response.json(body, 503 if reasons else 200)
+
+
+def _start(worker: Worker) -> asyncio.Future[None]:
+    loop = asyncio.get_running_loop()
+    done: asyncio.Future[None] = loop.create_future()
+
+    def work() -> None:
+        # The loop may have closed, if the worker outlasted the stop.
+        with suppress(RuntimeError):
+            try:
+                worker.run()
+            except Exception as error:
+                loop.call_soon_threadsafe(done.set_exception, error)
             else:
-                await self._wake.wait()
-        offline = self._published.status.model_copy(update={"state": "offline"})
-        await self._publish(client, Publication({}, offline))
+                loop.call_soon_threadsafe(done.set_result, None)
 
-    async def _publish(self, client: aiomqtt.Client, publication: Publication) -> None:
-        await asyncio.gather(
-            *(
-                client.publish(topic, payload, qos=1, retain=True)
-                for topic, payload in publication.messages.items()
-            )
-        )
-        status = publication.status.model_dump_json()
-        await client.publish(self._topics.status, status, qos=1, retain=True)
+    # Not an executor's thread, which would keep the process alive if it hung.
+    threading.Thread(target=work, name="dlmp-worker", daemon=True).start()
+    return done
+
+
+def _public_reason(fault: BaseException | None) -> str:
+    """Every participant reads the status, so it names no path."""
+    reasons = {
+        type(None): "stopped",
+        StoreError: "its store cannot be written",
+        Stuck: "a computation hung",
+        InputError: "its configuration or its state is at fault",
+    }
+    return reasons.get(type(fault), "an internal fault")

@@ -1,99 +1,140 @@
 """What the daemon tells Prometheus."""
 
-import logging
+import math
+import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import get_args
 
-from prometheus_client import (
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    Histogram,
-    ProcessCollector,
-    start_http_server,
-)
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from dlmp.market.clearing import Clearing, Quality
-from dlmp.market.errors import InputError
-from dlmp.streamer.config.service import METRICS_PORT, MetricsTable
-from dlmp.streamer.live.inbox import Inbox
+from dlmp.streamer.config import Config
+from dlmp.streamer.live.messages import Code
+from dlmp.streamer.live.post import Post
+from dlmp.streamer.pipeline import Result
+from dlmp.streamer.times import SECOND_NS, to_ns
 
-log = logging.getLogger(__name__)
+_SECONDS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
+# Counters start at zero, or Prometheus would not see the first rise.
+_MESSAGE_DROPS = ("malformed", "unknown_device")
+_FRAME_DROPS = ("late", "future", "invalid", "duplicate", "frozen", "spike", "overflow")
+_EVENTS = ("device_lost", "device_back", "clock_step", "window_reset", "bid_dropped")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vitals:
+    """What the worker last knew. It is replaced whole, so any thread may read it."""
+
+    now_ns: int | None = None
+    data_time_ns: int | None = None
+    clock_step_ns: int = 0
+    time_trusted: bool = False
+    recording_fault: str = ""
+    owed: int = 0
+    timeouts: int = 0
+    message_drops: Mapping[str, int] = field(default_factory=dict)
+    frame_drops: Mapping[str, int] = field(default_factory=dict)
+    requests: Mapping[tuple[str, str], int] = field(default_factory=dict)
 
 
 class Metrics:
     """One daemon's metrics. What changes with each message is read only when scraped."""
 
-    def __init__(self, inbox: Inbox) -> None:
-        self._inbox = inbox
-        self.message_drops: Mapping[str, int] = {}
-        self.frame_drops: Mapping[str, int] = {}
+    def __init__(self, config: Config, post: Post) -> None:
+        self._config, self._post = config, post
+        self.folder: Path | None = None
+        self.vitals = Vitals()
+        self.clearing: Clearing | None = None
+        """The last one."""
         self.registry = own = CollectorRegistry()
         self.frames = Counter("dlmp_frames", "Frames in valid messages.", registry=own)
         self.events = Counter("dlmp_events", "Events in the log.", ["kind"], registry=own)
-        self.connected = Gauge("dlmp_connected", "1 while subscribed to the broker.", registry=own)
-        self.data_time = Gauge(
-            "dlmp_data_timestamp_seconds", "The streams are complete up to here.", registry=own
-        )
-        self.unpublished = Counter(
-            "dlmp_clearings_unpublished", "Clearings lost while the broker was away.", registry=own
-        )
         self._clearings = Counter("dlmp_clearings", "Clearings.", ["quality"], registry=own)
-        self._seconds = Histogram("dlmp_clearing_seconds", "Time to fit and solve.", registry=own)
-        self._cleared_at = Gauge(
-            "dlmp_cleared_timestamp_seconds", "The last clearing's boundary.", registry=own
+        self._seconds = Histogram(
+            "dlmp_clearing_seconds", "Time to fit and solve.", buckets=_SECONDS, registry=own
         )
-        self._price = Gauge("dlmp_price_per_mwh", "The binding price.", ["bus"], registry=own)
+        period = Gauge("dlmp_period_seconds", "The length of a period.", registry=own)
+        period.set(config.market.period.total_seconds())
         for quality in Quality:
             self._clearings.labels(quality.value)
+        for kind in _EVENTS:
+            self.events.labels(kind)
         ProcessCollector(registry=own)
         own.register(self)
 
-    def cleared(self, clearing: Clearing, seconds: float) -> None:
-        self._clearings.labels(clearing.quality().value).inc()
-        self._seconds.observe(seconds)
-        self._cleared_at.set(clearing.cleared_at.timestamp())
-        for bus, price in zip(clearing.prices.buses, clearing.prices.price_p[0], strict=True):
-            self._price.labels(bus).set(price)
+    def cleared(self, result: Result) -> None:
+        self._clearings.labels(result.clearing.quality().value).inc()
+        self._seconds.observe(result.seconds)
+        self.clearing = result.clearing
 
     def collect(self) -> Iterator[Metric]:
-        inbox = self._inbox
-        yield CounterMetricFamily("dlmp_messages", "Messages received.", inbox.received)
-        yield GaugeMetricFamily("dlmp_buffer_bytes", "Messages that wait.", inbox.size_bytes)
-        yield _by_reason("messages", {**inbox.drops, **self.message_drops})
-        yield _by_reason("frames", self.frame_drops)
+        post, vitals, inbox = self._post, self.vitals, self._post.frames
+        yield CounterMetricFamily("dlmp_messages", "Measurement messages.", inbox.received)
+        yield CounterMetricFamily("dlmp_solve_timeouts", "Solves given up.", vitals.timeouts)
+        drops = dict.fromkeys(_MESSAGE_DROPS, 0) | {**inbox.drops, **vitals.message_drops}
+        yield _counts("messages_dropped", "Measurement messages not used.", "reason", drops)
+        drops = dict.fromkeys(_FRAME_DROPS, 0) | {**vitals.frame_drops}
+        yield _counts("frames_dropped", "Frames not used.", "reason", drops)
+        yield _counts("requests_dropped", "Requests not read.", "reason", post.requests.drops)
+        requests = CounterMetricFamily("dlmp_requests", "Requests.", labels=["kind", "outcome"])
+        none = {("bid", outcome): 0 for outcome in ("accepted", *get_args(Code))}
+        for labels, count in {**none, **vitals.requests}.items():
+            requests.add_metric(labels, count)
+        yield requests
+        yield _gauge("connected", "1 while subscribed to the broker.", post.online)
+        yield _gauge("buffer_bytes", "Measurement messages that wait.", inbox.size_bytes)
+        yield _gauge("clearings_owed", "Committed, and not yet published.", vitals.owed)
+        yield _gauge("recording_paused", "1 for want of disk space.", bool(vitals.recording_fault))
+        step = vitals.clock_step_ns / SECOND_NS
+        yield _gauge("clock_step_seconds", "The system's clock less the market's.", step)
+        if self.folder:
+            free = shutil.disk_usage(self.folder).free
+            yield _gauge("disk_free_bytes", "Free space under the state.", free)
+        if vitals.data_time_ns and vitals.now_ns:
+            complete = vitals.data_time_ns / SECOND_NS
+            yield _gauge("data_timestamp_seconds", "The streams are complete to here.", complete)
+            lag = max(vitals.now_ns / SECOND_NS - complete, 0)
+            yield _gauge("lag_seconds", "How far that is behind the market's time.", lag)
+        if clearing := self.clearing:
+            yield from self._of_clearing(clearing, vitals.now_ns)
 
-    @contextmanager
-    def served(self, table: MetricsTable) -> Iterator[int]:
-        """Serve over HTTP, and give the port."""
-        port = METRICS_PORT if table.port is None else table.port
-        try:
-            try:
-                server, _ = start_http_server(port, table.host, self.registry)
-            except OSError:
-                if table.port is not None:
-                    raise
-                server, _ = start_http_server(0, table.host, self.registry)
-                log.warning("Port %d is taken: set [metrics] port to choose another", port)
-        except (OSError, UnicodeError) as error:
-            raise InputError(
-                f"[metrics]: cannot listen on {table.host!r}, port {port} ({error}): "
-                "choose another host or port, or port 0 for any"
-            ) from None
-        host = f"[{table.host}]" if ":" in table.host else table.host
-        log.info("Metrics are at http://%s:%d/metrics", host, server.server_port)
-        try:
-            yield server.server_port
-        finally:
-            server.shutdown()
-            server.server_close()
+    def _of_clearing(self, clearing: Clearing, now_ns: int | None) -> Iterator[Metric]:
+        prices, at_ns = clearing.prices, to_ns(clearing.cleared_at)
+        yield _gauge("cleared_timestamp_seconds", "The last boundary.", at_ns / SECOND_NS)
+        age = ((now_ns or at_ns) - at_ns) / SECOND_NS
+        yield _gauge("clearing_age_seconds", "The market's time since then.", age)
+        now = {quality.value: float(quality is clearing.quality()) for quality in Quality}
+        yield _gauges("quality", "1 for the binding period's quality.", "quality", now)
+        unpriced = len({bus.id for bus in self._config.bus} - set(prices.buses))
+        yield _gauge("buses_unpriced", "Buses that the model left out.", unpriced)
+        errors = prices.extra.get("price_p_se", np.full((1, 1), math.nan))[0]
+        largest = np.fmax.reduce(errors)
+        yield _gauge("price_error_per_mwh", "The largest standard error, or NaN.", largest)
+        for name, unit, row in (("", "mwh", prices.price_p), ("q_", "mvarh", prices.price_q)):
+            values = dict(zip(prices.buses, row[0].tolist(), strict=True))
+            yield _gauges(f"price_{name}per_{unit}", "The binding price.", "bus", values)
+        power = clearing.dispatch.power[0].real.tolist()
+        values = dict(zip(clearing.dispatch.participants, power, strict=True))
+        yield _gauges("setpoint_mw", "The binding injection.", "participant", values)
 
 
-def _by_reason(what: str, counts: Mapping[str, int]) -> Metric:
-    family = CounterMetricFamily(
-        f"dlmp_{what}_dropped", f"{what.capitalize()} not used.", labels=["reason"]
-    )
-    for reason, count in counts.items():
-        family.add_metric([reason], count)
+def _gauge(name: str, text: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"dlmp_{name}", text, float(value))
+
+
+def _gauges(name: str, text: str, label: str, values: Mapping[str, float]) -> Metric:
+    return _filled(GaugeMetricFamily(f"dlmp_{name}", text, labels=[label]), values)
+
+
+def _counts(name: str, text: str, label: str, values: Mapping[str, float]) -> Metric:
+    return _filled(CounterMetricFamily(f"dlmp_{name}", text, labels=[label]), values)
+
+
+def _filled(family: GaugeMetricFamily | CounterMetricFamily, values: Mapping[str, float]) -> Metric:
+    for label, value in values.items():
+        family.add_metric([label], value)
     return family

@@ -31,6 +31,19 @@ class Topics:
     def dispatch(self, participant: str) -> str:
         return f"{self.root}/dispatch/{escape(participant)}"
 
+    def bid(self, participant: str) -> str:
+        return f"{self.root}/bid/{escape(participant)}"
+
+    def report(self, participant: str) -> str:
+        return f"{self.root}/report/{escape(participant)}"
+
+    def reply(self, participant: str) -> str:
+        return f"{self.root}/reply/{escape(participant)}"
+
+    def operator(self, kind: str) -> str:
+        """The operator's `wholesale`, `forecast` or `reply` topic."""
+        return f"{self.root}/operator/{kind}"
+
     def every(self, kind: str) -> str:
-        """The filter for all `pmu`, `price` or `dispatch` topics."""
+        """The filter for all topics of a kind, such as `pmu`, `price` or `dispatch`."""
         return f"{self.root}/{kind}/#"

@@ -1,88 +1,274 @@
-"""The daemon's numerics. One thread runs them, and it alone touches the pipeline."""
+"""The daemon's one working thread. It alone touches the pipeline and writes the store."""
 
 import logging
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+import time
+from dataclasses import replace
+from datetime import UTC, datetime
 
-from dlmp.market.clearing import Quality
-from dlmp.streamer.config import Config
-from dlmp.streamer.live.inbox import Inbox
+from dlmp.market.clearing import Flag, Quality
+from dlmp.streamer.events import Event
+from dlmp.streamer.frames import Frames
+from dlmp.streamer.live import recovery
+from dlmp.streamer.live.desk import Desk
+from dlmp.streamer.live.guard import Guard, Halted
 from dlmp.streamer.live.measurements import Decoder
-from dlmp.streamer.live.messages import StatusMessage, clearing_messages
 from dlmp.streamer.live.metrics import Metrics
+from dlmp.streamer.live.outbox import Outbox
+from dlmp.streamer.live.post import Post
+from dlmp.streamer.live.wall import WallClock
 from dlmp.streamer.pipeline import Pipeline, Result
-from dlmp.streamer.times import SECOND_NS, iso
+from dlmp.streamer.store.recorder import Recorder
+from dlmp.streamer.store.store import DAY_NS, Store
+from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
 
 log = logging.getLogger(__name__)
 
-Clock: TypeAlias = Literal["wall", "data"]
 # Messages gather for this long, so that the cost of an ingest is shared among many.
 _GATHER_SECONDS = 0.05
 _STEP_BYTES = 1 << 20
+# Frames from this long before a checkpoint are read again, to tell the screens what is usual.
+_RUN_UP_NS = 180 * SECOND_NS
+_MINUTE_NS = 60 * SECOND_NS
+_MAX_HUNG = 2
+_LATE = Flag(Quality.DEGRADED, "cleared too late for its setpoints to be followed")
 
 
-@dataclass(frozen=True)
-class Publication:
-    """One clearing, ready to send."""
-
-    messages: dict[str, bytes]
-    status: StatusMessage
+class Stuck(Exception):
+    """Only a new process can go on."""
 
 
 class Worker:
     def __init__(
-        self, config: Config, pipeline: Pipeline, clock: Clock, inbox: Inbox, metrics: Metrics
+        self,
+        pipeline: Pipeline,
+        clock: WallClock | None,
+        post: Post,
+        store: Store,
+        recorder: Recorder | None,
+        metrics: Metrics,
     ) -> None:
-        self._config, self._pipeline, self._clock = config, pipeline, clock
-        self._inbox, self._metrics = inbox, metrics
+        """With no `clock`, time follows the measurements."""
+        self._config = config = pipeline.config
+        self._pipeline, self._clock, self._post = pipeline, clock, post
+        self._store, self._recorder, self._metrics = store, recorder, metrics
+        self.halt = threading.Event()
+        self.guard = pipeline.guard = Guard(store, config.mqtt.solve_seconds, self.halt)
+        self.outbox = Outbox(config, clock, post, store)
         self._decoder = Decoder(config)
+        self._desk = Desk(config, pipeline.book, pipeline.schedule, store)
+        self._period_ns = duration_ns(config.market.period)
         self._wait_ns = round(config.mqtt.wait_seconds * SECOND_NS)
         self._overflow = 0
+        self._events = recovery.resume_book(store, pipeline, datetime.now(UTC))
+        last = store.last()
+        self._cleared_ns = to_ns(last) if last else None
+        """The last boundary that this pipeline has, or is known to have, cleared."""
+        self._floor_ns = 0
+        """Frames from before this could only clear a period for the second time."""
+        self._reached_ns = 0
+        """The last reading of the wall clock that was acted on."""
+        self._time_trusted = False
+        if last and (why := recovery.resume_window(store, pipeline)):
+            self._start_afresh(last, f"The window starts afresh: {why}.")
+        elif last:
+            log.info("Resumed from the clearing of %s", iso(last))
+            for at in store.detailed()[-1:]:
+                metrics.clearing = store.clearing(at)
 
-    def run(self, stop: threading.Event, publish: Callable[[Publication], None]) -> None:
-        while not stop.wait(0 if self._inbox.size_bytes >= _STEP_BYTES else _GATHER_SECONDS):
-            for result in self._step():
-                publish(self._publication(result))
+    def run(self) -> None:
+        try:
+            self._read_again()
+            while not self.halt.wait(0 if self._is_behind() else _GATHER_SECONDS):
+                self._step()
+        except Halted:
+            log.info("A solve was under way: its period is cleared after the next start")
 
-    def _step(self) -> list[Result]:
-        pipeline, metrics, wall = self._pipeline, self._metrics, self._clock == "wall"
-        # The wall clock is the inbox's, so a backlog makes a clearing late but no frame.
-        messages, now_ns = self._inbox.take(_STEP_BYTES)
-        if messages and len(frames := self._decoder.decode(messages)):
-            pipeline.ingest(frames, now_ns if wall else None)
-            metrics.frames.inc(len(frames))
-        until_ns = now_ns - self._wait_ns if wall else pipeline.data_time_ns
-        results = [] if until_ns is None else pipeline.advance(until_ns)
+    def _is_behind(self) -> bool:
+        return max(self._post.frames.size_bytes, self._post.requests.size_bytes) >= _STEP_BYTES
+
+    def _read_again(self) -> None:
+        """Ingest the recorded frames that no checkpoint holds yet."""
+        if self._recorder is None:
+            return
+        self._recorder.close()
+        for frames in self._recorder.since(self._needed_ns()):
+            if self.halt.is_set():
+                return
+            self.guard.beat = time.monotonic()
+            self._ingest(frames, None)
+            if self._clock is None:
+                self._advance(self._pipeline.data_time_ns)
+
+    def _step(self) -> None:
+        post, clock = self._post, self._clock
+        self.guard.beat = time.monotonic()
+        asked_ns = self._answer()
+        # Time is the inboxes', so a backlog makes a clearing late, but no frame and no bid.
+        letters, steady_ns, count = post.frames.take(_STEP_BYTES)
+        frames = self._decoder.decode([(letter.topic, letter.payload) for letter in letters])
+        if clock:
+            self._events += clock.follow(frames)
+        if len(frames):
+            if self._recorder:
+                self._recorder.add(frames, self._now_ns(steady_ns), self._needed_ns())
+            self._ingest(frames, clock.at(steady_ns) if clock else None)
+            self._metrics.frames.inc(len(frames))
+        if post.frames.done != count:
+            post.frames.done = count
+            post.wake()
+        if clock:
+            self._advance(self._due_ns(clock, min(steady_ns, asked_ns)))
+        else:
+            self._advance(self._pipeline.data_time_ns)
+        self.outbox.tend()
         self._report()
-        return results
+
+    def _answer(self) -> int:
+        """Answer the requests that wait. Gives the steady time up to which all are answered."""
+        post = self._post
+        letters, steady_ns, count = post.requests.take(_STEP_BYTES)
+        if letters:
+            timed = [(letter, self._now_ns(letter.steady_ns)) for letter in letters]
+            post.replies.extend(self._desk.answer(timed))
+        if letters or post.requests.done != count:
+            post.requests.done = count
+            post.wake()
+        return steady_ns
+
+    def _now_ns(self, steady_ns: int) -> int | None:
+        if self._clock:
+            return self._clock.at(steady_ns)
+        return max(self._pipeline.data_time_ns or 0, self._cleared_ns or 0) or None
+
+    def _oldest_ns(self) -> int:
+        """The oldest stamp that the pipeline may see."""
+        day_ago_ns = self._clock.at(time.monotonic_ns()) - DAY_NS if self._clock else 0
+        return max(self._floor_ns, day_ago_ns)
+
+    def _needed_ns(self) -> int:
+        return max((self._cleared_ns or 0) - _RUN_UP_NS, self._oldest_ns())
+
+    def _ingest(self, frames: Frames, now_ns: int | None) -> None:
+        if (old := frames.time_ns < self._oldest_ns()).any():
+            self._pipeline.drops["late"] += int(old.sum())
+            frames = frames.rows(~old)
+        if len(frames):
+            self._pipeline.ingest(frames, now_ns)
+
+    def _due_ns(self, clock: WallClock, steady_ns: int) -> int | None:
+        """How far the wall clock lets the market go, if at all."""
+        now_ns, subscribed_ns = clock.at(steady_ns), self._post.subscribed_ns
+        # What the broker has kept for us comes first.
+        if subscribed_ns is None or steady_ns < subscribed_ns + max(self._wait_ns, SECOND_NS):
+            return None
+        lateness_ns = round(self._config.streams.lateness_seconds * SECOND_NS) + _MINUTE_NS
+        borne_out = abs(now_ns - (self._pipeline.data_time_ns or 0)) <= lateness_ns
+        reached_ns = self._reached_ns or self._cleared_ns or 0
+        # A clock that is wrong from the start must not bind periods that are yet to come.
+        self._time_trusted = borne_out or now_ns - reached_ns < 2 * self._period_ns
+        if not self._time_trusted:
+            return None
+        if reached_ns and now_ns - reached_ns > DAY_NS + self._period_ns:
+            since = iso(from_ns(reached_ns))
+            message = f"Over a day has passed: the periods since {since} are not cleared."
+            self._start_afresh(from_ns(now_ns), message)
+        self._reached_ns = max(now_ns, reached_ns)
+        return now_ns - self._wait_ns
+
+    def _start_afresh(self, at: datetime, message: str) -> None:
+        old = self._pipeline
+        self._pipeline = Pipeline(self._config, old.schedule, old.book)
+        self._pipeline.guard = self.guard
+        self._floor_ns, self._cleared_ns = self._cleared_ns or 0, None
+        self._events.append(Event(at, "window_reset", message))
+        with self._store.transaction():
+            self._store.clear_samples()
+            self._store.set_state("pipeline", None)
+
+    def _advance(self, until_ns: int | None) -> None:
+        """A boundary at a time, so that each clearing is committed with the state that it left."""
+        while until_ns is not None and not self.halt.is_set():
+            step_ns = until_ns
+            if self._cleared_ns is not None:
+                step_ns = min(until_ns, self._cleared_ns + self._period_ns)
+            if self._clock:
+                missed_ns = self._clock.at(time.monotonic_ns()) - self._period_ns // 2
+                self._pipeline.book.missed_ns = missed_ns
+            if not (results := self._pipeline.advance(step_ns)):
+                return
+            self._commit(results)
+            self.outbox.tend()
+            if self.guard.hung >= _MAX_HUNG:
+                raise Stuck(f"{self.guard.hung} solves have hung, and cannot be ended")
+
+    def _commit(self, results: list[Result]) -> None:
+        pipeline, store, book = self._pipeline, self._store, self._pipeline.book
+        results = [_flagged_if_late(result, book.missed_ns) for result in results]
+        at_ns = to_ns(results[-1].clearing.cleared_at)
+        with store.transaction():
+            for result in results:
+                ended_ns = to_ns(result.clearing.cleared_at) - self._period_ns
+                store.add_clearing(result, book.metered(ended_ns))
+            recovery.save(store, pipeline)
+            store.prune(at_ns, book.memory_ns)
+        self._cleared_ns = at_ns
+        self.guard.cleared()
+        if hasattr(pipeline.schedule, "forget"):
+            pipeline.schedule.forget(from_ns(at_ns - DAY_NS))
+        for result in results:
+            self._metrics.cleared(result)
+            _log(result)
 
     def _report(self) -> None:
         pipeline, metrics = self._pipeline, self._metrics
-        # Copies, since a scrape reads them from another thread.
-        metrics.message_drops = dict(self._decoder.drops)
-        metrics.frame_drops = dict(pipeline.drops)
-        metrics.data_time.set((pipeline.data_time_ns or 0) / SECOND_NS)
-        for event in pipeline.take_events():
+        if events := self._events + pipeline.take_events():
+            self._events = []
+            with self._store.transaction():
+                self._store.add_events(events)
+        for event in events:
             metrics.events.labels(event.kind).inc()
-            log.warning("%s %s: %s", iso(event.time), event.kind, event.message)
-        if (lost := self._inbox.drops["buffer_full"]) > 2 * self._overflow:
+            fields = {"event": event.kind, "at": iso(event.time)}
+            log.warning(
+                "%s %s: %s", iso(event.time), event.kind, event.message, extra={"fields": fields}
+            )
+        # Copies, since a scrape reads them from another thread.
+        metrics.vitals = replace(
+            metrics.vitals,
+            now_ns=self._now_ns(time.monotonic_ns()),
+            data_time_ns=pipeline.data_time_ns,
+            clock_step_ns=self._clock.step_ns if self._clock else 0,
+            time_trusted=self._time_trusted or not self._clock,
+            recording_fault=self._recorder.fault if self._recorder else "",
+            owed=self.outbox.owed,
+            timeouts=self.guard.timeouts,
+            message_drops=dict(self._decoder.drops),
+            frame_drops=dict(pipeline.drops),
+            requests=dict(self._desk.outcomes),
+        )
+        if (lost := self._post.frames.drops["buffer_full"]) > 2 * self._overflow:
             self._overflow = lost
             log.warning("%d messages found the buffer full: raise [mqtt] buffer_mb", lost)
 
-    def _publication(self, result: Result) -> Publication:
-        clearing = result.clearing
-        quality, binding = clearing.quality(), clearing.prices.price_p[0]
-        self._metrics.cleared(clearing, result.seconds)
-        log.log(
-            logging.INFO if quality is Quality.GOOD else logging.WARNING,
-            "Cleared %s in %.2f s: %.2f to %.2f per MWh, %s",
-            iso(clearing.cleared_at),
-            result.seconds,
-            binding.min(),
-            binding.max(),
-            f"{quality}: {clearing.reason()}" if clearing.reason() else quality,
-        )
-        status = StatusMessage(state="online", cleared_at=clearing.cleared_at, quality=quality)
-        return Publication(clearing_messages(clearing, self._config), status)
+
+def _flagged_if_late(result: Result, missed_ns: int) -> Result:
+    if to_ns(result.clearing.cleared_at) >= missed_ns:
+        return result
+    basis = replace(result.basis, flags=(*result.basis.flags, _LATE))
+    return replace(result, clearing=result.clearing.flagged(_LATE), basis=basis)
+
+
+def _log(result: Result) -> None:
+    clearing = result.clearing
+    quality, binding, at = clearing.quality(), clearing.prices.price_p[0], iso(clearing.cleared_at)
+    fields = {"event": "cleared", "at": at, "quality": quality, "seconds": round(result.seconds, 3)}
+    log.log(
+        logging.INFO if quality is Quality.GOOD else logging.WARNING,
+        "Cleared %s in %.2f s: %.2f to %.2f per MWh, %s",
+        at,
+        result.seconds,
+        binding.min(),
+        binding.max(),
+        f"{quality}: {clearing.reason()}" if clearing.reason() else quality,
+        extra={"fields": fields},
+    )

@@ -1,0 +1,116 @@
+"""`dlmp check`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dlmp.cli.settle import option_time
+
+if TYPE_CHECKING:
+    from dlmp.streamer.config import Config
+    from dlmp.streamer.live.login import Login
+
+
+def check(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The market's TOML file.")],
+    broker: Annotated[
+        str | None,
+        typer.Option(metavar="mqtt://HOST:PORT", help="The broker, in place of [mqtt] broker."),
+    ] = None,
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Also log in to the broker. Nothing is published.")
+    ] = False,
+    state: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Also check this state folder, for [store] folder."),
+    ] = None,
+    reproduce: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME|last|all", help="Clear stored periods again from their stored inputs."
+        ),
+    ] = None,
+) -> None:
+    """Check a configuration and the files that it names, and a broker or a ledger if asked."""
+    from dlmp.market.errors import InputError
+    from dlmp.streamer.config import load_config
+    from dlmp.streamer.live.login import Login
+    from dlmp.streamer.live.review import cautions, require_servable
+    from dlmp.streamer.pipeline import Pipeline
+    from dlmp.streamer.store.schema import FILE
+
+    market = load_config(config)
+    require_servable(market)
+    Pipeline(market)
+    address = market.mqtt.broker if broker is None else broker
+    login = Login.of(address, market.mqtt)
+    table, state = market.market, state or market.store.folder
+    if reproduce and not state:
+        raise InputError("--reproduce needs a ledger: give --state")
+    typer.echo(
+        f"{config}: market {table.name}, model {table.model}, policy {table.policy}. "
+        f"Buses: {len(market.bus)}. Lines: {len(market.line)}. "
+        f"Participants: {len(market.participants)}."
+    )
+    for caution in cautions(market, address, login, state is not None):
+        typer.echo(f"Caution: {caution}")
+    sound = not connect or _can_log_in(address, login)
+    if state and (reproduce or state.is_file() or (state / FILE).exists()):
+        sound &= _ledger_is_sound(state, market, reproduce)
+    elif state:
+        typer.echo(f"{state}: there is no ledger yet.")
+    raise typer.Exit(0 if sound else 1)
+
+
+def _can_log_in(address: str, login: "Login") -> bool:
+    import asyncio
+
+    import aiomqtt
+
+    from dlmp.streamer.live.connection import connect
+
+    async def log_in() -> None:
+        async with connect(address, lambda *_: None, login=login):
+            pass
+
+    try:
+        asyncio.run(log_in())
+    except aiomqtt.MqttError as error:
+        typer.echo(f"Fault: no connection to {address} ({error}).")
+        return False
+    typer.echo(f"{address}: logged in.")
+    return True
+
+
+def _ledger_is_sound(state: Path, market: "Config", reproduce: str | None) -> bool:
+    from dlmp.market.errors import InputError
+    from dlmp.streamer.store.audit import TOLERANCE, largest_difference
+    from dlmp.streamer.store.ledger import Ledger
+    from dlmp.streamer.store.store import require_same_market
+    from dlmp.streamer.times import iso
+
+    with Ledger(state) as ledger:
+        if last := ledger.last():
+            require_same_market(ledger, market)
+        if damage := ledger.damage():
+            typer.echo(f"Fault: {ledger.path} is damaged ({damage}): restore it from a backup.")
+            return False
+        typer.echo(f"{ledger.path}: sound. Last clearing: {iso(last) if last else 'none'}.")
+        if reproduce is None:
+            return True
+        if reproduce in ("last", "all"):
+            times = ledger.detailed()[-1 if reproduce == "last" else 0 :]
+        else:
+            times = list(filter(None, [option_time("--reproduce", reproduce)]))
+        if not times:
+            raise InputError(f"{ledger.path}: there is no clearing to reproduce yet")
+        differences = {at: largest_difference(ledger, at) for at in times}
+    wrong = {at: size for at, size in differences.items() if not size <= TOLERANCE}
+    for at, size in wrong.items():
+        typer.echo(f"Fault: the clearing of {iso(at)} is not reproduced: it differs by {size:.2g}.")
+    typer.echo(
+        f"Reproduced {len(times) - len(wrong):,} of {len(times):,} clearings. "
+        f"Largest difference: {max(differences.values()):.2g}."
+    )
+    return not wrong

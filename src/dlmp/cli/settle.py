@@ -1,0 +1,80 @@
+"""`dlmp settle`"""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+_LISTED = 8
+
+
+def settle(
+    state: Annotated[Path, typer.Argument(metavar="STATE", help="The daemon's state folder.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The folder for statements.csv, lines.csv and gaps.csv."),
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The first period, or a day in UTC.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The first period that is left out.")
+    ] = None,
+    deviation_price: Annotated[
+        float, typer.Option(metavar="PRICE", help="A charge on each MWh off a setpoint.")
+    ] = 0.0,
+) -> None:
+    """Work out what each participant is owed, from a daemon's ledger."""
+    from dlmp.market.errors import InputError
+    from dlmp.streamer.store.accounts import settle_ledger
+    from dlmp.streamer.store.ledger import Ledger
+    from dlmp.streamer.times import iso
+
+    if not 0 <= deviation_price <= 1e7:
+        raise InputError("--deviation-price must lie between 0 and 10,000,000 per MWh")
+    with Ledger(state) as ledger:
+        span = (option_time("--start", start), option_time("--end", end))
+        result = settle_ledger(ledger, *span, deviation_price, out)
+    qualities = ", ".join(f"{count:,} {name}" for name, count in result.qualities.most_common())
+    typer.echo(f"Settled {iso(result.start)} to {iso(result.end)}. Periods: {qualities}.")
+    loads = [s for s in result.statements if s.kind == "load"]
+    rows = [
+        (s.account if s.kind == "participant" else f"[{s.kind}]", [s])
+        for s in result.statements
+        if s.kind != "load"
+    ]
+    rows.insert(len(rows) - 2, (f"[load at {len(loads)} buses]", loads))
+    rows.append(("[total]", result.statements))
+    width = max(len(name) for name, _ in rows)
+    typer.echo(f"{'':{width}}  {'MWh':>14}  {'deviation, MWh':>14}  {'receives':>16}")
+    for name, group in rows:
+        energy, deviation = (
+            round(sum(s.energies[column] for s in group), 3) + 0.0
+            for column in ("metered_mwh", "deviation_mwh")
+        )
+        money = sum(s.total for s in group)
+        typer.echo(f"{name:{width}}  {energy:14,.3f}  {deviation:14,.3f}  {money:16,.2f}")
+    if estimated := [s.account for s in result.statements if s.estimated]:
+        more = f" and {len(estimated) - _LISTED:,} more" if len(estimated) > _LISTED else ""
+        typer.echo(f"Setpoints stand in for readings of: {', '.join(estimated[:_LISTED])}{more}.")
+    if result.gaps:
+        typer.echo(f"Left out: {result.gaps:,} entries, the first at {result.first_gap}.")
+    if out:
+        typer.echo(f"Wrote statements.csv, lines.csv and gaps.csv in {out}.")
+
+
+def option_time(option: str, text: str | None) -> datetime | None:
+    """A time with its zone, or a day in UTC."""
+    from dlmp.market.errors import InputError
+    from dlmp.streamer.text import quoted
+
+    if text is None:
+        return None
+    try:
+        time = datetime.fromisoformat(f"{text}T00:00Z" if len(text) <= len("2026-06-01") else text)
+        if time.tzinfo and 1970 < time.year < 2200:
+            return time
+    except ValueError:
+        pass
+    raise InputError(f"{option} {quoted(text)}: write 2026-06-01, or 2026-06-01T15:15:00Z")

@@ -1,0 +1,190 @@
+"""Who pays whom: binding prices times metered energy. Money is positive when it is received.
+
+Each participant is paid its bus's price for what it injected. What else a bus's device measured
+is that bus's load, which pays the same price. At the substation it is the wholesale purchase.
+The operator is the other party to all of these, and what it keeps is its surplus.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
+from typing import Literal, TypeAlias
+
+Kind: TypeAlias = Literal["participant", "load", "wholesale", "operator"]
+
+ENERGIES = ("scheduled_mwh", "metered_mwh", "deviation_mwh", "metered_mvarh")
+AMOUNTS = ("scheduled", "deviation", "reactive", "penalty", "services")
+CENT = Decimal("0.01")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Position:
+    """One participant in one period. Powers are mean injections, MW + j MVAr."""
+
+    participant: str
+    bus: str
+    scheduled: complex | None
+    """None if it was given no setpoint in time."""
+    metered: complex | None
+    source: str = ""
+    """Where `metered` comes from."""
+    extra: Mapping[str, float] = field(default_factory=dict)
+    """Its dispatch's further columns. Those named `payment_...` are paid to it, per hour."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Period:
+    """One binding period. Prices are per MWh + j per MVArh."""
+
+    start: datetime
+    hours: float
+    quality: str = "good"
+    substation: str
+    wholesale: complex
+    prices: Mapping[str, complex]
+    injection: Mapping[str, complex]
+    """Each bus's measured mean net injection."""
+    positions: tuple[Position, ...] = ()
+    extra: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """Each bus's further columns. Those named `charge_...` are charged to its load, per hour."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Line:
+    """One account in one period."""
+
+    kind: Kind
+    account: str
+    source: str
+    """`bus`, `own_meter` or `report`, or `setpoint` where the setpoint stands in for a reading."""
+    price: complex
+    scheduled_mwh: float
+    metered_mwh: float
+    metered_mvarh: float
+    penalty: float = 0.0
+    services: float = 0.0
+
+    @property
+    def deviation_mwh(self) -> float:
+        return self.metered_mwh - self.scheduled_mwh
+
+    @property
+    def scheduled(self) -> float:
+        return self.price.real * self.scheduled_mwh
+
+    @property
+    def deviation(self) -> float:
+        return self.price.real * self.deviation_mwh
+
+    @property
+    def reactive(self) -> float:
+        return self.price.imag * self.metered_mvarh
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statement:
+    """One account over all periods."""
+
+    kind: Kind
+    account: str
+    periods: int
+    estimated: int
+    """The periods in which a setpoint stood in for a reading."""
+    energies: Mapping[str, float]
+    amounts: Mapping[str, Decimal]
+    """Each rounded to the cent, once."""
+
+    @property
+    def total(self) -> Decimal:
+        return sum(self.amounts.values(), Decimal("0.00"))
+
+
+def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
+    """A period's accounts. `deviation_price` is charged on each MWh off a setpoint, either way."""
+    hours, rest = period.hours, dict(period.injection)
+    for position in period.positions:
+        power = position.scheduled if position.metered is None else position.metered
+        if power is None or position.bus not in period.prices:
+            continue
+        if position.bus in rest:
+            rest[position.bus] -= power
+        dispatched = position.scheduled is not None
+        # With no setpoint there is nothing to deviate from.
+        scheduled = power if position.scheduled is None else position.scheduled
+        yield Line(
+            kind="participant",
+            account=position.participant,
+            source="setpoint" if position.metered is None else position.source,
+            price=period.prices[position.bus],
+            scheduled_mwh=scheduled.real * hours,
+            metered_mwh=power.real * hours,
+            metered_mvarh=power.imag * hours,
+            penalty=-deviation_price * abs(power.real - scheduled.real) * hours,
+            services=dispatched * _sum(position.extra, "payment_") * hours,
+        )
+    for bus, power in rest.items():
+        head = bus == period.substation
+        if head or bus in period.prices:
+            yield Line(
+                kind="wholesale" if head else "load",
+                account=bus,
+                source="bus",
+                price=period.wholesale if head else period.prices[bus],
+                scheduled_mwh=power.real * hours,
+                metered_mwh=power.real * hours,
+                metered_mvarh=power.imag * hours,
+                services=0.0 if head else -_sum(period.extra.get(bus, {}), "charge_") * hours,
+            )
+
+
+def gaps(period: Period) -> Iterator[str]:
+    """What a period's lines leave out."""
+    for bus in dict.fromkeys([period.substation, *period.prices, *period.injection]):
+        if bus not in period.injection:
+            yield f"bus {bus} was not measured"
+        elif bus not in period.prices:
+            yield f"bus {bus} had no price"
+    for position in period.positions:
+        if position.bus not in period.prices:
+            yield f"{position.participant} had no price"
+        elif position.scheduled is None and position.metered is None:
+            yield f"{position.participant} had neither setpoint nor reading"
+
+
+def statements(all_lines: Iterable[Line]) -> list[Statement]:
+    """Each account's statement, and last the operator's, so that every column adds up to zero."""
+    sums: dict[tuple[Kind, str], dict[str, float]] = {}
+    counts: Counter[tuple[Kind, str, bool]] = Counter()
+    for line in all_lines:
+        own = sums.setdefault((line.kind, line.account), dict.fromkeys(ENERGIES + AMOUNTS, 0.0))
+        for name in own:
+            own[name] += getattr(line, name)
+        counts[line.kind, line.account, line.source == "setpoint"] += 1
+    order = ["participant", "load", "wholesale"]
+    accounts = [
+        Statement(
+            kind=kind,
+            account=account,
+            periods=counts[kind, account, True] + counts[kind, account, False],
+            estimated=counts[kind, account, True],
+            energies={name: own[name] for name in ENERGIES},
+            # Adding zero turns -0.00 into 0.00.
+            amounts={name: Decimal(own[name]).quantize(CENT) + 0 for name in AMOUNTS},
+        )
+        for (kind, account), own in sorted(sums.items(), key=lambda item: order.index(item[0][0]))
+    ]
+    surplus = Statement(
+        kind="operator",
+        account="surplus",
+        periods=max((account.periods for account in accounts), default=0),
+        estimated=0,
+        energies={name: 0 - sum(a.energies[name] for a in accounts) for name in ENERGIES},
+        amounts={name: 0 * CENT - sum(a.amounts[name] for a in accounts) for name in AMOUNTS},
+    )
+    return [*accounts, surplus]
+
+
+def _sum(columns: Mapping[str, float], prefix: str) -> float:
+    return sum(value for name, value in columns.items() if name.startswith(prefix))

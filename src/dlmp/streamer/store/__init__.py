@@ -1,0 +1,1 @@
+"""What outlives the daemon: the ledger, the state that resumes it, and recordings."""
