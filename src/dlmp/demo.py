@@ -33,7 +33,7 @@ class Verdict:
 
     cleared_at: datetime
     price: Reals
-    """At each metered bus, the substation first."""
+    """At each bus that was priced."""
     true_price: Reals
     wholesale: float
     quality: Quality
@@ -83,13 +83,13 @@ class _Judge:
 
     def __init__(self, world: World, show: Callable[[Verdict], None]) -> None:
         self._world, self._show = world, show
-        self._prices: dict[datetime, dict[str, PricePeriod]] = defaultdict(dict)
+        self._prices: dict[datetime, dict[str, list[PricePeriod]]] = defaultdict(dict)
         self._heard = asyncio.Event()
         self._due: asyncio.Queue[tuple[datetime, dict[str, float]] | None] = asyncio.Queue()
 
     def hear(self, _topic: str, payload: bytes, _retained: bool) -> None:
         message = PriceMessage.model_validate_json(payload)
-        self._prices[message.cleared_at][message.bus] = message.periods[0]
+        self._prices[message.cleared_at][message.bus] = message.periods[:1]
         self._heard.set()
 
     def cleared(self, at: datetime) -> None:
@@ -107,12 +107,13 @@ class _Judge:
                 while len(heard) < len(truth.buses):
                     self._heard.clear()
                     await self._heard.wait()
-            periods = [heard[bus] for bus in truth.buses]
+            periods = [period for bus in truth.buses for period in heard[bus]]
+            priced = [bool(heard[bus]) for bus in truth.buses]
             worst = max(periods, key=lambda period: list(Quality).index(period.quality))
             verdict = Verdict(
                 cleared_at=due[0],
                 price=np.array([period.price_p for period in periods]),
-                true_price=truth.price_p[0],
+                true_price=truth.price_p[0, priced],
                 wholesale=float(truth.energy[0, 0]),
                 quality=worst.quality,
                 reason=worst.reason,

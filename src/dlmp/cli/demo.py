@@ -52,11 +52,12 @@ def demo(
         )
 
     verdicts = asyncio.run(run_demo(scenario, timedelta(hours=hours), show))
-    errors = np.array([verdict.error_percent() for verdict in verdicts])
-    flat = np.mean([verdict.error_percent(verdict.wholesale) for verdict in verdicts])
+    errors = np.concatenate([verdict.error_percent() for verdict in verdicts])
+    flat = np.concatenate([v.error_percent(v.wholesale) for v in verdicts]).mean()
     typer.echo(
         f"\nSimulated {hours:g} h in {time.monotonic() - started:.0f} s. "
         f"The wholesale price at every bus would be off by {flat:.1f} %.\n"
         f"Error against the true AC prices: mean {errors.mean():.3f} %, "
-        f"worst {errors.max():.2f} %, over {errors.size:,} prices."
+        f"worst {errors.max():.2f} %, "
+        f"over {errors.size:,} of {len(verdicts) * len(config.bus):,} prices."
     )

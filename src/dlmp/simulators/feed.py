@@ -15,6 +15,7 @@ from dlmp.simulators.pace import Pace
 from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.live.connection import connect, until_lost
+from dlmp.streamer.live.login import Login
 from dlmp.streamer.live.measurements import encode
 from dlmp.streamer.live.messages import DispatchMessage, StatusMessage
 from dlmp.streamer.live.topics import Topics
@@ -36,7 +37,7 @@ class Feed:
         self.frames = 0
         """How many have been sent."""
         self._topics = topics = Topics(config.market.name)
-        self._follow = follow
+        self._mqtt, self._follow = config.mqtt, follow
         self._participants = {topics.dispatch(u.id): u.id for u in config.participants if follow}
         self._dispatched: dict[str, datetime] = {}
         self._status: StatusMessage | None = None
@@ -45,8 +46,9 @@ class Feed:
 
     @asynccontextmanager
     async def connected(self, broker: str) -> AsyncIterator[None]:
+        login = Login.of(broker, self._mqtt)
         try:
-            async with connect(broker, self._hear) as self._client:
+            async with connect(broker, self._hear, login=login) as self._client:
                 self._lost = asyncio.create_task(until_lost(self._client))
                 self._lost.add_done_callback(lambda _: self._heard.set())
                 try:

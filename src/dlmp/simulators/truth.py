@@ -14,7 +14,7 @@ from dlmp.market.deterministic import Deterministic
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.scenario import Scenario
 
-_NUDGE_MVA = 1e-3
+_NUDGE_MVA = 1e-5
 
 
 def true_clearing(
@@ -25,7 +25,7 @@ def true_clearing(
 ) -> Clearing:
     """The market at `start`, cleared with exact forecasts on the network as it then stands.
 
-    Each round solves four power flows for every metered bus and period: it suits small feeders.
+    Each round solves two power flows for every metered bus and period: it suits small feeders.
     """
     case = scenario.case(start, periods, energy_mwh)
     return Deterministic().clear(case, TrueModel(scenario, start, case.periods))
@@ -56,12 +56,12 @@ class TrueModel:
     def slopes(self, everywhere: Complexes) -> Complexes:
         """(metered buses, stacked quantities): `d/dp + j d/dq` in one period."""
         count = len(self._metered)
-        nudged = np.tile(everywhere, (4, count, 1))
-        nudges = _NUDGE_MVA * np.array([1, -1, 1j, -1j])
-        nudged[:, np.arange(count), self._metered] += nudges[:, None]
-        stacked = self.quantities(nudged.reshape(4 * count, -1)).stack()
-        more_p, less_p, more_q, less_q = np.split(stacked, 4)
-        return np.asarray((more_p - less_p + 1j * (more_q - less_q)) / (2 * _NUDGE_MVA))
+        nudged = np.tile(everywhere, (1 + 2 * count, 1))
+        nudges = _NUDGE_MVA * np.repeat([1, 1j], count)
+        nudged[np.arange(1, len(nudged)), np.tile(self._metered, 2)] += nudges
+        stacked = self.quantities(nudged).stack()
+        by_p, by_q = np.split((stacked[1:] - stacked[0]) / _NUDGE_MVA, 2)
+        return np.asarray(by_p + 1j * by_q)
 
 
 @dataclass(frozen=True, eq=False)
