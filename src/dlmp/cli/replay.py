@@ -1,6 +1,8 @@
 """`dlmp replay`"""
 
+import json
 from collections import Counter
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +16,9 @@ _LISTED = 8
 def replay(
     recording: Annotated[
         list[Path],
-        typer.Argument(metavar="RECORDING...", help="CSV files, plain or gzip, merged by time."),
+        typer.Argument(
+            metavar="RECORDING...", help="CSV, Parquet or capture files, or folders of them."
+        ),
     ],
     config: Annotated[Path, typer.Option(metavar="FILE", help="The market's TOML file.")],
     out: Annotated[
@@ -29,28 +33,39 @@ def replay(
 
     from dlmp.market.errors import InputError
     from dlmp.streamer.config import load_config
+    from dlmp.streamer.openadr.events import price_events
     from dlmp.streamer.output import ClearingFiles
+    from dlmp.streamer.recording import recording_files
     from dlmp.streamer.replay import Replay
+    from dlmp.streamer.text import write_whole
     from dlmp.streamer.times import iso
 
     market = load_config(config).overridden(model=model, policy=policy)
-    inputs = [*recording, config, market.substation.price_file, market.market.forecast_file]
+    inputs = [config, market.substation.price_file, market.market.forecast_file]
     outputs = [out / "prices.csv", out / "dispatch.csv"]
-    for path in inputs:
+    outputs += [out / "openadr.jsonl"] if market.openadr else []
+    for path in [*recording, *inputs]:
         if path and path.resolve() in [output.resolve() for output in outputs]:
             raise InputError(f"{path}: the results would overwrite it: choose another --out")
-    run = Replay(market, recording)
+    recording = recording_files(recording, [*inputs, *outputs])
+    warnings = _Listing()
+    run = Replay(market, recording, warnings.add)
     qualities: Counter[str] = Counter()
     flagged, events = _Listing(), _Listing()
     first = last = ""
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, disable=not console.is_terminal)
-    with bar, ClearingFiles(out) as files:
+    openadr = write_whole(outputs[-1]) if market.openadr else nullcontext(None)
+    with bar, ClearingFiles(out) as files, openadr as lines:
         size = sum(path.stat().st_size for path in recording if path.is_file())
         task = bar.add_task("Reading", total=size or None)
         for result in run.results(lambda count: bar.advance(task, count)):
             clearing = result.clearing
             files.write(clearing)
+            if lines:
+                lines.writelines(
+                    f"{json.dumps(e)}\n" for e in price_events(clearing, market).values()
+                )
             last = iso(clearing.cleared_at)
             first = first or last
             qualities[clearing.quality()] += 1
@@ -65,13 +80,14 @@ def replay(
     typer.echo(f"Cleared {first} to {last}. Binding periods: {_tally(qualities)}.")
     flagged.show("Flagged clearings")
     events.show("Events")
+    warnings.show("Warnings")
     typer.echo(
         f"Frames from configured devices: {run.frames.total():,}. "
         f"Dropped: {_tally(run.pipeline.drops)}."
     )
     if silent := [device for device in market.devices if not run.frames[device]]:
         typer.echo(f"Devices with no frame: {', '.join(silent)}.")
-    typer.echo(f"Wrote {outputs[0]} and {outputs[1]}.")
+    typer.echo(f"Wrote {', '.join(map(str, outputs[:-1]))} and {outputs[-1]}.")
 
 
 class _Listing:

@@ -83,5 +83,7 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
         if isinstance(column.dtype, pd.DatetimeTZDtype):
             text[name] = column.map({time: iso(time) for time in column.unique()})
         elif not pd.api.types.is_numeric_dtype(column):
-            text[name] = column.map({cell: guard_cell(cell) for cell in column.unique()})
+            text[name] = column.map(
+                {cell: guard_cell(str(cell)) for cell in column.dropna().unique()}
+            )
     return table.assign(**text)

@@ -12,14 +12,17 @@ import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
 from dlmp.market.errors import InputError
+from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.config.root import UNMETERED, Config
 from dlmp.streamer.tables import read_table
-from dlmp.streamer.text import guard_cell, quoted, suggestion, write_whole
+from dlmp.streamer.tables.series import forecast_rows, price_column
+from dlmp.streamer.text import Names, guard_cell, quoted, suggestion, write_whole
 from dlmp.streamer.times import duration_ns, from_ns, iso, to_ns
 
 HOLE_STEPS = 4
 """A gap between prices of more than this many usual steps is a hole, not a price that holds."""
 
+_KEPT_PRICES = 96  # Enough past rows to tell their usual step.
 _PRICE_COLUMNS = ("time", "price")
 _FORECAST_COLUMNS = ("time", "name", "p_mw", "q_mvar")
 
@@ -36,10 +39,11 @@ class Schedule:
     def load(cls, config: Config) -> Self:
         """Read the price and the files that a configuration names."""
         schedule = cls(config.substation.price)
+        options = config.recording
         if config.substation.price_file:
-            schedule._read_prices(config.substation.price_file)
+            schedule._read_prices(config.substation.price_file, options)
         if config.market.forecast_file:
-            schedule._read_forecasts(config.market.forecast_file, config)
+            schedule._read_forecasts(config.market.forecast_file, options, config)
         return schedule
 
     def set_prices(self, prices: Mapping[datetime, float]) -> None:
@@ -50,6 +54,14 @@ class Schedule:
         """Add or replace one name's consumption (MW + j MVAr), each by its period's start."""
         rows = {_key(time, value): complex(value) for time, value in power.items()}
         self._forecasts.setdefault(name, {}).update(rows)
+
+    def forget(self, before: datetime) -> None:
+        """Drop what no clearing from an instant on can need."""
+        before_ns = to_ns(before)
+        for time in sorted(time for time in self._prices if time < before_ns)[:-_KEPT_PRICES]:
+            del self._prices[time]
+        for name, rows in self._forecasts.items():
+            self._forecasts[name] = {t: power for t, power in rows.items() if t >= before_ns}
 
     def prices(self, start: datetime, period: timedelta, periods: int) -> tuple[Reals, Mask]:
         """Each period's mean price, and whether rows cover all of that period.
@@ -103,9 +115,9 @@ class Schedule:
             for time, name, power in sorted(rows, key=lambda row: row[0]):
                 writer.writerow((iso(from_ns(time)), guard_cell(name), power.real, power.imag))
 
-    def _read_prices(self, path: Path) -> None:
-        for rows in read_table(path, _PRICE_COLUMNS):
-            pairs = zip(rows.times_ns("time").tolist(), rows.numbers("price").tolist(), strict=True)
+    def _read_prices(self, path: Path, options: RecordingTable) -> None:
+        for rows in read_table(path, options):
+            pairs = zip(rows.times_ns().tolist(), price_column(rows).tolist(), strict=True)
             for row, (time, price) in enumerate(pairs):
                 if self._prices.setdefault(time, price) != price:
                     raise rows.error(
@@ -114,35 +126,34 @@ class Schedule:
                         f"{self._prices[time]} above: remove one of the rows",
                     )
 
-    def _read_forecasts(self, path: Path, config: Config) -> None:
-        known = {UNMETERED, *(b.id for b in config.bus), *(f.id for f in config.flexible_load)}
-        for rows in read_table(path, _FORECAST_COLUMNS):
-            times = rows.times_ns("time")
+    def _read_forecasts(self, path: Path, options: RecordingTable, config: Config) -> None:
+        known = [UNMETERED, *(b.id for b in config.bus), *(f.id for f in config.flexible_load)]
+        finder = Names(known)
+        for rows in read_table(path, options):
+            times = rows.times_ns()
             rows.refuse(
                 times % duration_ns(config.market.period) != 0,
-                "time",
+                rows.sheet.time_columns[-1],
                 f"starts no period: give one row for each {config.market.period_minutes:g} "
                 "minutes, counted from midnight UTC",
             )
-            names, codes = rows.names("name")
-            power = rows.numbers("p_mw") + 1j * rows.numbers("q_mvar")
-            cells = zip(times.tolist(), codes.tolist(), power.tolist(), strict=True)
-            for row, (time, code, value) in enumerate(cells):
-                name = names[code]
-                if name not in known:
-                    # Numbered buses all look alike, so the nearest is a hint and not the mend.
-                    hint = suggestion(name, sorted(known), "check its spelling.")
-                    raise rows.error(
-                        row,
-                        f"name {quoted(name)} is no [[bus]] or [[flexible_load]]: {hint} "
-                        f"Load at buses with no device is summed as {UNMETERED!r}",
-                    )
-                if self._forecasts.setdefault(name, {}).setdefault(time, value) != value:
-                    raise rows.error(
-                        row,
-                        f"a row above gives {name!r} another forecast at {iso(from_ns(time))}: "
-                        "remove one of the rows",
-                    )
+            for names, own, power in forecast_rows(rows):
+                for label, row, value in zip(names, own.tolist(), power.tolist(), strict=True):
+                    name, time = finder.find(label), int(times[row])
+                    if name is None:
+                        # Numbered buses all look alike, so the nearest is a hint and not the mend.
+                        hint = suggestion(label, sorted(known), "check its spelling.")
+                        raise rows.error(
+                            row,
+                            f"name {quoted(label)} is no [[bus]] or [[flexible_load]]: {hint} "
+                            f"Load at buses with no device is summed as {UNMETERED!r}",
+                        )
+                    if self._forecasts.setdefault(name, {}).setdefault(time, value) != value:
+                        raise rows.error(
+                            row,
+                            f"a row above gives {name!r} another forecast at "
+                            f"{iso(from_ns(time))}: remove one of the rows",
+                        )
 
 
 def _key(time: datetime, value: complex) -> int:
@@ -157,4 +168,4 @@ def _ends(begin: Integers, period_ns: int) -> Integers:
     """Until when each row of prices holds. A lone row holds for one period."""
     gaps = np.diff(begin)
     usual = int(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else period_ns
-    return begin + np.append(np.where(gaps > HOLE_STEPS * usual, usual, gaps), usual)
+    return np.asarray(begin + np.append(np.where(gaps > HOLE_STEPS * usual, usual, gaps), usual))

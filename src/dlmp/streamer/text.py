@@ -1,15 +1,19 @@
 """The one place where users' files are opened and decoded, and their text is made safe."""
 
+import bz2
 import codecs
 import difflib
 import gzip
 import io
+import lzma
 import re
+import unicodedata
+import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, TextIO, TypeAlias, cast
+from typing import IO, Any, TextIO, TypeAlias, cast
 
 from dlmp.market.errors import InputError
 
@@ -17,75 +21,141 @@ Progress: TypeAlias = Callable[[int], None]
 """Told how many more bytes of a file have been read, as they lie on disk."""
 
 BLOCK_CHARS = 1 << 20
+HEAD_BYTES = 1 << 17
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
-}
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or a workbook",
-    b"PAR1": "a Parquet file",
-    b"BZh9": "a bzip2 archive",
-    b"\xfd7zX": "an xz archive",
-    b"\x28\xb5\x2f\xfd": "a zstd archive",
+    codecs.BOM_UTF8: "utf-8-sig",
 }
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
 
 
-def read_blocks(path: Path, progress: Progress | None = None) -> Iterator[tuple[int, str]]:
-    """A text file, plain or gzip, in blocks of whole lines, each with its first line's number."""
-    line, done = 1, 0
-    try:
-        with ExitStack() as stack:
+class _Checked(io.RawIOBase):
+    """A stream whose faults are the user's errors, and whose reads are reported."""
+
+    def __init__(self, path: Path, source: Any, report: Callable[[], None]) -> None:
+        self._path, self._source, self._report = path, source, report
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        with _reading(self._path):
+            data = self._source.read(len(buffer))
+        buffer[: len(data)] = data
+        self._report()
+        return len(data)
+
+
+@contextmanager
+def open_bytes(path: Path, progress: Progress | None = None) -> Iterator[io.BufferedReader]:
+    """A file's bytes, unpacked whatever its name. The first `peek` gives `HEAD_BYTES` of them."""
+    done = 0
+
+    def report() -> None:
+        nonlocal done
+        if progress and disk.seekable() and (at := disk.tell()) > done:
+            progress(at - done)
+            done = at
+
+    with ExitStack() as stack:
+        with _reading(path):
             disk = stack.enter_context(path.open("rb"))
-            text = stack.enter_context(_decoded(path, disk))
-            while block := text.read(BLOCK_CHARS):
-                rest = text.readline(BLOCK_CHARS)
-                block += rest
-                if len(rest) == BLOCK_CHARS:
-                    line += block.rstrip("\n").count("\n")
-                    raise InputError(f"{path}, line {line}: the line is too long for a text table")
-                _require_text(path, line, block)
-                if progress and disk.seekable():
-                    progress(disk.tell() - done)
-                    done = disk.tell()
-                yield line, block
-                line += block.count("\n")
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            source = stack.enter_context(_unpacked(path, disk))
+        yield io.BufferedReader(_Checked(path, source, report), HEAD_BYTES)
+
+
+def _unpacked(path: Path, disk: io.BufferedReader) -> Any:
+    head = disk.peek(10)[:10]
+    if head.startswith(b"\x1f\x8b"):
+        return gzip.GzipFile(fileobj=disk)
+    if head.startswith(b"BZh") and head[4:] == b"1AY&SY":
+        return bz2.BZ2File(disk)
+    if head.startswith(b"\xfd7zXZ"):
+        return lzma.LZMAFile(disk)
+    if head.startswith(b"\x28\xb5\x2f\xfd"):
+        import pyarrow
+
+        return pyarrow.CompressedInputStream(disk, "zstd")
+    if head.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(disk)
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if len(names) == 1:
+            return archive.open(names[0])
+        if "[Content_Types].xml" not in names and "mimetype" not in names:
+            raise InputError(f"{path}: holds {len(names)} files: unpack it, and give the folder")
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path}: this is a workbook: save its sheet as CSV")
+    return disk
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        OverflowError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
+        if why := getattr(error, "strerror", None):
+            raise InputError(f"{path}: cannot be read ({why}): check the path") from None
         raise InputError(
-            f"{path}: the gzip data is cut short or damaged after line {line - 1} ({error}): "
+            f"{path}: the compressed data is cut short or damaged ({error}): "
             "copy or compress the file again"
         ) from None
-    except UnicodeError as error:
-        raise InputError(f"{path}: cannot be decoded ({error}): save it as UTF-8") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}): check the path") from None
 
 
-def _decoded(path: Path, disk: io.BufferedReader) -> TextIO:
-    source: io.BufferedReader | gzip.GzipFile = disk
-    if disk.peek(2).startswith(b"\x1f\x8b"):
-        source = gzip.GzipFile(fileobj=disk)
-    head = source.peek(4)[:4]
-    if head in _OTHER_FORMATS:
-        raise InputError(f"{path}: this is {_OTHER_FORMATS[head]}: give plain text or gzip")
-    encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), "utf-8-sig")
+def marked_encoding(head: bytes) -> str | None:
+    return next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+
+
+def read_blocks(path: Path, progress: Progress | None = None) -> Iterator[tuple[int, str]]:
+    """A text file in blocks of whole lines, each with its first line's number."""
+    with open_bytes(path, progress) as stream:
+        yield from decode_blocks(path, stream)
+
+
+def decode_blocks(
+    path: Path, stream: io.BufferedReader, encoding: str = "utf-8", mend: str = ""
+) -> Iterator[tuple[int, str]]:
+    """`encoding` holds where there is no byte-order mark. `mend` says how to state another."""
+    encoding = marked_encoding(stream.peek(4)) or encoding
+    why = f"is not {encoding.upper().removesuffix('-SIG')} text: save the file as UTF-8{mend}"
     # Bad bytes are let through here so that the error can name their line.
-    return io.TextIOWrapper(cast(IO[bytes], source), encoding, errors="surrogateescape")
+    text = io.TextIOWrapper(stream, encoding, errors="surrogateescape")
+    line = 1
+    try:
+        while block := text.read(BLOCK_CHARS):
+            rest = text.readline(BLOCK_CHARS)
+            block += rest
+            _require_text(path, line, block, why)
+            if len(rest) == BLOCK_CHARS:
+                line += block.rstrip("\n").count("\n")
+                raise InputError(f"{path}, line {line}: the line is too long for a text table")
+            yield line, block
+            line += block.count("\n")
+    except UnicodeError:
+        raise InputError(f"{path}: some of it {why}") from None
 
 
-def _require_text(path: Path, line: int, block: str) -> None:
+def _require_text(path: Path, line: int, block: str, why: str) -> None:
     if block.isascii() and "\0" not in block:
         return
-    if found := re.search("[\0\udc80-\udcff]", block):
+    if found := re.search("[\0\ud800-\udfff]", block):
         line += block.count("\n", 0, found.start())
-        raise InputError(
-            f"{path}, line {line}: the byte 0x{ord(found[0]) & 0xFF:02X} is not UTF-8 text: "
-            "save the file as UTF-8"
-        )
+        raise InputError(f"{path}, line {line}: the byte 0x{ord(found[0]) & 0xFF:02X} {why}")
 
 
 @contextmanager
@@ -122,14 +192,39 @@ def unguard_cell(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
+def folded(text: str) -> str:
+    """Text without what people do not see or mean: letter case, and how accents are stored."""
+    return unicodedata.normalize("NFKC", text).casefold().strip()
+
+
+class Names:
+    """Known names, found in any letter case where that leaves no doubt."""
+
+    def __init__(self, known: Iterable[str]) -> None:
+        self._exact = set(known)
+        self._folded: dict[str, str | None] = {}
+        for name in self._exact:
+            self._folded[folded(name)] = None if folded(name) in self._folded else name
+
+    def find(self, name: str) -> str | None:
+        return name if name in self._exact else self._folded.get(folded(name))
+
+
 def suggestion(name: str, known: Iterable[str], otherwise: str) -> str:
     """The mend for an unknown name: the nearest known one, if any is near."""
-    folded = {each.casefold(): each for each in known}
-    nearest = difflib.get_close_matches(name[:200].casefold(), folded, n=1, cutoff=0.55)
-    return f"did you mean {folded[nearest[0]]!r}?" if nearest else otherwise
+    names = {each.casefold(): each for each in known}
+    nearest = difflib.get_close_matches(name[:200].casefold(), names, n=1, cutoff=0.55)
+    return f"did you mean {names[nearest[0]]!r}?" if nearest else otherwise
 
 
 def quoted(value: object) -> str:
     """A user's value, cut short for a message."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """Some of a user's names, for a message."""
+    every = list(dict.fromkeys(names))
+    more = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(map(quoted, every[:most])) + more

@@ -1,6 +1,8 @@
 """Instants are Unix nanoseconds in arrays, and UTC datetimes everywhere else."""
 
-from datetime import UTC, datetime, timedelta
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
 
 SECOND_NS = 1_000_000_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -20,3 +22,19 @@ def from_ns(time_ns: int) -> datetime:
 
 def iso(time: datetime) -> str:
     return time.astimezone(UTC).isoformat().replace("+00:00", "Z")
+
+
+def find_zone(name: str) -> tzinfo | None:
+    """The zone of a name such as `Europe/Berlin`, `UTC` or `+01:00`."""
+    if name.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    if found := re.fullmatch(r"(?:UTC|GMT)? ?([+-])(1[0-4]|0?\d)(?::?([0-5]\d))?", name.upper()):
+        offset = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
+        return timezone(offset if found[1] == "+" else -offset)
+    # `localtime` would make prices depend on the machine.
+    if not re.fullmatch(r"[A-Z][\w+-]{1,30}(/[\w+-]{1,30}){0,2}", name, re.ASCII):
+        return None
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        return None

@@ -8,6 +8,7 @@ import tomli_w
 
 from dlmp.market.errors import InputError
 from dlmp.streamer.config.checks import validate
+from dlmp.streamer.config.field_checks import check_targets, device_tables
 from dlmp.streamer.config.root import Config
 from dlmp.streamer.text import quoted, read_blocks, write_whole
 
@@ -24,7 +25,13 @@ def load_config(path: Path) -> Config:
         raise InputError(
             f"{path}: version is {quoted(version)}, and this dlmp reads version {VERSION}: {mend}"
         )
-    return _anchored(validate(Config, data, str(path)), path.parent)
+    config = validate(Config, data, str(path))
+    try:
+        device_tables(config)
+        check_targets(config)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return _anchored(config, path.parent)
 
 
 def write_config(config: Config, path: Path) -> None:

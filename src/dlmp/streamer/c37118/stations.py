@@ -1,0 +1,101 @@
+"""Stations' values as readings of the configured sources."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from dlmp.estimators.arrays import Reals
+from dlmp.market.errors import InputError
+from dlmp.streamer.c37118.configuration import Station
+from dlmp.streamer.c37118.data import Batch, Values, unclear_scales
+from dlmp.streamer.c37118.wire import Kind
+from dlmp.streamer.channels.converter import Converter, Readings
+from dlmp.streamer.channels.names import Meaning
+from dlmp.streamer.channels.wiring import Channel
+from dlmp.streamer.text import listed, quoted
+
+_TIME_ERROR_US = 1.0
+
+
+class Stations:
+    """Knows which station is which source, over all the streams of a capture or a gateway."""
+
+    def __init__(self, converter: Converter, faults: Counter[str]) -> None:
+        self._converter, self._faults = converter, faults
+        self._claims: dict[str, dict[tuple[str, int], None]] = {}
+        self._told: set[str] = set()
+
+    def readings(self, host: str, batch: Batch, index: int) -> Iterator[Readings]:
+        """One station's readings, once for each source that it is. Doubted frames are NaN."""
+        values = batch.values(index)
+        station = values.station
+        for source in self._sources(host, station):
+            self._check(source, station, batch.config.kind)
+            limits = [
+                d.max_time_error_us or _TIME_ERROR_US for d in self._converter.devices(source)
+            ]
+            doubted = np.zeros(len(batch), bool)
+            for reason, frames in values.doubts(min(limits, default=np.inf)).items():
+                if limits and (count := int((frames & ~doubted).sum())):
+                    self._faults[reason] += count
+                doubted |= frames
+            channels = {c: np.where(doubted, np.nan, own) for c, own in _channels(values).items()}
+            yield Readings(source, values.time_ns, channels)
+
+    def _sources(self, host: str, station: Station) -> list[str]:
+        converter, code = self._converter, str(station.id_code)
+        full = _address(host, station.id_code)
+        # A device that happens to be called 7 is not the station with that code.
+        stated = [n for n in (full, code) if any(d.source == n for d in converter.devices(n))]
+        named = converter.sources.find(station.name)
+        sources = list(dict.fromkeys([*stated, *filter(None, [named])]))
+        for source in sources or [station.name or code]:
+            claims = self._claims.setdefault(source, {})
+            claims[host, station.id_code] = None
+            if not sources:
+                return [source if next(iter(claims)) == (host, station.id_code) else full]
+            if len(claims) > 1:
+                raise InputError(
+                    f"{quoted(source)} is more than one station: give its device the source "
+                    + " or ".join(f'"{_address(*claim)}"' for claim in list(claims)[:4])
+                )
+        return sources
+
+    def _check(self, source: str, station: Station, kind: Kind) -> None:
+        notes = []
+        if unclear := unclear_scales(station, kind):
+            notes.append(
+                f"station {quoted(source)}: {listed(unclear)} are floats with a scale or an angle "
+                "that may have been applied already, so they are not used: ask for frame 2"
+            )
+        if kind == Kind.CFG1:
+            notes.append(
+                f"station {quoted(source)} is decoded by configuration frame 1, which tells what "
+                "it can send and not what it does: check its channels"
+            )
+        for note in notes:
+            if note not in self._told:
+                self._told.add(note)
+                self._converter.warn(note)
+
+
+def _address(host: str, id_code: int) -> str:
+    return f"{host}/{id_code}" if host else str(id_code)
+
+
+def _channels(values: Values) -> dict[Channel, Reals]:
+    channels: dict[Channel, Reals] = {}
+    station = values.station
+    counts = Counter([*(p.name for p in station.phasors), *(a.name for a in station.analogs)])
+
+    def unique(name: str, number: int) -> str:
+        return name if name and counts[name] == 1 else f"{name} number {number + 1}".strip()
+
+    for k, phasor in enumerate(station.phasors):
+        name, declared = unique(phasor.name, k), Meaning(phasor.quantity, phasor.component)
+        channels[Channel(name, "re", declared)] = values.phasors[:, k].real
+        channels[Channel(name, "im", declared)] = values.phasors[:, k].imag
+    for k, analog in enumerate(station.analogs):
+        channels[Channel(unique(analog.name, len(station.phasors) + k))] = values.analogs[:, k]
+    return channels

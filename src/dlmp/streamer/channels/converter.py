@@ -1,0 +1,190 @@
+"""The one place where readings become positive-sequence volts, amperes and degrees."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.market.errors import InputError
+from dlmp.streamer.channels.names import meaning_of, split_part, words
+from dlmp.streamer.channels.radians import RadiansWatch
+from dlmp.streamer.channels.wiring import LINES, Channel, MissingChannels, Tap, find_taps
+from dlmp.streamer.config import Config
+from dlmp.streamer.config.field import DeviceTable
+from dlmp.streamer.config.field_checks import device_tables
+from dlmp.streamer.frames import Frames
+from dlmp.streamer.text import Names
+from dlmp.streamer.times import from_ns, iso
+
+Warn: TypeAlias = Callable[[str], None]
+
+log = logging.getLogger(__name__)
+
+_TURN = np.exp(2j * np.pi / 3)
+_SEQUENCES = np.array([[1, 1, 1], [1, _TURN, _TURN**2], [1, _TURN**2, _TURN]]) / 3
+_LINE_TO_LINE = 1 - _TURN**2
+_VOLTAGE_UNBALANCE, _CURRENT_UNBALANCE = 0.02, 0.2
+_NEGLIGIBLE_VA = 5e3  # An idle bus's currents are noise, and noise is never balanced.
+_MISWIRED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """One source's channels at some instants, as it reports them. NaN is a missing value."""
+
+    source: str
+    time_ns: Integers
+    channels: Mapping[Channel, Reals]
+
+
+class Converter:
+    """Applies `[[device]]`. With no configuration, every source is a device with no settings."""
+
+    def __init__(self, config: Config | None = None, warn: Warn | None = None) -> None:
+        self.radians = RadiansWatch()
+        self.ids = frozenset(config.devices if config else ())
+        self._open = config is None
+        self.warn = warn or log.warning
+        self._devices: dict[str, list[DeviceTable]] = defaultdict(list)
+        owners: dict[str, set[str]] = defaultdict(set)
+        for device in device_tables(config) if config else ():
+            self._devices[device.source or device.id].append(device)
+            for name in (device.channels or {}).values():
+                owners[words(name)].add(device.source or device.id)
+        self._owners = dict(owners)
+        self.sources = Names(self._devices)
+        self._taps: dict[tuple[str, tuple[Channel, ...]], tuple[list[Tap], list[Tap]]] = {}
+        self._unbalanced: set[tuple[str, str]] = set()
+
+    def devices(self, source: str) -> list[DeviceTable]:
+        """The devices that a source feeds."""
+        if self._open:
+            return [DeviceTable(id=source)]
+        name = self.sources.find(source)
+        return [] if name is None else self._devices[name]
+
+    def owners(self, channel: str) -> set[str]:
+        """The sources whose channel maps name a channel."""
+        split = split_part(channel)
+        return self._owners.get(words(channel)) or self._owners.get(
+            split[0] if split else "", set()
+        )
+
+    def wants(self, channel: str) -> bool:
+        return meaning_of(channel) is not None or bool(self.owners(channel))
+
+    def suffices(self, source: str, channels: Iterable[Channel]) -> bool:
+        """Whether these channels give all of a source's devices their frames."""
+        channels = tuple(channels)
+        try:
+            for device in self.devices(source):
+                self._find(device, channels)
+        except MissingChannels:
+            return False
+        return True
+
+    def convert(self, device: DeviceTable, readings: Readings) -> Frames:
+        """A device's frames, with NaN where a channel is missing."""
+        taps = self._find(device, tuple(readings.channels))
+        v_tap, i_tap = (_choose(options, readings) for options in taps)
+        with np.errstate(all="ignore"):
+            phases = _phasors(v_tap, readings)
+            voltage = self._positive(device, readings, phases, None)
+            if v_tap.phases[0] in LINES:
+                voltage = voltage / _LINE_TO_LINE
+            flow = _phasors(i_tap, readings)
+            if i_tap.form == "power" and len(flow) == 3 and v_tap.phases == i_tap.phases:
+                flow = np.conj(flow / phases)
+            elif i_tap.form == "power":
+                flow = np.conj(flow.sum(axis=0) / (3 * voltage))[None]
+            current = self._positive(device, readings, flow, voltage)
+            if device.direction == "reverse":
+                current = -current
+            polar = [(np.abs(x), np.angle(x, deg=True)) for x in (voltage, current)]
+        if all(t.form == "polar" and len(t.pairs) == 1 for t in (v_tap, i_tap)):
+            angles = [tap.pairs[0][1] for tap in (v_tap, i_tap)]
+            if all(term.assumed for term in angles):
+                v_ang, i_ang = (readings.channels[term.channel] for term in angles)
+                self.radians.see(device.id, v_ang, i_ang)
+        values = np.column_stack([*polar[0], *polar[1]])
+        return Frames((device.id,), np.zeros(len(values), np.int64), readings.time_ns, values)
+
+    def _find(
+        self, device: DeviceTable, channels: tuple[Channel, ...]
+    ) -> tuple[list[Tap], list[Tap]]:
+        if (device.id, channels) not in self._taps:
+            self._taps[device.id, channels] = find_taps(device, channels)
+        return self._taps[device.id, channels]
+
+    def _positive(
+        self, device: DeviceTable, readings: Readings, phases: Complexes, voltage: Complexes | None
+    ) -> Complexes:
+        """The positive sequence of a voltage or, given the voltage, of a current."""
+        if len(phases) == 1:
+            return np.asarray(phases[0])
+        parts = _SEQUENCES @ phases
+        whole = np.isfinite(parts).all(axis=0) & (np.abs(phases).sum(axis=0) > 0)
+        zero, positive, negative = np.abs(parts)
+        if voltage is None:
+            _require_rotation(device, zero[whole], positive[whole], negative[whole])
+            what, limit = "voltage", device.max_voltage_unbalance or _VOLTAGE_UNBALANCE
+            share = negative / positive
+            # The phases of such a frame are not in order, so it has no positive sequence.
+            parts[1, np.maximum(zero, negative) > _MISWIRED * positive] = np.nan
+        else:
+            what, limit = "current", device.max_current_unbalance or _CURRENT_UNBALANCE
+            rest = np.hypot(zero, negative)
+            share = np.where(3 * np.abs(voltage) * rest > _NEGLIGIBLE_VA, rest / positive, 0)
+        self._judge(device, what, share[whole], limit, readings.time_ns[whole])
+        return np.asarray(parts[1])
+
+    def _judge(
+        self, device: DeviceTable, what: str, share: Reals, limit: float, time_ns: Integers
+    ) -> None:
+        over = share > limit
+        if len(share) and (share < 0.8 * limit).all():
+            self._unbalanced.discard((device.id, what))
+        # A tenth of the frames, so that a passing fault gives no warning.
+        elif 10 * over.sum() > len(share) and (device.id, what) not in self._unbalanced:
+            self._unbalanced.add((device.id, what))
+            usual = float(np.median(share[over]))
+            self.warn(
+                f"{iso(from_ns(time_ns[over].min()))} device {device.id!r}: the {what} unbalance "
+                f"is {min(usual, 9.99):.1%}, above {limit:.1%}, so prices from the positive "
+                "sequence are doubtful" + (": check the order of its phases" if usual > 2 else "")
+            )
+
+
+def _choose(taps: list[Tap], readings: Readings) -> Tap:
+    """The first way that has values, and from then on always that one."""
+    for tap in taps[: len(taps) if len(taps) > 1 else 0]:
+        columns = [readings.channels[term.channel] for pair in tap.pairs for term in pair]
+        if np.isfinite(columns).all(axis=0).any():
+            taps[:] = [tap]
+            break
+    return taps[0]
+
+
+def _phasors(tap: Tap, readings: Readings) -> Complexes:
+    """(phases, frames)"""
+    first, second = (
+        np.array([readings.channels[term.channel] * term.factor for term in terms])
+        for terms in zip(*tap.pairs, strict=True)
+    )
+    if tap.form == "polar":
+        # A negative magnitude is a marker for no data, not a phasor turned round.
+        return np.asarray(np.where(first < 0, np.nan, first) * np.exp(1j * second))
+    return np.asarray(first + 1j * second)
+
+
+def _require_rotation(device: DeviceTable, zero: Reals, positive: Reals, negative: Reals) -> None:
+    for other, why in (
+        (negative, "turn in the order A, C, B: swap b and c in its channels, for currents too"),
+        (zero, 'have nearly one angle: check its channels, or give angle_unit = "radians"'),
+    ):
+        if 2 * (other > _MISWIRED * positive).sum() > max(len(other), 4):
+            raise InputError(f"the three voltages of device {device.id!r} {why}")

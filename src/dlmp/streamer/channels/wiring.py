@@ -1,0 +1,216 @@
+"""Which of a source's channels give a device's voltage and current, and in what units."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+from dlmp.market.errors import InputError
+from dlmp.streamer.channels.names import Meaning, meaning_of, split_part, split_unit, words
+from dlmp.streamer.config.field import DeviceTable
+from dlmp.streamer.text import folded, listed, quoted
+
+DEGREE = math.pi / 180
+PHASES = ("a", "b", "c")
+LINES = ("ab", "bc", "ca")
+UNITS = {
+    "v": {"v": 1.0, "volt": 1.0, "volts": 1.0, "vrms": 1.0, "kv": 1e3},
+    "i": {"a": 1.0, "amp": 1.0, "amps": 1.0, "amperes": 1.0, "arms": 1.0, "ka": 1e3},
+    "p": {"w": 1.0, "kw": 1e3, "mw": 1e6},
+    "q": {"var": 1.0, "kvar": 1e3, "mvar": 1e6},
+    "ang": {"deg": DEGREE, "degrees": DEGREE, "°": DEGREE, "rad": 1.0, "radians": 1.0},
+}
+_SCALES = {"v": "voltage_scale", "i": "current_scale", "p": "power_scale", "q": "power_scale"}
+
+
+class MissingChannels(InputError):
+    """The channels fall short. Another file may hold the rest."""
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One series of real numbers. A complex column is two."""
+
+    name: str
+    part: str = ""
+    """Which part of a complex value it is."""
+    declared: Meaning | None = None
+    """What a C37.118 configuration says that it holds. Its phase is `?` where not given."""
+
+
+@dataclass(frozen=True)
+class Term:
+    channel: Channel
+    factor: float
+    """To volts, amperes, watts, vars or radians."""
+    assumed: bool = False
+    """True of an angle whose unit nobody has stated."""
+
+
+@dataclass(frozen=True)
+class Tap:
+    """One way to read a voltage or a current: a pair of channels for each of its phases."""
+
+    form: str
+    """`polar`, `rectangular` or `power`."""
+    phases: tuple[str, ...]
+    pairs: tuple[tuple[Term, Term], ...]
+
+
+_Found: TypeAlias = dict[tuple[str, str, str], list[tuple[Channel, str]]]
+
+
+def find_taps(device: DeviceTable, channels: Sequence[Channel]) -> tuple[list[Tap], list[Tap]]:
+    """The ways to read a device's voltage and its current, the best first."""
+    found: _Found = defaultdict(list)
+    for channel, meaning in _meanings(device, channels):
+        found[meaning.quantity, meaning.phase, meaning.part].append((channel, meaning.unit))
+    found = _settled(device, found)
+    voltages, currents = (list(_taps(device, found, kind)) for kind in ("v", "i"))
+    if not currents or device.current_scale is None:
+        try:
+            currents += _taps(device, found, "power")
+        except InputError:
+            # Columns of power that are not needed must not stand in the way.
+            if not currents:
+                raise
+    for taps, what, example in (
+        (voltages, "voltage", '{ v = "NAME" }, or with va, vb and vc'),
+        (
+            currents,
+            "current, or P and Q,",
+            '{ i = "NAME" }, or with ia, ib and ic, or p_kw and q_kvar',
+        ),
+    ):
+        if not taps:
+            raise MissingChannels(
+                f"device {device.id!r} has no whole {what} among the channels "
+                f"{listed((channel.name for channel in channels), 16)}: a phasor needs a "
+                f"magnitude and an angle. Add them, or name them in its [[device]] as "
+                f"channels = {example}"
+            )
+    return voltages, currents
+
+
+def _meanings(device: DeviceTable, channels: Sequence[Channel]) -> list[tuple[Channel, Meaning]]:
+    """The channel map has the say on the voltage, and on the current, if it mentions them."""
+    pairs = []
+    for key, name in (device.channels or {}).items():
+        role = meaning_of(key)
+        assert role is not None
+        own = [(c, meaning) for c in channels if (meaning := _as_mapped(c, role, name))]
+        if not own:
+            raise MissingChannels(
+                f"device {device.id!r} has no channel {quoted(name)}, only "
+                f"{listed((channel.name for channel in channels), 16)}: mend {key} in its channels"
+            )
+        if any(c.declared and c.declared.quantity != role.quantity for c, _ in own):
+            raise InputError(
+                f"device {device.id!r} takes {quoted(name)} as {key}, but its station declares "
+                "another quantity there: mend its channels"
+            )
+        pairs += own
+    mapped = {meaning.quantity == "v" for _, meaning in pairs}
+    taken = {channel for channel, _ in pairs}
+    for channel in channels:
+        meaning = _as_named(channel)
+        if meaning and (meaning.quantity == "v") not in mapped and channel not in taken:
+            pairs.append((channel, meaning))
+    return pairs
+
+
+def _as_named(channel: Channel) -> Meaning | None:
+    meaning, declared = meaning_of(channel.name), channel.declared
+    if declared and declared.phase != "?":
+        # A configuration frame has no code for a voltage between lines.
+        meaning = meaning if meaning and meaning.phase in LINES else declared
+    if meaning is None or (declared and declared.quantity != meaning.quantity):
+        return None
+    return replace(meaning, part=channel.part or meaning.part)
+
+
+def _as_mapped(channel: Channel, role: Meaning, name: str) -> Meaning | None:
+    if words(channel.name) == words(name):
+        own = meaning_of(channel.name)
+        part, unit = channel.part or role.part, own.unit if own else ""
+    elif not role.part and (split := split_part(channel.name)) and split[0] == words(name):
+        _, part, unit = split
+    else:
+        return None
+    stated = "" if part == "ang" and not role.part else role.unit
+    return replace(role, part=part, unit=stated or unit)
+
+
+def _settled(device: DeviceTable, found: _Found) -> _Found:
+    """Decide what digits mean: V1 is a phase beside V3, and otherwise the positive sequence."""
+    phases = {kind: {phase for quantity, phase, _ in found if quantity == kind} for kind in "vi"}
+    if "3" in phases["i"] and "3" not in phases["v"] and not device.channels:
+        raise InputError(
+            f"device {device.id!r} has currents 1 to 3, which may be phases or circuits: "
+            "name them in its [[device]] channels, as ia, ib and ic, or one of them as i"
+        )
+    settled: _Found = defaultdict(list)
+    for (quantity, phase, part), channels in found.items():
+        own = phases.get(quantity, set())
+        if "3" in own:
+            phase = {"1": "a", "2": "b", "3": "c"}.get(phase, phase)
+        elif phase == "1" and ("2" not in own or "0" in own or device.channels):
+            phase = ""
+        elif (quantity, phase, part) == ("i", "a", "mag") and own == {"a", ""}:
+            # The last letter of i_mag_a is then its unit.
+            phase = phase if ("i", "", "mag") in found else ""
+        settled[quantity, phase, part] += channels
+    return dict(settled)
+
+
+def _taps(device: DeviceTable, found: _Found, kind: str) -> Iterator[Tap]:
+    forms = [
+        ("polar", (kind, "mag"), (kind, "ang")),
+        ("polar", (kind, ""), (kind, "ang")),
+        ("rectangular", (kind, "re"), (kind, "im")),
+    ]
+    for phases in (PHASES, ("",), *([LINES, LINES[:1]] if kind == "v" else [])):
+        for form, *halves in [("power", ("p", ""), ("q", ""))] if kind == "power" else forms:
+            keys = [[(quantity, phase, part) for quantity, part in halves] for phase in phases]
+            if all(key in found for pair in keys for key in pair):
+                pairs = [(_term(device, found, a), _term(device, found, b)) for a, b in keys]
+                yield Tap(form, phases, tuple(pairs))
+
+
+def _term(device: DeviceTable, found: _Found, key: tuple[str, str, str]) -> Term:
+    quantity, _, part = key
+    (channel, own), *others = found[key]
+    where = f"device {device.id!r}, channel {quoted(channel.name)}"
+    if others:
+        raise InputError(
+            f"{where}: {listed(other.name for other, _ in others)} may hold the same quantity: "
+            "name the right one in its [[device]] channels"
+        )
+    table = UNITS["ang" if part == "ang" else quantity]
+    units = {own, folded(split_unit(channel.name)[1])} - {"", "-"}
+    if part == "ang":
+        # The unit of a column of whole phasors is their magnitude's.
+        units = units & table.keys() if channel.part else units
+        if not units:
+            factor = 1.0 if device.angle_unit == "radians" else DEGREE
+            return Term(channel, factor, assumed=device.angle_unit is None)
+    scale = None if part == "ang" else getattr(device, _SCALES[quantity])
+    if scale is not None and units & {"pu", "p.u."}:
+        return Term(channel, scale)
+    factors = {table.get(unit) for unit in units} or {1.0 if quantity in "vi" else None}
+    factor = factors.pop() or 0.0
+    if factors or not factor:
+        raise InputError(
+            f"{where}: the unit is {' and '.join(map(quoted, sorted(units))) or 'not given'}: "
+            f"put one of {', '.join(table)} in the column's name or the key of its channels"
+            + (f", or give its base as {_SCALES[quantity]}" if "pu" in units else "")
+        )
+    if quantity in "pq" and device.current_scale is not None and scale is None:
+        raise InputError(f"{where}: current_scale does not apply to power: give power_scale")
+    if scale == factor != 1:
+        raise InputError(
+            f"{where}: its unit and {_SCALES[quantity]} would each multiply it by {factor:g}: "
+            f"remove {_SCALES[quantity]}"
+        )
+    return Term(channel, factor * (scale or 1.0))

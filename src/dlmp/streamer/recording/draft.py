@@ -1,0 +1,78 @@
+"""A first configuration for what a survey has found."""
+
+import re
+
+import tomli_w
+
+from dlmp.streamer.recording.survey import Device, Survey
+
+# Common nominal voltages. A measured one is taken for the nearest, if that is within 6 %.
+_LEVELS_KV = [0.208, 0.4, 0.48, 0.6, 0.69, 2.4, 3.3, 4.16, 6.6, 10, 11, 12.47, 13.2, 13.8, 15]
+_LEVELS_KV += [20, 22, 24.9, 33, 34.5, 66, 69, 110, 115, 132, 138, 230]
+_NEAR = 0.06
+
+
+def draft_config(survey: Survey, name: str) -> str:
+    """TOML that loads as it is. What the files cannot tell is marked `Check`."""
+    devices = list(survey.devices.values())
+    head = max(devices, key=_power)
+    step = max((1 / rate for d in devices if (rate := d.summary()["rate"])), default=5)
+    sample = next((s for s in (5, 10, 15, 30, 60) if s >= 0.99 * step), 60)
+    lines = [
+        "# A draft. Check each marked line before you trust a price.",
+        "version = 1",
+        "",
+        "[market]",
+        _pair("name", re.sub(r"[^\w.-]+", "-", name).strip("-")[:60] or "feeder"),
+        f"sample_seconds = {sample}",
+        "",
+        "[substation]",
+        _pair("bus", _id(head)) + "  # Check: this device carries the most power.",
+        'price = 50.0  # Check: the wholesale price per MWh, or price_file = "spot.csv".',
+    ]
+    if stated := survey.options.model_dump(exclude_defaults=True):
+        lines += ["", "[recording]", *(_pair(key, value) for key, value in stated.items())]
+    lines += ["", "# Check: a device that meters a line needs a [[line]] in place of its [[bus]]."]
+    for device in sorted(devices, key=lambda device: device is not head):
+        lines += ["[[bus]]", _pair("id", _id(device)), _pair("device", _id(device))]
+        lines += [_level(device, head), ""]
+    lines += [
+        "# Check: current must count into the feeder. Most meters at loads count the other way,",
+        '# and need direction = "reverse".',
+    ]
+    for device in devices:
+        if device.problem or _id(device) != device.name:
+            lines += ["[[device]]", _pair("id", _id(device)), _pair("source", device.name)]
+        if device.problem:
+            names = ", ".join(ascii(channel) for channel in list(device.channels)[:40])
+            lines += [f"# Check: name its voltage and current among {names}."]
+            lines += ['# channels = { v = "", i = "" }', ""]
+    lines += ["[[device]]", 'id = "*"', 'direction = "forward"']
+    if any("radians" in warning for warning in survey.warnings):
+        lines.append('angle_unit = "radians"  # Check: no angle is beyond 2 pi.')
+    return "\n".join(lines) + "\n"
+
+
+def _pair(key: str, value: object) -> str:
+    return tomli_w.dumps({key: value}).strip()
+
+
+def _id(device: Device) -> str:
+    name = "".join(c if c.isprintable() else "?" for c in device.name)[:200].strip()
+    return f"device {name}".strip() if name in ("", "*", "unmetered") else name
+
+
+def _power(device: Device) -> float:
+    return device.volts * device.amperes / max(device.usable, 1) ** 2
+
+
+def _level(device: Device, head: Device) -> str:
+    measured = device.nominal_kv
+    if not measured:
+        return "nominal_kv = 1.0  # Check: no voltage could be read."
+    # Buses behind no transformer share the substation's level, however far they have sagged.
+    basis = head.nominal_kv if abs((head.nominal_kv or 0) / measured - 1) < 0.15 else measured
+    basis = basis or measured
+    level = min(_LEVELS_KV, key=lambda kv: abs(kv / basis - 1))
+    level = level if abs(level / basis - 1) < _NEAR else float(f"{basis:.3g}")
+    return f"nominal_kv = {level}  # Check: {measured:.4g} kV was measured, line to line."

@@ -1,0 +1,68 @@
+"""Whose channel a column, a tag or a file is."""
+
+import re
+from pathlib import Path
+
+from dlmp.streamer.channels.converter import Converter
+from dlmp.streamer.channels.names import meaning_of, split_unit
+from dlmp.streamer.recording.folders import stem
+
+_JOINT = re.compile(r"[\s_.:/\\|!-]+")
+_DATED = re.compile(r"[\s_.-]+(\d{4}|part[\s_.-]?\d)[\d\s_.:TZ-]*$")
+_MOST_JOINTS = 24
+
+
+class Labels:
+    """Splits one file's labels, such as `pmu1.L1MAG`, into a source and a channel."""
+
+    def __init__(self, path: Path, converter: Converter) -> None:
+        self._converter = converter
+        self._stem = stem(path)
+        folders = [part.rpartition("=")[2] for part in path.absolute().parts[-2:0:-1]]
+        self._folder = self._known(folders[:3])
+        self._parent = folders[0] if folders else ""
+        self._own = self._known([self._stem, _DATED.sub("", self._stem)]) or self._folder
+
+    def column(self, label: str) -> tuple[str, str]:
+        """The source and the channel of a column's name or a tag."""
+        if found := self._split(label):
+            return found
+        if not self._converter.wants(label) and (channel := self.file_channel()):
+            # A file for each channel, with a column for each device.
+            name, unit = split_unit(label)
+            return name, f"{channel} ({unit})" if unit else channel
+        return self._own or self._stem, label
+
+    def file(self) -> tuple[str, str]:
+        """The source and the channel of a file that holds one series."""
+        for name in (self._stem, _DATED.sub("", self._stem)):
+            if found := self._split(name):
+                return found
+            if self._converter.wants(name):
+                return self._folder or self._parent, name
+        return self._folder or self._parent, self._stem
+
+    def file_channel(self) -> str | None:
+        names = (self._stem, _DATED.sub("", self._stem))
+        return next((name for name in names if self._converter.wants(name)), None)
+
+    def _known(self, names: list[str]) -> str | None:
+        return next(filter(None, map(self._converter.sources.find, names)), None)
+
+    def _split(self, label: str) -> tuple[str, str] | None:
+        converter = self._converter
+        if meaning_of(label):
+            return None
+        if owners := converter.owners(label):
+            return (next(iter(owners)), label) if len(owners) == 1 and not self._own else None
+        name, unit = split_unit(label)
+        unit = f" ({unit})" if unit else ""
+        joints = list(_JOINT.finditer(name))[-_MOST_JOINTS:]
+        halves = [(name[: joint.start()], name[joint.end() :]) for joint in joints]
+        # The longest channel first, with the source before it or else behind it.
+        splits = [(a, b) for a, b in [*halves, *((b, a) for a, b in reversed(halves))] if a and b]
+        known = [(a, b) for a, b in splits if converter.sources.find(a)]
+        for source, channel in [*known, *splits]:
+            if converter.wants(channel):
+                return source, channel + unit
+        return (known[0][0], known[0][1] + unit) if known else None

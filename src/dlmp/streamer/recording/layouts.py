@@ -1,0 +1,149 @@
+"""Long, wide and one-series tables, as each source's readings."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from dlmp.estimators.arrays import Integers, Mask, Reals
+from dlmp.market.errors import InputError
+from dlmp.streamer.channels.converter import Converter, Readings
+from dlmp.streamer.channels.names import meaning_of, split_unit, squeezed
+from dlmp.streamer.channels.wiring import Channel
+from dlmp.streamer.config.field import RecordingTable
+from dlmp.streamer.frames import Frames
+from dlmp.streamer.recording.labels import Labels
+from dlmp.streamer.recording.writer import VALUES
+from dlmp.streamer.tables.rows import Rows, Sheet
+from dlmp.streamer.text import listed
+
+_DEVICE = ("device", "device_id", "device_name", "pmu", "pmu_id", "station", "meter", "sensor")
+_TAG = ("channel", "tag", "tag_name", "signal", "point", "measurement", "variable", "name")
+_DOUBTED = re.compile(r"(?i)bad|invalid|questionable|uncertain|suspect")
+
+
+class Layout:
+    """How one file's rows are read."""
+
+    def __init__(self, sheet: Sheet, options: RecordingTable, converter: Converter) -> None:
+        self.sheet = sheet
+        header, self._converter = sheet.header, converter
+        self._labels = Labels(sheet.path, converter)
+        self._value = header.find("value", "values", "val", "reading")
+        self._device = header.find(*filter(None, [options.device_column]), *_DEVICE)
+        self._tag = None if self._value is None else header.find(*_TAG)
+        if self._value is None and self._device is None:
+            self._device = header.find("name", "id")
+        self._quality = header.find("quality", "status")
+        self._unit = None if self._value is None else header.find("unit", "units")
+        used = {self._device, self._tag, self._quality, self._unit, *sheet.time_columns}
+        rest = [k for k, name in enumerate(header.names) if k not in used and name]
+        self.series = self._value is not None and not any(meaning_of(header.names[k]) for k in rest)
+        """True where a row holds one value, so that a frame's channels must be joined by time."""
+        self._columns: dict[str, list[tuple[int, str]]] = defaultdict(list)
+        for place in [] if self.series else rest:
+            name = header.names[place]
+            source, channel = ("", name) if self._device is not None else self._labels.column(name)
+            if any(channel == other for _, other in self._columns[source]) and converter.wants(
+                channel
+            ):
+                raise InputError(f"{header.where}: two columns are named {name!r}: remove one")
+            self._columns[source].append((place, channel))
+        if not self.series and not rest:
+            raise InputError(f"{header.where}: {listed(header.names)} hold no readings: add them")
+        wanted = {squeezed(n): k for k, n in self._columns.get("", []) if converter.wants(n)}
+        self._standard = [wanted.get(squeezed(name), -1) for name in VALUES]
+        self.standard = (
+            self._device is not None
+            and len([n for _, n in self._columns.get("", []) if converter.wants(n)]) == len(VALUES)
+            and all(k >= 0 and not split_unit(header.names[k])[1] for k in self._standard)
+        )
+        """True of `time,device,v_mag,v_ang,i_mag,i_ang`."""
+
+    def frames(self, rows: Rows) -> Frames:
+        """The rows of a standard table, as they stand."""
+        assert self._device is not None
+        time_ns = rows.times_ns()
+        names, codes = rows.names(self._device)
+        values = np.empty((len(rows), len(VALUES)))
+        for column, place in enumerate(self._standard):
+            values[:, column] = rows.numbers(place, gaps=True)
+        if (doubted := self._doubted(rows)) is not None:
+            values[doubted] = np.nan
+        return Frames(names, codes, time_ns, values)
+
+    def readings(self, rows: Rows) -> Iterator[Readings]:
+        time_ns, doubted = rows.times_ns(), self._doubted(rows)
+        if self.series:
+            yield from self._series(rows, time_ns, doubted)
+            return
+        for source, columns in self._columns.items():
+            channels: dict[Channel, Reals] = {}
+            for place, name in columns:
+                if self._converter.wants(name):
+                    for part, values in _parts(rows, place, doubted).items():
+                        channels[Channel(name, part)] = values
+                else:
+                    # Unread, but named in messages and by `dlmp inspect`.
+                    channels[Channel(name)] = np.broadcast_to(np.nan, len(rows))
+            if self._device is not None:
+                names, codes = rows.names(self._device)
+                for own in groups(codes):
+                    yield _readings(names[codes[own[0]]], time_ns, channels, own)
+                continue
+            # In a wide table, a device that reports less often leaves its cells empty.
+            filled = ~np.isnan(list(channels.values())).all(axis=0)
+            unread = not any(self._converter.wants(name) for _, name in columns)
+            yield _readings(source, time_ns, channels, np.flatnonzero(filled | unread))
+
+    def _series(self, rows: Rows, time_ns: Integers, doubted: Mask | None) -> Iterator[Readings]:
+        assert self._value is not None
+        keys = [
+            (("",), np.zeros(len(rows), np.int64))
+            if place is None
+            else rows.names(place, blanks=place == self._unit)
+            for place in (self._device, self._tag, self._unit)
+        ]
+        code = np.ravel_multi_index([codes for _, codes in keys], [len(n) for n, _ in keys])
+        for own in groups(code):
+            source, name, unit = (names[codes[own[0]]] for names, codes in keys)
+            if source and not name:
+                name = self._labels.file_channel() or ""
+            if not (source and name):
+                label = source or name
+                source, name = self._labels.column(label) if label else self._labels.file()
+            unit = unit or split_unit(self.sheet.header.names[self._value])[1]
+            channel = f"{name} ({unit})" if unit and not split_unit(name)[1] else name
+            parts = {"": np.full(len(own), np.nan)}
+            if self._converter.wants(name):
+                parts = _parts(
+                    rows.take(own), self._value, None if doubted is None else doubted[own], name
+                )
+            yield Readings(source, time_ns[own], {Channel(channel, p): v for p, v in parts.items()})
+
+    def _doubted(self, rows: Rows) -> Mask | None:
+        """The rows that a historian marks as bad."""
+        if self._quality is None:
+            return None
+        names, codes = rows.names(self._quality, blanks=True)
+        return np.array([bool(_DOUBTED.match(name)) for name in names])[codes]
+
+
+def groups(codes: Integers) -> list[Integers]:
+    """The rows of each code that occurs."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
+
+
+def _parts(rows: Rows, place: int, doubted: Mask | None, tag: str = "") -> dict[str, Reals]:
+    parts = rows.parts(place, tag)
+    if doubted is None:
+        return parts
+    return {part: np.where(doubted, np.nan, values) for part, values in parts.items()}
+
+
+def _readings(
+    source: str, time_ns: Integers, channels: dict[Channel, Reals], own: Integers
+) -> Readings:
+    return Readings(source, time_ns[own], {key: values[own] for key, values in channels.items()})

@@ -1,0 +1,218 @@
+"""What a recording or a capture holds, found in one pass and bounded memory."""
+
+import io
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dlmp.estimators.arrays import Integers
+from dlmp.market.errors import InputError
+from dlmp.streamer.c37118.capture import Capture, is_capture
+from dlmp.streamer.channels.converter import Converter, Readings
+from dlmp.streamer.config.field import DeviceTable, RecordingTable
+from dlmp.streamer.recording.folders import recording_files
+from dlmp.streamer.recording.joiner import Joiner
+from dlmp.streamer.recording.layouts import Layout, groups
+from dlmp.streamer.recording.reader import MAX_SOURCES, files_named
+from dlmp.streamer.recording.sorter import Block, Sorter
+from dlmp.streamer.tables import read_stream
+from dlmp.streamer.tables.parquet import is_parquet
+from dlmp.streamer.text import open_bytes
+from dlmp.streamer.times import SECOND_NS, from_ns, iso
+
+VERSION = 1
+_GAP_STEPS = 1.5
+
+
+@dataclass
+class Device:
+    name: str
+    channels: dict[str, None] = field(default_factory=dict)
+    frames: int = 0
+    usable: int = 0
+    start_ns: int = 0
+    end_ns: int = 0
+    problem: str = ""
+    """Why it gives no frames without a channel map."""
+    volts: float = 0.0
+    amperes: float = 0.0
+    """With `volts`, the sum over its usable frames."""
+    steps: Counter[int] = field(default_factory=Counter)
+    spans_ns: Counter[int] = field(default_factory=Counter)
+    """With `steps`, the count and the sum of its steps, in bins 1 % wide."""
+    longest_ns: int = 0
+    longest_after_ns: int = 0
+
+    def follow(self, time_ns: Integers) -> None:
+        """Take its next instants, in order."""
+        if not self.frames:
+            self.start_ns = self.end_ns = int(time_ns[0])
+        steps = np.diff(time_ns, prepend=self.end_ns).view(np.uint64).astype(float)
+        if steps.max() > self.longest_ns:
+            self.longest_ns = int(steps.max())
+            self.longest_after_ns = (
+                int(time_ns[steps.argmax() - 1]) if steps.argmax() else self.end_ns
+            )
+        steps = steps[steps > 0]
+        bins, index = np.unique(np.round(100 * np.log(steps)).astype(int), return_inverse=True)
+        for total, weights in ((self.steps, None), (self.spans_ns, steps)):
+            total.update(
+                dict(zip(bins.tolist(), map(int, np.bincount(index, weights)), strict=True))
+            )
+        self.frames += len(time_ns)
+        self.end_ns = int(time_ns[-1])
+
+    @property
+    def nominal_kv(self) -> float | None:
+        return self.volts / self.usable * math.sqrt(3) / 1000 if self.usable else None
+
+    def summary(self) -> dict[str, Any]:
+        rate, gaps = None, 0
+        if self.steps:
+            bins = sorted(self.steps)
+            counts = np.cumsum([self.steps[k] for k in bins])
+            usual = bins[int(counts.searchsorted(counts[-1] / 2))]
+            reach = 100 * math.log(_GAP_STEPS)
+            near = [k for k in bins if abs(k - usual) <= reach]
+            seconds = sum(self.spans_ns[k] for k in near) / SECOND_NS
+            rate = float(f"{sum(self.steps[k] for k in near) / seconds:.4g}")
+            gaps = sum(self.steps[k] for k in bins if k > usual + reach)
+        return {
+            "name": self.name,
+            "channels": list(self.channels),
+            "frames": self.frames,
+            "usable_frames": self.usable,
+            "rate": rate,
+            "start": iso(from_ns(self.start_ns)) if self.frames else None,
+            "end": iso(from_ns(self.end_ns)) if self.frames else None,
+            "gaps": gaps,
+            "longest_gap_seconds": self.longest_ns / SECOND_NS if gaps else None,
+            "longest_gap_after": iso(from_ns(self.longest_after_ns)) if gaps else None,
+            "voltage_kv": None if self.nominal_kv is None else float(f"{self.nominal_kv:.5g}"),
+            "problem": self.problem or None,
+        }
+
+
+class Survey:
+    """Devices are named as in the files, with no `[[device]]` applied."""
+
+    def __init__(self, paths: Sequence[Path], options: RecordingTable) -> None:
+        self.devices: dict[str, Device] = {}
+        self.formats: dict[str, None] = {}
+        self.warnings: list[str] = []
+        self.streams: dict[tuple[str, int], dict[str, Any]] = {}
+        self.options = options
+        self._converter = Converter(None, self._warn)
+        self._codes: dict[str, int] = {}
+        self._captured = self._stations = 0
+        with closing(Sorter(0)) as self._sorter, closing(Joiner()) as self._joiner:
+            for path in recording_files(paths):
+                with open_bytes(path) as stream:
+                    read = self._capture if is_capture(stream) else self._table
+                    read(path, stream)
+            for readings in self._joiner.joined():
+                self._see(readings)
+            devices = list(self.devices.values())
+            for block in self._sorter.pop():
+                for own in groups(block.key):
+                    devices[block.key[own[0]]].follow(block.time_ns[own])
+        self.devices = {name: own for name, own in self.devices.items() if own.frames}
+        if not self.devices:
+            raise InputError(f"{files_named(paths)}: there are no rows of measurements: add some")
+        try:
+            self._converter.radians.check()
+        except InputError as error:
+            self._warn(str(error))
+
+    def summary(self) -> dict[str, Any]:
+        devices = [device.summary() for device in self.devices.values()]
+        start_ns = min(device.start_ns for device in self.devices.values())
+        end_ns = max(device.end_ns for device in self.devices.values())
+        rates = Counter(device["rate"] for device in devices if device["rate"])
+        return {
+            "version": VERSION,
+            "format": ", ".join(self.formats),
+            # A concentrator's data frame holds many stations, and counts once.
+            "frames": sum(d["frames"] for d in devices) - self._stations + self._captured,
+            "start": iso(from_ns(start_ns)),
+            "end": iso(from_ns(end_ns)),
+            "span_seconds": (end_ns - start_ns) / SECOND_NS,
+            "rate": rates.most_common(1)[0][0] if rates else None,
+            "gaps": sum(device["gaps"] for device in devices),
+            "channels": list(dict.fromkeys(chain.from_iterable(d["channels"] for d in devices))),
+            "devices": devices,
+            "streams": list(self.streams.values()),
+            "warnings": self.warnings,
+        }
+
+    def _warn(self, message: str) -> None:
+        if message not in self.warnings and len(self.warnings) < 100:
+            self.warnings.append(message)
+
+    def _capture(self, path: Path, stream: io.BufferedReader) -> None:
+        self.formats["c37.118"] = None
+        capture = Capture(path, self._converter)
+        for readings in capture.read(stream):
+            self._stations += len(readings.time_ns)
+            self._see(readings)
+        self._captured += capture.data_frames
+        for (host, id_code), config in capture.configurations.items():
+            self.streams[host, id_code] = {
+                "host": host or None,
+                "id_code": id_code,
+                "time_base": config.time_base,
+                "stations": [
+                    {"name": s.name, "id_code": s.id_code, "nominal_hz": s.nominal_hz}
+                    for s in config.stations
+                ],
+            }
+
+    def _table(self, path: Path, stream: io.BufferedReader) -> None:
+        self.formats["parquet" if is_parquet(stream) else "csv"] = None
+        for readings in self._readings(path, stream):
+            self._joiner.add(path, readings)
+
+    def _readings(self, path: Path, stream: io.BufferedReader) -> Iterator[Readings]:
+        """See the readings that are whole frames, and give the rest."""
+        layout = None
+        for rows in read_stream(path, stream, self.options):
+            layout = layout or Layout(rows.sheet, self.options, self._converter)
+            for readings in layout.readings(rows):
+                if not layout.series and self._whole(readings):
+                    self._see(readings)
+                    continue
+                # An unknown channel is not read, but its instants count.
+                unread = [c for c in readings.channels if not self._converter.wants(c.name)]
+                present = dict.fromkeys(unread, np.zeros(len(readings.time_ns)))
+                yield Readings(readings.source, readings.time_ns, {**readings.channels, **present})
+
+    def _whole(self, readings: Readings) -> bool:
+        try:
+            return self._converter.suffices(readings.source, readings.channels)
+        except InputError:
+            return True
+
+    def _see(self, readings: Readings) -> None:
+        name, count = readings.source, len(readings.time_ns)
+        code = self._codes.setdefault(name, len(self._codes))
+        if code >= MAX_SOURCES:
+            raise InputError(f"there are over {MAX_SOURCES:,} device names: check that column")
+        device = self.devices.setdefault(name, Device(name))
+        device.channels |= dict.fromkeys(channel.name for channel in readings.channels)
+        self._sorter.add(Block(readings.time_ns, np.full(count, code), np.zeros((count, 0))))
+        try:
+            values = self._converter.convert(DeviceTable(id=name), readings).values
+        except InputError as error:
+            device.problem = str(error)
+            return
+        values = values[(np.abs(values) < 1e12).all(axis=1)]
+        device.usable += len(values)
+        device.volts += float(values[:, 0].sum())
+        device.amperes += float(values[:, 2].sum())

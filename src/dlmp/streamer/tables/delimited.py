@@ -1,0 +1,201 @@
+"""Text tables: finds the header among title rows, and splits the rest."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate, zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from dlmp.market.errors import InputError
+from dlmp.streamer.config.field import RecordingTable
+from dlmp.streamer.tables.cells import matches
+from dlmp.streamer.tables.header import Header, is_time
+from dlmp.streamer.tables.rows import Rows, Sheet
+from dlmp.streamer.text import decode_blocks, quoted
+
+_SEPARATORS = "\t;|,"
+_TITLE_ROWS = 200
+_MAX_COLUMNS = 50_000
+_TIME_CELL = re.compile(r"\d[\d\-/.:, ]{6}|\d\d?:\d\d|\d\d?[- ][A-Za-z]{3}")
+
+
+@dataclass(frozen=True)
+class _Layout:
+    sheet: Sheet
+    separator: str
+    text: str
+    """The header's line, which recurs where files were joined end to end."""
+
+
+def read_delimited(
+    path: Path, stream: io.BufferedReader, options: RecordingTable
+) -> Iterator[Rows]:
+    layout = None
+    for line, block in decode_blocks(
+        path, stream, options.encoding, ", or give [recording] encoding"
+    ):
+        if layout is None:
+            lines = block.split("\n", _TITLE_ROWS)
+            if all(_ignored(text) for text in lines):
+                continue
+            layout, skipped = _find_layout(path, line, lines[:_TITLE_ROWS], options)
+            line, block = line + skipped, "\n".join(lines[skipped:])
+        if block and len(rows := _split(layout, line, block)):
+            yield rows
+
+
+def _ignored(line: str) -> bool:
+    return not line.strip(_SEPARATORS + ' "\x1a\xa0') or line.startswith("```")
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _find_layout(
+    path: Path, first: int, lines: list[str], options: RecordingTable
+) -> tuple[_Layout, int]:
+    """The layout, and how many lines come before the rows.
+
+    The header is the last line that names a time column before a row holds a time in it.
+    """
+    top, separator, places, body = -1, ",", [0], len(lines)
+    filled = [k for k, line in enumerate(lines) if not _ignored(line)]
+    for k in filled:
+        cells = _cells(lines[k], separator)
+        if top >= 0 and any(_TIME_CELL.match(cell) for p in places for cell in cells[p : p + 1]):
+            body = k
+            break
+        for mark in sorted(_SEPARATORS, key=lambda mark: -lines[k].count(mark)):
+            cells = _cells(lines[k], mark)
+            if not 1 < len(cells) <= _MAX_COLUMNS:
+                continue
+            named = [p for p, cell in enumerate(cells) if is_time(cell, options)]
+            units = top >= 0 and all(cells[p].upper() == "UTC" for p in named)
+            if named and not units:
+                top, separator, places = k, mark, named
+                break
+    if top < 0:
+        return _without_time(path, first, lines, filled, options)
+    names = _cells(lines[top], separator)
+    if len(set(filter(None, names))) < len(list(filter(None, names))) and top:
+        names = _grouped(names, _cells(lines[top - 1], separator), places)
+    start = top + 1
+    below = next((k for k in filled if top < k < body), None)
+    if below is not None and body < len(lines):
+        units_row = _cells(lines[below], separator)
+        if not any(re.match(r"[+-]?[.,]?\d", cell) for cell in units_row):
+            pairs = zip_longest(names, units_row[: len(names)], fillvalue="")
+            names = [f"{n} ({u.strip('()[]')})" if n and u else n for n, u in pairs]
+            start = below + 1
+    if body < len(lines):
+        # A separator may end the rows and not the header, or the other way round.
+        cells = _cells(lines[body], separator)
+        if len(cells) == len(names) + 1 and not cells[-1]:
+            names.append("")
+        elif len(cells) == len(names) - 1 and not names[-1]:
+            names.pop()
+    sheet = Sheet(path, Header(f"{path}, line {first + top}", tuple(names)), options)
+    return _Layout(sheet, separator, lines[top]), start
+
+
+def _grouped(names: list[str], groups: list[str], times: list[int]) -> list[str]:
+    """Names that repeat, each under its device's name. A merged cell names only its first."""
+    if len(groups) != len(names) or sum(map(bool, groups)) < 2:
+        return names
+    spread: Iterator[str] = accumulate(groups, lambda last, group: group or last)
+    return [
+        name if place in times or not name else f"{group} {name}".strip()
+        for place, (group, name) in enumerate(zip(spread, names, strict=True))
+    ]
+
+
+def _without_time(
+    path: Path, first: int, lines: list[str], filled: list[int], options: RecordingTable
+) -> tuple[_Layout, int]:
+    """A bare series of times and values, or a table whose first column has no name."""
+    top = filled[0] if filled else 0
+    where = f"{path}, line {first + top}"
+    for mark in _SEPARATORS:
+        cells = _cells(lines[top], mark)
+        if len(cells) == 2 and _TIME_CELL.match(cells[0]):
+            return _Layout(Sheet(path, Header(where, ("time", "value")), options), mark, ""), top
+        if 1 < len(cells) <= _MAX_COLUMNS and not cells[0] and len(filled) > 1:
+            header = Header(where, ("time", *cells[1:]))
+            if _TIME_CELL.match(lines[filled[1]].lstrip('"')):
+                return _Layout(Sheet(path, header, options), mark, lines[top]), top + 1
+    raise InputError(
+        f"{where}: neither {quoted(lines[top])} nor a line below is a header with a column 'time': "
+        "add one, with commas, semicolons or tabs between names, or give [recording] time_column"
+    )
+
+
+def _split(layout: _Layout, line: int, block: str) -> Rows:
+    uneven: list[Any] = []
+
+    def note(row: Any) -> str:
+        uneven.append(row)
+        return "skip" if _ignored(row.text) or row.text.startswith("#") else "error"
+
+    if layout.text and layout.text in block:
+        block = re.sub(f"(?m)^\ufeff?{re.escape(layout.text)}$", "", block)
+    data = (block if block.endswith("\n") else block + "\n").encode()
+    names = layout.sheet.header.names
+    keys = [str(place) for place in range(len(names))]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(use_threads=False, block_size=len(data), column_names=keys),
+            pyarrow.csv.ParseOptions(
+                delimiter=layout.separator, ignore_empty_lines=True, invalid_row_handler=note
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        table = None
+    # Empty lines are left out at once: under a wide header, each would fill a row of cells.
+    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+    lines = line + np.flatnonzero(np.diff(ends, prepend=-1) > 1)
+    if table is None or table.num_rows + len(uneven) != len(lines):
+        if not len(lines):
+            return Rows(layout.sheet, lines, [])
+        raise _shape_error(layout, line, block)
+    lines = np.delete(lines, [row.number - 1 for row in uneven])
+    columns = [column.combine_chunks() for column in table.columns]
+    if (blank := matches(columns[layout.sheet.time_columns[-1]], r"^\s*$")).any():
+        for column in columns:
+            blank = blank & matches(column, r"^\s*$")
+        lines, columns = lines[~blank], [pc.filter(column, ~blank) for column in columns]
+    rows = Rows(layout.sheet, lines, columns)
+    if not names[-1]:
+        why = "is in a column with no name: name it, or write numbers with a decimal point"
+        rows.refuse(matches(columns[-1], r"\S"), len(names) - 1, why)
+    return rows
+
+
+def _shape_error(layout: _Layout, first: int, block: str) -> InputError:
+    path, width = layout.sheet.path, len(layout.sheet.header.names)
+    for line, text in enumerate(block.split("\n"), first):
+        where = f"{path}, line {line}: {quoted(text)}"
+        try:
+            cells = next(csv.reader([text], delimiter=layout.separator, strict=True), [])
+        except csv.Error:
+            return InputError(f"{where} has a stray quote: close it on this line, or remove it")
+        if len(cells) != width and not _ignored(text) and not text.startswith("#"):
+            return InputError(
+                f"{where} has {len(cells)} cells, and the header {width}: "
+                "mend or remove the row, and write numbers with a decimal point"
+            )
+    return InputError(f"{path}: the rows from line {first} on are not CSV: export the file again")
