@@ -1,3 +1,7 @@
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +9,7 @@ import pytest
 import dlmp
 from dlmp.cli import main
 from dlmp.simulators.faults import KINDS
+from dlmp.streamer.c37118.wire import Command, Kind, Splitter, pack
 from dlmp.streamer.live.broker import free_port
 from dlmp.streamer.recording import read_recording
 
@@ -65,9 +70,12 @@ def test_files_are_replaced_only_by_force(tmp_path, capsys):
         ("--start 2026-06-01T15:00", "with its zone"),
         ("--start 2026-06-01T15:01Z", "quarter of an hour"),
         ("--speed 2", "goes with --broker"),
-        ("--broker {broker} --speed 0", "the speed is 0"),
+        ("--broker {broker} --speed 0", "--speed is 0"),
         ("--broker {broker} --clock wall --speed 2", "--clock wall"),
         ("--broker localhost", "mqtt://HOST:PORT"),
+        ("--broker {broker} --pmu x", "--pmu does not go with --broker"),
+        ("--pmu localhost", "tcp://HOST:PORT"),
+        ("--pmu x --fault future", "needs --broker"),
         ("--recording x.csv", "--out does not apply"),
         ("--config x.toml", "goes with --recording"),
     ],
@@ -86,3 +94,23 @@ def test_a_broker_that_is_not_there_is_named_and_the_same_command_can_be_tried_a
     for _ in range(2):
         assert run("--out", tmp_path, "--broker", broker) == 2
         assert f"no connection to {broker}" in capsys.readouterr().err
+
+
+def test_devices_are_served_over_c37118_once_a_client_asks(tmp_path):
+    port, deadline = free_port(), time.monotonic() + 60
+    address = f"tcp://127.0.0.1:{port}"
+
+    def listen():
+        while time.monotonic() < deadline:
+            with socket.socket() as client:
+                if not client.connect_ex(("127.0.0.1", port)):
+                    client.sendall(pack(Kind.COMMAND, 1, Command.START.to_bytes(2), 0))
+                    return client.makefile("rb").read()
+            time.sleep(0.02)
+        return b""
+
+    with ThreadPoolExecutor() as pool:
+        heard = pool.submit(listen)
+        assert run("--out", tmp_path, "--pmu", address, "--hours", 0.05, "--speed", 1000) == 0
+    assert [frame.kind for frame in Splitter().feed(heard.result())] == [Kind.DATA] * 36
+    assert dlmp.load_config(tmp_path / "market.toml").gateway.stream[0].address == address

@@ -25,13 +25,19 @@ def simulate(
         str | None,
         Option(metavar="mqtt://HOST:PORT", help="Publish here, in place of writing a recording."),
     ] = None,
+    pmu: Annotated[
+        str | None,
+        Option(metavar="tcp://HOST:PORT", help="Or serve IEEE C37.118 here. Also udp://."),
+    ] = None,
     clock: Annotated[
         Literal["wall", "data"],
         Option(help="The daemon's clock. With wall, frames carry the present time."),
     ] = "data",
     speed: Annotated[
         float | None,
-        Option(metavar="X", help="Times real time. By default, as fast as the daemon clears."),
+        Option(
+            metavar="X", help="Times real time. By default, as fast as it clears, or 1 with --pmu."
+        ),
     ] = None,
     recording: Annotated[
         list[Path] | None,
@@ -86,6 +92,8 @@ def simulate(
         if wrong := [name for name in given if name in names]:
             raise InputError(f"--{wrong[0]} {why}: leave it out")
 
+    if speed is not None and not speed >= 0.01:
+        raise InputError(f"--speed is {speed:g}: give 0.01 or more, where 1 is real time")
     if recording:
         if clock == "data" and "clock" in given:
             given.remove("clock")
@@ -95,8 +103,10 @@ def simulate(
         _publish_recording(recording, config, broker, speed)
         return
     refuse(["config"], "goes with --recording, since a simulated feeder writes its own")
-    if broker is None:
-        refuse(["clock", "speed"], "goes with --broker")
+    if broker is not None:
+        refuse(["pmu"], "does not go with --broker")
+    elif pmu is None:
+        refuse(["clock", "speed"], "goes with --broker or --pmu")
     if clock == "wall":
         refuse(["start", "speed"], "does not go with --clock wall, which runs in the present")
     if out is None:
@@ -116,6 +126,9 @@ def simulate(
         start=chosen_start(start, clock == "wall"),
     )
     duration = timedelta(hours=hours)
+    if pmu is not None:
+        _serve(scenario, duration, out, pmu, None if clock == "wall" else speed or 1, force)
+        return
     if not force:
         require_room(scenario, duration, out, with_recording=broker is None)
     if broker is None:
@@ -174,6 +187,38 @@ def _publish_feeder(
     else:
         frames = asyncio.run(publish_world(world, duration, broker, pace, _cleared))
     typer.echo(f"Published {frames:,} frames.")
+
+
+def _serve(
+    scenario: "Scenario", duration: timedelta, out: Path, pmu: str, speed: float | None, force: bool
+) -> None:
+    import asyncio
+    from dataclasses import replace
+
+    from dlmp.market.errors import InputError
+    from dlmp.simulators.files import require_room, write_market
+    from dlmp.simulators.pmu_server import PmuServer
+    from dlmp.simulators.publish import serve_pmus
+    from dlmp.streamer.config.field import Endpoint
+
+    for fault in scenario.faults:
+        if fault.kind in ("late", "out-of-order", "duplicated", "future"):
+            raise InputError(
+                f"--fault {fault.kind} needs --broker: with --pmu, all devices share each frame"
+            )
+    try:
+        Endpoint.of(pmu)
+    except ValueError as error:
+        raise InputError(f"--pmu: {error}") from None
+    server = PmuServer(scenario.config, scenario.frames_per_second)
+    served = replace(scenario, config=server.configured(pmu))
+    if not force:
+        require_room(served, duration, out, with_recording=False)
+    _describe(scenario)
+    command = shlex.join(["dlmp", "gateway", str(write_market(served, duration, out))])
+    typer.echo(f"Serving at {pmu}, for:\n  {command}")
+    frames = asyncio.run(serve_pmus(scenario, duration, server, pmu, speed))
+    typer.echo(f"Served {frames:,} frames.")
 
 
 def _publish_recording(paths: list[Path], config: Path, broker: str, speed: float | None) -> None:

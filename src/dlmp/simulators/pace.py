@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dlmp.market.errors import InputError
 from dlmp.streamer.align import Aligner
 from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
@@ -22,8 +21,6 @@ class Pace:
     """
 
     def __init__(self, config: Config, speed: float | None = None) -> None:
-        if speed is not None and not speed >= 0.01:
-            raise InputError(f"the speed is {speed:g}: give 0.01 or more, where 1 is real time")
         self._speed = speed
         self._aligner = Aligner(config)
         self._period_ns = duration_ns(config.market.period)

@@ -1,4 +1,4 @@
-"""A simulated feeder or a recording, played to a broker."""
+"""A simulated feeder or a recording, played to a broker or a gateway."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -9,12 +9,15 @@ from typing import TypeAlias
 
 from dlmp.market.errors import InputError
 from dlmp.simulators.feed import Feed
+from dlmp.simulators.loop import Loop
 from dlmp.simulators.pace import Pace, in_steps
+from dlmp.simulators.pmu_server import PmuServer
+from dlmp.simulators.scenario import Scenario
 from dlmp.simulators.world import World
 from dlmp.streamer.config import Config
 from dlmp.streamer.recording import read_recording
 from dlmp.streamer.text import quoted
-from dlmp.streamer.times import SECOND_NS, duration_ns
+from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns
 
 Cleared: TypeAlias = Callable[[datetime], None]
 """Told of each clearing that was waited for, before any further frame is made."""
@@ -48,9 +51,10 @@ async def publish_recording(
     paths: Sequence[Path], config: Config, broker: str, pace: Pace, cleared: Cleared
 ) -> int:
     """Play a recording to a `--clock data` daemon, with its stamps as they are."""
-    batches = read_recording(paths)
+    batches = read_recording(paths, config=config)
     # Read before connecting, so that a wrong file is named at once.
-    first = next(batches)
+    if (first := next(batches, None)) is None:
+        raise InputError(f"{paths[0]}: it holds no frame: name another recording")
     if not set(first.devices) & set(config.devices):
         raise InputError(
             f"{paths[0]}: no device is in the configuration. The recording has names such as "
@@ -64,3 +68,22 @@ async def publish_recording(
             if at := await feed.send_paced(frames, pace):
                 cleared(at)
     return feed.frames
+
+
+async def serve_pmus(
+    scenario: Scenario, duration: timedelta, server: PmuServer, address: str, speed: float | None
+) -> int:
+    """Serve a feeder over C37.118, by the wall clock if there is no `speed`.
+
+    No dispatch comes back that way, so participants follow a market of the simulator's own.
+    """
+    first_ns = 0
+    if speed is None:
+        first_ns = time.time_ns()
+        duration += from_ns(first_ns) - scenario.start
+    async with server.serving(address):
+        # A device streams whether or not anyone listens, but data time can wait.
+        if speed is not None:
+            await server.wanted()
+        batches = (f.rows(f.time_ns >= first_ns) for f, _ in Loop(scenario, duration).batches())
+        return await server.play(batches, speed)
