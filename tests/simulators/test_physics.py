@@ -34,8 +34,10 @@ def test_the_33_bus_feeder_has_its_published_loss_and_lowest_voltage():
 def test_frames_obey_ohms_law_across_levels_shifts_and_every_kind_of_event(seed, loops):
     changes = {timedelta(minutes=k): change for k, change in enumerate(CHANGES, 1)}
     scenario = random_scenario(seed, 80, loops=loops, levels=3, changes=changes)
-    scenario = replace(scenario, meters=Meters.perfect())
-    config, feeder, world = scenario.config, scenario.feeder, World(scenario)
+    lossy = tuple(replace(bank, p_mw=0.01) for bank in scenario.feeder.capacitors)
+    feeder = replace(scenario.feeder, capacitors=lossy)
+    scenario = replace(scenario, feeder=feeder, meters=Meters.perfect())
+    config, world = scenario.config, World(scenario)
     kv = np.array([b.nominal_kv for b in config.buses] + [config.line_kv(n) for n in config.line])
     matrices, sources = [], []
     for _ in range(len(CHANGES) + 1):

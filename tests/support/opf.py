@@ -50,7 +50,8 @@ def admittances(feeder):
         own, other = (series + shunt) / abs(ratio) ** 2, -series / ratio.conjugate()
         entries += [(a, a, own), (a, b, other), (b, a, -series / ratio), (b, b, series + shunt)]
         from_rows[branch.id] = (a, b, own, other)
-    entries += [(index[c.bus], index[c.bus], 1j * c.q_mvar * c.closed) for c in feeder.capacitors]
+    for c in feeder.capacitors:
+        entries.append((index[c.bus], index[c.bus], complex(c.p_mw, c.q_mvar) * c.closed))
     rows, columns, values = zip(*entries, strict=True)
     matrix = sp.csc_matrix((values, (rows, columns)), shape=(count, count))
     matrix.eliminate_zeros()

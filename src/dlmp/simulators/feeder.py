@@ -56,6 +56,8 @@ class Capacitor:
     q_mvar: float
     """Output at nominal voltage."""
     closed: bool = True
+    p_mw: float = 0.0
+    """Consumption at nominal voltage."""
 
 
 Branch: TypeAlias = Line | Transformer

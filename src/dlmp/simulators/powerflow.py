@@ -125,7 +125,7 @@ def _components(feeder: Feeder) -> Any:
         len(feeder.capacitors),
         node=[index[c.bus] for c in feeder.capacitors],
         status=[c.closed for c in feeder.capacitors],
-        g1=0,
+        g1=[c.p_mw / buses[index[c.bus]].nominal_kv ** 2 for c in feeder.capacitors],
         b1=[c.q_mvar / buses[index[c.bus]].nominal_kv ** 2 for c in feeder.capacitors],
     )
     add(
