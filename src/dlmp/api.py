@@ -44,7 +44,7 @@ def power_flow(source: StrPath) -> pd.DataFrame:
         solved = flow.power_flow(network)
     except ModelError as error:
         raise InputError(f"{source}: {error}: lighten the load, or check its units") from None
-    load = np.array([bus.load for bus in network.buses], complex)
+    load = np.array([bus.load for bus in network.buses if bus.priced], complex)
     table = pd.DataFrame(
         {
             "bus": solved.buses,

@@ -44,12 +44,11 @@ def clear(
         files.write(clearing)
 
     price = clearing.prices.price_p
-    periods = len(price)
+    periods, market = len(price), config.market
     typer.echo(
-        f"Cleared {periods} period{'s' * (periods > 1)} of {config.market.period_minutes:g} minutes "
-        f"with {config.market.model} and {config.market.policy}: prices from {price.min():.4f} to "
-        f"{price.max():.4f} per MWh, cost "
-        f"{clearing.cost / (periods * config.market.period_minutes / 60):.2f} an hour."
+        f"Cleared {periods} period{'s' * (periods > 1)} of {market.period_minutes:g} minutes with "
+        f"{market.model} and {market.policy}: prices from {price.min():.4f} to {price.max():.4f} "
+        f"per MWh, cost {clearing.cost / (periods * market.period_minutes / 60):.2f} an hour."
     )
     for name, figure in clearing.figures.items():
         typer.echo(f"{name}: {figure:.6g}")

@@ -51,6 +51,10 @@ def simulate(
         str | None, Option(metavar="TIME", help="When it starts, by default 2026-06-01T15:00:00Z.")
     ] = None,
     seed: Annotated[int, Option(metavar="N", min=0, help="Decides all that is random.")] = 0,
+    network: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A network file, in place of the 33-bus study."),
+    ] = None,
     buses: Annotated[
         int | None,
         Option(metavar="N", max=20_000, help="A random feeder, in place of the 33-bus study."),
@@ -115,6 +119,7 @@ def simulate(
         raise InputError(f"--hours is {hours:g}: give from 0.001 to {_MOST_HOURS}")
     scenario = chosen_scenario(
         seed=seed,
+        network=network,
         buses=buses,
         metered=metered,
         loops=loops,

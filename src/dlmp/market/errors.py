@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class ClearingError(Exception):
     """No trustworthy solution was found. The message says why."""
+
+
+class InfeasibleError(ClearingError):
+    """No point meets every row of a problem."""

@@ -41,7 +41,7 @@ class Grid(Protocol):
 
 
 def make_grid(case: Case, model: GridModel, margins: Margins | None = None) -> Grid:
-    """The grid on which any policy clears a case. A model that has a `grid` method gives its own."""
+    """The grid on which any policy clears a case. A model with a `grid` method gives its own."""
     grid: Grid = getattr(type(model), "grid", _linearized)(model, case, margins)
     return grid
 

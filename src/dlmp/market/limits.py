@@ -88,7 +88,7 @@ def require_limits(
     penalty: ArrayLike | None,
     margin: Affine | None = None,
 ) -> None:
-    """`lower + margin <= limited <= upper - margin`, or broken at `penalty` where that is finite."""
+    """`lower + margin <= limited <= upper - margin`, or broken at a finite `penalty`."""
     if penalty is not None:
         soft = np.isfinite(penalty)
         over = problem.variables("over limit", limited.shape, 0, np.where(soft, np.inf, 0))
@@ -110,6 +110,8 @@ def limit_shadows(solution: Solution) -> Reals:
 
 def scarcity_flags(limits: tuple[Limit, ...], severity: Reals, excess: Reals) -> tuple[Flag, ...]:
     """`severity` is each shadow price as a share of its penalty, and `excess` each breach in MW."""
+    if abs(severity).max(initial=0) < 0.999:
+        return ()
     flags = []
     for period in np.flatnonzero((abs(severity) > SCARCE_SHARE).any(axis=1)):
         scarce = np.flatnonzero(abs(severity[period]) > SCARCE_SHARE)

@@ -36,7 +36,7 @@ def nodal_prices(case: Case, point: OperatingPoint, limits: LimitSet, shadow: Re
 def balance_prices(
     case: Case, balance: Complexes, energy: Reals, congestion: Reals, voltage: Reals
 ) -> Prices:
-    """From the multipliers of `injection - drawn = load`, and what limits add to an injection's cost.
+    """From the multipliers of `injection - drawn = load`, and limits' costs of an injection.
 
     Losses are what remains of the price.
     """

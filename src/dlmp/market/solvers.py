@@ -7,12 +7,14 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from dlmp.market.errors import ClearingError
+from dlmp.market.errors import ClearingError, InfeasibleError
 from dlmp.market.polish import polish
 from dlmp.market.program import Point, Program, optimality_error
 
 # Polishing is exact once the binding rows are known, so a loose pass often suffices.
 OSQP_PASSES = ((1e-4, 500), (1e-6, 1500))
+# Whether to equilibrate, the longest step, and the regularisation. Cones often need a later pass.
+CLARABEL_PASSES = ((True, 0.99, 1e-8), (False, 0.99, 1e-8), (True, 0.8, 1e-10), (False, 0.8, 1e-10))
 
 
 def solve_program(
@@ -32,11 +34,8 @@ def solve_program(
         error = optimality_error(program, point)
         if error <= 1:
             return point, "clarabel"
-        if status in ("PrimalInfeasible", "DualInfeasible"):
-            what = (
-                "no dispatch meets every constraint" if "Primal" in status else "cost has no floor"
-            )
-            raise ClearingError(what)
+        if status == "PrimalInfeasible":
+            raise InfeasibleError("no dispatch meets every constraint")
         if polished := polish(program, point):
             return polished, "clarabel"
         statuses.append(f"{status}, {error:.3g} times the tolerance")
@@ -84,11 +83,13 @@ def _clarabel(program: Program) -> Iterator[tuple[Point, str]]:
         clarabel.NonnegativeConeT(len(capped) + len(floored)),
         *map(clarabel.SecondOrderConeT, program.cone_sizes),
     ]
-    for equilibrate in (True, False):
+    for equilibrate, step, shift in CLARABEL_PASSES:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_threads = 1
         settings.equilibrate_enable = equilibrate
+        settings.max_step_fraction = step
+        settings.static_regularization_constant = shift
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
         result = clarabel.DefaultSolver(
             sparse.triu(program.hessian, format="csc"),

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import cast, get_args
 
 from dlmp.market.errors import InputError
 from dlmp.simulators.faults import Kind, usual_fault
+from dlmp.simulators.imported import imported_scenario
 from dlmp.simulators.noise import Meters, Upstream
 from dlmp.simulators.random_feeder import Change
 from dlmp.simulators.random_market import random_scenario
@@ -24,6 +26,7 @@ _LATEST_MINUTE = 366 * 1440
 def chosen_scenario(
     *,
     seed: int = 0,
+    network: Path | None = None,
     buses: int | None = None,
     metered: int | None = None,
     loops: int = 0,
@@ -34,8 +37,12 @@ def chosen_scenario(
     noise: bool = True,
     start: datetime = START,
 ) -> Scenario:
-    """The 33-bus study, or with `buses` a random feeder. Errors name the command's options."""
-    if buses is not None:
+    """The 33-bus study, a `network` file, or a random feeder. Errors name the command's options."""
+    if network is not None:
+        if buses is not None or loops or levels != 1 or events:
+            raise InputError("--buses, --loops, --levels and --event do not go with --network")
+        scenario = imported_scenario(network, seed, metered, start)
+    elif buses is not None:
         scenario = random_scenario(
             seed,
             buses,

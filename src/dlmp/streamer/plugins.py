@@ -3,7 +3,7 @@
 from dataclasses import fields
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from dlmp.estimators.model import Estimator
 from dlmp.market.errors import InputError
@@ -57,7 +57,7 @@ def network_model(name: str, network: Network, table: NetworkTable) -> NetworkMo
     own = {field.name for field in fields(kind)} - {field.name for field in fields(NetworkModel)}
     model: NetworkModel = kind(
         network=network,
-        buses=tuple(network.index),
+        buses=network.priced,
         lines=tuple(branch.id for branch in network.closed),
         **{key: value for key, value in table if key in own},
     )
@@ -81,12 +81,10 @@ def make_policy(config: "Config | StudyConfig") -> Policy:
         mend = "remove it" if key == name else f"move them to [policy.{key}]"
         raise InputError(f"[policy.{name}]: this policy has no settings of its own: {mend}")
     if not hasattr(kind, "Settings"):
-        policy: Policy = kind()
-        return policy
+        return cast(Policy, kind())
     settings = validate(kind.Settings, given.get(key, {}), f"[policy.{key}]")
     paths = {key: tables.folder / value for key, value in settings if isinstance(value, Path)}
-    policy = kind(settings.model_copy(update=paths))
-    return policy
+    return cast(Policy, kind(settings.model_copy(update=paths)))
 
 
 def _entry_point(kind: str, name: str) -> Any:

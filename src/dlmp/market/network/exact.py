@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 # Rounds of plain steps, after which each that makes no headway is held closer to the last.
 UNDAMPED_ROUNDS = 5
+STRONGEST_DAMPING = 100.0
 # How far the closing power flow may put a voltage from where the clearing did, in p.u.
 VOLTAGE_TOLERANCE = 1e-5
 
@@ -36,8 +37,8 @@ class ExactGrid(NetworkGrid):
     def __init__(self, case: Case, model: "NetworkModel", margins: Margins | None = None) -> None:
         super().__init__(case, model, margins)
         z = self.physics.impedance
-        costs = [abs(unit.cost_linear) for unit in case.fleet(Generator).units]
-        self.usual_price = max(abs(case.price).max(), float(np.mean(costs or [0])), 1.0)
+        offer = float(np.mean([unit.cost_linear for unit in case.fleet(Generator).units] or [0]))
+        self.usual_price = max(abs(case.price).max(), abs(offer), 1.0)
         # With no flow yet there are no multipliers, so all that is lost is taken to cost.
         self.worth = np.zeros((2, case.periods, len(z)))
         """What the Lagrangian gains from `l` and from `delta`."""
@@ -71,6 +72,7 @@ class ExactGrid(NetworkGrid):
     def settled(self, solution: Solution) -> bool:
         physics, planned = self.physics, solution[self.extended]
         before, slopes, step = self.state, self.slopes, planned - self.point
+        tangent = self.values + (self.gradient @ step.ravel()).reshape(self.shadow.shape)
         state = planned[:, : physics.size]
         # A tangent may overshoot to voltages at which the equations mean nothing.
         fall = 1 - state[:, physics.w] / before[:, physics.w]
@@ -83,8 +85,6 @@ class ExactGrid(NetworkGrid):
         errors[:, 2 * n :] *= physics.stiffness
         size = max(1.0, abs(state[:, physics.p]).max(initial=0))
         breach = abs(errors if self.angled else errors[:, : 2 * n + m]).max() / size
-        moved = (self.gauges.gradient(slopes) @ step.ravel()).reshape(self.shadow.shape)
-        tangent = self.gauges.read(planned - step)[0] + moved
         beyond = self.values - np.maximum(abs(tangent), self.gauges.upper - self.kept_clear)
         breach = max(breach, beyond[:, self.gauges.is_round].max(initial=0) / size)
 
@@ -100,6 +100,13 @@ class ExactGrid(NetworkGrid):
             weakest = physics.network.buses[int(state[:, physics.w].min(axis=0).argmin())]
             raise ClearingError(f"the voltage collapses at bus {weakest.id}: lighten the load")
         return False
+
+    def recover(self, error: ClearingError) -> None:
+        """Where even slack leaves no solution, the tangent was trusted too far."""
+        if self.soft and self.rounds and self.damping < STRONGEST_DAMPING:
+            self.damping = max(30 * self.damping, 0.1)
+        else:
+            super().recover(error)
 
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
         """Raises `ClearingError` unless a power flow of the dispatch finds the same voltages."""
@@ -119,7 +126,7 @@ class ExactGrid(NetworkGrid):
         angle = duals.get("angle", np.zeros_like(duals["voltage drop"]))
         rows = [duals["balance"], -physics.stiffness * np.hstack([duals["voltage drop"], angle])]
         worth = (physics.equations.T @ np.hstack(rows).T).T
-        worth += (self.gauges.gradient(self.slopes).T @ self.shadow.ravel()).reshape(worth.shape)
+        worth += (self.gradient.T @ self.shadow.ravel()).reshape(worth.shape)
         self.worth = np.stack([worth[:, physics.current], worth[:, physics.delta]])
 
     def _curvature(self) -> Reals:

@@ -87,6 +87,8 @@ class PowerFlow:
     buses: tuple[str, ...]
     voltage_pu: Complexes
     """Each bus's phasor."""
+    supplied: Complexes
+    """What is generated or bought at each bus, MW + j MVAr."""
     load_mw: float
     loss_mw: float
     """In the branches."""
@@ -112,11 +114,17 @@ def power_flow(network: Network) -> PowerFlow:
     start[:, physics.w[held]] = wanted[held] ** 2
     state = solve_flow(physics, injection[None], start, held)
     angle = state[0, physics.theta] + physics.no_load_angle
+    voltage = np.sqrt(state[0, physics.w]) * np.exp(1j * angle)
+    extended, priced = physics.extend(state)[0], [bus.priced for bus in network.buses]
+    active, reactive = (physics.equations @ extended)[: 2 * physics.buses].reshape(2, -1)
+    supplied = active + 1j * reactive + load
+    supplied[: physics.slacks] += extended[physics.bought_p] + 1j * extended[physics.bought_q]
     return PowerFlow(
-        buses=tuple(network.index),
-        voltage_pu=np.sqrt(state[0, physics.w]) * np.exp(1j * angle),
+        buses=network.priced,
+        voltage_pu=voltage[priced],
+        supplied=supplied[priced],
         load_mw=float(load.real.sum()),
-        loss_mw=float((physics.ends @ physics.extend(state)[0]).real.sum()),
+        loss_mw=float((physics.ends @ extended).real.sum()),
     )
 
 
@@ -124,7 +132,7 @@ def describe(network: Network) -> str:
     """A few lines on a network and on its power flow."""
     loops = len(network.closed) - len(network.buses) + network.slacks
     lines = [
-        f"Buses: {len(network.buses):,} ({network.slacks} slack). "
+        f"Buses: {len(network.priced):,} ({network.slacks} slack). "
         f"Branches: {len(network.closed):,} closed, "
         f"{len(network.branches) - len(network.closed):,} open. Loops: {loops:,}."
     ]

@@ -61,6 +61,7 @@ class Gauges:
         self.is_setting: Mask = self.is_voltage & (place < physics.slacks)
         """A slack bus's own voltage, whose limits can always be met."""
         self.first = sparse.csr_array(sparse.diags_array(self.scale) @ self.first)
+        self._readings = sparse.coo_array(sparse.vstack([self.first, self.second, self.squared]))
 
     def read(self, extended: Reals) -> tuple[Reals, Reals]:
         """(periods, limits) values, and (3, periods, limits) slopes in the three readings."""
@@ -77,12 +78,12 @@ class Gauges:
 
     def gradient(self, slopes: Reals) -> sparse.csr_array:
         """(periods * limits, periods * extended)"""
-        readings = (self.first, self.second, self.squared)
-        blocks = [
-            sum(sparse.diags_array(s) @ matrix for s, matrix in zip(row, readings, strict=True))
-            for row in slopes.transpose(1, 0, 2)
-        ]
-        return sparse.csr_array(sparse.block_diag(blocks, format="csr"))
+        _, periods, count = slopes.shape
+        reading, row = np.divmod(self._readings.row, max(count, 1))
+        values = slopes[reading, :, row].T * self._readings.data
+        size, t = self.physics.extended_size, np.arange(periods)[:, None]
+        places = ((row + count * t).ravel(), (self._readings.col + size * t).ravel())
+        return sparse.csr_array((values.ravel(), places), (periods * count, periods * size))
 
     def in_own_units(self, value: Reals, shadow: Reals) -> tuple[Reals, Reals]:
         """Values and shadow prices in the units of the limits."""

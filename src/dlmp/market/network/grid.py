@@ -10,7 +10,7 @@ from dlmp.estimators.model import ModelError
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case, Limit
 from dlmp.market.clearing import Flag, LimitState, Prices
-from dlmp.market.errors import ClearingError
+from dlmp.market.errors import ClearingError, InfeasibleError
 from dlmp.market.limits import Margins, limit_shadows, require_limits, scarcity_flags
 from dlmp.market.network.flow import Jacobian
 from dlmp.market.network.gauges import Gauges
@@ -88,7 +88,7 @@ class NetworkGrid(ABC):
     def limited(self, problem: Problem) -> Affine:
         """(periods, limits): the tangent of each limited quantity."""
         step = self.extended - self.point
-        return step.mapped(self.gauges.gradient(self.slopes), self.shadow.shape) + self.values
+        return step.mapped(self.gradient, self.shadow.shape) + self.values
 
     def refine(self, solution: Solution) -> bool:
         self.rounds += 1
@@ -106,8 +106,10 @@ class NetworkGrid(ABC):
         return not settled
 
     def recover(self, error: ClearingError) -> None:
+        if self.soft and isinstance(error, InfeasibleError):
+            raise ClearingError("the network cannot carry its load at any voltage: lighten it")
         if self.soft:
-            raise ClearingError(f"the network cannot carry its load at any voltage ({error})")
+            raise error
         self.soft = True
 
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
@@ -126,6 +128,7 @@ class NetworkGrid(ABC):
         self.state = state
         self.point = self.physics.extend(state) if extended is None else extended
         self.values, self.slopes = self.gauges.read(self.point)
+        self.gradient = self.gauges.gradient(self.slopes)
 
     def _limits(self) -> tuple[Limit, ...]:
         slacks = tuple(self.physics.network.index)[: self.physics.slacks]
@@ -183,9 +186,8 @@ class NetworkGrid(ABC):
         shadow = np.where(gauges.is_supply | gauges.is_setting, 0, self.shadow)
         parts = np.zeros((case.periods, 2, len(places)))
         if abs(shadow).max(initial=0) > 1e-9:
-            gradient = gauges.gradient(self.slopes).T
             weights = [
-                (gradient @ (shadow * kind).ravel()).reshape(case.periods, -1)
+                (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
                 for kind in (~gauges.is_voltage, gauges.is_voltage)
             ]
             parts = self._gradient(np.stack(weights, axis=1)).real

@@ -67,7 +67,7 @@ class NetworkModel:
     def _others(self) -> tuple[Complexes, Complexes]:
         """The shares of P and Q that each other bus draws, and what it generates."""
         network = self.network
-        other = np.ones(len(network.buses), dtype=bool)
+        other = np.array([bus.priced for bus in network.buses])
         other[self.places] = other[: network.slacks] = False
         generation = np.zeros(len(other), complex)
         for unit in network.units:

@@ -28,6 +28,8 @@ class Bus:
     """The voltage at which a power flow holds it. One p.u. at a slack bus that gives none."""
     angle: float = 0.0
     """Of a slack bus, in radians."""
+    priced: bool = True
+    """False for a point inside an element, such as a transformer's star point."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +112,10 @@ class Network:
     def index(self) -> Mapping[str, int]:
         """Each bus's position."""
         return {bus.id: position for position, bus in enumerate(self.buses)}
+
+    @cached_property
+    def priced(self) -> tuple[str, ...]:
+        return tuple(bus.id for bus in self.buses if bus.priced)
 
     @cached_property
     def closed(self) -> tuple[Branch, ...]:

@@ -10,6 +10,7 @@ from dlmp.estimators.arrays import Reals
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
 from dlmp.market.clearing import Flag, LimitState, Prices, Quality
+from dlmp.market.errors import ClearingError, InfeasibleError
 from dlmp.market.limits import Margins
 from dlmp.market.network.grid import NetworkGrid
 from dlmp.market.network.physics import each_period
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 # A branch is tight if it wastes less than this share of the largest flow.
 TIGHT = 1e-6
 TIGHTENINGS = 30
+RESCALINGS = 3
 CLOSED_LOOP_RADIANS = 1e-5
 # Where a bus has no limits, the envelopes take these.
 _WIDEST_PU = (0.7, 1.3)
@@ -41,7 +43,7 @@ class RelaxedGrid(NetworkGrid):
         self.angles = "linear" if limited and model.angles == "free" else model.angles
         self.angled = self.angled and self.angles != "free"
         self.cap = np.full((case.periods, self.physics.branches), np.inf)
-        self.sizes = self._usual_flows()
+        self.sizes, self.rescalings = self._usual_flows(), 0
 
     def branches(self, problem: Problem, state: Affine) -> Affine:
         physics, sizes = self.physics, self.sizes
@@ -98,6 +100,14 @@ class RelaxedGrid(NetworkGrid):
         moved = abs(self.state - before)[:, physics.w].max()
         return self.margins is None or (self.rounds > 1 and bool(moved < 1e-5))
 
+    def recover(self, error: ClearingError) -> None:
+        """A solver that stalls on the cones may not once they are scaled more alike."""
+        if isinstance(error, InfeasibleError) or self.rescalings >= RESCALINGS:
+            return super().recover(error)
+        self.rescalings += 1
+        self.sizes = np.sqrt(self.sizes * np.median(self.sizes)) / 2
+        return None
+
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
         prices, state, flags = super().outcome()
         waste, unclosed = self.waste.max(axis=1, initial=0), self._unclosed()
@@ -135,7 +145,9 @@ class RelaxedGrid(NetworkGrid):
         if not physics.branches:
             return np.zeros(0)
         flow = abs(weight * (across @ np.atleast_1d(spsolve(laplacian, drawn[physics.slacks :]))))
-        return np.asarray(np.maximum(flow, max(np.median(flow), 1e-3 * total) / 3))
+        # Generators carry part of it, so the estimate is drawn towards the middle.
+        middle = max(float(np.median(flow)), 1e-3 * total)
+        return np.asarray(np.sqrt(np.maximum(flow, middle / 3) * middle))
 
     def _incidence(self) -> sparse.csr_array:
         """(branches, buses but the slacks)"""
@@ -144,7 +156,7 @@ class RelaxedGrid(NetworkGrid):
         return across[:, physics.slacks : physics.buses]
 
     def _unclosed(self) -> Reals:
-        """For each period, the most by which a branch's angle differs from the best-fitting buses'."""
+        """For each period, how far a branch's angle can be from the best fit of bus angles."""
         if not self.physics.meshed:
             return np.zeros(self.case.periods)
         across = self._incidence()
@@ -155,7 +167,7 @@ class RelaxedGrid(NetworkGrid):
         return np.asarray(abs(wanted).max(axis=0))
 
     def _envelopes(self, problem: Problem, w: Affine, product: Affine) -> Affine:
-        """`delta`, within the convex hulls of `v_s * v_r * sin(delta) = x P - r Q` and `w = v**2`."""
+        """`delta`, within the hulls of `v_s * v_r * sin(delta) = x P - r Q` and `w = v**2`."""
         physics, scale = self.physics, self.physics.stiffness
         low, high = (np.full(physics.buses, bound) for bound in _WIDEST_PU)
         low[: physics.slacks] = high[: physics.slacks] = np.sqrt(physics.slack_w)

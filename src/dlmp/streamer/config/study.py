@@ -9,6 +9,7 @@ from pydantic import AwareDatetime, Field, field_validator, model_validator
 from dlmp.market.case import SCARCITY_PRICE
 from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage, require_order
 from dlmp.streamer.config.checks import validate
+from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.config.files import VERSION, _anchored, _read_toml
 from dlmp.streamer.config.network import NetworkTable, PolicyTables
 from dlmp.streamer.config.root import UNMETERED, _require_unique
@@ -28,7 +29,7 @@ class StudyMarketTable(Table):
     horizon_periods: int = Field(default=1, ge=1, le=2016)
     """How many periods are cleared."""
     forecast_file: Path | None = None
-    """CSV of `time,name,p_mw,q_mvar`. Whatever it lacks is as the network and the tables give it."""
+    """CSV of `time,name,p_mw,q_mvar`. Whatever it lacks is as the tables give it."""
     model: str = "ac"
     """The grid model."""
     policy: str = "deterministic"
@@ -175,6 +176,7 @@ class StudyConfig(Table):
     generator: tuple[Generator, ...] = ()
     storage: tuple[Storage, ...] = ()
     flexible_load: tuple[FlexibleLoad, ...] = ()
+    recording: RecordingTable = RecordingTable()
     policy: PolicyTables = PolicyTables()
 
     @property

@@ -65,7 +65,7 @@ class Study:
 
     def case(self) -> Case:
         config, network, head = self.config, self.network, self.config.substation
-        buses, units = tuple(network.index), self._participants()
+        buses, units = network.priced, self._participants()
         # A schedule reads only the names of files, buses and flexible loads.
         tables = dict(config) | {"bus": tuple(StudyBusTable(id=bus) for bus in buses)}
         schedule = Schedule.load(Config.model_construct(**tables))
@@ -73,12 +73,12 @@ class Study:
         flexible = [load.id for load in config.flexible_load]
         forecast = schedule.forecasts([*buses, *flexible, UNMETERED], *span)
         self._check_forecast(forecast, span[0])
-        load = np.array([bus.load for bus in network.buses], complex)
+        load = np.array([bus.load for bus in network.buses if bus.priced], complex)
         load = np.where(np.isnan(forecast[:, : len(buses)]), load, forecast[:, : len(buses)])
         if not config.network.generators:
             for unit in network.units:
                 if network.index[unit.generator.bus] >= network.slacks:
-                    load[:, network.index[unit.generator.bus]] -= unit.setpoint
+                    load[:, buses.index(unit.generator.bus)] -= unit.setpoint
         return Case(
             start=span[0],
             period=span[1],
@@ -120,16 +120,17 @@ class Study:
     def _participants(self) -> tuple[Participant, ...]:
         config, index, bidders = self.config, self.network.index, self._bidders()
         if unpriced := [unit.generator for unit in bidders if unit.cost_fixed is None]:
-            at_slack = index[unpriced[-1].bus] < self.network.slacks
-            mend = "give [substation] a price" if at_slack else "set generators = false there"
+            mend = "give [substation] a price"
+            if any(index[unit.bus] >= self.network.slacks for unit in unpriced):
+                mend += " and set [network] generators = false"
             raise self._error(
-                f"generator {unpriced[-1].id} has no cost, so there are no prices: add costs to "
-                f"the network, or name it as [network] file in a TOML file and {mend}"
+                f"generator {unpriced[0].id} has no cost, so there are no prices: add costs to "
+                f"the network, or name it as [network] file in a TOML file, {mend}"
             )
         if not (bidders or config.generator or config.substation.trades):
             raise self._error("nothing supplies the network: give [substation] a price")
         for unit in config.participants:
-            if unit.bus not in index:
+            if unit.bus not in self.network.priced:
                 hint = suggestion(unit.bus, index, "name one of its buses")
                 raise self._error(
                     f"{unit.id!r} is at {unit.bus!r}, no live bus of the network: {hint}"
@@ -152,10 +153,9 @@ class Study:
             if to_ns(market.start) % period_ns:
                 raise self._error("[market] start must begin a period, counted from midnight UTC")
             return from_ns(to_ns(market.start))
-        for path in filter(None, (market.forecast_file, self.config.substation.price_file)):
-            times = [t for rows in read_table(path, ("time",)) for t in rows.times_ns("time")]
-            if times:
-                return from_ns(min(times) + -min(times) % period_ns)
+        if path := market.forecast_file or self.config.substation.price_file:
+            first = min(rows.times_ns().min() for rows in read_table(path, self.config.recording))
+            return from_ns(first + -first % period_ns)
         if any(load.deadline for load in self.config.flexible_load):
             raise self._error("a deadline needs the time: give [market] a start")
         return from_ns(0)

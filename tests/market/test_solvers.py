@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from dlmp.market import solvers
+from dlmp.market.affine import Affine
+from dlmp.market.errors import ClearingError, InfeasibleError
+from dlmp.market.polish import polish
+from dlmp.market.problem import Problem
+from dlmp.market.program import Point, optimality_error
+
+
+def merit_order(demand=1.5):
+    """The second of three units is marginal, at 20 + 2 * 0.5."""
+    problem = Problem()
+    p = problem.variables("p", (3,), 0, 1)
+    problem.cost(np.array([10, 20, 30]) * p)
+    problem.cost_squares(1, p)
+    problem.equate("balance", p.sum(), demand)
+    return problem, p
+
+
+def test_osqp_goes_first():
+    problem, p = merit_order()
+    solution = problem.solve()
+    assert solution.solver == "osqp"
+    assert solution[p] == pytest.approx([1, 0.5, 0], abs=1e-6)
+    assert solution.duals["balance"] == pytest.approx(21, abs=1e-5)
+    assert solution.objective == pytest.approx(21.25)
+
+
+def wrong_answer(program, *_):
+    return Point(np.full(3, np.nan), np.zeros(program.matrix.shape[0]))
+
+
+def test_clarabel_takes_over_when_osqps_answer_fails_the_check(monkeypatch):
+    monkeypatch.setattr(solvers, "_osqp", lambda program, start: [wrong_answer(program)])
+    solution = merit_order()[0].solve()
+    assert solution.solver == "clarabel"
+    assert solution.duals["balance"] == pytest.approx(21, abs=1e-5)
+
+
+def test_clarabel_takes_over_from_a_real_run_that_is_cut_short(monkeypatch):
+    monkeypatch.setattr(solvers, "OSQP_PASSES", ((1e-4, 1),))
+    monkeypatch.setattr("dlmp.market.polish.GUESSES", 0)
+    solution = merit_order()[0].solve()
+    assert solution.solver == "clarabel"
+    assert solution.duals["balance"] == pytest.approx(21, abs=1e-5)
+
+
+def test_no_solvers_word_is_taken(monkeypatch):
+    monkeypatch.setattr(solvers, "_osqp", lambda program, start: [])
+    monkeypatch.setattr(solvers, "_clarabel", lambda program: [(wrong_answer(program), "Solved")])
+    with pytest.raises(ClearingError, match="optimality conditions"):
+        merit_order()[0].solve()
+
+
+def test_an_impossible_problem_says_so():
+    with pytest.raises(InfeasibleError):
+        merit_order(demand=4)[0].solve()
+
+
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [
+        ([1, 0.5, 0], [9, 0, -9, -21.001]),  # a wrong price
+        ([1, 0.6, 0], [9.2, 0, -8.8, -21.2]),  # out of balance
+        ([0.9, 0.6, 0], [9.4, 0, -8.8, -21.2]),  # a price on a bound that does not bind
+    ],
+)
+def test_each_condition_is_checked_and_polishing_mends_it(x, y):
+    program, _ = merit_order()[0]._assemble()
+    point = Point(np.array(x, float), np.array(y, float))
+    assert optimality_error(program, point) > 1
+    assert polish(program, point).y == pytest.approx([9, 0, -9, -21], abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_random_linear_programs_agree_with_highs(seed):
+    random = np.random.default_rng(seed)
+    matrix, cost = random.normal(size=(8, 12)), random.normal(size=12) * 20
+    upper = random.uniform(0.1, 1, 8)
+    problem = Problem()
+    x = problem.variables("x", (1, 12), -1, 1)
+    problem.require("rows", x.dot(matrix, np.zeros(8, int)), upper=upper)
+    problem.cost(cost * x)
+    solution, truth = problem.solve(), linprog(cost, matrix, upper, bounds=(-1, 1))
+    assert solution.objective == pytest.approx(truth.fun, abs=1e-4)
+    assert solution.duals["rows"] == pytest.approx(truth.ineqlin.marginals, abs=1e-4)
+
+
+def test_a_cone():
+    problem = Problem()
+    x = problem.variables("x", (2,))
+    problem.cone("disc", x, 5)
+    problem.cost(np.array([-3, -4]) * x)
+    assert problem.solve()[x] == pytest.approx([3, 4], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda a, join: 2 - a * np.arange(4) + a[:1] / 4,
+        lambda a, join: join([a[:, ::2], np.ones((3, 1)), -a], axis=1).reshape(7, 3),
+        lambda a, join: a[np.array([2, 0]), np.array([1, 3])][:, None] + a[0],
+    ],
+)
+def test_expressions_behave_as_arrays(operation):
+    values = np.random.default_rng(0).normal(size=(3, 4))
+    problem = Problem()
+    x = problem.variables("x", values.shape, values, values)
+    expected = operation(values, np.concatenate)
+    assert problem.solve()[operation(x, Affine.join)] == pytest.approx(expected, abs=1e-5)
