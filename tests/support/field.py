@@ -1,11 +1,15 @@
 """A small market, its frames, and the same frames in the shapes that the field has."""
 
+from datetime import timedelta
+
 import numpy as np
 import pandas as pd
 
+from dlmp.market.clearing import Clearing, Dispatch, Flag, Prices, Quality
 from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording import VALUES, iso_times, read_recording
+from dlmp.streamer.times import from_ns
 
 START_NS = 1_780_315_200 * 10**9  # 2026-06-01T12:00:00Z
 DEVICES = ("pmu1", "pmu2", "pmu12")
@@ -25,6 +29,18 @@ def made_frames(instants=12, devices=DEVICES, step_ns=500_000_000, seed=0):
         np.tile(np.arange(len(devices)), instants),
         START_NS + step_ns * np.arange(instants).repeat(len(devices)),
         np.column_stack([random.uniform(*span, count).round(5) for span in ranges]),
+    )
+
+
+def made_clearing(price=30.0, period=timedelta(minutes=15)):
+    energy, zero = np.array([[price] * 3, [-5.0] * 3]), np.zeros((2, 3))
+    parts = {"loss": zero + np.array([0, 1.234567, 2]), "congestion": zero, "voltage": zero}
+    return Clearing(
+        cleared_at=from_ns(START_NS),
+        period=period,
+        prices=Prices(buses=("b0", "b1", "b2"), energy=energy, price_q=zero, **parts),
+        dispatch=Dispatch(participants=(), power=zero[:, :0] + 0j, energy_mwh=zero[:, :0]),
+        flags=(Flag(Quality.SCARCITY, "a line", period=1),),
     )
 
 

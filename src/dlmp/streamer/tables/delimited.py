@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dlmp.market.errors import InputError
+from dlmp.streamer.channels.names import meaning_of
 from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.tables.cells import matches
 from dlmp.streamer.tables.header import Header, is_time
@@ -89,17 +90,13 @@ def _find_layout(
                 break
     if top < 0:
         return _without_time(path, first, lines, filled, options)
-    names = _cells(lines[top], separator)
-    if len(set(filter(None, names))) < len(list(filter(None, names))) and top:
-        names = _grouped(names, _cells(lines[top - 1], separator), places)
-    start = top + 1
-    below = next((k for k in filled if top < k < body), None)
-    if below is not None and body < len(lines):
-        units_row = _cells(lines[below], separator)
-        if not any(re.match(r"[+-]?[.,]?\d", cell) for cell in units_row):
-            pairs = zip_longest(names, units_row[: len(names)], fillvalue="")
-            names = [f"{n} ({u.strip('()[]')})" if n and u else n for n, u in pairs]
-            start = below + 1
+    below = next((k for k in filled if top < k < body < len(lines)), None)
+    above = [_cells(line, separator) for line in lines[max(top - 2, 0) : top + 1]]
+    under = [] if below is None else _cells(lines[below], separator)
+    # A row that holds a number is no part of the header, whatever is wrong with its time.
+    if below is None or any(re.match(r"[+-]?[.,]?\d", cell) for cell in under):
+        below, under = top, []
+    names, start = _names(above, under, places), below + 1
     if body < len(lines):
         # A separator may end the rows and not the header, or the other way round.
         cells = _cells(lines[body], separator)
@@ -111,13 +108,29 @@ def _find_layout(
     return _Layout(sheet, separator, lines[top]), start
 
 
-def _grouped(names: list[str], groups: list[str], times: list[int]) -> list[str]:
-    """Names that repeat, each under its device's name. A merged cell names only its first."""
-    if len(groups) != len(names) or sum(map(bool, groups)) < 2:
-        return names
+def _names(above: list[list[str]], under: list[str], times: list[int]) -> list[str]:
+    """One name for each column, from the rows down to the header's, and the one `under` it."""
+    *earlier, names = above
+    filled = [name for name in names if name]
+    if any((meaning := meaning_of(cell)) and meaning.part for cell in under):
+        return _grouped(names, under, names, times)
+    if len(filled) == len(times) < len(names) and len(earlier) == 2:
+        # pandas writes the name of the index below a header of two rows.
+        return _grouped(earlier[0], earlier[1], names, times)
+    if len(set(filled)) < len(filled) and earlier and sum(map(bool, earlier[-1])) > 1:
+        names = _grouped(earlier[-1], names, names, times)
+    pairs = zip_longest(names, under[: len(names)], fillvalue="")
+    return [f"{name} ({unit.strip('()[]')})" if name and unit else name for name, unit in pairs]
+
+
+def _grouped(groups: list[str], names: list[str], header: list[str], times: list[int]) -> list[str]:
+    """Channels under their devices' names. A merged cell names only its first column."""
+    if not len(groups) == len(names) == len(header):
+        return header
+    groups = ["" if place in times else group for place, group in enumerate(groups)]
     spread: Iterator[str] = accumulate(groups, lambda last, group: group or last)
     return [
-        name if place in times or not name else f"{group} {name}".strip()
+        header[place] if place in times else name and f"{group} {name}".strip()
         for place, (group, name) in enumerate(zip(spread, names, strict=True))
     ]
 

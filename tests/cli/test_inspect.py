@@ -1,0 +1,53 @@
+import json
+
+import numpy as np
+import pytest
+
+from dlmp.cli import main
+from dlmp.streamer.config import load_config
+from tests.support.field import long_table, made_frames, market
+from tests.support.pcaps import pcap, segments, stream_frames
+
+FRAMES = made_frames(90, step_ns=33_333_333)
+
+
+def inspect(capsys, *args, status=0):
+    with pytest.raises(SystemExit) as stop:
+        main(["inspect", *map(str, args)])
+    assert stop.value.code == status
+    return capsys.readouterr()
+
+
+@pytest.mark.parametrize("melted", [False, True])
+def test_rate_span_and_gaps_whatever_the_order(tmp_path, capsys, melted):
+    lost = (FRAMES.device == 1) & np.isin(np.arange(len(FRAMES)) // 3, [10, 40, 41, 42])
+    table = long_table(FRAMES.rows(~lost)).sample(frac=1, random_state=0)
+    table = table.melt(["time", "device"]) if melted else table
+    table.to_csv(path := tmp_path / "a.csv", index=False)
+    found = json.loads(inspect(capsys, path, "--json").out)
+    assert (found["frames"], found["rate"], found["gaps"]) == (266, 30, 2)
+    assert found["span_seconds"] == pytest.approx(89 / 30, abs=1e-4)
+    assert sorted(found["channels"]) == ["i_ang", "i_mag", "v_ang", "v_mag"]
+    (device,) = [device for device in found["devices"] if device["gaps"]]
+    assert (device["name"], device["frames"], device["usable_frames"]) == ("pmu2", 86, 86)
+    assert device["longest_gap_seconds"] == pytest.approx(4 / 30, abs=1e-4)
+
+
+def test_a_concentrators_frame_counts_once(tmp_path, capsys):
+    data = b"".join(stream_frames(market(), FRAMES, rate=30))
+    (path := tmp_path / "a.pcap").write_bytes(pcap(segments(data, 1000)))
+    found = json.loads(inspect(capsys, path, "--json").out)
+    assert (found["frames"], [d["frames"] for d in found["devices"]]) == (90, [90] * 3)
+    assert found["channels"] == ["VA", "VB", "VC", "IA", "IB", "IC"]
+    assert "Stream 1 from 127.0.0.2: pmu1 (ID code 1)" in inspect(capsys, path).out
+
+
+def test_a_draft_keeps_what_was_stated_and_lists_unknown_channels(tmp_path, capsys):
+    (path := tmp_path / 'Süd "1".csv').write_text("time,U7,\x1b[2JI7\n2026-06-01 12:00,1,2\n")
+    assert "--recording KEY=VALUE" in inspect(capsys, path, status=2).err
+    draft = tmp_path / "m.toml"
+    out = inspect(capsys, path, "--recording", "time_zone=Asia/Tokyo", "--draft", draft).out
+    assert "From 2026-06-01T03:00:00Z" in out and "no whole voltage" in out and "\x1b" not in out
+    config = load_config(draft)
+    assert (config.recording.time_zone, config.devices) == ("Asia/Tokyo", ('Süd "1"',))
+    assert "among 'U7'" in draft.read_text("utf-8")
