@@ -1,0 +1,105 @@
+"""The complex fit: the feeder as a linear circuit between its meters."""
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes
+from dlmp.estimators.circuit import Circuit
+from dlmp.estimators.model import Estimate, ModelError
+from dlmp.estimators.phasor.impedance import fit_impedance
+from dlmp.estimators.phasor.level import Level, Levels, unmetered_size
+from dlmp.estimators.phasor.samples import Samples
+from dlmp.estimators.phasor.transfer import Transfers
+from dlmp.estimators.window import Window
+
+__all__ = ["PhasorEstimator"]
+
+MIN_ROWS = 24
+DRAWS = 24
+
+
+class PhasorEstimator:
+    def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
+        if len(window.buses) < 2:
+            raise ModelError("no bus is metered beside the substation")
+        needed = MIN_ROWS + len(steps_ns)
+        if len(window) < needed:
+            raise ModelError(f"too few samples: {len(window)} of {needed}")
+        try:
+            return _estimate(window, Samples.of(window, steps_ns))
+        except np.linalg.LinAlgError as error:
+            raise ModelError(f"the samples fit no circuit ({error})") from error
+
+
+def _estimate(window: Window, samples: Samples) -> Estimate:
+    fit = fit_impedance(samples)
+    levels, transfers = Levels(samples, fit), []
+    if window.lines:
+        fitter = Transfers(samples, fit, levels.meter_error)
+        transfers = [fitter.fit(line) for line in range(len(window.lines))]
+    best = levels.best()
+    total = _unmetered_power(samples, best)[1].sum()
+    # A fixed seed: the same samples must give the same standard errors.
+    random = np.random.default_rng(0)
+    moves = (samples.hidden - samples.level(samples.hidden)).conj()
+    return Estimate(
+        model=_circuit(window, samples, best, [t.best() for t in transfers], total),
+        unmetered=total - moves * (best.source + samples.level(samples.drop).mean()),
+        draws=tuple(
+            _circuit(
+                window, samples, levels.draw(random), [t.draw(random) for t in transfers], total
+            )
+            for _ in range(DRAWS)
+        ),
+        doubts=tuple(
+            f"the current transformer of line {line} is reversed"
+            for line, transfer in zip(window.lines, transfers, strict=True)
+            if transfer.reversed
+        ),
+    )
+
+
+def _unmetered_power(samples: Samples, level: Level) -> tuple[Complexes, Complexes]:
+    """The voltage and the unmetered load at the substation and at each node."""
+    drop = level.impedance @ (samples.level(samples.current) + level.unmetered)
+    voltage = level.source + np.append(0, level.taps + drop)
+    # Behind a tap, the substation sees a current in another ratio, which is no load.
+    tapped = level.taps @ (samples.level(samples.current) + level.unmetered) / level.source
+    at_source = samples.level(samples.hidden) - level.unmetered.sum() - tapped
+    return voltage, -voltage * np.append(at_source, level.unmetered).conj()
+
+
+def _circuit(
+    window: Window, samples: Samples, level: Level, rows: list[Complexes], total: complex
+) -> Circuit:
+    """The circuit that gives the measured level when the unmetered load is `total`."""
+    buses, ends = len(window.buses), samples.line_node + 1
+    voltage, load = _unmetered_power(samples, level)
+    transfer = np.pad(np.reshape(rows, (len(rows), samples.nodes)), ((0, 0), (1, 0))) + 0j
+    impedance = np.pad(level.impedance, ((1, 0), (1, 0)))
+    no_load = level.source + np.append(0, level.taps) + 0j
+    # A line's unmetered end is no bus of the circuit: its load goes to the nearest that is.
+    current = np.append(0, samples.level(samples.current)) - (load / voltage).conj()
+    for end in range(buses, len(load)):
+        apart = abs(impedance.diagonal() + impedance[end, end] - 2 * impedance[end])[:buses]
+        nearest = int(apart.argmin())
+        load[nearest] += load[end]
+        current[nearest] += current[end]
+    load, current = load[:buses], current[:buses]
+    if buses < len(voltage):
+        no_load = voltage - impedance[:, :buses] @ current
+        no_load = np.where(np.arange(len(voltage)) < buses, no_load.real + 0j, no_load)
+    carried = samples.level(samples.line_current) - transfer[:, :buses] @ current
+    extra = np.append(load, voltage[ends] * carried.conj())
+    even = np.append(np.full(buses, 1 / buses), np.zeros(len(rows)))
+    size = max(unmetered_size(samples), abs(total), 1e-9)
+    share = even + (extra - even * total) * np.conj(total) / size**2 * samples.partial
+    kept = np.append(np.arange(buses), ends)
+    return Circuit(
+        buses=window.buses,
+        lines=window.lines,
+        no_load=no_load[kept],
+        impedance=impedance[kept, :buses],
+        transfer=transfer[:, :buses],
+        share=share,
+        fixed=extra - share * total,
+    )

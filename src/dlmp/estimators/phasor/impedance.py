@@ -1,0 +1,210 @@
+"""`Z` from the movements: a tree's impedances, and as much departure from a tree as the data asks.
+
+`Z = tree.shared(edges) + U B U'`. The second term is symmetric and of low rank, as the effect of
+a few loops is. It is linear in its parameters, so with Gaussian priors the fit is one solve.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.estimators.model import ModelError
+from dlmp.estimators.phasor.bands import Bands
+from dlmp.estimators.phasor.noise import PRECISION, Noise, denoised
+from dlmp.estimators.phasor.samples import Samples
+from dlmp.estimators.phasor.tree import Tree
+
+PASSES = 3
+RANK = 20
+# An edge's impedance is known to within this share of its rough length, and their sum twice over.
+EDGE_SPREAD = 0.7
+COMMON_SPREAD = 2.0
+DEPARTURES = np.logspace(-4, -0.5, 15)
+# Devices read currents with up to ten times the relative noise of their voltages.
+CURRENT_NOISE_RATIO = 10.0
+# Misfit this many times the noise is worth a parameter for every entry of `Z`.
+MISFIT_RATIO = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """How parameters make a `Z`: one for each edge, then one for each pair of directions."""
+
+    tree: Tree
+    directions: Reals
+    sizes: Reals
+    """For each pair, what a departure of 100 % would be."""
+
+    @classmethod
+    def of(cls, tree: Tree, lengths: Reals, smooth: Reals, noise: Noise) -> "Shape":
+        """Misfit shows among the noise's patterns. The tree's smoothest directions fill up."""
+        rank = smooth.shape[1]
+        basis = np.linalg.qr(np.hstack([noise.patterns[:, :rank], smooth]))[0][:, :rank]
+        flows = tree.below(basis.T)
+        values, turn = np.linalg.eigh((flows * lengths) @ flows.T)
+        i, j = np.triu_indices(rank)
+        return cls(tree, basis @ turn, np.sqrt(abs(values[i] * values[j]) / (1 + (i == j))))
+
+    def matrix(self, parameters: Complexes) -> Complexes:
+        nodes, rank = self.directions.shape
+        half = np.zeros((rank, rank), complex)
+        half[np.triu_indices(rank)] = parameters[nodes:] * self.sizes
+        departure = self.directions @ (half + half.T) @ self.directions.T
+        return np.asarray(self.tree.shared(parameters[:nodes]) + departure)
+
+    def slopes(self, current: Complexes) -> Complexes:
+        """(nodes, parameters): how `Z @ current` depends on the parameters."""
+        basis, along = self.directions, current @ self.directions
+        i, j = np.triu_indices(len(along))
+        pairs = (basis[:, i] * along[j] + basis[:, j] * along[i]) * self.sizes
+        return np.hstack([self.tree.paths * self.tree.below(current), pairs])
+
+    def normal_equations(
+        self, current: Complexes, residual: Complexes, bands: Bands, noise: Noise
+    ) -> tuple[Complexes, Complexes]:
+        """Each parameter's effect is an outer product, so its inner products factor."""
+        nodes, rank = self.directions.shape
+        i, j = np.triu_indices(rank)
+        edges = np.zeros((nodes, nodes), complex)
+        mixed, pairs = np.zeros((nodes, len(i)), complex), np.zeros((rank,) * 4, complex)
+        on_edges, on_pairs = np.zeros(nodes, complex), np.zeros((rank, rank), complex)
+        flows, alongs = self.tree.below(current), current @ self.directions
+        for index, band in enumerate(bands.slices):
+            paths, basis = (noise.weigh(index, part) for part in (self.tree.paths, self.directions))
+            flow, along = flows[band], alongs[band]
+            edges += self.tree.below(paths.T) * (flow.conj().T @ flow)
+            space, time = self.tree.below(basis.T).T, flow.conj().T @ along
+            mixed += space[:, i] * time[:, j] + space[:, j] * time[:, i]
+            pairs += np.multiply.outer(self.directions.T @ basis, along.conj().T @ along)
+            on_edges += np.einsum("ne,ne->e", flow.conj(), residual[band] @ paths)
+            on_pairs += (residual[band] @ basis).T @ along.conj()
+        pairs = pairs.transpose(0, 2, 1, 3)
+        pairs = (pairs[i, j] + pairs[j, i]).reshape(len(i), rank, rank)
+        square = (pairs[:, i, j] + pairs[:, j, i]) * np.outer(self.sizes, self.sizes)
+        mixed *= self.sizes
+        return (
+            np.block([[edges, mixed], [mixed.conj().T, square]]),
+            np.append(on_edges, (on_pairs[i, j] + on_pairs[j, i]) * self.sizes),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Impedance:
+    shape: Shape
+    matrix: Complexes
+    root: Complexes
+    """`root @ root^H` is the covariance of the parameters' errors."""
+    lengths: Reals
+    """The magnitude of each edge's impedance."""
+    current: Complexes
+    """In time: the currents, less their response to what the fit leaves unexplained."""
+    current_noise: Reals
+
+
+def fit_impedance(samples: Samples) -> Impedance:
+    tree, edges = _first_guess(samples)
+    bands, nodes, lengths = samples.bands(*samples.unmetered()), samples.nodes, abs(edges)
+    drop, guess = bands.of(samples.drop), tree.shared(edges)
+    floor = PRECISION * float(np.sqrt(np.mean(abs(drop) ** 2))) + 1e-12
+    smooth = linalg.eigh(tree.shared(lengths), subset_by_index=(max(nodes - RANK, 0), nodes - 1))[1]
+    matrix, spread = guess, EDGE_SPREAD * lengths
+    series = samples.current
+    raw, size = bands.of(series), np.sqrt(np.mean(abs(series) ** 2, axis=0))
+    for _ in range(PASSES):
+        noise = Noise.of(drop - raw @ matrix, bands, floor)
+        if samples.partial:
+            series = _exogenous(samples, matrix)
+        current = bands.of(series)
+        quietest = np.sqrt(bands.power(current)[-1])[size > 0] / size[size > 0]
+        blur = size * min(CURRENT_NOISE_RATIO * np.sqrt(noise.hiss.min()), quietest.min())
+        weight = bands.evening(drop - raw @ matrix)
+        current = denoised(current * weight, blur) / weight
+        shape = Shape.of(tree, lengths, smooth[:, ::-1], noise)
+        normal = shape.normal_equations(current, drop - current @ guess, bands, noise)
+        change, root = _posterior(*normal, lengths, spread)
+        matrix = guess + shape.matrix(change)
+        # Edges that the data moves far get wider priors: the rough lengths have heavy tails.
+        moved = abs(change[:nodes]) ** 2 + np.sum(abs(root[:nodes]) ** 2, axis=1)
+        spread = np.sqrt(0.6 * (EDGE_SPREAD * lengths) ** 2 + 0.4 * moved)
+    found = np.maximum(abs(edges + change[:nodes]), 0.1 * lengths)
+    fit = Impedance(shape, matrix, root, found, series, blur)
+    return _polished(fit, current, drop - current @ matrix, int(bands.freedom.sum()))
+
+
+def _first_guess(samples: Samples) -> tuple[Tree, Complexes]:
+    """A tree with one angle for all edges, and the unmetered load spread evenly."""
+    bands, nodes = samples.bands(), samples.nodes
+    drop = bands.of(samples.drop)
+    weight = bands.evening(drop)
+    drop *= weight
+    tree = Tree.of(drop)
+    hidden = bands.of(samples.hidden[:, None]) * weight * samples.partial
+    flow = tree.below(bands.of(samples.current) * weight + hidden / (nodes + 1))
+    share = tree.paths.sum(axis=0) / (nodes + 1)
+    if not abs(flow).max() > 1e-9 or not abs(drop).max() > 1e-12:
+        raise ModelError("too little excitation: the currents or the voltages do not move")
+    lengths = tree.lengths(drop, flow, 0.3 * share * (1 - share) * np.mean(abs(hidden) ** 2))
+    expected = (flow * lengths) @ tree.paths.T
+    scale = np.vdot(expected, drop) / np.vdot(expected, expected)
+    miss = np.linalg.norm(drop - scale * expected) / np.linalg.norm(expected) / np.sqrt(len(drop))
+    if abs(scale) < 4 * miss / np.sqrt(min(nodes, 4)):
+        raise ModelError("too little excitation: the voltages do not follow the currents")
+    if (scale * np.exp(-0.25j * np.pi)).real < 0:
+        raise ModelError("voltages rise with the load: check the currents' direction and phase")
+    return tree, scale * lengths
+
+
+def _exogenous(samples: Samples, matrix: Complexes) -> Complexes:
+    """At constant power a current answers its voltage, which would pass for an impedance."""
+    unexplained = samples.drop - samples.current @ matrix
+    voltage = samples.drop + samples.source[:, None]
+    return np.asarray(
+        samples.current * (1 + ((unexplained - unexplained.mean(axis=0)) / voltage).conj())
+    )
+
+
+def _posterior(
+    normal: Complexes, right: Complexes, lengths: Reals, spread: Reals
+) -> tuple[Complexes, Complexes]:
+    """The parameters' mean and a root of their covariance. The evidence sizes the departure."""
+    nodes, pull = len(lengths), lengths / spread**2
+    prior = np.diag(spread**-2) - np.outer(pull, pull) / (COMMON_SPREAD**-2 + pull @ lengths)
+    precision = normal[:nodes, :nodes] + prior
+    precision[np.diag_indices(nodes)] *= 1 + 1e-12
+    edges = linalg.inv(np.linalg.cholesky(precision)).conj().T
+    coupling = edges.conj().T @ normal[:nodes, nodes:]
+    values, vectors = np.linalg.eigh(normal[nodes:, nodes:] - coupling.conj().T @ coupling)
+    values = np.maximum(values, 1e-13 * values[-1] if values[-1] > 0 else 0)
+    pairs = np.vstack([-edges @ (coupling @ vectors), vectors])
+    seen = abs(pairs.conj().T @ right) ** 2
+    widths = DEPARTURES[:, None] ** 2
+    evidence = np.sum(seen / (values + 1 / widths) - np.log1p(values * widths), axis=1)
+    pairs /= np.sqrt(values + 1 / widths[evidence.argmax()])
+    root = np.hstack([np.pad(edges, ((0, len(values)), (0, 0))), pairs])
+    return root @ (root.conj().T @ right), root
+
+
+def _polished(fit: Impedance, current: Complexes, residual: Complexes, rows: int) -> Impedance:
+    """Where the data is finer than the shape, add the symmetric least-squares fit of the rest."""
+    nodes = current.shape[1]
+    if rows < nodes + 10:
+        return fit
+    values, vectors = np.linalg.eigh(current.conj().T @ current)
+    moving = values > 1e-14 * values[-1]
+    if not moving.any():
+        return fit
+    values = np.where(moving, values, 0)
+    along = current @ vectors
+    pull = along.conj().T @ residual
+    left = residual - along[:, moving] @ (pull[moving] / values[moving, None])
+    before, after = (float(np.sum(abs(part) ** 2)) for part in (residual, left))
+    noise = after / (rows - moving.sum())
+    if before - after < MISFIT_RATIO * noise * moving.sum():
+        return fit
+    ridge = noise * values.sum() / (before - after) + 1e-14 * values[-1]
+    # `G Z + Z conj(G) = C + C'` is diagonal in the eigenvectors of `G`.
+    pull = pull @ vectors.conj()
+    rest = vectors @ ((pull + pull.T) / (values[:, None] + values + 2 * ridge)) @ vectors.T
+    return replace(fit, matrix=fit.matrix + rest, root=fit.root * np.sqrt(after / before))

@@ -1,0 +1,126 @@
+"""Sharing the voltages' level among its causes.
+
+`drop = Z (current + unmetered) + taps + transformers' errors`. Movements cannot tell where the
+unmetered load is, and the losses depend on it. The level can, as far as it stands out from the
+voltage transformers' fixed errors.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.estimators.phasor.impedance import Impedance
+from dlmp.estimators.phasor.samples import Samples, usual_move
+
+# A node's share of the unmetered load is within this many times the even share.
+SHARE_SPREAD = 1.2
+# Voltage transformers' errors are sought here, and expected within a factor of seven of 0.1 %.
+METER_ERRORS = np.logspace(-7, -2, 41)
+USUAL_METER_ERROR, METER_ERROR_RANGE = 1e-3, 2.0
+# A tap must move the voltage by this much, and by this many standard deviations.
+SMALLEST_TAP, TAP_SIGNIFICANCE, MOST_TAPS = 2e-3, 5.0, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One account of the level, free of the transformers' errors."""
+
+    impedance: Complexes
+    unmetered: Complexes
+    """The current that stands for the unmetered load at each node."""
+    source: float
+    taps: Reals
+    """What taps add to each node's voltage."""
+
+
+class Levels:
+    """The posterior of those causes."""
+
+    def __init__(self, samples: Samples, fit: Impedance) -> None:
+        nodes, self._fit = samples.nodes, fit
+        hidden = complex(samples.level(samples.hidden))
+        self._even = hidden / (nodes + 1)
+        self._source = float(samples.level(samples.source).real)
+        self._spread = SHARE_SPREAD * unmetered_size(samples) / (nodes + 1)
+        current = samples.level(samples.current) + self._even
+        self._on_parameters = fit.shape.slopes(current) @ fit.root
+        self._on_shares = self._spread * _less_mean(fit.matrix)
+        causes = np.hstack([self._on_parameters, self._on_shares])
+        # The substation's own error is in every drop. This makes the errors independent.
+        white = np.eye(nodes) + (1 / np.sqrt(nodes + 1) - 1) / nodes
+        values, vectors = np.linalg.eigh(white @ (causes @ causes.conj().T) @ white)
+        self._values, self._vectors = np.maximum(values, 0), white @ vectors
+        self._miss = samples.level(samples.drop) - fit.matrix @ current
+        self._taps = self._find_taps()
+        self._miss = self._miss - self._taps
+        self.meter_error = self._meter_error(self._miss)
+        """The standard deviation of the voltage transformers' errors."""
+
+    def best(self) -> Level:
+        none = np.zeros(len(self._miss) + 1, complex)
+        return self._account(np.zeros(self._fit.root.shape[1], complex), none[1:], none)
+
+    def draw(self, random: np.random.Generator) -> Level:
+        """Draw the causes from their priors, then move them to agree with the level."""
+        nodes = len(self._miss)
+        sizes = (self._fit.root.shape[1], nodes, nodes + 1)
+        return self._account(*(normal(random, size) for size in sizes))
+
+    def _account(self, parameters: Complexes, shares: Complexes, errors: Complexes) -> Level:
+        fit, errors = self._fit, self.meter_error * errors
+        miss = self._miss - self._on_parameters @ parameters - self._on_shares @ shares
+        miss = self._vectors.conj().T @ (miss - errors[1:] + errors[0])
+        pull = self._vectors @ (miss / (self._values + self.meter_error**2))
+        parameters = parameters + self._on_parameters.conj().T @ pull
+        shares = shares + self._on_shares.conj().T @ pull
+        return Level(
+            impedance=fit.matrix + fit.shape.matrix(fit.root @ parameters),
+            unmetered=self._even + self._spread * _less_mean(shares),
+            source=self._source - float((errors[0] - self.meter_error**2 * pull.sum()).real),
+            taps=self._taps,
+        )
+
+    def _meter_error(self, miss: Complexes) -> float:
+        variance = self._values + METER_ERRORS[:, None] ** 2
+        misfit = np.sum(np.log(variance) + abs(miss.conj() @ self._vectors) ** 2 / variance, axis=1)
+        unusual = (np.log(METER_ERRORS / USUAL_METER_ERROR) / METER_ERROR_RANGE) ** 2 / 2
+        return float(METER_ERRORS[np.argmin(misfit + unusual)])
+
+    def _find_taps(self) -> Reals:
+        """A tap adds one real amount to all that an edge feeds. Take the clearest, one by one."""
+        tree, found = self._fit.shape.tree, list[int]()
+        taps = np.zeros(len(self._miss))
+        edges = tree.below(self._vectors.conj().T)
+        for _ in range(min(MOST_TAPS, len(taps) // 2)):
+            # Taps are real, so the angles tell the transformers' errors whatever the taps are.
+            error = min(map(self._meter_error, (self._miss - taps, 2**0.5 * 1j * self._miss.imag)))
+            weight = 1 / np.sqrt(self._values + error**2)
+            steps, miss = edges * weight[:, None], self._vectors.conj().T @ self._miss * weight
+            steps, miss = np.vstack([steps.real, steps.imag]), np.append(miss.real, miss.imag)
+            known = np.linalg.qr(steps[:, found])[0]
+            rest = steps - known @ (known.T @ steps)
+            length = np.linalg.norm(rest, axis=0) + 1e-6 * np.linalg.norm(steps, axis=0)
+            score = abs(miss @ rest) / length
+            score[score / length < SMALLEST_TAP] = 0
+            if 2**0.5 * score.max() < TAP_SIGNIFICANCE:
+                break
+            found.append(int(score.argmax()))
+            taps = tree.paths[:, found] @ np.linalg.lstsq(steps[:, found], miss)[0]
+        return taps
+
+
+def unmetered_size(samples: Samples) -> float:
+    """The unmetered load's gross size: generation may hide it in the total, but not its moves."""
+    moves = 20 * usual_move(samples.hidden) * samples.partial
+    return float(np.hypot(abs(samples.level(samples.hidden)), moves))
+
+
+def normal(random: np.random.Generator, size: int) -> Complexes:
+    return np.asarray(random.standard_normal(2 * size).view(np.complex128) / np.sqrt(2))
+
+
+def _less_mean(values: Complexes) -> Complexes:
+    """Shares add up to the total, with the substation as one more node."""
+    count = values.shape[-1]
+    return values + (1 / np.sqrt(count + 1) - 1) / count * values.sum(axis=-1, keepdims=True)

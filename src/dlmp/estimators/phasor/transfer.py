@@ -1,0 +1,190 @@
+"""`K`: how much of each node's current flows in a metered line.
+
+On a radial feeder it is all or none, which few samples can tell. In a loop it changes smoothly
+along the loop and not at all along a lateral. Each line's data chooses between the two.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.special import expit
+
+from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.estimators.phasor.impedance import Impedance
+from dlmp.estimators.phasor.level import normal
+from dlmp.estimators.phasor.noise import PRECISION, denoised
+from dlmp.estimators.phasor.samples import Samples
+from dlmp.estimators.phasor.sides import Prior, Sides, Voltages
+
+# Loads move mostly in one direction of the complex plane, so a row is worth half a complex one.
+TEMPER = 2.0
+# Variances of `K` at the usual distance: what shunts and taps do to it, and what a loop does.
+SHUNT_VARIANCES = (0.0, 1e-6, 3e-5)
+LOOP_VARIANCE, BEND_VARIANCE, JUMP_VARIANCE = 0.03, 0.3, 0.1
+LOOP_LOG_ODDS = -4.0
+LOOP_PASSES, PRIOR_WEIGHT = 5, 0.5
+# Current transformers err by about this many times what voltage transformers do.
+CURRENT_ERROR_RATIO = 2.0
+DECISIVE = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """One line's row of `K`."""
+
+    sign: int
+    sides: Sides
+    shunts: Complexes
+    """What a radial row has beyond all or none."""
+    loop_chance: float
+    loop: Complexes
+    loop_root: Complexes
+    reversed: bool = False
+
+    def best(self) -> Complexes:
+        row = self.loop if self.loop_chance > 0.5 else self.shunts - self.sides.beyond
+        return self.sign * row
+
+    def draw(self, random: np.random.Generator) -> Complexes:
+        if random.random() < self.loop_chance:
+            row = self.loop + self.loop_root @ normal(random, self.loop_root.shape[1])
+            return self.sign * row
+        return self.sign * (self.shunts - self.sides.draw(random))
+
+
+class Transfers:
+    def __init__(self, samples: Samples, fit: Impedance, meter_error: float) -> None:
+        self._samples, self._tree = samples, fit.shape.tree
+        self._voltages = Voltages(samples, fit.matrix)
+        self._bands = bands = samples.bands(*samples.unmetered(), *_common_moves(samples))
+        weight = bands.evening(bands.of(samples.drop))
+        self._current = denoised(bands.of(fit.current) * weight, fit.current_noise) / weight
+        self._grams = [self._current[b].conj().T @ self._current[b] for b in bands.slices]
+        self._lines = bands.of(samples.line_current)
+        self._lengths = fit.lengths / (self._tree.paths @ fit.lengths).mean()
+        self._distance = self._tree.shared(self._lengths)
+        self._error = CURRENT_ERROR_RATIO * meter_error
+
+    def fit(self, line: int) -> Transfer:
+        sign = 1 if self._voltages.outward(line) else -1
+        flow, end = sign * self._lines[:, line], int(self._samples.line_node[line])
+        falls = self._voltages.falls(line, sign)
+        # A current towards the substation is metered at the far end, or by a reversed device.
+        ends = (False, True) if sign < 0 and end >= 0 else (False,)
+        fits = [self._radial(flow, Prior.of(self._tree, falls, end, far)) for far in ends]
+        evidence, sides, shunts = max(fits, key=lambda found: found[0])
+        loop_evidence, loop, root = self._loop(flow, sides.beyond, evidence - LOOP_LOG_ODDS)
+        chance = float(expit(loop_evidence - evidence + LOOP_LOG_ODDS))
+        rivals = [loop_evidence, *(found[0] + DECISIVE for found in fits[1:])]
+        turned = sign < 0 and sides.beyond.any() and fits[0][0] > max(rivals)
+        return Transfer(sign, sides, shunts, chance, loop, root, bool(turned))
+
+    def _radial(self, flow: Complexes, prior: Prior) -> tuple[float, Sides, Complexes]:
+        beyond = (prior.odds > 0) * 1.0
+        for _ in range(4):
+            gram, right, _ = self._normal(flow, self._noise(flow, -beyond + 0j))
+            # Transformers' errors limit what precise currents can tell.
+            blurred = linalg.solve(
+                np.eye(len(gram)) + 2.5e-5 * gram, np.column_stack([gram, right])
+            ).real
+            sides = Sides.likeliest(prior, beyond, blurred[:, :-1], -blurred[:, -1])
+            if np.array_equal(sides.beyond, beyond):
+                break
+            beyond = sides.beyond
+        errors = self._error**2 * (np.diag(beyond) + np.outer(beyond, beyond))
+        found = []
+        for variance in SHUNT_VARIANCES:
+            row = -beyond + 0j
+            for _ in range(2):
+                fit = self._update(flow, -beyond + 0j, errors + variance * self._distance, row)
+                row = fit.mean
+            found.append((fit.evidence - 2 * (variance > 0), variance * self._distance @ fit.pull))
+        evidence, shunts = max(found, key=lambda pair: pair[0])
+        return evidence + float(prior.score(beyond)), sides, shunts
+
+    def _loop(
+        self, flow: Complexes, beyond: Reals, rival: float
+    ) -> tuple[float, Complexes, Complexes]:
+        """Changes along edges and bends at nodes, each with a variance that the data refines."""
+        tree = self._tree
+        causes = np.hstack([tree.paths, self._distance])
+        edges = LOOP_VARIANCE * self._lengths + JUMP_VARIANCE * abs(tree.across(beyond))
+        variance = start = np.append(edges, np.full(len(edges), BEND_VARIANCE / len(edges)))
+        mean, row, evidence = -beyond / 2 + 0j, -beyond + 0j, -np.inf
+        for index in range(2 + LOOP_PASSES):
+            fit = self._update(flow, mean, (causes * variance) @ causes.T, row)
+            row = fit.mean
+            if index == 1:
+                # Refined variances would flatter the loop, so the choice is made before them.
+                evidence = fit.evidence
+                if evidence < rival - DECISIVE / 2:
+                    break
+            if index >= 1:
+                known = variance * np.sum(causes * (fit.precision().real @ causes), axis=0)
+                moved = abs(variance * (fit.pull @ causes)) ** 2
+                variance = (moved + PRIOR_WEIGHT * start) / (known.clip(0, 1) + PRIOR_WEIGHT)
+        return evidence, row, fit.root()
+
+    def _noise(self, flow: Complexes, row: Complexes) -> Reals:
+        floor = PRECISION**2 * np.mean(abs(flow) ** 2) + 1e-20
+        return np.asarray(np.maximum(self._bands.power(flow - self._current @ row), floor))
+
+    def _normal(self, flow: Complexes, noise: Reals) -> tuple[Complexes, Complexes, float]:
+        weight = 1 / (TEMPER * noise)
+        weighted = flow * self._bands.per_row(weight)
+        gram = sum(w * gram for w, gram in zip(weight, self._grams, strict=True))
+        return gram, (weighted.conj() @ self._current).conj(), float(np.vdot(flow, weighted).real)
+
+    def _update(
+        self, flow: Complexes, mean: Complexes, covariance: Reals, last: Complexes
+    ) -> "_Gaussian":
+        """The posterior of a row, with the noise that the last row leaves."""
+        noise = self._noise(flow, last)
+        gram, right, misfit = self._normal(flow - self._current @ mean, noise)
+        jitter = 1e-10 * covariance.diagonal().max() + 1e-24
+        prior = np.linalg.cholesky(covariance + jitter * np.eye(len(gram)))
+        inner = prior.T @ gram @ prior
+        inner[np.diag_indices(len(gram))] += 1 + 1e-14 * np.trace(inner).real
+        lower = np.linalg.cholesky(inner)
+        seen = linalg.solve_triangular(lower, prior.T @ right, lower=True)
+        inside = linalg.solve_triangular(lower, seen, lower=True, trans="C")
+        evidence = np.sum(abs(seen) ** 2) - misfit - 2 * np.log(lower.diagonal().real).sum()
+        evidence -= self._bands.freedom @ np.log(noise) / TEMPER
+        pull = linalg.solve_triangular(prior, inside, lower=True, trans="T")
+        return _Gaussian(mean + prior @ inside, pull, float(evidence), prior, lower)
+
+
+@dataclass(frozen=True, eq=False)
+class _Gaussian:
+    mean: Complexes
+    pull: Complexes
+    """The mean's shift is the prior covariance times this."""
+    evidence: float
+    prior: Reals
+    lower: Complexes
+
+    def root(self) -> Complexes:
+        return np.asarray(linalg.solve_triangular(self.lower, self.prior.T, lower=True).conj().T)
+
+    def precision(self) -> Complexes:
+        """Of what the data alone says, with the prior's variance added to its own."""
+        inverse = linalg.solve_triangular(self.prior, np.eye(len(self.prior)), lower=True)
+        left = linalg.solve_triangular(self.lower, inverse, lower=True)
+        return np.asarray(inverse.T @ inverse - left.conj().T @ left)
+
+
+def _common_moves(samples: Samples) -> list[Complexes]:
+    """What all loads do together. The unmetered ones do it too, which would pass for a loop."""
+    if not samples.partial:
+        return []
+    found = []
+    for part in (samples.current.real, samples.current.imag):
+        fast = np.diff(part, axis=0).std(axis=0)
+        scaled = part[:, fast > 1e-11] / fast[fast > 1e-11]
+        if scaled.shape[1] > 2:
+            moves, slow = np.diff(scaled, axis=0), scaled.std(axis=0)
+            # A unit that steps has far more slow movement than a load.
+            weights = np.linalg.eigh(moves.T @ moves)[1][:, -1] * (slow < 2.5 * np.median(slow))
+            found.append(scaled @ weights + 0j)
+    return found
