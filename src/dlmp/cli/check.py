@@ -37,12 +37,14 @@ def check(
     from dlmp.streamer.config import load_config
     from dlmp.streamer.live.login import Login
     from dlmp.streamer.live.review import cautions, require_servable
+    from dlmp.streamer.openadr import OpenAdr
     from dlmp.streamer.pipeline import Pipeline
     from dlmp.streamer.store.schema import FILE
 
     market = load_config(config)
     require_servable(market)
     Pipeline(market)
+    OpenAdr(market).close()
     address = market.mqtt.broker if broker is None else broker
     login = Login.of(address, market.mqtt)
     table, state = market.market, state or market.store.folder

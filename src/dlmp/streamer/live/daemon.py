@@ -84,6 +84,7 @@ class Daemon:
             self._worker = worker = Worker(
                 self._pipeline, clock, post, store, recorder, self.metrics
             )
+            stack.callback(worker.outbox.openadr.close)
             # The worker may swap it for a new one, and the old must not linger.
             del self._pipeline
             self.url = stack.enter_context(served(config.metrics, self.routes))

@@ -37,8 +37,8 @@ class _Receipts:
     def hold(self, number: int) -> None:
         self._waiting.append((self.inbox.received, number))
 
-    def send(self, client: aiomqtt.Client) -> None:
-        while self._waiting and self._waiting[0][0] <= self.inbox.done:
+    def send(self, client: aiomqtt.Client, count: int) -> None:
+        while self._waiting and self._waiting[0][0] <= count:
             confirm(client, self._waiting.popleft()[1])
 
 
@@ -139,11 +139,11 @@ class Link:
             await signal.wait()
 
     async def _confirm(self, client: aiomqtt.Client, receipts: _Receipts) -> None:
-        receipts.send(client)
+        receipts.send(client, receipts.inbox.done)
 
     async def _reply(self, client: aiomqtt.Client, receipts: _Receipts) -> None:
         """Replies go first, since a request that is confirmed does not come again."""
-        replies = self._post.replies
+        replies, answered = self._post.replies, receipts.inbox.done
         while replies:
             batch = [replies.popleft() for _ in range(min(len(replies), 100))]
             try:
@@ -151,7 +151,7 @@ class Link:
             except BaseException:
                 replies.extendleft(reversed(batch))
                 raise
-        receipts.send(client)
+        receipts.send(client, answered)
 
     def _publisher(self, client: aiomqtt.Client) -> Callable[[], Awaitable[None]]:
         post, greeted = self._post, False

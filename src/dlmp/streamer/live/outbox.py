@@ -6,6 +6,7 @@ from dlmp.streamer.config import Config
 from dlmp.streamer.live.messages import StatusMessage, clearing_messages
 from dlmp.streamer.live.post import Post, Publication
 from dlmp.streamer.live.wall import WallClock
+from dlmp.streamer.openadr import OpenAdr
 from dlmp.streamer.store.store import Store
 from dlmp.streamer.times import SECOND_NS, to_ns
 
@@ -15,6 +16,7 @@ _MOST_WAITING = 8
 class Outbox:
     def __init__(self, config: Config, clock: WallClock | None, post: Post, store: Store) -> None:
         self._config, self._clock, self._post, self._store = config, clock, post, store
+        self.openadr = OpenAdr(config)
         self._handed: datetime | None = None
         self.owed = store.count_owed()
         if not self.owed and (last := store.last()):
@@ -44,4 +46,5 @@ class Outbox:
     def _publication(self, at: datetime) -> Publication:
         clearing = self._store.clearing(at)
         status = StatusMessage(state="online", cleared_at=at, quality=clearing.quality())
-        return Publication(clearing_messages(clearing, self._config), status)
+        messages = clearing_messages(clearing, self._config) | self.openadr.publish(clearing)
+        return Publication(messages, status)

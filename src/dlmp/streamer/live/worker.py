@@ -214,8 +214,7 @@ class Worker:
             store.prune(at_ns, book.memory_ns)
         self._cleared_ns = at_ns
         self.guard.cleared()
-        if hasattr(pipeline.schedule, "forget"):
-            pipeline.schedule.forget(from_ns(at_ns - DAY_NS))
+        pipeline.schedule.forget(from_ns(at_ns - DAY_NS))
         for result in results:
             self._metrics.cleared(result)
             _log(result)

@@ -21,19 +21,11 @@ import pyarrow.parquet as pq
 
 from dlmp.streamer.config.service import StoreTable
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.recording import VALUES
+from dlmp.streamer.recording import PARQUET_SCHEMA, VALUES, to_arrow
 from dlmp.streamer.times import SECOND_NS, from_ns, to_ns
 
 log = logging.getLogger(__name__)
 
-_SCHEMA = pa.schema(
-    [
-        ("time", pa.timestamp("ns", "UTC")),
-        ("device", pa.string()),
-        *((name, pa.float64()) for name in VALUES),
-    ],
-    metadata={"dlmp.recording.version": "1"},
-)
 _NAME = re.compile(r"(\d{9})-(\d{8}T\d{6})Z\.parquet")
 _STAMP = "%Y%m%dT%H%M%S"
 _GROUP_ROWS = 1 << 17
@@ -67,8 +59,8 @@ class Recorder:
             self._require_room()
             if self._writer is None:
                 self._sink = pa.OSFile(str(self._spool), "wb")
-                self._writer = pa.ipc.new_stream(self._sink, _SCHEMA)
-            self._writer.write_batch(_batch(frames))
+                self._writer = pa.ipc.new_stream(self._sink, PARQUET_SCHEMA)
+            self._writer.write_table(to_arrow(frames))
             self.fault = ""
         except OSError as error:
             self._pause(error)
@@ -146,7 +138,7 @@ class Recorder:
         try:
             with pq.ParquetWriter(
                 partial,
-                _SCHEMA,
+                PARQUET_SCHEMA,
                 compression="zstd",
                 use_dictionary=["time", "device"],
                 use_byte_stream_split=list(VALUES),
@@ -178,14 +170,8 @@ class Recorder:
             yield pa.Table.from_batches(batches)
 
 
-def _batch(frames: Frames) -> pa.RecordBatch:
-    device = pa.array(frames.devices, pa.string()).take(frames.device)
-    columns = [pa.array(frames.time_ns, _SCHEMA.field("time").type), device, *frames.values.T]
-    return pa.record_batch(columns, schema=_SCHEMA)
-
-
 def _frames(batch: pa.RecordBatch) -> Frames:
-    device = batch["device"].dictionary_encode()
+    device = batch["device"]
     return Frames(
         tuple(device.dictionary.to_pylist()),
         device.indices.to_numpy().astype(np.int64),
