@@ -28,7 +28,7 @@ class Generator:
             # After a restart the daemon may repeat an older clearing.
             if not self.dispatch or _time(body["cleared_at"]) >= _time(self.dispatch["cleared_at"]):
                 self.dispatch = body
-        else:
+        elif topic.startswith(f"{self.root}/reply/"):
             self.answered |= body["id"] == self.bid["id"]
             outcome = "accepted" if body["accepted"] else f"refused: {body['reason']}"
             print(f"{body['request']} {outcome}", flush=True)

@@ -105,6 +105,16 @@ def test_every_message_fits_its_published_schema_and_is_retained(market, any_bro
     assert kinds["dispatch"]["expires_at"] == iso(at(2) + timedelta(seconds=63))
 
 
+def test_the_embedded_broker_sends_nothing_that_was_not_asked_for(broker):
+    with Peer(broker, "a") as first:
+        first.send("a", 1, retain=True).wait_for_publish(60)
+        wait_for(lambda: first.heard)
+        with Peer(broker, "b") as second:
+            second.send("b", 2)
+            wait_for(lambda: second.last("b"))
+    assert second.heard == {"b": [2]}
+
+
 def test_the_wall_clock_clears_and_the_routes_tell_of_it(market, broker, monkeypatch):
     clock = FakeWall(6, at(0))
     monkeypatch.setattr(daemon, "WallClock", lambda devices: clock)

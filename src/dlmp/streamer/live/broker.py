@@ -4,10 +4,20 @@ import logging
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import Any
 
 from amqtt.broker import Broker
 
 LOOPBACK = "127.0.0.1"
+
+
+class _Broker(Broker):  # type: ignore[misc]
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: Any
+    ) -> None:
+        # amqtt 0.12 sends a new client what is retained for every other client's subscriptions.
+        if any(own is session for own, _ in self._subscriptions.get(subscription[0], ())):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
 
 
 def free_port() -> int:
@@ -22,7 +32,7 @@ async def embedded_broker(port: int | None = None) -> AsyncIterator[str]:
     for name in ("amqtt", "transitions"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     address = f"{LOOPBACK}:{port or free_port()}"
-    broker = Broker(
+    broker = _Broker(
         {
             "listeners": {"default": {"type": "tcp", "bind": address}},
             "plugins": {

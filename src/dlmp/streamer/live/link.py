@@ -105,7 +105,7 @@ class Link:
             post.subscribed_ns, post.online = time.monotonic_ns(), True
             log.info("Subscribed to %s at %s", topics.root, self._broker)
 
-            jobs = (
+            jobs: tuple[Callable[[], Awaitable[None]], ...] = (
                 partial(self._confirm, meters, frames),
                 partial(self._reply, client, requests),
                 self._publisher(client),
