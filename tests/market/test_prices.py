@@ -47,14 +47,17 @@ def test_prices_and_cost_are_those_of_an_independent_optimal_power_flow(seed):
         assert not clearing.flags
 
 
-@pytest.mark.parametrize("seed", [1, 3, 4])
+@pytest.mark.parametrize("seed", [1, 3, 4, 5])
 def test_negative_wholesale_prices(seed):
+    """A bus with no load can share a binding voltage with its neighbour, and has no one price."""
     world = replace(scenario(seed), price_profile=Profile(tuple(-p for p in DAILY_PRICE.values)))
     case, truth = world.case(world.start, 2), optimum(world, world.start, 2)
     assert (case.price.real < 0).all()
+    loaded = case.load != 0
     for name in EXACT:
         clearing = clear(case, model_of(name, world.feeder, case))
-        np.testing.assert_allclose(both_prices(clearing), truth.price, atol=5e-4)
+        np.testing.assert_allclose(both_prices(clearing)[loaded], truth.price[loaded], atol=5e-4)
+        assert clearing.cost == pytest.approx(truth.cost, abs=1e-5)
 
 
 def test_reverse_flow_lowers_prices_below_the_substations():

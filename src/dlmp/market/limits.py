@@ -105,7 +105,7 @@ def require_limits(
 
 def limit_shadows(solution: Solution) -> Reals:
     """The saving from widening each row of `require_limits`: negative at its lower side."""
-    return -solution.duals["limits"] - solution.duals.get("lower limits", 0.0)
+    return np.asarray(-solution.duals["limits"] - solution.duals.get("lower limits", 0.0))
 
 
 def scarcity_flags(limits: tuple[Limit, ...], severity: Reals, excess: Reals) -> tuple[Flag, ...]:

@@ -1,5 +1,7 @@
 """The exact optimum of a quadratic program, from a point that nearly shows which rows bind."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -32,7 +34,7 @@ def polish(program: Program, near: Point) -> Point | None:
         was_high, was_low = high, low
         high = ~fixed & np.where(high, point.y > 0, value > upper + slight)
         low = ~fixed & np.where(low, point.y < 0, value < lower - slight)
-        count = np.count_nonzero(~fixed & ((high != was_high) | (low != was_low)))
+        count = int((~fixed & ((high != was_high) | (low != was_low))).sum())
         if not 0 < count <= 2 * changed:
             break
         changed = count
@@ -43,7 +45,8 @@ def _stationary(
     program: Program, binding: sparse.csr_matrix, rows: np.ndarray, bound: np.ndarray, near: Point
 ) -> Point | None:
     width = len(near.x)
-    system = sparse.bmat([[program.hessian, binding.T], [binding, None]], format="csc")
+    blocks: list[list[Any]] = [[program.hessian, binding.T], [binding, None]]
+    system = sparse.bmat(blocks, format="csc")
     shift = sparse.diags(np.repeat([_SHIFT, -_SHIFT], [width, len(rows)]), format="csc")
     try:
         factors = splu(sparse.csc_matrix(system + shift), diag_pivot_thresh=0.1)

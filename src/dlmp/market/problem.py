@@ -107,7 +107,9 @@ class Problem:
         `start` may solve a similar problem: whatever has the same name and size is reused.
         """
         program, constant = self._assemble()
-        point, solver = solve_program(program, start and self._guess(start), self.suits_osqp)
+        point, solver = solve_program(
+            program, self._guess(start) if start else None, self.suits_osqp
+        )
         shapes = {name: row[0].shape for name, row in self._rows.items()}
         shapes |= {name: cone.shape for name, cone in self._cones.items()}
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])

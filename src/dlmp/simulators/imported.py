@@ -1,17 +1,22 @@
 """A feeder to simulate, from any network that the readers load."""
 
+import cmath
 import math
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
 
 from dlmp.estimators.model import ModelError
 from dlmp.market.errors import InputError
 from dlmp.market.network.flow import power_flow
 from dlmp.market.network.network import Network
 from dlmp.simulators.feeder import Bus, Capacitor, Feeder, Line, Transformer
+from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.random_market import random_market
-from dlmp.simulators.scenario import Scenario
+from dlmp.simulators.scenario import DAILY_LOAD, Scenario, market_config
 from dlmp.streamer.config.network import NetworkTable
 from dlmp.streamer.networks.read import read_network
 
@@ -19,21 +24,71 @@ from dlmp.streamer.networks.read import read_network
 UNSTATED_KV = 100.0
 # The simulator solves with admittances, so a closed switch needs some impedance.
 LEAST_IMPEDANCE_PU = 1e-7
+# How far a supporting source's voltage falls, in p.u., at the power of the network's largest bus.
+DROOP = 0.05
+_SANE_PU = (0.7, 1.3)
 
 
 def imported_scenario(path: Path, seed: int, metered: int | None, start: datetime) -> Scenario:
     """A random market on a network file, which its configuration names for the known models."""
     network = read_network(path)
-    count = len(network.buses) if metered is None else metered
+    # The market has limits of its own, which are known to be feasible.
+    table: NetworkTable | None = NetworkTable(file=path.resolve(), limits=False)
     try:
-        scenario = random_market(
-            seed, imported_feeder(network), metered=count, congested=int(count >= 4), start=start
-        )
+        feeder = imported_feeder(network)
+        if not _stands(feeder):
+            feeder, table = _supported(feeder, network), None
+        count = len(feeder.buses) if metered is None else metered
+        # The file has no branch for a tie between slack buses, so none may be the limited one.
+        scenario = _market(feeder, seed, count, int(count >= 4 and network.slacks == 1), start)
     except (ModelError, InputError) as error:
         raise InputError(f"{path} cannot be simulated: {error}") from None
-    # The market has limits of its own, which are known to be feasible.
-    table = NetworkTable(file=path.resolve(), limits=False)
     return replace(scenario, config=scenario.config.model_copy(update={"network": table}))
+
+
+def _market(feeder: Feeder, seed: int, metered: int, congested: int, start: datetime) -> Scenario:
+    try:
+        return random_market(seed, feeder, metered=metered, congested=congested, start=start)
+    except (ModelError, ValidationError):
+        # Participants sized by the whole load are too much for its weakest buses.
+        if not _stands(feeder):
+            raise ModelError("its voltages do not hold over a day's load") from None
+        names = list(feeder.index)[:metered]
+        config = market_config(f"random{seed}", feeder, names, (), voltage_pu=_SANE_PU)
+        return Scenario(feeder=feeder, config=config, start=start, seed=seed)
+
+
+def _stands(feeder: Feeder) -> bool:
+    """Whether voltages stay sane at a day's lightest and heaviest load."""
+    shares = [min(DAILY_LOAD.values), max(DAILY_LOAD.values)]
+    try:
+        solved = PowerFlow(feeder).solve(-np.outer(shares, [bus.load_mva for bus in feeder.buses]))
+    except ModelError:
+        return False
+    return bool(_SANE_PU[0] < abs(solved.voltage).min() <= abs(solved.voltage).max() < _SANE_PU[1])
+
+
+def _supported(feeder: Feeder, network: Network) -> Feeder:
+    """With each generator that holds a voltage as a source behind a reactance.
+
+    The simulator has no voltage control, and a transmission network cannot do without.
+    """
+    solved = power_flow(network)
+    phasors = dict(zip(solved.buses, solved.voltage_pu.tolist(), strict=True))
+    reactance = DROOP / max(abs(bus.load_mva) for bus in feeder.buses)
+    head, held = feeder.buses[0].id, network.buses[network.slacks :]
+    ties = tuple(
+        _tie(head, feeder.buses[feeder.index[bus.id]], phasors[head] / phasors[bus.id], reactance)
+        for bus in held
+        if bus.v_set_pu
+    )
+    return replace(feeder, transformers=feeder.transformers + ties)
+
+
+def _tie(head: str, bus: Bus, ratio: complex, reactance_pu: float) -> Transformer:
+    ohm = 1j * reactance_pu * bus.nominal_kv**2
+    shift = math.degrees(cmath.phase(ratio))
+    return Transformer(f"supply{bus.id}", head, bus.id, ohm, shift, abs(ratio))
 
 
 def imported_feeder(network: Network) -> Feeder:
@@ -68,26 +123,19 @@ def imported_feeder(network: Network) -> Feeder:
 
     head = network.buses[0]
     source_pu = head.v_set_pu or 1.0
-    transformers += [
-        Transformer(
-            f"supply{bus.id}",
-            head.id,
+    buses = tuple(
+        Bus(
             bus.id,
-            LEAST_IMPEDANCE_PU * 1j * kv[bus.id] ** 2,
-            math.degrees(head.angle - bus.angle),
-            source_pu / (bus.v_set_pu or 1.0),
+            kv[bus.id],
+            bus.load - (supplied[bus.id] if bus.id in generating and not bus.slack else 0),
         )
-        for bus in network.buses[1 : network.slacks]
-    ]
+        for bus in network.buses
+    )
+    for bus, slack in zip(buses[1:], network.buses[1 : network.slacks], strict=False):
+        ratio = cmath.rect(source_pu / (slack.v_set_pu or 1.0), head.angle - slack.angle)
+        transformers.append(_tie(head.id, bus, ratio, LEAST_IMPEDANCE_PU))
     return Feeder(
-        buses=tuple(
-            Bus(
-                bus.id,
-                kv[bus.id],
-                bus.load - (supplied[bus.id] if bus.id in generating and not bus.slack else 0),
-            )
-            for bus in network.buses
-        ),
+        buses=buses,
         lines=tuple(lines),
         transformers=tuple(transformers),
         capacitors=tuple(

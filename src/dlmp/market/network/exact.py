@@ -97,8 +97,7 @@ class ExactGrid(NetworkGrid):
             self.damping /= 2
         self.breach = breach
         if self.rounds > 3 * UNDAMPED_ROUNDS and state[:, physics.w].min() < 1.01 * LOWEST_W:
-            weakest = physics.network.buses[int(state[:, physics.w].min(axis=0).argmin())]
-            raise ClearingError(f"the voltage collapses at bus {weakest.id}: lighten the load")
+            raise self.collapse()
         return False
 
     def recover(self, error: ClearingError) -> None:

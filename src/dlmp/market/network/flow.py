@@ -1,6 +1,7 @@
 """Power flow on a known network, and its derivatives."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -35,7 +36,7 @@ class Jacobian:
         whole = each_period(physics.equations, self.periods) @ self.tangent
         square = sparse.csc_array(whole[np.flatnonzero(self.kept)])[:, np.flatnonzero(self.free)]
         try:
-            self._factors = splu(square)
+            self._factors: Any = splu(square)
         except RuntimeError:
             raise ModelError("the power flow has no single solution") from None
 

@@ -40,7 +40,7 @@ class Gauges:
             ],
             dtype=np.int64,
         )
-        self._read_from(kinds, place)
+        first, self.second, self.squared = self._readings_of(kinds, place)
 
         is_angle = kinds == "angle"
         self.scale = np.where(self.is_voltage | is_angle, physics.stiffness, 1.0)
@@ -60,7 +60,7 @@ class Gauges:
         self.reach = np.maximum(self.reach * self.scale, _LEAST_REACH)
         self.is_setting: Mask = self.is_voltage & (place < physics.slacks)
         """A slack bus's own voltage, whose limits can always be met."""
-        self.first = sparse.csr_array(sparse.diags_array(self.scale) @ self.first)
+        self.first = sparse.csr_array(sparse.diags_array(self.scale) @ first)
         self._readings = sparse.coo_array(sparse.vstack([self.first, self.second, self.squared]))
 
     def read(self, extended: Reals) -> tuple[Reals, Reals]:
@@ -92,7 +92,7 @@ class Gauges:
         shadow = shadow * self.scale * np.where(self.is_voltage, 2 * root, 1)
         return np.where(self.is_voltage, root, value), shadow
 
-    def _read_from(self, kinds: np.ndarray, place: np.ndarray) -> None:
+    def _readings_of(self, kinds: np.ndarray, place: np.ndarray) -> tuple[sparse.csr_array, ...]:
         physics = self.physics
         bought_p, bought_q = physics.pick(physics.bought_p), physics.pick(physics.bought_q)
         total = sparse.csr_array(np.ones((1, physics.slacks)))
@@ -111,11 +111,10 @@ class Gauges:
             "substation_q": total @ bought_q,
         }
         squared = physics.pick(physics.w[np.concatenate([physics.start, physics.end])])
-        self.first = sparse.csr_array((len(kinds), physics.extended_size))
+        first = sparse.csr_array((len(kinds), physics.extended_size))
         for kind in set(kinds.tolist()):
-            self.first += _rows(dials[kind], place, kinds == kind)
-        self.second = _rows(reactive, place, self.is_round)
-        self.squared = _rows(squared, place, self.is_current)
+            first = first + _rows(dials[kind], place, kinds == kind)
+        return first, _rows(reactive, place, self.is_round), _rows(squared, place, self.is_current)
 
 
 def _rows(matrix: sparse.csr_array, place: np.ndarray, wanted: Mask) -> sparse.csr_array:

@@ -107,10 +107,22 @@ class NetworkGrid(ABC):
 
     def recover(self, error: ClearingError) -> None:
         if self.soft and isinstance(error, InfeasibleError):
-            raise ClearingError("the network cannot carry its load at any voltage: lighten it")
+            raise self.collapse()
         if self.soft:
             raise error
         self.soft = True
+
+    def collapse(self) -> ClearingError:
+        """The error for a load that no voltage carries, with the bus that gives way first."""
+        physics, state = self.physics, self.state
+        if not self.rounds:
+            mismatch = physics.target(-self.load) - (physics.equations @ self.point.T).T
+            state = state + Jacobian(physics, state).step(mismatch)
+        bus = physics.network.buses[int(state[:, physics.w].min(axis=0).argmin())].id
+        return ClearingError(
+            f"the network cannot carry its load: the voltage collapses, so no v_min_pu of bus {bus} "
+            "can be met. Lighten the load, or check its units"
+        )
 
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
         gauges = self.gauges

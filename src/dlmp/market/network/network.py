@@ -68,6 +68,8 @@ class Network:
     branches: tuple[Branch, ...]
     units: tuple[Unit, ...] = ()
     limits: tuple[Limit, ...] = ()
+    open_limits: tuple[Limit, ...] = ()
+    """Those of open branches, which hold once they are closed."""
     dead_buses: tuple[str, ...] = ()
     """Buses that are out of service or cut off, and so have no price."""
 
@@ -98,6 +100,7 @@ class Network:
         live = whole.index.keys() - set(cut)
         kept = tuple(b for b in whole.branches if b.from_bus in live and b.to_bus in live)
         lines = {branch.id for branch in kept if branch.closed}
+        limits = tuple(limits)
         return replace(
             whole,
             buses=tuple(bus for bus in whole.buses if bus.id in live),
@@ -105,6 +108,7 @@ class Network:
             limits=tuple(
                 limit for limit in limits if limit.element in (lines if on_line(limit) else live)
             ),
+            open_limits=tuple(n for n in limits if on_line(n) and n.element not in lines),
             dead_buses=(*dead_buses, *cut),
         )
 

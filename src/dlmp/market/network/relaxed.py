@@ -153,7 +153,7 @@ class RelaxedGrid(NetworkGrid):
         """(branches, buses but the slacks)"""
         physics = self.physics
         across = physics.pick(physics.start) - physics.pick(physics.end)
-        return across[:, physics.slacks : physics.buses]
+        return sparse.csr_array(across[:, physics.slacks : physics.buses])
 
     def _unclosed(self) -> Reals:
         """For each period, how far a branch's angle can be from the best fit of bus angles."""

@@ -22,6 +22,7 @@ SOLVED_ROWS = 7
 # A metered flow may differ from the network's by this share of itself and of the whole load.
 FLOW_SHARES = (0.1, 0.02)
 _KV_TOLERANCE = 0.005
+_NUDGE_MVA = 1e-3
 
 
 class KnownNetwork:
@@ -72,7 +73,16 @@ class KnownNetwork:
         like = np.argmin(distances, axis=0)
         moved = injection - injection[rows][like]
         active, reactive = ((slopes[like, k].conj() * moved).real.sum(axis=1) for k in (0, 1))
-        unmetered = inferred[like] + bought - bought[rows][like] - active - 1j * reactive
+        rest = bought - bought[rows][like] - active - 1j * reactive
+        rises = np.column_stack(
+            [
+                exact.solve(injection[rows], inferred + nudge).values.substation - values.substation
+                for nudge in (_NUDGE_MVA, 1j * _NUDGE_MVA)
+            ]
+        )
+        per_mva = np.linalg.inv(np.stack([rises.real, rises.imag], axis=1) / _NUDGE_MVA)[like]
+        change = per_mva[..., 0] * rest.real[:, None] + per_mva[..., 1] * rest.imag[:, None]
+        unmetered = inferred[like] + change @ np.array([1, 1j])
         doubts = self._doubts(exact, window.rows(rows[SOLVED_ROWS:]), values)
         return Estimate(model=model, unmetered=unmetered, doubts=doubts)
 
@@ -134,12 +144,14 @@ def _infer(
     Also the quantities there, and (rows, 2, buses) gradients of the substation's P and Q.
     """
     unmetered = bought + injection.sum(axis=1)
-    for _ in range(20):
+    for _ in range(50):
         point = model.solve(injection, unmetered)
         excess = point.values.substation - bought
-        unmetered = unmetered - excess
         if abs(excess).max() <= 1e-6 * max(1, abs(bought).max()):
             break
+        unmetered = unmetered - excess
+    else:
+        raise ModelError("no load on the known network gives the substation's measured power")
     shape = (len(bought), 2)
     weights = Quantities(
         np.tile([1, 1j], (len(bought), 1)),

@@ -35,9 +35,8 @@ def listed_network(config: StudyConfig, base: Network | None) -> Network:
 
     head = _substation(config, buses, base)
     del buses[head.id]
-    kept = base.limits if config.network.limits else ()
-    if config.substation.voltage_pu is not None:
-        limits.append(Limit("voltage", head.id, *[config.substation.voltage_pu] * 2))
+    kept = base.limits + base.open_limits if config.network.limits else ()
+    limits += ranged("voltage", head.id, config.substation.voltage_pu, config.substation.voltage_pu)
     return Network.assemble(
         [head, *buses.values()],
         branches.values(),

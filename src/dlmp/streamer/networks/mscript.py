@@ -90,8 +90,9 @@ class Script(Expressions):
             self._define(names, columns)
         elif self.take("if"):
             condition = self.numbers(self.expression())
-            self._open_ifs += 1
-            if not (condition.size and condition.all()):
+            if condition.size and condition.all():
+                self._open_ifs += 1
+            else:
                 self._skip_block()
         elif self.take("end", "endfunction", "endif"):
             self._open_ifs -= 1
@@ -110,11 +111,11 @@ class Script(Expressions):
         while word := self.next.text:
             brackets += (word in ("(", "[", "{")) - (word in (")", "]", "}"))
             depth += (word in _BLOCKS) - (word in ("end", "endif") and not brackets)
-            if not depth:
-                return
             if depth == 1 and word in ("else", "elseif"):
                 raise self.unexpected("keep only the statements that apply")
             self.place += 1
+            if not depth:
+                return
         raise ScriptError(line, "the if is never closed: add its end")
 
     def _assignment(self) -> None:

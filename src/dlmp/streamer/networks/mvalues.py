@@ -113,13 +113,13 @@ class Expressions:
         if self.take(":"):
             return np.arange(size)
         self._sizes.append(size)
-        wanted = self.numbers(self.expression()).ravel("F")
+        wanted: Any = self.numbers(self.expression()).ravel("F")
         self._sizes.pop()
         if wanted.dtype == bool:
             wanted = np.flatnonzero(wanted) + 1.0
         if (bad := ~np.isin(wanted, np.arange(1, size + 1))).any():
             raise self.error(f"{name} has no {what} {wanted[bad][0]:g}: it has {size}")
-        return wanted.astype(np.int64) - 1
+        return np.asarray(wanted, np.int64) - 1
 
     def _range(self, first: Value, in_row: bool) -> Reals:
         parts = [self.numbers(first)]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class Study:
         config, network, head = self.config, self.network, self.config.substation
         buses, units = network.priced, self._participants()
         # A schedule reads only the names of files, buses and flexible loads.
-        tables = dict(config) | {"bus": tuple(StudyBusTable(id=bus) for bus in buses)}
+        tables: dict[str, Any] = {**dict(config), "bus": [StudyBusTable(id=bus) for bus in buses]}
         schedule = Schedule.load(Config.model_construct(**tables))
         span = (self._start(), config.market.period, config.market.horizon_periods)
         flexible = [load.id for load in config.flexible_load]
@@ -171,7 +171,7 @@ class Study:
                 f"{head.price_file}: no price covers the period at {missing}: add one, "
                 "or change [market] start or horizon_periods"
             )
-        return price + 0j
+        return price.astype(complex)
 
     def _check_forecast(self, forecast: Complexes, start: datetime) -> None:
         path = self.config.market.forecast_file
