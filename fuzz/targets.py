@@ -49,6 +49,12 @@ time,v,i,v,i
 
 1780315200000000000,1.5
 
+time,device,phase,v,i
+1780315200,pmu1,A,1+1j,2j
+
+time,pmu,phasor,magnitude,angle
+1780315200,pmu1,V1,7,0
+
 time,price (ct/kWh)
 2026-06-01T12:00:00Z,2.5
 2026-06-01T12:15:00Z,-3

@@ -39,7 +39,7 @@ def test_a_concentrators_frame_counts_once(tmp_path, capsys):
     found = json.loads(inspect(capsys, path, "--json").out)
     assert (found["frames"], [d["frames"] for d in found["devices"]]) == (90, [90] * 3)
     assert found["channels"] == ["VA", "VB", "VC", "IA", "IB", "IC"]
-    assert "Stream 1 from 127.0.0.2: pmu1 (ID code 1)" in inspect(capsys, path).out
+    assert f"pmu1 (ID code 1): VA {FRAMES.values[0, 0]:g} V at" in inspect(capsys, path).out
 
 
 def test_a_draft_keeps_what_was_stated_and_lists_unknown_channels(tmp_path, capsys):

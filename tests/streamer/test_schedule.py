@@ -28,6 +28,7 @@ def load(tmp_path, prices=f"time,price\n{T0},1", forecasts=None, **options):
         f"timestamp,LMP ($/kWh)\n{T0},0.0265\n{T1},-0.004",
         f"time,price\n,ct/kWh\n{T0},2.65\n{T1},-0.4",
         f"time,price_eur_per_mwh\n{T0},26.5\n{T1},-4",
+        f"time,value,unit\n{T0},26.5,EUR/MWh\n{T1},-0.004,EUR/kWh",
         "1780315200,26.5\n1780316100,-4",
     ],
 )
@@ -60,6 +61,7 @@ def test_forecast_files(tmp_path, text):
         ("prices", f"time,price (EUR/GJ)\n{T0},1", "unit 'EUR/GJ' is not known"),
         ("prices", f"time,price,LMP\n{T0},1,2", "several columns hold a price"),
         ("prices", f"time,cost\n{T0},1", "no column 'price'"),
+        ("prices", f"In EUR per kWh\ntime,price\n{T0},1", "the title speaks of kWh"),
         ("prices", "time,price\n", "there are no rows"),
         ("forecasts", f"time,name,p_mw,q_mvar\n{T0},b11,1,1", "line 2: name 'b11' .* mean 'b1'"),
         ("forecasts", "time,name,p_mw,q_mvar\n2026-06-01T12:05Z,b1,1,1", "starts no period"),

@@ -65,9 +65,15 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         f"From {summary['start']} to {summary['end']} ({summary['span_seconds']:,.2f} s).",
     ]
     for stream in summary["streams"]:
-        stations = ", ".join(f"{s['name']} (ID code {s['id_code']})" for s in stream["stations"])
         sender = f" from {stream['host']}" if stream["host"] else ""
-        lines.append(f"Stream {stream['id_code']}{sender}: {stations}.")
+        lines.append(f"Stream {stream['id_code']}{sender}, in its first frame:")
+        for station in stream["stations"]:
+            values = [
+                f"{p['name']} {_number(p['magnitude'])} {p['unit']} at {_number(p['degrees'])} deg"
+                for p in station["phasors"]
+            ]
+            values.append(_number(station["frequency_hz"], " Hz"))
+            lines.append(f"  {station['name']} (ID code {station['id_code']}): {', '.join(values)}")
     table = [("device", "frames", "usable", "per second", "gaps", "longest", "kV", "channels")]
     table += [
         (

@@ -207,7 +207,10 @@ class Names:
             self._folded[folded(name)] = None if folded(name) in self._folded else name
 
     def find(self, name: str) -> str | None:
-        return name if name in self._exact else self._folded.get(folded(name))
+        if name in self._exact:
+            return name
+        # A spreadsheet that takes the name 7 for a number may write it as 7.0.
+        return self._folded.get(re.sub(r"^(\d+)\.0$", r"\1", folded(name)))
 
 
 def suggestion(name: str, known: Iterable[str], otherwise: str) -> str:

@@ -44,7 +44,17 @@ def polar(names, values, suffixes=("MAG", "ANG")):
 PHASES = [*three_phases(V, 0.01, 0.005), *three_phases(I, 0.05, 0.1)]
 MICRO = KEYS.assign(**polar(["L1", "L2", "L3", "C1", "C2", "C3"], PHASES), LSTATE=0)
 POWER = 3 * V * I.conj()
+BY_PHASE = pd.concat(
+    KEYS.assign(Phase=phase, **polar("vi", PHASES[k::3], ("_mag", "_ang")))
+    for k, phase in enumerate("ABC")
+)
+BY_PHASOR = pd.concat(
+    KEYS.assign(channel=name, magnitude=abs(x) / scale, phase=np.angle(x, deg=True), unit=unit)
+    for name, x, scale, unit in (("V1", V, 1e3, "kV"), ("I1", I, 1, "A"))
+)
 TABLES = {
+    "a row for each phase": BY_PHASE,
+    "a row for each phasor": BY_PHASOR,
     "long": LONG,
     "by device": LONG.sort_values(["device", "time"]),
     "newest first": LONG[::-1],
@@ -219,6 +229,13 @@ def test_unusual_names_through_the_configuration(tmp_path):
     assert_same(
         read(path, market(recording=options, device=[{"id": "*", "channels": names}])), FRAMES
     )
+
+
+def test_numbered_devices_are_not_taken_for_phases(tmp_path):
+    frames = made_frames(devices=("1", "2", "3"))
+    table = long_table(frames).pivot(index="time", columns="device")
+    table.set_axis(map("_".join, table.columns), axis=1).to_csv(path := tmp_path / "a.csv")
+    assert_same(read(path, market(frames.devices)), frames)
 
 
 def test_a_historians_tags(tmp_path):

@@ -100,6 +100,8 @@ def test_every_way_to_write_an_instant_agrees(time, quarters):
         (["1,234.5", "1,234,567", "2.5"], None, [1234.5, 1234567, 2.5]),
         (["1\xa0234,5", "\u22122,5"], None, [1234.5, -2.5]),
         (["1'234.5"], None, [1234.5]),
+        (["26.150", "2.5"], ",", [26.15, 2.5]),
+        (["1,234"], ".", [1234]),
         (["1,234", "1.234"], ",", [1.234, 1234]),
         (["1,234", "1.234"], ".", [1234, 1.234]),
     ],
@@ -124,6 +126,11 @@ def test_numbers(cells, decimal, values):
 def test_doubtful_numbers(cells):
     with pytest.raises(BadCell):
         numbers(*cells)
+
+
+def test_a_stated_decimal_comma_does_not_turn_another_files_decimals_into_thousands():
+    with pytest.raises(BadCell):
+        numbers("26.150", "25.030", decimal=",")
 
 
 @pytest.mark.parametrize("blocks", [("1.234", "2,5"), ("2,5", "1.234")])

@@ -46,8 +46,8 @@ class Capture:
         self.data_frames = 0
         self.faults: Counter[str] = Counter()
         """Frames that were not used, by reason."""
-        self.configurations: dict[tuple[str, int], Configuration] = {}
-        """The last of each stream that has data, by its sender and ID code."""
+        self.firsts: dict[tuple[str, int], Batch] = {}
+        """Each stream's first data frame, by its sender and ID code."""
         self._path, self._warn = path, converter.warn
         self._stations = Stations(converter, self.faults)
         self._streams: dict[Flow, _Stream] = {}
@@ -57,7 +57,7 @@ class Capture:
 
     def read(self, stream: io.BufferedReader) -> Iterator[Readings]:
         for host, batch in self.batches(stream):
-            self.configurations[host, batch.config.id_code] = batch.config
+            self.firsts.setdefault((host, batch.config.id_code), batch.first())
             try:
                 for index in range(len(batch.config.stations)):
                     yield from self._stations.readings(host, batch, index)

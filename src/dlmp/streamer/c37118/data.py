@@ -74,6 +74,9 @@ class Batch:
     def __len__(self) -> int:
         return len(self._bytes)
 
+    def first(self) -> "Batch":
+        return Batch(self.config, [self._bytes[0].tobytes()])
+
     def values(self, index: int) -> Values:
         station, at = self.config.stations[index], self.config.offsets[index]
         half, frequency, analog = station.widths

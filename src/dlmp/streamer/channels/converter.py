@@ -105,13 +105,14 @@ class Converter:
             if device.direction == "reverse":
                 current = -current
             polar = [(np.abs(x), np.angle(x, deg=True)) for x in (voltage, current)]
+        codes = np.zeros(len(readings.time_ns), np.int64)
         if all(t.form == "polar" and len(t.pairs) == 1 for t in (v_tap, i_tap)):
             angles = [tap.pairs[0][1] for tap in (v_tap, i_tap)]
             if all(term.assumed for term in angles):
                 v_ang, i_ang = (readings.channels[term.channel] for term in angles)
-                self.radians.see(device.id, v_ang, i_ang)
+                self.radians.see([device.id], codes, v_ang, i_ang)
         values = np.column_stack([*polar[0], *polar[1]])
-        return Frames((device.id,), np.zeros(len(values), np.int64), readings.time_ns, values)
+        return Frames((device.id,), codes, readings.time_ns, values)
 
     def _find(
         self, device: DeviceTable, channels: tuple[Channel, ...]

@@ -1,69 +1,58 @@
 """Notices radians that were taken for degrees, which would give plausible and wrong prices."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
+from dlmp.estimators.arrays import Integers, Reals
 from dlmp.market.errors import InputError
-from dlmp.streamer.frames import Frames
 from dlmp.streamer.text import listed
 
 _FULL_TURN = 2 * math.pi + 0.01
 _SAMPLE = 4096
 
 
-@dataclass
-class _Seen:
-    frames: int = 0
-    largest: float = 0.0
-    low: float = math.inf
-    high: float = -math.inf
-    """With `low`, the range of the voltage's angle from zero."""
-
-
 class RadiansWatch:
     """Follows the angles of devices whose unit nobody has stated."""
 
     def __init__(self) -> None:
-        self._seen: dict[str, _Seen] = {}
+        self._index: dict[str, int] = {}
+        self._frames = np.zeros(0)
+        self._most = np.zeros((3, 0))
+        """Each device's largest angle, and its voltage's greatest distance from 0 and from 180."""
         self._random = np.random.default_rng(0)
 
-    def see(self, device: str, v_ang: Reals, i_ang: Reals, weight: int = 1) -> None:
+    def see(
+        self, names: Sequence[str | None], device: Integers, v_ang: Reals, i_ang: Reals
+    ) -> None:
+        """`device` indexes the names. One that is None is not followed."""
+        index = self._index
+        codes = np.array([-1 if n is None else index.setdefault(n, len(index)) for n in names], int)
+        if len(index) > len(self._frames):
+            self._frames = np.pad(self._frames, (0, len(index)))
+            self._most = np.pad(self._most, [(0, 0), (0, len(index))])
+        weight = max(len(device) / _SAMPLE, 1)
+        rows = self._random.integers(len(device), size=_SAMPLE) if weight > 1 else slice(None)
+        own, v_ang = codes[device[rows]], v_ang[rows]
+        largest = np.maximum(np.abs(v_ang), np.abs(i_ang[rows]))
         # Beyond two turns a value is a marker for no data.
-        sound = (np.abs(v_ang) <= 720) & (np.abs(i_ang) <= 720)
-        if sound.any():
-            seen, v_ang = self._seen.setdefault(device, _Seen()), v_ang[sound]
-            seen.frames += len(v_ang) * weight
-            seen.largest = max(seen.largest, np.abs(v_ang).max(), np.abs(i_ang[sound]).max())
-            away = np.abs((v_ang + 180) % 360 - 180)
-            seen.low, seen.high = min(seen.low, away.min()), max(seen.high, away.max())
-
-    def sample(self, frames: Frames, watched: list[bool]) -> None:
-        """See some rows of a batch, for the devices that are `watched`."""
-        weight = -(-len(frames) // _SAMPLE)
-        if weight > 1:
-            frames = frames.rows(self._random.integers(len(frames), size=len(frames) // weight))
-        if len(self._seen) >= sum(watched) and not self._suspects():
-            return
-        for code in np.unique(frames.device).tolist():
-            if watched[code]:
-                own = frames.values[frames.device == code]
-                self.see(frames.devices[code], own[:, 1], own[:, 3], weight)
+        sound = (own >= 0) & (largest <= 720)
+        own, away = own[sound], np.abs((v_ang[sound] + 180) % 360 - 180)
+        np.add.at(self._frames, own, weight)
+        for most, values in zip(self._most, (largest[sound], away, 180 - away), strict=True):
+            np.maximum.at(most, own, values)
 
     def check(self) -> None:
         """In degrees, some current is far from zero, and all voltages turn together."""
-        suspects, seen = self._suspects(), self._seen
-        if len(suspects) < max(len(seen), 2):
-            turning = [own.frames for own in seen.values() if own.high - own.low > 90]
-            suspects = [s for s in suspects if turning and 2 * seen[s].frames > max(turning)]
-        if suspects:
+        largest, from_zero, from_half = self._most
+        suspect = (largest > 0) & (largest <= _FULL_TURN)
+        if suspect.sum() < max((largest > 0).sum(), 2):
+            turning = from_zero + from_half - 180 > 90
+            suspect &= turning.any() & (2 * self._frames > self._frames[turning].max(initial=0))
+        if suspect.any():
+            names = listed((name for name, code in self._index.items() if suspect[code]), 3)
             raise InputError(
-                f"every angle of {listed(suspects, 3)} is within 2 pi of zero, so they seem to be "
-                'radians: give angle_unit = "radians" or "degrees" in [[device]], with id = "*" '
-                "for all devices"
+                f"every angle of {names} is within 2 pi of zero, so they seem to be radians: give "
+                'angle_unit = "radians" or "degrees" in [[device]], with id = "*" for all devices'
             )
-
-    def _suspects(self) -> list[str]:
-        return [name for name, own in self._seen.items() if 0 < own.largest <= _FULL_TURN]

@@ -51,9 +51,7 @@ class Labels:
 
     def _split(self, label: str) -> tuple[str, str] | None:
         converter = self._converter
-        if meaning_of(label):
-            return None
-        if owners := converter.owners(label):
+        if not meaning_of(label) and (owners := converter.owners(label)):
             return (next(iter(owners)), label) if len(owners) == 1 and not self._own else None
         name, unit = split_unit(label)
         unit = f" ({unit})" if unit else ""
@@ -62,6 +60,10 @@ class Labels:
         # The longest channel first, with the source before it or else behind it.
         splits = [(a, b) for a, b in [*halves, *((b, a) for a, b in reversed(halves))] if a and b]
         known = [(a, b) for a, b in splits if converter.sources.find(a)]
+        if meaning_of(label):
+            # The 2 of v_mag_2 is a phase, unless it is a device and the file is nobody's own.
+            whole = [(a, b + unit) for a, b in known if meaning_of(b) and not self._own]
+            return whole[0] if whole else None
         for source, channel in [*known, *splits]:
             if converter.wants(channel):
                 return source, channel + unit

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,11 +16,29 @@ from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.labels import Labels
 from dlmp.streamer.recording.writer import VALUES
+from dlmp.streamer.tables.header import Header
 from dlmp.streamer.tables.rows import Rows, Sheet
 from dlmp.streamer.text import listed
 
 _DEVICE = ("device", "device_id", "device_name", "pmu", "pmu_id", "station", "meter", "sensor")
-_TAG = ("channel", "tag", "tag_name", "signal", "point", "measurement", "variable", "name")
+_TAG = (
+    "channel",
+    "tag",
+    "tag_name",
+    "signal",
+    "point",
+    "phasor",
+    "measurement",
+    "variable",
+    "name",
+)
+_VALUE_COLUMNS = (
+    {"": ("value", "values", "val", "reading")},
+    {"mag": ("magnitude", "mag", "rms"), "ang": ("angle", "ang", "phase_angle")},
+    {"mag": ("magnitude", "mag", "rms"), "phase": ("phase",)},
+    {"re": ("real", "re"), "im": ("imag", "imaginary")},
+)
+_NO_PHASES = ("n", "neutral", "total")
 _DOUBTED = re.compile(r"(?i)bad|invalid|questionable|uncertain|suspect")
 
 
@@ -30,19 +49,22 @@ class Layout:
         self.sheet = sheet
         header, self._converter = sheet.header, converter
         self._labels = Labels(sheet.path, converter)
-        self._value = header.find("value", "values", "val", "reading")
         self._device = header.find(*filter(None, [options.device_column]), *_DEVICE)
-        self._tag = None if self._value is None else header.find(*_TAG)
-        if self._value is None and self._device is None:
-            self._device = header.find("name", "id")
         self._quality = header.find("quality", "status")
-        self._unit = None if self._value is None else header.find("unit", "units")
-        used = {self._device, self._tag, self._quality, self._unit, *sheet.time_columns}
+        used = {self._device, self._quality, *sheet.time_columns}
         rest = [k for k, name in enumerate(header.names) if k not in used and name]
-        self.series = self._value is not None and not any(meaning_of(header.names[k]) for k in rest)
-        """True where a row holds one value, so that a frame's channels must be joined by time."""
+        named = any(meaning_of(header.names[k]) for k in rest)
+        self._values = {} if named else _value_columns(header)
+        self._tag = header.find(*_TAG) if self._values else None
+        self._unit = header.find("unit", "units") if self._values else None
+        if not self._values and self._device is None:
+            self._device = header.find("name", "id")
+        self._phase = None if "phase" in self._values.values() else header.find("phase")
+        rest = [k for k in rest if k not in (self._device, self._phase)]
+        self.scattered = bool(self._values) or self._phase is not None
+        """True where a frame's channels lie in several rows, and must be joined by time."""
         self._columns: dict[str, list[tuple[int, str]]] = defaultdict(list)
-        for place in [] if self.series else rest:
+        for place in [] if self._values else rest:
             name = header.names[place]
             source, channel = ("", name) if self._device is not None else self._labels.column(name)
             if any(channel == other for _, other in self._columns[source]) and converter.wants(
@@ -50,12 +72,13 @@ class Layout:
             ):
                 raise InputError(f"{header.where}: two columns are named {name!r}: remove one")
             self._columns[source].append((place, channel))
-        if not self.series and not rest:
+        if not rest:
             raise InputError(f"{header.where}: {listed(header.names)} hold no readings: add them")
         wanted = {squeezed(n): k for k, n in self._columns.get("", []) if converter.wants(n)}
         self._standard = [wanted.get(squeezed(name), -1) for name in VALUES]
         self.standard = (
             self._device is not None
+            and not self.scattered
             and len([n for _, n in self._columns.get("", []) if converter.wants(n)]) == len(VALUES)
             and all(k >= 0 and not split_unit(header.names[k])[1] for k in self._standard)
         )
@@ -74,8 +97,21 @@ class Layout:
         return Frames(names, codes, time_ns, values)
 
     def readings(self, rows: Rows) -> Iterator[Readings]:
+        if self._phase is None:
+            yield from self._readings(rows)
+            return
+        phases, codes = rows.names(self._phase)
+        for own in groups(codes):
+            phase = phases[codes[own[0]]]
+            if meaning_of(f"v {phase}") is None and squeezed(phase) not in _NO_PHASES:
+                rows.refuse(codes == codes[own[0]], self._phase, "is no phase: write A, B or C")
+            for found in self._readings(rows.take(own)):
+                channels = {_on_phase(key, phase): value for key, value in found.channels.items()}
+                yield replace(found, channels=channels)
+
+    def _readings(self, rows: Rows) -> Iterator[Readings]:
         time_ns, doubted = rows.times_ns(), self._doubted(rows)
-        if self.series:
+        if self._values:
             yield from self._series(rows, time_ns, doubted)
             return
         for source, columns in self._columns.items():
@@ -98,7 +134,6 @@ class Layout:
             yield _readings(source, time_ns, channels, np.flatnonzero(filled | unread))
 
     def _series(self, rows: Rows, time_ns: Integers, doubted: Mask | None) -> Iterator[Readings]:
-        assert self._value is not None
         keys = [
             (("",), np.zeros(len(rows), np.int64))
             if place is None
@@ -113,14 +148,19 @@ class Layout:
             if not (source and name):
                 label = source or name
                 source, name = self._labels.column(label) if label else self._labels.file()
-            unit = unit or split_unit(self.sheet.header.names[self._value])[1]
-            channel = f"{name} ({unit})" if unit and not split_unit(name)[1] else name
-            parts = {"": np.full(len(own), np.nan)}
-            if self._converter.wants(name):
-                parts = _parts(
-                    rows.take(own), self._value, None if doubted is None else doubted[own], name
-                )
-            yield Readings(source, time_ns[own], {Channel(channel, p): v for p, v in parts.items()})
+            name, stated = split_unit(name)
+            cells, bad = rows.take(own), None if doubted is None else doubted[own]
+            channels = {}
+            for place, part in self._values.items():
+                # A row's unit is its magnitude's, where the angle stands beside it.
+                own_unit = "" if part in ("ang", "phase") else stated or unit
+                own_unit = own_unit or split_unit(self.sheet.header.names[place])[1]
+                channel = _with_unit(f"{name} {part}".strip(), own_unit)
+                parts = {"": np.full(len(own), np.nan)}
+                if self._converter.wants(channel):
+                    parts = _parts(cells, place, bad, name)
+                channels |= {Channel(channel, key): values for key, values in parts.items()}
+            yield Readings(source, time_ns[own], channels)
 
     def _doubted(self, rows: Rows) -> Mask | None:
         """The rows that a historian marks as bad."""
@@ -128,6 +168,28 @@ class Layout:
             return None
         names, codes = rows.names(self._quality, blanks=True)
         return np.array([bool(_DOUBTED.match(name)) for name in names])[codes]
+
+
+def _value_columns(header: Header) -> dict[int, str]:
+    """The columns that hold the channel that a row or the file names, with the part of each."""
+    for parts in _VALUE_COLUMNS:
+        places = {header.find(*names): part for part, names in parts.items()}
+        if None not in places:
+            return {place: part for place, part in places.items() if place is not None}
+    return {}
+
+
+def _on_phase(channel: Channel, phase: str) -> Channel:
+    name, unit = split_unit(channel.name)
+    if (meaning := meaning_of(name)) and not meaning.phase:
+        name = " ".join(filter(None, (meaning.quantity, phase, meaning.part, meaning.unit)))
+    elif meaning is None:
+        name = f"{name} {phase}"
+    return replace(channel, name=_with_unit(name, unit))
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
 
 
 def groups(codes: Integers) -> list[Integers]:

@@ -135,7 +135,7 @@ class _Reader:
                 known = self._converter.sources.find(readings.source)
                 readings = replace(readings, source=known or readings.source)
                 whole = self._converter.suffices(readings.source, readings.channels)
-                if whole and not (layout.series and self._converter.devices(readings.source)):
+                if whole and not (layout.scattered and self._converter.devices(readings.source)):
                     self._convert(readings)
                     continue
             if self._configured or any(self._converter.wants(c.name) for c in readings.channels):
@@ -153,7 +153,7 @@ class _Reader:
             plain = len(devices) == 1 and not _corrects(devices[0]) and not devices[0].channels
             names.append(devices[0].id if plain else self._stranger(source))
             kept.append(plain or not devices)
-            watched.append(plain and devices[0].angle_unit is None)
+            watched.append(devices[0].id if plain and devices[0].angle_unit is None else None)
             if not kept[-1]:
                 own = frames.rows(frames.device == code)
                 readings = Readings(
@@ -163,7 +163,7 @@ class _Reader:
                     self._add(self._converter.convert(device, readings))
         frames = replace(frames, devices=tuple(names))
         if self._configured:
-            self._converter.radians.sample(frames, watched)
+            self._converter.radians.see(watched, frames.device, *frames.values.T[1::2])
         return frames if all(kept) else frames.rows(np.array(kept)[frames.device])
 
     def _on_standard(self, device: DeviceTable) -> DeviceTable:

@@ -15,6 +15,7 @@ import numpy as np
 from dlmp.estimators.arrays import Integers
 from dlmp.market.errors import InputError
 from dlmp.streamer.c37118.capture import Capture, is_capture
+from dlmp.streamer.c37118.data import Values
 from dlmp.streamer.channels.converter import Converter, Readings
 from dlmp.streamer.config.field import DeviceTable, RecordingTable
 from dlmp.streamer.recording.folders import recording_files
@@ -163,15 +164,12 @@ class Survey:
             self._stations += len(readings.time_ns)
             self._see(readings)
         self._captured += capture.data_frames
-        for (host, id_code), config in capture.configurations.items():
+        for (host, id_code), first in capture.firsts.items():
             self.streams[host, id_code] = {
                 "host": host or None,
                 "id_code": id_code,
-                "time_base": config.time_base,
-                "stations": [
-                    {"name": s.name, "id_code": s.id_code, "nominal_hz": s.nominal_hz}
-                    for s in config.stations
-                ],
+                "time_base": first.config.time_base,
+                "stations": [_station(first.values(k)) for k in range(len(first.config.stations))],
             }
 
     def _table(self, path: Path, stream: io.BufferedReader) -> None:
@@ -185,7 +183,7 @@ class Survey:
         for rows in read_stream(path, stream, self.options):
             layout = layout or Layout(rows.sheet, self.options, self._converter)
             for readings in layout.readings(rows):
-                if not layout.series and self._whole(readings):
+                if not layout.scattered and self._whole(readings):
                     self._see(readings)
                     continue
                 # An unknown channel is not read, but its instants count.
@@ -216,3 +214,27 @@ class Survey:
         device.usable += len(values)
         device.volts += float(values[:, 0].sum())
         device.amperes += float(values[:, 2].sum())
+
+
+def _station(values: Values) -> dict[str, Any]:
+    """A station, with what it read in its first frame."""
+    station, phasors = values.station, values.phasors[0]
+    return {
+        "name": station.name,
+        "id_code": station.id_code,
+        "nominal_hz": station.nominal_hz,
+        "frequency_hz": _rounded(values.frequency_hz[0]),
+        "phasors": [
+            {
+                "name": phasor.name,
+                "unit": "V" if phasor.quantity == "v" else "A",
+                "magnitude": _rounded(np.abs(value)),
+                "degrees": _rounded(np.angle(value, deg=True)),
+            }
+            for phasor, value in zip(station.phasors, phasors, strict=True)
+        ],
+    }
+
+
+def _rounded(value: float) -> float | None:
+    return round(float(value), 3) if math.isfinite(value) else None

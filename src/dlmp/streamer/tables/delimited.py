@@ -104,7 +104,8 @@ def _find_layout(
             names.append("")
         elif len(cells) == len(names) - 1 and not names[-1]:
             names.pop()
-    sheet = Sheet(path, Header(f"{path}, line {first + top}", tuple(names)), options)
+    header = Header(f"{path}, line {first + top}", tuple(names), " ".join(lines[:top]))
+    sheet = Sheet(path, header, options)
     return _Layout(sheet, separator, lines[top]), start
 
 

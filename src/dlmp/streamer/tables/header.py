@@ -26,6 +26,8 @@ class Header:
     """The file, and the line if it has lines."""
     names: tuple[str, ...]
     """A unit from a row of units stands in brackets behind its name."""
+    title: str = ""
+    """The lines above it."""
 
     def find(self, *aliases: str) -> int | None:
         """The column with the first of these names that occurs."""

@@ -91,18 +91,24 @@ class Numbers:
         # With both marks the last is the decimal one, and a mark that repeats is not.
         point = matches(text, _grouped(",") + r"(\.\d*|,\d{3})$")
         comma = matches(text, _grouped(".") + r"(,\d*|\.\d{3})$")
-        lone = {mark: matches(text, rf"^[+-]?\d*[{mark}]\d*([eE][+-]?\d+)?$") for mark in ".,"}
+        lone = {mark: matches(text, _lone(mark)) for mark in ".,"}
         either = {mark: lone[mark] & matches(text, _grouped(mark) + "$") for mark in ".,"}
+        self._shown |= {mark for mark, cells in ((".", point), (",", comma)) if cells.any()}
         if self._stated:
+            # One setting serves several files, so what a file shows of itself comes first.
             other = "," if self._stated == "." else "."
+            self._shown |= {self._stated} if lone[self._stated].any() else set()
+            columns = [text, *others] if either[other].any() else [text]
+            self._shown |= {mark for mark in ".," if _shows(mark, columns)}
+            if self._shown == {other}:
+                either[other][:] = False
+            elif other in self._shown or (other == "." and not self._shown):
+                refuse(either[other], "may have decimals or thousands: leave out thousands marks")
             point |= either[","] & (other == ",")
-            comma |= either["."] & (other == ".")
-            comma |= lone[","] & ~point
+            comma |= either["."] & (other == ".") | lone[","] & ~point
         else:
-            if lone["."].any() or point.any():
-                self._shown.add(".")
-            if comma.any() or _shows_comma([text, *others] if lone[","].any() else []):
-                self._shown.add(",")
+            self._shown |= {"."} if lone["."].any() else set()
+            self._shown |= {","} if lone[","].any() and _shows(",", [text, *others]) else set()
             if len(self._shown) == 2:
                 why = f"is in a file with both decimal points and decimal commas: {_STATE}"
                 refuse(lone["."] | lone[","] | point | comma, why)
@@ -114,12 +120,14 @@ class Numbers:
         return pc.if_else(comma, swapped, text)
 
 
-def _shows_comma(columns: Sequence[pa.Array]) -> bool:
-    for text in (as_text(cells) for cells in columns if is_text(cells)):
-        commas = matches(text, r"^[+-]?\d*,\d*([eE][+-]?\d+)?$")
-        if (commas & ~matches(text, _grouped(",") + "$")).any():
-            return True
-    return False
+def _lone(mark: str) -> str:
+    return rf"^[+-]?\d*[{mark}]\d*([eE][+-]?\d+)?$"
+
+
+def _shows(mark: str, columns: Sequence[pa.Array]) -> bool:
+    """Whether some cell has a mark that can only be a decimal one."""
+    texts = (as_text(cells) for cells in columns if is_text(cells))
+    return any((matches(t, _lone(mark)) & ~matches(t, _grouped(mark) + "$")).any() for t in texts)
 
 
 def _tidy(text: pa.Array) -> pa.Array:

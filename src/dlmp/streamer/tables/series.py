@@ -14,7 +14,23 @@ from dlmp.streamer.text import folded, listed, quoted
 
 _PRICE = re.compile(r"(?:spot |wholesale |day ahead )?(?:price|lmp)( .*wh)?")
 _PER_ENERGY = re.compile(r"(?:(.*?) ?(?:per)? ?)([mk])wh")
-_CENTS = ("c", "ct", "cent", "cents", "p", "pence", "øre", "öre", "ore", "eurct", "usc")
+_CENTS = (
+    "c",
+    "ct",
+    "cent",
+    "cents",
+    "p",
+    "pence",
+    "øre",
+    "öre",
+    "ore",
+    "eurct",
+    "usc",
+    "eurocent",
+    "centimes",
+    "rp",
+    "gbx",
+)
 
 
 def price_column(rows: Rows) -> Reals:
@@ -26,14 +42,26 @@ def price_column(rows: Rows) -> Reals:
         raise InputError(f"{header.where}: several columns hold a price ({names}): keep one")
     place = next(iter(found)) if found else header.require("price", "value")
     stated = (found[place][1] or "" if found else "") + split_unit(header.names[place])[1]
+    if not stated and (column := header.find("unit", "units")) is not None:
+        units, codes = rows.names(column)
+        return rows.numbers(place) * np.array([_to_mwh(header.where, u) for u in units])[codes]
+    if not stated and "kwh" in folded(header.title):
+        raise InputError(
+            f"{header.where}: the title speaks of kWh, and prices are read per MWh: state the "
+            "unit in the column's name, as in price (EUR/kWh)"
+        )
+    return rows.numbers(place) * _to_mwh(header.where, stated)
+
+
+def _to_mwh(where: str, stated: str) -> float:
     unit = words(stated.replace("¢", " ct ")) if stated.strip("-") else "mwh"
     if not (per := _PER_ENERGY.fullmatch(unit)):
         raise InputError(
-            f"{header.where}: the price's unit {quoted(stated)} is not known: write it as "
+            f"{where}: the price's unit {quoted(stated)} is not known: write it as "
             "price (EUR/MWh), price (USD/kWh) or price (ct/kWh)"
         )
     cents = set(per[1].split()) & set(_CENTS)
-    return rows.numbers(place) * ((1000 if per[2] == "k" else 1) / (100 if cents else 1))
+    return (1000 if per[2] == "k" else 1) / (100 if cents else 1)
 
 
 def forecast_rows(rows: Rows) -> Iterator[tuple[list[str], Integers, Complexes]]:
