@@ -138,6 +138,12 @@ def test_each_user_writes_and_reads_its_own_topics_and_no_others(broker, certs):
         assert topics(peers[name].heard, "dlmp") == reads
 
 
+def test_a_daemon_that_the_acl_keeps_from_publishing_says_so(broker, certs, tmp_path, caplog):
+    config = changed(Market(tmp_path).config, mqtt=files(certs, "operator"))
+    with running(config, broker, state=tmp_path / "state"):
+        wait_for(lambda: "a publication failed: Not authorized" in caplog.text)
+
+
 def test_the_market_runs_over_tls(broker, certs, tmp_path):
     market = Market(tmp_path)
     config = changed(market.config, mqtt=files(certs, "dlmp"))

@@ -164,6 +164,21 @@ def live(rig, market, clock, until):
         rig.feed(market.messages(now))
 
 
+def test_a_minutes_batch_is_not_late_by_the_wall_clock(market, state):
+    with Rig(market.config, state, clock := FakeWall(6, at(0))) as rig:
+        for minute in range(1, 16):
+            clock.run_to(at(minute / 15) - timedelta(seconds=15))
+            rig.feed()
+            clock.run_to(at(minute / 15))
+            rig.feed(market.messages(at(minute / 15)))
+        assert not rig.pipeline.drops.total()
+        # With no more frames, each period still gets its price, on time.
+        for period in (1, 2, 3):
+            clock.run_to(at(period) + timedelta(seconds=4))
+            rig.feed()
+            assert rig.store.last() == at(period)
+
+
 def test_a_step_of_the_clock_alone_moves_no_clearing(market, state):
     with Rig(market.config, state, clock := FakeWall(6, at(0))) as rig:
         live(rig, market, clock, at(1))

@@ -60,7 +60,7 @@ class MqttTable(Table):
     buffer_mb: float = Field(default=256, gt=0, le=1e6)
     """The most memory for messages that wait during a solve. Any more are dropped and counted."""
     device_mb_per_minute: float = Field(default=60, gt=0, le=1e6)
-    """With the wall clock, the most that one device may send. 240 frames a second need 5."""
+    """With the wall clock, the most that one device may send. 240 frames a second need 2."""
 
     @field_validator("broker")
     @classmethod

@@ -79,6 +79,13 @@ class _Client(aiomqtt.Client):
         if message.qos and self.session:
             self.session.unconfirmed(message.mid)
 
+    def _on_publish(self, client: Any, userdata: Any, mid: int, code: Any, *more: Any) -> None:  # type: ignore[override]
+        # MQTT 5 tells of a message that the ACL kept out, and aiomqtt would call it delivered.
+        if not code.is_failure:
+            super()._on_publish(client, userdata, mid, code, *more)
+        elif not self._disconnected.done():
+            self._disconnected.set_exception(aiomqtt.MqttError(f"a publication failed: {code}"))
+
     def _on_disconnect(self, *arguments: Any, **named: Any) -> None:
         # aiomqtt would wait out its timeout for the greeting.
         if not self._connected.done():

@@ -66,10 +66,11 @@ class Link:
     async def run(self) -> None:
         delay, last_fault, version5 = _RETRY_SECONDS[0], "", self._offer5
         while self._farewell is None:
+            began = time.monotonic()
             try:
                 await self._connection(version5)
             except aiomqtt.MqttError as error:
-                if self._post.online:
+                if self._post.online and time.monotonic() > began + _RETRY_SECONDS[1]:
                     delay, last_fault = _RETRY_SECONDS[0], ""
                 fault = str(error.__cause__ or error)
                 old = isinstance(error, ProtocolRefused) and version5 and not self._speaks5

@@ -174,7 +174,10 @@ class Worker:
             message = f"Over a day has passed: the periods since {since} are not cleared."
             self._start_afresh(from_ns(now_ns), message)
         self._reached_ns = max(now_ns, reached_ns)
-        return now_ns - self._wait_ns
+        # Only a boundary is a deadline. Until then a device's batch is waited for.
+        due_ns = now_ns - self._wait_ns
+        complete_ns = max(self._pipeline.data_time_ns or 0, due_ns - lateness_ns)
+        return max(min(due_ns, complete_ns), due_ns - due_ns % self._period_ns)
 
     def _start_afresh(self, at: datetime, message: str) -> None:
         old = self._pipeline
