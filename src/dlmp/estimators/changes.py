@@ -1,59 +1,151 @@
-"""Finding switchings: jumps in voltages and line currents that the currents do not explain."""
+"""Finding changes in the network: jumps that the currents do not explain, and that last."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.estimators.circuit import Circuit
 from dlmp.estimators.window import Window
 
-MIN_ROWS = 8
+Kind: TypeAlias = Literal["switching", "tap", "capacitor"]
+
+MIN_ROWS = 10
 # In standard deviations. Gaussian noise reaches it less than once in 1e20 tries.
 THRESHOLD = 7.0
 # A smaller jump moves no price, and clean data would otherwise alarm on rounding.
 VOLTAGE_FLOOR_PU = 1e-5
+CURRENT_FLOOR = 1e-4
 # The share of a step's effect that a slope learnt from small movements may miss.
 SLOPE_TOLERANCE = 0.1
+# How far slopes may be from zero, in the usual drop per unit of load, or from a fitted model's.
+UNKNOWN_SLOPES, KNOWN_SLOPES = 10.0, 0.2
+SMALLEST_TAP_PU = 2e-3
+SMALLEST_CAPACITOR = 0.005
 
 
 @dataclass(frozen=True)
 class Change:
     time_ns: int
     """The first sample after it."""
-    kind: Literal["switching", "tap", "capacitor", "load_step"]
+    kind: Kind
     element: str
     """The bus or line where it shows most."""
     confirmed: bool
     """False until a further sample shows that it lasts."""
 
 
-def find_changes(window: Window) -> list[Change]:
-    """The changes within a short window with no missing sample."""
+def find_change(window: Window, model: Circuit | None = None) -> Change | None:
+    """The first change within a short window with no missing sample.
+
+    A model of the same meters helps to see one that comes with a step in the dispatch.
+    """
     if len(window) < MIN_ROWS or len(window.buses) < 2:
-        return []
+        return None
     window = window.unshifted()
-    moves = np.diff(window.current, axis=0)
-    rises = np.diff(window.voltage[:, 1:] - window.voltage[:, :1], axis=0)
-    spread = _spread(rises) + VOLTAGE_FLOOR_PU
-    reach = abs(window.voltage - window.voltage[:, :1]).max() / abs(window.current).sum(1).mean()
-    kernel = moves @ moves.conj().T * (10 * reach / np.median(spread)) ** 2
-    precision = np.linalg.inv(kernel + np.eye(len(moves)))
-    leverage = precision.diagonal().real[:, None]
-    misses = precision @ rises / leverage
-    allowed = THRESHOLD * spread / np.sqrt(leverage) + SLOPE_TOLERANCE * abs(rises - misses)
-    score = abs(misses) / allowed
-    row, column = np.unravel_index(score.argmax(), score.shape)
-    if score[row, column] < 1:
-        return []
-    return [
-        Change(
-            int(window.time_ns[row + 1]),
-            "switching",
-            window.buses[column + 1],
-            row < len(moves) - 1,
+    if model is not None and (model.buses, model.lines) != (window.buses, window.lines):
+        model = None
+    misses, allowed = _unexplained(window, model)
+    source = np.diff(window.voltage[:, 0].real)
+    hidden = np.diff(window.current.sum(axis=1))
+    usual = np.array([_spread(source + 0j), _spread(hidden)])
+    turnover = abs(window.current).sum(axis=1).mean()
+    # Each column is a jump, as a multiple of what is allowed.
+    jumps = np.column_stack(
+        [
+            misses / allowed,
+            source / max(THRESHOLD * usual[0], SMALLEST_TAP_PU),
+            hidden.imag / max(THRESHOLD * usual[1], SMALLEST_CAPACITOR * turnover),
+        ]
+    )
+    jumps[:, -1] *= abs(hidden.imag) > 3 * abs(hidden.real) + _shunted(window)
+    raw = np.column_stack([misses, source, hidden.imag])
+    # A change also spoils what is predicted for other rows, so only the clearest is believed.
+    row, column = divmod(int(abs(jumps).argmax()), jumps.shape[1])
+    if abs(jumps[row, column]) <= 1:
+        return None
+    before, jump, after = np.pad(raw[:, column], 1)[row : row + 3]
+    if min(abs(jump + before), abs(jump + after)) < abs(jump) / 3:
+        spike = row + (abs(jump + after) < abs(jump + before))
+        return find_change(window.rows(np.arange(len(window)) != spike), model)
+    # A sample that averages across the change shows a part of it, and its neighbour the rest.
+    first, last = (
+        row + side * bool((part / jump).real > 0.02 and abs(jumps[row + side, column]) > 0.5)
+        for side, part in ((-1, before), (1, after))
+    )
+    rows = slice(first, last + 1)
+    kind, element = _describe(window, misses[rows].sum(axis=0), allowed[row], jumps[rows])
+    earlier = find_change(window.rows(slice(first + 1)), model)
+    if earlier is not None:
+        return replace(earlier, confirmed=True)
+    return Change(int(window.time_ns[last + 1]), kind, element, last < len(raw) - 1)
+
+
+def _shunted(window: Window) -> Reals:
+    """How far the unmetered current may follow from steps in the metered ones, through taps."""
+    return np.asarray(0.1 * abs(np.diff(window.current[:, 1:], axis=0)).sum(axis=1))
+
+
+def _unexplained(window: Window, model: Circuit | None) -> tuple[Complexes, Reals]:
+    """Each row's move in drops and line currents less what other rows predict, and its bound."""
+    nodes = len(window.buses) - 1
+    drop = window.voltage[:, 1:] - window.voltage[:, :1]
+    outputs = np.hstack([drop, window.line_current])
+    moves, rises = np.diff(window.current, axis=0), np.diff(outputs, axis=0)
+    floor = np.append(
+        np.full(nodes, VOLTAGE_FLOOR_PU),
+        CURRENT_FLOOR * (abs(window.line_current).mean(axis=0) + abs(window.current).mean()),
+    )
+    spread = _spread(rises) + floor
+    reach = UNKNOWN_SLOPES * abs(drop).max() / (abs(window.current).sum(axis=1).mean() + 1e-9)
+    rest = rises.copy()
+    if model is not None:
+        rest[:, :nodes] -= moves @ model.impedance[1 : nodes + 1].T
+        reach = KNOWN_SLOPES * abs(model.impedance).max()
+    misses, allowed = np.empty_like(rises), np.empty(rises.shape)
+    inner = moves @ moves.conj().T
+    for part, slope in ((slice(nodes), reach), (slice(nodes, None), 1.0)):
+        if not len(spread[part]):
+            continue
+        usual = np.median(spread[part])
+        precision = np.linalg.inv(inner * (slope / usual) ** 2 + np.eye(len(moves)))
+        leverage = precision.diagonal().real[:, None]
+        misses[:, part] = precision @ rest[:, part] / leverage
+        doubt = np.sqrt(np.maximum(1 / leverage - 1, 0))
+        allowed[:, part] = THRESHOLD * np.hypot(
+            spread[part], np.maximum(spread[part], usual) * doubt
         )
-    ]
+    allowed += SLOPE_TOLERANCE * abs(rises - misses)
+    # Where no power steps, the slopes do not matter, however little is known of them.
+    power, hidden = np.diff(window.injection[:, 1:], axis=0), moves.sum(axis=1)
+    negligible = 0.2 * np.linalg.norm(_spread(power)) + 1e-9
+    steady = (abs(power) < np.maximum(THRESHOLD * _spread(power), negligible)).all(axis=1)
+    steady &= abs(hidden) < THRESHOLD * _spread(hidden) + negligible
+    plain = steady[:, None] & (THRESHOLD * 1.5 * spread < allowed)
+    return np.where(plain, rises, misses), np.where(plain, THRESHOLD * 1.5 * spread, allowed)
+
+
+def _describe(
+    window: Window, miss: Complexes, allowed: Reals, jumps: Complexes
+) -> tuple[Kind, str]:
+    nodes, size = len(window.buses) - 1, abs(jumps).max(axis=0)
+    names = (*window.buses[1:], *window.lines)
+    worst = int(abs(miss[:nodes]).argmax())
+    step = miss[worst]
+    if size[-1] > 1:
+        return "capacitor", names[worst]
+    if size[:-2].max() <= 1:
+        return "tap", window.buses[0]
+    # A tap adds one real amount to all that it feeds, and moves no current to another line.
+    slack = allowed[:nodes] + 0.1 * abs(step)
+    level = np.minimum(abs(miss[:nodes]), abs(miss[:nodes] - step)) < slack
+    carried = 3 * abs(step) * abs(window.line_current).mean(axis=0)
+    rerouted = abs(miss[nodes:]) > allowed[nodes:] + carried
+    real = abs(step.real) > SMALLEST_TAP_PU and abs(step.imag) < 0.08 * abs(step)
+    if real and level.all() and not rerouted.any():
+        return "tap", names[worst]
+    return "switching", names[int((abs(miss) / allowed).argmax())]
 
 
 def _spread(values: Complexes) -> Reals:

@@ -1,4 +1,4 @@
-"""From samples with holes to the complete ones that a fit needs."""
+"""From samples with holes and spikes to the complete ones that a fit needs."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from dlmp.estimators.window import Window
 WHOLE_SHARE = 0.7
 LONGEST_BRIDGE = 3
 STEP_SIZE = 6.0
+SPIKE_SIZE = 15.0
 
 
 def present(window: Window) -> Mask:
@@ -53,3 +54,18 @@ def complete(window: Window) -> Window:
         line_current=current[:, count:],
     )
     return filled.rows((bridged & level & steady).all(axis=1) & known[:, 0])
+
+
+def without_spikes(window: Window) -> Window:
+    """Drop each complete row in which a channel stands far from two neighbours that agree."""
+    if len(window) < 8:
+        return window
+    source = window.voltage[:, :1]
+    drops = np.hstack([window.voltage[:, 1:], window.line_voltage]) - source
+    values = np.hstack([source, drops, window.current, window.line_current])
+    usual = np.median(abs(np.diff(values, axis=0)), axis=0) + 1e-5
+    # The first row has its neighbours on one side. The last may be a step, so it stays.
+    one, other = np.vstack([values[2:3], values[:-2]]), values[1:]
+    away = abs(values[:-1] - (one + other) / 2)
+    spike = (away > SPIKE_SIZE * usual) & (abs(one - other) < away / 3)
+    return window.rows(np.append(~spike.any(axis=1), True))

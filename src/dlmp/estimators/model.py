@@ -87,6 +87,8 @@ class Estimate:
     """Other models that fit the samples as well. Their prices' spread is the standard error."""
     doubts: tuple[str, ...] = ()
     """Reasons to trust the model less than its draws suggest."""
+    validated: bool = True
+    """False if the model failed the estimator's own test. It then gives no setpoints."""
 
 
 class Estimator(Protocol):

@@ -45,7 +45,7 @@ class PlsEstimator:
             raise ModelError("too little excitation: a voltage does not move")
         components, unexplained = _validate(state, power)
         slopes = _nested_slopes(state, power, components)[-1]
-        doubts = ()
+        doubts: tuple[str, ...] = ()
         if unexplained > UNEXPLAINED_LIMIT or components < regressors:
             doubts = (
                 f"pls is unreliable here: {components} of {regressors} components leave "
@@ -55,6 +55,7 @@ class PlsEstimator:
             model=_invert(recent, state.mean(axis=0), power.mean(axis=0), slopes),
             unmetered=np.zeros(len(window), dtype=complex),
             doubts=doubts,
+            validated=unexplained <= UNEXPLAINED_LIMIT,
         )
 
 

@@ -2,31 +2,31 @@
 
 import time
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from dlmp.estimators.changes import Change
-from dlmp.estimators.model import GridModel, ModelError
+from dlmp.estimators.model import GridModel
 from dlmp.estimators.window import Window
 from dlmp.market.case import Case
-from dlmp.market.clearing import Clearing, Flag, Quality
-from dlmp.market.errors import ClearingError
-from dlmp.market.participants import FlexibleLoad
+from dlmp.market.clearing import Clearing
 from dlmp.streamer.align import Aligner
-from dlmp.streamer.basis import Basis, flat_clearing, published
+from dlmp.streamer.basis import Basis, published
 from dlmp.streamer.book import Book
 from dlmp.streamer.config import Config
-from dlmp.streamer.config.root import UNMETERED
+from dlmp.streamer.decider import Decider, Guard, Held
 from dlmp.streamer.events import Event
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.plugins import make_estimator, make_policy
+from dlmp.streamer.loads import Memory
+from dlmp.streamer.own_power import Expected
 from dlmp.streamer.schedule import Schedule
-from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns
-from dlmp.streamer.tracker import Tracker
+from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, iso
+from dlmp.streamer.tracker import Findings, Tracker
 
-# How often new samples are searched for a switching.
+# How often new samples are searched for a change in the network.
 SCAN_NS = 30 * SECOND_NS
+# Of a longer past with no samples at all, only so many periods are cleared.
+LONGEST_GAP_PERIODS = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +49,12 @@ class Result:
 class PipelineState:
     """What a pipeline needs to go on, apart from its samples, its schedule and its book."""
 
-    done_ns: int | None = None
+    done_ns: int | None
     """Every boundary up to this instant has been cleared."""
-    changes: tuple[Change, ...] = ()
+    findings: Findings
+    held: Held | None
+    expected: Expected
+    memory: Memory
 
 
 class Pipeline:
@@ -63,31 +66,16 @@ class Pipeline:
         self.config = config
         self.schedule = schedule or Schedule.load(config)
         self.book = book or Book(config)
-        self._policy = make_policy(config)
-        self._tracker = Tracker(config, make_estimator(config))
-        self._aligner = Aligner(config)
+        self.guard: Guard = lambda work: work()
+        """Runs each fit and solve, which have no side effects. It may raise `ClearingError`."""
+        self._aligner, self._tracker = Aligner(config), Tracker(config)
+        self._decider = Decider(config, self.schedule, self.book, self._tracker)
         self._period_ns = duration_ns(config.market.period)
+        sample_ns = duration_ns(config.market.sample)
+        self._scan_ns = max(SCAN_NS // sample_ns, 1) * sample_ns
         self._done_ns: int | None = None
         self._taken_ns = 0
         self._events: list[Event] = []
-
-    def take_samples(self) -> Window | None:
-        """The aligned rows used since the last call, as far as the window still holds them."""
-        if not self._tracker.chunks:
-            return None
-        rows = self._tracker.history().since(self._taken_ns)
-        self._taken_ns = self._done_ns or 0
-        return rows if len(rows) else None
-
-    def state(self) -> PipelineState:
-        return PipelineState(done_ns=self._done_ns, changes=tuple(self._tracker.changes))
-
-    def restore(self, state: PipelineState, samples: Window | None) -> None:
-        """Go on from a state, given the samples of the last `window_minutes` before it."""
-        self._done_ns, self._taken_ns = state.done_ns, state.done_ns or 0
-        self._tracker.changes = list(state.changes)
-        if samples is not None:
-            self._tracker.chunks.append(samples)
 
     @property
     def data_time_ns(self) -> int | None:
@@ -103,78 +91,108 @@ class Pipeline:
         events, self._events = self._events + self._aligner.take_events(), []
         return sorted(events, key=lambda event: event.time)
 
+    def take_samples(self) -> Window | None:
+        """The aligned rows used since the last call, as far as the window still holds them."""
+        rows = self._tracker.since(self._taken_ns)
+        self._taken_ns = self._done_ns or 0
+        return rows
+
+    def state(self) -> PipelineState:
+        decider = self._decider
+        return PipelineState(
+            done_ns=self._done_ns,
+            findings=self._tracker.findings,
+            held=decider.held,
+            expected=decider.own_power.expected,
+            memory=decider.loads.memory,
+        )
+
+    def restore(self, state: PipelineState, samples: Window | None) -> None:
+        """Go on from a state, given the samples of the last `window_minutes` before it."""
+        self._done_ns, self._taken_ns = state.done_ns, state.done_ns or 0
+        self._tracker.findings, self._decider.held = state.findings, state.held
+        self._decider.own_power.expected = state.expected
+        self._decider.loads.restore(state.memory)
+        if samples is not None and len(samples):
+            self._tracker.keep(samples)
+
     def ingest(self, frames: Frames, now_ns: int | None = None) -> None:
         """Take frames in any order. `now_ns` is the wall clock, if there is one."""
         self._aligner.add(frames, now_ns)
 
     def advance(self, now_ns: int) -> list[Result]:
         """Use the samples before `now_ns`, and clear at every boundary up to it."""
-        rows = self._aligner.take(now_ns - now_ns % SCAN_NS)
+        until_ns = now_ns - now_ns % self._period_ns % self._scan_ns
         if self._done_ns is None:
+            rows = self._aligner.take(until_ns)
             if not len(rows):
                 return []
             self._done_ns = int(rows.time_ns[0])
-        results = []
-        while (tick := self._done_ns - self._done_ns % SCAN_NS + SCAN_NS) <= now_ns:
-            due = (rows.time_ns >= self._done_ns) & (rows.time_ns < tick)
-            self._events += self._tracker.add(rows.rows(due))
-            self._done_ns = tick
-            if tick % self._period_ns == 0:
-                results.append(self._clear(tick))
+        else:
+            rows = self._aligner.take(min(self._boundary_after(self._done_ns), until_ns))
+        results, idle = [], 0
+        while self._done_ns < until_ns:
+            boundary_ns = self._boundary_after(self._done_ns)
+            end_ns = min(boundary_ns, until_ns)
+            rows = rows.followed_by(self._aligner.take(end_ns)).since(self._done_ns)
+            if not len(rows) or rows.time_ns[0] >= end_ns:
+                idle += 1
+            else:
+                idle = 0
+            if idle > LONGEST_GAP_PERIODS:
+                rows, idle = self._skip(rows.followed_by(self._aligner.take(until_ns)), until_ns), 0
+                continue
+            self._scan(rows.rows(rows.time_ns < end_ns))
+            self._done_ns = end_ns
+            if end_ns == boundary_ns:
+                results.append(self._clear(boundary_ns))
         return results
 
     def finish(self) -> list[Result]:
         """Clear what remains at the end of a recording."""
+        self._aligner.finish()
         end_ns = self._aligner.end_ns
         return [] if end_ns is None else self.advance(end_ns)
 
+    def _boundary_after(self, time_ns: int) -> int:
+        return time_ns - time_ns % self._period_ns + self._period_ns
+
+    def _skip(self, rows: Window, until_ns: int) -> Window:
+        """Pass over the rest of a long gap, up to the period of the next sample."""
+        assert self._done_ns is not None
+        next_ns = int(rows.time_ns[0]) if len(rows) else until_ns - 1
+        start_ns = max(next_ns - next_ns % self._period_ns, self._done_ns)
+        if start_ns > self._done_ns:
+            message = f"no samples came: nothing is cleared up to {iso(from_ns(start_ns))}"
+            self._events.append(Event(from_ns(self._done_ns), "gap", message))
+        self._done_ns = start_ns
+        return rows
+
+    def _scan(self, rows: Window) -> None:
+        """In the same pieces however the samples came, so that every driver finds the same."""
+        pieces = rows.time_ns % self._period_ns // self._scan_ns
+        for piece in np.unique(pieces):
+            model = self._decider.current_model
+            self._events += self._tracker.add(rows.rows(pieces == piece), model)
+
     def _clear(self, at_ns: int) -> Result:
         started = time.perf_counter()
-        try:
-            model = self._tracker.fit(self._aligner.faults(at_ns)).estimate.model
-            case, basis = self._case(at_ns, model.buses, model.lines), Basis(model=model)
-            clearing = self._policy.clear(case, model)
-        except (ModelError, ClearingError) as error:
-            case = self._case(at_ns, tuple(bus.id for bus in self.config.buses), ())
-            basis = Basis(model=None, flags=(Flag(Quality.FALLBACK, str(error)),))
-            clearing = flat_clearing(case)
-        clearing = published(clearing, basis)
+        self._events += self._tracker.check_wiring(at_ns, self._period_ns)
+        faults = self._tracker.faults(self._aligner.faults(at_ns))
+        decision = self._decider.decide(at_ns, faults, self.guard)
+        clearing = published(decision.clearing, decision.basis)
         self.book.carry(clearing)
-        last = self._tracker.history().since(at_ns - self._period_ns)
-        metered = {
-            bus: complex(column[np.isfinite(column)].mean())
-            for bus, column in zip(last.buses, last.injection.T, strict=True)
-            if np.isfinite(column).any()
-        }
-        return Result(clearing, case, basis, metered, time.perf_counter() - started)
+        self._decider.own_power.expect(decision.case, clearing)
+        metered = self._metered(at_ns, faults)
+        seconds = time.perf_counter() - started
+        return Result(clearing, decision.case, decision.basis, metered, seconds)
 
-    def _case(self, at_ns: int, buses: tuple[str, ...], lines: tuple[str, ...]) -> Case:
-        config = self.config
-        span = (from_ns(at_ns), config.market.period, config.market.horizon_periods)
-        terms = [[unit for unit in row if unit.bus in buses] for row in self.book.terms(*span)]
-        units = terms[0]
-        desired = np.nan_to_num(self.schedule.forecasts([unit.id for unit in units], *span))
-        return Case(
-            start=span[0],
-            period=span[1],
-            buses=buses,
-            price=self.schedule.prices(*span)[0] + 1j * config.substation.price_q,
-            load=np.nan_to_num(self.schedule.forecasts(buses, *span)),
-            unmetered=np.nan_to_num(self.schedule.forecasts([UNMETERED], *span)[:, 0]),
-            participants=tuple(
-                tuple(
-                    replace(unit, desired_mw=power.real, desired_mvar=power.imag)
-                    if isinstance(unit, FlexibleLoad)
-                    else unit
-                    for unit, power in zip(offers, row, strict=True)
-                )
-                for offers, row in zip(terms, desired, strict=True)
-            ),
-            limits=tuple(
-                limit
-                for limit in config.limits
-                if limit.element in (lines if limit.kind.startswith("line") else buses)
-            ),
-            energy_mwh=self.book.energy_mwh(at_ns),
-            scarcity_price=config.market.scarcity_price,
-        )
+    def _metered(self, at_ns: int, faults: dict[str, str]) -> dict[str, complex]:
+        last = self._tracker.since(at_ns - self._period_ns)
+        if last is None:
+            return {}
+        return {
+            bus.id: complex(column[np.isfinite(column)].mean())
+            for bus, column in zip(self.config.buses, last.injection.T, strict=True)
+            if bus.device not in faults and np.isfinite(column).any()
+        }

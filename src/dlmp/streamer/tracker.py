@@ -1,60 +1,194 @@
-"""Keeps the samples of the present topology, and the model that they support."""
+"""Keeps the recent samples, and watches them for changes in the network and in the wiring."""
 
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dlmp.estimators.changes import Change, find_changes
-from dlmp.estimators.gaps import complete, present
-from dlmp.estimators.model import Estimate, Estimator
+from dlmp.estimators.changes import Change, find_change
+from dlmp.estimators.circuit import Circuit
+from dlmp.estimators.gaps import complete, present, without_spikes
+from dlmp.estimators.model import GridModel, ModelError
 from dlmp.estimators.window import Window
+from dlmp.estimators.wiring import flips, reversed_buses
 from dlmp.streamer.config import Config
 from dlmp.streamer.events import Event
 from dlmp.streamer.times import SECOND_NS, from_ns
 
-SCAN_ROWS = 120
+SCAN_ROWS = 60
+# A device joins the fit once it has half the rows that the others have, or this many.
+JOINING_ROWS = 120
+REVERSED = "its current transformer is reversed"
+_MESSAGES = {
+    "switching": "the network changed, most clearly at {}: earlier samples are dropped",
+    "tap": "a tap moved the voltage at {}",
+    "capacitor": "a capacitor or reactor switched near {}",
+}
 
 
-@dataclass(frozen=True)
-class Fit:
-    estimate: Estimate
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    """What the samples have shown so far."""
+
+    switched_ns: int = 0
+    """The first sample of the present topology."""
+    steps_ns: tuple[int, ...] = ()
+    """When taps and capacitors have moved since."""
+    unconfirmed_ns: int | None = None
+    """The last sample, if it may be the first after a change."""
+    reversed: tuple[str, ...] = ()
+    """Buses whose current is wired the wrong way round."""
+    rewired_ns: Mapping[str, int] = field(default_factory=dict)
+    """By bus: its samples before this do not count."""
+
+
+@dataclass(frozen=True, eq=False)
+class Usable:
+    """Complete samples of the present topology, from the devices that can be trusted."""
+
     window: Window
+    steps_ns: tuple[int, ...]
+    left_out: Mapping[str, str]
+    """The other devices, each with the reason."""
 
 
 class Tracker:
-    def __init__(self, config: Config, estimator: Estimator) -> None:
-        self.config, self.estimator = config, estimator
-        self.chunks: deque[Window] = deque()
-        self.recent: Window | None = None
-        self.changes: list[Change] = []
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._window_ns = round(config.estimator.window_minutes * 60 * SECOND_NS)
+        self._chunks: deque[Window] = deque()
+        self.findings = Findings()
 
-    def add(self, rows: Window) -> list[Event]:
+    def since(self, time_ns: int) -> Window | None:
+        """The samples that are kept, as they came."""
+        chunks = [chunk for chunk in self._chunks if chunk.time_ns[-1] >= time_ns]
+        return chunks[0].since(time_ns).followed_by(*chunks[1:]) if chunks else None
+
+    def keep(self, rows: Window) -> None:
+        self._chunks.append(rows)
+        while self._chunks[0].time_ns[-1] < rows.time_ns[-1] - self._window_ns:
+            self._chunks.popleft()
+
+    def add(self, rows: Window, model: GridModel | None) -> list[Event]:
+        """Take new samples. `model` is the last good one, if it is of the present topology."""
         if not len(rows):
             return []
-        self.chunks.append(rows)
-        oldest = rows.time_ns[-1] - self.config.estimator.window_minutes * 60 * SECOND_NS
-        while self.chunks[0].time_ns[-1] < oldest:
-            self.chunks.popleft()
-        recent = rows if self.recent is None else self.recent.followed_by(rows)
-        self.recent = recent.rows(slice(-SCAN_ROWS, None))
+        self.keep(rows)
+        recent = self._recent(SCAN_ROWS + len(rows))
+        events = self._follow_flips(recent, int(rows.time_ns[0]))
+        self.findings = replace(self.findings, unconfirmed_ns=None)
+        while True:
+            found = self.findings
+            scanned = self._scanned(recent.since(max([found.switched_ns, *found.steps_ns])))
+            change = find_change(scanned, model if isinstance(model, Circuit) else None)
+            if change is None:
+                return events
+            if not change.confirmed:
+                self.findings = replace(found, unconfirmed_ns=change.time_ns)
+                return events
+            events.append(self.note(change))
+
+    def note(self, change: Change) -> Event:
+        found, oldest_ns = self.findings, change.time_ns - self._window_ns
+        if change.kind == "switching":
+            self.findings = replace(found, switched_ns=change.time_ns, steps_ns=())
+        else:
+            steps_ns = (*(time for time in found.steps_ns if time > oldest_ns), change.time_ns)
+            self.findings = replace(found, steps_ns=steps_ns)
+        kind = "bus" if any(bus.id == change.element for bus in self._config.bus) else "line"
+        message = _MESSAGES[change.kind].format(f"{kind} {change.element}")
+        return Event(from_ns(change.time_ns), change.kind, message)
+
+    def check_wiring(self, at_ns: int, period_ns: int) -> list[Event]:
+        """Judge each current's direction by the last period, and by all that is kept."""
         events = []
-        for change in find_changes(complete(self.recent)):
-            if change.confirmed:
-                self.changes.append(change)
-                self.recent = self.recent.since(change.time_ns)
-                events.append(Event(from_ns(change.time_ns), change.kind, change.element))
+        for start_ns in (at_ns - period_ns, at_ns - self._window_ns):
+            if (rows := self.since(start_ns)) is None:
+                continue
+            rows = without_spikes(_whole(self._screened(rows), 0.5))
+            for bus, turned, sound in zip(rows.buses, *reversed_buses(rows), strict=True):
+                if sound if bus in self.findings.reversed else turned:
+                    events.append(self._rewire(bus, at_ns, int(rows.time_ns[0])))
         return events
 
-    def history(self) -> Window:
-        return self.chunks[0].followed_by(*list(self.chunks)[1:])
+    def faults(self, others: Mapping[str, str]) -> dict[str, str]:
+        """The devices that must not be priced, given those that the alignment has found."""
+        turned = self.findings.reversed
+        return {bus.device: REVERSED for bus in self._config.bus if bus.id in turned} | dict(others)
 
-    def fit(self, faults: Mapping[str, str]) -> Fit:
-        window = self.history().since(max((c.time_ns for c in self.changes), default=0))
-        config = self.config
-        buses = np.array([bus.device not in faults for bus in config.buses])
-        lines = np.array([line.device not in faults for line in config.line], dtype=bool)
-        seen = present(window).any(axis=0)
-        window = complete(window.columns(buses & seen[: len(buses)], lines & seen[len(buses) :]))
-        return Fit(self.estimator.fit(window), window)
+    def usable(self, at_ns: int, faults: Mapping[str, str]) -> Usable:
+        """Raises `ModelError` if the substation's own samples are not."""
+        found, devices = self.findings, self._config.devices
+        if devices[0] in faults:
+            raise ModelError(f"the substation's device {devices[0]}: {faults[devices[0]]}")
+        window = self.since(max(found.switched_ns, at_ns - self._window_ns))
+        if window is None:
+            raise ModelError("there are no recent samples")
+        window = self._screened(window.rows(window.time_ns != found.unconfirmed_ns))
+        counts = present(window).sum(axis=0)
+        left_out = {
+            device: faults.get(device, f"only {count} samples so far")
+            for device, count in zip(devices[1:], counts[1:], strict=True)
+            if device in faults or count < min(len(window) / 2, JOINING_ROWS)
+        }
+        kept = np.array([device not in left_out for device in devices])
+        window = window.columns(kept[: len(window.buses)], kept[len(window.buses) :])
+        return Usable(without_spikes(complete(window)), found.steps_ns, left_out)
+
+    def _recent(self, count: int) -> Window:
+        chunks: list[Window] = []
+        for chunk in reversed(self._chunks):
+            chunks.insert(0, chunk)
+            if sum(map(len, chunks)) >= count:
+                break
+        return chunks[0].followed_by(*chunks[1:]).rows(slice(-count, None))
+
+    def _scanned(self, rows: Window) -> Window:
+        rows = self._screened(rows)
+        sound = np.array([bus not in self.findings.reversed for bus in rows.buses])
+        if not sound[0]:
+            return rows.rows(slice(0))
+        return without_spikes(_whole(rows.columns(sound, np.ones(len(rows.lines), bool)), 0.8))
+
+    def _screened(self, rows: Window) -> Window:
+        """Without the samples of a device that was far off its nominal voltage, or rewired."""
+        band = self._config.streams.voltage_band_pu
+        rewired_ns = [self.findings.rewired_ns.get(bus, 0) for bus in rows.buses]
+        bad = (abs(abs(rows.voltage) - 1) > band) | (rows.time_ns[:, None] < rewired_ns)
+        bad_line = abs(abs(rows.line_voltage) - 1) > band
+        return replace(
+            rows,
+            voltage=np.where(bad, np.nan, rows.voltage),
+            line_voltage=np.where(bad_line, np.nan, rows.line_voltage),
+        )
+
+    def _follow_flips(self, recent: Window, new_ns: int) -> list[Event]:
+        rows = _whole(self._screened(recent), 0.8)
+        return [
+            self._rewire(rows.buses[bus], int(rows.time_ns[row]), int(rows.time_ns[row]))
+            for row, bus in flips(rows)
+            if rows.time_ns[row] >= new_ns
+        ]
+
+    def _rewire(self, bus: str, at_ns: int, since_ns: int) -> Event:
+        """Turn a bus from sound to reversed, or back."""
+        found = self.findings
+        back = bus in found.reversed
+        self.findings = replace(
+            found,
+            reversed=tuple(sorted({*found.reversed} ^ {bus})),
+            rewired_ns={**found.rewired_ns, bus: since_ns},
+        )
+        device = next(table.device for table in self._config.bus if table.id == bus)
+        what = "its current has the right direction again" if back else REVERSED
+        kind = "device_back" if back else "device_reversed"
+        return Event(from_ns(at_ns), kind, f"{device} at bus {bus}: {what}")
+
+
+def _whole(rows: Window, share: float) -> Window:
+    """The complete rows of the substation and of the devices that have this share of them."""
+    known = present(rows)
+    kept = known.sum(axis=0) >= share * known[:, 0].sum()
+    kept[0] = True
+    return complete(rows.columns(kept[: len(rows.buses)], kept[len(rows.buses) :]))

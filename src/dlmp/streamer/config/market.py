@@ -119,3 +119,13 @@ class EstimatorTable(Table):
 
     window_minutes: float = Field(default=360, gt=0, le=10_080)
     """The oldest samples that a model is fitted to."""
+    hold_minutes: float = Field(default=60, ge=0, le=10_080)
+    """How long the last good model stands in for a new one, before the substation's price does."""
+    degraded_error: float = Field(default=0.05, gt=0)
+    """A period is degraded if any price's standard error exceeds this share of it."""
+    refused_error: float = Field(default=0.25, gt=0)
+    """A model is refused if its binding prices' standard errors average more than this share."""
+    move_error_pu: float = Field(default=0.003, gt=0)
+    """Generators move only as far as the model's error could put a voltage this far over."""
+    probe_mvar: float = Field(default=0, ge=0)
+    """If above zero, generators vary their reactive power by up to this much, to teach the model."""

@@ -17,7 +17,7 @@ from dlmp.streamer.config.market import (
     MarketTable,
     SubstationTable,
 )
-from dlmp.streamer.config.network import NetworkTable
+from dlmp.streamer.config.network import NetworkTable, PolicyTables
 from dlmp.streamer.config.service import BidsTable, MetricsTable, MqttTable, StoreTable
 from dlmp.streamer.config.streams import StreamsTable
 from dlmp.streamer.config.table import Table
@@ -45,6 +45,7 @@ class Config(Table):
     bids: BidsTable = BidsTable()
     store: StoreTable = StoreTable()
     network: NetworkTable | None = None
+    policy: PolicyTables = PolicyTables()
     device: tuple[DeviceTable, ...] = ()
     recording: RecordingTable = RecordingTable()
     gateway: GatewayTable | None = None

@@ -1,0 +1,163 @@
+"""One clearing, on the best that there is: a fresh model, the last good one, or none."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dlmp.estimators.model import Estimate, GridModel, ModelError
+from dlmp.market.case import Case
+from dlmp.market.clearing import Clearing, Flag, Quality
+from dlmp.market.errors import ClearingError
+from dlmp.streamer.assurance import assess, validate
+from dlmp.streamer.basis import Basis, flat_clearing
+from dlmp.streamer.book import Book
+from dlmp.streamer.cases import build_case, with_probing
+from dlmp.streamer.config import Config
+from dlmp.streamer.loads import Loads, Measured
+from dlmp.streamer.own_power import KEPT_NS, OwnPower
+from dlmp.streamer.plugins import make_estimator, make_policy
+from dlmp.streamer.schedule import Schedule
+from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, iso
+from dlmp.streamer.tracker import Tracker, Usable
+
+Guard = Callable[[Callable[[], Any]], Any]
+NAMED = 3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Held:
+    """The last model that passed validation, with the loads that it saw."""
+
+    fitted_ns: int
+    model: GridModel
+    measured: Measured
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    case: Case
+    clearing: Clearing
+    """The policy's own, before the basis is applied."""
+    basis: Basis
+
+
+class Decider:
+    def __init__(self, config: Config, schedule: Schedule, book: Book, tracker: Tracker) -> None:
+        self._config, self._schedule, self._book, self._tracker = config, schedule, book, tracker
+        self._policy, self._estimator = make_policy(config), make_estimator(config)
+        self._period_ns = duration_ns(config.market.period)
+        self.own_power = OwnPower(config)
+        self.loads = Loads(config, schedule, getattr(self._policy, "uses_errors", False))
+        self.held: Held | None = None
+
+    @property
+    def current_model(self) -> GridModel | None:
+        """The last good model, unless the network has been switched since."""
+        held = self.held
+        return held.model if held and held.fitted_ns > self._tracker.findings.switched_ns else None
+
+    def decide(self, at_ns: int, faults: Mapping[str, str], guard: Guard) -> Decision:
+        try:
+            return self._fresh(at_ns, self._tracker.usable(at_ns, faults), guard)
+        except (ModelError, ClearingError) as error:
+            failure = error
+        try:
+            return self._hold(at_ns, faults, failure, guard)
+        except (ModelError, ClearingError):
+            return self._flat(at_ns, faults, str(failure))
+
+    def _fresh(self, at_ns: int, usable: Usable, guard: Guard) -> Decision:
+        window, table = usable.window, self._config.estimator
+        absent = self._absent(usable.left_out)
+        if len(window.buses) < 2 <= len(self._config.bus):
+            raise ModelError(absent[0].reason)
+        estimate: Estimate = guard(lambda: self._estimator.fit(window, usable.steps_ns))
+        validate(estimate, window)
+        measured = self._measured(at_ns, usable, estimate)
+        self.loads.learn(at_ns, measured)
+        case, flags = self._case(at_ns, estimate.model, measured)
+        case, probes = with_probing(case, table.probe_mvar)
+        present = window.injection[-3:].mean(axis=0) * (np.arange(len(window.buses)) > 0)
+
+        def solve() -> tuple[Clearing, Basis]:
+            clearing = self._policy.clear(case, estimate.model)
+            return clearing, assess(case, clearing, estimate, present, table)
+
+        clearing, basis = guard(solve)
+        if estimate.validated:
+            self.held = Held(fitted_ns=at_ns, model=estimate.model, measured=_thinned(measured))
+        self.loads.issue(at_ns, case.buses, np.column_stack([case.load, case.unmetered]))
+        if self._tracker.findings.unconfirmed_ns is not None:
+            flags += (Flag(Quality.DEGRADED, "the last sample may show a change in the network"),)
+        flags = (*absent, *basis.flags, *flags)
+        return Decision(case, clearing, replace(basis, flags=flags, probe_mvar=probes))
+
+    def _hold(
+        self, at_ns: int, faults: Mapping[str, str], failure: Exception, guard: Guard
+    ) -> Decision:
+        held, config = self.held, self._config
+        if held is None or at_ns - held.fitted_ns > config.estimator.hold_minutes * 60 * SECOND_NS:
+            raise ModelError("there is no recent model")
+        lost = {bus.id for bus in config.bus if bus.device in faults}
+        blind = config.substation.bus in lost or len(lost) >= len(config.bus) - 1
+        if not blind and lost & set(held.model.buses):
+            raise ModelError("the last good model has buses that have left the market")
+        case, flags = self._case(at_ns, held.model, held.measured)
+        clearing: Clearing = guard(lambda: self._policy.clear(case, held.model))
+        found = self._tracker.findings
+        # After any change in the network, the old model is known to be wrong.
+        trusted = max([found.switched_ns, *found.steps_ns]) < held.fitted_ns
+        reason = f"{failure}; the model of {iso(from_ns(held.fitted_ns))} stands in"
+        flag = Flag(Quality.HELD, reason if trusted else f"{reason}, with no setpoints")
+        basis = Basis(model=held.model, flags=(flag, *flags), dispatched=trusted)
+        return Decision(case, clearing, basis)
+
+    def _flat(self, at_ns: int, faults: Mapping[str, str], reason: str) -> Decision:
+        config = self._config
+        buses = tuple(bus.id for bus in config.buses)
+        if config.devices[0] not in faults:
+            buses = tuple(bus.id for bus in config.buses if bus.device not in faults)
+        load = np.zeros((config.market.horizon_periods, len(buses) + 1), complex)
+        case, flags = build_case(config, self._schedule, self._book, at_ns, buses, (), load)
+        basis = Basis(model=None, flags=(Flag(Quality.FALLBACK, reason), *flags))
+        return Decision(case, flat_clearing(case), basis)
+
+    def _case(
+        self, at_ns: int, model: GridModel, measured: Measured
+    ) -> tuple[Case, tuple[Flag, ...]]:
+        load, doubts = self.loads.expect(at_ns, measured)
+        case, flags = build_case(
+            self._config, self._schedule, self._book, at_ns, model.buses, model.lines, load
+        )
+        return replace(case, errors=self.loads.errors(model.buses)), (*flags, *doubts)
+
+    def _measured(self, at_ns: int, usable: Usable, estimate: Estimate) -> Measured:
+        window = usable.window
+        window = window.since(min(at_ns - KEPT_NS - self._period_ns, int(window.time_ns[-1])))
+        load, guessed = self.own_power.loads(window, self._book.reported(window.time_ns))
+        unmetered = estimate.unmetered[-len(window) :].copy()
+        if usable.steps_ns:
+            # A capacitor counts as unmetered load, so its step is no trend.
+            new = window.time_ns >= min(usable.steps_ns[-1], window.time_ns[-1])
+            if not new.all():
+                unmetered[~new] += unmetered[new][0] - unmetered[~new][-1]
+        return Measured(window.buses, window.time_ns, np.column_stack([load, unmetered]), guessed)
+
+    def _absent(self, left_out: Mapping[str, str]) -> tuple[Flag, ...]:
+        config = self._config
+        places = {bus.device: f"bus {bus.id}" for bus in config.bus}
+        places |= {line.device: f"line {line.id} and its limit" for line in config.line}
+        reasons = [f"{places[device]} ({device}: {why})" for device, why in left_out.items()]
+        named = ", ".join(reasons[:NAMED])
+        if len(reasons) > NAMED:
+            named += f" and {len(reasons) - NAMED} more"
+        return (Flag(Quality.DEGRADED, f"cleared without {named}"),) if reasons else ()
+
+
+def _thinned(measured: Measured) -> Measured:
+    """About a sample a minute is enough to forecast from, and is stored with every clearing."""
+    step = max(len(measured.time_ns) // 60, 1)
+    rows = slice((len(measured.time_ns) - 1) % step, None, step)
+    return replace(measured, time_ns=measured.time_ns[rows], load=measured.load[rows])
