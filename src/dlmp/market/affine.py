@@ -82,7 +82,7 @@ class Affine:
         return self + (-other if isinstance(other, Affine) else -np.asarray(other, dtype=float))
 
     def __rsub__(self, other: ArrayLike) -> "Affine":
-        return self * -1.0 + Affine.of(other)
+        return Affine(-self.matrix, -self.offset).__add__(other)
 
     def __truediv__(self, divisor: ArrayLike) -> "Affine":
         return self * (1 / np.asarray(divisor, dtype=float))

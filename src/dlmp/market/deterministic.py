@@ -10,6 +10,7 @@ from dlmp.market.optimize import optimize
 
 class Deterministic:
     def clear(self, case: Case, model: GridModel) -> Clearing:
-        blocks: list[Block] = [Generators(case), Batteries(case), FlexibleLoads(case)]
+        stores = (Batteries(case), FlexibleLoads(case))
+        blocks: list[Block] = [Generators(case), *(each for each in stores if each.fleet.units)]
         clearing, _ = optimize(case, blocks, make_grid(case, model))
         return clearing

@@ -46,10 +46,13 @@ def _stationary(
 ) -> Point | None:
     width = len(near.x)
     blocks: list[list[Any]] = [[program.hessian, binding.T], [binding, None]]
-    system = sparse.bmat(blocks, format="csc")
+    system = sparse.csc_matrix(sparse.bmat(blocks, format="csc"))
     shift = sparse.diags(np.repeat([_SHIFT, -_SHIFT], [width, len(rows)]), format="csc")
     try:
-        factors = splu(sparse.csc_matrix(system + shift), diag_pivot_thresh=0.1)
+        # A network's factors are too sparse to gain from panels.
+        factors = splu(
+            sparse.csc_matrix(system + shift), diag_pivot_thresh=0.1, relax=1, panel_size=1
+        )
     except RuntimeError:
         return None
     target = np.concatenate([-program.gradient, bound])

@@ -1,6 +1,7 @@
 """Grid models and policies, found by name through package entry points."""
 
 from dataclasses import fields
+from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -87,6 +88,7 @@ def make_policy(config: "Config | StudyConfig") -> Policy:
     return cast(Policy, kind(settings.model_copy(update=paths)))
 
 
+@cache
 def _entry_point(kind: str, name: str) -> Any:
     found = entry_points(group=GROUPS[kind])
     if name not in found.names:

@@ -1,17 +1,23 @@
 """A known network in the place of an estimator."""
 
 from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 import pytest
 import tomli_w
 
+import dlmp
 from dlmp.estimators.window import Window
 from dlmp.market.errors import InputError
+from dlmp.simulators.files import write_market
+from dlmp.simulators.loop import Loop
+from dlmp.simulators.noise import Meters, Upstream
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.study import study33
 from dlmp.streamer.config.network import NetworkTable
 from dlmp.streamer.plugins import make_estimator
+from dlmp.streamer.recording import write_recording
 from tests.support.markets import both_prices, clear
 from tests.support.opf import optimum
 
@@ -88,6 +94,22 @@ def test_the_files_ratings_hold_too_and_a_line_may_be_listed_the_other_way(tmp_p
     plain = known(world, tmp_path).fit(window).model
     flows = [m.solve(-case.load, case.unmetered).values.flow for m in (estimate.model, plain)]
     assert flows[0] == pytest.approx(flows[1])
+
+
+def test_the_pipeline_clears_on_it(tmp_path):
+    world = study33(storage=False, flexible=False, switching=False)
+    world = replace(world, meters=Meters.perfect(), upstream=Upstream.steady())
+    known(world, tmp_path)
+    table = NetworkTable(file=tmp_path / "network.toml")
+    world = replace(world, config=world.config.model_copy(update={"network": table}))
+    duration = timedelta(minutes=15)
+    write_recording(tmp_path / "r.csv", (frames for frames, _ in Loop(world, duration).batches()))
+    *_, clearing = dlmp.replay(
+        tmp_path / "r.csv", write_market(world, duration, tmp_path), model="ac"
+    )
+    truth = optimum(world, clearing.cleared_at, 1)
+    np.testing.assert_allclose(both_prices(clearing)[:1], truth.price, atol=1e-3)
+    assert clearing.quality() == "good"
 
 
 def test_meters_that_do_not_fit_the_network_are_refused(tmp_path):

@@ -87,9 +87,15 @@ def test_generators_and_their_costs(tmp_path):
     )
 
 
+def test_the_first_version_of_the_format(tmp_path):
+    old = CASE.replace("mpc = three", "[baseMVA, bus, gen, branch, areas, gencost] = three")
+    assert read(tmp_path, old.replace("mpc.", "")).buses == read(tmp_path, CASE).buses
+
+
 def test_windows_text_and_a_name_that_says_nothing(tmp_path):
     saved = read(tmp_path, CASE, "three.txt", encoding="utf-16", newline="\r\n")
-    assert saved.branches == read(tmp_path, CASE).branches
+    legacy = read(tmp_path, CASE.replace("it's ten", "Zoë's"), encoding="cp1252")
+    assert saved.branches == legacy.branches == read(tmp_path, CASE).branches
 
 
 @pytest.mark.parametrize(

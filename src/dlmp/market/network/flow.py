@@ -36,7 +36,7 @@ class Jacobian:
         whole = each_period(physics.equations, self.periods) @ self.tangent
         square = sparse.csc_array(whole[np.flatnonzero(self.kept)])[:, np.flatnonzero(self.free)]
         try:
-            self._factors: Any = splu(square)
+            self._factors: Any = splu(square, relax=1, panel_size=1)
         except RuntimeError:
             raise ModelError("the power flow has no single solution") from None
 

@@ -120,8 +120,8 @@ class NetworkGrid(ABC):
             state = state + Jacobian(physics, state).step(mismatch)
         bus = physics.network.buses[int(state[:, physics.w].min(axis=0).argmin())].id
         return ClearingError(
-            f"the network cannot carry its load: the voltage collapses, so no v_min_pu of bus {bus} "
-            "can be met. Lighten the load, or check its units"
+            "the network cannot carry its load: the voltage collapses, so no v_min_pu of bus "
+            f"{bus} can be met. Lighten the load, or check its units"
         )
 
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:

@@ -127,7 +127,9 @@ class NetworkPoint:
         physics, places = self.model.physics, self.model.places
         shape = weights.substation.shape
         flow = weights.flow.conj().reshape(shape[0] * shape[1], len(self._ends))
-        on_state = np.real(flow @ physics.ends[self._ends]).reshape(*shape, physics.extended_size)
+        on_state = np.asarray(flow @ physics.ends[self._ends]).real.reshape(
+            *shape, physics.extended_size
+        )
         on_state[..., physics.w[places]] += weights.voltage / (2 * self.values.voltage[:, None])
         on_state[..., physics.bought_p] += weights.substation.real[..., None]
         on_state[..., physics.bought_q] += weights.substation.imag[..., None]

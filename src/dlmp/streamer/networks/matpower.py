@@ -1,5 +1,6 @@
 """MATPOWER case files, as they are published."""
 
+import io
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from dlmp.market.network.network import Branch, Bus, Network, Unit, rating
 from dlmp.market.participants import CostStep, Generator
 from dlmp.streamer.networks.mscript import ANGLES, BRANCH, BUS, COST, CURVE, GEN, Script
 from dlmp.streamer.networks.mtokens import ScriptError
-from dlmp.streamer.text import read_blocks
+from dlmp.streamer.text import decode_blocks, open_bytes
 
 _TABLES = ("baseMVA", "bus", "gen", "branch", "gencost")
 # Fields that only label, and change no price.
@@ -52,7 +53,12 @@ class _Row:
 
 
 def read_matpower(path: Path) -> Network:
-    script = Script("".join(block for _, block in read_blocks(path)))
+    # Only comments and labels can hold more than ASCII, so their code page does not matter.
+    with open_bytes(path) as stream:
+        data = stream.read()
+    encoding = "utf-8" if data.decode(errors="ignore").encode() == data else "latin-1"
+    blocks = decode_blocks(path, io.BufferedReader(io.BytesIO(data)), encoding)
+    script = Script("".join(block for _, block in blocks))
     try:
         script.run()
         return _network(script)
