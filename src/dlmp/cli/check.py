@@ -41,7 +41,7 @@ def check(
     from dlmp.streamer.pipeline import Pipeline
     from dlmp.streamer.store.schema import FILE
 
-    market = load_config(config)
+    market = load_config(config).overridden()
     require_servable(market)
     Pipeline(market)
     OpenAdr(market).close()

@@ -151,8 +151,18 @@ def test_a_period_that_keeps_killing_the_process_falls_back(market, state):
     with Rig(market.config, state) as rig:
         for _ in range(MAX_DEATHS):
             rig.store.count_attempt(1)
+        rig.feed(market.messages(at(1)))
         rig.feed(market.messages(at(2)))
         assert cleared(rig)["quality"].tolist() == ["fallback", "good"]
+
+
+def test_a_long_gap_in_the_data_is_passed_over(market, state):
+    with Rig(market.config, state) as rig:
+        rig.feed(market.messages(at(1)))
+        market.world.time_ns = to_ns(at(250))
+        rig.feed(market.messages(at(251)))
+        rig.feed(market.messages(at(252)))
+        assert len(cleared(rig)) < 110 and list(cleared(rig).index[-2:]) == [at(251), at(252)]
 
 
 def live(rig, market, clock, until):

@@ -41,10 +41,11 @@ def _password(table: MqttTable) -> str | None:
             f"[mqtt] password_file: {table.password_file} cannot be read as UTF-8 text: "
             "check the path and its permissions"
         ) from None
-    password = text.strip("\n")
-    if not password or "\n" in password:
+    # Spaces within the line may be part of the password.
+    lines = [line for line in text.split("\n") if line.strip()]
+    if len(lines) != 1:
         raise InputError(f"{table.password_file}: write the password alone, on one line")
-    return password
+    return lines[0]
 
 
 def _tls(table: MqttTable) -> ssl.SSLContext:

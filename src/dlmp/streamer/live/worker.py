@@ -17,7 +17,7 @@ from dlmp.streamer.live.metrics import Metrics
 from dlmp.streamer.live.outbox import Outbox
 from dlmp.streamer.live.post import Post
 from dlmp.streamer.live.wall import WallClock
-from dlmp.streamer.pipeline import Pipeline, Result
+from dlmp.streamer.pipeline import LONGEST_GAP_PERIODS, Pipeline, Result
 from dlmp.streamer.store.recorder import Recorder
 from dlmp.streamer.store.store import DAY_NS, Store
 from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
@@ -58,6 +58,7 @@ class Worker:
         self._decoder = Decoder(config)
         self._desk = Desk(config, pipeline.book, pipeline.schedule, store)
         self._period_ns = duration_ns(config.market.period)
+        self._long_gap_ns = LONGEST_GAP_PERIODS * self._period_ns
         self._wait_ns = round(config.mqtt.wait_seconds * SECOND_NS)
         self._overflow = 0
         self._events = recovery.resume_book(store, pipeline, datetime.now(UTC))
@@ -193,7 +194,8 @@ class Worker:
         """A boundary at a time, so that each clearing is committed with the state that it left."""
         while until_ns is not None and not self.halt.is_set():
             step_ns = until_ns
-            if self._cleared_ns is not None:
+            # The pipeline passes over a long gap only if it is shown all of it.
+            if self._cleared_ns and until_ns < self._cleared_ns + self._long_gap_ns:
                 step_ns = min(until_ns, self._cleared_ns + self._period_ns)
             if self._clock:
                 missed_ns = self._clock.at(time.monotonic_ns()) - self._period_ns // 2
