@@ -82,10 +82,10 @@ class Affine:
         return self + (-other if isinstance(other, Affine) else -np.asarray(other, dtype=float))
 
     def __rsub__(self, other: ArrayLike) -> "Affine":
-        return Affine(-self.matrix, -self.offset).__add__(other)
+        return -self + other
 
     def __truediv__(self, divisor: ArrayLike) -> "Affine":
-        return self * (1 / np.asarray(divisor, dtype=float))
+        return self.__mul__(1 / np.asarray(divisor, dtype=float))
 
     def reshape(self, *shape: int) -> "Affine":
         return Affine(self.matrix, self.offset.reshape(shape))
