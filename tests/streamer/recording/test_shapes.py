@@ -53,6 +53,15 @@ BY_PHASOR = pd.concat(
     for name, x, scale, unit in (("V1", V, 1e3, "kV"), ("I1", I, 1, "A"))
 )
 TABLES = {
+    "complex tags among others": pd.concat(
+        KEYS.assign(tag=tag, value=list(map(str, values)))
+        for tag, values in (
+            ("v", V),
+            ("i_mag", LONG.i_mag),
+            ("i_ang", LONG.i_ang),
+            ("x", KEYS.time),
+        )
+    ),
     "a row for each phase": BY_PHASE,
     "a row for each phasor": BY_PHASOR,
     "long": LONG,
@@ -68,7 +77,7 @@ TABLES = {
         i_ang=LONG.i_ang,
     ),
     "amperes in the name": LONG.rename(columns={"v_mag": "v_mag_v", "i_mag": "i_mag_a"}),
-    "wide": wide("{}.{}"),
+    "wide": wide("{}.{}").assign(frequency=60.0),
     "wide, joined by underscores": wide("{}_{}"),
     "wide, device last": wide("{1}_{0}"),
     "a row for each channel": MELTED.sample(frac=1, random_state=0),

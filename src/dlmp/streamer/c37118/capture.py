@@ -18,7 +18,7 @@ from dlmp.streamer.channels.converter import Converter, Readings
 from dlmp.streamer.text import HEAD_BYTES, marked_encoding
 
 _BATCH_BYTES = 1 << 21
-_MOST_FLOWS = 4096
+_MOST_FLOWS = 2048
 _RAW = Flow(0, b"", b"", b"")
 
 

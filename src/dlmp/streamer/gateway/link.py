@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 RETRY_SECONDS = (0.1, 5.0)
 _ASK_SECONDS = 1.0
-_FULL_BYTES = 1 << 18
+_FULL_BYTES = 1 << 22
 _SOCKET_BYTES = 1 << 22
 
 

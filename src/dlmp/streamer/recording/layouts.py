@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -38,6 +39,7 @@ _VALUE_COLUMNS = (
     {"mag": ("magnitude", "mag", "rms"), "phase": ("phase",)},
     {"re": ("real", "re"), "im": ("imag", "imaginary")},
 )
+_REMEMBERED = 1 << 16
 _NO_PHASES = ("n", "neutral", "total")
 _DOUBTED = re.compile(r"(?i)bad|invalid|questionable|uncertain|suspect")
 
@@ -47,8 +49,10 @@ class Layout:
 
     def __init__(self, sheet: Sheet, options: RecordingTable, converter: Converter) -> None:
         self.sheet = sheet
-        header, self._converter = sheet.header, converter
+        header = sheet.header
         self._labels = Labels(sheet.path, converter)
+        self._wants = lru_cache(_REMEMBERED)(converter.wants)
+        self._name_series = lru_cache(_REMEMBERED)(self._series_names)
         self._device = header.find(*filter(None, [options.device_column]), *_DEVICE)
         self._quality = header.find("quality", "status")
         used = {self._device, self._quality, *sheet.time_columns}
@@ -64,14 +68,19 @@ class Layout:
         self.scattered = bool(self._values) or self._phase is not None
         """True where a frame's channels lie in several rows, and must be joined by time."""
         self._columns: dict[str, list[tuple[int, str]]] = defaultdict(list)
+        seen = set()
         for place in [] if self._values else rest:
             name = header.names[place]
             source, channel = ("", name) if self._device is not None else self._labels.column(name)
-            if any(channel == other for _, other in self._columns[source]) and converter.wants(
-                channel
-            ):
+            if (source, channel) in seen and converter.wants(channel):
                 raise InputError(f"{header.where}: two columns are named {name!r}: remove one")
             self._columns[source].append((place, channel))
+            seen.add((source, channel))
+        read = {source for source, channel in seen if converter.wants(channel)}
+        for source in [s for s in self._columns if read and s not in read]:
+            # A column such as `frequency`, beside the devices' own, is no device.
+            if not converter.sources.find(source):
+                del self._columns[source]
         if not rest:
             raise InputError(f"{header.where}: {listed(header.names)} hold no readings: add them")
         wanted = {squeezed(n): k for k, n in self._columns.get("", []) if converter.wants(n)}
@@ -117,7 +126,7 @@ class Layout:
         for source, columns in self._columns.items():
             channels: dict[Channel, Reals] = {}
             for place, name in columns:
-                if self._converter.wants(name):
+                if self._wants(name):
                     for part, values in _parts(rows, place, doubted).items():
                         channels[Channel(name, part)] = values
                 else:
@@ -130,7 +139,7 @@ class Layout:
                 continue
             # In a wide table, a device that reports less often leaves its cells empty.
             filled = ~np.isnan(list(channels.values())).all(axis=0)
-            unread = not any(self._converter.wants(name) for _, name in columns)
+            unread = not any(self._wants(name) for _, name in columns)
             yield _readings(source, time_ns, channels, np.flatnonzero(filled | unread))
 
     def _series(self, rows: Rows, time_ns: Integers, doubted: Mask | None) -> Iterator[Readings]:
@@ -141,26 +150,40 @@ class Layout:
             for place in (self._device, self._tag, self._unit)
         ]
         code = np.ravel_multi_index([codes for _, codes in keys], [len(n) for n, _ in keys])
-        for own in groups(code):
-            source, name, unit = (names[codes[own[0]]] for names, codes in keys)
-            if source and not name:
-                name = self._labels.file_channel() or ""
-            if not (source and name):
-                label = source or name
-                source, name = self._labels.column(label) if label else self._labels.file()
-            name, stated = split_unit(name)
-            cells, bad = rows.take(own), None if doubted is None else doubted[own]
-            channels = {}
-            for place, part in self._values.items():
-                # A row's unit is its magnitude's, where the angle stands beside it.
-                own_unit = "" if part in ("ang", "phase") else stated or unit
-                own_unit = own_unit or split_unit(self.sheet.header.names[place])[1]
-                channel = _with_unit(f"{name} {part}".strip(), own_unit)
-                parts = {"": np.full(len(own), np.nan)}
-                if self._converter.wants(channel):
-                    parts = _parts(cells, place, bad, name)
-                channels |= {Channel(channel, key): values for key, values in parts.items()}
-            yield Readings(source, time_ns[own], channels)
+        series = [
+            (own, *self._name_series(*(names[codes[own[0]]] for names, codes in keys)))
+            for own in groups(code)
+        ]
+        wanted = np.zeros(len(rows), bool)
+        for own, _, channels in series:
+            wanted[own] = all(self._wants(channel) for channel in channels)
+        plain = [_plain_numbers(rows, place, wanted, doubted) for place in self._values]
+        for own, source, channels in series:
+            found: dict[Channel, Reals] = {}
+            for place, name, values in zip(self._values, channels, plain, strict=True):
+                if values is not None or not wanted[own[0]]:
+                    parts = {"": np.full(len(own), np.nan) if values is None else values[own]}
+                else:
+                    bad = None if doubted is None else doubted[own]
+                    parts = _parts(rows.take(own), place, bad, name)
+                found |= {Channel(name, part): cells for part, cells in parts.items()}
+            yield Readings(source, time_ns[own], found)
+
+    def _series_names(self, source: str, name: str, unit: str) -> tuple[str, list[str]]:
+        """The source that a row's cells name, and its channel for each column of values."""
+        if source and not name:
+            name = self._labels.file_channel() or ""
+        if not (source and name):
+            label = source or name
+            source, name = self._labels.column(label) if label else self._labels.file()
+        name, stated = split_unit(name)
+        channels = []
+        for place, part in self._values.items():
+            # A row's unit is its magnitude's, where the angle stands beside it.
+            own = "" if part in ("ang", "phase") else stated or unit
+            own = own or split_unit(self.sheet.header.names[place])[1]
+            channels.append(_with_unit(f"{name} {part}".strip(), own))
+        return source, channels
 
     def _doubted(self, rows: Rows) -> Mask | None:
         """The rows that a historian marks as bad."""
@@ -196,6 +219,18 @@ def groups(codes: Integers) -> list[Integers]:
     """The rows of each code that occurs."""
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
+
+
+def _plain_numbers(rows: Rows, place: int, wanted: Mask, doubted: Mask | None) -> Reals | None:
+    """All wanted rows at once, which is quicker. None if some are complex, or at fault."""
+    if rows.sheet.numbers.has_complex:
+        return None
+    values = np.full(len(rows), np.nan)
+    try:
+        values[wanted] = rows.take(np.flatnonzero(wanted)).numbers(place, gaps=True)
+    except InputError:
+        return None
+    return values if doubted is None else np.where(doubted, np.nan, values)
 
 
 def _parts(rows: Rows, place: int, doubted: Mask | None, tag: str = "") -> dict[str, Reals]:

@@ -134,8 +134,10 @@ class _Reader:
             with _blaming(path):
                 known = self._converter.sources.find(readings.source)
                 readings = replace(readings, source=known or readings.source)
-                whole = self._converter.suffices(readings.source, readings.channels)
-                if whole and not (layout.scattered and self._converter.devices(readings.source)):
+                if not self._converter.devices(readings.source) or (
+                    not layout.scattered
+                    and self._converter.suffices(readings.source, readings.channels)
+                ):
                     self._convert(readings)
                     continue
             if self._configured or any(self._converter.wants(c.name) for c in readings.channels):

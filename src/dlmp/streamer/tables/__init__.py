@@ -15,7 +15,6 @@ __all__ = ["Rows", "read_stream", "read_table"]
 
 
 def read_table(path: Path, options: RecordingTable) -> Iterator[Rows]:
-    options = options if isinstance(options, RecordingTable) else RecordingTable()
     """The rows of a table that has a column of times. There is at least one."""
     with open_bytes(path) as stream:
         empty = True

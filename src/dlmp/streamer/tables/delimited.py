@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import accumulate, zip_longest
+from itertools import accumulate, islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from dlmp.streamer.text import decode_blocks, quoted
 _SEPARATORS = "\t;|,"
 _TITLE_ROWS = 200
 _MAX_COLUMNS = 50_000
+_COLUMNS_PER_BLOCK, _MOST_BLOCKS = 200, 15
 _TIME_CELL = re.compile(r"\d[\d\-/.:, ]{6}|\d\d?:\d\d|\d\d?[- ][A-Za-z]{3}")
 
 
@@ -39,16 +40,18 @@ class _Layout:
 def read_delimited(
     path: Path, stream: io.BufferedReader, options: RecordingTable
 ) -> Iterator[Rows]:
-    layout = None
-    for line, block in decode_blocks(
-        path, stream, options.encoding, ", or give [recording] encoding"
-    ):
+    layout, mend = None, ", or give [recording] encoding"
+    blocks = decode_blocks(path, stream, options.encoding, mend)
+    for line, block in blocks:
         if layout is None:
             lines = block.split("\n", _TITLE_ROWS)
             if all(_ignored(text) for text in lines):
                 continue
             layout, skipped = _find_layout(path, line, lines[:_TITLE_ROWS], options)
             line, block = line + skipped, "\n".join(lines[skipped:])
+        # Each column of a block has a cost of its own, so a wide table takes longer blocks.
+        more = min(len(layout.sheet.header.names) // _COLUMNS_PER_BLOCK, _MOST_BLOCKS)
+        block += "".join(text for _, text in islice(blocks, more))
         if block and len(rows := _split(layout, line, block)):
             yield rows
 

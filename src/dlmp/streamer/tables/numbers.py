@@ -52,6 +52,10 @@ class Numbers:
             self._shown.add(".")
         return np.asarray(plain.to_numpy())
 
+    @property
+    def has_complex(self) -> bool:
+        return bool(self._complex)
+
     def read_parts(
         self, place: tuple[int, str], cells: pa.Array, others: Sequence[pa.Array]
     ) -> dict[str, Reals]:

@@ -40,7 +40,7 @@ def read_parquet(
         times = [header.names[place] for place in sheet.time_columns]
         texts = [name for name in schema.names if is_text(schema.field(name)) and name not in times]
         file = pq.ParquetFile(disk, metadata=metadata, read_dictionary=texts, pre_buffer=False)
-        size, row = max(_BATCH_CELLS // len(header.names), 64), 1
+        size, row = max(_BATCH_CELLS // len(header.names), 256), 1
         for group in range(metadata.num_row_groups):
             wanted = times if only_times else None
             for batch in file.iter_batches(size, [group], wanted, use_threads=False):

@@ -75,7 +75,7 @@ class Rows:
     def numbers(self, place: int, *, gaps: bool = False) -> Reals:
         """A column of numbers. With `gaps`, one that is missing is NaN and not an error."""
         try:
-            values = self.sheet.numbers.read(self.columns[place], self._others())
+            values = self.sheet.numbers.read(self.columns[place], self.columns)
         except BadCell as bad:
             raise self._cell_error(place, bad) from None
         if not gaps:
@@ -85,11 +85,11 @@ class Rows:
     def parts(self, place: int, tag: str = "") -> dict[str, Reals]:
         """Numbers with gaps: under `re` and `im`, or `mag` and `ang`, if they are complex."""
         try:
-            return self.sheet.numbers.read_parts((place, tag), self.columns[place], self._others())
+            return self.sheet.numbers.read_parts((place, tag), self.columns[place], self.columns)
         except BadCell as bad:
             raise self._cell_error(place, bad) from None
 
-    def times_ns(self, _column: str = "time") -> Integers:
+    def times_ns(self) -> Integers:
         *dates, place = self.sheet.time_columns
         cells = self.columns[place]
         try:
@@ -100,9 +100,6 @@ class Rows:
             return self.sheet.stamps.read(cells)
         except BadCell as bad:
             raise self._cell_error(place, bad, cells) from None
-
-    def _others(self) -> list[pa.Array]:
-        return [c for k, c in enumerate(self.columns) if k not in self.sheet.time_columns]
 
     def _cell_error(self, place: int, bad: BadCell, cells: pa.Array | None = None) -> InputError:
         cell = (self.columns[place] if cells is None else cells)[bad.row : bad.row + 1]

@@ -44,7 +44,8 @@ def price_column(rows: Rows) -> Reals:
     stated = (found[place][1] or "" if found else "") + split_unit(header.names[place])[1]
     if not stated and (column := header.find("unit", "units")) is not None:
         units, codes = rows.names(column)
-        return rows.numbers(place) * np.array([_to_mwh(header.where, u) for u in units])[codes]
+        factors: Reals = np.array([_to_mwh(header.where, unit) for unit in units])[codes]
+        return rows.numbers(place) * factors
     if not stated and "kwh" in folded(header.title):
         raise InputError(
             f"{header.where}: the title speaks of kWh, and prices are read per MWh: state the "
