@@ -19,8 +19,10 @@ VOLTAGE_FLOOR_PU = 1e-5
 CURRENT_FLOOR = 1e-4
 # The share of a step's effect that a slope learnt from small movements may miss.
 SLOPE_TOLERANCE = 0.1
-# How far slopes may be from zero, in the usual drop per unit of load, or from a fitted model's.
-UNKNOWN_SLOPES, KNOWN_SLOPES = 10.0, 0.2
+# How far slopes may be from zero, in the usual drop per unit of load.
+UNKNOWN_SLOPES = 10.0
+# How far they may be from a model's, as a share of its largest, if it was fitted earlier or now.
+EARLIER_SLOPES, FITTED_SLOPES = 0.2, 0.015
 SMALLEST_TAP_PU = 2e-3
 SMALLEST_CAPACITOR = 0.005
 
@@ -36,7 +38,9 @@ class Change:
     """False until a further sample shows that it lasts."""
 
 
-def find_change(window: Window, model: Circuit | None = None) -> Change | None:
+def find_change(
+    window: Window, model: Circuit | None = None, doubt: float = EARLIER_SLOPES
+) -> Change | None:
     """The first change within a short window with no missing sample.
 
     A model of the same meters helps to see one that comes with a step in the dispatch.
@@ -46,7 +50,7 @@ def find_change(window: Window, model: Circuit | None = None) -> Change | None:
     window = window.unshifted()
     if model is not None and (model.buses, model.lines) != (window.buses, window.lines):
         model = None
-    misses, allowed = _unexplained(window, model)
+    misses, allowed = _unexplained(window, model, doubt)
     source = np.diff(window.voltage[:, 0].real)
     hidden = np.diff(window.current.sum(axis=1))
     usual = np.array([_spread(source + 0j), _spread(hidden)])
@@ -68,7 +72,7 @@ def find_change(window: Window, model: Circuit | None = None) -> Change | None:
     before, jump, after = np.pad(raw[:, column], 1)[row : row + 3]
     if min(abs(jump + before), abs(jump + after)) < abs(jump) / 3:
         spike = row + (abs(jump + after) < abs(jump + before))
-        return find_change(window.rows(np.arange(len(window)) != spike), model)
+        return find_change(window.rows(np.arange(len(window)) != spike), model, doubt)
     # A sample that averages across the change shows a part of it, and its neighbour the rest.
     first, last = (
         row + side * bool((part / jump).real > 0.02 and abs(jumps[row + side, column]) > 0.5)
@@ -76,7 +80,7 @@ def find_change(window: Window, model: Circuit | None = None) -> Change | None:
     )
     rows = slice(first, last + 1)
     kind, element = _describe(window, misses[rows].sum(axis=0), allowed[row], jumps[rows])
-    earlier = find_change(window.rows(slice(first + 1)), model)
+    earlier = find_change(window.rows(slice(first + 1)), model, doubt)
     if earlier is not None:
         return replace(earlier, confirmed=True)
     return Change(int(window.time_ns[last + 1]), kind, element, last < len(raw) - 1)
@@ -87,7 +91,7 @@ def _shunted(window: Window) -> Reals:
     return np.asarray(0.1 * abs(np.diff(window.current[:, 1:], axis=0)).sum(axis=1))
 
 
-def _unexplained(window: Window, model: Circuit | None) -> tuple[Complexes, Reals]:
+def _unexplained(window: Window, model: Circuit | None, doubt: float) -> tuple[Complexes, Reals]:
     """Each row's move in drops and line currents less what other rows predict, and its bound."""
     nodes = len(window.buses) - 1
     drop = window.voltage[:, 1:] - window.voltage[:, :1]
@@ -99,26 +103,28 @@ def _unexplained(window: Window, model: Circuit | None) -> tuple[Complexes, Real
     )
     spread = _spread(rises) + floor
     reach = UNKNOWN_SLOPES * abs(drop).max() / (abs(window.current).sum(axis=1).mean() + 1e-9)
-    rest = rises.copy()
+    hidden, rest, known = moves.sum(axis=1), rises, (reach, 1.0)
     if model is not None:
-        rest[:, :nodes] -= moves @ model.impedance[1 : nodes + 1].T
-        reach = KNOWN_SLOPES * abs(model.impedance).max()
+        rest = rises - moves @ np.vstack([model.impedance[1 : nodes + 1], model.transfer]).T
+        known = (doubt * abs(model.impedance).max(), 4 * doubt)
     misses, allowed = np.empty_like(rises), np.empty(rises.shape)
-    inner = moves @ moves.conj().T
-    for part, slope in ((slice(nodes), reach), (slice(nodes, None), 1.0)):
+    metered, unmetered = moves[:, 1:] @ moves[:, 1:].conj().T, np.outer(hidden, hidden.conj())
+    for part, near, far in zip((slice(nodes), slice(nodes, None)), known, (reach, 1), strict=True):
         if not len(spread[part]):
             continue
         usual = np.median(spread[part])
-        precision = np.linalg.inv(inner * (slope / usual) ** 2 + np.eye(len(moves)))
+        precision = np.linalg.inv(
+            (metered * near**2 + unmetered * far**2) / usual**2 + np.eye(len(moves))
+        )
         leverage = precision.diagonal().real[:, None]
         misses[:, part] = precision @ rest[:, part] / leverage
-        doubt = np.sqrt(np.maximum(1 / leverage - 1, 0))
+        reaching = np.sqrt(np.maximum(1 / leverage - 1, 0))
         allowed[:, part] = THRESHOLD * np.hypot(
-            spread[part], np.maximum(spread[part], usual) * doubt
+            spread[part], np.maximum(spread[part], usual) * reaching
         )
     allowed += SLOPE_TOLERANCE * abs(rises - misses)
     # Where no power steps, the slopes do not matter, however little is known of them.
-    power, hidden = np.diff(window.injection[:, 1:], axis=0), moves.sum(axis=1)
+    power = np.diff(window.injection[:, 1:], axis=0)
     negligible = 0.2 * np.linalg.norm(_spread(power)) + 1e-9
     steady = (abs(power) < np.maximum(THRESHOLD * _spread(power), negligible)).all(axis=1)
     steady &= abs(hidden) < THRESHOLD * _spread(hidden) + negligible

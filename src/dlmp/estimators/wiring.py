@@ -8,19 +8,22 @@ from dlmp.estimators.window import Window
 MIN_ROWS = 12
 # In standard deviations.
 SURE = 6.0
+# How far losses may move the slope of the sum.
+LOSSES = 0.3
 
 
 def reversed_buses(window: Window) -> tuple[Mask, Mask]:
     """The buses whose current is surely reversed, and those where it surely is not.
 
-    All currents sum to the unmetered one. A reversed current is in that sum twice, with a sign
+    All injections sum to the unmetered load and the losses. A reversed one is in that sum twice, with a sign
     that no load's following another gives.
     """
     turned, sound = np.zeros((2, len(window.buses)), bool)
     if len(window) < MIN_ROWS or len(window.buses) < 2:
         return turned, sound
     window = window.unshifted()
-    moves = np.diff(window.current, axis=0)
+    # Powers, since at constant power all currents follow the voltage together.
+    moves = np.diff(window.injection, axis=0).conj()
     drop = np.diff(window.voltage[:, 1:] - window.voltage[:, :1], axis=0).mean(axis=1)
     slope, error = _slopes(moves[:, :1], drop)
     # More current from the substation always lowers the voltages.
@@ -30,7 +33,7 @@ def reversed_buses(window: Window) -> tuple[Mask, Mask]:
         return turned, sound
     for _ in window.buses:
         slope, error = _slopes(moves, moves.sum(axis=1))
-        score = slope.real / error * (abs(slope - 2) < 0.15 + 3 * error) * ~turned
+        score = slope.real / error * (abs(slope - 2) < LOSSES + 3 * error) * ~turned
         score[0] = 0
         if score.max() < SURE:
             break

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from dlmp.streamer.tracker import Tracker, Usable
 
 Guard = Callable[[Callable[[], Any]], Any]
 NAMED = 3
+MOST_FITS = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,7 +62,7 @@ class Decider:
 
     def decide(self, at_ns: int, faults: Mapping[str, str], guard: Guard) -> Decision:
         try:
-            return self._fresh(at_ns, self._tracker.usable(at_ns, faults), guard)
+            return self._fresh(at_ns, *self._fit(at_ns, faults, guard), guard)
         except (ModelError, ClearingError) as error:
             failure = error
         try:
@@ -68,12 +70,18 @@ class Decider:
         except (ModelError, ClearingError):
             return self._flat(at_ns, faults, str(failure))
 
-    def _fresh(self, at_ns: int, usable: Usable, guard: Guard) -> Decision:
+    def _fit(self, at_ns: int, faults: Mapping[str, str], guard: Guard) -> tuple[Usable, Estimate]:
+        for _ in range(MOST_FITS):
+            usable = self._tracker.usable(at_ns, faults)
+            if len(usable.window.buses) < 2 <= len(self._config.bus):
+                raise ModelError(f"no samples from {self._named(usable.left_out)}")
+            estimate = guard(partial(self._estimator.fit, usable.window, usable.steps_ns))
+            if not self._tracker.recheck(usable.window, estimate.model, at_ns - self._period_ns):
+                return usable, estimate
+        raise ModelError("the network keeps changing")
+
+    def _fresh(self, at_ns: int, usable: Usable, estimate: Estimate, guard: Guard) -> Decision:
         window, table = usable.window, self._config.estimator
-        absent = self._absent(usable.left_out)
-        if len(window.buses) < 2 <= len(self._config.bus):
-            raise ModelError(absent[0].reason)
-        estimate: Estimate = guard(lambda: self._estimator.fit(window, usable.steps_ns))
         validate(estimate, window)
         measured = self._measured(at_ns, usable, estimate)
         self.loads.learn(at_ns, measured)
@@ -91,7 +99,12 @@ class Decider:
         self.loads.issue(at_ns, case.buses, np.column_stack([case.load, case.unmetered]))
         if self._tracker.findings.unconfirmed_ns is not None:
             flags += (Flag(Quality.DEGRADED, "the last sample may show a change in the network"),)
-        flags = (*absent, *basis.flags, *flags)
+        if usable.left_out:
+            flags = (
+                Flag(Quality.DEGRADED, f"cleared without {self._named(usable.left_out)}"),
+                *flags,
+            )
+        flags = (*basis.flags, *flags)
         return Decision(case, clearing, replace(basis, flags=flags, probe_mvar=probes))
 
     def _hold(
@@ -145,7 +158,7 @@ class Decider:
                 unmetered[~new] += unmetered[new][0] - unmetered[~new][-1]
         return Measured(window.buses, window.time_ns, np.column_stack([load, unmetered]), guessed)
 
-    def _absent(self, left_out: Mapping[str, str]) -> tuple[Flag, ...]:
+    def _named(self, left_out: Mapping[str, str]) -> str:
         config = self._config
         places = {bus.device: f"bus {bus.id}" for bus in config.bus}
         places |= {line.device: f"line {line.id} and its limit" for line in config.line}
@@ -153,7 +166,7 @@ class Decider:
         named = ", ".join(reasons[:NAMED])
         if len(reasons) > NAMED:
             named += f" and {len(reasons) - NAMED} more"
-        return (Flag(Quality.DEGRADED, f"cleared without {named}"),) if reasons else ()
+        return named
 
 
 def _thinned(measured: Measured) -> Measured:

@@ -15,6 +15,7 @@ from dlmp.streamer.basis import Basis, published
 from dlmp.streamer.book import Book
 from dlmp.streamer.config import Config
 from dlmp.streamer.decider import Decider, Guard, Held
+from dlmp.streamer.enrol import enrolled
 from dlmp.streamer.events import Event
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.loads import Memory
@@ -63,7 +64,7 @@ class Pipeline:
     def __init__(
         self, config: Config, schedule: Schedule | None = None, book: Book | None = None
     ) -> None:
-        self.config = config
+        self.config = config = enrolled(config)
         self.schedule = schedule or Schedule.load(config)
         self.book = book or Book(config)
         self.guard: Guard = lambda work: work()
@@ -88,7 +89,8 @@ class Pipeline:
         return self._aligner.drops
 
     def take_events(self) -> list[Event]:
-        events, self._events = self._events + self._aligner.take_events(), []
+        events = self._events + self._aligner.take_events() + self._tracker.take_events()
+        self._events = []
         return sorted(events, key=lambda event: event.time)
 
     def take_samples(self) -> Window | None:
@@ -173,11 +175,11 @@ class Pipeline:
         pieces = rows.time_ns % self._period_ns // self._scan_ns
         for piece in np.unique(pieces):
             model = self._decider.current_model
-            self._events += self._tracker.add(rows.rows(pieces == piece), model)
+            self._tracker.add(rows.rows(pieces == piece), model)
 
     def _clear(self, at_ns: int) -> Result:
         started = time.perf_counter()
-        self._events += self._tracker.check_wiring(at_ns, self._period_ns)
+        self._tracker.check_wiring(at_ns, self._period_ns)
         faults = self._tracker.faults(self._aligner.faults(at_ns))
         decision = self._decider.decide(at_ns, faults, self.guard)
         clearing = published(decision.clearing, decision.basis)

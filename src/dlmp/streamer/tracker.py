@@ -3,10 +3,11 @@
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
-from dlmp.estimators.changes import Change, find_change
+from dlmp.estimators.changes import FITTED_SLOPES, Change, find_change
 from dlmp.estimators.circuit import Circuit
 from dlmp.estimators.gaps import complete, present, without_spikes
 from dlmp.estimators.model import GridModel, ModelError
@@ -58,7 +59,12 @@ class Tracker:
         self._config = config
         self._window_ns = round(config.estimator.window_minutes * 60 * SECOND_NS)
         self._chunks: deque[Window] = deque()
+        self._events: list[Event] = []
         self.findings = Findings()
+
+    def take_events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events
 
     def since(self, time_ns: int) -> Window | None:
         """The samples that are kept, as they came."""
@@ -70,47 +76,61 @@ class Tracker:
         while self._chunks[0].time_ns[-1] < rows.time_ns[-1] - self._window_ns:
             self._chunks.popleft()
 
-    def add(self, rows: Window, model: GridModel | None) -> list[Event]:
+    def add(self, rows: Window, model: GridModel | None) -> None:
         """Take new samples. `model` is the last good one, if it is of the present topology."""
         if not len(rows):
-            return []
+            return
         self.keep(rows)
         recent = self._recent(SCAN_ROWS + len(rows))
-        events = self._follow_flips(recent, int(rows.time_ns[0]))
+        self._follow_flips(recent, int(rows.time_ns[0]))
         self.findings = replace(self.findings, unconfirmed_ns=None)
         while True:
             found = self.findings
             scanned = self._scanned(recent.since(max([found.switched_ns, *found.steps_ns])))
             change = find_change(scanned, model if isinstance(model, Circuit) else None)
             if change is None:
-                return events
+                return
             if not change.confirmed:
                 self.findings = replace(found, unconfirmed_ns=change.time_ns)
-                return events
-            events.append(self.note(change))
+                return
+            self._note(change)
 
-    def note(self, change: Change) -> Event:
+    def recheck(self, window: Window, model: GridModel, since_ns: int) -> bool:
+        """Look again with a model fitted to these samples: a step in dispatch can hide a change."""
+        if not isinstance(model, Circuit):
+            return False
+        start = max(int(np.searchsorted(window.time_ns, since_ns)) - SCAN_ROWS // 2, 0)
+        cuts = np.searchsorted(window.time_ns, np.array(self.findings.steps_ns, np.int64))
+        for first, end in pairwise([start, *cuts[cuts > start], len(window)]):
+            for piece in range(first, end, 2 * SCAN_ROWS):
+                rows = window.rows(slice(piece, min(piece + 3 * SCAN_ROWS, end)))
+                change = find_change(rows, model, FITTED_SLOPES)
+                if change is not None and change.confirmed:
+                    self._note(change)
+                    return True
+        return False
+
+    def _note(self, change: Change) -> None:
         found, oldest_ns = self.findings, change.time_ns - self._window_ns
         if change.kind == "switching":
-            self.findings = replace(found, switched_ns=change.time_ns, steps_ns=())
+            steps_ns = tuple(time for time in found.steps_ns if time > change.time_ns)
+            self.findings = replace(found, switched_ns=change.time_ns, steps_ns=steps_ns)
         else:
-            steps_ns = (*(time for time in found.steps_ns if time > oldest_ns), change.time_ns)
+            steps_ns = tuple(sorted(t for t in {*found.steps_ns, change.time_ns} if t > oldest_ns))
             self.findings = replace(found, steps_ns=steps_ns)
         kind = "bus" if any(bus.id == change.element for bus in self._config.bus) else "line"
         message = _MESSAGES[change.kind].format(f"{kind} {change.element}")
-        return Event(from_ns(change.time_ns), change.kind, message)
+        self._events.append(Event(from_ns(change.time_ns), change.kind, message))
 
-    def check_wiring(self, at_ns: int, period_ns: int) -> list[Event]:
+    def check_wiring(self, at_ns: int, period_ns: int) -> None:
         """Judge each current's direction by the last period, and by all that is kept."""
-        events = []
         for start_ns in (at_ns - period_ns, at_ns - self._window_ns):
             if (rows := self.since(start_ns)) is None:
                 continue
             rows = without_spikes(_whole(self._screened(rows), 0.5))
             for bus, turned, sound in zip(rows.buses, *reversed_buses(rows), strict=True):
                 if sound if bus in self.findings.reversed else turned:
-                    events.append(self._rewire(bus, at_ns, int(rows.time_ns[0])))
-        return events
+                    self._rewire(bus, at_ns, int(rows.time_ns[0]))
 
     def faults(self, others: Mapping[str, str]) -> dict[str, str]:
         """The devices that must not be priced, given those that the alignment has found."""
@@ -163,15 +183,13 @@ class Tracker:
             line_voltage=np.where(bad_line, np.nan, rows.line_voltage),
         )
 
-    def _follow_flips(self, recent: Window, new_ns: int) -> list[Event]:
+    def _follow_flips(self, recent: Window, new_ns: int) -> None:
         rows = _whole(self._screened(recent), 0.8)
-        return [
-            self._rewire(rows.buses[bus], int(rows.time_ns[row]), int(rows.time_ns[row]))
-            for row, bus in flips(rows)
-            if rows.time_ns[row] >= new_ns
-        ]
+        for row, bus in flips(rows):
+            if (time_ns := int(rows.time_ns[row])) >= new_ns:
+                self._rewire(rows.buses[bus], time_ns, time_ns)
 
-    def _rewire(self, bus: str, at_ns: int, since_ns: int) -> Event:
+    def _rewire(self, bus: str, at_ns: int, since_ns: int) -> None:
         """Turn a bus from sound to reversed, or back."""
         found = self.findings
         back = bus in found.reversed
@@ -183,7 +201,7 @@ class Tracker:
         device = next(table.device for table in self._config.bus if table.id == bus)
         what = "its current has the right direction again" if back else REVERSED
         kind = "device_back" if back else "device_reversed"
-        return Event(from_ns(at_ns), kind, f"{device} at bus {bus}: {what}")
+        self._events.append(Event(from_ns(at_ns), kind, f"{device} at bus {bus}: {what}"))
 
 
 def _whole(rows: Window, share: float) -> Window:
