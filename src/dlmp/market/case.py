@@ -43,6 +43,8 @@ class Limit:
     upper: float = np.inf
     far_end: bool = False
     """Whether a line's limit holds at its other end."""
+    degrees: float = 0.0
+    """Turns a known network's `line_p` towards Q: two sides of a polygon for `s_max_mva`."""
 
     def describe(self, upper: bool) -> str:
         """One side of the limit, by its key in the configuration."""
@@ -58,7 +60,7 @@ class Limit:
             "angle": f"the {side}imum angle across line {self.element}",
             "supply_p": f"p_{side}_mw of the generators that balance bus {self.element}",
             "supply_q": f"q_{side}_mvar of the generators that balance bus {self.element}",
-        }[self.kind]
+        }["line_s" if self.degrees else self.kind]
 
 
 @dataclass(frozen=True)

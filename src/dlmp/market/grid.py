@@ -19,6 +19,7 @@ from dlmp.market.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
 
 # Rounds of plain steps before each is held closer to the last, which ends any cycling.
 UNDAMPED_ROUNDS = 10
+_NUDGE_MVA = 1e-4
 
 
 class Grid(Protocol):
@@ -137,6 +138,8 @@ class LinearizedGrid:
                 failure = error
                 continue
             self.injection, self.values = injection, self.limits.read(self.point.values)
+            if self.margins is not None:
+                self._on_unmetered = self._unmetered_gradient()
             return bool(share == 1)
         raise ClearingError(f"the feeder cannot carry the forecast load: {failure}")
 
@@ -171,6 +174,7 @@ class LinearizedGrid:
         margin = None
         if self.margins is not None:
             limits = self.limits.limits
+            gradient = np.column_stack([gradient, self._on_unmetered[self.watched]])
             margin = self.margins.add_to(problem, limits, periods, which, gradient) / scale
         require_limits(problem, self.limited, lower, upper, self.case.scarcity_price, margin)
 
@@ -180,11 +184,24 @@ class LinearizedGrid:
         unit[:, np.arange(len(chosen)), chosen] = 1
         return self.point.gradient(self.limits.weights(unit))
 
+    def _unmetered_gradient(self) -> Complexes:
+        """(periods, limits): for less unmetered load, which a model gives no derivative in."""
+        try:
+            active, reactive = (
+                self.limits.read(self.model.solve(self.injection, self.case.unmetered - s).values)
+                for s in (_NUDGE_MVA, 1j * _NUDGE_MVA)
+            )
+        except ModelError as error:
+            raise ClearingError(f"the feeder cannot carry the forecast load: {error}") from None
+        change = active - self.values + 1j * (reactive - self.values)
+        return np.asarray(change / _NUDGE_MVA, complex)
+
     def _watch_broken(self, solution: Solution) -> bool:
         """Neighbouring voltages break together, so take the worst few, and more each round."""
         self.excess = self.limits.excess(self.values)
         if self.margins is not None:
             gradient = self._gradient(np.arange(len(self.limits)))
+            gradient = np.concatenate([gradient, self._on_unmetered[..., None]], axis=-1)
             self.excess += self.margins.widths(solution, self.limits.limits, gradient)
         excess = np.where(self.watched, 0, self.excess)
         for kind in (self.limits.is_voltage, ~self.limits.is_voltage):

@@ -22,7 +22,8 @@ class Margins(Protocol):
     """Room that a policy keeps clear inside both sides of each limit.
 
     `gradient` is `d/dp + j d/dq` of the limited quantity for an injection at each of the case's
-    buses. It is in the grid's own terms, such as squared voltage, and so is the margin.
+    buses, and last for less unmetered load. It is in the grid's own terms, such as squared
+    voltage, and so is the margin.
     """
 
     def add_to(
@@ -71,7 +72,7 @@ class LimitSet:
 
     def excess(self, values: Reals) -> Reals:
         """How far each value lies outside its limit: negative inside it."""
-        return np.maximum(self.lower - values, values - self.upper)
+        return np.asarray(np.maximum(self.lower - values, values - self.upper))
 
     def weights(self, multipliers: Reals) -> Quantities:
         """Weights on the model's quantities, from (..., limits) weights on the limited ones."""

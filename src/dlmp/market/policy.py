@@ -15,6 +15,9 @@ class Policy(Protocol):
     - `refuses(model)`, a static method that says why it cannot run on a class of grid model or
       estimator, or returns None.
     - `uses_errors`, true if it wants `Case.errors`.
+    - `check(buses, participants)`, which raises `InputError` if its settings name what the market
+      lacks. A single case may lack a bus, and what is at it, while its device is silent.
+    - `units`, a tuple of `Storage` that its settings add to a running market.
     """
 
     def clear(self, case: Case, model: GridModel) -> Clearing:

@@ -13,7 +13,7 @@ from dlmp.market.network.network import Network
 from dlmp.market.policy import Policy
 from dlmp.streamer.config import Config
 from dlmp.streamer.config.checks import validate
-from dlmp.streamer.config.network import NetworkTable, PolicyTables
+from dlmp.streamer.config.network import NetworkTable
 from dlmp.streamer.text import suggestion
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def make_policy(config: "Config | StudyConfig") -> Policy:
     kind = load_plugin("policy", name)
     if hasattr(kind, "refuses") and (why := kind.refuses(load_plugin("model", model))):
         raise InputError(f"policy {name!r} cannot run on model {model!r}: {why}")
-    tables: PolicyTables = getattr(config, "policy", PolicyTables())
+    tables = config.policy
     given = tables.model_extra or {}
     for key, table in given.items():
         _entry_point("policy", key)
@@ -81,11 +81,16 @@ def make_policy(config: "Config | StudyConfig") -> Policy:
     if name in given and (key != name or not hasattr(kind, "Settings")):
         mend = "remove it" if key == name else f"move them to [policy.{key}]"
         raise InputError(f"[policy.{name}]: this policy has no settings of its own: {mend}")
-    if not hasattr(kind, "Settings"):
-        return cast(Policy, kind())
-    settings = validate(kind.Settings, given.get(key, {}), f"[policy.{key}]")
-    paths = {key: tables.folder / value for key, value in settings if isinstance(value, Path)}
-    return cast(Policy, kind(settings.model_copy(update=paths)))
+    if hasattr(kind, "Settings"):
+        settings = validate(kind.Settings, given.get(key, {}), f"[policy.{key}]")
+        paths = {key: tables.folder / value for key, value in settings if isinstance(value, Path)}
+        policy = kind(settings.model_copy(update=paths))
+    else:
+        policy = kind()
+    # A study's buses come with its network, so it does this check itself.
+    if isinstance(config, Config) and hasattr(policy, "check"):
+        policy.check([bus.id for bus in config.bus], config.participants)
+    return cast(Policy, policy)
 
 
 @cache

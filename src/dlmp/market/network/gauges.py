@@ -114,6 +114,9 @@ class Gauges:
         first = sparse.csr_array((len(kinds), physics.extended_size))
         for kind in set(kinds.tolist()):
             first = first + _rows(dials[kind], place, kinds == kind)
+        if (turn := np.radians([limit.degrees for limit in self.limits])).any():
+            across = sparse.diags_array(np.sin(turn)) @ _rows(reactive, place, turn != 0)
+            first = sparse.csr_array(sparse.diags_array(np.cos(turn)) @ first + across)
         return first, _rows(reactive, place, self.is_round), _rows(squared, place, self.is_current)
 
 

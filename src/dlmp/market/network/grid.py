@@ -178,7 +178,7 @@ class NetworkGrid(ABC):
         shape, gauges = self.shadow.shape, self.gauges
         readings = np.stack([m.toarray() for m in (gauges.first, gauges.second, gauges.squared)])
         weights = np.einsum("rtl,rle->tle", self.slopes, readings)
-        gradient = self._gradient(weights) / gauges.scale[:, None]
+        gradient = self.model.gathered(self._gradient(weights)) / gauges.scale[:, None]
         periods, which = np.indices(shape).reshape(2, -1)
         margin = self.margins.add_to(
             problem, gauges.limits, periods, which, gradient[periods, which]
@@ -188,7 +188,7 @@ class NetworkGrid(ABC):
 
     def _gradient(self, weights: Reals) -> Complexes:
         try:
-            return Jacobian(self.physics, self.state).gradient(weights)[..., self.model.places]
+            return Jacobian(self.physics, self.state).gradient(weights)
         except ModelError as error:
             raise ClearingError(str(error)) from None
 
@@ -202,7 +202,7 @@ class NetworkGrid(ABC):
                 (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
                 for kind in (~gauges.is_voltage, gauges.is_voltage)
             ]
-            parts = self._gradient(np.stack(weights, axis=1)).real
+            parts = self._gradient(np.stack(weights, axis=1)).real[..., places]
         energy = self.balance.real[:, self.physics.feeder[places]]
         if case.upstream:
             energy = np.broadcast_to(case.price.real[:, None], energy.shape)

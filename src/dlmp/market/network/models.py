@@ -60,6 +60,12 @@ class NetworkModel:
         everywhere[:, self.places] += injection
         return np.asarray(everywhere)
 
+    def gathered(self, gradient: Complexes) -> Complexes:
+        """A gradient at all buses, as one at `buses` and last for less unmetered load."""
+        share, _ = self._others
+        unmetered = gradient.real @ share.real + 1j * (gradient.imag @ share.imag)
+        return np.concatenate([gradient[..., self.places], unmetered[..., None]], axis=-1)
+
     def solve(self, injection: Complexes, unmetered: Complexes) -> "NetworkPoint":
         return NetworkPoint(self, solve_flow(self.physics, self.spread(injection, unmetered)))
 

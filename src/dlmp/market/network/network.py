@@ -164,9 +164,9 @@ def on_line(limit: Limit) -> bool:
 
 def overlaid(limits: Iterable[Limit], over: Iterable[Limit]) -> tuple[Limit, ...]:
     """Both sets of limits. Where they limit the same quantity, each finite side of `over` wins."""
-    merged = {(limit.kind, limit.element, limit.far_end): limit for limit in limits}
+    merged = {(n.kind, n.element, n.far_end, n.degrees): n for n in limits}
     for limit in over:
-        key = (limit.kind, limit.element, limit.far_end)
+        key = (limit.kind, limit.element, limit.far_end, limit.degrees)
         under = merged.get(key, limit)
         lower = limit.lower if np.isfinite(limit.lower) else min(under.lower, limit.upper)
         upper = limit.upper if np.isfinite(limit.upper) else max(under.upper, limit.lower)

@@ -48,6 +48,8 @@ class Study:
         """Raises `InputError`, or `ClearingError` if no trustworthy solution is found."""
         model, policy, case = self.model(), self.policy(), self.case()
         try:
+            if hasattr(policy, "check"):
+                policy.check(case.buses, case.participants[0])
             clearing = policy.clear(case, model)
         except InputError as error:
             raise self._error(str(error)) from None

@@ -1,0 +1,114 @@
+"""The room that forecast errors need inside each grid limit."""
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.market.affine import Affine
+from dlmp.market.case import Limit
+from dlmp.market.chance.balancing import Balancers
+from dlmp.market.chance.settings import ChanceSettings
+from dlmp.market.chance.spread import Spread, by_source, unit_rows
+from dlmp.market.clearing import Flag, Quality
+from dlmp.market.problem import Problem, Solution
+from dlmp.market.program import POWER_TOLERANCE
+
+_FLOWS = ("line_p", "line_q", "line_s", "line_i", "substation_p", "substation_q")
+
+
+class ChanceMargins:
+    """`z * std(gradient @ (shares * total error - errors))`
+
+    Balancing acts only along the total error, so however many buses there are, the standard
+    deviation is `hypot(along - gradient @ swing, across)`: a cone of three dimensions, or a
+    constant where the shares are fixed. Each row is scaled to MW at the bus that moves it most.
+    """
+
+    def __init__(self, settings: ChanceSettings, spread: Spread, balancers: Balancers) -> None:
+        self.spread, self.balancers = spread, balancers
+        self._quantiles = dict.fromkeys(_FLOWS, settings.quantile(settings.flow_risk))
+        self._quantiles["voltage"] = settings.quantile(settings.voltage_risk)
+
+    def add_to(
+        self,
+        problem: Problem,
+        limits: tuple[Limit, ...],
+        periods: Integers,
+        which: Integers,
+        gradient: Complexes,
+    ) -> Affine:
+        self._rows = limits, periods, which
+        slopes, quantile = by_source(gradient), self._quantile(limits)[which]
+        scale = abs(slopes).max(axis=1, initial=0)
+        rows = np.flatnonzero((quantile > 0) & (scale > 1e-9))
+        self.periods, self.slopes = periods[rows], slopes[rows] / scale[rows, None]
+        along, self._across = self.spread.split(self.periods, self.slopes)
+        across = np.linalg.norm(self._across, axis=1)
+        self._left = along - self._relief(self.balancers.swing, self.periods, self.slopes)
+        if self.balancers.optimised:
+            sigma = problem.variables("limit sigma", rows.shape)
+            problem.cone("chance", Affine.join([self._left[:, None], across[:, None]]), sigma)
+        else:
+            # A variable, so that its multiplier is the price of the margin on any grid.
+            known = np.hypot(self._left.offset, across)
+            sigma = problem.variables("limit sigma", rows.shape, known, known)
+        return (sigma * (quantile * scale)[rows]).grouped(rows, len(which))
+
+    def widths(self, solution: Solution, limits: tuple[Limit, ...], gradient: Complexes) -> Reals:
+        shape = gradient.shape[:2]
+        periods = np.repeat(np.arange(shape[0]), shape[1])
+        slopes = by_source(gradient.reshape(-1, gradient.shape[2]))
+        along, across = self.spread.split(periods, slopes)
+        swing = solution[self.balancers.swing][periods, :-1]
+        left = along - (self.at_generators(periods, slopes) * swing).sum(axis=1)
+        sigma = np.hypot(left, np.linalg.norm(across, axis=1))
+        return np.asarray(sigma.reshape(shape) * self._quantile(limits))
+
+    def at_generators(self, periods: Integers, slopes: Reals) -> Reals:
+        """(rows, generators): the slopes in each one's output, with any tied reactive power."""
+        active, reactive = (half[:, self.balancers.buses] for half in np.split(slopes, 2, axis=1))
+        return np.asarray(active + reactive * self.balancers.mvar_per_mw[periods])
+
+    def pressure(self, solution: Solution) -> Reals:
+        """(guarded rows, factors): the cost's gradient in each row's error.
+
+        It is `z * mu` times that error's direction. The cone's multiplier gives it even where
+        balancing has left the row no error, and so no direction.
+        """
+        heading = self.spread.heading[self.periods]
+        if self.balancers.optimised:
+            dual = solution.duals["chance"]
+            return np.asarray(-dual[:, 1:2] * heading - dual[:, 2:] * unit_rows(self._across))
+        error = self._left.offset[:, None] * heading + self._across
+        return np.asarray(solution.duals["limit sigma"][:, None] * unit_rows(error))
+
+    def flags(self, solution: Solution) -> tuple[Flag, ...]:
+        """Limits broken on both sides at once. Their multipliers cancel, so no grid sees them."""
+        if "over limit" not in solution.columns:
+            return ()
+        over, under = (solution.x[solution.columns[f"{side} limit"]] for side in ("over", "under"))
+        limits, periods, which = self._rows
+        scarce = {
+            int(periods[row]): limits[which[row]]
+            for row in np.flatnonzero(self._both_sides(solution, over + under))
+        }
+        return tuple(
+            Flag(
+                Quality.SCARCITY,
+                f"the forecast errors are too wide for {limit.describe(upper=True)} at its risk",
+                period,
+            )
+            for period, limit in scarce.items()
+        )
+
+    @staticmethod
+    def _both_sides(solution: Solution, breach: Reals) -> Mask:
+        upper, lower = -solution.duals["limits"].ravel(), solution.duals["lower limits"].ravel()
+        pressed = np.minimum(upper, lower) > 1e-3 * np.maximum(upper, lower)
+        return np.asarray(pressed & (breach > 10 * POWER_TOLERANCE))
+
+    def _quantile(self, limits: tuple[Limit, ...]) -> Reals:
+        return np.array([self._quantiles.get(limit.kind, 0.0) for limit in limits])
+
+    def _relief(self, swing: Affine, periods: Integers, slopes: Reals) -> Affine:
+        weights = np.column_stack([self.at_generators(periods, slopes), np.zeros(len(periods))])
+        return swing.dot(np.where(abs(weights) > 1e-12, weights, 0), periods)

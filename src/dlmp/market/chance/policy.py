@@ -1,0 +1,111 @@
+"""The policies `chance-constrained` and `lpv`."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dlmp.estimators.arrays import Reals
+from dlmp.estimators.model import GridModel
+from dlmp.market.blocks import Batteries, Block, FlexibleLoads
+from dlmp.market.case import Case
+from dlmp.market.chance.balancing import Balancers
+from dlmp.market.chance.columns import RiskPrices
+from dlmp.market.chance.lines import parent_columns, with_polygons
+from dlmp.market.chance.margins import ChanceMargins
+from dlmp.market.chance.settings import ChanceSettings
+from dlmp.market.chance.spread import UNMETERED, Spread, spread_of
+from dlmp.market.clearing import Clearing, Flag, Quality
+from dlmp.market.errors import InputError
+from dlmp.market.grid import make_grid
+from dlmp.market.network.models import NetworkModel
+from dlmp.market.optimize import optimize
+from dlmp.market.participants import Generator, Participant
+from dlmp.market.settings import require_known
+
+_UNKNOWN = Flag(
+    Quality.DEGRADED,
+    "no forecast errors are known, so the limits have no margins: they are learnt from "
+    "measurements, or given in [policy.chance-constrained]",
+)
+# Nobody is asked to balance unknown errors, or pays for them.
+_NOTHING = ("participation", "payment_balancing", "charge_variability")
+
+
+class ChanceConstrained:
+    """The least expected cost at which each limit holds with its chosen probability."""
+
+    Settings = ChanceSettings
+    table = "chance-constrained"
+
+    def __init__(self, settings: ChanceSettings | None = None) -> None:
+        self.settings = settings or ChanceSettings()
+        self.uses_errors = self.settings.learns
+
+    def check(self, buses: Collection[str], participants: Sequence[Participant]) -> None:
+        settings, table = self.settings, f"[policy.{self.table}]"
+        places = [*buses, UNMETERED]
+        generators = [unit.id for unit in participants if isinstance(unit, Generator)]
+        require_known(f"{table} sigma_mw", settings.sigma_mw, "bus", places)
+        if settings.covariance is not None:
+            require_known(f"{table} covariance", settings.covariance.buses, "bus", places)
+        for key in ("shares", "balancing_cost"):
+            require_known(f"{table} {key}", getattr(settings, key), "generator", generators)
+
+    def clear(self, case: Case, model: GridModel) -> Clearing:
+        settings = self.settings
+        if not case.upstream and isinstance(model, NetworkModel) and model.network.slacks > 1:
+            raise InputError(
+                "generators cannot balance errors across several slack buses: "
+                "give [substation] a price"
+            )
+        if settings.flow_risk != "off" if settings.polygon is None else settings.polygon:
+            case, model = with_polygons(case, model)
+        if (spread := spread_of(case, settings)) is not None:
+            return self._clear(case, model, spread, settings)
+        sources = 2 * (len(case.buses) + 1)
+        none = Spread(np.zeros((1, sources)), np.zeros((case.periods, sources)), (_UNKNOWN,))
+        off = ChanceSettings(generation_risk="off", voltage_risk="off", flow_risk="off")
+        clearing = self._clear(case, model, none, off)
+        prices, dispatch = clearing.prices, clearing.dispatch
+        return replace(
+            clearing,
+            prices=replace(prices, extra=_unknown(**prices.extra) | parent_columns(model, prices)),
+            dispatch=replace(dispatch, extra=_unknown(**dispatch.extra)),
+        )
+
+    def _bus_columns(self, risk: RiskPrices) -> dict[str, Reals]:
+        return risk.bus_columns()
+
+    def _clear(
+        self, case: Case, model: GridModel, spread: Spread, settings: ChanceSettings
+    ) -> Clearing:
+        balancers = Balancers(case, settings, spread)
+        margins = ChanceMargins(settings, spread, balancers)
+        blocks: list[Block] = [balancers, Batteries(case), FlexibleLoads(case)]
+        clearing, solution = optimize(case, blocks, make_grid(case, model, margins))
+
+        risk, prices, dispatch = RiskPrices(margins, solution), clearing.prices, clearing.dispatch
+        others = ((0, 0), (0, len(dispatch.participants) - len(balancers.buses)))
+        own = {name: np.pad(column, others) for name, column in risk.generator_columns().items()}
+        figures = {"substation_participation": float(risk.shares[0, -1])}
+        return replace(
+            clearing,
+            prices=replace(prices, extra=self._bus_columns(risk) | parent_columns(model, prices)),
+            dispatch=replace(dispatch, extra=own),
+            figures={**clearing.figures, **figures},
+        ).flagged(*spread.flags, *margins.flags(solution))
+
+
+class Lpv(ChanceConstrained):
+    """The same clearing, with the price of each bus's variability and the charge for it."""
+
+    def _bus_columns(self, risk: RiskPrices) -> dict[str, Reals]:
+        return risk.bus_columns() | risk.variability_columns()
+
+
+def _unknown(**columns: Reals) -> dict[str, Reals]:
+    return {
+        name: np.full_like(column, 0 if name in _NOTHING else np.nan)
+        for name, column in columns.items()
+    }
