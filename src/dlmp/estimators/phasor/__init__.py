@@ -5,6 +5,7 @@ import numpy as np
 from dlmp.estimators.arrays import Complexes
 from dlmp.estimators.circuit import Circuit
 from dlmp.estimators.model import Estimate, ModelError
+from dlmp.estimators.phasor.drift import Drift
 from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.level import Level, Levels, unmetered_size
 from dlmp.estimators.phasor.samples import Samples
@@ -34,22 +35,24 @@ def _estimate(window: Window, samples: Samples) -> Estimate:
     fit = fit_impedance(samples)
     levels, transfers = Levels(samples, fit), []
     if window.lines:
-        fitter = Transfers(samples, fit, levels.meter_error)
+        fitter = Transfers(samples, fit, levels)
         transfers = [fitter.fit(line) for line in range(len(window.lines))]
     best = levels.best()
     total = _unmetered_power(samples, best)[1].sum()
     # A fixed seed: the same samples must give the same standard errors.
     random = np.random.default_rng(0)
     moves = (samples.hidden - samples.level(samples.hidden)).conj()
+    unmetered = total - moves * (best.source + samples.level(samples.drop).mean())
+    model = _circuit(window, samples, best, [t.best() for t in transfers], total)
+    drift = Drift(window, samples, model, unmetered, levels.meter_error)
+    draws = (
+        _circuit(window, samples, levels.draw(random), [t.draw(random) for t in transfers], total)
+        for _ in range(DRAWS)
+    )
     return Estimate(
-        model=_circuit(window, samples, best, [t.best() for t in transfers], total),
-        unmetered=total - moves * (best.source + samples.level(samples.drop).mean()),
-        draws=tuple(
-            _circuit(
-                window, samples, levels.draw(random), [t.draw(random) for t in transfers], total
-            )
-            for _ in range(DRAWS)
-        ),
+        model=model,
+        unmetered=unmetered,
+        draws=tuple(drift.applied(draw, random) for draw in draws),
         doubts=tuple(
             f"the current transformer of line {line} is reversed"
             for line, transfer in zip(window.lines, transfers, strict=True)

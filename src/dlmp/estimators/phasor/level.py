@@ -18,6 +18,9 @@ SHARE_SPREAD = 1.2
 # Voltage transformers' errors are sought here, and expected within a factor of seven of 0.1 %.
 METER_ERRORS = np.logspace(-7, -2, 41)
 USUAL_METER_ERROR, METER_ERROR_RANGE = 1e-3, 2.0
+# The posterior takes the tree as known, and loads as moving in all directions of the complex
+# plane alike. On simulated feeders its errors are about twice what it expects.
+WIDENING = 2.0
 # A tap must move the voltage by this much, and by this many standard deviations.
 SMALLEST_TAP, TAP_SIGNIFICANCE, MOST_TAPS = 2e-3, 5.0, 12
 
@@ -42,10 +45,11 @@ class Levels:
         hidden = complex(samples.level(samples.hidden))
         self._even = hidden / (nodes + 1)
         self._source = float(samples.level(samples.source).real)
-        self._spread = SHARE_SPREAD * unmetered_size(samples) / (nodes + 1)
+        self.spread = SHARE_SPREAD * unmetered_size(samples) / (nodes + 1)
+        """How far each node's unmetered current may be from an even share."""
         current = samples.level(samples.current) + self._even
         self._on_parameters = fit.shape.slopes(current) @ fit.root
-        self._on_shares = self._spread * _less_mean(fit.matrix)
+        self._on_shares = self.spread * _less_mean(fit.matrix)
         causes = np.hstack([self._on_parameters, self._on_shares])
         # The substation's own error is in every drop. This makes the errors independent.
         white = np.eye(nodes) + (1 / np.sqrt(nodes + 1) - 1) / nodes
@@ -65,7 +69,8 @@ class Levels:
         """Draw the causes from their priors, then move them to agree with the level."""
         nodes = len(self._miss)
         sizes = (self._fit.root.shape[1], nodes, nodes + 1)
-        return self._account(*(normal(random, size) for size in sizes))
+        parameters, shares, errors = (normal(random, size) for size in sizes)
+        return self._account(WIDENING * parameters, WIDENING * shares, errors)
 
     def _account(self, parameters: Complexes, shares: Complexes, errors: Complexes) -> Level:
         fit, errors = self._fit, self.meter_error * errors
@@ -76,7 +81,7 @@ class Levels:
         shares = shares + self._on_shares.conj().T @ pull
         return Level(
             impedance=fit.matrix + fit.shape.matrix(fit.root @ parameters),
-            unmetered=self._even + self._spread * _less_mean(shares),
+            unmetered=self._even + self.spread * _less_mean(shares),
             source=self._source - float((errors[0] - self.meter_error**2 * pull.sum()).real),
             taps=self._taps,
         )

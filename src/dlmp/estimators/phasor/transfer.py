@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor.impedance import Impedance
-from dlmp.estimators.phasor.level import normal
+from dlmp.estimators.phasor.level import Levels, normal
 from dlmp.estimators.phasor.noise import PRECISION, denoised
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.sides import Prior, Sides, Voltages
@@ -26,6 +26,8 @@ LOOP_LOG_ODDS = -4.0
 LOOP_PASSES, PRIOR_WEIGHT = 5, 0.5
 # Current transformers err by about this many times what voltage transformers do.
 CURRENT_ERROR_RATIO = 2.0
+# Taps and shunts blur the level by this share, and unmetered load by this share of its variance.
+LEVEL_ERROR, UNMETERED_ERROR = 0.02, 0.1
 DECISIVE = 20.0
 
 
@@ -37,6 +39,7 @@ class Transfer:
     sides: Sides
     shunts: Complexes
     """What a radial row has beyond all or none."""
+    shunts_root: Reals
     loop_chance: float
     loop: Complexes
     loop_root: Complexes
@@ -50,21 +53,28 @@ class Transfer:
         if random.random() < self.loop_chance:
             row = self.loop + self.loop_root @ normal(random, self.loop_root.shape[1])
             return self.sign * row
-        return self.sign * (self.shunts - self.sides.draw(random))
+        shunts = self.shunts + self.shunts_root @ normal(random, len(self.shunts))
+        return self.sign * (shunts - self.sides.draw(random))
 
 
 class Transfers:
-    def __init__(self, samples: Samples, fit: Impedance, meter_error: float) -> None:
+    def __init__(self, samples: Samples, fit: Impedance, levels: Levels) -> None:
         self._samples, self._tree = samples, fit.shape.tree
         self._voltages = Voltages(samples, fit.matrix)
         self._bands = bands = samples.bands(*samples.unmetered(), *_common_moves(samples))
         weight = bands.evening(bands.of(samples.drop))
         self._current = denoised(bands.of(fit.current) * weight, fit.current_noise) / weight
         self._grams = [self._current[b].conj().T @ self._current[b] for b in bands.slices]
-        self._lines = bands.of(samples.line_current)
+        self._lines = np.vstack(
+            [bands.of(samples.line_current), samples.level(samples.line_current)]
+        )
         self._lengths = fit.lengths / (self._tree.paths @ fit.lengths).mean()
         self._distance = self._tree.shared(self._lengths)
-        self._error = CURRENT_ERROR_RATIO * meter_error
+        self._error = CURRENT_ERROR_RATIO * levels.meter_error
+        # The level is one more sample, and the only one for a large unit that has not yet moved.
+        self._level = samples.level(samples.current) + levels.best().unmetered
+        self._level_noise = LEVEL_ERROR**2 * np.sum(abs(self._level) ** 2) + 1e-20
+        self._level_noise += UNMETERED_ERROR * samples.nodes * levels.spread**2
 
     def fit(self, line: int) -> Transfer:
         sign = 1 if self._voltages.outward(line) else -1
@@ -78,7 +88,9 @@ class Transfers:
         chance = float(expit(loop_evidence - evidence + LOOP_LOG_ODDS))
         rivals = [loop_evidence, *(found[0] + DECISIVE for found in fits[1:])]
         turned = sign < 0 and sides.beyond.any() and fits[0][0] > max(rivals)
-        return Transfer(sign, sides, shunts, chance, loop, root, bool(turned))
+        # Shunts' effects hide among the transformers' errors, and only on the far side.
+        hidden = self._error * self._tree.paths * np.sqrt(self._lengths) * sides.beyond[:, None]
+        return Transfer(sign, sides, shunts, hidden, chance, loop, root, bool(turned))
 
     def _radial(self, flow: Complexes, prior: Prior) -> tuple[float, Sides, Complexes]:
         beyond = (prior.odds > 0) * 1.0
@@ -127,21 +139,27 @@ class Transfers:
         return evidence, row, fit.root()
 
     def _noise(self, flow: Complexes, row: Complexes) -> Reals:
-        floor = PRECISION**2 * np.mean(abs(flow) ** 2) + 1e-20
-        return np.asarray(np.maximum(self._bands.power(flow - self._current @ row), floor))
+        floor = PRECISION**2 * np.mean(abs(flow[:-1]) ** 2) + 1e-20
+        return np.asarray(np.maximum(self._bands.power(self._miss(flow, row)[:-1]), floor))
+
+    def _miss(self, flow: Complexes, row: Complexes) -> Complexes:
+        """`flow` is a line's rows in bands, and then its level."""
+        return np.asarray(flow - np.append(self._current @ row, self._level @ row))
 
     def _normal(self, flow: Complexes, noise: Reals) -> tuple[Complexes, Complexes, float]:
         weight = 1 / (TEMPER * noise)
-        weighted = flow * self._bands.per_row(weight)
-        gram = sum(w * gram for w, gram in zip(weight, self._grams, strict=True))
-        return gram, (weighted.conj() @ self._current).conj(), float(np.vdot(flow, weighted).real)
+        weighted = flow * np.append(self._bands.per_row(weight), 1 / self._level_noise)
+        gram = np.outer(self._level.conj(), self._level) / self._level_noise
+        gram += sum(w * gram for w, gram in zip(weight, self._grams, strict=True))
+        right = (weighted[:-1].conj() @ self._current).conj() + weighted[-1] * self._level.conj()
+        return gram, right, float(np.vdot(flow, weighted).real)
 
     def _update(
         self, flow: Complexes, mean: Complexes, covariance: Reals, last: Complexes
     ) -> "_Gaussian":
         """The posterior of a row, with the noise that the last row leaves."""
         noise = self._noise(flow, last)
-        gram, right, misfit = self._normal(flow - self._current @ mean, noise)
+        gram, right, misfit = self._normal(self._miss(flow, mean), noise)
         jitter = 1e-10 * covariance.diagonal().max() + 1e-24
         prior = np.linalg.cholesky(covariance + jitter * np.eye(len(gram)))
         inner = prior.T @ gram @ prior

@@ -85,11 +85,13 @@ class Config(Table):
         """Every device, the substation's first."""
         return (*(bus.device for bus in self.buses), *(line.device for line in self.line))
 
-    def overridden(self, *, model: str | None = None, policy: str | None = None) -> Self:
-        """A copy with another grid model or policy, where one is given."""
+    def overridden(self, *, model: str | None = None, policy: str | None = None) -> "Config":
+        """A copy with another grid model or policy, where one is given, and the policy's units."""
+        from dlmp.streamer.enrol import enrolled
+
         given = {"model": model, "policy": policy}
         names = {key: name for key, name in given.items() if name is not None}
-        return self.model_copy(update={"market": self.market.model_copy(update=names)})
+        return enrolled(self.model_copy(update={"market": self.market.model_copy(update=names)}))
 
     def line_kv(self, line: LineTable) -> float:
         """The nominal voltage at a line's metered end."""
