@@ -6,7 +6,6 @@ FOLDER keeps the corpus, and any input that crashed, took 30 s or needed 2 GB.
 """
 
 import sys
-import tempfile
 import warnings
 from pathlib import Path
 
@@ -42,9 +41,8 @@ def main() -> None:
     warnings.simplefilter("error")
     options = ["-max_total_time=600", "-max_len=4096", "-timeout=30", "-rss_limit_mb=2048"]
     options += [f"-artifact_prefix={folder}/", "-print_final_stats=1", *sys.argv[3:], str(corpus)]
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        atheris.Setup([sys.argv[0], *options], lambda data: parse(data, Path(scratch)))
-        atheris.Fuzz()
+    atheris.Setup([sys.argv[0], *options], lambda data: parse(data, folder))
+    atheris.Fuzz()
 
 
 if __name__ == "__main__":

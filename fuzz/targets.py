@@ -1,4 +1,4 @@
-"""Each parser's seeds, and a function that may meet any bytes with `InputError` and nothing else."""
+"""Each parser's seeds, and a function that takes any bytes and lets only `InputError` pass."""
 
 import bz2
 import gzip

@@ -24,7 +24,7 @@ def load(tmp_path, prices=f"time,price\n{T0},1", forecasts=None, **options):
     "text",
     [
         f"time,price\n{T1},-4\n{T0},26.5\n{T0},26.5",
-        "\ufeffDay-ahead\n\nDate;Time;Price [€/MWh]\n01.06.2026;14:00;26,500\n01.06.2026;14:15;-4,0",
+        "\ufeffSpot\n\nDate;Time;Price [€/MWh]\n01.06.2026;14:00;26,500\n01.06.2026;14:15;-4,0",
         f"timestamp,LMP ($/kWh)\n{T0},0.0265\n{T1},-0.004",
         f"time,price\n,ct/kWh\n{T0},2.65\n{T1},-0.4",
         f"time,price_eur_per_mwh\n{T0},26.5\n{T1},-4",

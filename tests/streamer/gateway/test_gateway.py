@@ -111,14 +111,15 @@ def test_a_device_that_starts_late_and_restarts_is_read_again():
 
 def test_a_change_of_configuration_is_asked_for_and_loses_nothing():
     changed = stream_frames(market(), FRAMES, form=1)
-    configurations = iter([STREAM[0], changed[0]])
     damaged = STREAM[1][:20] + b"\0" + STREAM[1][20:]
-    data = iter([b"".join([*STREAM[1:7], damaged, *changed[7:]])])
+    unsent = [b"".join([*STREAM[1:7], damaged, *changed[7:]])]
+
+    def answer(command):
+        if command == Command.SEND_CFG2:
+            return (STREAM if unsent else changed)[0]
+        return unsent.pop() if unsent else None
 
     async def run():
-        def answer(command):
-            return next(configurations if command == Command.SEND_CFG2 else data, None)
-
         async with (
             device(answer) as address,
             running(configured(address=address)) as (gateway, frames),
