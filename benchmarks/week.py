@@ -1,6 +1,7 @@
 """A simulated week through Mosquitto: the daemon's memory and disk, and its stored clearings.
 
-The 33-bus study runs in closed loop. Each period its participants report, and one bids.
+The 33-bus study runs in closed loop, looking an hour ahead. Each period its participants report,
+and one bids.
 Run from the checkout, on Linux: python -m benchmarks.week
 """
 
@@ -29,7 +30,9 @@ MOST_GROWTH = 0.05
 def week(folder: Path, days: int) -> bool:
     scenario = study33()
     limits = {"inputs_days": 2, "recording_days": 1}
-    config = changed(scenario.config, metrics={"port": 0}, store=limits)
+    config = changed(
+        scenario.config, market={"horizon_periods": 4}, metrics={"port": 0}, store=limits
+    )
     scenario = replace(scenario, config=config)
     path, state = write_market(scenario, timedelta(days=days), folder), folder / "state"
     world, topics, peaks = World(scenario), Topics(config.market.name), []

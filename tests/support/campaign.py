@@ -9,8 +9,9 @@ import time
 from collections import Counter, defaultdict
 from datetime import timedelta
 
+from dlmp.streamer.recording import read_recording
 from dlmp.streamer.store.ledger import Ledger
-from dlmp.streamer.times import from_ns, iso
+from dlmp.streamer.times import from_ns, iso, to_ns
 from tests.support.brokers import Mosquitto, Peer, wait_for
 from tests.support.daemons import PERIOD, TOPICS, Market, at, has_cleared, is_online, process, stamp
 
@@ -129,6 +130,13 @@ class Campaign:
             qualities = Counter(ledger.table("clearings")["quality"])
             damage = ledger.damage()
             kept = {id for (id,) in ledger._rows("SELECT id FROM requests")}
+        recorded = {
+            (frames.devices[device], time_ns)
+            for frames in read_recording(sorted((self.folder / "state/recordings").iterdir()))
+            for device, time_ns in zip(frames.device, frames.time_ns.tolist(), strict=True)
+            if time_ns < to_ns(due[-1])
+        }
+        missing = len(buses) * 180 * last - len(recorded)
         left = setpoints["energy_mwh"].xs("battery", level=1).dropna()
         offers = {
             (time, unit.id): getattr(unit, "cost_linear", None)
@@ -150,6 +158,10 @@ class Campaign:
             "bids kept, for a bus with no price": sum(key not in offers for key in offered),
             "lost bids": len(set(accepted) - kept)
             + sum(offers.get(key, cost) != cost for key, cost in offered.items()),
+            "frames": len(recorded) + missing,
+            "frames gone with a broker"
+            if "broker kills" in self.faults
+            else "lost frames": missing,
             "lost clearings": sum(time not in cases for time in due),
             "lost publications": sum((iso(t), bus) not in heard for t in due for bus in buses),
             "wrong: two replies to a bid": sum(

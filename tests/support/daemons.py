@@ -125,7 +125,7 @@ class Rig:
     def __init__(self, config, folder, clock=None):
         self.post = Post(config, wall=False)
         self.post.subscribed_ns = -3600 * SECOND_NS
-        self.store = Store(folder, config, "wall" if clock else "data", durable=False)
+        self.store = Store(folder, config, "wall" if clock else "data")
         self.pipeline = Pipeline(config)
         self.metrics = Metrics(config, self.post)
         self.recorder = Recorder(folder, config.store)

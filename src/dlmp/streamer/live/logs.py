@@ -5,6 +5,13 @@ import logging
 from datetime import UTC, datetime
 from typing import Literal
 
+from dlmp.market.clearing import Quality
+from dlmp.streamer.events import Event
+from dlmp.streamer.pipeline import Result
+from dlmp.streamer.times import iso
+
+log = logging.getLogger(__name__)
+
 
 class _Formatter(logging.Formatter):
     """A record's `fields`, given as `extra`, become keys in JSON."""
@@ -35,3 +42,24 @@ def log_to_stderr(form: Literal["text", "json"]) -> None:
     logging.basicConfig(handlers=[handler])
     logging.captureWarnings(True)
     logging.getLogger("dlmp").setLevel(logging.INFO)
+
+
+def log_event(event: Event) -> None:
+    fields = {"event": event.kind, "at": iso(event.time)}
+    log.warning("%s %s: %s", iso(event.time), event.kind, event.message, extra={"fields": fields})
+
+
+def log_clearing(result: Result) -> None:
+    clearing = result.clearing
+    quality, binding, at = clearing.quality(), clearing.prices.price_p[0], iso(clearing.cleared_at)
+    fields = {"event": "cleared", "at": at, "quality": quality, "seconds": round(result.seconds, 3)}
+    log.log(
+        logging.INFO if quality is Quality.GOOD else logging.WARNING,
+        "Cleared %s in %.2f s: %.2f to %.2f per MWh, %s",
+        at,
+        result.seconds,
+        binding.min(),
+        binding.max(),
+        f"{quality}: {clearing.reason()}" if clearing.reason() else quality,
+        extra={"fields": fields},
+    )

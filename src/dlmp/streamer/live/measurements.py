@@ -9,7 +9,7 @@ from typing import Annotated
 
 import numpy as np
 import pyarrow as pa
-from pydantic import GetPydanticSchema, TypeAdapter, ValidationError
+from pydantic import ConfigDict, GetPydanticSchema, TypeAdapter, ValidationError, with_config
 from pydantic_core import core_schema
 from typing_extensions import TypedDict
 
@@ -34,14 +34,20 @@ _NUMBER = core_schema.union_schema(
 _Number = Annotated[float, GetPydanticSchema(lambda _type, _handler: _NUMBER)]
 
 
+@with_config(ConfigDict(use_attribute_docstrings=True))
 class Measurement(TypedDict):
     """One frame. A null value drops that frame alone, as an empty cell does in a recording."""
 
     time: str
+    """ISO 8601, with a zone."""
     v_mag: _Number | None
+    """Positive-sequence RMS volts to neutral."""
     v_ang: _Number | None
+    """Their angle, in degrees."""
     i_mag: _Number | None
+    """RMS amperes: into the feeder at a bus, or along a line from its `from_bus`."""
     i_ang: _Number | None
+    """Their angle, in degrees."""
 
 
 _ONE = TypeAdapter(Measurement).validator.validate_json

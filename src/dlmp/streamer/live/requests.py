@@ -144,6 +144,7 @@ class WholesaleMessage(Request):
     """On `operator/wholesale`: prices at the substation, which add to or replace those known."""
 
     prices: Annotated[list[PriceRow], Field(min_length=1, max_length=MAX_ROWS)]
+    """One bad row refuses them all."""
 
 
 class ForecastRow(_Strict):
@@ -161,3 +162,4 @@ class ForecastMessage(Request):
     """On `operator/forecast`: forecasts, which add to or replace those known."""
 
     forecasts: Annotated[list[ForecastRow], Field(min_length=1, max_length=MAX_ROWS)]
+    """One bad row refuses them all."""

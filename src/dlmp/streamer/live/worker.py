@@ -12,6 +12,7 @@ from dlmp.streamer.frames import Frames
 from dlmp.streamer.live import recovery
 from dlmp.streamer.live.desk import Desk
 from dlmp.streamer.live.guard import Guard, Halted
+from dlmp.streamer.live.logs import log_clearing, log_event
 from dlmp.streamer.live.measurements import Decoder
 from dlmp.streamer.live.metrics import Metrics
 from dlmp.streamer.live.outbox import Outbox
@@ -211,7 +212,10 @@ class Worker:
         pipeline, store, book = self._pipeline, self._store, self._pipeline.book
         results = [_flagged_if_late(result, book.missed_ns) for result in results]
         at_ns = to_ns(results[-1].clearing.cleared_at)
+        self._events += pipeline.take_events()
         with store.transaction():
+            # They explain the clearing, and would not come again after a restart.
+            store.add_events(self._events)
             for result in results:
                 ended_ns = to_ns(result.clearing.cleared_at) - self._period_ns
                 store.add_clearing(result, book.metered(ended_ns))
@@ -220,22 +224,24 @@ class Worker:
         self._cleared_ns = at_ns
         self.guard.cleared()
         pipeline.schedule.forget(from_ns(at_ns - DAY_NS))
+        self._announce_events()
         for result in results:
             self._metrics.cleared(result)
-            _log(result)
+            log_clearing(result)
+
+    def _announce_events(self) -> None:
+        for event in self._events:
+            self._metrics.events.labels(event.kind).inc()
+            log_event(event)
+        self._events = []
 
     def _report(self) -> None:
         pipeline, metrics = self._pipeline, self._metrics
-        if events := self._events + pipeline.take_events():
-            self._events = []
+        self._events += pipeline.take_events()
+        if self._events:
             with self._store.transaction():
-                self._store.add_events(events)
-        for event in events:
-            metrics.events.labels(event.kind).inc()
-            fields = {"event": event.kind, "at": iso(event.time)}
-            log.warning(
-                "%s %s: %s", iso(event.time), event.kind, event.message, extra={"fields": fields}
-            )
+                self._store.add_events(self._events)
+            self._announce_events()
         # Copies, since a scrape reads them from another thread.
         metrics.vitals = replace(
             metrics.vitals,
@@ -260,19 +266,3 @@ def _flagged_if_late(result: Result, missed_ns: int) -> Result:
         return result
     basis = replace(result.basis, flags=(*result.basis.flags, _LATE))
     return replace(result, clearing=result.clearing.flagged(_LATE), basis=basis)
-
-
-def _log(result: Result) -> None:
-    clearing = result.clearing
-    quality, binding, at = clearing.quality(), clearing.prices.price_p[0], iso(clearing.cleared_at)
-    fields = {"event": "cleared", "at": at, "quality": quality, "seconds": round(result.seconds, 3)}
-    log.log(
-        logging.INFO if quality is Quality.GOOD else logging.WARNING,
-        "Cleared %s in %.2f s: %.2f to %.2f per MWh, %s",
-        at,
-        result.seconds,
-        binding.min(),
-        binding.max(),
-        f"{quality}: {clearing.reason()}" if clearing.reason() else quality,
-        extra={"fields": fields},
-    )

@@ -1,6 +1,5 @@
 """Writing a daemon's store. One process holds it at a time."""
 
-import fcntl
 import hashlib
 import json
 import logging
@@ -48,11 +47,13 @@ class Store(Ledger):
     """Every write goes inside `transaction`."""
 
     def __init__(self, folder: Path, config: Config, clock: str, durable: bool = True) -> None:
+        """A store that is not `durable` is temporary: it takes no lock, and never syncs."""
         self._config = config
         self._config_json = config.model_dump_json(exclude={"mqtt", "metrics", "store"})
         self._digest = hashlib.sha256(self._config_json.encode()).hexdigest()
         with ExitStack() as stack:
-            stack.enter_context(_locked(folder))
+            if durable:
+                stack.enter_context(_locked(folder))
             database = open_to_write(folder / FILE, durable)
             stack.callback(database.close)
             super().__init__(folder, database)
@@ -241,6 +242,9 @@ def _encoded(value: object, what: str) -> bytes | None:
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     """The kernel drops the lock when the process dies, however it dies."""
+    # Windows lacks it, and the demo needs no lock.
+    import fcntl
+
     with writing(folder):
         folder.mkdir(mode=0o750, parents=True, exist_ok=True)
         lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o640)
