@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -135,6 +136,14 @@ def test_a_narrower_range_of_energy_does_not_move_the_stored_energy(rig, market)
     assert bid(rig, "battery", "a", energy_min_mwh=0.3)["accepted"]
     rig.feed(market.messages(at(1)))
     assert setpoint(rig, 1, "battery")["energy_mwh"] == pytest.approx(0.2 + 0.1 / 4)
+
+
+def test_a_fixed_power_factor_cannot_be_bid_into_a_contradiction(market, tmp_path):
+    tied = replace(market.config.generator[1], mvar_per_mw=0.5)
+    with Rig(market.config.model_copy(update={"generator": (tied,)}), tmp_path / "state") as rig:
+        assert bid(rig, "peak", "a", p_min_mw=0.05)["code"] == "beyond_limit"
+        assert bid(rig, "peak", "a", q_max_mvar=0.01)["code"] == "invalid"
+        assert bid(rig, "peak", "a", p_min_mw=0.04)["accepted"]
 
 
 STEPS = [{"from_mw": 0.1, "price": 20}]

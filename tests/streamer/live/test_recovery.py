@@ -4,8 +4,10 @@ from dataclasses import replace
 from datetime import timedelta
 
 import pytest
+import tomli_w
 
 from dlmp.market.deterministic import Deterministic
+from dlmp.streamer.config.network import NetworkTable
 from dlmp.streamer.live.guard import MAX_DEATHS
 from dlmp.streamer.live.worker import Stuck
 from dlmp.streamer.store.audit import largest_difference
@@ -75,6 +77,25 @@ def test_what_was_owed_is_published_after_a_restart_byte_for_byte(market, state)
         assert rig.published == owed and len(owed) == 2
     with Rig(market.config, state) as rig:
         assert not rig.post.outbox and rig.post.latest == owed[-1]
+
+
+@pytest.mark.parametrize("names", [{"model": "ac"}, {"model": "pls"}, {"policy": "lpv"}])
+def test_other_models_and_policies_are_stored_and_resumed(market, state, names, caplog):
+    feeder, path = market.scenario.feeder, market.path.with_name("network.toml")
+    ends = [{"id": n.id, "from_bus": n.from_bus, "to_bus": n.to_bus} for n in feeder.lines]
+    network = {
+        "substation": {"bus": "1"},
+        "bus": [{"id": bus.id, "nominal_kv": bus.nominal_kv} for bus in feeder.buses],
+        "line": [line | {"r_ohm": 1, "x_ohm": 0.8} for line in ends],
+    }
+    path.write_text(tomli_w.dumps(network))
+    config = market.config.model_copy(update={"network": NetworkTable(file=path)})
+    for period in (1, 2):
+        with Rig(config.overridden(**names), state) as rig:
+            rig.feed(market.messages(at(period)))
+            assert rig.store.inputs(at(period)).basis.model is not None
+            assert largest_difference(rig.store, at(period)) < 1e-5
+            assert "window_reset" not in kinds(rig) and "cannot be stored" not in caplog.text
 
 
 def test_frames_sent_again_clear_nothing_twice(market, state):

@@ -74,6 +74,15 @@ def require_allowed(unit: Participant, terms: Mapping[str, Any], table: BidsTabl
         offered = with_terms(unit, {**terms, "available": True})
     except InputError as error:
         raise Refusal("invalid", str(error)) from None
+    if isinstance(offered, Generator) and offered.mvar_per_mw is not None:
+        # A unit with no feasible output would leave the whole market without a solution.
+        low_mvar, high_mvar = sorted(
+            offered.mvar_per_mw * p_mw for p_mw in (offered.p_min_mw, offered.p_max_mw)
+        )
+        if "q_max_mvar" in terms:
+            raise Refusal("invalid", "its reactive power is tied to its output: bid p_max_mw")
+        if low_mvar > offered.q_max_mvar or high_mvar < offered.q_min_mvar:
+            raise Refusal("beyond_limit", "at its power factor, no such output fits its MVAr range")
     costs = [terms["discharge_cost"]] if "discharge_cost" in terms else []
     if isinstance(unit, Generator) and isinstance(offered, Generator) and "cost_linear" in terms:
         steps, slope = offered.cost_steps, 2 * offered.cost_quadratic
