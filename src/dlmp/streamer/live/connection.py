@@ -79,7 +79,7 @@ class _Client(aiomqtt.Client):
         if message.qos and self.session:
             self.session.unconfirmed(message.mid)
 
-    def _on_publish(self, client: Any, userdata: Any, mid: int, code: Any, *more: Any) -> None:  # type: ignore[override]
+    def _on_publish(self, client: Any, userdata: Any, mid: int, code: Any, *more: Any) -> None:
         # MQTT 5 tells of a message that the ACL kept out, and aiomqtt would call it delivered.
         if not code.is_failure:
             super()._on_publish(client, userdata, mid, code, *more)
