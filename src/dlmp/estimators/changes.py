@@ -7,6 +7,7 @@ import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.circuit import Circuit
+from dlmp.estimators.model import Estimate
 from dlmp.estimators.window import Window
 
 Kind: TypeAlias = Literal["switching", "tap", "capacitor"]
@@ -22,7 +23,8 @@ SLOPE_TOLERANCE = 0.1
 # How far slopes may be from zero, in the usual drop per unit of load.
 UNKNOWN_SLOPES = 10.0
 # How far they may be from a model's, as a share of its largest, if it was fitted earlier or now.
-EARLIER_SLOPES, FITTED_SLOPES = 0.2, 0.015
+EARLIER_SLOPES, FITTED_SLOPES = 0.12, 0.015
+SURE_TRANSFER = 0.002
 SMALLEST_TAP_PU = 2e-3
 SMALLEST_CAPACITOR = 0.005
 
@@ -84,6 +86,24 @@ def find_change(
     if earlier is not None:
         return replace(earlier, confirmed=True)
     return Change(int(window.time_ns[last + 1]), kind, element, last < len(raw) - 1)
+
+
+def vagueness(estimate: Estimate) -> float:
+    """How far the draws' line currents lie from the circuit's. More samples make that less."""
+    model = estimate.model
+    draws = [draw for draw in estimate.draws if isinstance(draw, Circuit)]
+    if not isinstance(model, Circuit) or not draws:
+        return 0.0
+    apart = np.median([abs(draw.transfer - model.transfer).sum() for draw in draws])
+    return float(apart / max(model.transfer.size, 1) + SURE_TRANSFER)
+
+
+def largest_step(window: Window) -> Change:
+    """The switching that the largest step in power would hide."""
+    moves = abs(np.diff(window.injection[:, 1:], axis=0))
+    row = int(moves.sum(axis=1).argmax())
+    rises = abs(np.diff(window.voltage - window.voltage[:, :1], axis=0)[row])
+    return Change(int(window.time_ns[row + 1]), "switching", window.buses[rises.argmax()], True)
 
 
 def _shunted(window: Window) -> Reals:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dlmp.estimators.changes import largest_step, vagueness
 from dlmp.estimators.model import Estimate, GridModel, ModelError
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Flag, Quality
@@ -26,6 +27,7 @@ from dlmp.streamer.tracker import Tracker, Usable
 Guard = Callable[[Callable[[], Any]], Any]
 NAMED = 3
 MOST_FITS = 4
+VAGUER = 3.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +36,7 @@ class Held:
 
     fitted_ns: int
     model: GridModel
+    vagueness: float
     measured: Measured
 
 
@@ -76,9 +79,28 @@ class Decider:
             if len(usable.window.buses) < 2 <= len(self._config.bus):
                 raise ModelError(f"no samples from {self._named(usable.left_out)}")
             estimate = guard(partial(self._estimator.fit, usable.window, usable.steps_ns))
-            if not self._tracker.recheck(usable.window, estimate.model, at_ns - self._period_ns):
+            found = self._tracker.recheck(usable.window, estimate.model, at_ns - self._period_ns)
+            if not found and not self._surer_since_step(at_ns, usable, estimate, guard):
                 return usable, estimate
         raise ModelError("the network keeps changing")
+
+    def _surer_since_step(self, at_ns: int, usable: Usable, whole: Estimate, guard: Guard) -> bool:
+        """A fit can explain a switching by a step in dispatch, but it grows vaguer in doing so."""
+        vague, window = vagueness(whole), usable.window
+        if self.held is None or self.current_model is None or vague <= VAGUER * self.held.vagueness:
+            return False
+        first = max(int(np.searchsorted(window.time_ns, at_ns - self._period_ns)) - 3, 0)
+        if len(window) - first < 2:
+            return False
+        change = largest_step(window.rows(slice(first, None)))
+        later = window.since(change.time_ns)
+        try:
+            surer = VAGUER * vagueness(guard(partial(self._estimator.fit, later, usable.steps_ns)))
+        except ModelError:
+            return False
+        if surer < vague:
+            self._tracker.note(change)
+        return bool(surer < vague)
 
     def _fresh(self, at_ns: int, usable: Usable, estimate: Estimate, guard: Guard) -> Decision:
         window, table = usable.window, self._config.estimator
@@ -95,7 +117,12 @@ class Decider:
 
         clearing, basis = guard(solve)
         if estimate.validated:
-            self.held = Held(fitted_ns=at_ns, model=estimate.model, measured=_thinned(measured))
+            self.held = Held(
+                fitted_ns=at_ns,
+                model=estimate.model,
+                vagueness=vagueness(estimate),
+                measured=_thinned(measured),
+            )
         self.loads.issue(at_ns, case.buses, np.column_stack([case.load, case.unmetered]))
         if self._tracker.findings.unconfirmed_ns is not None:
             flags += (Flag(Quality.DEGRADED, "the last sample may show a change in the network"),)

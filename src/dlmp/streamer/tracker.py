@@ -93,7 +93,7 @@ class Tracker:
             if not change.confirmed:
                 self.findings = replace(found, unconfirmed_ns=change.time_ns)
                 return
-            self._note(change)
+            self.note(change)
 
     def recheck(self, window: Window, model: GridModel, since_ns: int) -> bool:
         """Look again with a model fitted to these samples: a step in dispatch can hide a change."""
@@ -106,11 +106,11 @@ class Tracker:
                 rows = window.rows(slice(piece, min(piece + 3 * SCAN_ROWS, end)))
                 change = find_change(rows, model, FITTED_SLOPES)
                 if change is not None and change.confirmed:
-                    self._note(change)
+                    self.note(change)
                     return True
         return False
 
-    def _note(self, change: Change) -> None:
+    def note(self, change: Change) -> None:
         found, oldest_ns = self.findings, change.time_ns - self._window_ns
         if change.kind == "switching":
             steps_ns = tuple(time for time in found.steps_ns if time > change.time_ns)

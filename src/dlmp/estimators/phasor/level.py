@@ -15,6 +15,7 @@ from dlmp.estimators.phasor.samples import Samples, usual_move
 
 # A node's share of the unmetered load is within this many times the even share.
 SHARE_SPREAD = 1.2
+SHARE_PASSES = 3
 # Voltage transformers' errors are sought here, and expected within a factor of seven of 0.1 %.
 METER_ERRORS = np.logspace(-7, -2, 41)
 USUAL_METER_ERROR, METER_ERROR_RANGE = 1e-3, 2.0
@@ -49,13 +50,10 @@ class Levels:
         """How far each node's unmetered current may be from an even share."""
         current = samples.level(samples.current) + self._even
         self._on_parameters = fit.shape.slopes(current) @ fit.root
-        self._on_shares = self.spread * _less_mean(fit.matrix)
-        causes = np.hstack([self._on_parameters, self._on_shares])
-        # The substation's own error is in every drop. This makes the errors independent.
-        white = np.eye(nodes) + (1 / np.sqrt(nodes + 1) - 1) / nodes
-        values, vectors = np.linalg.eigh(white @ (causes @ causes.conj().T) @ white)
-        self._values, self._vectors = np.maximum(values, 0), white @ vectors
         self._miss = samples.level(samples.drop) - fit.matrix @ current
+        self._widen(np.ones(nodes))
+        for _ in range(SHARE_PASSES * samples.partial):
+            self._widen(self._likelier_widths())
         self._taps = self._find_taps()
         self._miss = self._miss - self._taps
         self.meter_error = self._meter_error(self._miss)
@@ -72,6 +70,25 @@ class Levels:
         parameters, shares, errors = (normal(random, size) for size in sizes)
         return self._account(WIDENING * parameters, WIDENING * shares, errors)
 
+    def _widen(self, widths: Reals) -> None:
+        """Give each node's share its own prior width, and factor the level's covariance."""
+        nodes = len(widths)
+        self._widths = widths
+        self._on_shares = self.spread * _less_mean(self._fit.matrix) * widths
+        causes = np.hstack([self._on_parameters, self._on_shares])
+        # The substation's own error is in every drop. This makes the errors independent.
+        white = np.eye(nodes) + (1 / np.sqrt(nodes + 1) - 1) / nodes
+        values, vectors = np.linalg.eigh(white @ (causes @ causes.conj().T) @ white)
+        self._values, self._vectors = np.maximum(values, 0), white @ vectors
+
+    def _likelier_widths(self) -> Reals:
+        """Shares have heavy tails: one large customer may be most of the unmetered load."""
+        weight = 1 / (self._values + USUAL_METER_ERROR**2)
+        effects = self._vectors.conj().T @ self._on_shares
+        shares = effects.conj().T @ (weight * (self._vectors.conj().T @ self._miss))
+        squares = abs(shares) ** 2 + np.maximum(1 - weight @ abs(effects) ** 2, 0)
+        return np.asarray(np.sqrt((1 + self._widths**2 * squares) / 2))
+
     def _account(self, parameters: Complexes, shares: Complexes, errors: Complexes) -> Level:
         fit, errors = self._fit, self.meter_error * errors
         miss = self._miss - self._on_parameters @ parameters - self._on_shares @ shares
@@ -81,7 +98,7 @@ class Levels:
         shares = shares + self._on_shares.conj().T @ pull
         return Level(
             impedance=fit.matrix + fit.shape.matrix(fit.root @ parameters),
-            unmetered=self._even + self.spread * _less_mean(shares),
+            unmetered=self._even + self.spread * _less_mean(self._widths * shares),
             source=self._source - float((errors[0] - self.meter_error**2 * pull.sum()).real),
             taps=self._taps,
         )
@@ -108,7 +125,7 @@ class Levels:
             length = np.linalg.norm(rest, axis=0) + 1e-6 * np.linalg.norm(steps, axis=0)
             score = abs(miss @ rest) / length
             score[score / length < SMALLEST_TAP] = 0
-            if 2**0.5 * score.max() < TAP_SIGNIFICANCE:
+            if score.max() < TAP_SIGNIFICANCE:
                 break
             found.append(int(score.argmax()))
             taps = tree.paths[:, found] @ np.linalg.lstsq(steps[:, found], miss)[0]

@@ -35,7 +35,8 @@ DECISIVE = 20.0
 class Transfer:
     """One line's row of `K`."""
 
-    sign: int
+    scale: Reals
+    """The line's direction, and the ratio of the taps between it and each node."""
     sides: Sides
     shunts: Complexes
     """What a radial row has beyond all or none."""
@@ -47,14 +48,14 @@ class Transfer:
 
     def best(self) -> Complexes:
         row = self.loop if self.loop_chance > 0.5 else self.shunts - self.sides.beyond
-        return self.sign * row
+        return self.scale * row
 
     def draw(self, random: np.random.Generator) -> Complexes:
         if random.random() < self.loop_chance:
             row = self.loop + self.loop_root @ normal(random, self.loop_root.shape[1])
-            return self.sign * row
+            return self.scale * row
         shunts = self.shunts + self.shunts_root @ normal(random, len(self.shunts))
-        return self.sign * (shunts - self.sides.draw(random))
+        return self.scale * (shunts - self.sides.draw(random))
 
 
 class Transfers:
@@ -63,7 +64,11 @@ class Transfers:
         self._voltages = Voltages(samples, fit.matrix)
         self._bands = bands = samples.bands(*samples.unmetered(), *_common_moves(samples))
         weight = bands.evening(bands.of(samples.drop))
-        self._current = denoised(bands.of(fit.current) * weight, fit.current_noise) / weight
+        level = levels.best()
+        # Currents are referred to the substation's side of any tap, where they add up.
+        self._ratios = 1 + level.taps / level.source
+        current = denoised(bands.of(fit.current) * weight, fit.current_noise)
+        self._current = current / weight * self._ratios
         self._grams = [self._current[b].conj().T @ self._current[b] for b in bands.slices]
         self._lines = np.vstack(
             [bands.of(samples.line_current), samples.level(samples.line_current)]
@@ -72,13 +77,15 @@ class Transfers:
         self._distance = self._tree.shared(self._lengths)
         self._error = CURRENT_ERROR_RATIO * levels.meter_error
         # The level is one more sample, and the only one for a large unit that has not yet moved.
-        self._level = samples.level(samples.current) + levels.best().unmetered
+        self._level = (samples.level(samples.current) + level.unmetered) * self._ratios
         self._level_noise = LEVEL_ERROR**2 * np.sum(abs(self._level) ** 2) + 1e-20
         self._level_noise += UNMETERED_ERROR * samples.nodes * levels.spread**2
 
     def fit(self, line: int) -> Transfer:
         sign = 1 if self._voltages.outward(line) else -1
-        flow, end = sign * self._lines[:, line], int(self._samples.line_node[line])
+        end = int(self._samples.line_node[line])
+        ratio = self._ratios[end] if end >= 0 else 1.0
+        flow = sign * ratio * self._lines[:, line]
         falls = self._voltages.falls(line, sign)
         # A current towards the substation is metered at the far end, or by a reversed device.
         ends = (False, True) if sign < 0 and end >= 0 else (False,)
@@ -90,7 +97,9 @@ class Transfers:
         turned = sign < 0 and sides.beyond.any() and fits[0][0] > max(rivals)
         # Shunts' effects hide among the transformers' errors, and only on the far side.
         hidden = self._error * self._tree.paths * np.sqrt(self._lengths) * sides.beyond[:, None]
-        return Transfer(sign, sides, shunts, hidden, chance, loop, root, bool(turned))
+        return Transfer(
+            sign * self._ratios / ratio, sides, shunts, hidden, chance, loop, root, bool(turned)
+        )
 
     def _radial(self, flow: Complexes, prior: Prior) -> tuple[float, Sides, Complexes]:
         beyond = (prior.odds > 0) * 1.0

@@ -1,0 +1,88 @@
+"""Holes, spikes, changes in the network and reversed currents."""
+
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from dlmp.estimators.changes import find_change
+from dlmp.estimators.gaps import complete, without_spikes
+from dlmp.estimators.wiring import flips, reversed_buses
+from dlmp.simulators.noise import Jitter
+from dlmp.simulators.random_market import random_scenario
+from dlmp.simulators.scenario import Profile
+from dlmp.simulators.study import study33
+from tests.support.scenarios import samples
+
+KINDS = {
+    "switching": "switching",
+    "substation_tap": "tap",
+    "transformer_tap": "tap",
+    "capacitor": "capacitor",
+}
+
+
+@pytest.mark.parametrize("change", KINDS)
+@pytest.mark.parametrize("metered", [None, 25])
+def test_a_change_is_found_and_named_within_a_minute(change, metered):
+    changes = {timedelta(minutes=4): change}
+    window = samples(random_scenario(5, 50, metered=metered, levels=2, changes=changes), 5)
+    found = find_change(window)
+    assert (found.kind, found.confirmed) == (KINDS[change], True)
+    assert 0 <= found.time_ns - window.time_ns[0] - 240e9 <= 10e9
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_steps_in_dispatch_and_steep_ramps_raise_no_alarm(seed):
+    scenario = random_scenario(seed, 40, metered=20 if seed % 2 else None, loops=seed % 3, levels=2)
+    scenario = replace(scenario, load_profile=Profile((0.4, 1.0) * 24))
+    if seed >= 4:
+        scenario = replace(scenario, jitter=Jitter.white())
+    off = {unit.id: 0j for unit in scenario.config.generator}
+    window = samples(scenario, 10, {4: off, 7: scenario.initial})
+    assert find_change(window) is None
+    assert not reversed_buses(window)[0].any()
+    assert not flips(window)
+
+
+def test_one_odd_sample_is_no_change_unless_it_is_the_last():
+    window = samples(study33(), 5)
+    for row in (30, -1):
+        voltage = window.voltage.copy()
+        voltage[row, 10] += 0.01
+        odd = replace(window, voltage=voltage)
+        if row > 0:
+            assert find_change(odd) is None
+            assert list(without_spikes(odd).time_ns) == list(np.delete(window.time_ns, row))
+        else:
+            assert not find_change(odd).confirmed
+
+
+def test_a_step_is_no_spike():
+    window = samples(study33(), 5, {2: {"der18": 1.0}})
+    assert len(without_spikes(window)) == len(window)
+
+
+@pytest.mark.parametrize("partial", [False, True])
+@pytest.mark.parametrize("bus", ["1", "18", "25"])
+def test_a_reversed_current_is_named(bus, partial):
+    window = samples(study33(partial=partial), 30, {15: {"der18": 0.6, "der25": 0.1}})
+    turned = np.array(window.buses) == bus
+    found, sound = reversed_buses(replace(window, current=window.current * (1 - 2 * turned)))
+    assert list(found) == list(turned)
+    assert not sound[turned].any()
+    assert reversed_buses(window)[1][turned].all()
+
+
+def test_short_holes_are_bridged_only_where_few_rows_are_whole():
+    window = samples(study33(), 5)
+    for share, bridged in ((0.002, False), (0.05, True)):
+        holes = np.random.default_rng(0).random(window.voltage.shape) < share
+        holes[:, 0] = False
+        filled = complete(replace(window, voltage=np.where(holes, np.nan, window.voltage)))
+        assert (len(filled) > (~holes.any(axis=1)).sum()) == bridged
+        assert (
+            abs(filled.voltage - window.voltage[np.isin(window.time_ns, filled.time_ns)]).max()
+            < 2e-3
+        )

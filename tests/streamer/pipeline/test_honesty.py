@@ -1,0 +1,130 @@
+"""Standard errors, restraint, probing and the market's own forecasts."""
+
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from dlmp.estimators.phasor import PhasorEstimator
+from dlmp.market.bands import price_errors
+from dlmp.market.deterministic import Deterministic
+from dlmp.simulators.loop import Loop
+from dlmp.simulators.noise import Jitter, Meters
+from dlmp.simulators.study import study33
+from dlmp.simulators.world import World
+from dlmp.streamer.pipeline import Pipeline
+from dlmp.streamer.times import to_ns
+from tests.support.opf import optimum
+from tests.support.scenarios import closed_loop, error_percent, samples, with_horizon, with_table
+
+
+def study(**choices):
+    kinds = {"partial": True, "storage": False, "flexible": False, "switching": False}
+    return with_horizon(study33(**kinds | choices), 2)
+
+
+def test_standard_errors_match_clearing_every_draw_in_full():
+    scenario = study()
+    estimate = PhasorEstimator().fit(samples(scenario, 15))
+    case = scenario.case(scenario.start + timedelta(minutes=15))
+    clearing = Deterministic().clear(case, estimate.model)
+    full = [Deterministic().clear(case, draw).prices.price_p for draw in estimate.draws]
+    expected = np.sqrt(np.mean((full - clearing.prices.price_p) ** 2, axis=0))
+    assert clearing.grid.shadow_price.any()
+    found = price_errors(case, clearing, estimate.model, estimate.draws).price_p
+    assert found == pytest.approx(expected, rel=0.05, abs=1e-3)
+
+
+def test_bands_hold_the_true_price_and_narrow_with_better_data():
+    misses, errors = [], []
+    for seed in range(4):
+        for step in closed_loop(study(seed=seed), 30)[0]:
+            prices = step.result.clearing.prices
+            exact = optimum(study(seed=seed), step.result.case.start).price[0].real
+            misses.append(abs(prices.price_p[0] - exact)[1:])
+            errors.append(prices.extra["price_p_se"][0, 1:])
+    assert np.mean(np.array(misses) <= 1.645 * np.array(errors)) > 0.85
+    assert np.median(errors) < 5 * np.median(misses)
+    full = closed_loop(replace(study(partial=False), meters=Meters.perfect()), 15)[0][0]
+    assert full.result.clearing.prices.extra["price_p_se"].mean() < np.mean(errors) / 5
+
+
+def test_loads_that_hardly_move_give_no_good_price():
+    scenario = replace(study(), jitter=Jitter(size=1e-5), meters=Meters(voltage_noise=3e-3))
+    clearing = closed_loop(scenario, 15)[0][0].result.clearing
+    assert clearing.quality() == "fallback"
+    assert "too little excitation" in clearing.reason()
+    assert not clearing.dispatch.participants
+
+
+def test_an_uncertain_price_is_named():
+    scenario = with_table(study(), "estimator", degraded_error=1e-4)
+    clearing = closed_loop(scenario, 15)[0][0].result.clearing
+    assert clearing.quality() == "degraded"
+    assert "is uncertain by" in clearing.reason()
+
+
+def test_an_unsure_model_moves_generators_part_of_the_way():
+    scenario = study()
+    buses = tuple(bus.model_copy(update={"v_max_pu": 1.01}) for bus in scenario.config.bus)
+    config = scenario.config.model_copy(update={"bus": buses, "line": ()})
+    scenario = replace(scenario, config=config, initial=dict.fromkeys(scenario.initial, 0.3 + 0j))
+    free, careful = (
+        closed_loop(with_table(scenario, "estimator", move_error_pu=error), 15)[0][
+            0
+        ].result.clearing
+        for error in (1, 1e-4)
+    )
+    assert "of the way" in careful.reason()
+    assert np.array_equal(free.prices.price_p, careful.prices.price_p)
+    moves = [abs(each.dispatch.power[0] - 0.3).sum() for each in (careful, free)]
+    assert 0.2 * moves[1] < moves[0] < 0.98 * moves[1]
+
+
+def test_probing_is_off_by_default_bounded_and_narrows_the_bands():
+    plain, probed = (
+        closed_loop(with_table(study(), "estimator", probe_mvar=size), 30)[0][-1].result.clearing
+        for size in (0, 1)
+    )
+    assert "probe_mvar" not in plain.dispatch.extra
+    probe = probed.dispatch.extra["probe_mvar"]
+    assert probe == pytest.approx(0.03)
+    assert (abs(probed.dispatch.power.imag) + probe).max() <= 0.12 + 1e-6
+    assert probed.prices.extra["price_q_se"].mean() < plain.prices.extra["price_q_se"].mean()
+
+
+def test_with_no_forecast_file_loads_are_measured_less_the_participants():
+    scenario = study(flexible=True, storage=True)
+    steps, _ = closed_loop(scenario, 45, forecasts=False)
+    assert "is a guess" in steps[0].result.clearing.reason()
+    case = steps[-1].result.case
+    expected = scenario.case(case.start)
+    assert "guess" not in steps[-1].result.clearing.reason()
+    assert abs(case.load - expected.load).max() < 0.01
+    assert abs(case.unmetered / expected.unmetered - 1).max() < 0.05
+
+
+def test_own_forecasts_give_nearly_the_exact_prices():
+    steps, _ = closed_loop(study(), 45, forecasts=False)
+    assert error_percent(study(), steps[-1]) < 1.5
+
+
+def test_setpoints_that_nobody_follows_are_not_taken_for_load():
+    scenario, duration = study(), timedelta(minutes=45)
+    pipeline = Pipeline(scenario.config, scenario.schedule(duration, forecasts=False))
+    pipeline.ingest(World(scenario).advance(to_ns(scenario.start + duration)))
+    result = pipeline.finish()[-1]
+    assert "is a guess" in result.clearing.reason()
+    assert abs(result.case.load).max() < 0.6
+
+
+def test_forecast_errors_are_kept_for_a_policy_that_uses_them():
+    scenario, duration = study(), timedelta(minutes=60)
+    scenario = with_table(scenario, "market", policy="chance-constrained")
+    steps = list(Loop(replace(scenario, jitter=Jitter.white(0.02)), duration).steps())
+    case = steps[-1].result.case
+    assert steps[0].result.case.errors is None
+    spread = case.errors.samples.real.std(axis=0)[1:-1]
+    assert spread / case.load[0, 1:].real == pytest.approx(0.02, rel=0.4)
+    assert closed_loop(study(), 45)[0][-1].result.case.errors is None

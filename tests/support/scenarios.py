@@ -1,0 +1,53 @@
+"""Small changes to simulated scenarios, their samples, and scoring against the exact optimum."""
+
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+
+from dlmp.estimators.gaps import complete
+from dlmp.simulators.loop import Loop
+from dlmp.simulators.world import World
+from dlmp.streamer.align import Aligner
+from dlmp.streamer.pipeline import Pipeline
+from dlmp.streamer.times import to_ns
+from tests.support.opf import optimum
+
+
+def with_table(scenario, table, **keys):
+    config = scenario.config
+    changed = {table: getattr(config, table).model_copy(update=keys)}
+    return replace(scenario, config=config.model_copy(update=changed))
+
+
+def with_horizon(scenario, periods):
+    return with_table(scenario, "market", horizon_periods=periods)
+
+
+def samples(scenario, minutes, dispatch=None):
+    """An open-loop window. `dispatch` gives setpoints by the minute at which they start."""
+    world, aligner = World(scenario), Aligner(scenario.config)
+    for minute in sorted({*(dispatch or {}), minutes}):
+        aligner.add(world.advance(to_ns(scenario.start + timedelta(minutes=minute))))
+        world.dispatch((dispatch or {}).get(minute, {}))
+    return complete(aligner.take(world.time_ns))
+
+
+def closed_loop(scenario, minutes, forecasts=True):
+    """Each step, and the events."""
+    duration = timedelta(minutes=minutes)
+    pipeline = Pipeline(scenario.config, scenario.schedule(duration, forecasts=forecasts))
+    steps = list(Loop(scenario, duration, pipeline).steps())
+    return steps, pipeline.take_events()
+
+
+def errors_percent(prices, exact):
+    return 100 * abs(prices - exact) / np.maximum(abs(exact), 10)
+
+
+def error_percent(scenario, step):
+    """The mean error of a step's binding prices, at the buses that it priced."""
+    prices = step.result.clearing.prices
+    exact = optimum(scenario, step.result.case.start, energy_mwh=step.energy_mwh)
+    columns = [exact.buses.index(bus) for bus in prices.buses]
+    return errors_percent(prices.price_p[0], exact.price[0, columns].real).mean()
