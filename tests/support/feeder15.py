@@ -17,6 +17,7 @@ from dlmp.streamer.networks.study import Study
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "feeder15.toml"
 RISK_II = NormalDist().cdf(-1.945)
+_CLEARED = {}
 
 
 @cache
@@ -25,7 +26,14 @@ def _study(model):
     return study.case(), study.model(), study.policy().settings
 
 
-def cleared(model="lindistflow", policy="lpv", quadratic=5, **changes):
+def cleared(model="lindistflow", **changes):
+    """The example with some settings changed. Each is cleared once."""
+    if (key := repr((model, changes))) not in _CLEARED:
+        _CLEARED[key] = _clear(model, **changes)
+    return _CLEARED[key]
+
+
+def _clear(model, policy="lpv", quadratic=5, **changes):
     case, model, settings = _study(model)
     units = tuple(replace(unit, cost_quadratic=quadratic) for unit in case.participants[0])
     case = replace(case, participants=(units,))

@@ -12,7 +12,14 @@ from dlmp.market.affine import Affine
 from dlmp.market.case import Case
 from dlmp.market.clearing import Flag, LimitState, Prices
 from dlmp.market.errors import ClearingError
-from dlmp.market.limits import LimitSet, Margins, limit_shadows, require_limits, scarcity_flags
+from dlmp.market.limits import (
+    LimitSet,
+    Margins,
+    limit_pressures,
+    limit_shadows,
+    require_limits,
+    scarcity_flags,
+)
 from dlmp.market.prices import nodal_prices
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
@@ -96,6 +103,8 @@ class LinearizedGrid:
         self.rounds += 1
         self.shadow = np.zeros_like(self.shadow)
         self.shadow[self.watched] = limit_shadows(solution) / self.scale[self.watched]
+        self.pressure = np.zeros_like(self.shadow)
+        self.pressure[self.watched] = limit_pressures(solution)
         planned = solution[self.limited]
         net_p, net_q = np.split(solution[self.net], 2, axis=1)
         target = -self.case.load
@@ -119,7 +128,7 @@ class LinearizedGrid:
 
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
         state = LimitState(limits=self.limits.limits, value=self.values, shadow_price=self.shadow)
-        severity = self.shadow * self.scale / self.case.scarcity_price
+        severity = self.pressure / self.case.scarcity_price
         return self.prices, state, scarcity_flags(state.limits, severity, self.excess / self.scale)
 
     def _at_active(self, power: Complexes) -> Reals:

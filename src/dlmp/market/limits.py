@@ -39,7 +39,7 @@ class Margins(Protocol):
     def widths(self, solution: Solution, limits: tuple[Limit, ...], gradient: Complexes) -> Reals:
         """(periods, limits): every margin at a solution, given (periods, limits, buses) gradients.
 
-        It tells a grid that adds rows only when needed which ones are.
+        It tells the grid which rows need a margin. `limits` may be only some of them.
         """
 
 
@@ -107,6 +107,14 @@ def require_limits(
 def limit_shadows(solution: Solution) -> Reals:
     """The saving from widening each row of `require_limits`: negative at its lower side."""
     return np.asarray(-solution.duals["limits"] - solution.duals.get("lower limits", 0.0))
+
+
+def limit_pressures(solution: Solution) -> Reals:
+    """The same for the dearer side alone. Margins can make both bind, and then they cancel."""
+    upper = -solution.duals["limits"]
+    if (lower := solution.duals.get("lower limits")) is None:
+        return upper
+    return np.where(upper >= lower, upper, -lower)
 
 
 def scarcity_flags(limits: tuple[Limit, ...], severity: Reals, excess: Reals) -> tuple[Flag, ...]:

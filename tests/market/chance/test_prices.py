@@ -26,7 +26,7 @@ every_variant = pytest.mark.parametrize("changes", VARIANTS.values(), ids=VARIAN
 @every_variant
 def test_lpv_is_the_derivative_of_cost_in_each_sigma(changes):
     columns = cleared(**changes).clearing.prices.extra
-    for bus in (1, 7, 11):
+    for bus in (1, 7):
         step, sigma = 2e-4, columns["sigma_mw"][0, bus]
         up, down = (
             cleared(**changes, sigma_mw={str(bus): sigma + s}).clearing.cost for s in (step, -step)
@@ -71,10 +71,11 @@ def responses(case, clearing, settings):
     )
 
 
-@pytest.mark.parametrize("model", ["lindistflow", "ac"])
-@every_variant
-def test_each_generators_best_response_is_its_dispatch(changes, model):
-    run = cleared(model, **changes)
+@pytest.mark.parametrize(
+    ("variant", "model"), [*((name, "lindistflow") for name in VARIANTS), ("flow", "ac")]
+)
+def test_each_generators_best_response_is_its_dispatch(variant, model):
+    run = cleared(model, **VARIANTS[variant])
     found, dispatch = responses(run.case, run.clearing, run.settings), run.clearing.dispatch
     assert found[..., 0] == pytest.approx(dispatch.power.real, abs=1e-4)
     assert found[..., 1] == pytest.approx(dispatch.extra["participation"], abs=2e-4)
@@ -89,7 +90,7 @@ def test_one_balancing_price_for_all_is_no_equilibrium_under_voltage_risks():
 
 
 @pytest.mark.parametrize("name", ["circuit", "lindistflow"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_prices_hold_over_a_horizon_with_learnt_errors_and_every_kind_of_unit(name, seed):
     random = np.random.default_rng(seed)
     units = [

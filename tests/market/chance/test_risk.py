@@ -101,6 +101,26 @@ def test_unmetered_errors_count_where_that_load_is(name):
     assert clearing.grid.value[0, 0] == pytest.approx(0.8 - 1.645 * 0.05, abs=4e-3)
 
 
+@every_model
+@pytest.mark.parametrize("participation", ["fixed", "optimised"])
+def test_the_upstream_voltage_adds_to_a_voltage_margin_and_to_no_buss_charge(name, participation):
+    def run(sigma):
+        settings = {
+            "sigma_mw": {"b": sigma},
+            "voltage_sigma_pu": 1e-3,
+            "balancing_cost": {"engine": 1e6},
+        }
+        return small(
+            name, (Limit("voltage", "c", 0.984),), participation=participation, **settings
+        )[2]
+
+    clearing = run(0.1)
+    # A MW at bus b moves the voltage by a hundredth.
+    assert clearing.grid.value[0, 0] - 0.984 == pytest.approx(1.645 * 2**0.5 * 1e-3, rel=0.03)
+    slope = (run(0.101).cost - run(0.099).cost) / 0.002
+    assert clearing.prices.extra["lpv"][0, 1] == pytest.approx(slope, rel=0.02)
+
+
 def test_distribution_free_margins_hold_for_the_worst_errors_and_gaussian_ones_do_not():
     # A rare surge of three standard deviations, which is as likely as that can be.
     errors = np.zeros((100, 4), complex)

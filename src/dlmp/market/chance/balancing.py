@@ -75,13 +75,13 @@ class Balancers:
         """(periods, balancers): the paper's `z * (delta+ + delta-)`, per MW of swing."""
         price = np.zeros_like(self.cost)
         price[:, :-1][self._held] = solution.duals["reserve down"] - solution.duals["reserve up"]
-        return self.quantile * price
+        return np.asarray(self.quantile * price)
 
     def _most(self) -> Reals:
         """(periods, generators): the largest share that each one's range can hold."""
         needed = 2 * self.quantile * self.total[:, None]
         room = np.maximum(self.high - self.low, 0)
-        return np.divide(room, needed, out=np.ones_like(room), where=needed > room)
+        return np.asarray(np.divide(room, needed, out=np.ones_like(room), where=needed > room))
 
     def _fixed(self, settings: ChanceSettings) -> Reals:
         """What a generator cannot take of its share passes to the substation."""

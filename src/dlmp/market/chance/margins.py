@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.market.affine import Affine
 from dlmp.market.case import Limit
 from dlmp.market.chance.balancing import Balancers
 from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.chance.spread import Spread, by_source, unit_rows
-from dlmp.market.clearing import Flag, Quality
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.program import POWER_TOLERANCE
 
 _FLOWS = ("line_p", "line_q", "line_s", "line_i", "substation_p", "substation_q")
 
@@ -23,8 +21,12 @@ class ChanceMargins:
     constant where the shares are fixed. Each row is scaled to MW at the bus that moves it most.
     """
 
-    def __init__(self, settings: ChanceSettings, spread: Spread, balancers: Balancers) -> None:
+    def __init__(
+        self, settings: ChanceSettings, spread: Spread, balancers: Balancers, squared: bool
+    ) -> None:
+        """`squared` tells whether the grid limits squared voltages."""
         self.spread, self.balancers = spread, balancers
+        self._voltage_sigma = settings.voltage_sigma_pu * (2 if squared else 1)
         self._quantiles = dict.fromkeys(_FLOWS, settings.quantile(settings.flow_risk))
         self._quantiles["voltage"] = settings.quantile(settings.voltage_risk)
 
@@ -36,12 +38,13 @@ class ChanceMargins:
         which: Integers,
         gradient: Complexes,
     ) -> Affine:
-        self._rows = limits, periods, which
         slopes, quantile = by_source(gradient), self._quantile(limits)[which]
         scale = abs(slopes).max(axis=1, initial=0)
         rows = np.flatnonzero((quantile > 0) & (scale > 1e-9))
         self.periods, self.slopes = periods[rows], slopes[rows] / scale[rows, None]
         along, self._across = self.spread.split(self.periods, self.slopes)
+        outside = self._outside(limits)[which[rows]] / scale[rows]
+        self._across = np.column_stack([self._across, outside])
         across = np.linalg.norm(self._across, axis=1)
         self._left = along - self._relief(self.balancers.swing, self.periods, self.slopes)
         if self.balancers.optimised:
@@ -51,7 +54,8 @@ class ChanceMargins:
             # A variable, so that its multiplier is the price of the margin on any grid.
             known = np.hypot(self._left.offset, across)
             sigma = problem.variables("limit sigma", rows.shape, known, known)
-        return (sigma * (quantile * scale)[rows]).grouped(rows, len(which))
+        margin: Affine = sigma * (quantile * scale)[rows]
+        return margin.grouped(rows, len(which))
 
     def widths(self, solution: Solution, limits: tuple[Limit, ...], gradient: Complexes) -> Reals:
         shape = gradient.shape[:2]
@@ -60,8 +64,8 @@ class ChanceMargins:
         along, across = self.spread.split(periods, slopes)
         swing = solution[self.balancers.swing][periods, :-1]
         left = along - (self.at_generators(periods, slopes) * swing).sum(axis=1)
-        sigma = np.hypot(left, np.linalg.norm(across, axis=1))
-        return np.asarray(sigma.reshape(shape) * self._quantile(limits))
+        sigma = np.hypot(left, np.linalg.norm(across, axis=1)).reshape(shape)
+        return np.asarray(np.hypot(sigma, self._outside(limits)) * self._quantile(limits))
 
     def at_generators(self, periods: Integers, slopes: Reals) -> Reals:
         """(rows, generators): the slopes in each one's output, with any tied reactive power."""
@@ -74,40 +78,21 @@ class ChanceMargins:
         It is `z * mu` times that error's direction. The cone's multiplier gives it even where
         balancing has left the row no error, and so no direction.
         """
-        heading = self.spread.heading[self.periods]
+        heading = np.pad(self.spread.heading[self.periods], ((0, 0), (0, 1)))
         if self.balancers.optimised:
             dual = solution.duals["chance"]
-            return np.asarray(-dual[:, 1:2] * heading - dual[:, 2:] * unit_rows(self._across))
-        error = self._left.offset[:, None] * heading + self._across
-        return np.asarray(solution.duals["limit sigma"][:, None] * unit_rows(error))
-
-    def flags(self, solution: Solution) -> tuple[Flag, ...]:
-        """Limits broken on both sides at once. Their multipliers cancel, so no grid sees them."""
-        if "over limit" not in solution.columns:
-            return ()
-        over, under = (solution.x[solution.columns[f"{side} limit"]] for side in ("over", "under"))
-        limits, periods, which = self._rows
-        scarce = {
-            int(periods[row]): limits[which[row]]
-            for row in np.flatnonzero(self._both_sides(solution, over + under))
-        }
-        return tuple(
-            Flag(
-                Quality.SCARCITY,
-                f"the forecast errors are too wide for {limit.describe(upper=True)} at its risk",
-                period,
-            )
-            for period, limit in scarce.items()
-        )
-
-    @staticmethod
-    def _both_sides(solution: Solution, breach: Reals) -> Mask:
-        upper, lower = -solution.duals["limits"].ravel(), solution.duals["lower limits"].ravel()
-        pressed = np.minimum(upper, lower) > 1e-3 * np.maximum(upper, lower)
-        return np.asarray(pressed & (breach > 10 * POWER_TOLERANCE))
+            pressure = -dual[:, 1:2] * heading - dual[:, 2:] * unit_rows(self._across)
+        else:
+            error = self._left.offset[:, None] * heading + self._across
+            pressure = solution.duals["limit sigma"][:, None] * unit_rows(error)
+        return np.asarray(pressure[:, :-1])
 
     def _quantile(self, limits: tuple[Limit, ...]) -> Reals:
         return np.array([self._quantiles.get(limit.kind, 0.0) for limit in limits])
+
+    def _outside(self, limits: tuple[Limit, ...]) -> Reals:
+        """The one error that is no bus's, and that balancing does not touch."""
+        return np.array([self._voltage_sigma * (limit.kind == "voltage") for limit in limits])
 
     def _relief(self, swing: Affine, periods: Integers, slopes: Reals) -> Affine:
         weights = np.column_stack([self.at_generators(periods, slopes), np.zeros(len(periods))])

@@ -59,9 +59,9 @@ class ChanceConstrained:
                 "generators cannot balance errors across several slack buses: "
                 "give [substation] a price"
             )
-        if settings.flow_risk != "off" if settings.polygon is None else settings.polygon:
-            case, model = with_polygons(case, model)
         if (spread := spread_of(case, settings)) is not None:
+            if settings.flow_risk != "off" if settings.polygon is None else settings.polygon:
+                case, model = with_polygons(case, model)
             return self._clear(case, model, spread, settings)
         sources = 2 * (len(case.buses) + 1)
         none = Spread(np.zeros((1, sources)), np.zeros((case.periods, sources)), (_UNKNOWN,))
@@ -81,7 +81,7 @@ class ChanceConstrained:
         self, case: Case, model: GridModel, spread: Spread, settings: ChanceSettings
     ) -> Clearing:
         balancers = Balancers(case, settings, spread)
-        margins = ChanceMargins(settings, spread, balancers)
+        margins = ChanceMargins(settings, spread, balancers, isinstance(model, NetworkModel))
         blocks: list[Block] = [balancers, Batteries(case), FlexibleLoads(case)]
         clearing, solution = optimize(case, blocks, make_grid(case, model, margins))
 
@@ -94,7 +94,7 @@ class ChanceConstrained:
             prices=replace(prices, extra=self._bus_columns(risk) | parent_columns(model, prices)),
             dispatch=replace(dispatch, extra=own),
             figures={**clearing.figures, **figures},
-        ).flagged(*spread.flags, *margins.flags(solution))
+        ).flagged(*spread.flags)
 
 
 class Lpv(ChanceConstrained):

@@ -66,6 +66,8 @@ class ChanceSettings(PolicySettings):
     """Between any two buses' errors, with `sigma_share` or `sigma_mw`."""
     covariance: Covariance | None = None
     """A full covariance, in place of those three."""
+    voltage_sigma_pu: float = Field(default=0, ge=0, le=0.2)
+    """The standard deviation of what moves all voltages alike, such as the upstream grid."""
     participation: Literal["fixed", "optimised"] = "fixed"
     """Whether the generators' shares of the total error are `shares`, or the cheapest."""
     shares: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=dict)

@@ -68,8 +68,8 @@ def spread_of(case: Case, settings: ChanceSettings) -> Spread | None:
         if case.errors is None or not len(case.errors.samples):
             return None
         samples = by_source(case.errors.samples)
-        factor = np.linalg.qr(samples / np.sqrt(len(samples)), mode="r")
-        return _scaled(factor, case.errors.growth)
+        triangle = np.linalg.qr(samples / np.sqrt(len(samples)), mode="r")
+        return _scaled(np.asarray(triangle), case.errors.growth)
 
     count = len(case.buses) + 1
     place = {UNMETERED: count - 1} | {bus: index for index, bus in enumerate(case.buses)}

@@ -29,12 +29,19 @@ class Groups:
         group, period = np.nonzero(cap)
         power = problem.variables("charging", group.shape, 0, cap[group, period])
         problem.cost_squares(self.options.slope / self.mw_per_kwh[group, 0] / 2, power)
-        self.power = power.grouped(group * cap.shape[1] + period, cap.size).reshape(*cap.shape)
+        flat = np.flatnonzero(cap)
+        self.power = power.grouped(flat, cap.size).reshape(*cap.shape)
 
         floors, ceilings = binding(*bounds)
         bound = floors | ceilings
-        so_far = sparse.kron(sparse.eye_array(len(cap)), sparse.csr_array(np.tri(cap.shape[1])))
-        taken = self.power.mapped(sparse.csr_array(so_far)[np.flatnonzero(bound)], (bound.sum(),))
+        whose, until = np.nonzero(bound)
+        # The variables are in order of group and period, so each running total is a run of them.
+        first = np.searchsorted(group, whose)
+        ends = np.searchsorted(flat, whose * cap.shape[1] + until, side="right")
+        starts = np.append(0, np.cumsum(ends - first))
+        columns = np.arange(starts[-1]) + np.repeat(first - starts[:-1], ends - first)
+        so_far = sparse.csr_array((np.ones(len(columns)), columns, starts), (len(ends), len(flat)))
+        taken = power.mapped(so_far, ends.shape)
         lower, upper = np.where(floors, low, -np.inf), np.where(ceilings, high, np.inf)
         problem.require("charged", taken, lower[bound], upper[bound])
         places = period * len(self.units) + self.options.fleet[self.rows][group]

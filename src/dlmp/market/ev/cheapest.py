@@ -42,4 +42,4 @@ def _fill(price: Reals, slope: float, least: Reals, most: Reals, total: Reals) -
     missing = (total - least.sum(axis=1))[:, None] - np.pad(added, ((0, 0), (1, 0)))
     at = (np.arange(len(price)), np.maximum((missing >= 0).sum(axis=1) - 1, 0))
     level = knots[at] + slope * missing[at] / np.maximum(rising[at], 1)
-    return np.clip((level[:, None] - price) / slope, least, most)
+    return np.asarray(np.clip((level[:, None] - price) / slope, least, most))

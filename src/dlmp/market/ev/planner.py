@@ -80,7 +80,7 @@ class Options:
 
     def best(self, cost: Reals) -> Integers:
         """Each fleet's cheapest row."""
-        return np.lexsort((cost, self.fleet))[self.starts[:-1]]
+        return np.asarray(np.lexsort((cost, self.fleet))[self.starts[:-1]])
 
     def unfound(self, price: Reals, cost: Reals) -> float:
         """The most that all vehicles could save by modes that their searches did not reach."""

@@ -62,12 +62,12 @@ class EvTariff:
         whole = replace(case, participants=tuple(row + units for row in others))
 
         def clear(vehicles: Block) -> tuple[Clearing, Solution]:
-            blocks = [Generators(rest), Batteries(rest), FlexibleLoads(rest), vehicles]
+            blocks: list[Block] = [Generators(rest), Batteries(rest), FlexibleLoads(rest), vehicles]
             return optimize(whole, blocks, make_grid(whole, model))
 
         search = Search(options, units, clear, self.settings.max_rounds)
         best = search.run(case.price.real)
-        rows = np.flatnonzero(best.counts)
+        rows = np.flatnonzero(best.counts).tolist()
         plans = tuple(options.charging(row, best.counts[row], best.plans[row]) for row in rows)
         failure = np.zeros(len(units))
         np.maximum.at(failure, options.fleet[rows], [plan.failure_probability for plan in plans])

@@ -1,17 +1,24 @@
 """A known network's part of the problem: what `ac`, `socp` and `lindistflow` have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.model import ModelError
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case, Limit
 from dlmp.market.clearing import Flag, LimitState, Prices
 from dlmp.market.errors import ClearingError, InfeasibleError
-from dlmp.market.limits import Margins, limit_shadows, require_limits, scarcity_flags
+from dlmp.market.limits import (
+    Margins,
+    limit_pressures,
+    limit_shadows,
+    require_limits,
+    scarcity_flags,
+)
 from dlmp.market.network.flow import Jacobian
 from dlmp.market.network.gauges import Gauges
 from dlmp.market.network.network import overlaid
@@ -25,6 +32,7 @@ if TYPE_CHECKING:
 
 # No solution at a lower squared voltage is of use, and the equations are singular at zero.
 LOWEST_W = 0.3**2
+_DENSE_ENTRIES = 8_000_000
 
 
 class NetworkGrid(ABC):
@@ -46,10 +54,12 @@ class NetworkGrid(ABC):
         )
         self.load = -model.spread(-case.load, case.unmetered)
         self.angled = physics.meshed or any(n.kind == "angle" for n in self.gauges.limits)
-        self.soft = False
+        self.soft = self.floating = False
         self.rounds = 0
         self.figures: dict[str, float] = {}
         self.shadow = np.zeros((case.periods, len(self.gauges.limits)))
+        self.guarded = np.zeros(self.shadow.shape, dtype=bool)
+        """The limits that have a policy's margin."""
         self.move_to(physics.flat(case.periods))
 
     @abstractmethod
@@ -59,6 +69,11 @@ class NetworkGrid(ABC):
     @abstractmethod
     def settled(self, solution: Solution) -> bool:
         """Move to a round's solution, and tell whether it is final."""
+
+    def tie(self, floating: bool, looped: bool) -> None:
+        """Join other networks, which may set the slack buses' voltages and close loops."""
+        self.floating = floating
+        self.angled |= looped
 
     def add_to(self, problem: Problem, buses: Integers, p_mw: Affine, q_mvar: Affine) -> None:
         physics, periods = self.physics, self.case.periods
@@ -92,7 +107,7 @@ class NetworkGrid(ABC):
 
     def refine(self, solution: Solution) -> bool:
         self.rounds += 1
-        self.shadow = limit_shadows(solution)
+        self.shadow, self.pressure = limit_shadows(solution), limit_pressures(solution)
         active, reactive = np.split(solution.duals["balance"], 2, axis=1)
         self.balance: Complexes = active + 1j * reactive
         self.price_scale = max(1.0, abs(self.balance).max() / ORDINARY_PRICE)
@@ -100,7 +115,9 @@ class NetworkGrid(ABC):
         self.injection: Complexes = active + 1j * reactive - self.load
         self.kept_clear = solution[self.margin] if self.margins else np.zeros_like(self.shadow)
         settled = self.settled(solution)
-        if not self.soft and (abs(self.shadow) > self.penalty).any():
+        if self.margins and settled:
+            settled = not self._guard_broken(solution, self.margins)
+        if not self.soft and (abs(self.pressure) > self.penalty).any():
             self.soft = True
             return True
         return not settled
@@ -128,7 +145,7 @@ class NetworkGrid(ABC):
         gauges = self.gauges
         value, shadow = gauges.in_own_units(self.values, self.shadow)
         excess = np.maximum(gauges.lower - self.values, self.values - gauges.upper)
-        severity = self.shadow / self.penalty
+        severity = self.pressure / self.penalty
         flags = scarcity_flags(gauges.limits, severity, excess + self.kept_clear)
         return (
             self._prices(),
@@ -164,29 +181,64 @@ class NetworkGrid(ABC):
             if setting and np.isfinite(limit.upper)
         }
         held = [slack for slack in range(k) if physics.network.buses[slack].id not in ranged]
-        problem.equate("slack voltage", (w[:, held] - physics.slack_w[held]) * scale)
-        theta = Affine.of(np.zeros((periods, n - k)))
+        if not self.floating:
+            problem.equate("slack voltage", (w[:, held] - physics.slack_w[held]) * scale)
+        fixed = 1 if self.floating else k
+        theta = Affine.of(np.zeros((periods, n - fixed)))
         if self.angled:
             theta = problem.variables("bus angle", theta.shape) / scale
         flow = problem.variables("flow", (periods, 2 * m))
         bought = problem.variables("bought", (periods, 2 * k))
-        return Affine.join([flow, w, np.zeros((periods, k)), theta, bought])
+        return Affine.join([flow, w, np.zeros((periods, fixed)), theta, bought])
 
     def _margin(self, problem: Problem) -> Affine | None:
         if self.margins is None:
             return None
-        shape, gauges = self.shadow.shape, self.gauges
-        readings = np.stack([m.toarray() for m in (gauges.first, gauges.second, gauges.squared)])
-        weights = np.einsum("rtl,rle->tle", self.slopes, readings)
-        gradient = self.model.gathered(self._gradient(weights)) / gauges.scale[:, None]
-        periods, which = np.indices(shape).reshape(2, -1)
-        margin = self.margins.add_to(
-            problem, gauges.limits, periods, which, gradient[periods, which]
-        )
-        self.margin = margin.reshape(*shape) * gauges.scale
+        gauges, (periods, which) = self.gauges, np.nonzero(self.guarded)
+        gradient = np.zeros((len(which), len(self.case.buses) + 1), complex)
+        for chosen, found in self._limit_gradients(np.unique(which)):
+            rows = np.isin(which, chosen)
+            gradient[rows] = found[periods[rows], np.searchsorted(chosen, which[rows])]
+        margin = self.margins.add_to(problem, gauges.limits, periods, which, gradient)
+        spread = margin.grouped(np.flatnonzero(self.guarded), self.guarded.size)
+        self.margin = spread.reshape(*self.guarded.shape) * gauges.scale
         return self.margin
 
-    def _gradient(self, weights: Reals) -> Complexes:
+    def _guard_broken(self, solution: Solution, margins: Margins) -> bool:
+        """A limit gets its margin once it lacks the room for it."""
+        gauges, widths = self.gauges, np.zeros_like(self.shadow)
+        room = np.minimum(self.values - gauges.lower, gauges.upper - self.values)
+
+        def measure(wanted: Mask) -> None:
+            for chosen, gradient in self._limit_gradients(np.flatnonzero(wanted)):
+                found = margins.widths(solution, tuple(gauges.limits[k] for k in chosen), gradient)
+                widths[:, chosen] = found * gauges.scale[chosen]
+
+        # Two sides of a polygon at right angles bound the margins of its other sides.
+        square = _square_sides(gauges.limits)
+        implied = square[0] >= 0
+        measure(~implied)
+        measure(implied & (np.hypot(*(widths[:, side] for side in square)) > room).any(axis=0))
+        broken = ~self.guarded & (widths > 0) & (widths > room)
+        self.guarded |= broken
+        return bool(broken.any())
+
+    def _limit_gradients(self, limits: Integers) -> Iterator[tuple[Integers, Complexes]]:
+        """A few limits at a time, each few with its (periods, limits, buses + 1) gradients."""
+        periods, count = self.shadow.shape
+        size = self.physics.extended_size
+        step = max(_DENSE_ENTRIES // (periods * size), 1)
+        for start in range(0, len(limits), step):
+            chosen = limits[start : start + step]
+            rows = self.gradient[(count * np.arange(periods)[:, None] + chosen).ravel()].tocoo()
+            rows.sum_duplicates()
+            weights = np.zeros((periods * len(chosen), size))
+            weights[rows.row, rows.col % size] = rows.data
+            whole = self.injection_gradient(weights.reshape(periods, len(chosen), size))
+            yield chosen, self.model.gathered(whole) / self.gauges.scale[chosen, None]
+
+    def injection_gradient(self, weights: Reals) -> Complexes:
+        """(periods, sums, all buses), of (periods, sums, extended) weights on the state."""
         try:
             return Jacobian(self.physics, self.state).gradient(weights)
         except ModelError as error:
@@ -202,8 +254,20 @@ class NetworkGrid(ABC):
                 (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
                 for kind in (~gauges.is_voltage, gauges.is_voltage)
             ]
-            parts = self._gradient(np.stack(weights, axis=1)).real[..., places]
+            parts = self.injection_gradient(np.stack(weights, axis=1)).real[..., places]
         energy = self.balance.real[:, self.physics.feeder[places]]
         if case.upstream:
             energy = np.broadcast_to(case.price.real[:, None], energy.shape)
         return balance_prices(case, self.balance[:, places], energy, parts[:, 0], parts[:, 1])
+
+
+def _square_sides(limits: tuple[Limit, ...]) -> Integers:
+    """(2, limits): a polygon's first side and the one across it, for its other sides. Else -1."""
+    place = {(n.element, n.far_end, n.degrees): k for k, n in enumerate(limits) if n.degrees}
+    first: dict[tuple[str, bool], float] = {}
+    sides = np.full((2, len(limits)), -1)
+    for (line, far_end, degrees), k in place.items():
+        start = first.setdefault((line, far_end), degrees)
+        if (degrees - start) % 90 and (line, far_end, start + 90) in place:
+            sides[:, k] = place[line, far_end, start], place[line, far_end, start + 90]
+    return sides
