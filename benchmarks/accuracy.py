@@ -26,8 +26,9 @@ from tests.support.scenarios import errors_percent, with_horizon, with_table
 SIZES = (40, 60, 90, 140, 220, 350, 560, 874)
 FIRST_SEED = 1000
 BAND = 1.645
-# The peers are slow, so they are scored at every fourth clearing.
+# The peers are slow, so they are scored at every fourth clearing, and `pls` on small feeders.
 PEERS_EVERY = 4
+PLS_MOST_METERS = 100
 
 
 def feeders(first_seed):
@@ -66,7 +67,8 @@ def run(feeder, hours, probe_mvar, peers):
         rows = loop.pipeline.take_samples()
         window = rows if window is None else window.followed_by(rows)
         if peers and count % PEERS_EVERY == 0:
-            row["pls"] = errors_percent(_pls(window, case), exact).mean()
+            if feeder["metered"] <= PLS_MOST_METERS:
+                row["pls"] = errors_percent(_pls(window, case), exact).mean()
             row["stale"] = errors_percent(_stale(scenario, state, case), exact).mean()
         yield row
 
@@ -129,7 +131,7 @@ def summary(table):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--hours", type=float, default=4)
+    parser.add_argument("--hours", type=float, default=3)
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--probe-mvar", type=float, default=0)
     parser.add_argument("--no-peers", action="store_true")

@@ -24,7 +24,8 @@ SLOPE_TOLERANCE = 0.1
 UNKNOWN_SLOPES = 10.0
 # How far they may be from a model's, as a share of its largest, if it was fitted earlier or now.
 EARLIER_SLOPES, FITTED_SLOPES = 0.12, 0.015
-SURE_TRANSFER = 0.002
+# Shares of current that agree this well are as good as sure.
+SURE_TRANSFER = 0.01
 SMALLEST_TAP_PU = 2e-3
 SMALLEST_CAPACITOR = 0.005
 

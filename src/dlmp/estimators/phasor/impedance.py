@@ -24,6 +24,9 @@ COMMON_SPREAD = 2.0
 DEPARTURES = np.logspace(-4, -0.5, 15)
 # Devices read currents with up to ten times the relative noise of their voltages.
 CURRENT_NOISE_RATIO = 10.0
+# Their gains err by about this much, unless they are so quiet that they must be better.
+GAIN_ERROR, GAIN_ERROR_RATIO = 2e-3, 200.0
+LARGE_MOVERS = 40
 # Misfit this many times the noise is worth a parameter for every entry of `Z`.
 MISFIT_RATIO = 3.0
 
@@ -110,19 +113,16 @@ def fit_impedance(samples: Samples) -> Impedance:
     floor = PRECISION * float(np.sqrt(np.mean(abs(drop) ** 2))) + 1e-12
     smooth = linalg.eigh(tree.shared(lengths), subset_by_index=(max(nodes - RANK, 0), nodes - 1))[1]
     matrix, spread = guess, EDGE_SPREAD * lengths
-    series = samples.current
-    raw, size = bands.of(series), np.sqrt(np.mean(abs(series) ** 2, axis=0))
-    for _ in range(PASSES):
-        noise = Noise.of(drop - raw @ matrix, bands, floor)
-        if samples.partial:
-            series = _exogenous(samples, matrix)
-        current = bands.of(series)
-        quietest = np.sqrt(bands.power(current)[-1])[size > 0] / size[size > 0]
-        blur = size * min(CURRENT_NOISE_RATIO * np.sqrt(noise.hiss.min()), quietest.min())
-        weight = bands.evening(drop - raw @ matrix)
-        current = denoised(current * weight, blur) / weight
+    series, raw = samples.current, bands.of(samples.current)
+    for index in range(PASSES):
+        residual = drop - raw @ matrix
+        noise = Noise.of(residual, bands, floor)
+        if samples.partial or not index:
+            series = _exogenous(samples, matrix) if samples.partial else series
+            current, blur = _clean(series, bands, bands.evening(residual), noise)
         shape = Shape.of(tree, lengths, smooth[:, ::-1], noise)
-        normal = shape.normal_equations(current, drop - current @ guess, bands, noise)
+        rows = _discounted(current, drop - current @ guess, matrix, bands, noise)
+        normal = shape.normal_equations(*rows, bands, noise)
         change, root = _posterior(*normal, lengths, spread)
         matrix = guess + shape.matrix(change)
         # Edges that the data moves far get wider priors: the rough lengths have heavy tails.
@@ -163,6 +163,29 @@ def _exogenous(samples: Samples, matrix: Complexes) -> Complexes:
     return np.asarray(
         samples.current * (1 + ((unexplained - unexplained.mean(axis=0)) / voltage).conj())
     )
+
+
+def _clean(series: Complexes, bands: Bands, weight: Reals, noise: Noise) -> tuple[Complexes, Reals]:
+    """The currents in bands without their noise, and that noise. The stillest one bounds it."""
+    current, size = bands.of(series), np.sqrt(np.mean(abs(series) ** 2, axis=0))
+    stillest = np.min(np.sqrt(bands.power(current)[-1])[size > 0] / size[size > 0], initial=1)
+    blur = size * min(CURRENT_NOISE_RATIO * np.sqrt(noise.hiss.min()), stillest)
+    return denoised(current * weight, blur) / weight, blur
+
+
+def _discounted(
+    current: Complexes, residual: Complexes, matrix: Complexes, bands: Bands, noise: Noise
+) -> tuple[Complexes, Complexes]:
+    """Transformers' fixed errors grow with a step, so no step tells more than they allow."""
+    nodes, rows = len(matrix), np.hstack([current, residual])
+    gain = min(GAIN_ERROR, GAIN_ERROR_RATIO * np.sqrt(noise.hiss.min()))
+    effect = current * gain * np.sqrt(np.mean(abs(matrix) ** 2, axis=0) * len(bands.slices))
+    effect = effect[:, np.argsort(-np.linalg.norm(effect, axis=0))[:LARGE_MOVERS]]
+    for band, hiss, along in zip(bands.slices, noise.hiss, noise.along, strict=True):
+        basis, sizes, _ = np.linalg.svd(effect[band], full_matrices=False)
+        kept = 1 / np.sqrt(1 + sizes**2 / (hiss + np.sum(along - hiss) / nodes))
+        rows[band] -= (basis * (1 - kept)) @ (basis.conj().T @ rows[band])
+    return rows[:, :nodes], rows[:, nodes:]
 
 
 def _posterior(

@@ -114,12 +114,10 @@ class Transfers:
                 break
             beyond = sides.beyond
         errors = self._error**2 * (np.diag(beyond) + np.outer(beyond, beyond))
-        found = []
+        found, mean = [], -beyond + 0j
+        row = self._update(flow, mean, errors + SHUNT_VARIANCES[-1] * self._distance, mean).mean
         for variance in SHUNT_VARIANCES:
-            row = -beyond + 0j
-            for _ in range(2):
-                fit = self._update(flow, -beyond + 0j, errors + variance * self._distance, row)
-                row = fit.mean
+            fit = self._update(flow, mean, errors + variance * self._distance, row)
             found.append((fit.evidence - 2 * (variance > 0), variance * self._distance @ fit.pull))
         evidence, shunts = max(found, key=lambda pair: pair[0])
         return evidence + float(prior.score(beyond)), sides, shunts
