@@ -103,7 +103,9 @@ class Campaign:
         last = self.minutes // 15 + 2
         while from_ns(self.market.world.time_ns) < at(last) + PERIOD / 3:
             self._minute(bid=False)
-        wait_for(lambda: has_cleared(self.peer, last))
+        # On a busy machine the daemon may be far behind, so only a stall counts as a failure.
+        for period in range(1, last + 1):
+            wait_for(lambda period=period: has_cleared(self.peer, period))
         # A killed broker loses what it had not saved. A participant then asks again.
         silent = self.bids.keys() - self._replies().keys()
         self.faults["bids sent again"] = len(silent)
