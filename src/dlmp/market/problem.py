@@ -122,6 +122,11 @@ class Problem:
             columns=dict(self._columns),
         )
 
+    def as_solved(self, solution: Solution) -> tuple[Program, Point]:
+        """The matrices, and a solution of them with its multipliers."""
+        duals = _flat([solution.duals[name] for name in (*self._rows, *self._cones)])
+        return self._assemble()[0], Point(solution.x, -duals)
+
     def _assemble(self) -> tuple[Program, float]:
         width = self._width
         hessian, gradient, constant = sparse.csr_array((width, width)), np.zeros(width), 0.0

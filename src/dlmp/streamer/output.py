@@ -39,6 +39,13 @@ class ClearingFiles:
             self._prices.finish()
 
 
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    """Any other table, in the same form."""
+    file = _GrowingTable(path)
+    file.append(table)
+    file.finish()
+
+
 class _GrowingTable:
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -10,10 +10,10 @@ import numpy as np
 from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.estimators.model import Quantities
 from dlmp.market.case import Case, Limit
-from dlmp.market.grid import Grid
 from dlmp.market.limits import Margins
 from dlmp.market.network.exact import ExactGrid
 from dlmp.market.network.flow import Jacobian, solve_flow
+from dlmp.market.network.grid import NetworkGrid
 from dlmp.market.network.network import Network
 from dlmp.market.network.physics import Physics
 from dlmp.market.network.relaxed import RelaxedGrid
@@ -49,7 +49,7 @@ class NetworkModel:
         seen = zip(self.lines, self.line_ends, strict=False)
         return own | {line: own[branch] + far * len(own) for line, (branch, far) in seen}
 
-    def grid(self, case: Case, margins: Margins | None = None) -> Grid:
+    def grid(self, case: Case, margins: Margins | None = None) -> NetworkGrid:
         return ExactGrid(case, self, margins)
 
     def spread(self, injection: Complexes, unmetered: Complexes) -> Complexes:
@@ -111,7 +111,7 @@ class Socp(NetworkModel):
     angle_max_degrees: float = 30.0
     tighten: bool = False
 
-    def grid(self, case: Case, margins: Margins | None = None) -> Grid:
+    def grid(self, case: Case, margins: Margins | None = None) -> NetworkGrid:
         return RelaxedGrid(case, self, margins)
 
 

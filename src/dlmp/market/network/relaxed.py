@@ -45,6 +45,12 @@ class RelaxedGrid(NetworkGrid):
         self.cap = np.full((case.periods, self.physics.branches), np.inf)
         self.sizes, self.rescalings = self._usual_flows(), 0
 
+    def tie(self, floating: bool, looped: bool) -> None:
+        """Operators must agree on the angles between their ties, so those cannot be free."""
+        super().tie(floating, looped)
+        if looped and self.angles == "free":
+            self.angles, self.angled = "linear", True
+
     def branches(self, problem: Problem, state: Affine) -> Affine:
         physics, sizes = self.physics, self.sizes
         p, q = state[:, physics.p], state[:, physics.q]
@@ -170,7 +176,8 @@ class RelaxedGrid(NetworkGrid):
         """`delta`, within the hulls of `v_s * v_r * sin(delta) = x P - r Q` and `w = v**2`."""
         physics, scale = self.physics, self.physics.stiffness
         low, high = (np.full(physics.buses, bound) for bound in _WIDEST_PU)
-        low[: physics.slacks] = high[: physics.slacks] = np.sqrt(physics.slack_w)
+        if not self.floating:
+            low[: physics.slacks] = high[: physics.slacks] = np.sqrt(physics.slack_w)
         for limit in self.gauges.limits:
             if limit.kind == "voltage" and (not self.soft or limit.element == self.case.buses[0]):
                 bus = physics.network.index[limit.element]

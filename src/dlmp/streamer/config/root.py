@@ -10,6 +10,12 @@ from pydantic import model_validator
 from dlmp.market.case import Limit, LimitKind
 from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.streamer.config.field import DeviceTable, GatewayTable, OpenAdrTable, RecordingTable
+from dlmp.streamer.config.hierarchy import (
+    ChildTable,
+    HierarchyTable,
+    ParentTable,
+    require_distinct,
+)
 from dlmp.streamer.config.market import (
     BusTable,
     EstimatorTable,
@@ -50,6 +56,9 @@ class Config(Table):
     recording: RecordingTable = RecordingTable()
     gateway: GatewayTable | None = None
     openadr: OpenAdrTable | None = None
+    parent: ParentTable | None = None
+    child: tuple[ChildTable, ...] = ()
+    hierarchy: HierarchyTable = HierarchyTable()
 
     @property
     def buses(self) -> tuple[BusTable, ...]:
@@ -125,7 +134,23 @@ class Config(Table):
                 raise ValueError(f"{unit.id!r} is at bus {unit.bus!r}, which needs a [[bus]] table")
         for line in self.line:
             self.line_kv(line)
+        self._check_ties(buses)
         return self
+
+    def _check_ties(self, buses: list[str]) -> None:
+        others = [table for table in (self.parent, *self.child) if table is not None]
+        _require_unique("operator", [self.market.name, *(table.name for table in others)])
+        above = (self.parent.buses if self.parent else ()) or (self.substation.bus,)
+        if above[0] != self.substation.bus:
+            raise ValueError(
+                f"[parent] buses must start with {self.substation.bus!r}: list it first"
+            )
+        ties = [*above, *(bus for child in self.child for bus in child.buses)]
+        # A meter cannot tell two neighbours at one bus apart.
+        require_distinct("[substation], [parent] or [[child]]", ties)
+        for bus in ties:
+            if bus not in buses:
+                raise ValueError(f"the tie at bus {bus!r} must be metered: add a [[bus]] table")
 
 
 def _require_unique(what: str, names: Iterable[str]) -> None:

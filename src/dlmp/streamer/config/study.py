@@ -11,6 +11,12 @@ from dlmp.market.participants import FlexibleLoad, Generator, Participant, Stora
 from dlmp.streamer.config.checks import validate
 from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.config.files import VERSION, _anchored, _read_toml
+from dlmp.streamer.config.hierarchy import (
+    RoundsTable,
+    StudyChildTable,
+    TiesTable,
+    require_distinct,
+)
 from dlmp.streamer.config.network import NetworkTable, PolicyTables
 from dlmp.streamer.config.root import UNMETERED, _require_unique
 from dlmp.streamer.config.table import Table
@@ -178,6 +184,9 @@ class StudyConfig(Table):
     flexible_load: tuple[FlexibleLoad, ...] = ()
     recording: RecordingTable = RecordingTable()
     policy: PolicyTables = PolicyTables()
+    parent: TiesTable | None = None
+    child: tuple[StudyChildTable, ...] = ()
+    hierarchy: RoundsTable = RoundsTable()
 
     @property
     def participants(self) -> tuple[Participant, ...]:
@@ -201,6 +210,9 @@ class StudyConfig(Table):
         _require_unique("bus", (bus.id for bus in self.bus))
         _require_unique("line", (line.id for line in self.line))
         _require_unique("participant", (unit.id for unit in self.participants))
+        require_distinct("[parent]", self.parent.buses if self.parent else ())
+        for child in self.child:
+            require_distinct(f"[[child]] {child.name!r}", child.buses)
         if UNMETERED in (load.id for load in self.flexible_load):
             raise ValueError(f"forecasts reserve the name {UNMETERED!r}: rename the flexible load")
         if self.network.file is None and not self.bus:
@@ -215,4 +227,5 @@ def load_study(path: Path) -> StudyConfig:
     tables: Any = validate(StudyConfig, _read_toml(path), str(path))
     anchored: Any = _anchored(tables, path.parent)
     config: StudyConfig = anchored
-    return config
+    children = [c.model_copy(update={"file": path.parent / c.file}) for c in config.child]
+    return config.model_copy(update={"child": tuple(children)})

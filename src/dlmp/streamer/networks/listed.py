@@ -34,6 +34,7 @@ def listed_network(config: StudyConfig, base: Network | None) -> Network:
             raise InputError(f"[[bus]] {table.id!r} is on no line: {hint}")
 
     head = _substation(config, buses, base)
+    _mark_ties(config, buses, head)
     del buses[head.id]
     kept = base.limits + base.open_limits if config.network.limits else ()
     limits += ranged("voltage", head.id, config.substation.voltage_pu, config.substation.voltage_pu)
@@ -67,6 +68,21 @@ def _substation(config: StudyConfig, buses: Mapping[str, Bus], base: Network) ->
         )
     held = _or(config.substation.voltage_pu, buses[name].v_set_pu)
     return replace(buses[name], slack=True, v_set_pu=held)
+
+
+def _mark_ties(config: StudyConfig, buses: dict[str, Bus], head: Bus) -> None:
+    """Every bus at a tie to the parent feeds the network, as its substation does."""
+    ties = config.parent.buses if config.parent else ()
+    for name in ties:
+        if name not in buses:
+            hint = suggestion(name, buses, "give it a [[bus]] table")
+            raise InputError(f"[parent] buses names {name!r}, which is no bus: {hint}")
+        buses[name] = replace(
+            buses[name], slack=True, v_set_pu=buses[name].v_set_pu or head.v_set_pu
+        )
+    for bus in (head, *buses.values()):
+        if ties and bus.slack and bus.id not in ties:
+            raise InputError(f"[parent] buses lacks the slack bus {bus.id!r}: add it")
 
 
 def _bus(table: StudyBusTable, bus: Bus) -> Bus:

@@ -1,6 +1,7 @@
 """One clearing on a known network, from a network file or a TOML file."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
@@ -34,6 +35,8 @@ class Study:
     path: Path
     config: StudyConfig
     network: Network
+    chosen: Mapping[str, str | None] = field(default_factory=dict)
+    """The `model` and `policy` that override the file's, and its children's."""
 
     @classmethod
     def load(cls, path: Path, *, model: str | None = None, policy: str | None = None) -> Self:
@@ -42,10 +45,15 @@ class Study:
             network = configured_network(config, path)
         else:
             config, network = StudyConfig(network=StudyNetworkTable(file=path)), read_network(path)
-        return cls(path, config.overridden(model=model, policy=policy), network)
+        chosen = {"model": model, "policy": policy}
+        return cls(path, config.overridden(**chosen), network, chosen)
 
     def clear(self) -> Clearing:
         """Raises `InputError`, or `ClearingError` if no trustworthy solution is found."""
+        if self.config.child:
+            from dlmp.streamer.hierarchy.study import Hierarchy
+
+            return Hierarchy.of(self).clear().clearings[self.config.market.name]
         model, policy, case = self.model(), self.policy(), self.case()
         try:
             if hasattr(policy, "check"):
@@ -53,8 +61,12 @@ class Study:
             clearing = policy.clear(case, model)
         except InputError as error:
             raise self._error(str(error)) from None
-        fixed = sum(unit.cost_fixed or 0 for unit in self._bidders())
-        return replace(clearing, cost=clearing.cost + fixed * case.hours * case.periods)
+        return self.with_fixed_costs(clearing)
+
+    def with_fixed_costs(self, clearing: Clearing) -> Clearing:
+        fixed, market = sum(unit.cost_fixed or 0 for unit in self._bidders()), self.config.market
+        hours = market.horizon_periods * market.period_minutes / 60
+        return replace(clearing, cost=clearing.cost + fixed * hours)
 
     def model(self) -> NetworkModel:
         return network_model(self.config.market.model, self.network, self.config.network)
@@ -71,7 +83,7 @@ class Study:
         # A schedule reads only the names of files, buses and flexible loads.
         tables: dict[str, Any] = {**dict(config), "bus": [StudyBusTable(id=bus) for bus in buses]}
         schedule = Schedule.load(Config.model_construct(**tables))
-        span = (self._start(), config.market.period, config.market.horizon_periods)
+        span = (self.start(), config.market.period, config.market.horizon_periods)
         flexible = [load.id for load in config.flexible_load]
         forecast = schedule.forecasts([*buses, *flexible, UNMETERED], *span)
         self._check_forecast(forecast, span[0])
@@ -129,7 +141,7 @@ class Study:
                 f"generator {unpriced[0].id} has no cost, so there are no prices: add costs to "
                 f"the network, or name it as [network] file in a TOML file, {mend}"
             )
-        if not (bidders or config.generator or config.substation.trades):
+        if not (bidders or config.generator or config.substation.trades or config.child):
             raise self._error("nothing supplies the network: give [substation] a price")
         for unit in config.participants:
             if unit.bus not in self.network.priced:
@@ -149,7 +161,7 @@ class Study:
         except InputError as error:
             raise InputError(f"{self.config.market.forecast_file}: {unit.id}'s {error}") from None
 
-    def _start(self) -> datetime:
+    def start(self) -> datetime:
         market, period_ns = self.config.market, duration_ns(self.config.market.period)
         if market.start is not None:
             if to_ns(market.start) % period_ns:

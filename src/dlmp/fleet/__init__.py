@@ -1,0 +1,1 @@
+"""Fleet studies: many replays or simulations, on a Dask cluster."""

@@ -1,0 +1,225 @@
+"""A fleet's file, and the jobs that it lists."""
+
+import glob
+import hashlib
+from collections.abc import Iterator
+from datetime import UTC, date, datetime, time
+from importlib.metadata import version
+from itertools import product
+from pathlib import Path
+from typing import Literal, Self
+from urllib.parse import quote
+
+from pydantic import Field, field_validator, model_validator
+
+from dlmp.market.errors import InputError
+from dlmp.simulators.scenario import START
+from dlmp.streamer.config import Config, load_config
+from dlmp.streamer.config.checks import validate
+from dlmp.streamer.config.files import _read_toml
+from dlmp.streamer.config.market import MarketTable
+from dlmp.streamer.config.table import Table
+from dlmp.streamer.plugins import load_plugin
+from dlmp.streamer.recording.folders import stem
+
+VERSION = 1
+KEYS = ("policy", "model", "feeder", "day")
+"""The partitions. Policy is first, since each has columns of its own."""
+MOST_JOBS = 1_000_000
+_LONGEST_FOLDER = 200
+_USUAL = MarketTable(name="any")
+
+
+class _Feeder(Table):
+    name: str = Field(min_length=1)
+    """The feeder's name in the results."""
+
+
+class ReplayTable(_Feeder):
+    """`[[replay]]`: one feeder's recordings."""
+
+    config: Path
+    """Its market's file."""
+    recordings: tuple[str, ...] = Field(min_length=1)
+    """Files, folders or patterns such as `june/*.parquet`. Each match is a day, and is replayed
+    from nothing."""
+
+
+class Simulated(Table):
+    """A feeder, as by the options of `dlmp simulate`."""
+
+    seed: int = Field(default=0, ge=0)
+    """Decides all that is random."""
+    network: Path | None = None
+    """A network file, in place of the 33-bus study."""
+    buses: int | None = Field(default=None, le=20_000)
+    """The size of a random feeder, in place of the 33-bus study."""
+    metered: int | None = None
+    """How many buses have a device. By default, all."""
+    loops: int = 0
+    """Closed loops in a random feeder."""
+    levels: int = 1
+    """Its voltage levels."""
+    noise: bool = True
+    """Meter errors, and a wandering source."""
+    hours: float = Field(default=24, ge=0.25, le=8784)
+    """How long each day's run lasts, from midnight UTC."""
+
+
+class SimulateTable(Simulated, _Feeder):
+    """`[[simulate]]`: feeders that follow their own markets' dispatch."""
+
+    count: int = Field(default=1, ge=1, le=MOST_JOBS)
+    """How many, with seeds counting up from `seed`. Each name ends in its seed."""
+    days: tuple[date, ...] = Field(default=(START.date(),), min_length=1)
+    """The days to simulate, each from nothing."""
+
+
+class FleetFile(Table):
+    """Every feeder's every day is run with every model and policy."""
+
+    version: Literal[1] = 1
+    """The version of the file's format."""
+    models: tuple[str, ...] = ()
+    """The grid models. By default, each feeder's own."""
+    policies: tuple[str, ...] = ()
+    """The policies. By default, each feeder's own."""
+    advisory: bool = False
+    """Whether the results keep each clearing's whole horizon, and not just its binding period."""
+    replay: tuple[ReplayTable, ...] = ()
+    simulate: tuple[SimulateTable, ...] = ()
+
+    @field_validator("version", mode="before")
+    @classmethod
+    def _known_version(cls, given: object) -> object:
+        if isinstance(given, int) and given > VERSION:
+            raise ValueError(f"it is {given}, and this dlmp reads {VERSION}: upgrade dlmp")
+        return given
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.replay and not self.simulate:
+            raise ValueError("it lists no feeder: add a [[replay]] or a [[simulate]]")
+        runs = sum(table.count * len(table.days) for table in self.simulate)
+        if runs * max(len(self.models), 1) * max(len(self.policies), 1) > MOST_JOBS:
+            raise ValueError(f"it lists over {MOST_JOBS:,} jobs: split it")
+        return self
+
+
+class Job(Table):
+    """One run. Its paths are absolute, for a worker that starts elsewhere."""
+
+    policy: str
+    model: str
+    feeder: str
+    day: str
+    advisory: bool
+    dlmp: str
+    """The version that the results must come from."""
+    config: Path | None = None
+    recording: Path | None = None
+    simulated: Simulated | None = None
+    inputs: tuple[tuple[Path, int, int], ...] = ()
+    """Each file that it reads, with its size and its time of change."""
+
+    @property
+    def key(self) -> dict[str, str]:
+        return {name: getattr(self, name) for name in KEYS}
+
+    @property
+    def partition(self) -> Path:
+        return Path(*(f"{name}={quote(text, safe='')}" for name, text in self.key.items()))
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.model_dump_json().encode()).hexdigest()
+
+    @property
+    def start(self) -> datetime:
+        return datetime.combine(date.fromisoformat(self.day), time(), UTC)
+
+    def __str__(self) -> str:
+        return f"{self.feeder}, {self.day}, {self.model}, {self.policy}"
+
+
+def load_jobs(path: Path) -> list[Job]:
+    """A fault in one feeder's own files is left to its jobs, so that it stops no other."""
+    fleet = validate(FleetFile, _read_toml(path), str(path))
+    try:
+        for kind, names in (("model", fleet.models), ("policy", fleet.policies)):
+            for name in names:
+                load_plugin(kind, name)
+        jobs = list(_jobs(fleet, path.parent.absolute()))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    seen = set()
+    for job in jobs:
+        # Some file systems tell no letter's case.
+        if (folder := str(job.partition).casefold()) in seen:
+            raise InputError(f"{path}: it lists {job} twice: rename a feeder or a recording")
+        if max(map(len, job.partition.parts)) > _LONGEST_FOLDER:
+            raise InputError(f"{path}: a name in {str(job)[:80]}... is too long: shorten it")
+        seen.add(folder)
+    return jobs
+
+
+def _jobs(fleet: FleetFile, folder: Path) -> Iterator[Job]:
+    release = version("dlmp")
+
+    def crossed(market: MarketTable, **run: object) -> Iterator[Job]:
+        shared = {"advisory": fleet.advisory, "dlmp": release, **run}
+        pairs = product(fleet.models or [market.model], fleet.policies or [market.policy])
+        return (Job.model_validate({**shared, "model": m, "policy": p}) for m, p in pairs)
+
+    for table in fleet.replay:
+        path, market, named = folder / table.config, _USUAL, []
+        try:
+            config = load_config(path)
+            market, named = config.market, _named_files(config)
+        except InputError:
+            pass
+        for pattern in table.recordings:
+            # A pattern that matches nothing stands for itself, and fails as a job.
+            found = [] if (folder / pattern).exists() else glob.glob(pattern, root_dir=folder)
+            for recording in [folder / name for name in sorted(found) or [pattern]]:
+                yield from crossed(
+                    market,
+                    feeder=table.name,
+                    day=stem(recording) or recording.name,
+                    config=path,
+                    recording=recording,
+                    inputs=_stamped([path, *named, recording]),
+                )
+    for many in fleet.simulate:
+        network = many.network and folder / many.network
+        options = many.model_dump(include=set(Simulated.model_fields)) | {"network": network}
+        for seed, day in product(range(many.seed, many.seed + many.count), many.days):
+            yield from crossed(
+                _USUAL,
+                feeder=f"{many.name}-{seed}",
+                day=day.isoformat(),
+                simulated=options | {"seed": seed},
+                inputs=_stamped([network] if network else []),
+            )
+
+
+def _named_files(config: Config) -> list[Path]:
+    """Its forecasts, prices and network, and any file that a policy's table names."""
+    tables = (config.market, config.substation, config.network or ())
+    named = [value for table in tables for _, value in table if isinstance(value, Path)]
+    for settings in (config.policy.model_extra or {}).values():
+        keys = settings.items() if isinstance(settings, dict) else ()
+        named += [config.policy.folder / str(v) for key, v in keys if key.endswith("file")]
+    return named
+
+
+def _stamped(paths: list[Path]) -> list[tuple[Path, int, int]]:
+    stamps = []
+    for path in paths:
+        try:
+            for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+                if file.is_file():
+                    stamps.append((file, file.stat().st_size, file.stat().st_mtime_ns))
+        except (OSError, ValueError):
+            continue
+    return stamps

@@ -1,0 +1,87 @@
+"""A fleet's folder: partitioned Parquet, a record of each job, and the summary of them all."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+from pydantic import ValidationError
+
+from dlmp.fleet.plan import KEYS, VERSION, Job
+from dlmp.fleet.work import TABLES, Summary
+from dlmp.market.errors import InputError
+from dlmp.streamer.text import write_whole, writing
+
+_PART = "part-0.parquet"
+_RECORD = "job.json"
+
+
+class Record(Summary):
+    """Written after a job's tables, so a job that has one is whole."""
+
+    version: int = VERSION
+    key: dict[str, str]
+    fingerprint: str
+    sizes: dict[str, int]
+
+
+class Results:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.summary = folder, folder / "summary.parquet"
+        with writing(folder):
+            (folder / "jobs").mkdir(parents=True, exist_ok=True)
+
+    def has(self, job: Job) -> bool:
+        """Whether the job has succeeded on the same inputs, and its tables are still there."""
+        record = _read(self.folder / "jobs" / job.partition / _RECORD)
+        if record is None or record.error or record.fingerprint != job.fingerprint:
+            return False
+        paths = {self.folder / name / job.partition / _PART: n for name, n in record.sizes.items()}
+        return all(path.is_file() and path.stat().st_size == n for path, n in paths.items())
+
+    def add(self, job: Job, summary: Summary, tables: dict[str, bytes]) -> None:
+        path = self.folder / "jobs" / job.partition / _RECORD
+        with writing(self.folder):
+            path.unlink(missing_ok=True)
+            for name in TABLES:
+                part = self.folder / name / job.partition / _PART
+                if name in tables:
+                    _write(part, tables[name])
+                else:
+                    part.unlink(missing_ok=True)
+        sizes = {name: len(data) for name, data in tables.items()}
+        record = Record(**dict(summary), key=job.key, fingerprint=job.fingerprint, sizes=sizes)
+        with write_whole(path) as file:
+            file.write(record.model_dump_json())
+
+    def summarise(self) -> None:
+        """A row for every job in the folder, also those of earlier runs."""
+        records = filter(None, map(_read, (self.folder / "jobs").rglob(_RECORD)))
+        rows = [
+            record.key | {"status": "failed" if record.error else "done"} | dict(record)
+            for record in records
+        ]
+        table = pd.DataFrame(rows, columns=[*KEYS, "status", *Summary.model_fields])
+        table = table.astype(dict.fromkeys(table.filter(like="price_"), float))
+        with writing(self.summary):
+            _write(self.summary, table.sort_values(list(KEYS)).to_parquet(index=False))
+
+
+def _write(path: Path, data: bytes) -> None:
+    # Readers of a data set pass over a name that starts with a dot.
+    partial = path.with_name(f".{path.name}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial.write_bytes(data)
+    partial.replace(path)
+
+
+def _read(path: Path) -> Record | None:
+    """None for a record that is missing or damaged, whose job then runs again."""
+    try:
+        data = json.loads(path.read_bytes())
+        newer = data["version"] > VERSION
+        record = None if newer else Record.model_validate(data)
+    except (OSError, ValueError, ValidationError, LookupError, TypeError):
+        return None
+    if newer:
+        raise InputError(f"{path}: a newer dlmp wrote it: upgrade dlmp, or choose another --out")
+    return record

@@ -1,0 +1,110 @@
+"""A hierarchy of known networks as one network, to compare the rounds with."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes
+from dlmp.market.case import Case, Limit
+from dlmp.market.clearing import Clearing
+from dlmp.market.deterministic import Deterministic
+from dlmp.market.errors import InputError
+from dlmp.market.hierarchy.operator import Operator, Outcome
+from dlmp.market.network.models import NetworkModel
+from dlmp.market.network.network import Branch, Bus, Network, on_line, overlaid
+
+
+@dataclass(frozen=True)
+class Difference:
+    """Of the hierarchy from the central clearing."""
+
+    cost_share: float
+    price_p: float
+    """The largest at any bus, in any period."""
+    price_q: float
+
+
+class Central:
+    """What one operator with everyone's data would clear. Parents come before their children."""
+
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self._operators = {operator.name: operator for operator in operators}
+        top = operators[0]
+        assert isinstance(top.model, NetworkModel)
+        self._buses: dict[str, Bus] = {}
+        self._branches: list[Branch] = []
+        self._limits: list[Limit] = []
+        for operator in operators:
+            self._add(operator)
+        network = Network.assemble(self._buses.values(), self._branches)
+        self.model = replace(top.model, network=network, buses=network.priced, lines=(), limits=())
+        self.case = self._case(top.case, network.priced)
+        self.clearing: Clearing = Deterministic().clear(self.case, self.model)
+
+    def prices(self, name: str) -> Complexes:
+        """(periods, buses): at one operator's buses."""
+        prices = self.clearing.prices
+        return (prices.price_p + 1j * prices.price_q)[:, self._places(name, prices.buses)]
+
+    def difference(self, outcomes: Mapping[str, Outcome]) -> Difference:
+        cost = sum(outcome.clearing.cost for outcome in outcomes.values())
+        prices = {name: outcome.clearing.prices for name, outcome in outcomes.items()}
+        apart = np.hstack([p.price_p + 1j * p.price_q - self.prices(n) for n, p in prices.items()])
+        return Difference(
+            (cost - self.clearing.cost) / max(abs(self.clearing.cost), 1e-9),
+            float(abs(apart.real).max()),
+            float(abs(apart.imag).max()),
+        )
+
+    def _bus(self, name: str, bus: str) -> str:
+        """A tie's bus is the parent's."""
+        own = self._operators[name]
+        if own.parent is None or bus not in own.parent_buses:
+            return f"{name}/{bus}"
+        theirs = self._operators[own.parent].children[name]
+        return self._bus(own.parent, theirs[own.parent_buses.index(bus)])
+
+    def _places(self, name: str, buses: tuple[str, ...]) -> list[int]:
+        index = {bus: place for place, bus in enumerate(buses)}
+        return [index[self._bus(name, bus)] for bus in self._operators[name].case.buses]
+
+    def _add(self, operator: Operator) -> None:
+        assert isinstance(operator.model, NetworkModel)
+        name, network = operator.name, operator.model.network
+        named: Callable[[str], str] = partial(self._bus, name)
+        for bus in network.buses:
+            if shared := self._buses.get(named(bus.id)):
+                self._buses[shared.id] = replace(shared, shunt=shared.shunt + bus.shunt)
+            else:
+                self._buses[named(bus.id)] = replace(bus, id=named(bus.id))
+        self._branches += [
+            replace(b, id=f"{name}/{b.id}", from_bus=named(b.from_bus), to_bus=named(b.to_bus))
+            for b in network.closed
+        ]
+        for limit in overlaid(operator.model.limits, operator.case.limits):
+            if on_line(limit):
+                self._limits.append(replace(limit, element=f"{name}/{limit.element}"))
+            elif operator.parent is None or limit.element not in operator.parent_buses:
+                self._limits.append(replace(limit, element=named(limit.element)))
+            elif limit.kind != "voltage":
+                raise InputError(
+                    f"one network has no place for {name}'s limit on its [substation]: "
+                    "put it on the tie's [[line]]"
+                )
+
+    def _case(self, top: Case, buses: tuple[str, ...]) -> Case:
+        load = np.zeros((top.periods, len(buses)), complex)
+        for name, operator in self._operators.items():
+            np.add.at(load.T, self._places(name, buses), operator.case.load.T)
+        participants = tuple(
+            tuple(
+                replace(unit, id=f"{name}/{unit.id}", bus=self._bus(name, unit.bus))
+                for name, operator in self._operators.items()
+                for unit in operator.case.participants[period]
+            )
+            for period in range(top.periods)
+        )
+        limits = tuple(self._limits)
+        return replace(top, buses=buses, load=load, participants=participants, limits=limits)

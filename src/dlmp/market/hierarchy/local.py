@@ -1,0 +1,56 @@
+"""One operator's own clearing, against its neighbours' quotes."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from dlmp.estimators.model import GridModel
+from dlmp.market.blocks import Batteries, Block, FlexibleLoads, Generators
+from dlmp.market.case import Case
+from dlmp.market.deterministic import Deterministic
+from dlmp.market.hierarchy.grids import TiedGrid, TiedMeasurements, TiedNetwork
+from dlmp.market.hierarchy.quotes import Boundary, Gap, Quote, Side
+from dlmp.market.hierarchy.response import Response
+from dlmp.market.hierarchy.ties import Ties
+from dlmp.market.network.models import NetworkModel
+from dlmp.market.optimize import optimize
+
+
+class Local:
+    """Raises `ClearingError` if no trustworthy solution is found.
+
+    The clearing's cost leaves out what operators pay each other, so their costs add up.
+    """
+
+    def __init__(self, case: Case, model: GridModel, boundary: Boundary) -> None:
+        self.boundary = self.cleared = boundary
+        """`cleared` has each quote about the schedule that was chosen from it."""
+        if boundary.parent is None and not boundary.children:
+            self.clearing = Deterministic().clear(case, model)
+            return
+        self._grid: TiedGrid = (
+            TiedNetwork(case, model, boundary)
+            if isinstance(model, NetworkModel)
+            else TiedMeasurements(case, model, boundary)
+        )
+        grid, stores = self._grid, (Batteries(case), FlexibleLoads(case))
+        blocks: list[Block] = [Generators(case), *(each for each in stores if each.fleet.units)]
+        clearing, self._solution = optimize(grid.case, blocks, grid)
+        quoted = sum(ties.cost(self._solution) for ties in grid.ties) * case.hours
+        self.clearing = replace(clearing, cost=clearing.cost - quoted)
+        self.cleared = Boundary(
+            parent=grid.parent and self._side(grid.parent),
+            children={name: self._side(ties) for name, ties in grid.children.items()},
+        )
+
+    def quote(self, child: str | None, gap: Gap, caution: float) -> Quote:
+        """Our answer to a child, or to the parent."""
+        ties = self._grid.parent if child is None else self._grid.children[child]
+        assert ties is not None
+        return ties.answer(self._solution, self._response, gap, caution)
+
+    def _side(self, ties: Ties) -> Side:
+        return Side(ties.buses, ties.cleared(self._solution))
+
+    @cached_property
+    def _response(self) -> Response:
+        return Response(*self._grid.problem.as_solved(self._solution))

@@ -1,0 +1,114 @@
+"""A running market's place in a hierarchy: its part in each clearing's rounds."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from datetime import datetime
+from typing import TypeAlias
+
+from dlmp.estimators.model import GridModel
+from dlmp.market.case import Case
+from dlmp.market.clearing import Flag, Quality
+from dlmp.market.errors import ClearingError, InputError
+from dlmp.market.hierarchy.operator import Mail, Operator, Outcome, Rounds, Turn
+from dlmp.market.hierarchy.quotes import Quote
+from dlmp.market.network.models import NetworkModel
+from dlmp.streamer.config import Config
+from dlmp.streamer.hierarchy.study import require_fit, rules_of
+from dlmp.streamer.networks.read import read_network
+from dlmp.streamer.plugins import load_plugin
+
+Post: TypeAlias = Callable[[datetime], AbstractContextManager[Callable[[Turn], Mail]]]
+
+
+def alone(at: datetime) -> AbstractContextManager[Callable[[Turn], Mail]]:
+    """Every neighbour is silent, as in a replay."""
+    return nullcontext(lambda turn: Mail({}))
+
+
+class Member:
+    """Raises `InputError` if the market cannot take the place that its configuration gives it."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._rules = config, rules_of(config.hierarchy)
+        self._children = {child.name: child.buses for child in config.child}
+        self._ties = self._parent_ties()
+        most = max(map(len, [self._ties, *self._children.values()]))
+        require_fit(config.market.policy, config.market.horizon_periods, most)
+        if most > 1 and not self._knows_network():
+            raise InputError(
+                f"model {config.market.model!r} knows no angles, so it takes one tie to each "
+                "operator: choose ac, with a [network] file"
+            )
+        self.post: Post = alone
+        self._award: tuple[datetime, Quote] | None = None
+        self._talked: datetime | None = None
+
+    def clear(self, case: Case, model: GridModel, doubtful: bool, late: bool) -> Outcome:
+        """The rounds are held once for a period. A second call, or a late one, clears alone."""
+        post = alone if late or self._talked == case.start else self.post
+        self._talked = case.start
+        operator, flags = self._operator(case, model, doubtful)
+        turns = Rounds(operator, self._rules, flags).run()
+        with post(case.start) as carry:
+            try:
+                turn = next(turns)
+                while True:
+                    turn = turns.send(carry(turn))
+            except StopIteration as end:
+                outcome: Outcome = end.value
+        if outcome.awarded and outcome.boundary.parent:
+            self._award = case.start, outcome.boundary.parent.quote
+        return outcome
+
+    def _operator(
+        self, case: Case, model: GridModel, doubtful: bool
+    ) -> tuple[Operator, list[Flag]]:
+        config, place = self._config, {bus: index for index, bus in enumerate(case.buses)}
+        if lost := set(self._ties) - place.keys():
+            raise ClearingError(f"the tie at bus {min(lost)} has no samples")
+        seen = {n: buses for n, buses in self._children.items() if place.keys() >= set(buses)}
+        flags = [
+            Flag(Quality.DEGRADED, f"a tie to {name} has no samples: it counts as unmetered load")
+            for name in self._children
+            if name not in seen
+        ]
+        # What a tie's meter has measured is the neighbour's power, which the rounds decide.
+        expected = {name: case.load[:, [place[b] for b in buses]] for name, buses in seen.items()}
+        load = case.load.copy()
+        load[:, [place[bus] for buses in (self._ties[1:], *seen.values()) for bus in buses]] = 0
+        earlier = None
+        if self._award and (age := (case.start - self._award[0]) // case.period) < case.periods:
+            earlier = self._award[1].later(age)
+        operator = Operator(
+            name=config.market.name,
+            case=replace(case, load=load),
+            model=model,
+            parent=config.parent.name if config.parent else None,
+            parent_buses=self._ties,
+            children=seen,
+            expected=expected,
+            earlier=earlier,
+            doubtful=doubtful,
+        )
+        return operator, flags
+
+    def _knows_network(self) -> bool:
+        kind = load_plugin("model", self._config.market.model)
+        return isinstance(kind, type) and issubclass(kind, NetworkModel)
+
+    def _parent_ties(self) -> tuple[str, ...]:
+        config = self._config
+        if config.parent is None:
+            return ()
+        if not (self._knows_network() and config.network and config.network.file):
+            return config.parent.buses or (config.substation.bus,)
+        network = read_network(config.network.file)
+        slacks = tuple(network.index)[: network.slacks]
+        ties = config.parent.buses or slacks
+        if set(ties) != set(slacks) or ties[0] != config.substation.bus:
+            raise InputError(
+                f"[parent] buses must be the network's slack buses ({', '.join(slacks)}), with "
+                "the substation's first: list them so"
+            )
+        return ties
