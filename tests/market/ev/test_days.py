@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
+from dlmp.market.case import Limit
 from dlmp.market.clearing import Quality
 from dlmp.market.errors import InputError
 from dlmp.market.ev import plan_charging
@@ -99,3 +100,33 @@ def test_night_shifts_part_hours_and_days_at_home():
 def test_the_planner_names_what_is_wrong(aggregator, prices, start, words):
     with pytest.raises(InputError, match=words):
         plan_charging(settings_of(COMMUTE), aggregator, prices, start, HOUR)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_day_at_any_hour_gives_a_sound_plan_or_a_flag(seed):
+    random = np.random.default_rng(seed)
+    leave = random.normal(random.uniform(3, 21), 1, 8).clip(0, 24)
+    back, km = leave + random.uniform(0.1, 14, 8), random.exponential(60, 8)
+    days = driving(*zip(leave, back, km, random.dirichlet([0.5] * 8) + 1e-6, strict=True))
+    fleets = [
+        fleet(bus, bus, int(random.choice([1, 40])), soc_initial=random.random()) for bus in "bc"
+    ]
+    settings = settings_of(days, fleets, risk=random.choice([0, 0.1]), time_zone="America/New_York")
+    period = timedelta(minutes=int(random.choice([1, 15, 120])))
+    limits = (Limit("line_p", "ab", -1.1, 1.1),)
+    case = small_case(
+        random.normal(20, 20, random.choice([1, 6, 20])), period=period, limits=limits
+    )
+    # The clocks go back on this day.
+    case = replace(
+        case, start=datetime(2026, 11, 1, tzinfo=UTC) + 2 * HOUR * int(random.integers(12))
+    )
+    model = model_of(["circuit", "lindistflow"][seed % 2], small_feeder(), case)
+    clearing, plans = EvTariff(settings).plan(case, model)
+    at_risk = max(plan.failure_probability for plan in plans) > settings.risk + 1e-6
+    assert at_risk == ("cannot be charged enough" in clearing.reason())
+    assert all(0 <= plan.power_kw.min() <= plan.power_kw.max() < 10.002 for plan in plans)
+    assert sum(plan.vehicles for plan in plans) == sum(own["vehicles"] for own in fleets)
+    for t, flow in enumerate(clearing.grid.value[:, 0]):
+        assert flow < 1.1 + 1e-5 or clearing.quality(t) == Quality.SCARCITY
+    assert np.isfinite(clearing.dispatch.energy_mwh).all()
