@@ -56,7 +56,7 @@ def find_change(
     misses, allowed = _unexplained(window, model, doubt)
     source = np.diff(window.voltage[:, 0].real)
     hidden = np.diff(window.current.sum(axis=1))
-    usual = np.array([_spread(source + 0j), _spread(hidden)])
+    usual = np.array([_spread(source.astype(complex)), _spread(hidden)])
     turnover = abs(window.current).sum(axis=1).mean()
     # Each column is a jump, as a multiple of what is allowed.
     jumps = np.column_stack(

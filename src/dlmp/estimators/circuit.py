@@ -45,7 +45,7 @@ class Circuit:
         values = Quantities(
             # By reciprocity, a bus's current reaches the substation in its voltage ratio.
             substation=-(current @ self.no_load[:count]).conj(),
-            voltage=abs(voltage[:, :count]),
+            voltage=np.abs(voltage[:, :count]),
             flow=voltage[:, count:] * line_current.conj() + extra[:, count:],
         )
         return CircuitPoint(self, voltage, current, line_current, values)

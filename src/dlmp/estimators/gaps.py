@@ -20,7 +20,7 @@ def present(window: Window) -> Mask:
 def complete(window: Window) -> Window:
     """Drop the rows with holes or, where many devices leave few rows whole, bridge the holes."""
     known = present(window)
-    whole = known.all(axis=1)
+    whole = np.asarray(known.all(axis=1))
     if whole.all():
         return window
     if whole.mean() >= WHOLE_SHARE:
@@ -34,8 +34,8 @@ def complete(window: Window) -> Window:
 
     def bridge(values: Complexes) -> tuple[Complexes, Mask]:
         first, last = (np.take_along_axis(values, ends, axis=0) for ends in (before, after))
-        moves = np.ma.masked_invalid(abs(np.diff(values, axis=0)))
-        usual = np.ma.median(moves, axis=0).filled(0)
+        moves = abs(np.diff(values, axis=0))
+        usual = np.nanmedian(np.where(np.isnan(moves).all(axis=0), 0, moves), axis=0)
         # Nothing tells on which side of a step a missing sample lay.
         return first + weight * (last - first), abs(last - first) <= STEP_SIZE * usual + 1e-12
 

@@ -15,8 +15,8 @@ LOSSES = 0.3
 def reversed_buses(window: Window) -> tuple[Mask, Mask]:
     """The buses whose current is surely reversed, and those where it surely is not.
 
-    All injections sum to the unmetered load and the losses. A reversed one is in that sum twice, with a sign
-    that no load's following another gives.
+    All injections sum to the unmetered load and the losses. A reversed one is in that sum twice,
+    with a sign that no load's following another gives.
     """
     turned, sound = np.zeros((2, len(window.buses)), bool)
     if len(window) < MIN_ROWS or len(window.buses) < 2:

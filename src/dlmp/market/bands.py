@@ -66,7 +66,7 @@ def net_injection(case: Case, clearing: Clearing) -> Complexes:
     """(periods, buses): the dispatch less the load."""
     injection = -case.load
     columns, _, buses = _dispatched(case, clearing)
-    np.add.at(injection, (slice(None), buses), clearing.dispatch.power[:, columns])
+    np.add.at(injection.T, buses, clearing.dispatch.power[:, columns].T)
     if len(columns) < len(clearing.dispatch.participants):
         raise ModelError("the policy dispatches units whose buses the case does not give")
     return injection
@@ -143,7 +143,7 @@ def _responses(
         )
         shadows[:, t, watched] = duals / size
         twice, unit = np.tile(buses, 2)[free], np.repeat([1, 1j], len(buses))[free]
-        np.add.at(moves[:, t], (slice(None), twice), step * unit)
+        np.add.at(moves[:, t].T, twice, (step * unit).T)
     return moves, shadows
 
 

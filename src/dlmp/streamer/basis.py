@@ -73,4 +73,4 @@ def published(clearing: Clearing, basis: Basis) -> Clearing:
 
 def _no_dispatch(periods: int) -> Dispatch:
     nothing = np.zeros((periods, 0))
-    return Dispatch(participants=(), power=nothing + 0j, energy_mwh=nothing)
+    return Dispatch(participants=(), power=nothing.astype(complex), energy_mwh=nothing)

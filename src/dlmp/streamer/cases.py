@@ -38,7 +38,7 @@ def build_case(
         start=span[0],
         period=span[1],
         buses=buses,
-        price=price + 1j * config.substation.price_q,
+        price=np.asarray(price + 1j * config.substation.price_q, complex),
         load=load[:, :-1],
         unmetered=load[:, -1],
         participants=tuple(

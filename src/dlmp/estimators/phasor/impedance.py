@@ -83,9 +83,9 @@ class Shape:
             pairs += np.multiply.outer(self.directions.T @ basis, along.conj().T @ along)
             on_edges += np.einsum("ne,ne->e", flow.conj(), residual[band] @ paths)
             on_pairs += (residual[band] @ basis).T @ along.conj()
-        pairs = pairs.transpose(0, 2, 1, 3)
-        pairs = (pairs[i, j] + pairs[j, i]).reshape(len(i), rank, rank)
-        square = (pairs[:, i, j] + pairs[:, j, i]) * np.outer(self.sizes, self.sizes)
+        turned = pairs.transpose(0, 2, 1, 3)
+        half = turned[i, j] + turned[j, i]
+        square = (half[:, i, j] + half[:, j, i]) * np.outer(self.sizes, self.sizes)
         mixed *= self.sizes
         return (
             np.block([[edges, mixed], [mixed.conj().T, square]]),
@@ -108,11 +108,12 @@ class Impedance:
 
 def fit_impedance(samples: Samples) -> Impedance:
     tree, edges = _first_guess(samples)
-    bands, nodes, lengths = samples.bands(*samples.unmetered()), samples.nodes, abs(edges)
+    bands, nodes, lengths = samples.bands(*samples.unmetered()), samples.nodes, np.abs(edges)
     drop, guess = bands.of(samples.drop), tree.shared(edges)
     floor = PRECISION * float(np.sqrt(np.mean(abs(drop) ** 2))) + 1e-12
     smooth = linalg.eigh(tree.shared(lengths), subset_by_index=(max(nodes - RANK, 0), nodes - 1))[1]
-    matrix, spread = guess, EDGE_SPREAD * lengths
+    matrix = guess
+    spread: Reals = EDGE_SPREAD * lengths
     series, raw = samples.current, bands.of(samples.current)
     for index in range(PASSES):
         residual = drop - raw @ matrix

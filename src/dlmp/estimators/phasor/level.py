@@ -116,7 +116,9 @@ class Levels:
         edges = tree.below(self._vectors.conj().T)
         for _ in range(min(MOST_TAPS, len(taps) // 2)):
             # Taps are real, so the angles tell the transformers' errors whatever the taps are.
-            error = min(map(self._meter_error, (self._miss - taps, 2**0.5 * 1j * self._miss.imag)))
+            error = min(
+                map(self._meter_error, np.array([self._miss - taps, 2**0.5 * 1j * self._miss.imag]))
+            )
             weight = 1 / np.sqrt(self._values + error**2)
             steps, miss = edges * weight[:, None], self._vectors.conj().T @ self._miss * weight
             steps, miss = np.vstack([steps.real, steps.imag]), np.append(miss.real, miss.imag)
@@ -145,4 +147,5 @@ def normal(random: np.random.Generator, size: int) -> Complexes:
 def _less_mean(values: Complexes) -> Complexes:
     """Shares add up to the total, with the substation as one more node."""
     count = values.shape[-1]
-    return values + (1 / np.sqrt(count + 1) - 1) / count * values.sum(axis=-1, keepdims=True)
+    total = values.sum(axis=-1, keepdims=True)
+    return np.asarray(values + (1 / np.sqrt(count + 1) - 1) / count * total)

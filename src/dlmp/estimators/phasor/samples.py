@@ -62,7 +62,7 @@ class Samples:
             hidden=hidden,
             line_current=window.line_current,
             line_node=np.array([place[bus] for bus in window.line_from], np.int64),
-            steps=(np.arange(len(window))[:, None] >= cuts) + 0j,
+            steps=(np.arange(len(window))[:, None] >= cuts).astype(complex),
             latest=slice(int(cuts.max(initial=recent)), None),
             partial=bool(
                 abs(hidden.mean().real) > UNMETERED_SHARE * turnover
@@ -72,7 +72,7 @@ class Samples:
 
     @property
     def nodes(self) -> int:
-        return self.drop.shape[1]
+        return int(self.drop.shape[1])
 
     def level(self, series: Complexes) -> Complexes:
         return np.asarray(series[self.latest].mean(axis=0))

@@ -102,9 +102,9 @@ class Transfers:
         )
 
     def _radial(self, flow: Complexes, prior: Prior) -> tuple[float, Sides, Complexes]:
-        beyond = (prior.odds > 0) * 1.0
+        beyond: Reals = (prior.odds > 0).astype(float)
         for _ in range(4):
-            gram, right, _ = self._normal(flow, self._noise(flow, -beyond + 0j))
+            gram, right, _ = self._normal(flow, self._noise(flow, -beyond.astype(complex)))
             # Transformers' errors limit what precise currents can tell.
             blurred = linalg.solve(
                 np.eye(len(gram)) + 2.5e-5 * gram, np.column_stack([gram, right])
@@ -114,7 +114,7 @@ class Transfers:
                 break
             beyond = sides.beyond
         errors = self._error**2 * (np.diag(beyond) + np.outer(beyond, beyond))
-        found, mean = [], -beyond + 0j
+        found, mean = [], -beyond.astype(complex)
         row = self._update(flow, mean, errors + SHUNT_VARIANCES[-1] * self._distance, mean).mean
         for variance in SHUNT_VARIANCES:
             fit = self._update(flow, mean, errors + variance * self._distance, row)
@@ -130,7 +130,8 @@ class Transfers:
         causes = np.hstack([tree.paths, self._distance])
         edges = LOOP_VARIANCE * self._lengths + JUMP_VARIANCE * abs(tree.across(beyond))
         variance = start = np.append(edges, np.full(len(edges), BEND_VARIANCE / len(edges)))
-        mean, row, evidence = -beyond / 2 + 0j, -beyond + 0j, -np.inf
+        row, evidence = -beyond.astype(np.complex128), -np.inf
+        mean = np.asarray(row / 2, complex)
         for index in range(2 + LOOP_PASSES):
             fit = self._update(flow, mean, (causes * variance) @ causes.T, row)
             row = fit.mean
@@ -171,13 +172,15 @@ class Transfers:
         prior = np.linalg.cholesky(covariance + jitter * np.eye(len(gram)))
         inner = prior.T @ gram @ prior
         inner[np.diag_indices(len(gram))] += 1 + 1e-14 * np.trace(inner).real
-        lower = np.linalg.cholesky(inner)
+        lower = np.asarray(np.linalg.cholesky(inner), complex)
         seen = linalg.solve_triangular(lower, prior.T @ right, lower=True)
         inside = linalg.solve_triangular(lower, seen, lower=True, trans="C")
         evidence = np.sum(abs(seen) ** 2) - misfit - 2 * np.log(lower.diagonal().real).sum()
         evidence -= self._bands.freedom @ np.log(noise) / TEMPER
         pull = linalg.solve_triangular(prior, inside, lower=True, trans="T")
-        return _Gaussian(mean + prior @ inside, pull, float(evidence), prior, lower)
+        return _Gaussian(
+            mean + prior @ inside, np.asarray(pull, complex), float(evidence), prior, lower
+        )
 
 
 @dataclass(frozen=True, eq=False)

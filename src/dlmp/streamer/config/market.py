@@ -128,4 +128,4 @@ class EstimatorTable(Table):
     move_error_pu: float = Field(default=0.003, gt=0)
     """Generators move only as far as the model's error could put a voltage this far over."""
     probe_mvar: float = Field(default=0, ge=0)
-    """If above zero, generators vary their reactive power by up to this much, to teach the model."""
+    """If above zero, generators vary their reactive power by up to this, to teach the model."""
