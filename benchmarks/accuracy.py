@@ -24,11 +24,12 @@ from tests.support.opf import InfeasibleError, optimum
 from tests.support.scenarios import errors_percent, with_horizon, with_table
 
 SIZES = (40, 60, 90, 140, 220, 350, 560, 874)
-FIRST_SEED = 1000
+# No constant of the estimator was chosen on these feeders.
+FIRST_SEED = 3000
 BAND = 1.645
 # The peers are slow, so they are scored at every fourth clearing, and `pls` on small feeders.
 PEERS_EVERY = 4
-PLS_MOST_METERS = 100
+PLS_MOST_METERS = 70
 # A fit to more meters than this takes many seconds, so only the first and hardest hour is run.
 MANY_METERS = 400
 

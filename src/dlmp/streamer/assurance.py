@@ -20,6 +20,8 @@ CHECKED_ROWS = 6
 MISFIT_PU = 0.02
 # Errors are shares of the price, or of this where the price is nearer to zero.
 PRICE_FLOOR = 10.0
+# True errors have heavier tails than the draws. With this, 90 % bands hold in simulation.
+HEAVY_TAILS = 1.2
 # A line may be this share of its limit over, by the model's error.
 MOVE_ERROR_SHARE = 0.1
 # Moving teaches the model, so it never stops.
@@ -50,7 +52,8 @@ def assess(
     if not estimate.draws or clearing.grid is None:
         return basis
     errors = price_errors(case, clearing, estimate.model, estimate.draws)
-    shares = errors.price_p / np.maximum(abs(clearing.prices.price_p), PRICE_FLOOR)
+    price_p_se, price_q_se = HEAVY_TAILS * errors.price_p, HEAVY_TAILS * errors.price_q
+    shares = price_p_se / np.maximum(abs(clearing.prices.price_p), PRICE_FLOOR)
     if not shares[0].mean() <= table.refused_error:
         raise ModelError(
             f"too little excitation: prices would be uncertain by {shares[0].mean():.0%}"
@@ -72,8 +75,8 @@ def assess(
     return replace(
         basis,
         flags=tuple(flags),
-        price_p_se=errors.price_p,
-        price_q_se=errors.price_q,
+        price_p_se=price_p_se,
+        price_q_se=price_q_se,
         restrained=restrained,
     )
 

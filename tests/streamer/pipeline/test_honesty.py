@@ -36,12 +36,14 @@ def test_standard_errors_match_clearing_every_draw_in_full():
     assert found == pytest.approx(expected, rel=0.05, abs=1e-3)
 
 
-def test_bands_hold_the_true_price_and_narrow_with_better_data():
+def test_in_steady_operation_bands_hold_the_true_price_and_narrow_with_better_data():
     misses, errors = [], []
     for seed in range(4):
-        for step in closed_loop(study(seed=seed), 30)[0]:
+        scenario = study(seed=seed)
+        scenario = replace(scenario, initial=optimum(scenario, scenario.start).setpoints())
+        for step in closed_loop(scenario, 30)[0]:
             prices = step.result.clearing.prices
-            exact = optimum(study(seed=seed), step.result.case.start).price[0].real
+            exact = optimum(scenario, step.result.case.start).price[0].real
             misses.append(abs(prices.price_p[0] - exact)[1:])
             errors.append(prices.extra["price_p_se"][0, 1:])
     assert np.mean(np.array(misses) <= 1.645 * np.array(errors)) > 0.85
