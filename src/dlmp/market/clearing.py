@@ -148,7 +148,7 @@ class Clearing:
         grid = self.grid or LimitState(limits=(), value=nothing, shadow_price=nothing)
         columns: dict[str, Any] = {
             name: [getattr(limit, name) for limit in grid.limits] * len(nothing)
-            for name in ("kind", "far_end", "lower", "upper")
+            for name in ("kind", "far_end", "degrees", "lower", "upper")
         }
         columns |= {"value": _rounded(grid.value), "shadow_price": _rounded(grid.shadow_price)}
         return self._table("element", tuple(limit.element for limit in grid.limits), columns)
