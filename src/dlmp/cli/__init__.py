@@ -2,14 +2,21 @@
 
 import os
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
+from dlmp.cli.check import check
+from dlmp.cli.clear import clear
+from dlmp.cli.demo import demo
+from dlmp.cli.fleet import fleet
+from dlmp.cli.gateway import gateway
+from dlmp.cli.inspect import inspect
 from dlmp.cli.replay import replay
+from dlmp.cli.report import report
 from dlmp.cli.run import run
+from dlmp.cli.settle import settle
+from dlmp.cli.simulate import simulate
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -26,11 +33,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, replay):
+for command in (demo, run, replay, clear, report, simulate, inspect, check, settle, gateway, fleet):
     app.command()(command)
-for name in ("demo", "clear", "simulate", "check", "settle", "inspect", "gateway", "fleet", "report"):
-    if find_spec(f"dlmp.cli.{name}"):
-        app.command()(getattr(import_module(f"dlmp.cli.{name}"), name))
 
 
 def _show_version(wanted: bool) -> None:

@@ -2,7 +2,8 @@
 
 import time
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,6 +41,8 @@ class Result:
     metered: dict[str, complex]
     """Each bus's mean net injection over the period that has just ended, where it was measured."""
     seconds: float
+    faults: Mapping[str, str] = field(default_factory=dict)
+    """Why each unsound device was so at the clearing."""
 
     @property
     def model(self) -> GridModel | None:
@@ -187,7 +190,7 @@ class Pipeline:
         self._decider.own_power.expect(decision.case, clearing)
         metered = self._metered(at_ns, faults)
         seconds = time.perf_counter() - started
-        return Result(clearing, decision.case, decision.basis, metered, seconds)
+        return Result(clearing, decision.case, decision.basis, metered, seconds, faults)
 
     def _metered(self, at_ns: int, faults: dict[str, str]) -> dict[str, complex]:
         last = self._tracker.since(at_ns - self._period_ns)
