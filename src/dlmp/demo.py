@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from dlmp.estimators.arrays import Reals
-from dlmp.market.clearing import Quality
+from dlmp.market.clearing import Clearing, Quality
 from dlmp.simulators.files import write_market
 from dlmp.simulators.pace import Pace
 from dlmp.simulators.publish import publish_world
@@ -25,6 +25,13 @@ from dlmp.streamer.live.connection import connect
 from dlmp.streamer.live.daemon import Daemon
 from dlmp.streamer.live.messages import PriceMessage, PricePeriod
 from dlmp.streamer.live.topics import Topics
+from dlmp.streamer.notes import RunNotes
+from dlmp.streamer.output import ClearingFiles
+from dlmp.views.report import write_report
+from dlmp.views.routes import offer_page
+from dlmp.views.run import Run, Span
+
+STATE, TRUTH, REPORT = "state", "truth", "report.html"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,32 +52,58 @@ class Verdict:
         return np.asarray(100 * np.abs(found / self.true_price - 1))
 
 
+class Audience(Protocol):
+    def invite(self, url: str) -> None:
+        """The page is there."""
+
+    def show(self, verdict: Verdict) -> None: ...
+
+    async def conclude(self, verdicts: list[Verdict]) -> None:
+        """The feeder has stopped. The page is served until this returns."""
+
+
 async def run_demo(
-    scenario: Scenario, duration: timedelta, show: Callable[[Verdict], None]
-) -> list[Verdict]:
+    scenario: Scenario, duration: timedelta, audience: Audience, out: Path | None = None
+) -> None:
+    """`out` keeps the configuration, the daemon's state, the true prices, and a report."""
     world = World(scenario)
     with TemporaryDirectory(prefix="dlmp-demo-") as folder:
-        config = _apart(load_config(write_market(scenario, duration, Path(folder))))
-        judge = _Judge(world, show)
+        config = _apart(load_config(write_market(scenario, duration, out or Path(folder))))
+        judge = _Judge(world, audience.show)
         async with embedded_broker() as broker, connect(broker, judge.hear) as client:
             await client.subscribe(Topics(config.market.name).every("price"), qos=1)
-            daemon = Daemon(config, broker=broker, clock="data")
+            daemon = Daemon(config, broker=broker, clock="data", state=out and out / STATE)
+            offer_page(daemon, config, lambda: judge.truth)
 
-            async def play() -> None:
+            async def feed() -> None:
                 await publish_world(world, duration, broker, Pace(config), judge.cleared)
                 judge.finish()
 
-            serving = asyncio.create_task(daemon.run())
-            playing = asyncio.gather(play(), judge.run())
+            async def play() -> None:
+                while daemon.url is None:
+                    await asyncio.sleep(0.01)
+                audience.invite(f"{daemon.url}/")
+                _, verdicts = await asyncio.gather(feed(), judge.run())
+                if out:
+                    _keep(judge, out)
+                await audience.conclude(verdicts)
+
+            serving, playing = asyncio.create_task(daemon.run()), asyncio.create_task(play())
             try:
-                tasks: list[asyncio.Future[Any]] = [serving, playing]
-                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                await asyncio.wait([serving, playing], return_when=asyncio.FIRST_COMPLETED)
             finally:
                 playing.cancel()
                 daemon.stop()
                 await asyncio.gather(playing, return_exceptions=True)
                 await serving
-            return playing.result()[1]
+            playing.result()
+
+
+def _keep(judge: "_Judge", out: Path) -> None:
+    with ClearingFiles(out / TRUTH, judge.truth.notes) as files:
+        for clearing in judge.true_clearings:
+            files.write(clearing)
+    write_report([out / STATE], out / TRUTH, Span(), out / REPORT)
 
 
 def _apart(config: Config) -> Config:
@@ -86,6 +119,9 @@ class _Judge:
         self._prices: dict[datetime, dict[str, list[PricePeriod]]] = defaultdict(dict)
         self._heard = asyncio.Event()
         self._due: asyncio.Queue[tuple[datetime, dict[str, float]] | None] = asyncio.Queue()
+        notes = RunNotes.of(world.scenario.config)
+        self.truth = Run(notes=notes.model_copy(update={"model": "true AC", "devices": {}}))
+        self.true_clearings: list[Clearing] = []
 
     def hear(self, _topic: str, payload: bytes, _retained: bool) -> None:
         message = PriceMessage.model_validate_json(payload)
@@ -101,8 +137,10 @@ class _Judge:
     async def run(self) -> list[Verdict]:
         verdicts = []
         while due := await self._due.get():
-            truth = (await asyncio.to_thread(true_clearing, self._world.scenario, *due)).prices
-            heard = self._prices[due[0]]
+            clearing = await asyncio.to_thread(true_clearing, self._world.scenario, *due)
+            self.true_clearings.append(clearing)
+            self.truth = self.truth.followed_by(clearing)
+            truth, heard = clearing.prices, self._prices[due[0]]
             async with asyncio.timeout(60):
                 while len(heard) < len(truth.buses):
                     self._heard.clear()

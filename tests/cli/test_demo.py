@@ -1,4 +1,6 @@
+import json
 import re
+import signal
 import subprocess
 import sys
 from datetime import timedelta
@@ -8,7 +10,9 @@ import pytest
 
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.study import study33
+from tests.support.daemons import get
 from tests.support.opf import optimum
+from tests.support.views import report_data
 
 
 def demo(folder, *args):
@@ -34,3 +38,31 @@ def test_a_demo_too_short_to_clear_is_refused(tmp_path):
     done = demo(tmp_path, "--hours", "0.1")
     assert done.returncode == 2
     assert "--hours is 0.1" in done.stderr
+
+
+def test_the_demo_keeps_its_page_open_and_saves_a_report(tmp_path):
+    command = [sys.executable, "-m", "dlmp", "demo", "--hours", "0.25", "--stay", "--out", "d"]
+    with subprocess.Popen(
+        command,
+        cwd=tmp_path,
+        stdout=subprocess.PIPE,
+        text=True,
+        # A test runner in the background may have been told to ignore Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as running:
+        try:
+            said = ""
+            while "until Ctrl-C" not in said and (line := running.stdout.readline()):
+                said += line
+            url = re.search(r"Watch it at (http://127\.0\.0\.1:\d+/)", said)[1]
+            served = json.loads(get(url + "api/market")[1])
+            running.send_signal(signal.SIGINT)
+            assert running.wait(60) == 0
+        finally:
+            running.kill()
+    printed = float(re.search(r"true AC prices: mean ([\d.]+) %", said)[1])
+    for view in (served, report_data(tmp_path / "d" / "report.html")):
+        assert [run["name"] for run in view["runs"]] == ["phasor", "true AC"]
+        assert view["runs"][0]["comparison"]["mean_percent"] == pytest.approx(printed, abs=0.001)
+    again = demo(tmp_path, "--out", "d")
+    assert again.returncode == 2 and "d is not empty" in again.stderr

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dlmp.streamer.output import ClearingFiles
+from dlmp.streamer.output import FILES, ClearingFiles
 from tests.support.field import made_clearing
 
 
@@ -17,7 +17,7 @@ def test_later_columns_and_names_that_a_spreadsheet_would_run(tmp_path):
     table = pd.read_csv(tmp_path / "prices.csv")
     assert table.bus[6:9].tolist() == ["'=1+1", "-7", "a,b"]
     assert table.lpv.isna().tolist() == [True] * 6 + [False] * 6
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["dispatch.csv", "prices.csv"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(FILES)
 
 
 def test_a_run_that_fails_gives_no_results(tmp_path):

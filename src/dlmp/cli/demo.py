@@ -1,10 +1,16 @@
 """`dlmp demo`"""
 
+import shlex
 import time
 from datetime import timedelta
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from dlmp.demo import Verdict
+    from dlmp.simulators.scenario import Scenario
 
 _COLUMNS = "{:<7} {:>9} {:>7} {:>7} {:>8}  {}"
 
@@ -12,34 +18,65 @@ _COLUMNS = "{:<7} {:>9} {:>7} {:>7} {:>8}  {}"
 def demo(
     hours: Annotated[float, typer.Option(metavar="H", help="How long to simulate.")] = 3,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Decides the noise.")] = 0,
+    stay: Annotated[
+        bool, typer.Option("--stay", help="Serve the page after the end, until Ctrl-C.")
+    ] = False,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A new folder for a report, and the data behind it."),
+    ] = None,
 ) -> None:
     """Run a broker, a simulated feeder and the daemon, and compare with the true prices."""
     started = time.monotonic()
     import asyncio
     import logging
 
-    import numpy as np
-
-    from dlmp.demo import Verdict, run_demo
+    from dlmp.demo import run_demo
     from dlmp.market.errors import InputError
     from dlmp.simulators.study import study33
+    from dlmp.streamer.text import writing
 
     if not 0.25 <= hours <= 168:
         raise InputError(f"--hours is {hours:g}: give from 0.25, which is one period, to 168")
+    if out:
+        with writing(out):
+            if out.exists() and any(out.iterdir()):
+                raise InputError(f"{out} is not empty: give --out a new folder")
     # The table shows each clearing's quality, so the daemon's warnings would only repeat it.
     logging.getLogger("dlmp").setLevel(logging.ERROR)
     scenario = study33(seed=seed)
-    config, events = scenario.config, list(scenario.events)
-    typer.echo(
-        f"A simulated {len(scenario.feeder.buses)}-bus feeder with {len(config.participants)} "
-        f"participants sends noisy synchrophasors over MQTT.\n"
-        "The daemon is told nothing of its lines. Prices are per MWh, and times are UTC.\n"
-    )
-    typer.echo(_COLUMNS.format("cleared", "wholesale", "lowest", "highest", "error", "quality"))
+    terminal = _Terminal(scenario, hours, started, stay, out)
+    try:
+        asyncio.run(run_demo(scenario, timedelta(hours=hours), terminal, out))
+    except KeyboardInterrupt:
+        if not terminal.concluded:
+            raise
 
-    def show(verdict: Verdict) -> None:
-        while events and events[0].time <= verdict.cleared_at:
-            event = events.pop(0)
+
+class _Terminal:
+    def __init__(
+        self, scenario: "Scenario", hours: float, started: float, stay: bool, out: Path | None
+    ) -> None:
+        self._scenario, self._hours, self._started = scenario, hours, started
+        self._stay, self._out = stay, out
+        self._events = list(scenario.events)
+        self._url = ""
+        self.concluded = False
+
+    def invite(self, url: str) -> None:
+        self._url, scenario = url, self._scenario
+        hint = "" if self._stay else " while it runs (--stay keeps it open, --out DIR saves it)"
+        typer.echo(
+            f"A simulated {len(scenario.feeder.buses)}-bus feeder with "
+            f"{len(scenario.config.participants)} participants sends noisy synchrophasors over "
+            "MQTT.\nThe daemon is told nothing of its lines. Prices are per MWh, and times are "
+            f"UTC.\nWatch it at {url}{hint}\n"
+        )
+        typer.echo(_COLUMNS.format("cleared", "wholesale", "lowest", "highest", "error", "quality"))
+
+    def show(self, verdict: "Verdict") -> None:
+        while self._events and self._events[0].time <= verdict.cleared_at:
+            event = self._events.pop(0)
             typer.echo(f"{event.time:%H:%M}   Unknown to the daemon, {event.describe()}.")
         prices = (verdict.wholesale, verdict.price.min(), verdict.price.max())
         typer.echo(
@@ -51,13 +88,33 @@ def demo(
             )
         )
 
-    verdicts = asyncio.run(run_demo(scenario, timedelta(hours=hours), show))
-    errors = np.concatenate([verdict.error_percent() for verdict in verdicts])
-    flat = np.concatenate([v.error_percent(v.wholesale) for v in verdicts]).mean()
-    typer.echo(
-        f"\nSimulated {hours:g} h in {time.monotonic() - started:.0f} s. "
-        f"The wholesale price at every bus would be off by {flat:.1f} %.\n"
-        f"Error against the true AC prices: mean {errors.mean():.3f} %, "
-        f"worst {errors.max():.2f} %, "
-        f"over {errors.size:,} of {len(verdicts) * len(config.bus):,} prices."
-    )
+    async def conclude(self, verdicts: "list[Verdict]") -> None:
+        import asyncio
+
+        import numpy as np
+
+        errors = np.concatenate([verdict.error_percent() for verdict in verdicts])
+        flat = np.concatenate([v.error_percent(v.wholesale) for v in verdicts]).mean()
+        self.concluded = True
+        if self._out:
+            self._tell_of_files(self._out)
+        typer.echo(
+            f"\nSimulated {self._hours:g} h in {time.monotonic() - self._started:.0f} s. "
+            f"The wholesale price at every bus would be off by {flat:.1f} %.\n"
+            f"Error against the true AC prices: mean {errors.mean():.3f} %, "
+            f"worst {errors.max():.2f} %, "
+            f"over {errors.size:,} of {len(verdicts) * len(self._scenario.config.bus):,} prices."
+        )
+        if self._stay:
+            typer.echo(f"The page stays at {self._url} until Ctrl-C.")
+            await asyncio.Event().wait()
+
+    def _tell_of_files(self, out: Path) -> None:
+        from dlmp.demo import REPORT, STATE, TRUTH
+        from dlmp.simulators.files import CONFIG_FILE
+
+        replay = [out / STATE / "recordings", "--config", out / CONFIG_FILE, "--model", "pls"]
+        report = [out / STATE, out / "pls", "--reference", out / TRUTH, "--out", out / REPORT]
+        typer.echo(f"\nWrote {out / REPORT}. Once the demo has ended, add another model with:")
+        for words in (["replay", *replay, "--out", out / "pls"], ["report", *report]):
+            typer.echo(f"  dlmp {shlex.join(map(str, words))}")

@@ -33,8 +33,9 @@ def replay(
 
     from dlmp.market.errors import InputError
     from dlmp.streamer.config import load_config
+    from dlmp.streamer.notes import RunNotes
     from dlmp.streamer.openadr.events import price_events
-    from dlmp.streamer.output import ClearingFiles
+    from dlmp.streamer.output import FILES, ClearingFiles
     from dlmp.streamer.recording import recording_files
     from dlmp.streamer.replay import Replay
     from dlmp.streamer.text import write_whole
@@ -42,7 +43,7 @@ def replay(
 
     market = load_config(config).overridden(model=model, policy=policy)
     inputs = [config, market.substation.price_file, market.market.forecast_file]
-    outputs = [out / "prices.csv", out / "dispatch.csv"]
+    outputs = [out / name for name in FILES]
     outputs += [out / "openadr.jsonl"] if market.openadr else []
     for path in [*recording, *inputs]:
         if path and path.resolve() in [output.resolve() for output in outputs]:
@@ -53,10 +54,11 @@ def replay(
     qualities: Counter[str] = Counter()
     flagged, events = _Listing(), _Listing()
     first = last = ""
+    notes = RunNotes.of(market)
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, disable=not console.is_terminal)
     openadr = write_whole(outputs[-1]) if market.openadr else nullcontext(None)
-    with bar, ClearingFiles(out) as files, openadr as lines:
+    with bar, ClearingFiles(out, notes) as files, openadr as lines:
         size = sum(path.stat().st_size for path in recording if path.is_file())
         task = bar.add_task("Reading", total=size or None)
         for result in run.results(lambda count: bar.advance(task, count)):
@@ -74,9 +76,12 @@ def replay(
                 t = next((t for t in periods if clearing.reason(t)), 0)
                 which = f" (advisory period {t + 1})" if t else ""
                 flagged.add(f"{last} {clearing.quality(t)}{which}: {clearing.reason(t)}")
-            for event in run.pipeline.take_events():
-                events.add(f"{iso(event.time)} {event.message}")
+            notes.add_faults(clearing.cleared_at, result.faults)
+            notes.add_events(run.pipeline.take_events())
             bar.update(task, description=f"Cleared {last}")
+        notes.add_events(run.pipeline.take_events())
+    for event in notes.events:
+        events.add(f"{iso(event.time)} {event.message}")
     typer.echo(f"Cleared {first} to {last}. Binding periods: {_tally(qualities)}.")
     flagged.show("Flagged clearings")
     events.show("Events")

@@ -51,10 +51,12 @@ def run(
     from dlmp.streamer.live.logs import log_to_stderr
     from dlmp.streamer.live.worker import Stuck
     from dlmp.streamer.store.schema import StoreError
+    from dlmp.views.routes import offer_page
 
     log_to_stderr(log_format)
     market = load_config(config).overridden(model=model, policy=policy)
     daemon = Daemon(market, broker=broker, clock=clock, state=state)
+    offer_page(daemon, market)
 
     async def serve() -> None:
         for number in signals:

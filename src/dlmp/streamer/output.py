@@ -1,29 +1,44 @@
-"""`prices.csv` and `dispatch.csv`, written as periods clear."""
+"""A folder of results, written as periods clear."""
 
 import csv
 from pathlib import Path
 from types import TracebackType
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from dlmp.market.clearing import DECIMALS, Clearing
+from dlmp.streamer.notes import RunNotes
 from dlmp.streamer.text import guard_cell, write_whole, writing
 from dlmp.streamer.times import iso
+
+FILES = ("prices.csv", "dispatch.csv", "limits.csv", "run.json")
 
 
 class ClearingFiles:
     """The files grow as `*.partial`, and take their names only if the run ends well."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, notes: RunNotes | None = None) -> None:
+        """`notes` are written at the end, as they stand then."""
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-        self._prices = _GrowingTable(folder / "prices.csv")
-        self._dispatch = _GrowingTable(folder / "dispatch.csv")
+        *tables, self._notes_path = (folder / name for name in FILES)
+        self._prices, self._dispatch, self._limits = map(_GrowingTable, tables)
+        self._notes = notes or RunNotes()
+        self._ahead: pd.DataFrame | None = None
+        """The limits in the last clearing's advisory periods. Earlier ones are not written."""
 
     def write(self, clearing: Clearing) -> None:
         self._prices.append(clearing.price_table())
         self._dispatch.append(clearing.dispatch_table())
+        limits = clearing.limit_table()
+        for side in ("lower", "upper"):
+            limits[side] = limits[side].where(np.isfinite(limits[side]))
+        binding = len(clearing.grid.limits) if clearing.grid else 0
+        self._limits.append(limits[:binding])
+        self._ahead = limits[binding:]
+        self._notes.period_minutes = clearing.period.total_seconds() / 60
 
     def __enter__(self) -> Self:
         return self
@@ -34,7 +49,11 @@ class ClearingFiles:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        if kind is None:
+        if kind is None and self._ahead is not None:
+            self._limits.append(self._ahead)
+            with write_whole(self._notes_path) as file:
+                file.write(self._notes.model_dump_json(indent=1) + "\n")
+            self._limits.finish()
             self._dispatch.finish()
             self._prices.finish()
 

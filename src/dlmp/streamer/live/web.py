@@ -1,5 +1,6 @@
 """The daemon's HTTP server. It only reads: each route answers GET and HEAD."""
 
+import ipaddress
 import json
 import logging
 import socket
@@ -10,7 +11,7 @@ from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from socketserver import TCPServer
 from typing import Any, Self, TypeAlias
-from urllib.parse import parse_qsl
+from urllib.parse import parse_qsl, urlsplit
 
 from dlmp.market.errors import InputError
 from dlmp.streamer.config.service import METRICS_PORT, MetricsTable
@@ -40,6 +41,19 @@ class _Server(ThreadingHTTPServer):
     def __init__(self, host: str, port: int) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         super().__init__((host, port), _Handler)
+        self._host = host.lower()
+
+    def answers_to(self, authority: str) -> bool:
+        """On loopback, not to a web site that has pointed its own name here."""
+        if not ipaddress.ip_address(self.server_address[0]).is_loopback:
+            return True
+        try:
+            name = urlsplit(f"//{authority}").hostname or "localhost"
+            if name not in ("localhost", self._host):
+                ipaddress.ip_address(name)
+        except ValueError:
+            return False
+        return True
 
     def server_bind(self) -> None:
         # The base class looks its own name up, which can take seconds.
@@ -74,6 +88,8 @@ class _Handler(BaseHTTPRequestHandler):
     def _answer(self) -> Response:
         path, _, query = self.path.partition("?")
         routes = self.server.routes
+        if not self.server.answers_to(self.headers.get("Host", "")):
+            return Response.json({"error": "unknown Host: ask for localhost or 127.0.0.1"}, 403)
         if path not in routes:
             return Response.json({"error": "no such route", "routes": sorted(routes)}, 404)
         try:

@@ -70,8 +70,8 @@ class Ledger:
     def table(
         self, name: str, start: datetime | None = None, end: datetime | None = None
     ) -> pd.DataFrame:
-        """The ledger's `clearings`, `prices`, `setpoints` or `metered`, with any extra columns."""
-        if name not in ("clearings", "prices", "setpoints", "metered"):
+        """`clearings`, `prices`, `setpoints`, `metered` or `faults`, with any extra columns."""
+        if name not in ("clearings", "prices", "setpoints", "metered", "faults"):
             raise InputError(f"the ledger has no table {name!r}")
         rows = self._rows(f"SELECT * FROM {name} WHERE {_SPAN}", *_span_ns(start, end))
         header = self._rows("SELECT name FROM pragma_table_info(?)", name)
@@ -81,10 +81,12 @@ class Ledger:
             table = table.join(pd.DataFrame([_extra(text) for text in table.pop("extra")]))
         return table
 
-    def events(self, start: datetime | None = None, limit: int = 1000) -> list[Event]:
-        """The last events from a time on, oldest first."""
-        query = "SELECT * FROM events WHERE time_ns >= ? ORDER BY time_ns DESC LIMIT ?"
-        rows = self._rows(query, _span_ns(start, None)[0], limit)
+    def events(
+        self, start: datetime | None = None, limit: int = 1000, end: datetime | None = None
+    ) -> list[Event]:
+        """The last events of a span, oldest first."""
+        query = "SELECT * FROM events WHERE time_ns >= ? AND time_ns < ? "
+        rows = self._rows(query + "ORDER BY time_ns DESC LIMIT ?", *_span_ns(start, end), limit)
         return [Event(from_ns(time_ns), kind, message) for time_ns, kind, message in rows[::-1]]
 
     def detailed(self) -> list[datetime]:

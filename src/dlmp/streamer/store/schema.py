@@ -10,7 +10,7 @@ from dlmp.market.errors import InputError
 FILE = "ledger.sqlite"
 VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"dlmp")
-_LEDGER = ("prices", "setpoints", "metered")
+_LEDGER = ("prices", "setpoints", "metered", "faults")
 _TABLES = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value) WITHOUT ROWID;
 
@@ -34,6 +34,9 @@ CREATE TABLE setpoints (  -- Of every registered participant. NULL where it was 
 CREATE TABLE metered (  -- Mean injection over the period, by `source`: bus, own_meter or report.
     start_ns INTEGER, source TEXT, name TEXT, p_mw REAL NOT NULL, q_mvar REAL NOT NULL,
     PRIMARY KEY (start_ns, source, name)
+) WITHOUT ROWID;
+CREATE TABLE faults (  -- The devices that were not sound at a clearing.
+    start_ns INTEGER, device TEXT, reason TEXT NOT NULL, PRIMARY KEY (start_ns, device)
 ) WITHOUT ROWID;
 
 -- Kept for [store] inputs_days.

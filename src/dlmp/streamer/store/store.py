@@ -108,6 +108,7 @@ class Store(Ledger):
             if power is not None
         ]
         self._put("metered", rows, "ABORT")
+        self._put("faults", [(at_ns, *fault) for fault in result.faults.items()], "ABORT")
         whole = encode(clearing)
         inputs = _encoded((result.case, result.basis), "A clearing's inputs")
         size = len(whole) + len(inputs or b"")

@@ -1,0 +1,20 @@
+"""Takes docs/picture.png from a report, in Chromium: `python scripts/picture.py REPORT [BUS]`."""
+
+import shutil
+import sys
+from pathlib import Path
+
+from playwright.sync_api import sync_playwright
+
+PICTURE = Path(__file__).resolve().parents[1] / "docs" / "picture.png"
+
+if __name__ == "__main__":
+    report, *bus = sys.argv[1:]
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1000, "height": 900}, device_scale_factor=1.5)
+        page.goto(Path(report).resolve().as_uri())
+        if bus:
+            page.select_option("#bus", bus)
+        page.wait_for_selector("body[aria-busy=false]")
+        page.locator("#picture").screenshot(path=PICTURE)

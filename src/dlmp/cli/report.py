@@ -1,0 +1,49 @@
+"""`dlmp report`"""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def report(
+    runs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="RUN...",
+            help="The --out of a replay or a clearing, a daemon's --state, or a CSV of prices.",
+        ),
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The HTML file.")] = Path("report.html"),
+    reference: Annotated[
+        Path | None,
+        typer.Option(metavar="RUN", help="What to compare with. By default, the first run."),
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The first clearing, or a day in UTC.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The first clearing that is left out.")
+    ] = None,
+) -> None:
+    """Show runs of a market in one HTML file, and compare their prices."""
+    from dlmp.streamer.times import iso
+    from dlmp.views.report import write_report
+    from dlmp.views.run import chosen_span
+
+    view = write_report(runs, reference, chosen_span(start, end, prefix="--"), out)
+    for run in view.runs:
+        qualities = Counter(period.quality for period in run.periods if period.binding)
+        tally = ", ".join(f"{count:,} {name}" for name, count in qualities.most_common())
+        first = iso(run.periods[0].start)
+        typer.echo(f"{run.name}: from {first}. Binding periods: {tally or 'none'}.")
+        if run.cut:
+            typer.echo("  Earlier periods are left out: choose them with --end.")
+        if (found := run.comparison) and view.reference is not None:
+            typer.echo(
+                f"  Against {view.runs[view.reference].name}: mean {found.mean:.4f} and worst "
+                f"{found.worst:.4f} per MWh, over {found.prices:,} of "
+                f"{found.prices + found.unpriced:,} prices."
+            )
+    typer.echo(f"Wrote {out}.")

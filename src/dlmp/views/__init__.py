@@ -1,0 +1,1 @@
+"""The market as people see it: the daemon's page, its JSON API, and the report."""

@@ -1,0 +1,109 @@
+// Prices by bus and time, their parts, and how runs differ.
+
+const PARTS = { loss: "#8a93a1", congestion: "#e07b00", voltage: "#1565c0" };
+const WARM = [[0, "#fff8e1"], [0.3, "#fdc96b"], [0.6, "#e8643c"], [0.85, "#a3205a"], [1, "#47125f"]];
+
+const runColour = (view, k) => (k === view.reference && view.runs.length > 1 ? INK : PALETTE[k]);
+
+function drawLine(shown, choose) {
+  const { view, run, bus, column } = shown;
+  const [title, unit] = columnWords(column);
+  const runs = view.runs.filter((each) => each.times.length);
+  const layout = timeLayout(shown, 380 + 20 * runs.length, unit);
+  layout.uirevision = `${bus} ${column}`;
+  layout.hovermode = "x";
+  const others = (pick) => (t) => {
+    const values = (run.prices[column]?.[t] ?? []).filter(known);
+    return values.length ? pick(values) : null;
+  };
+  const fills = [];
+  const lines = [];
+  if (runs.length === 1) {
+    const range = boxes(run, others(least), others(most), "#8a93a126");
+    fills.push({ ...range, name: "range of all buses", visible: "legendonly" });
+  }
+  view.runs.forEach((each, k) => {
+    const place = each.buses.indexOf(bus);
+    const value = (t) => cell(each.prices, column, t, place);
+    const error = (t) => cell(each.prices, `${column}_se`, t, place);
+    const edge = (sign) => (t) => (known(error(t)) ? value(t) + sign * BAND * error(t) : null);
+    const color = runColour(view, k);
+    const name = plain(short(runs.length > 1 ? each.name : `bus ${bus}`, 30));
+    const band = boxes(each, edge(-1), edge(1), `${color}40`);
+    if (band.x.length) fills.push({ ...band, name: `90 % band${runs.length > 1 ? `, ${name}` : ""}` });
+    const line = color === INK ? { color, width: 1.5, dash: "4px,3px" } : { color, width: 2.5 };
+    const tip = (t) => {
+      const spread = known(error(t)) ? ` ± ${fixed(BAND * error(t), 4)}` : "";
+      return `${name}: <b>${fixed(value(t), 4)}</b>${spread}<br>${periodTip(each, t)}`;
+    };
+    lines.push({ ...steps(each, value), name, line, showlegend: true }, tips(each, value, tip, color));
+  });
+  const rated = runs.filter((each) => each === run || each.periods.some(isFlagged) || each.comparison);
+  byId("line-title").textContent = `${title} at bus ${bus}`;
+  return draw("line", [...fills, ...lines, ...qualityStrip(rated, layout)], layout, (point) =>
+    choose({ time: clickedTime(point) }),
+  );
+}
+
+function drawMap(shown, choose) {
+  const { run, column, place } = shown;
+  const [title, unit] = columnWords(column);
+  const { trace, layout } = heatmap(shown, run.buses, run.prices[column], unit, "bus");
+  const values = Float64Array.from(trace.z.flat().filter(known)).sort();
+  const [low, high] = [0.05, 0.95].map((share) => values[Math.floor(share * values.length)]);
+  // A few scarcity prices would leave all others one colour.
+  const clipped = high > low && values.at(-1) - values[0] > 5 * (high - low);
+  Object.assign(trace, { colorscale: WARM }, clipped && { zmin: low, zmax: high });
+  const row = { type: "rect", xref: "paper", x0: 0, x1: 1, y0: place - 0.5, y1: place + 0.5 };
+  layout.shapes.push({ ...row, line: { color: INK, width: 1 } });
+  byId("map-title").textContent =
+    `${title} at every bus. Click a cell to choose it. A grey cell has no price.` +
+    (clipped ? ` Values reach from ${fixed(values[0])} to ${fixed(values.at(-1))}, beyond the colours.` : "");
+  return draw("map", [trace, ...qualityStrip([run], layout)], layout, (point) =>
+    choose({
+      time: clickedTime(point),
+      ...(point.data.type === "heatmap" && { bus: run.buses[point.y] }),
+    }),
+  );
+}
+
+function drawSpread({ run, t, place }, choose) {
+  byId("spread-figure").hidden = !run.prices.loss;
+  if (!run.prices.loss) return null;
+  const layout = baseLayout(290, "per MWh");
+  Object.assign(layout.xaxis, busAxis("spread", run.buses));
+  Object.assign(layout, { barmode: "relative", showlegend: true });
+  const column = { type: "rect", yref: "paper", y0: 0, y1: 1, x0: place - 0.5, x1: place + 0.5 };
+  layout.shapes.push({ ...column, line: { color: INK, width: 1 } });
+  const traces = Object.entries(PARTS).map(([part, color]) => ({
+    type: "bar",
+    name: part,
+    x: run.buses.map((_, k) => k),
+    y: run.buses.map((_, k) => cell(run.prices, part, t, k)),
+    hovertext: run.buses.map((bus, k) => `bus ${plain(bus)}, ${part}: ${fixed(cell(run.prices, part, t, k), 4)}`),
+    hoverinfo: "text",
+    marker: { color, line: { width: 0 } },
+  }));
+  return draw("spread", traces, layout, (point) => choose({ bus: run.buses[point.x] }));
+}
+
+function drawErrors(shown, choose) {
+  const { view } = shown;
+  const runs = view.runs.filter((run) => run.comparison);
+  const layout = timeLayout(shown, 280, "per MWh");
+  const sizes = runs.flatMap((run) => run.comparison.by_period).filter(known);
+  // Runs may differ by orders of magnitude, but a logarithm cannot show an exact match.
+  if (least(sizes) > 0 && most(sizes) > 30 * least(sizes)) {
+    Object.assign(layout.yaxis, { type: "log", dtick: 1, exponentformat: "none" });
+    layout.yaxis.title.text = "per MWh, logarithmic";
+  } else layout.yaxis.rangemode = "tozero";
+  Object.assign(layout, { showlegend: true, hovermode: "x" });
+  const traces = runs.flatMap((run) => {
+    const color = runColour(view, view.runs.indexOf(run));
+    const value = (t) => run.comparison.by_period[t];
+    const name = plain(short(run.name, 30));
+    const tip = (t) => `${name}: <b>${fixed(value(t), 4)}</b><br>${periodTip(run, t)}`;
+    return [{ ...steps(run, value), name, line: { color, width: 2 } }, tips(run, value, tip, color)];
+  });
+  return draw("errors", traces, layout, (point) => choose({ time: clickedTime(point) }));
+}

@@ -1,0 +1,173 @@
+// What is said in words and tables.
+
+const MOST_ROWS = 500;
+const MEANINGS = {
+  energy: ["Energy", "The price at the substation"],
+  loss: ["Losses", "What more load here adds to them"],
+  congestion: ["Congestion", "The limits of lines and the substation"],
+  voltage: ["Voltage", "The limits of voltages"],
+};
+
+const stateBadge = (state) =>
+  state && tinted(element("span", { className: "badge" }, state), state === "broken" ? "fallback" : "unstated");
+
+function showVerdict({ run, t, place, bus }) {
+  const period = run.periods[t];
+  const price = cell(run.prices, "price_p", t, place);
+  const verdict = tinted(byId("verdict"), period.quality);
+  verdict.className = isFlagged(period) ? "flagged" : "";
+  const latest = run.periods[run.last];
+  verdict.replaceChildren(
+    badge(period.quality),
+    " ",
+    strong(`${clock(run.times[t])} UTC, ${period.binding ? "binding" : "advisory"}.`),
+    known(price) ? ` Bus ${bus}: ${fixed(price)} per MWh.` : strong(` Bus ${bus} has no price.`),
+    period.reason && strong(` Reason: ${period.reason}.`),
+    t !== run.last && isFlagged(latest) ? ` The latest binding period is ${latest.quality}.` : "",
+  );
+}
+
+function showFlags({ run }, choose) {
+  const tally = (periods) =>
+    Object.keys(QUALITY).flatMap((quality) => {
+      const count = periods.filter((period) => period.quality === quality).length;
+      return count ? [` ${count} `, badge(quality)] : [];
+    });
+  const ahead = run.periods.filter((period) => !period.binding);
+  byId("tally").replaceChildren(
+    "Binding periods:",
+    ...tally(run.periods.filter((period) => period.binding)),
+    ...(ahead.length ? ["\u2003Advisory:", ...tally(ahead)] : []),
+    run.cut ? "\u2003Earlier periods are not shown." : "",
+  );
+  const rows = spells(run, (period) => `${period.binding} ${period.quality} ${period.reason}`)
+    .filter(({ period }) => isFlagged(period))
+    .reverse()
+    .map(({ first, last, period }) => [
+      element("button", { onclick: () => choose({ time: run.times[first] }) }, when(run.times[first])),
+      `${last - first + 1}${period.binding ? "" : " advisory"}`,
+      badge(period.quality),
+      period.reason,
+    ]);
+  fillTable("flagged", ["Flagged from", "#Periods", "Quality", "Reason"], rows);
+}
+
+function showWhy({ run, t, place, bus }) {
+  byId("why-title").textContent = `Why this price: bus ${bus} at ${clock(run.times[t])}`;
+  const value = (column) => cell(run.prices, column, t, place);
+  const band = (column) => {
+    const error = value(`${column}_se`);
+    if (!known(error)) return "Its uncertainty is not known";
+    const edges = [-1, 1].map((sign) => fixed(value(column) + sign * BAND * error, 4));
+    return `90 % band: ${edges.join(" to ")}`;
+  };
+  const rows = [
+    ...Object.entries(MEANINGS)
+      .filter(([part]) => known(value(part)))
+      .map(([part, [name, meaning]]) => [name, fixed(value(part), 4), meaning]),
+    [strong("Active price"), strong(fixed(value("price_p"), 4)), band("price_p")],
+    ...(known(value("price_q")) ? [["Reactive, per MVArh", fixed(value("price_q"), 4), band("price_q")]] : []),
+    ...Object.keys(run.prices)
+      .filter((column) => !Object.hasOwn(COLUMNS, column) && known(value(column)))
+      .map((column) => [column, fixed(value(column), 4), "A further column, in its own unit"]),
+  ];
+  const priced = known(value("price_p"));
+  fillTable("parts", ["Part", "#Value", ""], priced ? rows : [], "This bus has no price in this period.");
+
+  const states = limitStates(run, t);
+  const binding = states
+    .filter(({ state }) => state)
+    .sort((a, b) => Math.abs(b.shadow) - Math.abs(a.shadow))
+    .slice(0, MOST_ROWS)
+    .map(({ limit, value, shadow, state }) => {
+      const unit = limitWords(limit)[1];
+      const upper = Math.abs(shadow) >= LEAST_SHADOW ? shadow > 0 : value > (limit.upper ?? Infinity);
+      // A whole p.u. or radian more is beyond all meaning.
+      const step = ["voltage", "angle"].includes(limit.kind) ? 0.01 : 1;
+      return [
+        limitName(limit),
+        `${fixed(value, 4)} ${unit}`,
+        `${upper ? "≤" : "≥"} ${fixed(upper ? limit.upper : limit.lower, 4)}`,
+        `${fixed(Math.abs(shadow) * step)} per ${step === 1 ? "" : `${step} `}${unit}`,
+        stateBadge(state),
+      ];
+    });
+  const none = states.length ? "No limit binds." : "Nothing is known of limits in this period.";
+  fillTable("binding", ["Quantity", "#Value", "#Limit", "#Cost an hour", ""], binding, none);
+}
+
+function showScores({ view }) {
+  byId("comparison-title").textContent = `Compared with ${view.runs[view.reference].name}`;
+  const percent = (value, digits) => (known(value) ? `${fixed(value, digits)} %` : "–");
+  const rows = view.runs
+    .filter((run) => run.comparison)
+    .map(({ name, comparison: found }) => [
+      name,
+      `${fixed(found.prices, 0)} of ${fixed(found.prices + found.unpriced, 0)}`,
+      percent(found.mean_percent, 3),
+      fixed(found.mean, 4),
+      fixed(found.worst, 4),
+      fixed(found.worst_good, 4),
+      percent(found.in_band_percent, 0),
+    ]);
+  const headings = ["#Prices", "#Mean", "#Mean, per MWh", "#Worst", "#Worst marked good", "#Within the 90 % band"];
+  fillTable("scores", ["Run", ...headings], rows);
+}
+
+function showSetpoints({ run, t }) {
+  const columns = Object.keys(run.dispatch);
+  const rows = run.participants.map(({ id, kind, bus }, k) => [
+    id,
+    kind.replace("_", " "),
+    bus,
+    ...columns.map((column) => fixed(cell(run.dispatch, column, t, k), 4)),
+  ]);
+  fillTable("setpoints", ["Participant", "Kind", "Bus", ...columns.map((name) => `#${name}`)], rows);
+}
+
+function showFlows({ run, t }) {
+  const rows = limitStates(run, t)
+    .filter(({ limit }) => limit.kind !== "voltage")
+    .sort((a, b) => Boolean(b.state) - Boolean(a.state) || b.loading - a.loading)
+    .slice(0, MOST_ROWS)
+    .map(({ limit, value, loading, state }) => [
+      limitName(limit),
+      `${fixed(value, 3)} ${limitWords(limit)[1]}`,
+      !known(limit.lower) ? `≤ ${fixed(limit.upper, 3)}`
+      : !known(limit.upper) ? `≥ ${fixed(limit.lower, 3)}`
+      : limit.lower === -limit.upper ? `± ${fixed(limit.upper, 3)}`
+      : `${fixed(limit.lower, 3)} to ${fixed(limit.upper, 3)}`,
+      known(loading) ? `${fixed(loading, 0)} %` : "–",
+      stateBadge(state),
+    ]);
+  const none = "No flows are known for this period.";
+  fillTable("flows", ["Quantity", "#Value", "#Limit", "#Loading", ""], rows, none);
+}
+
+function showDevices(run, live) {
+  const unsound = run.devices.filter(({ fault }) => fault);
+  const sound = run.devices.filter(({ fault }) => fault === "");
+  const unknown = run.devices.filter(({ fault }) => !known(fault));
+  byId("health").replaceChildren(
+    `${live ? "Now" : "At the end"}: ${sound.length} of ${counted(run.devices.length, "device")} sound`,
+    unknown.length ? `, and ${unknown.length} not judged before the first clearing.` : ".",
+  );
+  const chip = (className) => ({ id, place, fault }) =>
+    element("li", { className, title: place }, fault ? `${id} at ${place}: ${fault}` : id);
+  byId("chips").replaceChildren(
+    ...unsound.map(chip("unsound")),
+    ...unknown.map(chip("unknown")),
+    ...sound.map(chip("")),
+  );
+  const rows = run.devices
+    .flatMap((device) => device.spells.map((spell) => ({ ...device, ...spell })))
+    .sort((a, b) => Date.parse(b.last) - Date.parse(a.last))
+    .slice(0, MOST_ROWS)
+    .map(({ id, place, first, last, reason }) => [id, place, when(first), when(last), reason]);
+  fillTable("spells", ["Device", "Place", "Unsound from clearing", "To clearing", "Fault"], rows);
+}
+
+function showEvents(run) {
+  const rows = run.events.map(({ time, kind, message }) => [when(time), kind, message]).reverse();
+  fillTable("log", ["Time, UTC", "Kind", "What happened"], rows, "Nothing has happened.");
+}

@@ -1,0 +1,104 @@
+"""Runs with known numbers, the report command, and a real browser."""
+
+import json
+import re
+import shutil
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from dlmp.cli import main
+from dlmp.market.case import Limit
+from dlmp.market.clearing import Clearing, Dispatch, LimitState, Prices
+from dlmp.streamer.notes import Member, RunNotes
+from dlmp.streamer.output import ClearingFiles
+from tests.support.daemons import PERIOD, at
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+def made(period, buses, shift=0.0, flags=(), unit="battery", line="main"):
+    """Three periods. In period t, bus k pays 30 + t + k / 100, and the last bus 5 more."""
+    t, k = np.meshgrid(period + np.arange(3.0), np.arange(len(buses)), indexing="ij")
+    limits = (*(Limit("voltage", bus, 0.95, 1.05) for bus in buses), Limit("line_p", line, -2, 2))
+    return Clearing(
+        cleared_at=at(period),
+        period=PERIOD,
+        prices=Prices(
+            buses=tuple(buses),
+            energy=30 + t,
+            loss=k / 100 + shift,
+            congestion=5.0 * (k == len(buses) - 1),
+            voltage=0 * t,
+            price_q=k / 10,
+            extra={"price_p_se": 0 * t + 0.2, "price_q_se": t * np.nan, "lpv": 2.0 * k},
+        ),
+        dispatch=Dispatch(participants=(unit,), power=-t[:, :1] / 10 + 0j, energy_mwh=t[:, :1]),
+        grid=LimitState(
+            limits=limits,
+            value=np.column_stack([1 - k / 4000, np.full(3, -2.0)]),
+            shadow_price=np.column_stack([0 * t, np.full(3, -5.0)]),
+        ),
+        flags=tuple(flags),
+    )
+
+
+def written(folder, clearings, **notes):
+    first = clearings[0]
+    members = {name: Member(kind="storage", bus="1") for name in first.dispatch.participants}
+    usual = {"model": folder.name, "participants": members}
+    with ClearingFiles(folder, RunNotes(**usual | notes)) as files:
+        for clearing in clearings:
+            files.write(clearing)
+    return folder
+
+
+def dlmp(*args):
+    with pytest.raises(SystemExit) as stop:
+        main(list(map(str, args)))
+    return stop.value.code
+
+
+def report_data(path):
+    """The JSON inside a report."""
+    text = path.read_text(encoding="utf-8")
+    return json.loads(re.search(r'id="data" type="application/json">(.*?)</script>', text)[1])
+
+
+@contextmanager
+def chromium():
+    """Its `open` gives a drawn page, whose `faults` and `requests` list what it has done."""
+    if not CHROMIUM:
+        pytest.skip("Chromium is not installed")
+    playwright = pytest.importorskip("playwright.sync_api")
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=CHROMIUM)
+
+        @contextmanager
+        def opened(url, width=1280):
+            # Far from UTC, so that a time in the viewer's zone would show.
+            size = {"width": width, "height": 900}
+            page = browser.new_page(viewport=size, timezone_id="Asia/Kolkata")
+            page.set_default_timeout(90_000)
+            page.faults, page.requests = [], []
+            page.on("console", lambda message: page.faults.append(message.text))
+            page.on("pageerror", lambda error: page.faults.append(str(error)))
+            page.on("request", lambda request: page.requests.append(request.url))
+            page.goto(url)
+            yield drawn(page)
+            page.close()
+
+        yield opened
+        browser.close()
+
+
+def drawn(page):
+    page.wait_for_selector("body[aria-busy=false]")
+    return page
+
+
+def trace(page, chart, name):
+    """The points that a chart was given under a name."""
+    traces = page.evaluate(f"document.getElementById('{chart}').data")
+    return next(each for each in traces if each.get("name") == name)
