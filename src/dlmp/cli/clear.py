@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from dlmp.streamer.networks.study import Study
 
 _LISTED = 8
-_FILES = ("prices.csv", "dispatch.csv")
 
 
 def clear(
@@ -57,13 +56,14 @@ def clear(
 
 def _clear_network(study: "Study", out: Path) -> None:
     from dlmp.market.network.flow import describe
-    from dlmp.streamer.output import ClearingFiles
+    from dlmp.streamer.notes import RunNotes
+    from dlmp.streamer.output import FILES, ClearingFiles
 
-    outputs = [out / name for name in _FILES]
+    outputs = [out / name for name in FILES]
     _spare_inputs([study], outputs)
     typer.echo(describe(study.network))
     clearing = study.clear()
-    with ClearingFiles(out) as files:
+    with ClearingFiles(out, RunNotes.of(study.config)) as files:
         files.write(clearing)
     typer.echo(f"Cleared {_periods(study)}: {_outcome(clearing)}.")
     for name, figure in clearing.figures.items():
@@ -77,16 +77,17 @@ def _clear_hierarchy(top: "Study", out: Path, rounds: int | None, compare: bool)
 
     from dlmp.market.hierarchy.central import Central
     from dlmp.streamer.hierarchy.study import Hierarchy
-    from dlmp.streamer.output import ClearingFiles, write_table
+    from dlmp.streamer.notes import RunNotes
+    from dlmp.streamer.output import FILES, ClearingFiles, write_table
 
     hierarchy, first, ties = Hierarchy.of(top), top.config.market.name, out / "ties.csv"
     hierarchy.rules = replace(hierarchy.rules, max_rounds=rounds or hierarchy.rules.max_rounds)
     folders = {name: out / "children" / name for name in hierarchy.studies} | {first: out}
-    outputs = [folder / name for folder in folders.values() for name in _FILES]
+    outputs = [folder / name for folder in folders.values() for name in FILES]
     _spare_inputs(list(hierarchy.studies.values()), [*outputs, ties])
     cleared = hierarchy.clear()
     for name, clearing in cleared.clearings.items():
-        with ClearingFiles(folders[name]) as files:
+        with ClearingFiles(folders[name], RunNotes.of(hierarchy.studies[name].config)) as files:
             files.write(clearing)
     write_table(ties, cleared.tie_table())
     outcome = cleared.outcomes[first]

@@ -1,6 +1,5 @@
 """A fleet's file, and the jobs that it lists."""
 
-import glob
 import hashlib
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, time
@@ -21,6 +20,7 @@ from dlmp.streamer.config.market import MarketTable
 from dlmp.streamer.config.table import Table
 from dlmp.streamer.plugins import load_plugin
 from dlmp.streamer.recording.folders import stem
+from dlmp.streamer.text import quoted
 
 VERSION = 1
 KEYS = ("policy", "model", "feeder", "day")
@@ -180,8 +180,7 @@ def _jobs(fleet: FleetFile, folder: Path) -> Iterator[Job]:
             pass
         for pattern in table.recordings:
             # A pattern that matches nothing stands for itself, and fails as a job.
-            found = [] if (folder / pattern).exists() else glob.glob(pattern, root_dir=folder)
-            for recording in [folder / name for name in sorted(found) or [pattern]]:
+            for recording in _matches(folder, Path(pattern)) or [folder / pattern]:
                 yield from crossed(
                     market,
                     feeder=table.name,
@@ -201,6 +200,17 @@ def _jobs(fleet: FleetFile, folder: Path) -> Iterator[Job]:
                 simulated=options | {"seed": seed},
                 inputs=_stamped([network] if network else []),
             )
+
+
+def _matches(folder: Path, pattern: Path) -> list[Path]:
+    try:
+        if (folder / pattern).exists():
+            return [folder / pattern]
+        return sorted((folder / pattern.anchor).glob(str(pattern.relative_to(pattern.anchor))))
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"recordings has {quoted(str(pattern))}, no path or pattern: {error}"
+        ) from None
 
 
 def _named_files(config: Config) -> list[Path]:

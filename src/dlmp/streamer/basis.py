@@ -9,6 +9,8 @@ from dlmp.estimators.arrays import Reals
 from dlmp.estimators.model import GridModel
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Dispatch, Flag
+from dlmp.market.hierarchy.local import Local
+from dlmp.market.hierarchy.quotes import Boundary
 from dlmp.market.prices import flat_prices
 from dlmp.streamer.config import Config
 from dlmp.streamer.plugins import make_policy
@@ -29,12 +31,16 @@ class Basis:
     restrained: Mapping[str, complex] = field(default_factory=dict)
     """Binding setpoints that stop short of the optimum, to stay where the model holds."""
     probe_mvar: Mapping[str, float] = field(default_factory=dict)
+    boundary: Boundary | None = None
+    """The neighbours' quotes that it was cleared against, in a hierarchy."""
 
 
 def reproduce(config: Config, case: Case, basis: Basis) -> Clearing:
     """The clearing that these inputs gave."""
     if basis.model is None:
         return published(flat_clearing(case), basis)
+    if basis.boundary is not None:
+        return published(Local(case, basis.model, basis.boundary).clearing, basis)
     return published(make_policy(config).clear(case, basis.model), basis)
 
 

@@ -17,6 +17,7 @@ from dlmp.streamer.basis import Basis, flat_clearing
 from dlmp.streamer.book import Book
 from dlmp.streamer.cases import build_case, with_probing
 from dlmp.streamer.config import Config
+from dlmp.streamer.hierarchy.member import Judge, Member
 from dlmp.streamer.loads import Loads, Measured
 from dlmp.streamer.own_power import KEPT_NS, OwnPower
 from dlmp.streamer.plugins import make_estimator, make_policy
@@ -56,6 +57,7 @@ class Decider:
         self.own_power = OwnPower(config)
         self.loads = Loads(config, schedule, getattr(self._policy, "uses_errors", False))
         self.held: Held | None = None
+        self.member = Member(config) if config.parent or config.child else None
 
     @property
     def current_model(self) -> GridModel | None:
@@ -111,9 +113,11 @@ class Decider:
         case, probes = with_probing(case, table.probe_mvar)
         present = window.injection[-3:].mean(axis=0) * (np.arange(len(window.buses)) > 0)
 
+        judge = partial(assess, estimate=estimate, present=present, table=table)
+
         def solve() -> tuple[Clearing, Basis]:
             clearing = self._policy.clear(case, estimate.model)
-            return clearing, assess(case, clearing, estimate, present, table)
+            return clearing, judge(case, clearing)
 
         clearing, basis = guard(solve)
         if estimate.validated:
@@ -131,8 +135,22 @@ class Decider:
                 Flag(Quality.DEGRADED, f"cleared without {self._named(usable.left_out)}"),
                 *flags,
             )
-        flags = (*basis.flags, *flags)
-        return Decision(case, clearing, replace(basis, flags=flags, probe_mvar=probes))
+        alone = replace(basis, flags=(*basis.flags, *flags), probe_mvar=probes)
+
+        def judge_again(case: Case, clearing: Clearing) -> Basis:
+            again = judge(case, clearing)
+            return replace(again, flags=(*again.flags, *flags), probe_mvar=probes)
+
+        return self._joined(at_ns, Decision(case, clearing, alone), guard, judge_again)
+
+    def _joined(
+        self, at_ns: int, alone: Decision, guard: Guard, judge: Judge | None = None
+    ) -> Decision:
+        """In a hierarchy, only a market that could clear alone bids or awards."""
+        if self.member is None:
+            return alone
+        late = at_ns < self._book.missed_ns
+        return Decision(*guard(partial(self.member.join, alone.case, alone.basis, late, judge)))
 
     def _hold(
         self, at_ns: int, faults: Mapping[str, str], failure: Exception, guard: Guard
@@ -152,7 +170,7 @@ class Decider:
         reason = f"{failure}; the model of {iso(from_ns(held.fitted_ns))} stands in"
         flag = Flag(Quality.HELD, reason if trusted else f"{reason}, with no setpoints")
         basis = Basis(model=held.model, flags=(flag, *flags), dispatched=trusted)
-        return Decision(case, clearing, basis)
+        return self._joined(at_ns, Decision(case, clearing, basis), guard)
 
     def _flat(self, at_ns: int, faults: Mapping[str, str], reason: str) -> Decision:
         config = self._config

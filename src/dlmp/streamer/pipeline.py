@@ -74,6 +74,8 @@ class Pipeline:
         """Runs each fit and solve, which have no side effects. It may raise `ClearingError`."""
         self._aligner, self._tracker = Aligner(config), Tracker(config)
         self._decider = Decider(config, self.schedule, self.book, self._tracker)
+        self.member = self._decider.member
+        """Its place among other operators, if it has any."""
         self._period_ns = duration_ns(config.market.period)
         sample_ns = duration_ns(config.market.sample)
         self._scan_ns = max(SCAN_NS // sample_ns, 1) * sample_ns

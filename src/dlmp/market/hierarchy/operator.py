@@ -18,11 +18,13 @@ from dlmp.market.participants import Storage
 
 Message: TypeAlias = Bid | Award | Close
 
+_USUAL_GAP = Gap(mw=1e-4, price=2e-3)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:
     max_rounds: int = 60
-    gap: Gap = Gap(mw=1e-4, price=2e-3)
+    gap: Gap = _USUAL_GAP
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,8 +41,10 @@ class Operator:
     """(periods, ties): what a child that makes no bid is taken to draw."""
     earlier: Quote | None = None
     """An earlier award for these periods. It stands in for the case's price until one comes."""
+    doubts: tuple[Flag, ...] = ()
+    """Flags that its prices will carry anyway, and so pass on to its children's."""
     doubtful: bool = False
-    """Whether its model is too poor for its neighbours to rely on."""
+    """Whether its model is so poor that its parent should know too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -262,7 +266,7 @@ class Rounds:
                 yield Flag(quality, f"the price of {self._own.parent} is flagged {quality}", period)
 
     def _quality(self, local: Local, down: bool = False) -> tuple[Quality, ...]:
-        doubt = [Flag(Quality.DEGRADED, "a doubtful model")] * self._own.doubtful
+        doubt = self._own.doubts if down or self._own.doubtful else ()
         flagged = local.clearing.flagged(*self._flags, *self._inherited(down), *doubt)
         return tuple(map(flagged.quality, range(self._own.case.periods)))
 

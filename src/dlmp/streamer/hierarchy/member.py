@@ -1,23 +1,29 @@
 """A running market's place in a hierarchy: its part in each clearing's rounds."""
 
+import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from datetime import datetime
 from typing import TypeAlias
 
-from dlmp.estimators.model import GridModel
 from dlmp.market.case import Case
-from dlmp.market.clearing import Flag, Quality
+from dlmp.market.clearing import Clearing, Flag, Quality
 from dlmp.market.errors import ClearingError, InputError
+from dlmp.market.hierarchy.grids import with_ties
 from dlmp.market.hierarchy.operator import Mail, Operator, Outcome, Rounds, Turn
 from dlmp.market.hierarchy.quotes import Quote
 from dlmp.market.network.models import NetworkModel
+from dlmp.streamer.basis import Basis
 from dlmp.streamer.config import Config
 from dlmp.streamer.hierarchy.study import require_fit, rules_of
 from dlmp.streamer.networks.read import read_network
 from dlmp.streamer.plugins import load_plugin
+from dlmp.streamer.times import iso
 
+log = logging.getLogger(__name__)
+
+Judge: TypeAlias = Callable[[Case, Clearing], Basis]
 Post: TypeAlias = Callable[[datetime], AbstractContextManager[Callable[[Turn], Mail]]]
 
 
@@ -44,11 +50,17 @@ class Member:
         self._award: tuple[datetime, Quote] | None = None
         self._talked: datetime | None = None
 
-    def clear(self, case: Case, model: GridModel, doubtful: bool, late: bool) -> Outcome:
-        """The rounds are held once for a period. A second call, or a late one, clears alone."""
+    def join(
+        self, case: Case, basis: Basis, late: bool, judge: Judge | None = None
+    ) -> tuple[Case, Clearing, Basis]:
+        """What the rounds make of a market that could clear alone on this basis.
+
+        They are held once for a period: a second call, or a late one, finds every neighbour
+        silent. `judge` gives a clearing its basis, where that depends on the dispatch.
+        """
         post = alone if late or self._talked == case.start else self.post
         self._talked = case.start
-        operator, flags = self._operator(case, model, doubtful)
+        operator, flags = self._operator(case, basis)
         turns = Rounds(operator, self._rules, flags).run()
         with post(case.start) as carry:
             try:
@@ -57,13 +69,17 @@ class Member:
                     turn = turns.send(carry(turn))
             except StopIteration as end:
                 outcome: Outcome = end.value
+        log.info("Rounds for %s: %d, to a gap of %s", iso(case.start), outcome.rounds, outcome.gap)
         if outcome.awarded and outcome.boundary.parent:
             self._award = case.start, outcome.boundary.parent.quote
-        return outcome
+        agreed = with_ties(outcome.case, outcome.cleared)
+        if judge:
+            basis = judge(agreed, outcome.clearing)
+        basis = replace(basis, boundary=outcome.boundary, flags=(*basis.flags, *outcome.flags))
+        return replace(outcome.case, price=agreed.price), outcome.clearing, basis
 
-    def _operator(
-        self, case: Case, model: GridModel, doubtful: bool
-    ) -> tuple[Operator, list[Flag]]:
+    def _operator(self, case: Case, basis: Basis) -> tuple[Operator, list[Flag]]:
+        assert basis.model is not None
         config, place = self._config, {bus: index for index, bus in enumerate(case.buses)}
         if lost := set(self._ties) - place.keys():
             raise ClearingError(f"the tie at bus {min(lost)} has no samples")
@@ -83,13 +99,14 @@ class Member:
         operator = Operator(
             name=config.market.name,
             case=replace(case, load=load),
-            model=model,
+            model=basis.model,
             parent=config.parent.name if config.parent else None,
             parent_buses=self._ties,
             children=seen,
             expected=expected,
             earlier=earlier,
-            doubtful=doubtful,
+            doubts=basis.flags,
+            doubtful=not basis.dispatched or any(f.quality is Quality.HELD for f in basis.flags),
         )
         return operator, flags
 

@@ -10,8 +10,10 @@ from dlmp.market.clearing import Quality
 from dlmp.market.hierarchy.operator import Message
 from dlmp.market.hierarchy.quotes import Award, Bid, Close, Gap, Quote, W
 
-MAX_QUANTITIES = 2400
+MAX_QUANTITIES = 1200
 """Four for each tie and period. The slopes between them are held as a square."""
+MAX_BYTES = 32_000_000
+"""Enough for that many, with a slope between every two."""
 
 _Number: TypeAlias = Annotated[float, Field(ge=-1e15, le=1e15)]
 _Table: TypeAlias = list[list[list[_Number]]]

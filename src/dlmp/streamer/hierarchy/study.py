@@ -151,6 +151,7 @@ def _child(parent: Study, table: StudyChildTable, price: Complexes) -> Study:
     except InputError as error:
         raise InputError(f"{child.path}: {error}") from None
     taken = {key: getattr(theirs, key) for key in _SHARED if key not in market.model_fields_set}
+    taken["name"] = table.name
     # Only the opening bid is made at this price.
     opening = {} if head.trades else {"price": float(price.real.mean())}
     tables = {

@@ -14,6 +14,7 @@ from prometheus_client import generate_latest
 
 from dlmp.market.errors import InputError
 from dlmp.streamer.config import Config
+from dlmp.streamer.hierarchy.link import carry_rounds
 from dlmp.streamer.live.link import Link
 from dlmp.streamer.live.login import Login
 from dlmp.streamer.live.metrics import Metrics
@@ -89,6 +90,8 @@ class Daemon:
             del self._pipeline
             self.url = stack.enter_context(served(config.metrics, self.routes))
             log.info("Metrics are at %s/metrics", self.url)
+            if "/" in self.routes:
+                log.info("The page is at %s/", self.url)
             for caution in cautions(config, self._broker, self._login, durable or not clock):
                 log.warning("%s", caution)
             session = store.meta("id") if durable else None
@@ -104,20 +107,23 @@ class Daemon:
         work = _start(worker)
         linked = asyncio.create_task(link.run())
         watch = asyncio.create_task(self._watch())
+        tasks = [watch, linked]
+        if (exchange := self._post.exchange).senders:
+            tasks.append(asyncio.create_task(carry_rounds(exchange, self._broker, self._login)))
         try:
-            await asyncio.wait([work, linked, watch], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([work, *tasks], return_when=asyncio.FIRST_COMPLETED)
         finally:
             worker.halt.set()
             await asyncio.wait([work], timeout=_STOP_SECONDS)
-            ended = [job for job in (work, watch, linked) if job.done() and not job.cancelled()]
+            ended = [job for job in (work, *tasks) if job.done() and not job.cancelled()]
             fault = next(filter(None, [job.exception() for job in ended]), None)
             if not fault and not work.done():
                 fault = Stuck("the worker did not stop: it resumes from its last clearing")
             link.close(_public_reason(fault))
             await asyncio.wait([linked], timeout=_STOP_SECONDS if self._post.online else 0)
-            linked.cancel()
-            watch.cancel()
-            await asyncio.gather(linked, watch, return_exceptions=True)
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
         if fault:
             raise fault
 
@@ -143,9 +149,9 @@ class Daemon:
         alive = self._idle_seconds() < STALL_SECONDS
         return Response.json({"alive": alive}, 200 if alive else 503)
 
-    def _readiness(self, _: Mapping[str, str]) -> Response:
-        """Whether the market works. If not, a restart is no mend."""
-        vitals, clearing, streams = self.metrics.vitals, self.metrics.clearing, self._config.streams
+    def troubles(self) -> list[str]:
+        """Why the market is not ready. Any thread may ask."""
+        vitals, streams = self.metrics.vitals, self._config.streams
         lag_ns = (vitals.now_ns or 0) - (vitals.data_time_ns or 0)
         silent = not vitals.data_time_ns or lag_ns > 2 * streams.lateness_seconds * SECOND_NS
         faults = {
@@ -155,7 +161,11 @@ class Daemon:
             "the system's clock has stepped": vitals.clock_step_ns != 0,
             "the worker is stalled": self._idle_seconds() >= STALL_SECONDS,
         }
-        reasons = [reason for reason, found in faults.items() if found]
+        return [reason for reason, found in faults.items() if found]
+
+    def _readiness(self, _: Mapping[str, str]) -> Response:
+        """Whether the market works. If not, a restart is no mend."""
+        reasons, clearing = self.troubles(), self.metrics.clearing
         body = {
             "ready": not reasons,
             "reasons": reasons,

@@ -24,7 +24,7 @@ from dlmp.streamer.live.topics import Topics
 
 log = logging.getLogger(__name__)
 
-_RETRY_SECONDS = (0.1, 5.0)
+RETRY_SECONDS = (0.1, 5.0)
 
 
 class _Receipts:
@@ -64,14 +64,14 @@ class Link:
         self.wake()
 
     async def run(self) -> None:
-        delay, last_fault, version5 = _RETRY_SECONDS[0], "", self._offer5
+        delay, last_fault, version5 = RETRY_SECONDS[0], "", self._offer5
         while self._farewell is None:
             began = time.monotonic()
             try:
                 await self._connection(version5)
             except aiomqtt.MqttError as error:
-                if self._post.online and time.monotonic() > began + _RETRY_SECONDS[1]:
-                    delay, last_fault = _RETRY_SECONDS[0], ""
+                if self._post.online and time.monotonic() > began + RETRY_SECONDS[1]:
+                    delay, last_fault = RETRY_SECONDS[0], ""
                 fault = str(error.__cause__ or error)
                 old = isinstance(error, ProtocolRefused) and version5 and not self._speaks5
                 version5 = self._offer5 and not old
@@ -85,7 +85,7 @@ class Link:
             finally:
                 self._post.online = False
             await asyncio.sleep(delay)
-            delay = min(2 * delay, _RETRY_SECONDS[1])
+            delay = min(2 * delay, RETRY_SECONDS[1])
 
     async def _connection(self, version5: bool) -> None:
         post, topics = self._post, self._topics
@@ -100,9 +100,9 @@ class Link:
             self._connect(requests, "r", version5, will) as client,
         ):
             self._speaks5 |= kept
-            await _subscribe(meters, [topics.every("pmu")], int(kept))
+            await subscribe(meters, [topics.every("pmu")], int(kept))
             asked = [topics.every("bid"), topics.every("report")]
-            await _subscribe(client, [*asked, *map(topics.operator, ("wholesale", "forecast"))], 1)
+            await subscribe(client, [*asked, *map(topics.operator, ("wholesale", "forecast"))], 1)
             post.subscribed_ns, post.online = time.monotonic_ns(), True
             log.info("Subscribed to %s at %s", topics.root, self._broker)
 
@@ -111,8 +111,10 @@ class Link:
                 partial(self._reply, client, requests),
                 self._publisher(client),
             )
-            serving = _run(map(self._repeat, self._signals, jobs))
-            await _run([serving, until_lost(meters), until_lost(client)], asyncio.FIRST_COMPLETED)
+            serving = run_jobs(map(self._repeat, self._signals, jobs))
+            await run_jobs(
+                [serving, until_lost(meters), until_lost(client)], asyncio.FIRST_COMPLETED
+            )
             offline = {"state": "offline", "reason": self._farewell}
             status = post.latest.status.model_copy(update=offline)
             await self._publish(client, Publication({}, status))
@@ -177,7 +179,7 @@ class Link:
         await _send(client, [(self._topics.status, status)], retain=True)
 
 
-async def _subscribe(client: aiomqtt.Client, filters: list[str], qos: int) -> None:
+async def subscribe(client: aiomqtt.Client, filters: list[str], qos: int) -> None:
     codes = await client.subscribe([(topic, qos) for topic in filters])
     for topic, code in zip(filters, codes, strict=True):
         if getattr(code, "is_failure", False):
@@ -188,10 +190,10 @@ async def _send(
     client: aiomqtt.Client, messages: Iterable[tuple[str, bytes]], retain: bool
 ) -> None:
     publish = partial(client.publish, qos=1, retain=retain)
-    await _run(publish(topic, payload) for topic, payload in messages)
+    await run_jobs(publish(topic, payload) for topic, payload in messages)
 
 
-async def _run(jobs: Iterable[Awaitable[object]], until: str = asyncio.FIRST_EXCEPTION) -> None:
+async def run_jobs(jobs: Iterable[Awaitable[object]], until: str = asyncio.FIRST_EXCEPTION) -> None:
     """Wait for jobs, raise what any raised, and leave none running."""
     tasks = [asyncio.ensure_future(job) for job in jobs]
     if not tasks:

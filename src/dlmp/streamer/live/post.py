@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from dlmp.streamer.config import Config
+from dlmp.streamer.hierarchy.exchange import Exchange
 from dlmp.streamer.live.desk import request_topics
 from dlmp.streamer.live.inbox import MAX_MESSAGE_BYTES, Inbox, Limits
 from dlmp.streamer.live.messages import StatusMessage
@@ -39,6 +40,8 @@ class Post:
         allowance = config.bids.requests_per_minute * _REQUEST_UNIT_BYTES
         limits = Limits(MAX_REQUEST_BYTES, allowance, _REQUEST_UNIT_BYTES)
         self.requests = Inbox(_REQUEST_BUFFER_BYTES, limits, request_topics(config), notices=True)
+        self.exchange = Exchange(config, wall)
+        """With other operators. It has a lock of its own."""
         self.subscribed_ns: int | None = None
         """The steady time of the last subscription."""
         self.online = False

@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from dlmp.streamer.hierarchy.messages import Downward, Upward
 from dlmp.streamer.live import messages, requests
 from dlmp.streamer.live.measurements import Measurement
 from dlmp.streamer.text import write_whole
@@ -21,6 +22,8 @@ MODELS: dict[str, Any] = {
     "dispatch": messages.DispatchMessage,
     "reply": messages.ReplyMessage,
     "status": messages.StatusMessage,
+    "child-bid": Upward,
+    "child-award": Downward,
 }
 
 

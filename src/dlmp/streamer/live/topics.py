@@ -44,6 +44,12 @@ class Topics:
         """The operator's `wholesale`, `forecast` or `reply` topic."""
         return f"{self.root}/operator/{kind}"
 
+    def child_bid(self, child: str) -> str:
+        return f"{self.root}/child/bid/{escape(child)}"
+
+    def award(self, child: str) -> str:
+        return f"{self.root}/child/award/{escape(child)}"
+
     def every(self, kind: str) -> str:
         """The filter for all topics of a kind, such as `pmu`, `price` or `dispatch`."""
         return f"{self.root}/{kind}/#"

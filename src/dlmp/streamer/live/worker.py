@@ -54,7 +54,8 @@ class Worker:
         self._pipeline, self._clock, self._post = pipeline, clock, post
         self._store, self._recorder, self._metrics = store, recorder, metrics
         self.halt = threading.Event()
-        self.guard = pipeline.guard = Guard(store, config.mqtt.solve_seconds, self.halt)
+        self.guard = Guard(store, config.mqtt.solve_seconds, self.halt)
+        self._wire(pipeline)
         self.outbox = Outbox(config, clock, post, store)
         self._decoder = Decoder(config)
         self._desk = Desk(config, pipeline.book, pipeline.schedule, store)
@@ -85,6 +86,11 @@ class Worker:
                 self._step()
         except Halted:
             log.info("A solve was under way: its period is cleared after the next start")
+
+    def _wire(self, pipeline: Pipeline) -> None:
+        pipeline.guard = self.guard
+        if pipeline.member:
+            pipeline.member.post = self._post.exchange.clearing
 
     def _is_behind(self) -> bool:
         return max(self._post.frames.size_bytes, self._post.requests.size_bytes) >= _STEP_BYTES
@@ -184,7 +190,7 @@ class Worker:
     def _start_afresh(self, at: datetime, message: str) -> None:
         old = self._pipeline
         self._pipeline = Pipeline(self._config, old.schedule, old.book)
-        self._pipeline.guard = self.guard
+        self._wire(self._pipeline)
         self._floor_ns, self._cleared_ns = self._cleared_ns or 0, None
         self._events.append(Event(at, "window_reset", message))
         with self._store.transaction():
