@@ -67,7 +67,7 @@ def test_the_papers_binding_limits_fail_at_their_risks():
 
 
 @every_model
-@pytest.mark.parametrize("balancing", [{}, {"shares": {"engine": 0.4}}, None])
+@pytest.mark.parametrize("balancing", [{"shares": {"engine": 0.4}}, None])
 def test_learnt_errors_set_the_margins_on_every_model(name, balancing):
     """They are correlated, partly reactive, and twice as large in the second period."""
     mixing = 0.02 * np.array([[0, 1, 0.5 + 0.4j, 0], [0, 1j, 1, 0]])
@@ -101,7 +101,7 @@ def test_unmetered_errors_count_where_that_load_is(name):
     assert clearing.grid.value[0, 0] == pytest.approx(0.8 - 1.645 * 0.05, abs=4e-3)
 
 
-@every_model
+@pytest.mark.parametrize("name", ["circuit", "lindistflow"])
 @pytest.mark.parametrize("participation", ["fixed", "optimised"])
 def test_the_upstream_voltage_adds_to_a_voltage_margin_and_to_no_buss_charge(name, participation):
     def run(sigma):

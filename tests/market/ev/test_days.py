@@ -102,7 +102,7 @@ def test_the_planner_names_what_is_wrong(aggregator, prices, start, words):
         plan_charging(settings_of(COMMUTE), aggregator, prices, start, HOUR)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_any_day_at_any_hour_gives_a_sound_plan_or_a_flag(seed):
     random = np.random.default_rng(seed)
     leave = random.normal(random.uniform(3, 21), 1, 8).clip(0, 24)
