@@ -3,8 +3,9 @@
 import shutil
 import sys
 from pathlib import Path
+from typing import cast
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import FloatRect, sync_playwright
 
 PICTURE = Path(__file__).resolve().parents[1] / "docs" / "picture.png"
 
@@ -12,9 +13,11 @@ if __name__ == "__main__":
     report, *bus = sys.argv[1:]
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1000, "height": 900}, device_scale_factor=1.5)
+        page = browser.new_page(viewport={"width": 1280, "height": 900})
         page.goto(Path(report).resolve().as_uri())
         if bus:
             page.select_option("#bus", bus)
         page.wait_for_selector("body[aria-busy=false]")
-        page.locator("#picture").screenshot(path=PICTURE)
+        bottom = page.locator("#map").evaluate("map => map.getBoundingClientRect().bottom")
+        top = {"x": 0, "y": 0, "width": 1280, "height": bottom}
+        page.screenshot(path=PICTURE, full_page=True, clip=cast(FloatRect, top))

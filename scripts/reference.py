@@ -132,7 +132,7 @@ class _Tables:
             return " or ".join(dict.fromkeys(map(self._type, kinds)))
         if choices := schema.get("enum", [schema["const"]] if "const" in schema else []):
             return ", ".join(f"`{json.dumps(choice)}`" for choice in choices)
-        kind = schema.get("type", "any")
+        kind: str = schema.get("type", "any")
         if kind == "array":
             items = schema.get("items") or schema["prefixItems"][0]
             most = f"up to {schema['maxItems']:,} " if "maxItems" in schema else ""

@@ -12,7 +12,7 @@ from dlmp.simulators.loop import Loop
 from dlmp.simulators.study import study33
 from tests.support.daemons import get
 from tests.support.opf import optimum
-from tests.support.views import report_data
+from tests.support.views import dlmp, report_data
 
 
 def demo(folder, *args):
@@ -40,7 +40,7 @@ def test_a_demo_too_short_to_clear_is_refused(tmp_path):
     assert "--hours is 0.1" in done.stderr
 
 
-def test_the_demo_keeps_its_page_open_and_saves_a_report(tmp_path):
+def test_the_demo_keeps_its_page_open_and_saves_a_report(tmp_path, capsys):
     command = [sys.executable, "-m", "dlmp", "demo", "--hours", "0.25", "--stay", "--out", "d"]
     with subprocess.Popen(
         command,
@@ -64,5 +64,5 @@ def test_the_demo_keeps_its_page_open_and_saves_a_report(tmp_path):
     for view in (served, report_data(tmp_path / "d" / "report.html")):
         assert [run["name"] for run in view["runs"]] == ["phasor", "true AC"]
         assert view["runs"][0]["comparison"]["mean_percent"] == pytest.approx(printed, abs=0.001)
-    again = demo(tmp_path, "--out", "d")
-    assert again.returncode == 2 and "d is not empty" in again.stderr
+    assert dlmp("demo", "--out", tmp_path / "d") == 2
+    assert "d is not empty" in capsys.readouterr().err

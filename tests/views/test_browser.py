@@ -117,6 +117,7 @@ def test_bare_prices_fit_a_phone(opened, tmp_path):
             "Prices",
             "Why this price",
         ]
+        assert trace(page, "snapshot", "p")["y"] == [-3]
         assert page.evaluate("document.documentElement.scrollWidth") <= 380
         assert page.faults == []
 

@@ -91,7 +91,7 @@ def _grids(
     if table.empty:
         return {}
     rows = starts.get_indexer(pd.Index(table["period_start"]))
-    places = pd.Index(names).get_indexer(pd.Index(table[key]))
+    places = pd.Index(list(names), dtype=object).get_indexer(pd.Index(table[key]))
     grids = {}
     for column in table.columns.drop([key, "cleared_at", "period_start"]):
         if column in ("quality", "reason") or pd.api.types.is_string_dtype(table[column].dropna()):

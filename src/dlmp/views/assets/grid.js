@@ -2,6 +2,9 @@
 
 const DIVERGING = [[0, "#b35806"], [0.25, "#f1a340"], [0.5, "#ffffff"], [0.75, "#6aa5d8"], [1, "#0d4a94"]];
 
+// It always binds where nothing lies upstream, and gives the energy price.
+const isBalance = (limit) => limit.kind.startsWith("supply_");
+
 // Each limit in a period, where the model gave it a value.
 function limitStates(run, t) {
   return run.limits
@@ -12,7 +15,7 @@ function limitStates(run, t) {
       const state = over > 1e-4 ? "broken" : Math.abs(shadow) >= LEAST_SHADOW ? "binds" : "";
       return { limit, value, shadow, state, loading: loading(limit, value) };
     })
-    .filter(({ value }) => known(value));
+    .filter(({ limit, value, state }) => known(value) && (state === "broken" || !isBalance(limit)));
 }
 
 // A flow in percent of its limit in the same direction.
@@ -24,6 +27,13 @@ function loading(limit, value) {
 function drawPower(shown, choose) {
   const { run } = shown;
   const names = run.participants.map(({ id }) => id);
+  if (run.times.length === 1) {
+    const y = names.map((_, k) => cell(run.dispatch, "p_mw", 0, k));
+    const hovertext = names.map((name, k) => `${plain(name)}: <b>${fixed(y[k], 4)}</b> MW`);
+    const layout = baseLayout(300, "MW");
+    Object.assign(layout.xaxis, nameAxis("power", names, ""));
+    return draw("power", [{ type: "bar", y, hovertext, hoverinfo: "text" }], layout);
+  }
   const { trace, layout } = heatmap(shown, names, run.dispatch.p_mw, "MW", "");
   Object.assign(trace, { colorscale: DIVERGING, zmid: 0 });
   return draw("power", [trace, ...qualityStrip([run], layout)], layout, (point) =>
@@ -69,7 +79,7 @@ function drawProfile({ run, t }, choose) {
   const states = limitStates(run, t).filter(({ limit }) => limit.kind === "voltage");
   const names = states.map(({ limit }) => limit.element);
   const layout = baseLayout(310, "p.u.");
-  Object.assign(layout.xaxis, busAxis("profile", names));
+  Object.assign(layout.xaxis, nameAxis("profile", names));
   layout.showlegend = true;
   if (!states.length) {
     const place = { xref: "paper", yref: "paper", x: 0.5, y: 0.5, showarrow: false };
@@ -145,8 +155,8 @@ function drawLoading(shown) {
     .filter(({ limit, shares }) => limit.kind !== "voltage" && shares.some(known))
     .map((flow) => ({ ...flow, peak: most(flow.shares.filter(known)) }))
     .sort((a, b) => b.peak - a.peak);
-  byId("loading-figure").hidden = !flows.length;
-  if (!flows.length) return null;
+  byId("loading-figure").hidden = !flows.length || run.times.length === 1;
+  if (byId("loading-figure").hidden) return null;
   const drawn = flows.slice(0, 5);
   byId("loading-title").textContent =
     flows.length > drawn.length ? `The ${drawn.length} most loaded flows over time` : "Flows over time";

@@ -79,7 +79,11 @@ function render() {
   const run = view.runs[choice.run] ?? view.runs[0];
   const cleared = run.times.length > 0;
   const voltages = run.limits.filter(({ kind }) => kind === "voltage").length;
+  const history = run.times.length > 1;
   const parts = {
+    history,
+    "snapshot-figure": !history,
+    "errors-figure": history,
     waiting: !cleared,
     controls: cleared,
     verdict: cleared,
@@ -89,8 +93,8 @@ function render() {
     dispatch: cleared && run.participants.length > 0,
     limits: Boolean(run.grid.value),
     "profile-figure": voltages > 0,
-    "voltage-figure": voltages > 0 && run.times.length > 1,
-    "flows-figure": run.limits.length > voltages,
+    "voltage-figure": voltages > 0 && history,
+    "flows-figure": run.limits.some((limit) => limit.kind !== "voltage" && !isBalance(limit)),
     devices: run.devices.length > 0,
     events: run.devices.length + run.events.length > 0,
   };
@@ -124,10 +128,10 @@ function render() {
   }
   if (parts.comparison) showScores(shown);
   const drawn = [
-    drawLine(shown, choose),
-    drawMap(shown, choose),
+    history ? drawLine(shown, choose) : drawSnapshot(shown, choose),
+    history && drawMap(shown, choose),
     drawSpread(shown, choose),
-    parts.comparison && drawErrors(shown, choose),
+    history && parts.comparison && drawErrors(shown, choose),
     parts.dispatch && drawPower(shown, choose),
     parts.dispatch && drawEnergy(shown, "stored", (kind) => kind !== "flexible_load"),
     parts.dispatch && drawEnergy(shown, "owed", (kind) => kind === "flexible_load"),

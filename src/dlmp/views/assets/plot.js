@@ -96,7 +96,7 @@ function qualityStrip(runs, layout) {
   if (innerWidth > 640) layout.margin.r = 96;
   return runs.map((run, k) => {
     const found = spells(run, (period) => period.quality);
-    const pixels = (byId("line").clientWidth - 170) / run.times.length;
+    const pixels = (byId("history").clientWidth - 170) / run.times.length;
     const colour = ({ period }) => QUALITY[period.quality][isFlagged(period) ? "ink" : "tint"];
     return {
       type: "bar",
@@ -179,21 +179,21 @@ function nameTicks(names, room, length = 18) {
   return { type: "linear", tickvals, ticktext, showgrid: false, zeroline: false };
 }
 
-function busAxis(id, names) {
+function nameAxis(id, names, text = "bus") {
   const letters = Math.min(most(names.map((name) => name.length)), 12);
   const room = (byId(id).clientWidth - 90) / (letters > 4 ? 20 : 7 * letters + 10);
   return {
     ...nameTicks(names, room, 12),
     tickangle: letters > 4 ? -60 : 0,
     range: [-0.6, names.length - 0.4],
-    title: { text: "bus", standoff: 6 },
+    title: { text, standoff: 6 },
   };
 }
 
 // Names down the side and time along. A gap in time is a blank column.
 function heatmap(shown, names, grid, unit, side) {
   const { run } = shown;
-  const height = Math.min(Math.max(15 * names.length + 110, 180), 640);
+  const height = Math.min(Math.max(14 * names.length + 100, 180), 640);
   const layout = timeLayout(shown, height, side, true);
   Object.assign(layout.yaxis, nameTicks(names, (height - 100) / 14));
   layout.yaxis.range = [names.length - 0.5, -0.5];

@@ -9,7 +9,7 @@ function drawLine(shown, choose) {
   const { view, run, bus, column } = shown;
   const [title, unit] = columnWords(column);
   const runs = view.runs.filter((each) => each.times.length);
-  const layout = timeLayout(shown, 380 + 20 * runs.length, unit);
+  const layout = timeLayout(shown, 330 + 20 * runs.length, unit);
   layout.uirevision = `${bus} ${column}`;
   layout.hovermode = "x";
   const others = (pick) => (t) => {
@@ -57,8 +57,8 @@ function drawMap(shown, choose) {
   const row = { type: "rect", xref: "paper", x0: 0, x1: 1, y0: place - 0.5, y1: place + 0.5 };
   layout.shapes.push({ ...row, line: { color: INK, width: 1 } });
   byId("map-title").textContent =
-    `${title} at every bus. Click a cell to choose it. A grey cell has no price.` +
-    (clipped ? ` Values reach from ${fixed(values[0])} to ${fixed(values.at(-1))}, beyond the colours.` : "");
+    `${title} at every bus${shown.view.runs.length > 1 ? `, by ${run.name}` : ""}` +
+    (clipped ? `. Values reach from ${fixed(values[0])} to ${fixed(values.at(-1))}, beyond the colours.` : "");
   return draw("map", [trace, ...qualityStrip([run], layout)], layout, (point) =>
     choose({
       time: clickedTime(point),
@@ -67,11 +67,38 @@ function drawMap(shown, choose) {
   );
 }
 
+// A single period has no history to draw.
+function drawSnapshot({ view, run, column }, choose) {
+  const [title, unit] = columnWords(column);
+  const layout = baseLayout(380, unit);
+  Object.assign(layout.xaxis, nameAxis("snapshot", run.buses));
+  layout.uirevision = column;
+  const traces = view.runs.map((each, k) => {
+    const t = each.times.indexOf(run.times[0]);
+    const read = (name) => run.buses.map((bus) => cell(each.prices, name, t, each.buses.indexOf(bus)));
+    const [y, color] = [read(column), runColour(view, k)];
+    const array = read(`${column}_se`).map((error) => (known(error) ? BAND * error : null));
+    return {
+      type: "scatter",
+      mode: "markers",
+      name: plain(short(each.name, 30)),
+      y,
+      error_y: { array, visible: array.some(known), color, thickness: 1, width: 2 },
+      marker: { color, symbol: color === INK ? "x-thin-open" : "circle" },
+      hovertext: run.buses.map((bus, place) => `bus ${plain(bus)}: <b>${fixed(y[place], 4)}</b>`),
+      hoverinfo: "text",
+    };
+  });
+  const banded = traces.some((trace) => trace.error_y.visible);
+  byId("snapshot-title").textContent = `${title} at every bus${banded ? ", with its 90 % band" : ""}`;
+  return draw("snapshot", traces, layout, (point) => choose({ bus: run.buses[point.x] }));
+}
+
 function drawSpread({ run, t, place }, choose) {
   byId("spread-figure").hidden = !run.prices.loss;
   if (!run.prices.loss) return null;
   const layout = baseLayout(290, "per MWh");
-  Object.assign(layout.xaxis, busAxis("spread", run.buses));
+  Object.assign(layout.xaxis, nameAxis("spread", run.buses));
   Object.assign(layout, { barmode: "relative", showlegend: true });
   const column = { type: "rect", yref: "paper", y0: 0, y1: 1, x0: place - 0.5, x1: place + 0.5 };
   layout.shapes.push({ ...column, line: { color: INK, width: 1 } });
@@ -91,6 +118,8 @@ function drawErrors(shown, choose) {
   const { view } = shown;
   const runs = view.runs.filter((run) => run.comparison);
   const layout = timeLayout(shown, 280, "per MWh");
+  const ends = runs.map((run) => run.times[run.comparison.by_period.findLastIndex(known)] + run.length);
+  layout.xaxis.range[1] = stamp(most(ends));
   const sizes = runs.flatMap((run) => run.comparison.by_period).filter(known);
   // Runs may differ by orders of magnitude, but a logarithm cannot show an exact match.
   if (least(sizes) > 0 && most(sizes) > 30 * least(sizes)) {

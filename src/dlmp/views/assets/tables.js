@@ -1,6 +1,5 @@
 // What is said in words and tables.
 
-const MOST_ROWS = 500;
 const MEANINGS = {
   energy: ["Energy", "The price at the substation"],
   loss: ["Losses", "What more load here adds to them"],
@@ -8,8 +7,17 @@ const MEANINGS = {
   voltage: ["Voltage", "The limits of voltages"],
 };
 
+// A network file has no time, so its clearing starts at zero.
+const dated = (run, t, zone = "") => (run.times[0] ? clock(run.times[t]) + zone : `period ${t + 1}`);
+
 const stateBadge = (state) =>
-  state && tinted(element("span", { className: "badge" }, state), state === "broken" ? "fallback" : "unstated");
+  state && badge(state === "broken" ? "fallback" : "unstated", state);
+
+const tally = (periods) =>
+  Object.keys(QUALITY).flatMap((quality) => {
+    const count = periods.filter((period) => period.quality === quality).length;
+    return count ? [" ", badge(quality, `${count} ${quality}`)] : [];
+  });
 
 function showVerdict({ run, t, place, bus }) {
   const period = run.periods[t];
@@ -20,7 +28,7 @@ function showVerdict({ run, t, place, bus }) {
   verdict.replaceChildren(
     badge(period.quality),
     " ",
-    strong(`${clock(run.times[t])} UTC, ${period.binding ? "binding" : "advisory"}.`),
+    strong(`${dated(run, t, " UTC")}, ${period.binding ? "binding" : "advisory"}.`),
     known(price) ? ` Bus ${bus}: ${fixed(price)} per MWh.` : strong(` Bus ${bus} has no price.`),
     period.reason && strong(` Reason: ${period.reason}.`),
     t !== run.last && isFlagged(latest) ? ` The latest binding period is ${latest.quality}.` : "",
@@ -28,11 +36,6 @@ function showVerdict({ run, t, place, bus }) {
 }
 
 function showFlags({ run }, choose) {
-  const tally = (periods) =>
-    Object.keys(QUALITY).flatMap((quality) => {
-      const count = periods.filter((period) => period.quality === quality).length;
-      return count ? [` ${count} `, badge(quality)] : [];
-    });
   const ahead = run.periods.filter((period) => !period.binding);
   byId("tally").replaceChildren(
     "Binding periods:",
@@ -44,7 +47,7 @@ function showFlags({ run }, choose) {
     .filter(({ period }) => isFlagged(period))
     .reverse()
     .map(({ first, last, period }) => [
-      element("button", { onclick: () => choose({ time: run.times[first] }) }, when(run.times[first])),
+      element("button", { onclick: () => choose({ time: run.times[first] }) }, element("time", {}, dated(run, first))),
       `${last - first + 1}${period.binding ? "" : " advisory"}`,
       badge(period.quality),
       period.reason,
@@ -53,7 +56,7 @@ function showFlags({ run }, choose) {
 }
 
 function showWhy({ run, t, place, bus }) {
-  byId("why-title").textContent = `Why this price: bus ${bus} at ${clock(run.times[t])}`;
+  byId("why-title").textContent = `Why this price: bus ${bus}, ${dated(run, t)}`;
   const value = (column) => cell(run.prices, column, t, place);
   const band = (column) => {
     const error = value(`${column}_se`);
@@ -78,7 +81,6 @@ function showWhy({ run, t, place, bus }) {
   const binding = states
     .filter(({ state }) => state)
     .sort((a, b) => Math.abs(b.shadow) - Math.abs(a.shadow))
-    .slice(0, MOST_ROWS)
     .map(({ limit, value, shadow, state }) => {
       const unit = limitWords(limit)[1];
       const upper = Math.abs(shadow) >= LEAST_SHADOW ? shadow > 0 : value > (limit.upper ?? Infinity);
@@ -101,8 +103,9 @@ function showScores({ view }) {
   const percent = (value, digits) => (known(value) ? `${fixed(value, digits)} %` : "–");
   const rows = view.runs
     .filter((run) => run.comparison)
-    .map(({ name, comparison: found }) => [
+    .map(({ name, periods, comparison: found }) => [
       name,
+      element("span", {}, ...tally(periods.filter((period) => period.binding))),
       `${fixed(found.prices, 0)} of ${fixed(found.prices + found.unpriced, 0)}`,
       percent(found.mean_percent, 3),
       fixed(found.mean, 4),
@@ -111,7 +114,7 @@ function showScores({ view }) {
       percent(found.in_band_percent, 0),
     ]);
   const headings = ["#Prices", "#Mean", "#Mean, per MWh", "#Worst", "#Worst marked good", "#Within the 90 % band"];
-  fillTable("scores", ["Run", ...headings], rows);
+  fillTable("scores", ["Run", "Binding periods", ...headings], rows);
 }
 
 function showSetpoints({ run, t }) {
@@ -129,7 +132,6 @@ function showFlows({ run, t }) {
   const rows = limitStates(run, t)
     .filter(({ limit }) => limit.kind !== "voltage")
     .sort((a, b) => Boolean(b.state) - Boolean(a.state) || b.loading - a.loading)
-    .slice(0, MOST_ROWS)
     .map(({ limit, value, loading, state }) => [
       limitName(limit),
       `${fixed(value, 3)} ${limitWords(limit)[1]}`,
@@ -162,7 +164,6 @@ function showDevices(run, live) {
   const rows = run.devices
     .flatMap((device) => device.spells.map((spell) => ({ ...device, ...spell })))
     .sort((a, b) => Date.parse(b.last) - Date.parse(a.last))
-    .slice(0, MOST_ROWS)
     .map(({ id, place, first, last, reason }) => [id, place, when(first), when(last), reason]);
   fillTable("spells", ["Device", "Place", "Unsound from clearing", "To clearing", "Fault"], rows);
 }

@@ -30,6 +30,8 @@ const LIMITS = {
   supply_p: ["Active shortfall at bus", "MW"],
   supply_q: ["Reactive shortfall at bus", "MVAr"],
 };
+const ROWS_IN_SIGHT = 9;
+const MOST_ROWS = 1000;
 const BAND = 1.645;
 // A smaller shadow price is the solver's rounding of none.
 const LEAST_SHADOW = 1e-4;
@@ -88,7 +90,8 @@ function tinted(node, quality) {
   return node;
 }
 
-const badge = (quality) => tinted(element("span", { className: "badge" }, quality), quality);
+const badge = (quality, text = quality) =>
+  tinted(element("span", { className: "badge" }, text), quality);
 const when = (time) => element("time", {}, clock(time));
 const strong = (text) => element("strong", {}, text);
 const note = (text) => element("p", { className: "note" }, text);
@@ -106,8 +109,10 @@ function fillTable(id, headings, rows, otherwise = "") {
       ),
     );
   const head = element("thead", {}, row("th", headings.map((text) => text.replace(/^#/, ""))));
-  const body = element("tbody", {}, ...rows.map((cells) => row("td", cells)));
+  const body = element("tbody", {}, ...rows.slice(0, MOST_ROWS).map((cells) => row("td", cells)));
   const scrolled = place.firstElementChild?.scrollTop ?? 0;
   place.replaceChildren(element("div", { className: "scroll" }, element("table", {}, head, body)));
   place.firstElementChild.scrollTop = scrolled;
+  if (rows.length > MOST_ROWS) place.append(note(`The first ${MOST_ROWS} of ${rows.length} rows.`));
+  else if (rows.length > ROWS_IN_SIGHT) place.append(note(`${rows.length} rows: scroll for the rest.`));
 }
