@@ -79,9 +79,11 @@ class _Tables:
     def of(self, model: Any, path: str) -> Iterator[str]:
         schema = TypeAdapter(model).json_schema()
         self._defs = schema.get("$defs", {})
-        inner = self._inner(schema)
-        assert inner is not None
-        return self._tables(inner[0], path, many=False)
+        for choice in schema.get("oneOf", [schema]):
+            inner = self._inner(choice)
+            assert inner is not None
+            tag = inner[0]["properties"].get(schema.get("discriminator", {}).get("propertyName"))
+            yield from self._tables(inner[0], f"{path}({tag['const']})" if tag else path, False)
 
     def _tables(self, schema: Schema, path: str, many: bool) -> Iterator[str]:
         if (path, schema["title"]) in self._written:
@@ -101,8 +103,8 @@ class _Tables:
                 own = f"{path}.{key}".lstrip(".") + "[*]" * (inner[1] and not self._toml)
                 within.append((inner[0], own, inner[1]))
                 meaning = meaning or "See its table."
-            elif not meaning:
-                raise SystemExit(f"{schema['title']}.{key} has no docstring: give it one")
+            elif "const" in field:
+                meaning = meaning or "Says which kind of message this is."
             default = "required" if key in schema.get("required", []) else _default(field, inner)
             cells = (f"`{key}`", self._type(field), default, meaning.replace("|", "\\|"))
             rows.append(f"| {' | '.join(cells)} |")
@@ -134,7 +136,9 @@ class _Tables:
             return ", ".join(f"`{json.dumps(choice)}`" for choice in choices)
         kind: str = schema.get("type", "any")
         if kind == "array":
-            items = schema.get("items") or schema["prefixItems"][0]
+            if parts := schema.get("prefixItems"):
+                return f"[{'; '.join(map(self._type, parts))}]"
+            items = schema["items"]
             most = f"up to {schema['maxItems']:,} " if "maxItems" in schema else ""
             return f"list of {most}{_plural(self._type(items))}"
         if kind == "object":

@@ -1,6 +1,3 @@
-import pytest
-from pydantic import BaseModel
-
 from dlmp.streamer.config import Config
 from scripts import reference
 
@@ -18,10 +15,5 @@ def test_every_table_of_the_configuration_and_its_keys_are_there():
         assert f"### `[{table}]`" in text or f"### `[[{table}]]`" in text
 
 
-def test_a_key_with_no_docstring_is_refused(monkeypatch):
-    class Bare(BaseModel):
-        size: int
-
-    monkeypatch.setitem(reference.MODELS, "bare", Bare)
-    with pytest.raises(SystemExit, match=r"Bare\.size has no docstring"):
-        reference.reference()
+def test_every_key_and_field_has_a_docstring():
+    assert [row for row in reference.reference().splitlines() if row.endswith("|  |")] == []

@@ -17,7 +17,7 @@ from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.notes import VERSION, RunNotes
 from dlmp.streamer.tables import Rows, read_stream
 from dlmp.streamer.tables.rows import Sheet
-from dlmp.streamer.text import open_bytes, read_blocks
+from dlmp.streamer.text import folded, open_bytes, read_blocks
 from dlmp.views.run import UNSTATED, Run, Span, binds, no_rows, shown
 
 _TIMES = ("cleared_at", "period_start")
@@ -125,8 +125,9 @@ def _blocks(path: Path, required: tuple[str, ...]) -> Iterator[pd.DataFrame]:
 def _column(rows: Rows, place: int, name: str) -> object:
     if name in _TEXTS:
         texts, codes = rows.names(place, blanks=name == "reason")
-        column = np.array(texts, object)[codes]
-        if choices := _CHOICES.get(name):
+        choices = _CHOICES.get(name)
+        column = np.array([folded(text) if choices else text for text in texts], object)[codes]
+        if choices:
             why = f"is none of {', '.join(choices)}: mend it"
             rows.refuse(~np.isin(column, choices), place, why)
         return column
