@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 from pydantic import TypeAdapter
 
+from dlmp.fleet.plan import FleetFile
 from dlmp.streamer.config import Config
 from dlmp.streamer.config.study import StudyConfig
 from dlmp.streamer.live.schemas import MODELS
@@ -53,6 +54,7 @@ def reference() -> str:
             "For `dlmp clear`. A table that is not listed here is as in the configuration.",
             *files.of(StudyConfig, ""),
         ],
+        "A fleet": ["For `dlmp fleet`.", *files.of(FleetFile, "")],
         "Messages": [
             "The JSON payloads of the [topics](messages.md).",
             *(text for name, model in MODELS.items() for text in messages.of(model, name)),

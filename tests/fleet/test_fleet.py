@@ -1,9 +1,7 @@
-import os
 import signal
 import subprocess
 import sys
 import threading
-from datetime import timedelta
 
 import pandas as pd
 import pytest
@@ -14,7 +12,13 @@ from dlmp.market.errors import InputError
 from dlmp.streamer.live.broker import free_port
 from dlmp.streamer.recording import write_recording
 from tests.support.brokers import wait_for
-from tests.support.daemons import Market
+from tests.support.daemons import MINUTE_NS, Market
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
 
 
 def run(*arguments):
@@ -24,15 +28,16 @@ def run(*arguments):
 
 
 def feeders(folder, count, head=""):
-    """Each has the same ten minutes' recording, and a wholesale price of its own."""
-    tables = {"market": {"period_minutes": 10, "horizon_periods": 1, "sample_seconds": 10}}
+    """Each has the same four minutes' recording, and a wholesale price of its own."""
+    tables = {"market": {"period_minutes": 4, "horizon_periods": 1}}
     market = Market(folder, days=0.02, **tables)
-    end_ns = market.world.time_ns + int(timedelta(minutes=10).total_seconds() * 1e9)
+    end_ns = market.world.time_ns + 4 * MINUTE_NS
     write_recording(folder / "monday.csv", market.world.run(end_ns))
     for number in range(count):
         market.path = folder / f"f{number}.toml"
         market.rewrite(substation={"price": 20.0 + number, "price_file": None})
-        head += f'[[replay]]\nname = "f{number}"\nconfig = "f{number}.toml"\nrecordings = ["*day.csv"]\n'
+        head += f'[[replay]]\nname = "f{number}"\nconfig = "f{number}.toml"\n'
+        head += 'recordings = ["*day.csv"]\n'
     (folder / "fleet.toml").write_text(head)
     return folder / "fleet.toml"
 
@@ -47,7 +52,6 @@ def test_fifty_feeders_give_the_serial_results_though_a_worker_is_killed(tmp_pat
     fleet, out, port = feeders(tmp_path, 50), tmp_path / "cluster", free_port()
     assert run(fleet, "--out", tmp_path / "serial", "--serial") == 0
     address = f"tcp://127.0.0.1:{port}"
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": port}
     command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1"]
     command += [
         "--nthreads",
@@ -58,12 +62,12 @@ def test_fifty_feeders_give_the_serial_results_though_a_worker_is_killed(tmp_pat
         "127.0.0.1:0",
     ]
     command += ["--local-directory", tmp_path]
-    with distributed.LocalCluster(0, scheduler_kwargs={"dashboard": False}, **options) as cluster:
+    with distributed.LocalCluster(0, scheduler_port=port, **LOOPBACK) as cluster:
         workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
         known, held = cluster.scheduler.workers, []
 
         def kill():
-            wait_for(lambda: len(list(out.glob("jobs/*/*/*"))) >= 5, 300)
+            wait_for((out / "prices").exists, 300)
             # Stopped first, so that it surely dies with a job in hand.
             workers[0].send_signal(signal.SIGSTOP)
             victim = next(state for state in known.values() if state.pid == workers[0].pid)
@@ -141,7 +145,23 @@ def test_the_local_cluster_simulates_and_names_stay_text(tmp_path):
     prices = tables(out)[1]
     assert set(prices["feeder"]) == {"../a=b-3"} and len(prices) == 20
     assert set(prices["cleared_at"]) == {pd.Timestamp("2026-06-02T00:15Z")}
-    assert sorted(os.listdir(tmp_path)) == ["fleet.toml", "out"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fleet.toml", "out"]
+
+
+def test_a_lost_scheduler_ends_the_run_and_fails_no_job(tmp_path, capsys):
+    distributed = pytest.importorskip("distributed")
+    (fleet := tmp_path / "fleet.toml").write_text('[[simulate]]\nname = "a"\ncount = 2')
+    with distributed.LocalCluster(0, **LOOPBACK) as cluster:
+
+        def close():
+            wait_for(lambda: len(cluster.scheduler.tasks) == 2)
+            cluster.close()
+
+        (closer := threading.Thread(target=close)).start()
+        assert run(fleet, "--out", tmp_path / "out", "--scheduler", cluster.scheduler_address) == 1
+        closer.join()
+    said = capsys.readouterr()
+    assert "again to resume" in said.err and "Done: 0. Failed: 0." in said.out
 
 
 def test_jobs_cross_feeders_days_models_and_policies(tmp_path):

@@ -99,7 +99,7 @@ def _clear_hierarchy(top: "Study", out: Path, rounds: int | None, compare: bool)
         typer.echo(f"{name}: {_outcome(clearing)}.")
         _show_flags(clearing)
     typer.echo(
-        f"Wrote {outputs[0]}, {outputs[1]}, {ties} and a folder in {out / 'children'} for each child."
+        f"Wrote {outputs[0]}, {outputs[1]} and {ties}, and each child's in {out / 'children'}."
     )
     if compare:
         apart = Central(hierarchy.operators).difference(cleared.outcomes)

@@ -1,5 +1,6 @@
 import time
 from contextlib import ExitStack
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -87,7 +88,7 @@ def test_three_daemons_agree_and_the_rest_go_on_when_one_is_killed(tmp_path):
 
         clear(1, LEVELS)
         assert [price(name, "1")["reason"] for name in LEVELS] == [""] * 3
-        for parent, child in zip(LEVELS, LEVELS[1:], strict=False):
+        for parent, child in pairwise(LEVELS):
             assert price(child, "1")["price_p"] == pytest.approx(
                 price(parent, "2")["price_p"], abs=0.005
             )

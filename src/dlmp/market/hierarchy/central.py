@@ -58,22 +58,22 @@ class Central:
             float(abs(apart.imag).max()),
         )
 
-    def _bus(self, name: str, bus: str) -> str:
-        """A tie's bus is the parent's."""
+    def bus(self, name: str, bus: str) -> str:
+        """The name of an operator's bus in the one network. A tie's is the parent's."""
         own = self._operators[name]
         if own.parent is None or bus not in own.parent_buses:
             return f"{name}/{bus}"
         theirs = self._operators[own.parent].children[name]
-        return self._bus(own.parent, theirs[own.parent_buses.index(bus)])
+        return self.bus(own.parent, theirs[own.parent_buses.index(bus)])
 
     def _places(self, name: str, buses: tuple[str, ...]) -> list[int]:
         index = {bus: place for place, bus in enumerate(buses)}
-        return [index[self._bus(name, bus)] for bus in self._operators[name].case.buses]
+        return [index[self.bus(name, bus)] for bus in self._operators[name].case.buses]
 
     def _add(self, operator: Operator) -> None:
         assert isinstance(operator.model, NetworkModel)
         name, network = operator.name, operator.model.network
-        named: Callable[[str], str] = partial(self._bus, name)
+        named: Callable[[str], str] = partial(self.bus, name)
         for bus in network.buses:
             if shared := self._buses.get(named(bus.id)):
                 self._buses[shared.id] = replace(shared, shunt=shared.shunt + bus.shunt)
@@ -100,7 +100,7 @@ class Central:
             np.add.at(load.T, self._places(name, buses), operator.case.load.T)
         participants = tuple(
             tuple(
-                replace(unit, id=f"{name}/{unit.id}", bus=self._bus(name, unit.bus))
+                replace(unit, id=f"{name}/{unit.id}", bus=self.bus(name, unit.bus))
                 for name, operator in self._operators.items()
                 for unit in operator.case.participants[period]
             )

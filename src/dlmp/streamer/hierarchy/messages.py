@@ -80,7 +80,9 @@ class GapPart(_Part):
     """The most by which the two sides of a tie differ."""
 
     mw: float = Field(ge=0)
+    """In power, or in a voltage or an angle of which 0.1 counts as the child's size."""
     price: float = Field(ge=0)
+    """In price, per MWh."""
 
 
 class _Envelope(_Part):
@@ -95,7 +97,7 @@ class _Envelope(_Part):
 class _Round(_Envelope):
     round: int = Field(ge=0)
     """Opening bids are round 0. An award, and the bid that answers it, count from 1."""
-    quality: tuple[Quality, ...]
+    quality: tuple[Quality, ...] = Field(max_length=MAX_QUANTITIES // 4)
     """Of the sender's prices, in each period."""
 
 
@@ -103,7 +105,9 @@ class BidMessage(_Round):
     """A child's generalised bid function."""
 
     kind: Literal["bid"] = "bid"
+    """Which message it is."""
     quote: QuotePart
+    """The child's cost."""
     gap: GapPart
     """What this round's award left, at the child's ties and at all below them."""
 
@@ -112,7 +116,9 @@ class AwardMessage(_Round):
     """A parent's schedule and prices."""
 
     kind: Literal["award"] = "award"
+    """Which message it is."""
     quote: QuotePart
+    """The parent's cost."""
     caution: float = Field(ge=0, le=1)
     """How far the answer's slopes are to be evened out."""
 
@@ -121,6 +127,7 @@ class CloseMessage(_Round):
     """This round's award stands. With round 0, the parent has cleared without the child."""
 
     kind: Literal["close"] = "close"
+    """Which message it is."""
     gap: GapPart
     """Over the whole hierarchy."""
 
@@ -129,6 +136,7 @@ class PendingMessage(_Envelope):
     """The sender is at work on this clearing."""
 
     kind: Literal["pending"] = "pending"
+    """Which message it is."""
 
 
 Upward: TypeAlias = Annotated[BidMessage | PendingMessage, Field(discriminator="kind")]
