@@ -34,10 +34,9 @@ def test_the_demo_prints_its_real_error_and_leaves_nothing_behind(tmp_path):
     assert float(printed[1]) == pytest.approx(np.mean(errors), abs=0.003)
 
 
-def test_a_demo_too_short_to_clear_is_refused(tmp_path):
-    done = demo(tmp_path, "--hours", "0.1")
-    assert done.returncode == 2
-    assert "--hours is 0.1" in done.stderr
+def test_a_demo_too_short_to_clear_is_refused(capsys):
+    assert dlmp("demo", "--hours", "0.1") == 2
+    assert "--hours is 0.1" in capsys.readouterr().err
 
 
 def test_the_demo_keeps_its_page_open_and_saves_a_report(tmp_path, capsys):

@@ -22,7 +22,7 @@ def replay(
     ],
     config: Annotated[Path, typer.Option(metavar="FILE", help="The market's TOML file.")],
     out: Annotated[
-        Path, typer.Option(metavar="DIR", help="The folder for prices.csv and dispatch.csv.")
+        Path, typer.Option(metavar="DIR", help="The folder for prices.csv and other results.")
     ],
     model: Model = None,
     policy: Policy = None,

@@ -14,12 +14,12 @@ _KEYS = ["cleared_at", "period_start", "bus"]
 
 
 def compare(run: Run, reference: Run) -> Comparison | None:
-    """Over the binding prices that both have, or the whole horizon of a single clearing."""
+    """Over the binding prices that both have, or the whole horizon of a `dlmp clear`."""
     if run.prices.empty or reference.prices.empty:
         return None
     own, right = run.prices, reference.prices
     starts = pd.Index(own["period_start"].unique()).sort_values()
-    if own["cleared_at"].nunique() > 1:
+    if run.notes.devices or own["cleared_at"].nunique() > 1:
         own, right = own[binds(own)], right[binds(right)]
     right = right[right["cleared_at"].between(own["cleared_at"].min(), own["cleared_at"].max())]
     both = own.reindex(columns=[*_KEYS, "price_p", "price_p_se", "quality"]).merge(

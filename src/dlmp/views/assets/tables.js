@@ -30,7 +30,7 @@ function showVerdict({ run, t, place, bus }) {
     " ",
     strong(`${dated(run, t, " UTC")}, ${period.binding ? "binding" : "advisory"}.`),
     known(price) ? ` Bus ${bus}: ${fixed(price)} per MWh.` : strong(` Bus ${bus} has no price.`),
-    period.reason && strong(` Reason: ${period.reason}.`),
+    ...(period.reason ? [strong(" Reason: "), `${period.reason}.`] : []),
     t !== run.last && isFlagged(latest) ? ` The latest binding period is ${latest.quality}.` : "",
   );
 }

@@ -30,7 +30,6 @@ const LIMITS = {
   supply_p: ["Active shortfall at bus", "MW"],
   supply_q: ["Reactive shortfall at bus", "MVAr"],
 };
-const ROWS_IN_SIGHT = 9;
 const MOST_ROWS = 1000;
 const BAND = 1.645;
 // A smaller shadow price is the solver's rounding of none.
@@ -112,7 +111,8 @@ function fillTable(id, headings, rows, otherwise = "") {
   const body = element("tbody", {}, ...rows.slice(0, MOST_ROWS).map((cells) => row("td", cells)));
   const scrolled = place.firstElementChild?.scrollTop ?? 0;
   place.replaceChildren(element("div", { className: "scroll" }, element("table", {}, head, body)));
-  place.firstElementChild.scrollTop = scrolled;
+  const box = place.firstElementChild;
+  box.scrollTop = scrolled;
   if (rows.length > MOST_ROWS) place.append(note(`The first ${MOST_ROWS} of ${rows.length} rows.`));
-  else if (rows.length > ROWS_IN_SIGHT) place.append(note(`${rows.length} rows: scroll for the rest.`));
+  else if (box.scrollHeight > box.clientHeight) place.append(note(`${rows.length} rows: scroll for the rest.`));
 }
