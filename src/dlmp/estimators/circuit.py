@@ -1,11 +1,11 @@
 """The feeder as seen from its meters: exactly linear in complex phasors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.model import ModelError, Quantities
 
 MAX_SWEEPS = 200
@@ -80,29 +80,43 @@ class CircuitPoint:
 
     def curvature(self, weights: Quantities, buses: Integers) -> Reals:
         """Power is bilinear in `V` and `I`. The loads' response is taken to first order."""
+        every = np.ones((len(self.voltage), 2 * len(buses)), bool)
+        return np.array(list(self.curvature_among(weights, buses, every)))
+
+    def curvature_among(
+        self, weights: Quantities, buses: Integers, chosen: Mask
+    ) -> Iterator[Reals]:
+        """Of each period's Hessian, only the rows and columns that are chosen for it."""
         circuit, count = self.circuit, len(self.circuit.buses)
         single = Quantities(
             weights.substation[:, None], weights.voltage[:, None], weights.flow[:, None]
         )
         worth = -self.gradient(single)[:, 0].conj()
-        twice = np.tile(buses, 2)
-        hessians = np.empty((len(worth), len(twice), len(twice)))
+        places, units = np.tile(buses, 2), np.repeat([1, -1j], len(buses))
         for t, voltage in enumerate(self.voltage):
-            step = np.repeat([1, -1j], len(buses)) / voltage[twice].conj()
-            rise = circuit.impedance[:, twice] * step
-            response = -(rise[:count] / voltage[:count, None]).conj() * self.current[t, :, None]
-            own_rise = rise[twice] + circuit.impedance[twice] @ response
-            line_step = circuit.transfer[:, twice] * step + circuit.transfer @ response
-            half = (
-                (worth[t, twice] * step.conj())[:, None] * own_rise
-                + (worth[t] * response.conj().T) @ rise[:count]
-                + (weights.flow[t] * line_step.T).conj() @ rise[count:]
-            ).real
+            at = places[chosen[t]]
+            step = units[chosen[t]] / voltage[at].conj()
+            rise = circuit.impedance[:, at] * step
+            response = rise[:count].conj() * (-self.current[t] / voltage[:count].conj())[:, None]
+            line_step = circuit.transfer[:, at] * step + circuit.transfer @ response
+            own = (worth[t, at] * step.conj())[:, None]
+            # Two products with the response, of which only the real parts count, as one.
+            other = (own * circuit.impedance[at]).T + (worth[t, :, None] * rise[:count]).conj()
+            half = (own * rise[at] + (weights.flow[t] * line_step.T).conj() @ rise[count:]).real
+            half = half + _stacked(other.conj()).T @ _stacked(response)
             limited = np.flatnonzero(weights.voltage[t])
             turn = (rise[limited] / voltage[limited, None]).imag
             bend = weights.voltage[t, limited] * abs(voltage[limited])
-            hessians[t] = half + half.T + (bend * turn.T) @ turn
-        return hessians
+            yield half + half.T + (bend * turn.T) @ turn
+
+    def own_curvature(self, price: Reals, buses: Integers) -> Reals:
+        """Roughly the Hessians' diagonals: the losses that each injection causes by itself."""
+        resistance = abs(self.circuit.impedance[buses, buses].real)
+        return np.tile(2 * abs(price) * resistance / abs(self.voltage[:, buses]) ** 2, 2)
+
+
+def _stacked(values: Complexes) -> Reals:
+    return np.concatenate([values.real, values.imag])
 
 
 def _times(stacked: Complexes, matrix: Complexes) -> Complexes:

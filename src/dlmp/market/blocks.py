@@ -1,6 +1,7 @@
 """The participants' parts of the problem. Every cost is per hour, summed over the periods."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -39,9 +40,10 @@ class Generators:
 
     def __init__(self, case: Case) -> None:
         self.fleet = case.fleet(Generator)
+        self._terms = cache(self.fleet.table)
 
     def add_to(self, problem: Problem) -> Offer:
-        terms = self.fleet.table
+        terms = self._terms
         shape = terms("p_max_mw").shape
         p = problem.variables("generator p", shape, terms("p_min_mw"), terms("p_max_mw"))
         q = problem.variables("generator q", shape, terms("q_min_mvar"), terms("q_max_mvar"))
@@ -86,6 +88,7 @@ class Batteries:
 
     def __init__(self, case: Case) -> None:
         self.fleet = case.fleet(Storage)
+        self._terms = cache(self.fleet.table)
         self.hours = case.hours
         units = self.fleet.units
         self.initial = np.array([case.energy_mwh.get(u.id, u.energy_initial_mwh) for u in units])
@@ -96,7 +99,7 @@ class Batteries:
         self.energy_min, self.energy_max = self._energy_range()
 
     def add_to(self, problem: Problem) -> Offer:
-        terms, shape = self.fleet.table, self.charge_max.shape
+        terms, shape = self._terms, self.charge_max.shape
         self.charge = problem.variables("charge", shape, 0, self.charge_max)
         self.discharge = problem.variables("discharge", shape, 0, self.discharge_max)
         q = problem.variables("storage q", shape, terms("q_min_mvar"), terms("q_max_mvar"))
@@ -134,12 +137,13 @@ class FlexibleLoads:
 
     def __init__(self, case: Case) -> None:
         self.fleet = case.fleet(FlexibleLoad)
+        self._terms = cache(self.fleet.table)
         self.case = case
         self.initial = np.array([case.energy_mwh.get(unit.id, 0.0) for unit in self.fleet.units])
         self.desired = self.fleet.table("desired_mw")
 
     def add_to(self, problem: Problem) -> Offer:
-        terms, shape = self.fleet.table, self.desired.shape
+        terms, shape = self._terms, self.desired.shape
         least = np.minimum(terms("p_min_mw"), self.desired)
         served = problem.variables("served", shape, least, terms("p_max_mw"))
         due, unavoidable = self._due(), self._least_deficit()
@@ -172,7 +176,7 @@ class FlexibleLoads:
         return due
 
     def _least_deficit(self) -> Reals:
-        excess = self.case.hours * (self.desired - self.fleet.table("p_max_mw"))
+        excess = self.case.hours * (self.desired - self._terms("p_max_mw"))
         least, deficit = np.zeros_like(excess), self.initial
         for t in range(len(least)):
             least[t] = deficit = np.maximum(deficit + excess[t], 0)
@@ -180,7 +184,7 @@ class FlexibleLoads:
 
     def _mvar_per_mw(self) -> Reals:
         """Each period's desired ratio, or the horizon's where nothing is desired."""
-        active, reactive = self.desired, self.fleet.table("desired_mvar")
+        active, reactive = self.desired, self._terms("desired_mvar")
         idle = active == 0
         active = np.where(idle, active.sum(axis=0), active)
         reactive = np.where(idle, reactive.sum(axis=0), reactive)

@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.circuit import CircuitPoint
 from dlmp.estimators.model import GridModel, ModelError
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
 from dlmp.market.clearing import Flag, LimitState, Prices
+from dlmp.market.curvature import convex_blocks, spread_out
 from dlmp.market.errors import ClearingError
 from dlmp.market.limits import (
     LimitSet,
@@ -20,13 +23,15 @@ from dlmp.market.limits import (
     require_limits,
     scarcity_flags,
 )
-from dlmp.market.prices import nodal_prices
+from dlmp.market.prices import nodal_prices, whole_prices
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
 
 # Rounds of plain steps before each is held closer to the last, which ends any cycling.
 UNDAMPED_ROUNDS = 10
 _NUDGE_MVA = 1e-4
+# With more participants' buses, a few more rounds cost less than coupling them all.
+MOST_COUPLED = 30
 
 
 class Grid(Protocol):
@@ -65,6 +70,9 @@ class LinearizedGrid:
     buses. A limit becomes a row once it is broken, scaled to MW at the bus that moves it most,
     with slack at the scarcity price. Rounds end when the model's own solution keeps the limits
     and gives the prices that the participants were dispatched at.
+
+    The curvature that couples two injections is dense, and matters only if both move. Most sit at
+    a bound, so in a large market an injection is coupled once it has moved from round to round.
     """
 
     def __init__(self, case: Case, model: GridModel, margins: Margins | None = None) -> None:
@@ -80,23 +88,29 @@ class LinearizedGrid:
         self.rounds = 0
         self.injection = np.zeros_like(case.load)
         self.point = model.solve(self.injection, np.zeros_like(case.unmetered))
+        self._large = len(self.active) > MOST_COUPLED and isinstance(self.point, CircuitPoint)
         start = -case.load
-        start[:, self.active] = 0
+        if not self._large:
+            start[:, self.active] = 0
         self._move_to(start)
+        if self._large and margins is None:
+            self._watch(self.limits.excess(self.values) * ~self.limits.is_voltage)
 
     def add_to(self, problem: Problem, buses: Integers, p_mw: Affine, q_mvar: Affine) -> None:
         case, count = self.case, len(self.active)
+        if not self.rounds:
+            self.coupled = np.full((case.periods, 2 * count), not self._large)
         places = np.searchsorted(self.active, buses)
         offered = Affine.join([p_mw.grouped(places, count), q_mvar.grouped(places, count)])
         self.net = problem.variables("net injection", offered.shape)
         problem.equate("balance", offered - self.net, self._at_active(case.load))
         step = self.net - self._at_active(self.injection)
 
-        parts = nodal_prices(case, self.point, self.limits, np.zeros_like(self.shadow))
-        problem.cost(-self._at_active(parts.price_p + 1j * parts.price_q) * step)
+        supply = whole_prices(case, self.point, self.limits, np.zeros_like(self.shadow))
+        problem.cost(-self._at_active(supply) * step)
         problem.cost(Affine.of((case.price.conj() * self.point.values.substation).real))
         if (curvature := self._curvature()) is not None:
-            problem.cost_curvature(curvature, step)
+            problem.cost_quadratic(curvature, step)
         self._add_limits(problem, step)
 
     def refine(self, solution: Solution) -> bool:
@@ -109,6 +123,8 @@ class LinearizedGrid:
         net_p, net_q = np.split(solution[self.net], 2, axis=1)
         target = -self.case.load
         target[:, self.active] = net_p + 1j * net_q
+        if self.rounds > 1:
+            self.coupled |= abs(self._at_active(target - self.injection)) > POWER_TOLERANCE / 10
         arrived = self._move_to(target)
 
         self.prices = nodal_prices(self.case, self.point, self.limits, self.shadow)
@@ -152,23 +168,21 @@ class LinearizedGrid:
             return bool(share == 1)
         raise ClearingError(f"the feeder cannot carry the forecast load: {failure}")
 
-    def _curvature(self) -> Reals | None:
+    def _curvature(self) -> sparse.csr_array | None:
         """The Lagrangian's Hessian, made convex."""
         weights = self.limits.weights(self.shadow)
         weights = replace(weights, substation=weights.substation + self.case.price)
-        hessians = self.point.curvature(weights, self.active)
-        if hessians is None:
+        blocks = convex_blocks(self.point, weights, self.active, self.coupled)
+        if blocks is None:
             return None
-        values, vectors = np.linalg.eigh(hessians)
-        damping = 0.0
+        diagonal = np.zeros(self.coupled.shape)
+        if isinstance(self.point, CircuitPoint):
+            alone = self.point.own_curvature(self.case.price.real[:, None], self.active)
+            diagonal += alone * ~self.coupled
         if self.rounds >= UNDAMPED_ROUNDS:
-            damping = (
-                abs(values).max(axis=1, keepdims=True)
-                * 1e-3
-                * 1.3 ** (self.rounds - UNDAMPED_ROUNDS)
-            )
-        values = np.maximum(values, 0) + damping
-        return np.asarray((vectors * values[:, None]) @ vectors.transpose(0, 2, 1))
+            largest = np.array([np.linalg.eigvalsh(block).max(initial=0) for block in blocks])
+            diagonal += largest[:, None] * 1e-3 * 1.3 ** (self.rounds - UNDAMPED_ROUNDS)
+        return spread_out(blocks, self.coupled, diagonal)
 
     def _add_limits(self, problem: Problem, step: Affine) -> None:
         periods, which = np.nonzero(self.watched)
@@ -206,13 +220,16 @@ class LinearizedGrid:
         return np.asarray(change / _NUDGE_MVA, complex)
 
     def _watch_broken(self, solution: Solution) -> bool:
-        """Neighbouring voltages break together, so take the worst few, and more each round."""
         self.excess = self.limits.excess(self.values)
         if self.margins is not None:
             gradient = self._gradient(np.arange(len(self.limits)))
             gradient = np.concatenate([gradient, self._on_unmetered[..., None]], axis=-1)
             self.excess += self.margins.widths(solution, self.limits.limits, gradient)
-        excess = np.where(self.watched, 0, self.excess)
+        return self._watch(self.excess)
+
+    def _watch(self, excess: Reals) -> bool:
+        """Neighbouring voltages break together, so take the worst few, and more each round."""
+        excess = np.where(self.watched, 0, excess)
         for kind in (self.limits.is_voltage, ~self.limits.is_voltage):
             rank = np.argsort(np.argsort(np.where(kind, -excess, np.inf), axis=1), axis=1)
             self.watched |= kind & (excess > 1e-9) & (rank < 2 ** min(self.rounds + 1, 30))

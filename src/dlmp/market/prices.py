@@ -33,6 +33,13 @@ def nodal_prices(case: Case, point: OperatingPoint, limits: LimitSet, shadow: Re
     )
 
 
+def whole_prices(case: Case, point: OperatingPoint, limits: LimitSet, shadow: Reals) -> Complexes:
+    """The same with no split, which is less work: `price_p + j price_q`."""
+    weights = limits.weights(shadow[:, None])
+    bought = weights.substation + case.price[:, None]
+    return -point.gradient(replace(weights, substation=bought))[:, 0]
+
+
 def balance_prices(
     case: Case, balance: Complexes, energy: Reals, congestion: Reals, voltage: Reals
 ) -> Prices:

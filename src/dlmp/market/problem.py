@@ -93,13 +93,17 @@ class Problem:
         diagonal = 2 * np.broadcast_to(np.asarray(weights, dtype=float), expression.shape).ravel()
         self._quadratic.append((expression, sparse.csr_array(sparse.diags_array(diagonal))))
 
+    def cost_quadratic(self, hessian: sparse.csr_array, expression: Affine) -> None:
+        """Add `entries @ hessian @ entries / 2`, for all entries of the expression in a row."""
+        self._quadratic.append((expression, hessian))
+
     def cost_curvature(self, hessians: Reals, expression: Affine) -> None:
         """Add `expression[t] @ hessians[t] @ expression[t] / 2` for each period `t`."""
         periods, size, _ = hessians.shape
         blocks = sparse.bsr_array(
             (hessians, np.arange(periods), np.arange(periods + 1)), shape=(periods * size,) * 2
         )
-        self._quadratic.append((expression, blocks.tocsr()))
+        self.cost_quadratic(blocks.tocsr(), expression)
 
     def solve(self, start: Solution | None = None) -> Solution:
         """Raises `ClearingError` unless an optimum is found and checked.

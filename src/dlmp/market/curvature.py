@@ -1,0 +1,43 @@
+"""The grid's curvature, made convex, at only those injections that need it."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from dlmp.estimators.arrays import Integers, Mask, Reals
+from dlmp.estimators.circuit import CircuitPoint
+from dlmp.estimators.model import OperatingPoint, Quantities
+
+
+def convex_blocks(
+    point: OperatingPoint, weights: Quantities, buses: Integers, chosen: Mask
+) -> list[Reals] | None:
+    """Each period's Hessian among its chosen `[p, q]` at the buses. None for a linear model."""
+    if isinstance(point, CircuitPoint):
+        return [_convex(block) for block in point.curvature_among(weights, buses, chosen)]
+    if (hessians := point.curvature(weights, buses)) is None:
+        return None
+    return [_convex(whole[np.ix_(own, own)]) for whole, own in zip(hessians, chosen, strict=True)]
+
+
+def spread_out(blocks: list[Reals], chosen: Mask, diagonal: Reals) -> sparse.csr_array:
+    """One matrix for all periods: the blocks where `chosen` says, plus a diagonal."""
+    places = [np.flatnonzero(own) + t * len(own) for t, own in enumerate(chosen)]
+    counts = (chosen * chosen.sum(axis=1, keepdims=True)).ravel()
+    entries = (
+        np.concatenate([block.ravel() for block in blocks]),
+        np.concatenate([np.tile(own, len(own)) for own in places]),
+        np.append(0, counts.cumsum()),
+    )
+    matrix = sparse.csr_array(entries, shape=(chosen.size, chosen.size))
+    return sparse.csr_array(matrix + sparse.diags_array(diagonal.ravel(), format="csr"))
+
+
+def _convex(hessian: Reals) -> Reals:
+    """Without its negative eigenvalues. A factorisation shows sooner that it has none."""
+    if not hessian.any():
+        return hessian
+    rounding = 1e-12 * abs(hessian).max() * np.eye(len(hessian))
+    if not linalg.lapack.dpotrf(hessian + rounding)[1]:
+        return hessian
+    values, vectors = np.linalg.eigh(hessian)
+    return np.asarray((vectors * values.clip(0)) @ vectors.T)
