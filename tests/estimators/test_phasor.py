@@ -110,7 +110,27 @@ def test_an_open_line_carries_nothing():
     tie = LineTable(id="18-33", device="tie", from_bus="18", p_max_mw=1)
     estimate = PhasorEstimator().fit(samples(with_lines(study33(**STUDY), tie), 15))
     assert abs(estimate.model.transfer).max() < 1e-3
-    assert not estimate.doubts
+    assert "reads no current" in estimate.doubts[0]
+
+
+def test_a_wrong_ratio_on_a_line_and_a_near_miss_of_nominal_kv_are_named():
+    window = samples(study33(partial=True, **STUDY), 30, {15: {"der18": 0.6}})
+    assert not PhasorEstimator().fit(window).doubts
+    halved = replace(window, line_current=window.line_current / 2)
+    assert "line 6-7 reads 0.5" in PhasorEstimator().fit(halved).doubts[0]
+    scale = np.where(np.array(window.buses) == "18", 12.66 / 12, 1)
+    wrong = replace(window, voltage=window.voltage * scale, current=window.current / scale)
+    assert "voltage at bus 18 is 5." in PhasorEstimator().fit(wrong).doubts[0]
+
+
+def test_angles_that_no_feeder_gives_are_named():
+    window = samples(study33(**STUDY), 10)
+    phasors = ("voltage", "current", "line_voltage", "line_current")
+    mirrored = replace(window, **{name: getattr(window, name).conj() for name in phasors})
+    assert "looks capacitive" in PhasorEstimator().fit(mirrored).doubts[0]
+    turn = np.exp(-1j * np.angle(window.voltage))
+    flat = replace(window, voltage=abs(window.voltage) + 0j, current=window.current * turn)
+    assert "synchronised" in PhasorEstimator().fit(flat).doubts[0]
 
 
 @pytest.mark.parametrize("count", [2, 3])

@@ -8,7 +8,7 @@ import pytest
 
 from dlmp.estimators.changes import find_change
 from dlmp.estimators.gaps import complete, without_spikes
-from dlmp.estimators.wiring import flips, reversed_buses
+from dlmp.estimators.wiring import current_gains, flips
 from dlmp.simulators.noise import Jitter
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import Profile
@@ -42,7 +42,7 @@ def test_steps_in_dispatch_and_steep_ramps_raise_no_alarm(seed):
     off = {unit.id: 0j for unit in scenario.config.generator}
     window = samples(scenario, 10, {4: off, 7: scenario.initial})
     assert find_change(window) is None
-    assert not reversed_buses(window)[0].any()
+    assert (current_gains(window)[0] == 1).all()
     assert not flips(window)
 
 
@@ -65,14 +65,22 @@ def test_a_step_is_no_spike():
 
 
 @pytest.mark.parametrize("partial", [False, True])
-@pytest.mark.parametrize("bus", ["1", "18", "25"])
-def test_a_reversed_current_is_named(bus, partial):
-    window = samples(study33(partial=partial), 30, {15: {"der18": 0.6, "der25": 0.1}})
-    turned = np.array(window.buses) == bus
-    found, sound = reversed_buses(replace(window, current=window.current * (1 - 2 * turned)))
-    assert list(found) == list(turned)
-    assert not sound[turned].any()
-    assert reversed_buses(window)[1][turned].all()
+@pytest.mark.parametrize(
+    ("bus", "gain"), [("1", -1), ("18", -1), ("25", -1), ("18", 2), ("18", np.exp(2.1j))]
+)
+def test_a_misread_current_is_named(bus, gain, partial):
+    window = samples(study33(partial=partial), 30, {15: {"der18": 0.8, "der25": 0.1}})
+    gains = np.where(np.array(window.buses) == bus, gain, 1)
+    found, _ = current_gains(replace(window, current=window.current * gains))
+    assert list(found == 1) == list(gains == 1)
+    assert found == pytest.approx(gains, rel=0.25)
+
+
+def test_no_current_at_all_is_no_change():
+    window = samples(study33(), 5)
+    idle = replace(window, current=0 * window.current, line_current=0 * window.line_current)
+    with np.errstate(all="raise"):
+        assert find_change(idle) is None
 
 
 def test_short_holes_are_bridged_only_where_few_rows_are_whole():

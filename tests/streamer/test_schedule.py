@@ -93,3 +93,11 @@ def test_forgetting_keeps_what_still_holds():
     assert schedule.prices(NOON + QUARTER, QUARTER, 3)[1].all()
     assert not schedule.prices(NOON - 700 * QUARTER, QUARTER, 1)[1].any()
     np.testing.assert_equal(schedule.forecasts(["b1"], NOON, QUARTER, 2).real, [[np.nan], [2]])
+
+
+def test_prices_sent_hours_apart_each_hold_for_one_period():
+    schedule = Schedule(30.0)
+    schedule.set_prices({NOON: 500.0})
+    schedule.set_prices({NOON + 40 * QUARTER: 400.0})
+    prices, _ = schedule.prices(NOON, QUARTER, 44)
+    assert prices.tolist() == [500, *[30] * 39, 400, 30, 30, 30]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.circuit import Circuit
-from dlmp.estimators.model import Estimate
+from dlmp.estimators.model import Estimate, GridModel
 from dlmp.estimators.window import Window
 
 Kind: TypeAlias = Literal["switching", "tap", "capacitor"]
@@ -57,7 +57,7 @@ def find_change(
     source = np.diff(window.voltage[:, 0].real)
     hidden = np.diff(window.current.sum(axis=1))
     usual = np.array([_spread(source.astype(complex)), _spread(hidden)])
-    turnover = abs(window.current).sum(axis=1).mean()
+    turnover = abs(window.current).sum(axis=1).mean() + 1e-9
     # Each column is a jump, as a multiple of what is allowed.
     jumps = np.column_stack(
         [
@@ -99,6 +99,14 @@ def vagueness(estimate: Estimate) -> float:
     return float(apart / max(model.transfer.size, 1) + SURE_TRANSFER)
 
 
+def rerouted(before: GridModel, after: GridModel) -> bool:
+    """Whether some bus's current takes another way through the metered lines."""
+    if not isinstance(before, Circuit) or not isinstance(after, Circuit):
+        return False
+    same = (before.buses, before.lines) == (after.buses, after.lines)
+    return same and bool(abs(before.transfer - after.transfer).max(initial=0) > 0.5)
+
+
 def largest_step(window: Window) -> Change:
     """The switching that the largest step in power would hide."""
     moves = abs(np.diff(window.injection[:, 1:], axis=0))
@@ -120,7 +128,8 @@ def _unexplained(window: Window, model: Circuit | None, doubt: float) -> tuple[C
     moves, rises = np.diff(window.current, axis=0), np.diff(outputs, axis=0)
     floor = np.append(
         np.full(nodes, VOLTAGE_FLOOR_PU),
-        CURRENT_FLOOR * (abs(window.line_current).mean(axis=0) + abs(window.current).mean()),
+        CURRENT_FLOOR * (abs(window.line_current).mean(axis=0) + abs(window.current).mean())
+        + 1e-12,
     )
     spread = _spread(rises) + floor
     reach = UNKNOWN_SLOPES * abs(drop).max() / (abs(window.current).sum(axis=1).mean() + 1e-9)

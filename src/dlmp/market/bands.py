@@ -1,19 +1,20 @@
 """Standard errors: how the market would have cleared on other models that fit the samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import osqp
 from scipy import sparse
 
 from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.estimators.model import GridModel, ModelError, OperatingPoint
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
+from dlmp.market.curvature import convex_blocks
 from dlmp.market.limits import LimitSet
 from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
-from dlmp.market.prices import nodal_prices
+from dlmp.market.prices import whole_prices
+from dlmp.market.variants import solve_variants
 
 _AT_BOUND_MW = 1e-5
 _MOST_LIMITS = 16
@@ -44,8 +45,7 @@ def price_errors(
     shadow, injection = clearing.grid.shadow_price, net_injection(case, clearing)
 
     def priced(point: OperatingPoint, shadow: Reals) -> Complexes:
-        prices = nodal_prices(case, point, limits, shadow)
-        return prices.price_p + 1j * prices.price_q
+        return whole_prices(case, point, limits, shadow)
 
     points = [each.solve(injection, case.unmetered) for each in (model, *draws)]
     values = np.array([limits.read(point.values) for point in points])
@@ -105,27 +105,27 @@ def _responses(
     weights = limits.weights(shadow)
     weights.substation[:] += case.price
     sites, site_of = np.unique(buses, return_inverse=True)
-    both = np.append(site_of, site_of + len(sites))
-    hessians = point.curvature(weights, sites) if len(sites) else None
-    for t, watched in enumerate(near):
-        scale = max(float(np.median(abs(prices[0, t].real))), 10.0)
-        offers = [
-            _offer(case.participants[t][unit], complex(power), complex(prices[0, t, bus]), scale)
-            for unit, power, bus in zip(
-                units, clearing.dispatch.power[t, columns], buses, strict=True
+    markets = [
+        _market(case, clearing, t, (columns, units, buses), prices[:, t], near.shape[1])
+        for t in range(case.periods)
+    ]
+    twice, both = np.tile(buses, 2), np.tile(site_of, 2)
+    chosen = np.zeros((case.periods, 2, len(sites)), bool)
+    for own, market in zip(chosen, markets, strict=True):
+        for part, ways in zip(own, (market.ways.real, market.ways.imag), strict=True):
+            part[both[market.free[ways != 0]]] = True
+    chosen = chosen.reshape(case.periods, -1)
+    blocks = convex_blocks(point, weights, sites, chosen) if len(sites) else None
+    for t, (watched, market) in enumerate(zip(near, markets, strict=True)):
+        free, ways, scale = market.free, market.ways, market.scale
+        hessian = np.diag(market.bend + 1e-4 * scale)
+        if blocks is not None:
+            at_sites = sparse.csr_array(
+                _parts(np.eye(len(sites))[both[free]] * ways[:, None])[:, chosen[t]]
             )
-        ]
-        lower, upper, gap, bend = np.reshape(offers, (-1, 2, 4)).transpose(2, 1, 0).reshape(4, -1)
-        shifts = _parts((prices[:, t] - prices[0, t])[:, buses])
-        # A unit that no draw tempts from its bound stays there.
-        tempted = abs(gap) < 10 * abs(shifts).max(axis=0, initial=0) + 0.25 * scale * len(watched)
-        free = np.flatnonzero((upper > lower) & tempted)
-        hessian = np.diag(bend[free] + 1e-4 * scale)
-        if hessians is not None:
-            roots, vectors = np.linalg.eigh(hessians[t][np.ix_(both[free], both[free])])
-            hessian += (vectors * roots.clip(0)) @ vectors.T
+            hessian += at_sites @ (at_sites @ blocks[t]).T
         size = np.maximum(abs(_parts(gradients[t])).max(axis=1), 1e-6)
-        slopes = _parts(gradients[t][:, buses])[:, free] / size[:, None]
+        slopes = (gradients[t][:, twice[free]] * ways.conj()).real / size[:, None]
         held, value = shadow[t, watched], values[:, t, watched]
         # Where a policy keeps a margin, the limit binds at the value that it cleared at.
         low = np.where(held < 0, np.maximum(value[0], limits.lower[watched]), limits.lower[watched])
@@ -133,18 +133,59 @@ def _responses(
             held > 0, np.minimum(value[0], limits.upper[watched]), limits.upper[watched]
         )
         broken = limits.excess(values[0, t])[watched] > 10 * _AT_BOUND_MW * size
-        step, duals = _solve_all(
+        step, duals = solve_variants(
             hessian,
-            gap[free] - shifts[:, free] - (held * size) @ slopes,
-            (lower[free], upper[free]),
+            market.gaps - (held * size) @ slopes,
+            market.room,
             slopes,
             ((low - value) / size, (high - value) / size),
             abs(held) * size + _SCARCE_PRICES * scale * ~broken,
+            held * size,
         )
         shadows[:, t, watched] = duals / size
-        twice, unit = np.tile(buses, 2)[free], np.repeat([1, 1j], len(buses))[free]
-        np.add.at(moves[:, t].T, twice, (step * unit).T)
+        np.add.at(moves[:, t].T, twice[free], (step * ways).T)
     return moves, shadows
+
+
+@dataclass(frozen=True, eq=False)
+class _Market:
+    """One period's offers of p and of q that may move."""
+
+    scale: float
+    free: Integers
+    ways: Complexes
+    """The injection that a unit of each move gives."""
+    room: tuple[Reals, Reals]
+    gaps: Reals
+    """(models, free): marginal cost less price."""
+    bend: Reals
+
+
+def _market(
+    case: Case,
+    clearing: Clearing,
+    period: int,
+    dispatched: tuple[Integers, Integers, Integers],
+    prices: Complexes,
+    limits: int,
+) -> _Market:
+    columns, units, buses = dispatched
+    scale, terms = max(float(np.median(abs(prices[0].real))), 10.0), case.participants[period]
+    powers = clearing.dispatch.power[period, columns].tolist()
+    offers = [
+        _offer(terms[unit], power, price, scale)
+        for unit, power, price in zip(units, powers, prices[0, buses].tolist(), strict=True)
+    ]
+    lower, upper, gap, bend = np.reshape(offers, (-1, 2, 4)).transpose(2, 1, 0).reshape(4, -1)
+    # Each unit moves along these: its p, with any q that is tied to it, and then its own q.
+    ratios = [_mvar_per_mw(terms[unit]) for unit in units]
+    ways = np.append(1 + 1j * np.array(ratios), np.full(len(units), 1j))
+    shifts = ((prices - prices[0])[:, np.tile(buses, 2)] * ways.conj()).real
+    # A unit that no draw tempts from its bound stays there.
+    tempted = abs(gap) < 10 * abs(shifts).max(axis=0, initial=0) + 0.25 * scale * limits
+    free = np.flatnonzero((upper > lower) & tempted)
+    room = lower[free], upper[free]
+    return _Market(scale, free, ways[free], room, (gap - shifts)[:, free], bend[free])
 
 
 def _parts(values: Complexes) -> Reals:
@@ -161,7 +202,19 @@ def _offer(unit: Participant, power: complex, price: complex, scale: float) -> l
     if isinstance(unit, Storage):
         low, high = (-unit.charge_max_mw, 0.0) if p < 0 else (0.0, unit.discharge_max_mw)
         return [_shifter(p, low, high, True, scale), reactive]
-    return [_generator(unit, p, price.real), reactive]
+    if unit.mvar_per_mw is None:
+        return [_generator(unit, p, price.real), reactive]
+    if ratio := unit.mvar_per_mw:
+        low, high = sorted((unit.q_min_mvar / ratio, unit.q_max_mvar / ratio))
+        low, high = max(low, unit.p_min_mw), min(high, unit.p_max_mw)
+        unit = replace(unit, p_min_mw=min(low, high), p_max_mw=high)
+    return [_generator(unit, p, price.real + ratio * price.imag), [0, 0, 0, 0]]
+
+
+def _mvar_per_mw(unit: Participant) -> float:
+    if isinstance(unit, FlexibleLoad):
+        return unit.desired_mvar / unit.desired_mw if unit.desired_mw else 0.0
+    return (unit.mvar_per_mw or 0.0) if isinstance(unit, Generator) else 0.0
 
 
 def _generator(unit: Generator, p: float, price: float) -> list[float]:
@@ -189,44 +242,3 @@ def _shifter(at: float, low: float, high: float, shifting: bool, scale: float) -
     if not shifting or min(at - low, high - at) < _AT_BOUND_MW:
         return [0, 0, 0, 0]
     return [low - at, high - at, 0, _SHIFT_SHARE * scale / (high - low)]
-
-
-def _solve_all(
-    hessian: Reals,
-    costs: Reals,
-    room: tuple[Reals, Reals],
-    slopes: Reals,
-    bounds: tuple[Reals, Reals],
-    penalty: Reals,
-) -> tuple[Reals, Reals]:
-    """One small problem for each row of `costs`: its solution, and its limits' multipliers."""
-    rows, size = slopes.shape
-    if not rows + size:
-        return np.zeros((len(costs), 0)), np.zeros((len(costs), 0))
-    matrix = np.vstack([np.hstack([slopes, -np.eye(rows), np.eye(rows)]), np.eye(size + 2 * rows)])
-    # In kW, where the moves are near one.
-    lower, upper = (
-        1e3 * np.hstack([bound, np.tile(np.append(own, [slack] * 2 * rows), (len(costs), 1))])
-        for bound, own, slack in zip(bounds, room, (0, np.inf), strict=True)
-    )
-    costs = np.hstack([costs, np.tile(penalty, (len(costs), 2))])
-    solver = osqp.OSQP()
-    solver.setup(
-        sparse.csc_matrix(np.triu(np.pad(hessian / 1e3, (0, 2 * rows)))),
-        costs[0],
-        sparse.csc_matrix(matrix),
-        lower[0],
-        upper[0],
-        verbose=False,
-        eps_abs=1e-4,
-        eps_rel=0,
-        max_iter=1000,
-        adaptive_rho_interval=25,
-    )
-    steps, duals = [], []
-    for cost, low, high in zip(costs, lower, upper, strict=True):
-        solver.update(q=cost, l=low, u=high)
-        result = solver.solve(raise_error=False)
-        steps.append(np.clip(np.nan_to_num(result.x[:size]) / 1e3, *room))
-        duals.append(np.clip(np.nan_to_num(result.y[:rows], nan=np.inf), -penalty, penalty))
-    return np.array(steps), np.array(duals)

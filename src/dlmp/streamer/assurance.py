@@ -54,7 +54,10 @@ def assess(
     errors = price_errors(case, clearing, estimate.model, estimate.draws)
     price_p_se, price_q_se = HEAVY_TAILS * errors.price_p, HEAVY_TAILS * errors.price_q
     shares = price_p_se / np.maximum(abs(clearing.prices.price_p), PRICE_FLOOR)
-    if not shares[0].mean() <= table.refused_error:
+    # Unsure prices that are far from the substation's are still better than that one.
+    apart = abs(clearing.prices.price_p[0] - case.price[0].real).mean()
+    usable = shares[0].mean() <= table.refused_error or price_p_se[0].mean() <= apart / 2
+    if not usable and not _surely_broken(clearing, errors.limited[0]):
         raise ModelError(
             f"too little excitation: prices would be uncertain by {shares[0].mean():.0%}"
         )
@@ -78,6 +81,15 @@ def assess(
         price_p_se=price_p_se,
         price_q_se=price_q_se,
         restrained=restrained,
+    )
+
+
+def _surely_broken(clearing: Clearing, spread: Reals) -> bool:
+    """A scarcity price magnifies every error, but relief is then needed most."""
+    grid = clearing.grid
+    return grid is not None and any(
+        max(limit.lower - value, value - limit.upper) > 3 * error + 1e-6
+        for limit, value, error in zip(grid.limits, grid.value[0], spread, strict=True)
     )
 
 
@@ -109,6 +121,14 @@ def _supported_share(
     return max(float(shares.min(initial=1)), SMALLEST_MOVE)
 
 
+def _tied(unit: Generator, wanted_mw: float) -> complex:
+    """The nearest to the wanted power that keeps the unit's power factor and reactive range."""
+    ratio = unit.mvar_per_mw or 0.0
+    if ratio:
+        wanted_mw = float(np.clip(ratio * wanted_mw, unit.q_min_mvar, unit.q_max_mvar)) / ratio
+    return wanted_mw * (1 + 1j * ratio)
+
+
 def _restrained(
     case: Case, clearing: Clearing, present: Complexes, share: float
 ) -> dict[str, complex]:
@@ -125,6 +145,8 @@ def _restrained(
                 np.clip(wanted.real, unit.p_min_mw, unit.p_max_mw),
                 np.clip(wanted.imag, unit.q_min_mvar, unit.q_max_mvar),
             )
+            if unit.mvar_per_mw is not None:
+                power = _tied(unit, power.real)
             excess[unit.bus] -= asked[unit.id] - power
             if abs(power - asked[unit.id]) > 1e-6:
                 restrained[unit.id] = power

@@ -122,6 +122,14 @@ class Book:
             self.bids[name] = tuple(bid for bid in bids if bid.end_ns > at_ns)
             self.reports[name].forget(at_ns - self.memory_ns)
 
+    def void(self) -> None:
+        """The last setpoints never reached the participants, so no energy moved by them."""
+        carried = self.carried
+        energy = {
+            name: mwh - carried.change_mwh.get(name, 0) for name, mwh in carried.energy_mwh.items()
+        }
+        self.carried = Carried(cleared_ns=carried.cleared_ns, energy_mwh=energy)
+
     @property
     def memory_ns(self) -> int:
         """How long a report is kept."""

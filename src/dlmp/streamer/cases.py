@@ -62,6 +62,7 @@ def with_probing(case: Case, probe_mvar: float) -> tuple[Case, dict[str, float]]
         return case, {}
     fleet = case.fleet(Generator)
     ranges = (fleet.table("q_max_mvar") - fleet.table("q_min_mvar")).min(axis=0)
+    ranges[np.isfinite(fleet.table("mvar_per_mw")).any(axis=0)] = 0
     sizes = np.minimum(probe_mvar, PROBE_SHARE * ranges / 2).tolist()
     probes = {unit.id: size for unit, size in zip(fleet.units, sizes, strict=True) if size > 0}
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dlmp.estimators.changes import largest_step, vagueness
+from dlmp.estimators.changes import largest_step, rerouted, vagueness
 from dlmp.estimators.model import Estimate, GridModel, ModelError
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Flag, Quality
@@ -29,6 +29,8 @@ Guard = Callable[[Callable[[], Any]], Any]
 NAMED = 3
 MOST_FITS = 4
 VAGUER = 3.0
+# A model of fewer samples may be sure of itself and wrong.
+SURE_ROWS = 150
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +40,8 @@ class Held:
     fitted_ns: int
     model: GridModel
     vagueness: float
+    restrained: bool
+    """Whether it was too unsure to make its own move in full."""
     measured: Measured
 
 
@@ -91,18 +95,20 @@ class Decider:
         vague, window = vagueness(whole), usable.window
         if self.held is None or self.current_model is None or vague <= VAGUER * self.held.vagueness:
             return False
-        first = max(int(np.searchsorted(window.time_ns, at_ns - self._period_ns)) - 3, 0)
-        if len(window) - first < 2:
+        first = int(np.searchsorted(window.time_ns, at_ns - self._period_ns)) - 3
+        if not SURE_ROWS <= first < len(window) - 1:
             return False
         change = largest_step(window.rows(slice(first, None)))
-        later = window.since(change.time_ns)
         try:
-            surer = VAGUER * vagueness(guard(partial(self._estimator.fit, later, usable.steps_ns)))
+            later = guard(
+                partial(self._estimator.fit, window.since(change.time_ns), usable.steps_ns)
+            )
         except ModelError:
             return False
-        if surer < vague:
+        if VAGUER * vagueness(later) < vague and rerouted(self.held.model, later.model):
             self._tracker.note(change)
-        return bool(surer < vague)
+            return True
+        return False
 
     def _fresh(self, at_ns: int, usable: Usable, estimate: Estimate, guard: Guard) -> Decision:
         window, table = usable.window, self._config.estimator
@@ -125,6 +131,7 @@ class Decider:
                 fitted_ns=at_ns,
                 model=estimate.model,
                 vagueness=vagueness(estimate),
+                restrained=bool(basis.restrained),
                 measured=_thinned(measured),
             )
         self.loads.issue(at_ns, case.buses, np.column_stack([case.load, case.unmetered]))
@@ -165,8 +172,9 @@ class Decider:
         case, flags = self._case(at_ns, held.model, held.measured)
         clearing: Clearing = guard(lambda: self._policy.clear(case, held.model))
         found = self._tracker.findings
-        # After any change in the network, the old model is known to be wrong.
+        # A change in the network, or fresh samples that fit no model, speak against the old one.
         trusted = max([found.switched_ns, *found.steps_ns]) < held.fitted_ns
+        trusted &= (blind or isinstance(failure, ClearingError)) and not held.restrained
         reason = f"{failure}; the model of {iso(from_ns(held.fitted_ns))} stands in"
         flag = Flag(Quality.HELD, reason if trusted else f"{reason}, with no setpoints")
         basis = Basis(model=held.model, flags=(flag, *flags), dispatched=trusted)

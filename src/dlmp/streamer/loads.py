@@ -16,6 +16,8 @@ from dlmp.streamer.times import duration_ns, from_ns
 
 # The unmetered forecast is set to the measured level over so much of the past.
 LEVEL_NS = 30 * 60 * 10**9
+LOSS_SHARE = 0.1
+CONTRADICTED, UNEXPLAINED_SHARE = 1.6, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,7 @@ class Loads:
     def __init__(self, config: Config, schedule: Schedule, keeps_errors: bool) -> None:
         self._market, self._schedule, self._keeps_errors = config.market, schedule, keeps_errors
         self._names = (*(bus.id for bus in config.buses), UNMETERED)
+        self._hosts = [config.substation.bus, *(unit.bus for unit in config.participants)]
         self._period_ns = duration_ns(config.market.period)
         count, periods = len(self._names), config.market.horizon_periods
         self.memory = Memory(habits=Habits.none(count), record=Record.none(count, periods))
@@ -85,15 +88,17 @@ class Loads:
         """(periods, buses + 1), and why any of it is in doubt."""
         names, periods = (*measured.buses, UNMETERED), self._market.horizon_periods
         given = self._schedule.forecasts(names, from_ns(at_ns), self._market.period, periods)
-        given[:, -1] += self._unmetered_offset(measured)
+        offset, doubts = self._unmetered_offset(measured)
+        given[:, -1] += offset
+        doubts += self._contradicted(at_ns, measured)
         ahead_ns = at_ns + self._period_ns * np.arange(periods) + self._period_ns // 2
         usual = self.memory.habits.at(np.append(level_time(measured.time_ns), ahead_ns))
         own = forecast(measured.time_ns, measured.load, ahead_ns, usual[:, self._columns(names)])
         # Where the operator's rows end, the market's own forecast goes on from the last of them.
         last = np.maximum.accumulate(np.where(np.isnan(given), -1, np.arange(periods)[:, None]))
-        offset = np.take_along_axis(given - own, last.clip(0), axis=0)
-        load = np.where(np.isnan(given), own + np.where(last < 0, 0, offset), given)
-        return load, _guesses(names, (last < 0) & np.isin(names, measured.guessed))
+        gap = np.take_along_axis(given - own, last.clip(0), axis=0)
+        load = np.where(np.isnan(given), own + np.where(last < 0, 0, gap), given)
+        return load, doubts + _guesses(names, (last < 0) & np.isin(names, measured.guessed))
 
     def issue(self, at_ns: int, buses: tuple[str, ...], load: Complexes) -> None:
         """Remember what a clearing expected, to learn its errors."""
@@ -115,11 +120,37 @@ class Loads:
         samples = np.column_stack([record.errors[:, columns], rest])
         return ForecastErrors(samples, record.growth())
 
+    def _contradicted(self, at_ns: int, measured: Measured) -> tuple[Flag, ...]:
+        """Forecasts far from the meters are most often in other units, or the meters are."""
+        rows = measured.time_ns >= at_ns - self._period_ns
+        start = from_ns(at_ns - self._period_ns)
+        given = self._schedule.forecasts(measured.buses, start, self._market.period, 1)[0]
+        plain = np.isfinite(given) & ~np.isin(measured.buses, self._hosts)
+        if not rows.any():
+            return ()
+        load = measured.load[rows].mean(axis=0)
+        whole, surplus = abs(load).sum(), np.nan_to_num((given - load[:-1]).real) * ~plain
+        if surplus[1:].max(initial=0) > UNEXPLAINED_SHARE * whole:
+            worst = 1 + int(surplus[1:].argmax())
+            reason = (
+                f"bus {measured.buses[worst]} injects {surplus[worst]:.3g} MW more than its forecast "
+                "and its participants explain: check its current's ratio"
+            )
+            return (Flag(Quality.DEGRADED, reason),)
+        seen, expected = abs(load[:-1][plain]).sum(), abs(given[plain]).sum()
+        if max(seen, expected) <= max(CONTRADICTED * min(seen, expected), 0.05 * whole):
+            return ()
+        reason = (
+            f"the last period's forecasts add up to {expected:.3g} MVA where the devices measured "
+            f"{seen:.3g}: check the units of both"
+        )
+        return (Flag(Quality.DEGRADED, reason),)
+
     def _columns(self, names: tuple[str, ...]) -> list[int]:
         place = {name: index for index, name in enumerate(self._names)}
         return [place[name] for name in names]
 
-    def _unmetered_offset(self, measured: Measured) -> complex:
+    def _unmetered_offset(self, measured: Measured) -> tuple[complex, tuple[Flag, ...]]:
         """A model counts losses on unmetered laterals, capacitors and silent buses as load."""
         recent = measured.time_ns > measured.time_ns[-1] - LEVEL_NS
         periods = measured.time_ns[recent] // self._period_ns
@@ -128,10 +159,21 @@ class Loads:
         given = self._schedule.forecasts([UNMETERED], first, self._market.period, count)[:, 0]
         offsets = measured.load[recent, -1] - given[periods - periods[0]]
         if np.isfinite(offsets).any():
-            return complex(offsets[np.isfinite(offsets)].mean())
-        # With no forecast for the past, only its shape can be used: it starts from the level.
-        ahead = given[np.isfinite(given)]
-        return complex(measured.load[recent, -1].mean() - ahead[0]) if len(ahead) else 0j
+            return complex(offsets[np.isfinite(offsets)].mean()), ()
+        ahead, level = given[np.isfinite(given)], complex(measured.load[recent, -1].mean())
+        if not len(ahead):
+            return 0j, ()
+        if (
+            abs((level - ahead[0]).real)
+            <= LOSS_SHARE * abs(level) + 1e-3 * abs(measured.load).sum(axis=1).mean()
+        ):
+            return complex(level - ahead[0]), ()
+        # With no forecast for the past, a large gap may be news or a fault.
+        reason = (
+            f"the first forecast of {UNMETERED} load, {ahead[0].real:.3g} MW, is far from the "
+            f"measured {level.real:.3g} MW"
+        )
+        return 0j, (Flag(Quality.DEGRADED, reason),)
 
 
 def _guesses(names: tuple[str, ...], guessed: Mask) -> tuple[Flag, ...]:

@@ -131,7 +131,7 @@ class Pipeline:
         """Use the samples before `now_ns`, and clear at every boundary up to it."""
         until_ns = now_ns - now_ns % self._period_ns % self._scan_ns
         if self._done_ns is None:
-            rows = self._aligner.take(until_ns)
+            rows = self._first_rows(until_ns)
             if not len(rows):
                 return []
             self._done_ns = int(rows.time_ns[0])
@@ -160,6 +160,15 @@ class Pipeline:
         self._aligner.finish()
         end_ns = self._aligner.end_ns
         return [] if end_ns is None else self.advance(end_ns)
+
+    def _first_rows(self, until_ns: int) -> Window:
+        """No further than their own period, since taking rows also judges the devices' health."""
+        end_ns = self._aligner.start_ns or until_ns
+        for _ in range(LONGEST_GAP_PERIODS):
+            end_ns = min(self._boundary_after(end_ns), until_ns)
+            if len(rows := self._aligner.take(end_ns)) or end_ns == until_ns:
+                return rows
+        return self._aligner.take(until_ns)
 
     def _boundary_after(self, time_ns: int) -> int:
         return time_ns - time_ns % self._period_ns + self._period_ns
@@ -195,11 +204,6 @@ class Pipeline:
         return Result(clearing, decision.case, decision.basis, metered, seconds, faults)
 
     def _metered(self, at_ns: int, faults: dict[str, str]) -> dict[str, complex]:
-        last = self._tracker.since(at_ns - self._period_ns)
-        if last is None:
-            return {}
-        return {
-            bus.id: complex(column[np.isfinite(column)].mean())
-            for bus, column in zip(self.config.buses, last.injection.T, strict=True)
-            if bus.device not in faults and np.isfinite(column).any()
-        }
+        lost = {bus.id for bus in self.config.bus if bus.device in faults}
+        readings = self._tracker.readings(at_ns - self._period_ns)
+        return {bus: power for bus, power in readings.items() if bus not in lost}

@@ -23,6 +23,7 @@ HOLE_STEPS = 4
 """A gap between prices of more than this many usual steps is a hole, not a price that holds."""
 
 _KEPT_PRICES = 96  # Enough past rows to tell their usual step.
+HOUR_NS = 3600 * 10**9
 _PRICE_COLUMNS = ("time", "price")
 _FORECAST_COLUMNS = ("time", "name", "p_mw", "q_mvar")
 
@@ -33,6 +34,7 @@ class Schedule:
     def __init__(self, price: float | None = None) -> None:
         self._fixed = price
         self._prices: dict[int, float] = {}
+        self._file_ns: set[int] = set()
         self._forecasts: dict[str, dict[int, complex]] = {}
 
     @classmethod
@@ -74,7 +76,7 @@ class Schedule:
             return np.full(periods, float(self._fixed)), np.ones(periods, bool)
         period_ns = duration_ns(period)
         begin = np.sort(np.fromiter(self._prices, np.int64))
-        end = _ends(begin, period_ns)
+        end = _ends(begin, np.isin(begin, list(self._file_ns)), period_ns)
         bounds = to_ns(start) + period_ns * np.arange(periods + 1)
         halfway = end[:-1] + (begin[1:] - end[:-1]) // 2
         # Between two cuts, neither the price nor whether it is known changes.
@@ -119,6 +121,7 @@ class Schedule:
         for rows in read_table(path, options):
             pairs = zip(rows.times_ns().tolist(), price_column(rows).tolist(), strict=True)
             for row, (time, price) in enumerate(pairs):
+                self._file_ns.add(time)
                 if self._prices.setdefault(time, price) != price:
                     raise rows.error(
                         row,
@@ -164,8 +167,13 @@ def _key(time: datetime, value: complex) -> int:
     return to_ns(time)
 
 
-def _ends(begin: Integers, period_ns: int) -> Integers:
+def _ends(begin: Integers, filed: Mask, period_ns: int) -> Integers:
     """Until when each row of prices holds. A lone row holds for one period."""
-    gaps = np.diff(begin)
+    gaps = np.diff(begin[filed])
     usual = int(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else period_ns
-    return np.asarray(begin + np.append(np.where(gaps > HOLE_STEPS * usual, usual, gaps), usual))
+    # Rows that are sent one by one may be far apart with nothing meant for the time between.
+    gaps, longest = np.diff(begin), max(period_ns, HOUR_NS)
+    before = np.append(period_ns, np.where(gaps <= longest, gaps, period_ns))
+    alone, reach = np.where(filed, usual, before), np.where(filed, HOLE_STEPS * usual, longest)
+    spans = np.where(gaps > reach[:-1], alone[:-1], gaps)
+    return np.asarray(begin + np.append(spans, alone[-1]))

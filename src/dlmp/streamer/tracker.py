@@ -7,20 +7,22 @@ from itertools import pairwise
 
 import numpy as np
 
+from dlmp.estimators.arrays import Complexes
 from dlmp.estimators.changes import FITTED_SLOPES, Change, find_change
 from dlmp.estimators.circuit import Circuit
 from dlmp.estimators.gaps import complete, present, without_spikes
 from dlmp.estimators.model import GridModel, ModelError
 from dlmp.estimators.window import Window
-from dlmp.estimators.wiring import flips, reversed_buses
+from dlmp.estimators.wiring import current_gains, describe, flips, surely_mended
 from dlmp.streamer.config import Config
 from dlmp.streamer.events import Event
-from dlmp.streamer.times import SECOND_NS, from_ns
+from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, iso
 
 SCAN_ROWS = 60
 # A device joins the fit once it has half the rows that the others have, or this many.
 JOINING_ROWS = 120
-REVERSED = "its current transformer is reversed"
+# After a gap over which the powers moved by this share, a switching could not be told from that.
+BLIND_MOVE = 0.03
 _MESSAGES = {
     "switching": "the network changed, most clearly at {}: earlier samples are dropped",
     "tap": "a tap moved the voltage at {}",
@@ -38,8 +40,12 @@ class Findings:
     """When taps and capacitors have moved since."""
     unconfirmed_ns: int | None = None
     """The last sample, if it may be the first after a change."""
-    reversed: tuple[str, ...] = ()
-    """Buses whose current is wired the wrong way round."""
+    miswired: Mapping[str, complex] = field(default_factory=dict)
+    """By bus: the factor by which its current is misread."""
+    watched_ns: int | None = None
+    """The last sample in which a change could have shown."""
+    watched: Complexes | None = None
+    """Its injections."""
     rewired_ns: Mapping[str, int] = field(default_factory=dict)
     """By bus: its samples before this do not count."""
 
@@ -58,6 +64,10 @@ class Tracker:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._window_ns = round(config.estimator.window_minutes * 60 * SECOND_NS)
+        self._kept_ns = max(self._window_ns, duration_ns(config.market.period))
+        self._gap_ns = max(
+            round(config.streams.silence_seconds * SECOND_NS), 3 * duration_ns(config.market.sample)
+        )
         self._chunks: deque[Window] = deque()
         self._events: list[Event] = []
         self.findings = Findings()
@@ -73,7 +83,7 @@ class Tracker:
 
     def keep(self, rows: Window) -> None:
         self._chunks.append(rows)
-        while self._chunks[0].time_ns[-1] < rows.time_ns[-1] - self._window_ns:
+        while self._chunks[0].time_ns[-1] < rows.time_ns[-1] - self._kept_ns:
             self._chunks.popleft()
 
     def add(self, rows: Window, model: GridModel | None) -> None:
@@ -81,6 +91,7 @@ class Tracker:
         if not len(rows):
             return
         self.keep(rows)
+        self._mind_gap(rows)
         recent = self._recent(SCAN_ROWS + len(rows))
         self._follow_flips(recent, int(rows.time_ns[0]))
         self.findings = replace(self.findings, unconfirmed_ns=None)
@@ -128,14 +139,26 @@ class Tracker:
             if (rows := self.since(start_ns)) is None:
                 continue
             rows = without_spikes(_whole(self._screened(rows), 0.5))
-            for bus, turned, sound in zip(rows.buses, *reversed_buses(rows), strict=True):
-                if sound if bus in self.findings.reversed else turned:
-                    self._rewire(bus, at_ns, int(rows.time_ns[0]))
+            for bus, gain, error in zip(rows.buses, *current_gains(rows), strict=True):
+                known = self.findings.miswired.get(bus)
+                if gain != 1 if known is None else gain == 1 and surely_mended(known, error):
+                    self._rewire(bus, complex(gain), at_ns, int(rows.time_ns[0]))
 
     def faults(self, others: Mapping[str, str]) -> dict[str, str]:
         """The devices that must not be priced, given those that the alignment has found."""
-        turned = self.findings.reversed
-        return {bus.device: REVERSED for bus in self._config.bus if bus.id in turned} | dict(others)
+        gains = self.findings.miswired
+        own = {bus.device: describe(gains[bus.id]) for bus in self._config.bus if bus.id in gains}
+        return own | dict(others)
+
+    def readings(self, start_ns: int) -> dict[str, complex]:
+        """Each bus's mean injection since an instant, unless its wiring changed meanwhile."""
+        if (rows := self.since(start_ns)) is None:
+            return {}
+        return {
+            bus: complex(column[np.isfinite(column)].mean())
+            for bus, column in zip(rows.buses, self._screened(rows).injection.T, strict=True)
+            if self.findings.rewired_ns.get(bus, 0) <= start_ns and np.isfinite(column).any()
+        }
 
     def usable(self, at_ns: int, faults: Mapping[str, str]) -> Usable:
         """Raises `ModelError` if the substation's own samples are not."""
@@ -166,7 +189,7 @@ class Tracker:
 
     def _scanned(self, rows: Window) -> Window:
         rows = self._screened(rows)
-        sound = np.array([bus not in self.findings.reversed for bus in rows.buses])
+        sound = np.array([bus not in self.findings.miswired for bus in rows.buses])
         if not sound[0]:
             return rows.rows(slice(0))
         return without_spikes(_whole(rows.columns(sound, np.ones(len(rows.lines), bool)), 0.8))
@@ -187,21 +210,37 @@ class Tracker:
         rows = _whole(self._screened(recent), 0.8)
         for row, bus in flips(rows):
             if (time_ns := int(rows.time_ns[row])) >= new_ns:
-                self._rewire(rows.buses[bus], time_ns, time_ns)
+                gain = -self.findings.miswired.get(rows.buses[bus], 1 + 0j)
+                self._rewire(rows.buses[bus], gain, time_ns, time_ns)
 
-    def _rewire(self, bus: str, at_ns: int, since_ns: int) -> None:
-        """Turn a bus from sound to reversed, or back."""
+    def _rewire(self, bus: str, gain: complex, at_ns: int, since_ns: int) -> None:
         found = self.findings
-        back = bus in found.reversed
-        self.findings = replace(
-            found,
-            reversed=tuple(sorted({*found.reversed} ^ {bus})),
-            rewired_ns={**found.rewired_ns, bus: since_ns},
-        )
+        miswired = {name: g for name, g in {**found.miswired, bus: gain}.items() if g != 1}
+        rewired_ns = {**found.rewired_ns, bus: since_ns}
+        self.findings = replace(found, miswired=miswired, rewired_ns=rewired_ns)
         device = next(table.device for table in self._config.bus if table.id == bus)
-        what = "its current has the right direction again" if back else REVERSED
-        kind = "device_back" if back else "device_reversed"
+        what = "its current is sound again" if gain == 1 else describe(gain)
+        kind = "device_back" if gain == 1 else "device_miswired"
         self._events.append(Event(from_ns(at_ns), kind, f"{device} at bus {bus}: {what}"))
+
+    def _mind_gap(self, rows: Window) -> None:
+        """Start afresh after a gap in which the network may have been switched unseen."""
+        found, power = self.findings, rows.injection
+        seen = np.flatnonzero(np.isfinite(power[:, 1:]).any(axis=1))
+        if not len(seen):
+            return
+        first_ns = int(rows.time_ns[seen[0]])
+        if found.watched is not None and first_ns - (found.watched_ns or 0) > self._gap_ns:
+            moved = np.nansum(abs(power[seen[0]] - found.watched))
+            if moved > BLIND_MOVE * np.nansum(abs(found.watched)):
+                message = (
+                    f"no samples came since {iso(from_ns(found.watched_ns or 0))}, and the "
+                    "network may have changed: earlier samples are dropped"
+                )
+                self._events.append(Event(from_ns(first_ns), "gap", message))
+                found = replace(found, switched_ns=first_ns, steps_ns=())
+        last = seen[-1]
+        self.findings = replace(found, watched_ns=int(rows.time_ns[last]), watched=power[last])
 
 
 def _whole(rows: Window, share: float) -> Window:

@@ -74,7 +74,8 @@ def test_a_miswired_device_is_named_and_not_priced(fault, words):
 def test_a_mended_transformer_rejoins_without_its_old_samples():
     scenario = STUDY.with_faults(Fault("reversed-ct", ("pmu18",), at(5), at(20)))
     steps, events = closed_loop(scenario, 45)
-    assert [event.kind for event in events] == ["device_reversed", "device_back"]
+    assert [event.kind for event in events] == ["device_miswired", "device_back"]
+    assert ["18" in step.result.metered for step in steps] == [False, False, True]
     assert "18" in steps[-1].result.clearing.prices.buses
     assert error_percent(scenario, steps[-1]) < 1.5
 
@@ -110,6 +111,22 @@ def test_the_first_clearing_after_a_switching_is_right_even_amid_a_step(minute):
         # Fifteen meters may need more than one period's samples, and must then say so.
         excused = study is STUDY and steps[-1].result.clearing.quality() == "degraded"
         assert excused or error_percent(scenario, steps[-1]) < 1.5
+
+
+def test_a_switching_within_a_gap_in_all_streams_is_not_fitted_over():
+    scenario = replace(FULL, events=(Event(at(20), **SWITCH),))
+    steps, events = closed_loop(scenario.with_faults(Fault("silent", None, at(14), at(25))), 45)
+    assert "gap" in [event.kind for event in events]
+    assert error_percent(scenario, steps[-1]) < 1.5
+
+
+def test_limits_that_cannot_be_met_are_priced_as_scarcity_with_few_meters_too():
+    units = tuple(replace(unit, p_max_mw=0.1) for unit in STUDY.config.generator)
+    scenario = replace(STUDY, config=STUDY.config.model_copy(update={"generator": units}))
+    clearing = closed_loop(scenario, 15)[0][0].result.clearing
+    assert clearing.quality() == "scarcity"
+    assert "p_max_mw of line 6-7" in clearing.reason()
+    assert clearing.dispatch.participants
 
 
 def test_just_after_a_switching_the_old_model_sends_no_setpoints():

@@ -24,8 +24,41 @@ def study(**choices):
     return with_horizon(study33(**kinds | choices), 2)
 
 
-def test_standard_errors_match_clearing_every_draw_in_full():
-    scenario = study()
+def tied(scenario):
+    units = tuple(replace(unit, mvar_per_mw=0.1) for unit in scenario.config.generator)
+    return replace(scenario, config=scenario.config.model_copy(update={"generator": units}))
+
+
+def test_a_tied_power_factor_survives_probing_and_restraint():
+    scenario = with_table(tied(study()), "estimator", probe_mvar=0.01, move_error_pu=1e-5)
+    dispatch = closed_loop(scenario, 15)[0][0].result.clearing.dispatch
+    assert "probe_mvar" not in dispatch.extra
+    assert dispatch.power.size
+    assert dispatch.power.imag == pytest.approx(0.1 * dispatch.power.real, abs=1e-6)
+
+
+def test_forecasts_in_other_units_are_flagged():
+    scenario, duration = study(), timedelta(minutes=15)
+    pipeline = Pipeline(scenario.config, scenario.schedule(duration))
+    for name, power in scenario.forecast(scenario.period_starts(scenario.start, 1)).items():
+        pipeline.schedule.set_forecasts(name, {scenario.start: power[0] / 4})
+    assert (
+        "check the units"
+        in next(Loop(scenario, duration, pipeline).steps()).result.clearing.reason()
+    )
+
+
+def test_a_first_unmetered_forecast_far_from_the_level_is_used_and_flagged():
+    scenario, duration = study(), timedelta(minutes=15)
+    pipeline = Pipeline(scenario.config, scenario.schedule(duration, forecasts=False))
+    pipeline.schedule.set_forecasts("unmetered", {scenario.start + duration: 2.9 + 1.4j})
+    result = next(Loop(scenario, duration, pipeline).steps()).result
+    assert result.case.unmetered[0] == 2.9 + 1.4j
+    assert "far from the measured" in result.clearing.reason()
+
+
+@pytest.mark.parametrize("scenario", [study(), tied(study())], ids=["free", "tied"])
+def test_standard_errors_match_clearing_every_draw_in_full(scenario):
     estimate = PhasorEstimator().fit(samples(scenario, 15))
     case = scenario.case(scenario.start + timedelta(minutes=15))
     clearing = Deterministic().clear(case, estimate.model)

@@ -6,6 +6,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from dlmp.simulators.faults import Fault
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
 from dlmp.streamer.basis import reproduce
@@ -47,6 +48,15 @@ def test_how_the_samples_come_changes_nothing():
     assert tables(whole) == tables(pieces)
 
 
+def test_a_backlog_at_the_start_is_judged_period_by_period():
+    span = (STUDY.start + timedelta(minutes=minutes) for minutes in (18, 33))
+    frames = World(STUDY.with_faults(Fault("silent", ("pmu3",), *span))).advance(
+        START_NS + 46 * MINUTE_NS
+    )
+    results = feed(pipeline(), frames, [])
+    assert ["3" in result.case.buses for result in results] == [True, False, True]
+
+
 def test_a_restored_pipeline_goes_on_as_the_first_would_and_each_clearing_reproduces():
     frames = World(STUDY).advance(START_NS + 45 * MINUTE_NS)
     whole, first = feed(pipeline(), frames, []), pipeline()
@@ -67,6 +77,17 @@ def test_storage_and_deficits_carry_from_one_clearing_to_the_next():
     planned = {name: mwh for name, mwh in planned if np.isfinite(mwh)}
     assert any(planned.values())
     assert second.case.energy_mwh == pytest.approx(planned)
+
+
+def test_setpoints_that_were_never_sent_move_no_energy():
+    line = pipeline()
+    first = feed(line, World(STUDY).advance(START_NS + 15 * MINUTE_NS), [])[0]
+    assert line.book.energy_mwh(START_NS + 30 * MINUTE_NS) != first.case.energy_mwh
+    for _ in range(2):
+        line.book.void()
+        assert line.book.energy_mwh(START_NS + 30 * MINUTE_NS) == pytest.approx(
+            first.case.energy_mwh
+        )
 
 
 @pytest.mark.parametrize(("period", "sample"), [(0.75, 5), (10, 60)])

@@ -1,5 +1,7 @@
 """The complex fit: the feeder as a linear circuit between its meters."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes
@@ -9,13 +11,14 @@ from dlmp.estimators.phasor.drift import Drift
 from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.level import Level, Levels, unmetered_size
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.transfer import Transfers
+from dlmp.estimators.phasor.transfer import Transfer, Transfers
 from dlmp.estimators.window import Window
 
 __all__ = ["PhasorEstimator"]
 
 MIN_ROWS = 24
 DRAWS = 24
+DEAD_SHARE, RATIO_ERROR = 1e-3, 0.15
 
 
 class PhasorEstimator:
@@ -53,12 +56,37 @@ def _estimate(window: Window, samples: Samples) -> Estimate:
         model=model,
         unmetered=unmetered,
         draws=tuple(drift.applied(draw, random) for draw in draws),
-        doubts=tuple(
-            f"the current transformer of line {line} is reversed"
-            for line, transfer in zip(window.lines, transfers, strict=True)
-            if transfer.reversed
-        ),
+        doubts=tuple(_doubts(window, levels, transfers)),
     )
+
+
+def _doubts(window: Window, levels: Levels, transfers: list[Transfer]) -> Iterator[str]:
+    """What a fault in a device would explain as well as the network does."""
+    if np.ptp(np.angle(window.voltage), axis=0).max() < 1e-9:
+        yield "no voltage angle ever moves against the substation's: are the devices synchronised?"
+    elif np.angle(np.trace(levels.best().impedance)) < -0.05:
+        yield "the feeder looks capacitive: check that a leading angle counts as positive"
+    for node, tap in levels.lone_taps().items():
+        place = f"bus {window.buses[node + 1]}" if node + 1 < len(window.buses) else "a line's end"
+        yield (
+            f"the voltage at {place} is {abs(tap):.1%} {'higher' if tap > 0 else 'lower'} than the "
+            "feeder explains: check its nominal_kv"
+        )
+    whole = abs(window.current[:, 0]).mean()
+    for line, transfer, current in zip(window.lines, transfers, window.line_current.T, strict=True):
+        row = transfer.best() / transfer.scale
+        top = row[abs(row).argmax()]
+        if transfer.reversed:
+            yield f"the current transformer of line {line} is reversed"
+        elif abs(current).max() < DEAD_SHARE * whole:
+            yield f"line {line} reads no current: it is open, or its limit is not being kept"
+        elif abs(top + 1) > RATIO_ERROR and np.minimum(abs(row), abs(row - top)).max() < 0.1 * abs(
+            top
+        ):
+            yield (
+                f"line {line} reads {abs(top):.2g} times the current beyond it: check its ratio "
+                "and phases, unless another line runs beside it"
+            )
 
 
 def _unmetered_power(samples: Samples, level: Level) -> tuple[Complexes, Complexes]:

@@ -23,6 +23,7 @@ USUAL_METER_ERROR, METER_ERROR_RANGE = 1e-3, 2.0
 # plane alike. On simulated feeders its errors are about twice what it expects.
 WIDENING = 2.0
 # A tap must move the voltage by this much, and by this many standard deviations.
+LONE_TAP = 0.03
 SMALLEST_TAP, TAP_SIGNIFICANCE, MOST_TAPS = 2e-3, 5.0, 12
 
 
@@ -52,10 +53,13 @@ class Levels:
         self._on_parameters = fit.shape.slopes(current) @ fit.root
         self._miss = samples.level(samples.drop) - fit.matrix @ current
         self._widen(np.ones(nodes))
+        # A wide enough share could pass for any tap, so the large ones are taken first.
+        self._taps = self._find_taps(LONE_TAP) if samples.partial else np.zeros(nodes)
+        self._miss = self._miss - self._taps
         for _ in range(SHARE_PASSES * samples.partial):
             self._widen(self._likelier_widths())
-        self._taps = self._find_taps()
-        self._miss = self._miss - self._taps
+        small = self._find_taps(SMALLEST_TAP)
+        self._taps, self._miss = self._taps + small, self._miss - small
         self.meter_error = self._meter_error(self._miss)
         """The standard deviation of the voltage transformers' errors."""
 
@@ -69,6 +73,14 @@ class Levels:
         sizes = (self._fit.root.shape[1], nodes, nodes + 1)
         parameters, shares, errors = (normal(random, size) for size in sizes)
         return self._account(WIDENING * parameters, WIDENING * shares, errors)
+
+    def lone_taps(self) -> dict[int, float]:
+        """Nodes whose voltage alone stands far above or below what the currents explain."""
+        tree = self._fit.shape.tree
+        steps, shared = tree.across(self._taps), np.zeros(len(self._taps), bool)
+        shared[tree.parent[(tree.parent >= 0) & (abs(steps) < LONE_TAP / 2)]] = True
+        lone = (abs(steps) > LONE_TAP) & (abs(self._taps) > LONE_TAP) & ~shared
+        return {int(node): float(self._taps[node]) for node in np.flatnonzero(lone)}
 
     def _widen(self, widths: Reals) -> None:
         """Give each node's share its own prior width, and factor the level's covariance."""
@@ -109,7 +121,7 @@ class Levels:
         unusual = (np.log(METER_ERRORS / USUAL_METER_ERROR) / METER_ERROR_RANGE) ** 2 / 2
         return float(METER_ERRORS[np.argmin(misfit + unusual)])
 
-    def _find_taps(self) -> Reals:
+    def _find_taps(self, smallest: float) -> Reals:
         """A tap adds one real amount to all that an edge feeds. Take the clearest, one by one."""
         tree, found = self._fit.shape.tree, list[int]()
         taps = np.zeros(len(self._miss))
@@ -126,7 +138,7 @@ class Levels:
             rest = steps - known @ (known.T @ steps)
             length = np.linalg.norm(rest, axis=0) + 1e-6 * np.linalg.norm(steps, axis=0)
             score = abs(miss @ rest) / length
-            score[score / length < SMALLEST_TAP] = 0
+            score[score / length < smallest] = 0
             if score.max() < TAP_SIGNIFICANCE:
                 break
             found.append(int(score.argmax()))

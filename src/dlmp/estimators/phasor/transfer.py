@@ -83,6 +83,12 @@ class Transfers:
 
     def fit(self, line: int) -> Transfer:
         sign = 1 if self._voltages.outward(line) else -1
+        found = self._directed(line, sign)
+        # Steps in dispatch can hide the direction, and then only a loop seems to fit.
+        row = (found.best() / found.scale).real
+        return self._directed(line, -sign) if row.max() > max(0.3, -row.min()) else found
+
+    def _directed(self, line: int, sign: int) -> Transfer:
         end = int(self._samples.line_node[line])
         ratio = self._ratios[end] if end >= 0 else 1.0
         flow = sign * ratio * self._lines[:, line]

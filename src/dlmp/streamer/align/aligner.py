@@ -63,6 +63,11 @@ class Aligner:
         return self._clock.provisional
 
     @property
+    def start_ns(self) -> int | None:
+        """About when the streams began."""
+        return None if self._clock.top_ns == NEVER else self._gate.start_ns
+
+    @property
     def end_ns(self) -> int | None:
         """The end of the last sample interval with a frame whose stamp is believed."""
         top_ns = self._clock.top_ns

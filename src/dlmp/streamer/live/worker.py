@@ -207,12 +207,21 @@ class Worker:
             if self._clock:
                 missed_ns = self._clock.at(time.monotonic_ns()) - self._period_ns // 2
                 self._pipeline.book.missed_ns = missed_ns
+                self._void_if_unsent(step_ns)
             if not (results := self._pipeline.advance(step_ns)):
                 return
             self._commit(results)
             self.outbox.tend()
             if self.guard.hung >= _MAX_HUNG:
                 raise Stuck(f"{self.guard.hung} solves have hung, and cannot be ended")
+
+    def _void_if_unsent(self, until_ns: int) -> None:
+        """As in settlement, setpoints that left after half their period count as not given."""
+        last_ns = self._cleared_ns
+        if last_ns and until_ns >= last_ns + self._period_ns:
+            half_seconds = self._period_ns / 2 / SECOND_NS
+            if not self._store.published_within(last_ns, half_seconds):
+                self._pipeline.book.void()
 
     def _commit(self, results: list[Result]) -> None:
         pipeline, store, book = self._pipeline, self._store, self._pipeline.book

@@ -121,6 +121,10 @@ class Store(Ledger):
         rows = self._rows(query + "ORDER BY start_ns LIMIT ?", to_ns(after) if after else -1, limit)
         return [from_ns(start_ns) for (start_ns,) in rows]
 
+    def published_within(self, start_ns: int, seconds: float) -> bool:
+        query = "SELECT 1 FROM clearings WHERE start_ns = ? AND delay_seconds < ?"
+        return bool(self._rows(query, start_ns, seconds))
+
     def count_owed(self) -> int:
         return int(self._value("SELECT count(*) FROM clearings WHERE delay_seconds IS NULL"))
 
