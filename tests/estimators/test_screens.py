@@ -69,7 +69,7 @@ def test_a_step_is_no_spike():
     ("bus", "gain"), [("1", -1), ("18", -1), ("25", -1), ("18", 2), ("18", np.exp(2.1j))]
 )
 def test_a_misread_current_is_named(bus, gain, partial):
-    window = samples(study33(partial=partial), 30, {15: {"der18": 0.8, "der25": 0.1}})
+    window = samples(study33(partial=partial), 30, {10: {"der18": 0.8}, 20: {"der25": 0.1}})
     gains = np.where(np.array(window.buses) == bus, gain, 1)
     found, _ = current_gains(replace(window, current=window.current * gains))
     assert list(found == 1) == list(gains == 1)

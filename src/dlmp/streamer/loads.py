@@ -133,8 +133,8 @@ class Loads:
         if surplus[1:].max(initial=0) > UNEXPLAINED_SHARE * whole:
             worst = 1 + int(surplus[1:].argmax())
             reason = (
-                f"bus {measured.buses[worst]} injects {surplus[worst]:.3g} MW more than its forecast "
-                "and its participants explain: check its current's ratio"
+                f"bus {measured.buses[worst]} injects {surplus[worst]:.3g} MW more than its "
+                "forecast and its participants explain: check its current's ratio"
             )
             return (Flag(Quality.DEGRADED, reason),)
         seen, expected = abs(load[:-1][plain]).sum(), abs(given[plain]).sum()

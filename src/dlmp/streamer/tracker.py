@@ -135,9 +135,13 @@ class Tracker:
 
     def check_wiring(self, at_ns: int, period_ns: int) -> None:
         """Judge each current's direction by the last period, and by all that is kept."""
-        for start_ns in (at_ns - period_ns, at_ns - self._window_ns):
-            if (rows := self.since(start_ns)) is None:
+        found = self.findings
+        # A change in the network moves the currents' sum too.
+        changed_ns = max([found.switched_ns, *found.steps_ns])
+        for span_ns in (period_ns, self._window_ns):
+            if (rows := self.since(max(at_ns - span_ns, changed_ns))) is None:
                 continue
+            rows = rows.rows(rows.time_ns != found.unconfirmed_ns)
             rows = without_spikes(_whole(self._screened(rows), 0.5))
             for bus, gain, error in zip(rows.buses, *current_gains(rows), strict=True):
                 known = self.findings.miswired.get(bus)

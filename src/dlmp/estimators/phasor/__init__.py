@@ -75,18 +75,21 @@ def _doubts(window: Window, levels: Levels, transfers: list[Transfer]) -> Iterat
     whole = abs(window.current[:, 0]).mean()
     for line, transfer, current in zip(window.lines, transfers, window.line_current.T, strict=True):
         row = transfer.best() / transfer.scale
-        top = row[abs(row).argmax()]
+        top = row[abs(row).argmax()] + 1e-12
         if transfer.reversed:
             yield f"the current transformer of line {line} is reversed"
         elif abs(current).max() < DEAD_SHARE * whole:
             yield f"line {line} reads no current: it is open, or its limit is not being kept"
-        elif abs(top + 1) > RATIO_ERROR and np.minimum(abs(row), abs(row - top)).max() < 0.1 * abs(
-            top
-        ):
+        elif abs(top + 1) > RATIO_ERROR and _all_or_none(row / top):
             yield (
                 f"line {line} reads {abs(top):.2g} times the current beyond it: check its ratio "
                 "and phases, unless another line runs beside it"
             )
+
+
+def _all_or_none(shares: Complexes) -> bool:
+    between = np.minimum(abs(shares), abs(shares - 1))
+    return bool(between.max() < 0.15 and np.mean(between**2) < 0.08**2)
 
 
 def _unmetered_power(samples: Samples, level: Level) -> tuple[Complexes, Complexes]:

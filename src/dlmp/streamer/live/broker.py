@@ -3,7 +3,7 @@
 import logging
 import socket
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from amqtt.broker import Broker
@@ -12,6 +12,11 @@ LOOPBACK = "127.0.0.1"
 
 
 class _Broker(Broker):  # type: ignore[misc]
+    async def _client_connected(self, *args: Any) -> None:
+        # amqtt 0.12 lets a traceback escape when it closes a socket that its client has left.
+        with suppress(OSError):
+            await super()._client_connected(*args)
+
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Any
     ) -> None:
