@@ -38,7 +38,9 @@ class TiedGrid(ABC):
 
     def __init__(self, case: Case, boundary: Boundary) -> None:
         self.case = with_ties(case, boundary)
-        self.parent = boundary.parent and Ties("the parent", boundary.parent, to_parent=True)
+        self.parent = (
+            Ties("the parent", boundary.parent, to_parent=True) if boundary.parent else None
+        )
         self.children = {
             name: Ties(f"child {name}", side, to_parent=False)
             for name, side in boundary.children.items()

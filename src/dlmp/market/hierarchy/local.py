@@ -38,7 +38,7 @@ class Local:
         quoted = sum(ties.cost(self._solution) for ties in grid.ties) * case.hours
         self.clearing = replace(clearing, cost=clearing.cost - quoted)
         self.cleared = Boundary(
-            parent=grid.parent and self._side(grid.parent),
+            parent=self._side(grid.parent) if grid.parent else None,
             children={name: self._side(ties) for name, ties in grid.children.items()},
         )
 

@@ -212,7 +212,7 @@ class Rounds:
     def _solve(self) -> Local:
         own = self._own
         sides = {name: Side(own.children[name], bid.quote) for name, bid in self._bids.items()}
-        above = self._above and Side(own.parent_buses, self._above)
+        above = Side(own.parent_buses, self._above) if self._above else None
         return Local(self._case(), own.model, Boundary(parent=above, children=sides))
 
     def _case(self) -> Case:

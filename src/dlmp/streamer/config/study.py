@@ -95,7 +95,7 @@ class StudyNetworkTable(NetworkTable):
     """`[network]`"""
 
     base_mva: float = Field(default=1, gt=0)
-    """The base of `r_pu`, `x_pu` and `b_pu`."""
+    """The base of `r_pu`, `x_pu` and `b_pu`. It must be given where they amend a `file`."""
     generators: bool = True
     """Whether the file's generators bid their costs. If not, they keep their setpoints."""
 

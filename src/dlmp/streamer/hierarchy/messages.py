@@ -157,7 +157,7 @@ def encode(message: Message | None, at: datetime, period: timedelta) -> bytes:
         fields["gap"] = GapPart(**vars(message.gap))
     kinds: dict[type, type[Sent]] = {Bid: BidMessage, Award: AwardMessage, Close: CloseMessage}
     kind = kinds.get(type(message), PendingMessage)
-    return kind.model_construct(None, **fields).model_dump_json().encode()  # type: ignore[arg-type]
+    return kind.model_construct(None, **fields).model_dump_json().encode()
 
 
 def decode(payload: bytes, from_child: bool) -> tuple[datetime, float, Message | None]:

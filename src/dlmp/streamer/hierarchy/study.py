@@ -93,7 +93,8 @@ class Hierarchy:
 
         outcomes, clearings = clear_together(self.operators, self.rules, carry), {}
         for name, outcome in outcomes.items():
-            clearings[name] = self.studies[name].with_fixed_costs(outcome.published)
+            study = self.studies[name]
+            clearings[name] = study.with_doubts(study.with_fixed_costs(outcome.published))
         return Cleared(clearings, outcomes, sum(sizes))
 
     def _add(self, name: str, study: Study, parent: str | None, above: tuple[Path, ...]) -> None:

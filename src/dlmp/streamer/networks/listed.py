@@ -23,6 +23,8 @@ def listed_network(config: StudyConfig, base: Network | None) -> Network:
     limits = list(_voltage_limits(config))
     for line in config.line:
         try:
+            if base.buses:
+                _require_base(line, config)
             branch = branches[line.id] = _branch(line, branches, buses, config.network.base_mva)
         except InputError as error:
             raise InputError(f"[[line]] {line.id!r}: {error}") from None
@@ -92,6 +94,15 @@ def _bus(table: StudyBusTable, bus: Bus) -> Bus:
         load=complex(_or(table.load_mw, bus.load.real), _or(table.load_mvar, bus.load.imag)),
         shunt=complex(_or(table.shunt_mw, bus.shunt.real), _or(table.shunt_mvar, bus.shunt.imag)),
     )
+
+
+def _require_base(line: StudyLineTable, config: StudyConfig) -> None:
+    """Beside a file, per unit may be meant on the file's base or on ours."""
+    if (line.r_pu or line.x_pu or line.b_pu) and "base_mva" not in config.network.model_fields_set:
+        raise InputError(
+            "per-unit values that amend a network file need their base: give [network] base_mva, "
+            "such as the file's baseMVA"
+        )
 
 
 def _branch(

@@ -21,7 +21,18 @@ from dlmp.streamer.text import decode_blocks, open_bytes
 _TABLES = ("baseMVA", "bus", "gen", "branch", "gencost")
 # Fields that only label, and change no price.
 _LABELS = ("version", "areas", "gentype", "genfuel", "bus_name", "gen_name", "branch_name", "name")
-_MAY_BE_INFINITE = ("PMAX", "PMIN", "QMAX", "QMIN", "VMAX", "RATE_A", "ANGMIN", "ANGMAX")
+# The one infinity that a column may hold, for no limit.
+_UNLIMITED = {
+    **dict.fromkeys(("PMAX", "QMAX", "VMAX", "RATE_A", "ANGMAX"), math.inf),
+    **dict.fromkeys(("PMIN", "QMIN", "ANGMIN"), -math.inf),
+}
+# Far beyond any real network's. Past them the equations overflow or are singular.
+_LARGEST = {
+    **dict.fromkeys(("PD", "QD", "GS", "BS", "PG", "QG", *_UNLIMITED), 1e9),
+    **dict.fromkeys(("BR_R", "BR_X", "BR_B", "baseMVA", "BASE_KV", "VA", "SHIFT"), 1e6),
+    "VMIN": 10,
+}
+_RATIOS = (0.1, 10)
 _PV, _SLACK, _ISOLATED = 2, 3, 4
 # Published piecewise costs are rounded, so their slopes may fall by this share.
 _ROUNDING = 1e-3
@@ -36,8 +47,13 @@ class _Row:
     def __getitem__(self, name: str) -> float:
         column = self.columns[name]
         value = self.cells[column - 1] if column <= len(self.cells) else 0.0
-        if math.isnan(value) or (math.isinf(value) and name not in _MAY_BE_INFINITE):
-            raise self.error(f"{name} is {value}: give a finite number")
+        if name in _UNLIMITED and value * _UNLIMITED[name] > 0:
+            return value
+        if not math.isfinite(value):
+            other = f", or {_UNLIMITED[name]} for no limit" if name in _UNLIMITED else ""
+            raise self.error(f"{name} is {value}: give a finite number{other}")
+        if abs(value) > _LARGEST.get(name, math.inf):
+            raise self.error(f"{name} is {value:g}: give a size of at most {_LARGEST[name]:g}")
         return value
 
     def bus(self, name: str, known: dict[str, "_Row"] | None = None) -> str:
@@ -71,7 +87,7 @@ def read_matpower(path: Path) -> Network:
 def _network(script: Script) -> Network:
     _refuse_other_fields(script)
     base = _table(script, "baseMVA", {"baseMVA": 1}, 1)
-    if len(base) != 1 or len(base[0].cells) != 1 or base[0]["baseMVA"] <= 0:
+    if len(base) != 1 or len(base[0].cells) != 1 or base[0]["baseMVA"] < 1e-6:
         raise InputError("baseMVA must be one number above zero")
     rows: dict[str, _Row] = {}
     for row in _table(script, "bus", BUS, len(BUS)):
@@ -132,8 +148,8 @@ def _bus(name: str, row: _Row, held: float | None) -> Bus:
     slack = row["BUS_TYPE"] == _SLACK
     if slack and held is None:
         held = row["VM"]
-    if held is not None and held <= 0 and row["BUS_TYPE"] > 1:
-        raise row.error(f"bus {name} is held at {held:g} p.u.: give its generator a VG")
+    if held is not None and not _RATIOS[0] <= held <= _RATIOS[1] and row["BUS_TYPE"] > 1:
+        raise row.error(f"bus {name} is held at {held:g} p.u.: give its generator a VG near 1")
     return Bus(
         id=name,
         nominal_kv=row["BASE_KV"] if row["BASE_KV"] > 0 else None,
@@ -149,6 +165,8 @@ def _branch(name: str, ends: tuple[str, str], row: _Row, base_mva: float) -> Bra
     for column in ("TAP", "RATE_A"):
         if row[column] < 0:
             raise row.error(f"{column} is negative: give 0 for none")
+    if row["TAP"] and not _RATIOS[0] <= row["TAP"] <= _RATIOS[1]:
+        raise row.error(f"TAP is {row['TAP']:g}: give a ratio from 0.1 to 10, or 0 for none")
     if ends[0] == ends[1]:
         raise row.error("the branch ends where it starts: correct one of its buses")
     return Branch(
@@ -194,7 +212,9 @@ def _unit(name: str, row: _Row, costs: list[_Row]) -> Unit:
     if row["PMIN"] < 0 == row["PMAX"]:
         if row["QMIN"] and row["QMAX"]:
             raise row.error("a dispatchable load needs QMIN or QMAX to be zero")
-        terms["mvar_per_mw"] = (row["QMIN"] or row["QMAX"]) / row["PMIN"]
+        if (mvar := row["QMIN"] or row["QMAX"]) and math.isinf(mvar * row["PMIN"]):
+            raise row.error("a dispatchable load's power factor needs finite limits: give them")
+        terms["mvar_per_mw"] = mvar / row["PMIN"]
     try:
         generator = Generator(
             id=name,

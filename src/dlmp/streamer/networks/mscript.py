@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from dlmp.estimators.arrays import Integers, Reals
 from dlmp.streamer.networks.mtokens import ScriptError, tokenize
-from dlmp.streamer.networks.mvalues import Expressions
+from dlmp.streamer.networks.mvalues import MAX_CELLS, Expressions
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
@@ -122,15 +123,13 @@ class Script(Expressions):
         line, name = self.next.line, self.name()
         if name in self.names and self.take("("):
             matrix = self.numbers(self.names[name]).astype(float)
-            places = self.subscripts(name, matrix)
+            rows, columns = self.subscripts(name, matrix, beyond=True)
             self.expect("=")
-            value, shape = self.numbers(self.expression()), matrix[places].shape
-            if value.size != 1 and np.squeeze(value).shape != np.squeeze(matrix[places]).shape:
-                raise ScriptError(
-                    line, f"the value does not fit that part of {name}: check its size"
-                )
-            matrix[places] = value.item() if value.size == 1 else value.reshape(shape)
-            self.names[name] = matrix
+            if [token.text for token in self.tokens[self.place : self.place + 2]] == ["[", "]"]:
+                self.place += 2
+                self.names[name] = self._without(line, name, matrix, rows.ravel(), columns.ravel())
+            else:
+                self.names[name] = self._filled(line, name, matrix, rows, columns)
         elif self.take("="):
             self.row_lines = []
             self.names[name] = self.expression()
@@ -141,3 +140,35 @@ class Script(Expressions):
                 f"the statement that starts with {name!r} is not understood: "
                 "write out the values that it gives",
             )
+
+    def _filled(
+        self, line: int, name: str, matrix: Reals, rows: Integers, columns: Integers
+    ) -> Reals:
+        """The matrix with the next value in that part. It grows to hold it, with zeros."""
+        value, shape = self.numbers(self.expression()), (rows.size, columns.size)
+        if value.size != 1 and np.squeeze(value).shape != tuple(n for n in shape if n != 1):
+            raise ScriptError(line, f"the value does not fit that part of {name}: check its size")
+        height = max(len(matrix), int(rows.max(initial=-1)) + 1)
+        width = max(matrix.shape[1], int(columns.max(initial=-1)) + 1)
+        if height * width > MAX_CELLS:
+            raise ScriptError(line, f"{name} would be too large: check the row and the column")
+        if len(self.rows.get(name, ())) == len(matrix):
+            self.rows[name] = self.rows.get(name, []) + [line] * (height - len(matrix))
+        matrix = np.pad(matrix, [(0, height - len(matrix)), (0, width - matrix.shape[1])])
+        matrix[rows, columns] = value.item() if value.size == 1 else value.reshape(shape)
+        return matrix
+
+    def _without(
+        self, line: int, name: str, matrix: Reals, rows: Integers, columns: Integers
+    ) -> Reals:
+        height, width = matrix.shape
+        for what, places, size in (("row", rows, height), ("column", columns, width)):
+            if (last := places.max(initial=-1) + 1) > size:
+                raise ScriptError(line, f"{name} has no {what} {last}: it has {size}")
+        if len(np.unique(columns)) == width:
+            if len(self.rows.get(name, ())) == height:
+                self.rows[name] = np.delete(self.rows.get(name, []), rows).tolist()
+            return np.delete(matrix, rows, axis=0)
+        if len(np.unique(rows)) != height:
+            raise ScriptError(line, f"only whole rows or columns can go: write {name}(5, :) = []")
+        return np.delete(matrix, columns, axis=1)

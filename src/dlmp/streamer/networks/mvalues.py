@@ -99,17 +99,22 @@ class Expressions:
             raise self.error(f"{quoted(value)} is not a number: give a number")
         return value
 
-    def subscripts(self, name: str, matrix: Reals) -> tuple[Integers, Integers]:
-        """After an opening parenthesis: the rows and columns, as `numpy.ix_` gives them."""
-        rows = self._subscript(name, matrix.shape[0], "row")
+    def subscripts(
+        self, name: str, matrix: Reals, *, beyond: bool = False
+    ) -> tuple[Integers, Integers]:
+        """After an opening parenthesis: the rows and columns, as `numpy.ix_` gives them.
+
+        With `beyond`, they may lie past the matrix's end.
+        """
+        rows = self._subscript(name, matrix.shape[0], "row", beyond)
         self.expect(",")
-        columns = self._subscript(name, matrix.shape[1], "column")
+        columns = self._subscript(name, matrix.shape[1], "column", beyond)
         self.expect(")")
         if len(rows) * len(columns) > MAX_CELLS:
             raise self.error("the matrix is too large")
         return rows[:, None], columns[None]
 
-    def _subscript(self, name: str, size: int, what: str) -> Integers:
+    def _subscript(self, name: str, size: int, what: str, beyond: bool) -> Integers:
         if self.take(":"):
             return np.arange(size)
         self._sizes.append(size)
@@ -117,7 +122,8 @@ class Expressions:
         self._sizes.pop()
         if wanted.dtype == bool:
             wanted = np.flatnonzero(wanted) + 1.0
-        if (bad := ~np.isin(wanted, np.arange(1, size + 1))).any():
+        last = MAX_CELLS if beyond else size
+        if (bad := (wanted != np.floor(wanted)) | (wanted < 1) | (wanted > last)).any():
             raise self.error(f"{name} has no {what} {wanted[bad][0]:g}: it has {size}")
         return np.asarray(wanted, np.int64) - 1
 

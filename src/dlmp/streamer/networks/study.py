@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from dlmp.estimators.arrays import Complexes
 from dlmp.market.case import Case
-from dlmp.market.clearing import Clearing
+from dlmp.market.clearing import Clearing, Flag, Quality
 from dlmp.market.errors import InputError
 from dlmp.market.network.models import NetworkModel
 from dlmp.market.network.network import Network, Unit
@@ -19,12 +20,13 @@ from dlmp.market.policy import Policy
 from dlmp.streamer.config import Config
 from dlmp.streamer.config.root import UNMETERED
 from dlmp.streamer.config.study import StudyBusTable, StudyConfig, StudyNetworkTable, load_study
+from dlmp.streamer.enrol import require_planned
 from dlmp.streamer.networks.listed import ranged
 from dlmp.streamer.networks.read import configured_network, network_format, read_network
 from dlmp.streamer.plugins import make_policy, network_model
 from dlmp.streamer.schedule import Schedule
 from dlmp.streamer.tables import read_table
-from dlmp.streamer.text import suggestion
+from dlmp.streamer.text import listed, suggestion
 from dlmp.streamer.times import duration_ns, from_ns, iso, to_ns
 
 
@@ -61,7 +63,20 @@ class Study:
             clearing = policy.clear(case, model)
         except InputError as error:
             raise self._error(str(error)) from None
-        return self.with_fixed_costs(clearing)
+        return self.with_doubts(self.with_fixed_costs(clearing))
+
+    def with_doubts(self, clearing: Clearing) -> Clearing:
+        """Flags each period that a forecast skips, as an hourly one does in quarter hours."""
+        market = self.config.market
+        names = [*self.network.priced, *(load.id for load in self.config.flexible_load)]
+        span = (clearing.cleared_at, market.period, market.horizon_periods)
+        absent = np.isnan(self._schedule.forecasts(names, *span))
+        skipped = absent & ~absent.all(axis=0)
+        for period in np.flatnonzero(skipped.any(axis=1)).tolist():
+            who = listed((names[k] for k in np.flatnonzero(skipped[period])), 3)
+            why = f"the forecast has no row for {who} in this period, so the usual load is taken"
+            clearing = clearing.flagged(Flag(Quality.DEGRADED, why, period))
+        return clearing
 
     def with_fixed_costs(self, clearing: Clearing) -> Clearing:
         fixed, market = sum(unit.cost_fixed or 0 for unit in self._bidders()), self.config.market
@@ -79,10 +94,11 @@ class Study:
 
     def case(self) -> Case:
         config, network, head = self.config, self.network, self.config.substation
-        buses, units = network.priced, self._participants()
-        # A schedule reads only the names of files, buses and flexible loads.
-        tables: dict[str, Any] = {**dict(config), "bus": [StudyBusTable(id=bus) for bus in buses]}
-        schedule = Schedule.load(Config.model_construct(**tables))
+        try:
+            require_planned(config)
+        except InputError as error:
+            raise self._error(str(error)) from None
+        buses, units, schedule = network.priced, self._participants(), self._schedule
         span = (self.start(), config.market.period, config.market.horizon_periods)
         flexible = [load.id for load in config.flexible_load]
         forecast = schedule.forecasts([*buses, *flexible, UNMETERED], *span)
@@ -112,6 +128,13 @@ class Study:
             scarcity_price=config.market.scarcity_price,
             upstream=head.trades,
         )
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        # A schedule reads only the names of files, buses and flexible loads.
+        buses = [StudyBusTable(id=bus) for bus in self.network.priced]
+        tables: dict[str, Any] = {**dict(self.config), "bus": buses}
+        return Schedule.load(Config.model_construct(**tables))
 
     def _error(self, why: str) -> InputError:
         return InputError(f"{self.path}: {why}")
