@@ -76,6 +76,13 @@ def test_a_misread_current_is_named(bus, gain, partial):
     assert found == pytest.approx(gains, rel=0.25)
 
 
+def test_a_noisy_device_is_not_miswired():
+    window = samples(study33(), 15)
+    noise = np.random.default_rng(0).normal(size=len(window)) * 0.003
+    noisy = window.current + np.outer(noise, np.array(window.buses) == "18")
+    assert (current_gains(replace(window, current=noisy))[0] == 1).all()
+
+
 def test_no_current_at_all_is_no_change():
     window = samples(study33(), 5)
     idle = replace(window, current=0 * window.current, line_current=0 * window.line_current)

@@ -36,7 +36,10 @@ def current_gains(window: Window) -> tuple[Complexes, Reals]:
     if rise > SURE:
         gains[0] = -1
         return gains, errors
-    current = np.diff(window.current, axis=0)
+    current, size = np.diff(window.current, axis=0), abs(moves)
+    stepped = np.sum(size**2 * (size > STEP * np.median(size, axis=0)), 0) > 0.9 * np.sum(
+        size**2, 0
+    )
     for _ in window.buses:
         total = (current / gains).sum(axis=1)
         slope, error = _slopes_beside(moves / gains, total)
@@ -47,6 +50,8 @@ def current_gains(window: Window) -> tuple[Complexes, Reals]:
             slope, error = _slopes(moves / gains, (moves / gains).sum(axis=1), _own_rows(moves))
             # Unmetered load that moves with a metered one gives a negative slope.
             excess = slope.real - LOSSES
+        # A device's own noise gives a slope between zero and one too, but noise has no steps.
+        excess *= stepped | (abs(slope - 0.5) > 0.7 + 3 * error)
         score = np.append(0, (excess / error * (gains == 1))[1:])
         worst = int(score.argmax())
         errors[1:] = np.where(gains == 1, error, errors)[1:]
