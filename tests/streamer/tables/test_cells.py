@@ -17,7 +17,7 @@ quick = settings(max_examples=60, derandomize=True, deadline=None, database=None
 
 
 def time_of(cell, name="time", **options):
-    return int(Stamps(name, RecordingTable(**options)).read(pa.array([cell]))[0])
+    return int(Stamps([name], RecordingTable(**options)).read(pa.array([cell]))[0])
 
 
 def numbers(*cells, decimal=None):

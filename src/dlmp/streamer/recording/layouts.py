@@ -1,23 +1,23 @@
 """Long, wide and one-series tables, as each source's readings."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
 from dlmp.estimators.arrays import Integers, Mask, Reals
 from dlmp.market.errors import InputError
 from dlmp.streamer.channels.converter import Converter, Readings
-from dlmp.streamer.channels.names import meaning_of, split_unit, squeezed
+from dlmp.streamer.channels.names import meaning_of, split_unit, squeezed, words
 from dlmp.streamer.channels.wiring import Channel
 from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.labels import Labels
 from dlmp.streamer.recording.writer import VALUES
 from dlmp.streamer.tables.header import Header
+from dlmp.streamer.tables.quality import doubted_rows, quality_columns
 from dlmp.streamer.tables.rows import Rows, Sheet
 from dlmp.streamer.text import listed
 
@@ -40,8 +40,9 @@ _VALUE_COLUMNS = (
     {"re": ("real", "re"), "im": ("imag", "imaginary")},
 )
 _REMEMBERED = 1 << 16
+_MOST_WORDS = 24
 _NO_PHASES = ("n", "neutral", "total")
-_DOUBTED = re.compile(r"(?i)bad|invalid|questionable|uncertain|suspect")
+_UNIT = ("unit", "units", "uom", "unit_of_measure", "eng_units", "value_unit")
 
 
 class Layout:
@@ -54,13 +55,17 @@ class Layout:
         self._wants = lru_cache(_REMEMBERED)(converter.wants)
         self._name_series = lru_cache(_REMEMBERED)(self._series_names)
         self._device = header.find(*filter(None, [options.device_column]), *_DEVICE)
-        self._quality = header.find("quality", "status")
-        used = {self._device, self._quality, *sheet.time_columns}
+        self._quality = {
+            place: owner
+            for place, owner in quality_columns(header).items()
+            if not self._is_reading(header.names[place], converter)
+        }
+        used = {self._device, sheet.zone_column, *self._quality, *sheet.time_columns}
         rest = [k for k, name in enumerate(header.names) if k not in used and name]
         named = any(meaning_of(header.names[k]) for k in rest)
         self._values = {} if named else _value_columns(header)
         self._tag = header.find(*_TAG) if self._values else None
-        self._unit = header.find("unit", "units") if self._values else None
+        self._unit = header.find(*_UNIT) if self._values else None
         if not self._values and self._device is None:
             self._device = header.find("name", "id")
         self._phase = None if "phase" in self._values.values() else header.find("phase")
@@ -76,6 +81,8 @@ class Layout:
                 raise InputError(f"{header.where}: two columns are named {name!r}: remove one")
             self._columns[source].append((place, channel))
             seen.add((source, channel))
+        self._marks = self._marked()
+        """For each column of readings, the columns that tell its quality."""
         read = {source for source, channel in seen if converter.wants(channel)}
         for source in [s for s in self._columns if read and s not in read]:
             # A column such as `frequency`, beside the devices' own, is no device.
@@ -101,7 +108,8 @@ class Layout:
         values = np.empty((len(rows), len(VALUES)))
         for column, place in enumerate(self._standard):
             values[:, column] = rows.numbers(place, gaps=True)
-        if (doubted := self._doubted(rows)) is not None:
+        marks = {mark for place in self._standard for mark in self._marks[place]}
+        if (doubted := doubted_rows(rows, marks)) is not None:
             values[doubted] = np.nan
         return Frames(names, codes, time_ns, values)
 
@@ -119,14 +127,18 @@ class Layout:
                 yield replace(found, channels=channels)
 
     def _readings(self, rows: Rows) -> Iterator[Readings]:
-        time_ns, doubted = rows.times_ns(), self._doubted(rows)
+        time_ns = rows.times_ns()
         if self._values:
-            yield from self._series(rows, time_ns, doubted)
+            yield from self._series(rows, time_ns, doubted_rows(rows, self._quality))
             return
+        doubts = cache(partial(doubted_rows, rows))
         for source, columns in self._columns.items():
             channels: dict[Channel, Reals] = {}
+            marked = np.zeros(len(rows), bool)
             for place, name in columns:
                 if self._wants(name):
+                    if (doubted := doubts(self._marks[place])) is not None:
+                        marked |= doubted
                     for part, values in _parts(rows, place, doubted).items():
                         channels[Channel(name, part)] = values
                 else:
@@ -140,7 +152,7 @@ class Layout:
             # In a wide table, a device that reports less often leaves its cells empty.
             filled = ~np.isnan(list(channels.values())).all(axis=0)
             unread = not any(self._wants(name) for _, name in columns)
-            yield _readings(source, time_ns, channels, np.flatnonzero(filled | unread))
+            yield _readings(source, time_ns, channels, np.flatnonzero(filled | marked | unread))
 
     def _series(self, rows: Rows, time_ns: Integers, doubted: Mask | None) -> Iterator[Readings]:
         keys = [
@@ -185,12 +197,30 @@ class Layout:
             channels.append(_with_unit(f"{name} {part}".strip(), own))
         return source, channels
 
-    def _doubted(self, rows: Rows) -> Mask | None:
-        """The rows that a historian marks as bad."""
-        if self._quality is None:
-            return None
-        names, codes = rows.names(self._quality, blanks=True)
-        return np.array([bool(_DOUBTED.match(name)) for name in names])[codes]
+    def _is_reading(self, label: str, converter: Converter) -> bool:
+        """A mapped channel, or a device, may be called `status` too."""
+        source, channel = self._labels.column(label)
+        own = squeezed(source) in ("quality", "status") and converter.sources.find(source)
+        return bool(converter.owners(label) or (own and converter.wants(channel)))
+
+    def _marked(self) -> dict[int, tuple[int, ...]]:
+        """A column of quality that names no device and no channel speaks for the whole row."""
+        sources: dict[str, list[int]] = defaultdict(list)
+        labels: dict[str, list[int]] = defaultdict(list)
+        for source, columns in self._columns.items():
+            for place, _ in columns:
+                sources[words(source)].append(place)
+                parts = words(self.sheet.header.names[place]).split()[:_MOST_WORDS]
+                for end in range(len(parts)):
+                    labels[" ".join(parts[: end + 1])].append(place)
+        every = [place for places in sources.values() for place in places]
+        marks: dict[int, tuple[int, ...]] = dict.fromkeys(every, ())
+        for mark, owner in self._quality.items():
+            device = owner.rpartition(" ")[0]
+            own = owner and (sources.get(owner) or labels.get(owner))
+            for place in own or (device and sources.get(device)) or every:
+                marks[place] += (mark,)
+        return marks
 
 
 def _value_columns(header: Header) -> dict[int, str]:

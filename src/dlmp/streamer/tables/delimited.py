@@ -108,7 +108,7 @@ def _find_layout(
         elif len(cells) == len(names) - 1 and not names[-1]:
             names.pop()
     header = Header(f"{path}, line {first + top}", tuple(names), " ".join(lines[:top]))
-    sheet = Sheet(path, header, options)
+    sheet = Sheet(path, header, options, separator=separator)
     return _Layout(sheet, separator, lines[top]), start
 
 
@@ -148,11 +148,13 @@ def _without_time(
     for mark in _SEPARATORS:
         cells = _cells(lines[top], mark)
         if len(cells) == 2 and _TIME_CELL.match(cells[0]):
-            return _Layout(Sheet(path, Header(where, ("time", "value")), options), mark, ""), top
+            sheet = Sheet(path, Header(where, ("time", "value")), options, separator=mark)
+            return _Layout(sheet, mark, ""), top
         if 1 < len(cells) <= _MAX_COLUMNS and not cells[0] and len(filled) > 1:
             header = Header(where, ("time", *cells[1:]))
             if _TIME_CELL.match(lines[filled[1]].lstrip('"')):
-                return _Layout(Sheet(path, header, options), mark, lines[top]), top + 1
+                sheet = Sheet(path, header, options, separator=mark)
+                return _Layout(sheet, mark, lines[top]), top + 1
     raise InputError(
         f"{where}: neither {quoted(lines[top])} nor a line below is a header with a column 'time': "
         "add one, with commas, semicolons or tabs between names, or give [recording] time_column"

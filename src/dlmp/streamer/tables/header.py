@@ -48,6 +48,11 @@ class Header:
             )
         return place
 
+    def zone_column(self) -> int | None:
+        """The column of each row's offset from UTC, or else of its zone."""
+        offsets = ("utc_offset", "gmt_offset", "tz_offset", "time_zone_offset", "time_offset")
+        return self.find(*offsets, "time_zone", "tz", "time_zone_name", "tz_name")
+
     def time_columns(self, options: RecordingTable) -> Sequence[int]:
         """The column of times, and before it the column of dates if there is one."""
         dates = [] if (date := self.find("date")) is None else [date]

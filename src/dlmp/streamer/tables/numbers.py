@@ -12,6 +12,7 @@ from dlmp.streamer.tables.cells import BadCell, as_text, cast, is_text, matches,
 _MISSING = r"(?i)^(|-+|n/?a|null|none|nan|bad|no data|#[a-z/0!?]+|\(?nan[+-]nanj\)?)$"
 _NOT_A_NUMBER = "is not a number: write it as -1234.5, with no unit"
 _STATE = 'give [recording] decimal = "," or "."'
+_WHOLE = r"^[+-]?[1-9]\d{0,2}$"
 _REAL = r"(?:[\d.,]+(?:[eE][+-]?\d+)?|nan|inf)"
 _COMPLEX = {
     ("re", "im"): rf"^\(?(?:(?P<re>[+-]?{_REAL}) ?(?P<im>[+-] ?{_REAL})[ij]"
@@ -27,8 +28,9 @@ def _grouped(mark: str) -> str:
 class Numbers:
     """Reads one file's numbers, and remembers which decimal mark it has shown."""
 
-    def __init__(self, decimal: str | None) -> None:
-        self._stated = decimal
+    def __init__(self, decimal: str | None, separator: str = ",") -> None:
+        self._stated, self._separator = decimal, separator
+        self._point_in_doubt = decimal is None and separator != ","
         self._shown: set[str] = set()
         self._complex: dict[tuple[int, str], tuple[str, str]] = {}
 
@@ -45,6 +47,8 @@ class Numbers:
                 raise BadCell(0, _NOT_A_NUMBER)
             return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
         text = as_text(cells)
+        if self._point_in_doubt:
+            self._refuse_thousands(text, others)
         plain = None if "," in (self._stated, *self._shown) else try_cast(text, pa.float64())
         if plain is None:
             plain = cast(self._plain(text, others), pa.float64(), _NOT_A_NUMBER)
@@ -86,6 +90,14 @@ class Numbers:
             for part, half in zip(parts, halves, strict=True)
         }
 
+    def _refuse_thousands(self, text: pa.Array, others: Sequence[pa.Array]) -> None:
+        """Semicolons come from lands that write 1.200 for 1200. So may tabs, beside 950."""
+        either = matches(text, _lone(".")) & matches(text, _grouped(".") + "$")
+        if _shows(".", [text, *others] if either.any() else [text]):
+            self._point_in_doubt = False
+        elif self._separator == ";" or matches(text, _WHOLE).any():
+            refuse(either, f"may have a decimal point or thousands: {_STATE}")
+
     def _plain(self, text: pa.Array, others: Sequence[pa.Array]) -> pa.Array:
         """The cells with a decimal point and no marks between thousands."""
         text = _tidy(text)
@@ -102,6 +114,9 @@ class Numbers:
             # One setting serves several files, so what a file shows of itself comes first.
             other = "," if self._stated == "." else "."
             self._shown |= {self._stated} if lone[self._stated].any() else set()
+            if other == "." and self._separator != "," and not self._shown:
+                whole = matches(text, _WHOLE).any() and not _shows(".", [text, *others])
+                self._shown |= {","} if whole and either["."].any() else set()
             columns = [text, *others] if either[other].any() else [text]
             self._shown |= {mark for mark in ".," if _shows(mark, columns)}
             if self._shown == {other}:

@@ -37,7 +37,8 @@ def read_parquet(
         empty = schema.empty_table().flatten()
         header = Header(str(path), tuple(empty.column_names))
         sheet = Sheet(path, header, options, converted=converted)
-        times = [header.names[place] for place in sheet.time_columns]
+        places = (*sheet.time_columns, sheet.zone_column)
+        times = [header.names[place] for place in places if place is not None]
         texts = [name for name in schema.names if is_text(schema.field(name)) and name not in times]
         file = pq.ParquetFile(disk, metadata=metadata, read_dictionary=texts, pre_buffer=False)
         size, row = max(_BATCH_CELLS // len(header.names), 256), 1

@@ -22,14 +22,22 @@ class Sheet:
     """What all rows of a file share."""
 
     def __init__(
-        self, path: Path, header: Header, options: RecordingTable, *, converted: bool = False
+        self,
+        path: Path,
+        header: Header,
+        options: RecordingTable,
+        *,
+        converted: bool = False,
+        separator: str = ",",
     ) -> None:
         self.path, self.header = path, header
         self.converted = converted
         """True of frames that dlmp wrote, to which `[[device]]` has been applied."""
         self.time_columns = header.time_columns(options)
-        self.stamps = Stamps(header.names[self.time_columns[-1]], options)
-        self.numbers = Numbers(options.decimal)
+        self.zone_column = header.zone_column()
+        names = [header.names[place] for place in reversed(self.time_columns)]
+        self.stamps = Stamps(names, options, header.title)
+        self.numbers = Numbers(options.decimal, separator)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +105,8 @@ class Rows:
                 text = as_text(cells)
                 dated = pc.binary_join_element_wise(as_text(self.columns[dates[0]]), text, " ")
                 cells = pc.if_else(pc.match_substring_regex(text, r"^\d\d?:"), dated, text)
-            return self.sheet.stamps.read(cells)
+            zones = self.sheet.zone_column
+            return self.sheet.stamps.read(cells, None if zones is None else self.columns[zones])
         except BadCell as bad:
             raise self._cell_error(place, bad, cells) from None
 

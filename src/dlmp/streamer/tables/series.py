@@ -9,68 +9,106 @@ from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.market.errors import InputError
 from dlmp.streamer.channels.names import Meaning, meaning_of, split_unit, words
 from dlmp.streamer.channels.wiring import UNITS
+from dlmp.streamer.tables.cells import is_text
+from dlmp.streamer.tables.money import PriceUnit, price_unit
+from dlmp.streamer.tables.quality import doubted_rows, quality_columns
 from dlmp.streamer.tables.rows import Rows
 from dlmp.streamer.text import folded, listed, quoted
 
 _PRICE = re.compile(r"(?:spot |wholesale |day ahead )?(?:price|lmp)( .*wh)?")
-_PER_ENERGY = re.compile(r"(?:(.*?) ?(?:per)? ?)([mk])wh")
-_CENTS = (
-    "c",
-    "ct",
-    "cent",
-    "cents",
-    "p",
-    "pence",
-    "øre",
-    "öre",
-    "ore",
-    "eurct",
-    "usc",
-    "eurocent",
-    "centimes",
-    "rp",
-    "gbx",
+_UNIT_COLUMN = re.compile(
+    r"(?:price |lmp |value )?(?:units?|uom|units? of measure(?:ment)?|currency(?: code| unit)?)"
 )
+_CENTS = re.compile(r"(?i)¢|\b(?:(?:euro)?cents?|cts?|pence|[øö]re|rappen|paise)\b")
+_LIKE_A_UNIT = re.compile(r"(?i).{0,24}(?<![a-z])[kmg]?wh")
+_ENDING = re.compile(r"(?i)(?<![a-z])(?:(?:hour|period|interval)?end(?:ing|time)?|he)(?![a-z])")
+_ENDING_TITLE = re.compile(r"(?i)(?:hour|period|interval)[ _-]end(?:ing)?\b(?!\W*\d)")
+_UNKNOWN = "is not known: write it as EUR/MWh, USD/kWh or ct/kWh"
 
 
 def price_column(rows: Rows) -> Reals:
-    """Prices per MWh, whatever unit the header names."""
+    """Prices per MWh, whatever unit the header or a column names."""
     header = rows.sheet.header
-    found = {k: m for k, name in enumerate(header.names) if (m := _PRICE.fullmatch(words(name)))}
+    found = [k for k, name in enumerate(header.names) if _PRICE.fullmatch(words(name))]
     if len(found) > 1:
         names = listed(header.names[k] for k in found)
         raise InputError(f"{header.where}: several columns hold a price ({names}): keep one")
-    place = next(iter(found)) if found else header.require("price", "value")
-    stated = (found[place][1] or "" if found else "") + split_unit(header.names[place])[1]
-    if not stated and (column := header.find("unit", "units")) is not None:
-        units, codes = rows.names(column)
-        factors: Reals = np.array([_to_mwh(header.where, unit) for unit in units])[codes]
-        return rows.numbers(place) * factors
-    if not stated and "kwh" in folded(header.title):
+    place = found[0] if found else header.require("price", "value")
+    _require_sound(rows)
+    stated = np.tile(np.array(_header_unit(rows, place), float), (len(rows), 1))
+    others = [k for k in range(len(header.names)) if k not in (place, *rows.sheet.time_columns)]
+    named = [k for k in others if _UNIT_COLUMN.fullmatch(words(header.names[k]))]
+    for column in named:
+        cells, codes = rows.names(column, blanks=not np.isnan(stated[:, 1]).any())
+        units = [price_unit(cell) for cell in cells]
+        rows.refuse(np.array([unit is None for unit in units])[codes], column, _UNKNOWN)
+        own = np.array([unit or (None, None) for unit in units], float)[codes]
+        rows.refuse((abs(own - stated) > 0).any(axis=1), column, "is not the unit stated before it")
+        stated = np.where(np.isnan(own), stated, own)
+    no_money, no_energy = np.isnan(stated).any(axis=0)
+    small = "kwh" in folded(header.title) or (stated[:, 0] < 1).any()
+    if (no_energy and small) or (no_money and _CENTS.search(header.title)):
+        speaker = "title" if header.title.strip() else "file"
         raise InputError(
-            f"{header.where}: the title speaks of kWh, and prices are read per MWh: state the "
-            "unit in the column's name, as in price (EUR/kWh)"
+            f"{header.where}: the {speaker} speaks of kWh or cents, and prices are read per MWh: "
+            "state the unit in the column's name, as in price (EUR/kWh) or price (ct/kWh)"
         )
-    return rows.numbers(place) * _to_mwh(header.where, stated)
+    stated = np.nan_to_num(stated, nan=1.0)
+    for column in others:
+        if column not in named and is_text(rows.columns[column]):
+            _refuse_other_unit(rows, column, stated)
+    prices: Reals = rows.numbers(place) * (stated[:, 0] / stated[:, 1])
+    return prices
 
 
-def _to_mwh(where: str, stated: str) -> float:
-    unit = words(stated.replace("¢", " ct ")) if stated.strip("-") else "mwh"
-    if not (per := _PER_ENERGY.fullmatch(unit)):
+def _header_unit(rows: Rows, place: int) -> PriceUnit:
+    header = rows.sheet.header
+    name, bracketed = split_unit(header.names[place])
+    # As it is written: GBp is not GBP.
+    stated = re.split(r"(?i)price|lmp|value", name, maxsplit=1)[-1].strip(" *") + bracketed
+    unit = price_unit(stated)
+    if unit is None or (unit.money and not unit.mwh and bracketed):
+        raise InputError(f"{header.where}: the price's unit {quoted(stated)} {_UNKNOWN}")
+    return unit
+
+
+def _refuse_other_unit(rows: Rows, column: int, stated: Reals) -> None:
+    """A column of units under another name may be the price's, or something else's."""
+    cells, codes = rows.names(column, blanks=True)
+    units = np.full((len(cells), 2), np.nan)
+    for code, cell in enumerate(cells):
+        if _LIKE_A_UNIT.fullmatch(cell) or (_CENTS.fullmatch(cell) and not cell.isupper()):
+            units[code] = np.array(price_unit(cell) or (0, 0), float)
+    rows.refuse(
+        (abs(units[codes] - stated) > 0).any(axis=1),
+        column,
+        "is another unit than the price is read in: name the column 'unit' if it is the price's, "
+        "or else remove it",
+    )
+
+
+def _require_sound(rows: Rows) -> None:
+    """Refuse times that end their periods, and rows that are marked as bad."""
+    header = rows.sheet.header
+    names = [header.names[place] for place in rows.sheet.time_columns]
+    if any(map(_ENDING.search, names)) or _ENDING_TITLE.search(header.title):
         raise InputError(
-            f"{where}: the price's unit {quoted(stated)} is not known: write it as "
-            "price (EUR/MWh), price (USD/kWh) or price (ct/kWh)"
+            f"{header.where}: the times in {listed(names)} are said to end their periods, and "
+            "are read as starts: give each period's start, in a column 'time'"
         )
-    cents = set(per[1].split()) & set(_CENTS)
-    return (1000 if per[2] == "k" else 1) / (100 if cents else 1)
+    for place in quality_columns(header):
+        if (doubted := doubted_rows(rows, [place])) is not None:
+            rows.refuse(doubted, place, "marks the row as unsound: mend or remove the row")
 
 
 def forecast_rows(rows: Rows) -> Iterator[tuple[list[str], Integers, Complexes]]:
     """Names, the rows that they are in, and their MW + j MVAr, from a long or a wide table."""
     header = rows.sheet.header
+    _require_sound(rows)
+    marks = quality_columns(header)
     columns: dict[str, dict[str, tuple[int, float]]] = {}
     for place, label in enumerate(header.names):
-        if found := _power(label):
+        if place not in marks and (found := _power(label)):
             name, meaning = found
             if meaning.quantity in columns.setdefault(name, {}):
                 raise InputError(f"{header.where}: two columns hold {quoted(label)}: remove one")

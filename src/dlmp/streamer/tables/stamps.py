@@ -1,6 +1,7 @@
 """Times as people write them. One that can be read two ways is refused."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, tzinfo
 
 import numpy as np
@@ -8,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dlmp.estimators.arrays import Integers, Mask, Reals
-from dlmp.streamer.channels.names import split_unit, words
 from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.tables.cells import BadCell, as_text, cast, is_text, matches, refuse, try_cast
+from dlmp.streamer.tables.zones import named_zone, stated_zone, zone_in
 from dlmp.streamer.times import SECOND_NS, find_zone
 
 _ZONED, _LOCAL = pa.timestamp("ns", "UTC"), pa.timestamp("ns")
@@ -33,17 +34,20 @@ _WRITTEN = re.compile(
 class Stamps:
     """Reads one file's times as Unix nanoseconds."""
 
-    def __init__(self, name: str, options: RecordingTable) -> None:
+    def __init__(self, names: Sequence[str], options: RecordingTable, title: str = "") -> None:
         self._order = options.date_order
-        self._zone = _zone_in(name) or find_zone(options.time_zone or "")
+        self._setting = find_zone(options.time_zone or "")
+        self._zone = stated_zone(names, title, self._setting)
+        self._settled = any(map(zone_in, names))
 
-    def read(self, cells: pa.Array) -> Integers:
+    def read(self, cells: pa.Array, zones: pa.Array | None = None) -> Integers:
+        """`zones` is the table's column of zones or offsets, if it has one."""
         if cells.null_count:
             refuse(cells.is_null().to_numpy(zero_copy_only=False), "is empty: fill it in")
         if pa.types.is_timestamp(cells.type):
             time_ns = _integers(cast(cells, pa.timestamp("ns", cells.type.tz), _FAR))
             if cells.type.tz is None:
-                time_ns = self._localized(time_ns, np.ones(len(cells), bool))
+                time_ns = self._localized(time_ns, np.ones(len(cells), bool), zones)
         elif pa.types.is_integer(cells.type):
             time_ns = _unix(_integers(cast(cells, pa.int64(), _NOT_A_TIME)), None)
         elif pa.types.is_floating(cells.type):
@@ -51,18 +55,18 @@ class Stamps:
                 raise BadCell(0, "has lost its last digits: store times in 64 bits")
             time_ns = _from_floats(cells.to_numpy())
         elif is_text(cells) or pa.types.is_decimal(cells.type) or pa.types.is_date(cells.type):
-            time_ns = self._from_text(as_text(cells))
+            time_ns = self._from_text(as_text(cells), zones)
         else:
             raise BadCell(0, _NOT_A_TIME)
         if not -_LAST_NS < time_ns.min(initial=0) <= time_ns.max(initial=0) < _LAST_NS:
             refuse((time_ns <= -_LAST_NS) | (time_ns >= _LAST_NS), _FAR)
         return time_ns
 
-    def _from_text(self, text: pa.Array) -> Integers:
+    def _from_text(self, text: pa.Array, zones: pa.Array | None) -> Integers:
         if (zoned := try_cast(text, _ZONED)) is not None:
             return _integers(zoned)
         if (local := try_cast(text, _LOCAL)) is not None:
-            return self._localized(_integers(local), np.ones(len(text), bool))
+            return self._localized(_integers(local), np.ones(len(text), bool), zones)
         if matches(text[:1], r"^[\d.,]+([eE][+-]?\d+)?$").all():
             return _from_digits(pc.replace_substring(text, ",", "."))
         coded = text.dictionary_encode()
@@ -74,7 +78,7 @@ class Stamps:
                 raise BadCell(int((index == code).argmax()), str(error)) from None
         times = pa.array([time + (offset or "Z") for time, offset in written]).take(index)
         unzoned = np.array([not offset for _, offset in written])[index]
-        return self._localized(_integers(cast(times, _ZONED, _NOT_A_TIME)), unzoned)
+        return self._localized(_integers(cast(times, _ZONED, _NOT_A_TIME)), unzoned, zones)
 
     def _iso(self, cell: str) -> tuple[str, str]:
         """A time as ISO 8601, and its offset if it has one."""
@@ -117,37 +121,32 @@ class Stamps:
             '"month-first"'
         )
 
-    def _localized(self, time_ns: Integers, local: Mask) -> Integers:
-        if not local.any() or self._zone is UTC:
-            return time_ns
-        if self._zone is None:
-            raise BadCell(
-                int(local.argmax()),
-                "has no zone: write it as 2026-06-01T12:00:00Z, or give [recording] time_zone, "
-                'such as "UTC" or "Europe/Berlin"',
-            )
-        import pandas as pd
-
-        refuse((time_ns <= -_LAST_NS) | (time_ns >= _LAST_NS), _FAR)
-        times = pd.DatetimeIndex(time_ns.view("datetime64[ns]"))
-        zoned = times.tz_localize(self._zone, ambiguous="NaT", nonexistent="NaT")
-        refuse(
-            local & zoned.isna(),
-            f"occurs twice or never in {self._zone}, whose clocks change then: write the offset "
-            "with each time, as in 2026-10-25T02:30:00+01:00",
-        )
-        return np.where(local, zoned.tz_convert(None).to_numpy().view(np.int64), time_ns)
+    def _localized(self, time_ns: Integers, local: Mask, zones: pa.Array | None) -> Integers:
+        if zones is None or self._settled or not local.any():
+            return _from_zone(time_ns, local, self._zone)
+        coded = as_text(zones).dictionary_encode()
+        for code, name in enumerate(coded.dictionary.to_pylist()):
+            zone = named_zone(name, self._setting) if name else self._zone
+            time_ns = _from_zone(time_ns, local & (coded.indices.to_numpy() == code), zone)
+        return time_ns
 
 
-def _zone_in(name: str) -> tzinfo | None:
-    """The zone that a column's name states, as `time_utc` and `time (UTC+1)` do."""
-    if offset := re.search(r"(?i)(?:utc|gmt) ?[+-][\d:]+", name):
-        return find_zone(offset[0])
-    unit = split_unit(name)[1]
-    # An abbreviation such as CET may or may not mean summer time too.
-    if "/" in unit or unit.upper() in ("UTC", "GMT"):
-        return find_zone(unit)
-    return UTC if {"utc", "gmt"} & set(words(name).split()) else None
+def _from_zone(time_ns: Integers, local: Mask, zone: tzinfo | str) -> Integers:
+    if not local.any() or zone is UTC:
+        return time_ns
+    if isinstance(zone, str):
+        raise BadCell(int(local.argmax()), zone)
+    import pandas as pd
+
+    refuse((time_ns <= -_LAST_NS) | (time_ns >= _LAST_NS), _FAR)
+    times = pd.DatetimeIndex(time_ns.view("datetime64[ns]"))
+    zoned = times.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    refuse(
+        local & zoned.isna(),
+        f"occurs twice or never in {zone}, whose clocks change then: write the offset "
+        "with each time, as in 2026-10-25T02:30:00+01:00",
+    )
+    return np.where(local, zoned.tz_convert(None).to_numpy().view(np.int64), time_ns)
 
 
 def _integers(cells: pa.Array) -> Integers:
