@@ -42,13 +42,25 @@ class Replay:
         self._check()
         results = self.pipeline.finish()
         if not cleared and not results:
-            drops = ", ".join(f"{n:,} {why}" for why, n in self.pipeline.drops.most_common())
-            raise self._error(
-                "no period could be cleared: give usable frames up to the end of a "
-                f"{self._config.market.period_minutes:g}-minute period"
-                + (f" (frames dropped: {drops})" if drops else "")
-            )
+            raise self._error(f"no period could be cleared: {self._why_none()}")
         yield from results
+
+    def _why_none(self) -> str:
+        """What ails the substation's device, since nothing clears without it."""
+        head = f"{self._config.devices[0]} at "
+        own = [
+            event
+            for event in self.pipeline.take_events()
+            if event.kind.startswith("device_") and event.message.startswith(head)
+        ]
+        why = (
+            own[-1].message
+            if own and own[-1].kind != "device_back"
+            else "give usable frames up to the end of a "
+            f"{self._config.market.period_minutes:g}-minute period"
+        )
+        drops = ", ".join(f"{n:,} {reason}" for reason, n in self.pipeline.drops.most_common())
+        return why + (f" (frames dropped: {drops})" if drops else "")
 
     def _step(self, frames: Frames) -> list[Result]:
         pipeline = self.pipeline

@@ -12,6 +12,7 @@ from dlmp.streamer.align.gate import Gate
 from dlmp.streamer.align.health import Health
 from dlmp.streamer.align.meters import SUBSTATION, Meters
 from dlmp.streamer.align.reducer import Reducer, Rows
+from dlmp.streamer.channels.markers import SMALLEST_MARKER, is_marker
 from dlmp.streamer.config import Config
 from dlmp.streamer.events import Event
 from dlmp.streamer.frames import Frames
@@ -164,10 +165,11 @@ class Aligner:
         if not len(frames) or (
             -_LARGEST_VALUE < values.min() <= values.max() < _LARGEST_VALUE
             and min(values[:, 0].min(), values[:, 2].min()) >= 0
+            and max(np.abs(values[:, 1]).max(), np.abs(values[:, 3]).max()) <= SMALLEST_MARKER
         ):
             return frames
         valid: Mask = (np.abs(values) < _LARGEST_VALUE).all(axis=1) & (values[:, 0] >= 0)
-        valid &= values[:, 2] >= 0
+        valid &= (values[:, 2] >= 0) & ~is_marker(values[:, 1::2]).any(axis=1)
         self._drop("invalid", frames.device[~valid])
         return frames.rows(valid)
 

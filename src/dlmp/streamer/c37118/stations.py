@@ -7,7 +7,7 @@ import numpy as np
 
 from dlmp.estimators.arrays import Reals
 from dlmp.market.errors import InputError
-from dlmp.streamer.c37118.configuration import Station
+from dlmp.streamer.c37118.configuration import FLOAT_ANALOGS, Station
 from dlmp.streamer.c37118.data import Batch, Values, unclear_scales
 from dlmp.streamer.c37118.wire import Kind
 from dlmp.streamer.channels.converter import Converter, Readings
@@ -74,10 +74,30 @@ class Stations:
                 f"station {quoted(source)} is decoded by configuration frame 1, which tells what "
                 "it can send and not what it does: check its channels"
             )
+        notes += self._analog_notes(source, station, kind)
         for note in notes:
             if note not in self._told:
                 self._told.add(note)
                 self._converter.warn(note)
+
+    def _analog_notes(self, source: str, station: Station, kind: Kind) -> Iterator[str]:
+        """Only frame 3 defines the factor of an integer analog, so the two frames differ."""
+        used = [analog for analog in station.analogs if self._converter.wants(analog.name)]
+        if not used or station.format & FLOAT_ANALOGS:
+            return
+        scaled = [analog.name for analog in used if (analog.scale, analog.offset) != (1, 0)]
+        for device in self._converter.devices(source):
+            if kind != Kind.CFG3 and device.power_scale is None:
+                yield (
+                    f"station {quoted(source)}: {listed(analog.name for analog in used)} are "
+                    "integers whose factor only configuration frame 3 defines, so they are read "
+                    "as plain counts: if they serve as P and Q, give the device a power_scale"
+                )
+            elif scaled and device.power_scale not in (None, 1):
+                yield (
+                    f"station {quoted(source)}: {listed(scaled)} are scaled by configuration "
+                    "frame 3, and again by power_scale: remove that, unless both are meant"
+                )
 
 
 def _address(host: str, id_code: int) -> str:

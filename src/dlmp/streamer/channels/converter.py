@@ -10,6 +10,7 @@ import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.market.errors import InputError
+from dlmp.streamer.channels.markers import is_marker
 from dlmp.streamer.channels.names import meaning_of, split_part, words
 from dlmp.streamer.channels.radians import RadiansWatch
 from dlmp.streamer.channels.wiring import LINES, Channel, MissingChannels, Tap, find_taps
@@ -172,10 +173,12 @@ def _choose(taps: list[Tap], readings: Readings) -> Tap:
 
 def _phasors(tap: Tap, readings: Readings) -> Complexes:
     """(phases, frames)"""
-    first, second = (
-        np.array([readings.channels[term.channel] * term.factor for term in terms])
-        for terms in zip(*tap.pairs, strict=True)
-    )
+    raw = np.array([[readings.channels[term.channel] for term in pair] for pair in tap.pairs])
+    # A marker may be a true power or real part, but hardly both parts at once.
+    absent = is_marker(raw[:, 1]) & (tap.form == "polar" or raw[:, 0] == raw[:, 1])
+    factors = np.array([[term.factor for term in pair] for pair in tap.pairs])
+    first, second = (raw * factors[..., None]).swapaxes(0, 1)
+    first[absent] = np.nan
     if tap.form == "polar":
         # A negative magnitude is a marker for no data, not a phasor turned round.
         return np.asarray(np.where(first < 0, np.nan, first) * np.exp(1j * second))
