@@ -51,7 +51,7 @@ def configured(market, policy):
 
 @pytest.mark.parametrize("model", ["phasor", "ac"])
 def test_a_replay_learns_the_errors_and_carries_the_fleet(model, tmp_path):
-    market = market_with(tmp_path)
+    market = market_with(tmp_path, {"chance-constrained": TABLES["chance-constrained"]})
     write_recording(recording := tmp_path / "frames.parquet", [market.world.advance(to_ns(at(3)))])
 
     first, _, last = dlmp.replay(recording, market.path, model=model, policy="lpv")
@@ -62,6 +62,10 @@ def test_a_replay_learns_the_errors_and_carries_the_fleet(model, tmp_path):
     assert columns["lpv"].shape == (4, 6) and columns["charge_variability"].sum(axis=1).min() > 0
     assert last.dispatch.extra["participation"][:, 0].min() > 0.5
 
+    with market.path.open("a") as file:
+        file.write(tomli_w.dumps({"policy": {"ev-tariff": TABLES["ev-tariff"]}}))
+    with pytest.raises(dlmp.InputError, match=r"leave out .*policy\.ev-tariff\.fleet"):
+        dlmp.replay(recording, market.path, model=model, policy="lpv")
     clearings = list(dlmp.replay(recording, market.path, model=model, policy="ev-tariff"))
     table = pd.concat(clearing.dispatch_table() for clearing in clearings)
     own = table.query("participant == 'vans' and cleared_at == period_start")
