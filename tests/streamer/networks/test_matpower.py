@@ -124,7 +124,7 @@ def test_arithmetic_is_matlabs(text, value):
         ("mpc = scale_load(2, mpc);", "'scale_load' is not understood"),
         ("for k = 1:3, mpc.bus(k, PD) = 0; end", "starts with 'for'"),
         ("mpc.bus(9, PD) = 1;", "has no row 9"),
-        ("mpc.branch(1, :) = [];", "does not fit"),
+        ("mpc.branch(1, :) = [1 2];", "does not fit"),
         ("mpc.bus(:, PD) = mpc.bus(:, PD) * mpc.bus(:, QD);", "of these matrices"),
         ("mpc.dcline = [7 5 1];", "mpc.dcline is not supported"),
         ("mpc.reserves.req = 25;", "mpc.reserves.req is not supported"),

@@ -150,6 +150,10 @@ class Script(Expressions):
             raise ScriptError(line, f"the value does not fit that part of {name}: check its size")
         height = max(len(matrix), int(rows.max(initial=-1)) + 1)
         width = max(matrix.shape[1], int(columns.max(initial=-1)) + 1)
+        # Rows that are skipped, or that lack their first cell, come from a mistyped number.
+        new = np.unique(rows[rows >= len(matrix)])
+        if len(new) and (len(new) < height - len(matrix) or 0 not in columns):
+            raise ScriptError(line, f"{name} has no row {height}: it has {len(matrix)}")
         if height * width > MAX_CELLS:
             raise ScriptError(line, f"{name} would be too large: check the row and the column")
         if len(self.rows.get(name, ())) == len(matrix):
