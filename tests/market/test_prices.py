@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from dlmp.market.grid import MOST_COUPLED
 from dlmp.market.participants import Generator, Storage
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import DAILY_PRICE, Profile
@@ -189,3 +190,14 @@ def test_the_dispatch_keeps_every_limit_and_only_binding_ones_are_priced(seed, n
     assert len(high) + len(low)
     np.testing.assert_allclose(high.value, high.upper, atol=1e-5)
     np.testing.assert_allclose(low.value, low.lower, atol=1e-5)
+
+
+@pytest.mark.parametrize("loops", [0, 3])
+def test_a_market_too_large_to_couple_all_injections_has_the_same_prices(loops):
+    world = uncharged(random_scenario(8, 50, loops=loops, participants=45))
+    case, truth = world.case(world.start, 3), optimum(world, world.start, 3)
+    assert len({unit.bus for unit in case.participants[0]}) > MOST_COUPLED
+    clearing = clear(case, model_of("circuit", world.feeder, case))
+    assert clearing.grid.shadow_price.any()
+    np.testing.assert_allclose(both_prices(clearing), truth.price, atol=5e-4)
+    assert clearing.cost == pytest.approx(truth.cost, abs=1e-5)

@@ -1,6 +1,7 @@
 """Arrays of affine expressions in a problem's variables, with numpy's manners."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,30 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dlmp.estimators.arrays import Integers, Reals
+
+_BLANK = sparse.csr_array((0, 0))
+
+
+def rows_of(data: Reals, columns: Integers, starts: Integers, width: int) -> sparse.csr_array:
+    """A sparse matrix from sound parts, whose checking would cost more than the arithmetic."""
+    shape, matrix = (len(starts) - 1, int(width)), copy(_BLANK)
+    columns, starts = np.asarray(columns, np.int64), np.asarray(starts, np.int64)
+    vars(matrix).update(data=data, indices=columns, indptr=starts, _shape=shape)
+    # Should SciPy come to keep a shape elsewhere, this is only slower.
+    if matrix.shape != shape:
+        return sparse.csr_array((data, columns, starts), shape=shape)
+    return matrix
+
+
+def stack(matrices: Sequence[sparse.csr_array], width: int) -> sparse.csr_array:
+    """A copy of the matrices' rows, one below another."""
+    counts = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
+    return rows_of(
+        np.concatenate([np.zeros(0), *(matrix.data for matrix in matrices)]),
+        np.concatenate([np.arange(0), *(matrix.indices for matrix in matrices)]),
+        counts.cumsum(),
+        width,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +51,7 @@ class Affine:
         if isinstance(value, Affine):
             return value
         offset = np.asarray(value, dtype=float)
-        return Affine(sparse.csr_array((offset.size, 0)), offset)
+        return Affine(rows_of(np.zeros(0), np.arange(0), np.zeros(offset.size + 1, int), 0), offset)
 
     @staticmethod
     def join(parts: Sequence["Affine | ArrayLike"], axis: int = -1) -> "Affine":
@@ -34,7 +59,7 @@ class Affine:
         terms = [Affine.of(part) for part in parts]
         width = max(term.matrix.shape[1] for term in terms)
         stacked = Affine(
-            sparse.csr_array(sparse.vstack([term.widened(width) for term in terms], format="csr")),
+            stack([term.matrix for term in terms], width),
             np.concatenate([term.offset.ravel() for term in terms]),
         )
         starts = np.cumsum([0, *(term.offset.size for term in terms[:-1])])
@@ -49,9 +74,7 @@ class Affine:
         matrix = self.matrix
         if matrix.shape[1] == width:
             return matrix
-        return sparse.csr_array(
-            (matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width)
-        )
+        return stack([matrix], width)
 
     def __getitem__(self, key: Any) -> "Affine":
         return self._take(self._places[key])
@@ -68,7 +91,7 @@ class Affine:
     def __mul__(self, factor: ArrayLike) -> "Affine":
         factors = np.asarray(factor, dtype=float)
         offset = self.offset * factors
-        matrix = self._broadcast(offset.shape).matrix.copy()
+        matrix = stack([self._broadcast(offset.shape).matrix], self.matrix.shape[1])
         matrix.data *= np.repeat(np.broadcast_to(factors, offset.shape), np.diff(matrix.indptr))
         return Affine(matrix, offset)
 
@@ -121,7 +144,12 @@ class Affine:
         return np.arange(self.offset.size).reshape(self.shape)
 
     def _take(self, places: Integers) -> "Affine":
-        return Affine(self.matrix[np.ravel(places)], np.asarray(self.offset.ravel()[places]))
+        whole, rows = self.matrix, np.ravel(places)
+        counts = np.diff(whole.indptr)[rows]
+        starts = np.append(0, counts.cumsum())
+        entries = np.repeat(whole.indptr[rows] - starts[:-1], counts) + np.arange(starts[-1])
+        matrix = rows_of(whole.data[entries], whole.indices[entries], starts, whole.shape[1])
+        return Affine(matrix, np.asarray(self.offset.ravel()[places]))
 
     def _broadcast(self, shape: tuple[int, ...]) -> "Affine":
         return self if shape == self.shape else self._take(np.broadcast_to(self._places, shape))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dlmp.estimators.arrays import Reals
-from dlmp.market.affine import Affine
+from dlmp.market.affine import Affine, rows_of, stack
 from dlmp.market.program import Point, Program
 from dlmp.market.solvers import solve_program
 
@@ -25,7 +25,7 @@ class Solution:
     columns: Mapping[str, slice]
 
     def __getitem__(self, expression: Affine) -> Reals:
-        flat = expression.widened(len(self.x)) @ self.x
+        flat = expression.matrix @ self.x[: expression.matrix.shape[1]]
         return np.asarray(flat.reshape(expression.shape) + expression.offset)
 
 
@@ -55,7 +55,7 @@ class Problem:
         start, self._width = self._width, self._width + size
         self._columns[name] = slice(start, self._width)
         entries = (np.ones(size), np.arange(start, self._width), np.arange(size + 1))
-        variables = Affine(sparse.csr_array(entries, shape=(size, self._width)), np.zeros(shape))
+        variables = Affine(rows_of(*entries, self._width), np.zeros(shape))
         if lower is not None or upper is not None:
             self.require(name, variables, lower, upper)
         return variables
@@ -91,7 +91,10 @@ class Problem:
     def cost_squares(self, weights: ArrayLike, expression: Affine) -> None:
         """Add the sum of `weights * expression**2`."""
         diagonal = 2 * np.broadcast_to(np.asarray(weights, dtype=float), expression.shape).ravel()
-        self._quadratic.append((expression, sparse.csr_array(sparse.diags_array(diagonal))))
+        size = len(diagonal)
+        self.cost_quadratic(
+            rows_of(diagonal, np.arange(size), np.arange(size + 1), size), expression
+        )
 
     def cost_quadratic(self, hessian: sparse.csr_array, expression: Affine) -> None:
         """Add `entries @ hessian @ entries / 2`, for all entries of the expression in a row."""
@@ -111,9 +114,9 @@ class Problem:
         `start` may solve a similar problem: whatever has the same name and size is reused.
         """
         program, constant = self._assemble()
-        point, solver = solve_program(
-            program, self._guess(start) if start else None, self.suits_osqp
-        )
+        # OSQP fares no better on the next round's problem than on the last.
+        suits_osqp = self.suits_osqp and not (start and start.solver == "clarabel")
+        point, solver = solve_program(program, self._guess(start) if start else None, suits_osqp)
         shapes = {name: row[0].shape for name, row in self._rows.items()}
         shapes |= {name: cone.shape for name, cone in self._cones.items()}
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
@@ -135,20 +138,20 @@ class Problem:
         width = self._width
         hessian, gradient, constant = sparse.csr_array((width, width)), np.zeros(width), 0.0
         for term in self._linear:
-            gradient[: term.matrix.shape[1]] += term.matrix.sum(axis=0)
+            gradient += np.bincount(term.matrix.indices, term.matrix.data, width)
             constant += term.offset.sum()
         for term, weights in self._quadratic:
             matrix, offset = term.widened(width), term.offset.ravel()
-            pull = weights @ offset
-            hessian = hessian + matrix.T.tocsr() @ (weights @ matrix)
-            gradient += matrix.T @ pull
+            pull, turned = weights @ offset, matrix.T.tocsr()
+            hessian = hessian + turned @ (weights @ matrix)
+            gradient += turned @ pull
             constant += offset @ pull / 2
         rows, cones = self._rows.values(), self._cones.values()
-        matrices = [term.widened(width) for term in (*(row[0] for row in rows), *cones)]
+        matrices = [term.matrix for term in (*(row[0] for row in rows), *cones)]
         program = Program(
             hessian=sparse.csc_matrix(hessian),
             gradient=gradient,
-            matrix=sparse.csc_matrix(sparse.vstack([sparse.csr_array((0, width)), *matrices])),
+            matrix=sparse.csc_matrix(stack(matrices, width)),
             lower=_flat([row[1] for row in rows]),
             upper=_flat([row[2] for row in rows]),
             cone_offset=_flat([cone.offset for cone in cones]),

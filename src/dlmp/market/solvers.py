@@ -15,6 +15,9 @@ from dlmp.market.program import Point, Program, optimality_error
 OSQP_PASSES = ((1e-4, 500), (1e-6, 1500))
 # Whether to equilibrate, the longest step, and the regularisation. Cones often need a later pass.
 CLARABEL_PASSES = ((True, 0.99, 1e-8), (False, 0.99, 1e-8), (True, 0.8, 1e-10), (False, 0.8, 1e-10))
+WARM_GUESSES = 3
+# With more variables, Clarabel is quicker than OSQP's second pass.
+LARGE_PROGRAM = 10_000
 
 
 def solve_program(
@@ -22,6 +25,9 @@ def solve_program(
 ) -> tuple[Point, str]:
     """An optimum and the name of the solver that found it."""
     if not program.cone_sizes and suits_osqp:
+        # From round to round the same rows mostly bind, and then one factorisation is enough.
+        if start is not None and (polished := polish(program, start, WARM_GUESSES)):
+            return polished, "warm start"
         for point in _osqp(program, start):
             if optimality_error(program, point) <= 1:
                 return point, "osqp"
@@ -61,7 +67,8 @@ def _osqp(program: Program, start: Point | None) -> Iterator[Point]:
         return
     if start is not None:
         solver.warm_start(x=start.x, y=start.y)
-    for tolerance, iterations in OSQP_PASSES:
+    passes = OSQP_PASSES[: 1 if len(program.gradient) > LARGE_PROGRAM else None]
+    for tolerance, iterations in passes:
         solver.update_settings(eps_abs=tolerance, eps_rel=tolerance / 100, max_iter=iterations)
         result = solver.solve(raise_error=False)
         yield Point(np.array(result.x, dtype=float), np.array(result.y, dtype=float))

@@ -26,23 +26,28 @@ class Bands:
             if min(edge - edges[-1], rows - edge) >= MIN_BAND_ROWS + count:
                 edges.append(edge)
         self.slices = [slice(a - 1, b - 1) for a, b in pairwise([*edges, rows])]
-        spectrum = _spectrum(nuisance)
-        spectrum /= np.maximum(np.linalg.norm(spectrum, axis=0), 1e-9)
-        self._bases = [linalg.orth(spectrum[band], rcond=1e-7) for band in self.slices]
+        causes = spectrum(nuisance)
+        causes /= np.maximum(np.linalg.norm(causes, axis=0), 1e-9)
+        self._bases = [linalg.orth(causes[band], rcond=1e-7) for band in self.slices]
         self._sizes = np.array([band.stop - band.start for band in self.slices])
         self.freedom = self._sizes - np.array([basis.shape[1] for basis in self._bases])
         """How many independent rows each band has."""
 
     def of(self, series: Complexes) -> Complexes:
-        spectrum = _spectrum(series)
+        return self.of_spectrum(spectrum(series))
+
+    def of_spectrum(self, whole: Complexes) -> Complexes:
+        rows = np.empty(whole.shape, complex)
         for band, basis in zip(self.slices, self._bases, strict=True):
-            spectrum[band] -= basis @ (basis.conj().T @ spectrum[band])
-        return spectrum
+            np.subtract(whole[band], basis @ (basis.conj().T @ whole[band]), out=rows[band])
+        return rows
 
     def power(self, rows: Complexes) -> Reals:
         """(bands, ...): the mean square of each band's independent rows."""
-        starts = [band.start for band in self.slices]
-        return np.asarray(np.add.reduceat(abs(rows) ** 2, starts).T / self.freedom).T
+        parts = np.ascontiguousarray(rows, complex).view(float).reshape(len(rows), -1)
+        sums = np.array([np.einsum("ij,ij->j", parts[band], parts[band]) for band in self.slices])
+        power = (sums[:, ::2] + sums[:, 1::2]) / self.freedom[:, None]
+        return np.asarray(power.reshape(len(sums), *rows.shape[1:]))
 
     def per_row(self, values: Reals) -> Reals:
         """One value for each band, repeated for each of its rows."""
@@ -54,5 +59,9 @@ class Bands:
         return self.per_row((power.min() / power) ** 0.25)[:, None]
 
 
-def _spectrum(series: Complexes) -> Complexes:
-    return np.asarray(fft.dct(series - series.mean(axis=0), norm="ortho", axis=0)[1:], complex)
+def spectrum(series: Complexes) -> Complexes:
+    """Without the mean. Both parts go through one real transform, which is the quicker."""
+    centred = np.subtract(series, series.mean(axis=0), dtype=complex, order="C")
+    parts = centred.view(float).reshape(len(series), -1)
+    rows = fft.dct(parts, norm="ortho", axis=0, overwrite_x=True)[1:]
+    return np.asarray(rows.view(complex).reshape(len(rows), *series.shape[1:]))

@@ -11,8 +11,8 @@ from scipy import linalg
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.model import ModelError
-from dlmp.estimators.phasor.bands import Bands
-from dlmp.estimators.phasor.noise import PRECISION, Noise, denoised
+from dlmp.estimators.phasor.bands import Bands, spectrum
+from dlmp.estimators.phasor.noise import PRECISION, Noise, denoised, gram
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.tree import Tree
 
@@ -73,16 +73,19 @@ class Shape:
         edges = np.zeros((nodes, nodes), complex)
         mixed, pairs = np.zeros((nodes, len(i)), complex), np.zeros((rank,) * 4, complex)
         on_edges, on_pairs = np.zeros(nodes, complex), np.zeros((rank, rank), complex)
-        flows, alongs = self.tree.below(current), current @ self.directions
         for index, band in enumerate(bands.slices):
             paths, basis = (noise.weigh(index, part) for part in (self.tree.paths, self.directions))
-            flow, along = flows[band], alongs[band]
-            edges += self.tree.below(paths.T) * (flow.conj().T @ flow)
-            space, time = self.tree.below(basis.T).T, flow.conj().T @ along
+            products = gram(current[band])
+            flows = self.tree.below(products.T).T
+            edges += self.tree.below(paths.T) * self.tree.below(flows)
+            space, time = self.tree.below(basis.T).T, flows @ self.directions
             mixed += space[:, i] * time[:, j] + space[:, j] * time[:, i]
-            pairs += np.multiply.outer(self.directions.T @ basis, along.conj().T @ along)
-            on_edges += np.einsum("ne,ne->e", flow.conj(), residual[band] @ paths)
-            on_pairs += (residual[band] @ basis).T @ along.conj()
+            pairs += np.multiply.outer(
+                self.directions.T @ basis, self.directions.T @ products @ self.directions
+            )
+            crossed = current[band].conj().T @ residual[band]
+            on_edges += np.einsum("ne,ne->e", self.tree.below(crossed.T), paths)
+            on_pairs += (self.directions.T @ crossed @ basis).T
         turned = pairs.transpose(0, 2, 1, 3)
         half = turned[i, j] + turned[j, i]
         square = (half[:, i, j] + half[:, j, i]) * np.outer(self.sizes, self.sizes)
@@ -102,27 +105,29 @@ class Impedance:
     lengths: Reals
     """The magnitude of each edge's impedance."""
     current: Complexes
-    """In time: the currents, less their response to what the fit leaves unexplained."""
+    """The spectrum of the currents, less their response to what the fit leaves unexplained."""
     current_noise: Reals
 
 
 def fit_impedance(samples: Samples) -> Impedance:
     tree, edges = _first_guess(samples)
     bands, nodes, lengths = samples.bands(*samples.unmetered()), samples.nodes, np.abs(edges)
-    drop, guess = bands.of(samples.drop), tree.shared(edges)
+    drop, guess = bands.of_spectrum(samples.drop_spectrum), tree.shared(edges)
     floor = PRECISION * float(np.sqrt(np.mean(abs(drop) ** 2))) + 1e-12
     smooth = linalg.eigh(tree.shared(lengths), subset_by_index=(max(nodes - RANK, 0), nodes - 1))[1]
     matrix = guess
     spread: Reals = EDGE_SPREAD * lengths
-    series, raw = samples.current, bands.of(samples.current)
+    raw = bands.of_spectrum(samples.current_spectrum)
     for index in range(PASSES):
         residual = drop - raw @ matrix
         noise = Noise.of(residual, bands, floor)
         if samples.partial or not index:
-            series = _exogenous(samples, matrix) if samples.partial else series
-            current, blur = _clean(series, bands, bands.evening(residual), noise)
+            series = _exogenous(samples, matrix) if samples.partial else samples.current
+            whole = spectrum(series) if samples.partial else samples.current_spectrum
+            current, blur = _clean(series, whole, bands, bands.evening(residual), noise)
+            missed = drop - current @ guess
         shape = Shape.of(tree, lengths, smooth[:, ::-1], noise)
-        rows = _discounted(current, drop - current @ guess, matrix, bands, noise)
+        rows = _discounted(current, missed, matrix, bands, noise)
         normal = shape.normal_equations(*rows, bands, noise)
         change, root = _posterior(*normal, lengths, spread)
         matrix = guess + shape.matrix(change)
@@ -130,19 +135,19 @@ def fit_impedance(samples: Samples) -> Impedance:
         moved = abs(change[:nodes]) ** 2 + np.sum(abs(root[:nodes]) ** 2, axis=1)
         spread = np.sqrt(0.6 * (EDGE_SPREAD * lengths) ** 2 + 0.4 * moved)
     found = np.maximum(abs(edges + change[:nodes]), 0.1 * lengths)
-    fit = Impedance(shape, matrix, root, found, series, blur)
+    fit = Impedance(shape, matrix, root, found, whole, blur)
     return _polished(fit, current, drop - current @ matrix, int(bands.freedom.sum()))
 
 
 def _first_guess(samples: Samples) -> tuple[Tree, Complexes]:
     """A tree with one angle for all edges, and the unmetered load spread evenly."""
     bands, nodes = samples.bands(), samples.nodes
-    drop = bands.of(samples.drop)
+    drop = bands.of_spectrum(samples.drop_spectrum)
     weight = bands.evening(drop)
     drop *= weight
     tree = Tree.of(drop)
     hidden = bands.of(samples.hidden[:, None]) * weight * samples.partial
-    flow = tree.below(bands.of(samples.current) * weight + hidden / (nodes + 1))
+    flow = tree.below(bands.of_spectrum(samples.current_spectrum) * weight + hidden / (nodes + 1))
     share = tree.paths.sum(axis=0) / (nodes + 1)
     if not abs(flow).max() > 1e-9 or not abs(drop).max() > 1e-12:
         raise ModelError("too little excitation: the currents or the voltages do not move")
@@ -166,12 +171,14 @@ def _exogenous(samples: Samples, matrix: Complexes) -> Complexes:
     )
 
 
-def _clean(series: Complexes, bands: Bands, weight: Reals, noise: Noise) -> tuple[Complexes, Reals]:
+def _clean(
+    series: Complexes, whole: Complexes, bands: Bands, weight: Reals, noise: Noise
+) -> tuple[Complexes, Reals]:
     """The currents in bands without their noise, and that noise. The stillest one bounds it."""
-    current, size = bands.of(series), np.sqrt(np.mean(abs(series) ** 2, axis=0))
+    current, size = bands.of_spectrum(whole), np.sqrt(np.mean(abs(series) ** 2, axis=0))
     stillest = np.min(np.sqrt(bands.power(current)[-1])[size > 0] / size[size > 0], initial=1)
     blur = size * min(CURRENT_NOISE_RATIO * np.sqrt(noise.hiss.min()), stillest)
-    return denoised(current * weight, blur) / weight, blur
+    return denoised(current * weight, blur) * (1 / weight), blur
 
 
 def _discounted(
@@ -180,8 +187,9 @@ def _discounted(
     """Transformers' fixed errors grow with a step, so no step tells more than they allow."""
     nodes, rows = len(matrix), np.hstack([current, residual])
     gain = min(GAIN_ERROR, GAIN_ERROR_RATIO * np.sqrt(noise.hiss.min()))
-    effect = current * gain * np.sqrt(np.mean(abs(matrix) ** 2, axis=0) * len(bands.slices))
-    effect = effect[:, np.argsort(-np.linalg.norm(effect, axis=0))[:LARGE_MOVERS]]
+    reach = gain * np.sqrt(np.mean(abs(matrix) ** 2, axis=0) * len(bands.slices))
+    movers = np.argsort(-reach * np.sqrt(bands.freedom @ bands.power(current)))[:LARGE_MOVERS]
+    effect = current[:, movers] * reach[movers]
     for band, hiss, along in zip(bands.slices, noise.hiss, noise.along, strict=True):
         basis, sizes, _ = np.linalg.svd(effect[band], full_matrices=False)
         kept = 1 / np.sqrt(1 + sizes**2 / (hiss + np.sum(along - hiss) / nodes))
@@ -215,7 +223,7 @@ def _polished(fit: Impedance, current: Complexes, residual: Complexes, rows: int
     nodes = current.shape[1]
     if rows < nodes + 10:
         return fit
-    values, vectors = np.linalg.eigh(current.conj().T @ current)
+    values, vectors = np.linalg.eigh(gram(current))
     moving = values > 1e-14 * values[-1]
     if not moving.any():
         return fit

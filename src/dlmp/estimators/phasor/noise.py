@@ -3,12 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import blas
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor.bands import Bands
 
 # No noise is taken as less than this share of the signal, which keeps the algebra well posed.
 PRECISION = 1e-5
+
+
+def gram(rows: Complexes) -> Complexes:
+    """`rows^H @ rows`, with half the arithmetic."""
+    upper = blas.zherk(1.0, rows.T)
+    return np.asarray(upper.conj() + np.triu(upper, 1).T)
 
 
 def patterns(rows: Complexes) -> tuple[Reals, Reals, float]:
@@ -33,12 +40,12 @@ def denoised(rows: Complexes, noise: Reals) -> Complexes:
     A regression on noisy currents finds slopes that are too small, and on these it does not.
     """
     noise = np.maximum(noise, 1e-12)
-    white = rows / noise
+    white = rows * (1 / noise)
     tall = white if len(white) >= white.shape[1] else white.T
-    values, vectors = np.linalg.eigh(tall.conj().T @ tall)
+    values, vectors = np.linalg.eigh(gram(tall))
     real = values > np.sqrt(white.shape).sum() ** 2
     gain, vectors = 1 - len(tall) / values[real], vectors[:, real]
-    clean = (tall @ vectors * gain) @ vectors.conj().T
+    clean = np.linalg.multi_dot([tall, vectors * gain, vectors.conj().T])
     return np.asarray((clean if tall is white else clean.T) * noise)
 
 

@@ -1,11 +1,12 @@
 """A window as the fit sees it: drops and currents at nodes, and the current that no device sees."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Integers
-from dlmp.estimators.phasor.bands import Bands
+from dlmp.estimators.phasor.bands import Bands, spectrum
 from dlmp.estimators.window import Window
 
 # Levels are means over so long: enough to still the noise, and little for the loads to shift.
@@ -73,6 +74,14 @@ class Samples:
     @property
     def nodes(self) -> int:
         return int(self.drop.shape[1])
+
+    @cached_property
+    def drop_spectrum(self) -> Complexes:
+        return spectrum(self.drop)
+
+    @cached_property
+    def current_spectrum(self) -> Complexes:
+        return spectrum(self.current)
 
     def level(self, series: Complexes) -> Complexes:
         return np.asarray(series[self.latest].mean(axis=0))

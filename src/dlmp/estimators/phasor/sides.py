@@ -31,7 +31,8 @@ class Voltages:
 
     def __init__(self, samples: Samples, impedance: Complexes) -> None:
         self._bands = bands = samples.bands()
-        self._drop, self._current = bands.of(samples.drop), bands.of(samples.current)
+        self._drop = bands.of_spectrum(samples.drop_spectrum)
+        self._current = bands.of_spectrum(samples.current_spectrum)
         self._bought, self._lines = bands.of(samples.bought), bands.of(samples.line_current)
         self._ends = samples.line_node
         self._turn = np.exp(-1j * np.angle(np.trace(impedance)))
@@ -63,10 +64,19 @@ class Voltages:
         for _ in range(2):
             solver = np.linalg.pinv(causes * weight[:, None]) * weight
             slopes = solver @ along
-            noise = bands.power((along - causes @ slopes) @ directions.T) * rows / (rows - count)
+            noise = self._spread(along - causes @ slopes, directions) * rows / (rows - count)
             weight = bands.per_row((np.quantile(noise, 0.25, axis=1) + 1e-30) ** -0.5)
-        error = np.sqrt(abs(solver[0]) ** 2 @ bands.per_row(noise) / 2) + 1e-12
+        starts = [band.start for band in bands.slices]
+        error = np.sqrt(np.add.reduceat(abs(solver[0]) ** 2, starts) @ noise / 2) + 1e-12
         return np.asarray(-(directions @ slopes[0] * self._turn).real / error)
+
+    def _spread(self, along: Complexes, directions: Reals) -> Reals:
+        """`bands.power(along @ directions.T)`, without making those rows."""
+        squares = [
+            np.sum(directions @ (part.real.T @ part.real + part.imag.T @ part.imag) * directions, 1)
+            for part in (along[band] for band in self._bands.slices)
+        ]
+        return np.asarray(np.maximum(squares, 0) / self._bands.freedom[:, None])
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.level import Levels, normal
 from dlmp.estimators.phasor.noise import PRECISION, denoised
+from dlmp.estimators.phasor.noise import gram as gram_of
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.sides import Prior, Sides, Voltages
 
@@ -63,13 +64,13 @@ class Transfers:
         self._samples, self._tree = samples, fit.shape.tree
         self._voltages = Voltages(samples, fit.matrix)
         self._bands = bands = samples.bands(*samples.unmetered(), *_common_moves(samples))
-        weight = bands.evening(bands.of(samples.drop))
+        weight = bands.evening(bands.of_spectrum(samples.drop_spectrum))
         level = levels.best()
         # Currents are referred to the substation's side of any tap, where they add up.
         self._ratios = 1 + level.taps / level.source
-        current = denoised(bands.of(fit.current) * weight, fit.current_noise)
-        self._current = current / weight * self._ratios
-        self._grams = [self._current[b].conj().T @ self._current[b] for b in bands.slices]
+        current = denoised(bands.of_spectrum(fit.current) * weight, fit.current_noise)
+        self._current = current * (self._ratios / weight)
+        self._grams = [gram_of(self._current[band]) for band in bands.slices]
         self._lines = np.vstack(
             [bands.of(samples.line_current), samples.level(samples.line_current)]
         )

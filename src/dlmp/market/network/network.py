@@ -167,7 +167,9 @@ def overlaid(limits: Iterable[Limit], over: Iterable[Limit]) -> tuple[Limit, ...
     merged = {(n.kind, n.element, n.far_end, n.degrees): n for n in limits}
     for limit in over:
         key = (limit.kind, limit.element, limit.far_end, limit.degrees)
-        under = merged.get(key, limit)
+        if (under := merged.get(key)) is None:
+            merged[key] = limit
+            continue
         lower = limit.lower if np.isfinite(limit.lower) else min(under.lower, limit.upper)
         upper = limit.upper if np.isfinite(limit.upper) else max(under.upper, limit.lower)
         merged[key] = replace(limit, lower=lower, upper=upper)
