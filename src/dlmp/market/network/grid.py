@@ -178,7 +178,7 @@ class NetworkGrid(ABC):
         ranged = {
             limit.element
             for limit, setting in zip(self.gauges.limits, self.gauges.is_setting, strict=True)
-            if setting and np.isfinite(limit.upper)
+            if setting and np.isfinite([limit.lower, limit.upper]).any()
         }
         held = [slack for slack in range(k) if physics.network.buses[slack].id not in ranged]
         if not self.floating:
