@@ -17,7 +17,8 @@ from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.tree import Tree
 
 PASSES = 3
-RANK = 20
+# The departure's rank, and a dearer one for where that leaves misfit of this many times the noise.
+RANK, WIDER_RANK, WIDER_RATIO = 20, 34, 1.3
 # An edge's impedance is known to within this share of its rough length, and their sum twice over.
 EDGE_SPREAD = 0.7
 COMMON_SPREAD = 2.0
@@ -114,11 +115,14 @@ def fit_impedance(samples: Samples) -> Impedance:
     bands, nodes, lengths = samples.bands(*samples.unmetered()), samples.nodes, np.abs(edges)
     drop, guess = bands.of_spectrum(samples.drop_spectrum), tree.shared(edges)
     floor = PRECISION * float(np.sqrt(np.mean(abs(drop) ** 2))) + 1e-12
-    smooth = linalg.eigh(tree.shared(lengths), subset_by_index=(max(nodes - RANK, 0), nodes - 1))[1]
+    smooth = linalg.eigh(
+        tree.shared(lengths), subset_by_index=(max(nodes - WIDER_RANK, 0), nodes - 1)
+    )[1]
     matrix = guess
     spread: Reals = EDGE_SPREAD * lengths
     raw = bands.of_spectrum(samples.current_spectrum)
-    for index in range(PASSES):
+    rank, freedom = RANK, int(bands.freedom.sum())
+    for index in range(PASSES + 1):
         residual = drop - raw @ matrix
         noise = Noise.of(residual, bands, floor)
         if samples.partial or not index:
@@ -126,7 +130,7 @@ def fit_impedance(samples: Samples) -> Impedance:
             whole = spectrum(series) if samples.partial else samples.current_spectrum
             current, blur = _clean(series, whole, bands, bands.evening(residual), noise)
             missed = drop - current @ guess
-        shape = Shape.of(tree, lengths, smooth[:, ::-1], noise)
+        shape = Shape.of(tree, lengths, smooth[:, ::-1][:, :rank], noise)
         rows = _discounted(current, missed, matrix, bands, noise)
         normal = shape.normal_equations(*rows, bands, noise)
         change, root = _posterior(*normal, lengths, spread)
@@ -134,9 +138,14 @@ def fit_impedance(samples: Samples) -> Impedance:
         # Edges that the data moves far get wider priors: the rough lengths have heavy tails.
         moved = abs(change[:nodes]) ** 2 + np.sum(abs(root[:nodes]) ** 2, axis=1)
         spread = np.sqrt(0.6 * (EDGE_SPREAD * lengths) ** 2 + 0.4 * moved)
+        if index == PASSES - 1:
+            left = rows[1] - rows[0] @ (matrix - guess)
+            if nodes <= RANK or _misfit(rows[0], left, freedom) < WIDER_RATIO:
+                break
+            rank = WIDER_RANK
     found = np.maximum(abs(edges + change[:nodes]), 0.1 * lengths)
     fit = Impedance(shape, matrix, root, found, whole, blur)
-    return _polished(fit, current, drop - current @ matrix, int(bands.freedom.sum()))
+    return _polished(fit, current, drop - current @ matrix, freedom)
 
 
 def _first_guess(samples: Samples) -> tuple[Tree, Complexes]:
@@ -218,6 +227,14 @@ def _posterior(
     return root @ (root.conj().T @ right), root
 
 
+def _misfit(current: Complexes, residual: Complexes, rows: int) -> float:
+    """How many times more of the residual the strongest currents explain than chance would."""
+    count = min(current.shape[1], LARGE_MOVERS, rows // 4)
+    basis = np.linalg.qr(current[:, np.argsort(-np.linalg.norm(current, axis=0))[:count]])[0]
+    explained, whole = (np.sum(abs(part) ** 2) for part in (basis.conj().T @ residual, residual))
+    return float(explained / count / max(whole - explained, 1e-300) * (rows - count))
+
+
 def _polished(fit: Impedance, current: Complexes, residual: Complexes, rows: int) -> Impedance:
     """Where the data is finer than the shape, add the symmetric least-squares fit of the rest."""
     nodes = current.shape[1]
@@ -239,4 +256,6 @@ def _polished(fit: Impedance, current: Complexes, residual: Complexes, rows: int
     # `G Z + Z conj(G) = C + C'` is diagonal in the eigenvectors of `G`.
     pull = pull @ vectors.conj()
     rest = vectors @ ((pull + pull.T) / (values[:, None] + values + 2 * ridge)) @ vectors.T
-    return replace(fit, matrix=fit.matrix + rest, root=fit.root * np.sqrt(after / before))
+    # A small gain says little of the entries that the currents hardly reach.
+    root = fit.root * min(1, 10 * np.sqrt(after / before))
+    return replace(fit, matrix=fit.matrix + rest, root=root)
