@@ -63,6 +63,7 @@ def test_an_unknown_unit_is_refused(rows, money):
         (f"time,price,quality,price_status\n{T0},0,192,Suspect", "price_status 'Suspect'"),
         (f"Time (hour ending),price\n{T0},1", "end their periods"),
         (f"time (period end),price\n{T0},1", "end their periods"),
+        (f"time,end,price\n{T0},2026-06-01T12:15Z,1\n{T1},2026-06-01T13:15Z,1", "line 2: .* gap"),
         (f"Hour ending prices\ntime,price\n{T0},1", "end their periods"),
     ],
 )
@@ -72,7 +73,7 @@ def test_doubtful_prices(rows, text, why):
 
 
 def test_other_columns_that_agree_change_nothing(rows):
-    text = f"time,price,area,volume_unit,status,currency\n{T0},25,CT,MWh,final,USD"
+    text = f"time,end,price,area,volume_unit,status,currency\n{T0},{T1},25,CT,MWh,final,USD"
     assert price_column(rows(text)).tolist() == [25]
 
 

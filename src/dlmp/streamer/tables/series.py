@@ -9,11 +9,12 @@ from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.market.errors import InputError
 from dlmp.streamer.channels.names import Meaning, meaning_of, split_unit, words
 from dlmp.streamer.channels.wiring import UNITS
-from dlmp.streamer.tables.cells import is_text
+from dlmp.streamer.tables.cells import BadCell, is_text
 from dlmp.streamer.tables.money import PriceUnit, price_unit
 from dlmp.streamer.tables.quality import doubted_rows, quality_columns
 from dlmp.streamer.tables.rows import Rows
 from dlmp.streamer.text import folded, listed, quoted
+from dlmp.streamer.times import SECOND_NS
 
 _PRICE = re.compile(r"(?:spot |wholesale |day ahead )?(?:price|lmp)( .*wh)?")
 _UNIT_COLUMN = re.compile(
@@ -35,6 +36,7 @@ def price_column(rows: Rows) -> Reals:
         raise InputError(f"{header.where}: several columns hold a price ({names}): keep one")
     place = found[0] if found else header.require("price", "value")
     _require_sound(rows)
+    _refuse_early_ends(rows)
     stated = np.tile(np.array(_header_unit(rows, place), float), (len(rows), 1))
     others = [k for k in range(len(header.names)) if k not in (place, *rows.sheet.time_columns)]
     named = [k for k in others if _UNIT_COLUMN.fullmatch(words(header.names[k]))]
@@ -85,6 +87,25 @@ def _refuse_other_unit(rows: Rows, column: int, stated: Reals) -> None:
         "is another unit than the price is read in: name the column 'unit' if it is the price's, "
         "or else remove it",
     )
+
+
+def _refuse_early_ends(rows: Rows) -> None:
+    """A price holds until the next row, which a column of ends may deny."""
+    sheet = rows.sheet
+    place = sheet.header.find("end", "end_time", "time_end", "period_end", "interval_end", "to")
+    if place is None or place in sheet.time_columns:
+        return
+    zones = None if sheet.zone_column is None else rows.columns[sheet.zone_column]
+    try:
+        ends = sheet.stamps.read(rows.columns[place], zones)
+    except BadCell:
+        return
+    times = rows.times_ns()
+    starts = np.unique(times)
+    following = starts[np.minimum(starts.searchsorted(times, "right"), len(starts) - 1)]
+    # An end may be written as its period's last minute.
+    early = ends < following - 60 * SECOND_NS
+    rows.refuse(early, place, "comes before the next row's start: add a price for the gap")
 
 
 def _require_sound(rows: Rows) -> None:
