@@ -1,6 +1,5 @@
 """`dlmp settle`"""
 
-from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -62,19 +61,3 @@ def settle(
         typer.echo(f"Left out: {result.gaps:,} entries, the first at {result.first_gap}.")
     if out:
         typer.echo(f"Wrote statements.csv, lines.csv and gaps.csv in {out}.")
-
-
-def option_time(option: str, text: str | None) -> datetime | None:
-    """A time with its zone, or a day in UTC."""
-    from dlmp.market.errors import InputError
-    from dlmp.streamer.text import quoted
-
-    if text is None:
-        return None
-    try:
-        time = datetime.fromisoformat(f"{text}T00:00Z" if len(text) <= len("2026-06-01") else text)
-        if time.tzinfo and 1970 < time.year < 2200:
-            return time
-    except ValueError:
-        pass
-    raise InputError(f"{option} {quoted(text)}: write 2026-06-01, or 2026-06-01T15:15:00Z")

@@ -1,1 +1,3 @@
 """The world outside: feeders, loads, devices and participants."""
+
+__all__: list[str] = []

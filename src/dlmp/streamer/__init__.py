@@ -1,1 +1,3 @@
 """Time and I/O around the market."""
+
+__all__: list[str] = []
