@@ -37,7 +37,7 @@ def day(folder, buses=50):
 
 def speed_up(folder, feeders=50, workers=2):
     fleet, seconds = folder / "fleet.toml", {}
-    fleet.write_text(f'[[simulate]]\nname = "random"\ncount = {feeders}\nbuses = 20\nhours = 0.5\n')
+    fleet.write_text(f'[[simulate]]\nname = "random"\ncount = {feeders}\nbuses = 20\nhours = 1\n')
     for name, options in (("serial", ["--serial"]), ("dask", ["--workers", workers])):
         before = os.times()
         seconds[name] = dlmp("fleet", fleet, "--out", folder / name, *options)

@@ -16,6 +16,13 @@ Finished: TypeAlias = tuple[Job, Summary, dict[str, bytes]]
 # Results wait in the workers' memory until they are written, so only so many jobs are sent ahead.
 _AHEAD = 2000
 _CONNECT_SECONDS = 30
+# Nobody reads a local cluster's profiles, and trimming memory at once slows small arrays.
+_LOCAL_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
 
 
 class SchedulerLost(Exception):
@@ -33,6 +40,7 @@ def connected(scheduler: str | None, workers: int | None, jobs: int) -> Iterator
     """A client of the scheduler at an address, or else of a cluster on loopback."""
     try:
         import distributed
+        from dask import config
     except ImportError:
         raise InputError(
             "a fleet runs on Dask, which is not installed: run pip install 'dlmp[dask]', "
@@ -42,6 +50,7 @@ def connected(scheduler: str | None, workers: int | None, jobs: int) -> Iterator
     with ExitStack() as stack:
         place = scheduler
         if scheduler is None:
+            stack.enter_context(config.set(_LOCAL_SETTINGS))
             cluster = dask.LocalCluster(
                 n_workers=min(workers or os.cpu_count() or 1, jobs),
                 threads_per_worker=1,
