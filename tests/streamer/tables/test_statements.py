@@ -34,6 +34,7 @@ WHOLE = "EUR eur GBP € $ US$ R$ £ CHF kr zł dollars"
 def test_a_known_unit_is_applied_wherever_it_stands(rows, money, per_mwh):
     for text in (
         f"time,price ({money}/kWh)\n{T0},2.5",
+        f"time,price\uff08{money}/kWh\uff09\n{T0},2.5",
         f"time,price_{money}_per_kWh\n{T0},2.5",
         f"time,price,price_unit\n{T0},2.5,{money}/kWh",
         f"time,value,UOM\n{T0},2.5,{money} per kWh",

@@ -1,6 +1,7 @@
 """Price and forecast files, in the units and shapes that people have them in."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
@@ -65,7 +66,7 @@ def price_column(rows: Rows) -> Reals:
 
 def _header_unit(rows: Rows, place: int) -> PriceUnit:
     header = rows.sheet.header
-    name, bracketed = split_unit(header.names[place])
+    name, bracketed = split_unit(unicodedata.normalize("NFKC", header.names[place]))
     # As it is written: GBp is not GBP.
     stated = re.split(r"(?i)price|lmp|value", name, maxsplit=1)[-1].strip(" *") + bracketed
     unit = price_unit(stated)
