@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dlmp.cli.settle import option_time
-
 if TYPE_CHECKING:
     from dlmp.streamer.config import Config
     from dlmp.streamer.live.login import Login
@@ -90,7 +88,7 @@ def _ledger_is_sound(state: Path, market: "Config", reproduce: str | None) -> bo
     from dlmp.streamer.store.audit import TOLERANCE, largest_difference
     from dlmp.streamer.store.ledger import Ledger
     from dlmp.streamer.store.store import require_same_market
-    from dlmp.streamer.times import iso
+    from dlmp.streamer.times import iso, option_time
 
     with Ledger(state) as ledger:
         if last := ledger.last():

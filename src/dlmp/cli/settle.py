@@ -28,7 +28,7 @@ def settle(
     from dlmp.market.errors import InputError
     from dlmp.streamer.store.accounts import settle_ledger
     from dlmp.streamer.store.ledger import Ledger
-    from dlmp.streamer.times import iso
+    from dlmp.streamer.times import iso, option_time
 
     if not 0 <= deviation_price <= 1e7:
         raise InputError("--deviation-price must lie between 0 and 10,000,000 per MWh")

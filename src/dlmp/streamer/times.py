@@ -4,6 +4,9 @@ import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
+from dlmp.market.errors import InputError
+from dlmp.streamer.text import quoted
+
 SECOND_NS = 1_000_000_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -38,3 +41,16 @@ def find_zone(name: str) -> tzinfo | None:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         return None
+
+
+def option_time(option: str, text: str | None) -> datetime | None:
+    """A time with its zone, or a day in UTC."""
+    if text is None:
+        return None
+    try:
+        time = datetime.fromisoformat(f"{text}T00:00Z" if len(text) <= len("2026-06-01") else text)
+        if time.tzinfo and 1970 < time.year < 2200:
+            return time
+    except ValueError:
+        pass
+    raise InputError(f"{option} {quoted(text)}: write 2026-06-01, or 2026-06-01T15:15:00Z")

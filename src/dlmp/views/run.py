@@ -7,10 +7,10 @@ from typing import Self
 
 import pandas as pd
 
-from dlmp.cli.settle import option_time
 from dlmp.market.clearing import Clearing
 from dlmp.market.errors import InputError
 from dlmp.streamer.notes import RunNotes
+from dlmp.streamer.times import option_time
 
 UNSTATED = "unstated"
 """The quality of prices whose file gives none."""
