@@ -10,7 +10,7 @@ from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.estimators.model import GridModel, ModelError, OperatingPoint
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
-from dlmp.market.curvature import convex_blocks
+from dlmp.market.curvature import convex, hessian_blocks
 from dlmp.market.limits import LimitSet
 from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.prices import whole_prices
@@ -110,12 +110,11 @@ def _responses(
         for t in range(case.periods)
     ]
     twice, both = np.tile(buses, 2), np.tile(site_of, 2)
-    chosen = np.zeros((case.periods, 2, len(sites)), bool)
+    chosen = np.zeros((case.periods, 2 * len(sites)), bool)
     for own, market in zip(chosen, markets, strict=True):
-        for part, ways in zip(own, (market.ways.real, market.ways.imag), strict=True):
-            part[both[market.free[ways != 0]]] = True
-    chosen = chosen.reshape(case.periods, -1)
-    blocks = convex_blocks(point, weights, sites, chosen) if len(sites) else None
+        own[both[market.free[market.ways.real != 0]]] = True
+        own[both[market.free[market.ways.imag != 0]] + len(sites)] = True
+    blocks = hessian_blocks(point, weights, sites, chosen) if len(sites) else None
     for t, (watched, market) in enumerate(zip(near, markets, strict=True)):
         free, ways, scale = market.free, market.ways, market.scale
         hessian = np.diag(market.bend + 1e-4 * scale)
@@ -123,7 +122,7 @@ def _responses(
             at_sites = sparse.csr_array(
                 _parts(np.eye(len(sites))[both[free]] * ways[:, None])[:, chosen[t]]
             )
-            hessian += at_sites @ (at_sites @ blocks[t]).T
+            hessian += np.asarray(at_sites @ (at_sites @ convex(blocks[t])).T)
         size = np.maximum(abs(_parts(gradients[t])).max(axis=1), 1e-6)
         slopes = (gradients[t][:, twice[free]] * ways.conj()).real / size[:, None]
         held, value = shadow[t, watched], values[:, t, watched]

@@ -8,15 +8,15 @@ from dlmp.estimators.circuit import CircuitPoint
 from dlmp.estimators.model import OperatingPoint, Quantities
 
 
-def convex_blocks(
+def hessian_blocks(
     point: OperatingPoint, weights: Quantities, buses: Integers, chosen: Mask
 ) -> list[Reals] | None:
     """Each period's Hessian among its chosen `[p, q]` at the buses. None for a linear model."""
     if isinstance(point, CircuitPoint):
-        return [_convex(block) for block in point.curvature_among(weights, buses, chosen)]
+        return list(point.curvature_among(weights, buses, chosen))
     if (hessians := point.curvature(weights, buses)) is None:
         return None
-    return [_convex(whole[np.ix_(own, own)]) for whole, own in zip(hessians, chosen, strict=True)]
+    return [whole[np.ix_(own, own)] for whole, own in zip(hessians, chosen, strict=True)]
 
 
 def spread_out(blocks: list[Reals], chosen: Mask, diagonal: Reals) -> sparse.csr_array:
@@ -32,7 +32,7 @@ def spread_out(blocks: list[Reals], chosen: Mask, diagonal: Reals) -> sparse.csr
     return sparse.csr_array(matrix + sparse.diags_array(diagonal.ravel(), format="csr"))
 
 
-def _convex(hessian: Reals) -> Reals:
+def convex(hessian: Reals) -> Reals:
     """Without its negative eigenvalues. A factorisation shows sooner that it has none."""
     if not hessian.any():
         return hessian

@@ -13,7 +13,7 @@ from dlmp.estimators.model import GridModel, ModelError
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
 from dlmp.market.clearing import Flag, LimitState, Prices
-from dlmp.market.curvature import convex_blocks, spread_out
+from dlmp.market.curvature import convex, hessian_blocks, spread_out
 from dlmp.market.errors import ClearingError
 from dlmp.market.limits import (
     LimitSet,
@@ -172,7 +172,7 @@ class LinearizedGrid:
         """The Lagrangian's Hessian, made convex."""
         weights = self.limits.weights(self.shadow)
         weights = replace(weights, substation=weights.substation + self.case.price)
-        blocks = convex_blocks(self.point, weights, self.active, self.coupled)
+        blocks = hessian_blocks(self.point, weights, self.active, self.coupled)
         if blocks is None:
             return None
         diagonal = np.zeros(self.coupled.shape)
@@ -180,9 +180,9 @@ class LinearizedGrid:
             alone = self.point.own_curvature(self.case.price.real[:, None], self.active)
             diagonal += alone * ~self.coupled
         if self.rounds >= UNDAMPED_ROUNDS:
-            largest = np.array([np.linalg.eigvalsh(block).max(initial=0) for block in blocks])
+            largest = np.array([abs(np.linalg.eigvalsh(block)).max(initial=0) for block in blocks])
             diagonal += largest[:, None] * 1e-3 * 1.3 ** (self.rounds - UNDAMPED_ROUNDS)
-        return spread_out(blocks, self.coupled, diagonal)
+        return spread_out(list(map(convex, blocks)), self.coupled, diagonal)
 
     def _add_limits(self, problem: Problem, step: Affine) -> None:
         periods, which = np.nonzero(self.watched)

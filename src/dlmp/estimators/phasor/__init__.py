@@ -94,10 +94,10 @@ def _all_or_none(shares: Complexes) -> bool:
 
 def _unmetered_power(samples: Samples, level: Level) -> tuple[Complexes, Complexes]:
     """The voltage and the unmetered load at the substation and at each node."""
-    drop = level.impedance @ (samples.level(samples.current) + level.unmetered)
+    drop = level.impedance @ (samples.current_level + level.unmetered)
     voltage = level.source + np.append(0, level.taps + drop)
     # Behind a tap, the substation sees a current in another ratio, which is no load.
-    tapped = level.taps @ (samples.level(samples.current) + level.unmetered) / level.source
+    tapped = level.taps @ (samples.current_level + level.unmetered) / level.source
     at_source = samples.level(samples.hidden) - level.unmetered.sum() - tapped
     return voltage, -voltage * np.append(at_source, level.unmetered).conj()
 
@@ -112,7 +112,7 @@ def _circuit(
     impedance = np.pad(level.impedance, ((1, 0), (1, 0)))
     no_load = level.source + np.append(0, level.taps) + 0j
     # A line's unmetered end is no bus of the circuit: its load goes to the nearest that is.
-    current = np.append(0, samples.level(samples.current)) - (load / voltage).conj()
+    current = np.append(0, samples.current_level) - (load / voltage).conj()
     for end in range(buses, len(load)):
         apart = abs(impedance.diagonal() + impedance[end, end] - 2 * impedance[end])[:buses]
         nearest = int(apart.argmin())

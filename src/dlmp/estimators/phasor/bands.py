@@ -44,10 +44,9 @@ class Bands:
 
     def power(self, rows: Complexes) -> Reals:
         """(bands, ...): the mean square of each band's independent rows."""
-        parts = np.ascontiguousarray(rows, complex).view(float).reshape(len(rows), -1)
-        sums = np.array([np.einsum("ij,ij->j", parts[band], parts[band]) for band in self.slices])
-        power = (sums[:, ::2] + sums[:, 1::2]) / self.freedom[:, None]
-        return np.asarray(power.reshape(len(sums), *rows.shape[1:]))
+        return np.asarray(
+            np.array([squares(rows[band]) for band in self.slices]).T / self.freedom
+        ).T
 
     def per_row(self, values: Reals) -> Reals:
         """One value for each band, repeated for each of its rows."""
@@ -57,6 +56,13 @@ class Bands:
         """(rows, 1): weights halfway between the best against meters' noise and against loads'."""
         power = self.power(rows).sum(axis=1) + 1e-300
         return self.per_row((power.min() / power) ** 0.25)[:, None]
+
+
+def squares(rows: Complexes) -> Reals:
+    """Each column's sum of squared magnitudes, in one pass."""
+    parts = np.ascontiguousarray(rows, complex).view(float).reshape(len(rows), -1)
+    sums = np.einsum("ij,ij->j", parts, parts)
+    return np.asarray(sums[::2] + sums[1::2]).reshape(rows.shape[1:])
 
 
 def spectrum(series: Complexes) -> Complexes:

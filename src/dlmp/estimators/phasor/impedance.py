@@ -11,7 +11,7 @@ from scipy import linalg
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.model import ModelError
-from dlmp.estimators.phasor.bands import Bands, spectrum
+from dlmp.estimators.phasor.bands import Bands, spectrum, squares
 from dlmp.estimators.phasor.noise import PRECISION, Noise, denoised, gram
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.tree import Tree
@@ -173,18 +173,20 @@ def _first_guess(samples: Samples) -> tuple[Tree, Complexes]:
 
 def _exogenous(samples: Samples, matrix: Complexes) -> Complexes:
     """At constant power a current answers its voltage, which would pass for an impedance."""
-    unexplained = samples.drop - samples.current @ matrix
-    voltage = samples.drop + samples.source[:, None]
-    return np.asarray(
-        samples.current * (1 + ((unexplained - unexplained.mean(axis=0)) / voltage).conj())
-    )
+    answer = samples.drop - samples.current @ matrix
+    answer -= answer.mean(axis=0)
+    answer *= samples.per_voltage
+    np.conjugate(answer, out=answer)
+    answer += 1
+    answer *= samples.current
+    return answer
 
 
 def _clean(
     series: Complexes, whole: Complexes, bands: Bands, weight: Reals, noise: Noise
 ) -> tuple[Complexes, Reals]:
     """The currents in bands without their noise, and that noise. The stillest one bounds it."""
-    current, size = bands.of_spectrum(whole), np.sqrt(np.mean(abs(series) ** 2, axis=0))
+    current, size = bands.of_spectrum(whole), np.sqrt(squares(series) / len(series))
     stillest = np.min(np.sqrt(bands.power(current)[-1])[size > 0] / size[size > 0], initial=1)
     blur = size * min(CURRENT_NOISE_RATIO * np.sqrt(noise.hiss.min()), stillest)
     return denoised(current * weight, blur) * (1 / weight), blur
@@ -194,16 +196,20 @@ def _discounted(
     current: Complexes, residual: Complexes, matrix: Complexes, bands: Bands, noise: Noise
 ) -> tuple[Complexes, Complexes]:
     """Transformers' fixed errors grow with a step, so no step tells more than they allow."""
-    nodes, rows = len(matrix), np.hstack([current, residual])
+    nodes, current, residual = len(matrix), current.copy(), residual.copy()
     gain = min(GAIN_ERROR, GAIN_ERROR_RATIO * np.sqrt(noise.hiss.min()))
     reach = gain * np.sqrt(np.mean(abs(matrix) ** 2, axis=0) * len(bands.slices))
     movers = np.argsort(-reach * np.sqrt(bands.freedom @ bands.power(current)))[:LARGE_MOVERS]
     effect = current[:, movers] * reach[movers]
     for band, hiss, along in zip(bands.slices, noise.hiss, noise.along, strict=True):
-        basis, sizes, _ = np.linalg.svd(effect[band], full_matrices=False)
-        kept = 1 / np.sqrt(1 + sizes**2 / (hiss + np.sum(along - hiss) / nodes))
-        rows[band] -= (basis * (1 - kept)) @ (basis.conj().T @ rows[band])
-    return rows[:, :nodes], rows[:, nodes:]
+        # The rows times `(1 + effect @ effect^H / noise) ** -0.5`, from the small Gram matrix.
+        own = effect[band] * (hiss + np.sum(along - hiss) / nodes) ** -0.5
+        values, turn = np.linalg.eigh(gram(own))
+        grown = np.sqrt(1 + values.clip(0))
+        middle, back = (turn / (grown * (1 + grown))) @ turn.conj().T, own.conj().T
+        for rows in (current[band], residual[band]):
+            rows -= own @ (middle @ (back @ rows))
+    return current, residual
 
 
 def _posterior(
@@ -245,10 +251,9 @@ def _polished(fit: Impedance, current: Complexes, residual: Complexes, rows: int
     if not moving.any():
         return fit
     values = np.where(moving, values, 0)
-    along = current @ vectors
-    pull = along.conj().T @ residual
-    left = residual - along[:, moving] @ (pull[moving] / values[moving, None])
-    before, after = (float(np.sum(abs(part) ** 2)) for part in (residual, left))
+    pull = vectors.conj().T @ (current.conj().T @ residual)
+    left = residual - current @ (vectors[:, moving] @ (pull[moving] / values[moving, None]))
+    before, after = (float(squares(part).sum()) for part in (residual, left))
     noise = after / (rows - moving.sum())
     if before - after < MISFIT_RATIO * noise * moving.sum():
         return fit

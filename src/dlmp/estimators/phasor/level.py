@@ -11,7 +11,7 @@ import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor.impedance import Impedance
-from dlmp.estimators.phasor.samples import Samples, usual_move
+from dlmp.estimators.phasor.samples import Samples
 
 # A node's share of the unmetered load is within this many times the even share.
 SHARE_SPREAD = 1.2
@@ -49,7 +49,7 @@ class Levels:
         self._source = float(samples.level(samples.source).real)
         self.spread = SHARE_SPREAD * unmetered_size(samples) / (nodes + 1)
         """How far each node's unmetered current may be from an even share."""
-        current = samples.level(samples.current) + self._even
+        current = samples.current_level + self._even
         self._on_parameters = fit.shape.slopes(current) @ fit.root
         self._miss = samples.level(samples.drop) - fit.matrix @ current
         self._widen(np.ones(nodes))
@@ -148,7 +148,7 @@ class Levels:
 
 def unmetered_size(samples: Samples) -> float:
     """The unmetered load's gross size: generation may hide it in the total, but not its moves."""
-    moves = 20 * usual_move(samples.hidden) * samples.partial
+    moves = 20 * samples.hidden_move * samples.partial
     return float(np.hypot(abs(samples.level(samples.hidden)), moves))
 
 

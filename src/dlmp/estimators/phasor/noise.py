@@ -14,6 +14,8 @@ PRECISION = 1e-5
 
 def gram(rows: Complexes) -> Complexes:
     """`rows^H @ rows`, with half the arithmetic."""
+    if not rows.size:
+        return np.zeros((rows.shape[1],) * 2, complex)
     upper = blas.zherk(1.0, rows.T)
     return np.asarray(upper.conj() + np.triu(upper, 1).T)
 
@@ -28,7 +30,7 @@ def patterns(rows: Complexes) -> tuple[Reals, Reals, float]:
     rest = np.cumsum(values[::-1])[::-1][taken] / ((count - taken) * (size - taken))
     edge = rest * (np.sqrt(count - taken) + np.sqrt(size - taken)) ** 2
     strong = int(np.argmin((values[taken] > edge) & (taken < taken[-1])))
-    vectors = vectors[:, :strong]
+    vectors = np.ascontiguousarray(vectors[:, :strong])
     if count < size:
         vectors = real.T @ vectors / np.sqrt(values[:strong])
     return vectors, 2 * values[:strong] / count, 2 * float(rest[strong])

@@ -55,11 +55,12 @@ class Samples:
         cuts = cuts[(cuts > 0) & (cuts < len(window))]
         recent = np.searchsorted(window.time_ns, window.time_ns[-1] - LEVEL_NS, "right")
         turnover = abs(window.current.mean(axis=0)).sum()
+        voltage = np.hstack([window.voltage[:, 1:], window.line_voltage[:, ends]])
         return cls(
             source=source,
             bought=bought,
-            drop=np.hstack([window.voltage[:, 1:], window.line_voltage[:, ends]]) - source[:, None],
-            current=np.pad(window.current[:, 1:], ((0, 0), (0, len(ends)))),
+            drop=np.subtract(voltage, source[:, None], order="C"),
+            current=np.ascontiguousarray(np.pad(window.current[:, 1:], ((0, 0), (0, len(ends))))),
             hidden=hidden,
             line_current=window.line_current,
             line_node=np.array([place[bus] for bus in window.line_from], np.int64),
@@ -82,6 +83,18 @@ class Samples:
     @cached_property
     def current_spectrum(self) -> Complexes:
         return spectrum(self.current)
+
+    @cached_property
+    def per_voltage(self) -> Complexes:
+        return 1 / (self.drop + self.source[:, None])
+
+    @cached_property
+    def current_level(self) -> Complexes:
+        return self.level(self.current)
+
+    @cached_property
+    def hidden_move(self) -> float:
+        return usual_move(self.hidden)
 
     def level(self, series: Complexes) -> Complexes:
         return np.asarray(series[self.latest].mean(axis=0))

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.phasor.noise import patterns
+from dlmp.estimators.phasor.noise import gram, patterns
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.tree import Tree
 
@@ -34,7 +34,7 @@ class Voltages:
         self._drop = bands.of_spectrum(samples.drop_spectrum)
         self._current = bands.of_spectrum(samples.current_spectrum)
         self._bought, self._lines = bands.of(samples.bought), bands.of(samples.line_current)
-        self._ends = samples.line_node
+        self._ends, self._movement = samples.line_node, bands.power(self._current).mean(axis=0)
         self._turn = np.exp(-1j * np.angle(np.trace(impedance)))
 
     def outward(self, line: int) -> bool:
@@ -45,10 +45,10 @@ class Voltages:
     def falls(self, line: int, sign: int) -> Reals:
         """How surely each node's voltage falls below the metered end's, in standard deviations."""
         end = self._ends[line]
-        relative = self._drop - self._drop[:, [end]] * (end >= 0)
+        relative = self._drop - self._drop[:, [end]] if end >= 0 else self._drop
         directions = patterns(relative)[0]
         along, flow = relative @ directions, sign * self._lines[:, line]
-        movement = self._bands.power(self._current).mean(axis=0)
+        movement = self._movement
         most = min(CONTROLS, len(flow) // 10, len(movement) // 3)
         # Large movers confound the test, but those beyond the line are its best signal.
         for _ in range(2):
@@ -73,7 +73,7 @@ class Voltages:
     def _spread(self, along: Complexes, directions: Reals) -> Reals:
         """`bands.power(along @ directions.T)`, without making those rows."""
         squares = [
-            np.sum(directions @ (part.real.T @ part.real + part.imag.T @ part.imag) * directions, 1)
+            np.sum(directions @ gram(part).real * directions, 1)
             for part in (along[band] for band in self._bands.slices)
         ]
         return np.asarray(np.maximum(squares, 0) / self._bands.freedom[:, None])

@@ -78,7 +78,7 @@ class Transfers:
         self._distance = self._tree.shared(self._lengths)
         self._error = CURRENT_ERROR_RATIO * levels.meter_error
         # The level is one more sample, and the only one for a large unit that has not yet moved.
-        self._level = (samples.level(samples.current) + level.unmetered) * self._ratios
+        self._level = (samples.current_level + level.unmetered) * self._ratios
         self._level_noise = LEVEL_ERROR**2 * np.sum(abs(self._level) ** 2) + 1e-20
         self._level_noise += UNMETERED_ERROR * samples.nodes * levels.spread**2
 

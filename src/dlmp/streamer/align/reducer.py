@@ -107,7 +107,10 @@ def _means(tracks: Tracks, by_frame: Reals) -> Reals:
 def _rotated(sizes: Reals, values: Reals, reference_degrees: Reals) -> Complexes:
     phasors = np.empty(sizes.shape, complex)
     for k in range(2):
-        radians = (values[:, 2 * k + 1] - reference_degrees) * (np.pi / 180)
-        np.multiply(np.cos(radians), sizes[:, k], out=phasors[:, k].real)
-        np.multiply(np.sin(radians), sizes[:, k], out=phasors[:, k].imag)
+        # One tangent of half the angle is several times quicker than a sine and a cosine.
+        half = np.tan((values[:, 2 * k + 1] - reference_degrees) * (np.pi / 360))
+        square = half * half
+        scale = sizes[:, k] / (1 + square)
+        np.multiply(1 - square, scale, out=phasors[:, k].real)
+        np.multiply(half + half, scale, out=phasors[:, k].imag)
     return phasors

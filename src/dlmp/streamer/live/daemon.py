@@ -1,6 +1,7 @@
 """The daemon: it opens the store, and supervises the link, the worker and the HTTP server."""
 
 import asyncio
+import gc
 import logging
 import threading
 import time
@@ -88,6 +89,9 @@ class Daemon:
             stack.callback(worker.outbox.openadr.close)
             # The worker may swap it for a new one, and the old must not linger.
             del self._pipeline
+            # A full collection of all that is imported would stall the event loop.
+            gc.freeze()
+            stack.callback(gc.unfreeze)
             self.url = stack.enter_context(served(config.metrics, self.routes))
             log.info("Metrics are at %s/metrics", self.url)
             if "/" in self.routes:
