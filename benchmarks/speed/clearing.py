@@ -13,6 +13,7 @@ from dlmp.market.bands import net_injection
 from dlmp.market.deterministic import Deterministic
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.random_market import random_scenario
+from dlmp.simulators.scenario import HOUR_NS
 from dlmp.streamer.align import Aligner
 from tests.support.scenarios import with_horizon
 
@@ -30,8 +31,8 @@ class Run:
     peak_mb: float
     meters: int
     binding: int
-    last: tuple
-    """The last result, and the last hour's samples."""
+    steps: list
+    """Each timed result, with the samples of the hour before it."""
 
     def __str__(self):
         return (
@@ -46,16 +47,16 @@ def clearing(options):
 
     for size in SIZES:
         run = _measured(size, 12, None, options.window_hours, options.clearings)
-        result, window = run.last
-        gap = _agreement(paper, result, window)
-        model, estimating = timed(paper.estimate, window)
-        _, solving = timed(paper.clear, result.case, window.lines, model)
+        gap = _agreement(paper, *run.steps[-1])
+        times = np.array([_peer(paper, *step) for step in run.steps])
+        (estimating, solving, _), failed = np.median(times, axis=0), int(times[:, 2].sum())
         ratio = (estimating + solving) / run.whole
         yield f"{size} participants: {run}"
         yield (
             f"  paper {estimating + solving:.2f} s (PLS {estimating:.2f}, problem (24) "
-            f"{solving:.2f}); on one linear model, prices differ by {gap:.0e}; {ratio:.1f} times "
-            + ("faster " + verdict("10 times", ratio >= 10) if size == SIZES[-1] else "faster")
+            f"{solving:.2f}, {failed} unsolved); on one linear model, prices differ by {gap:.0e}; "
+            f"{ratio:.1f} times "
+            + ("as fast " + verdict("10 times", ratio >= 10) if size == SIZES[-1] else "as fast")
         )
 
 
@@ -96,7 +97,7 @@ def _rolling(participants, periods, meters, window_hours, clearings):
     decider = pipeline._decider
     parts = clocked(pipeline, "_clear"), clocked(decider._estimator, "fit")
     parts += (clocked(decider._policy, "clear"),)
-    seconds = []
+    seconds, steps = [], []
     for step in loop.steps():
         result, flags = step.result, step.result.clearing.flags
         seconds.append([sum(part) for part in parts])
@@ -106,10 +107,11 @@ def _rolling(participants, periods, meters, window_hours, clearings):
             require(result.basis.price_p_se is not None, f"no fresh prices: {flags[:1]}")
             binding = np.count_nonzero(result.clearing.grid.shadow_price)
             require(binding, "no limit binds")
-    window = complete(pipeline.take_samples().rows(slice(-720, None)))
+            window = complete(pipeline._tracker.since(loop.world.time_ns - HOUR_NS))
+            steps.append((result, window) if participants in SIZES else None)
     # The first clearing has no earlier one to roll from.
     medians = np.median(seconds[1:], axis=0).tolist()
-    return Run(*medians, peak_mb(), len(window.buses), binding, (result, window))
+    return Run(*medians, peak_mb(), len(window.buses), binding, steps)
 
 
 def filled(participants, periods, meters, window_hours, clearings):
@@ -128,6 +130,13 @@ def filled(participants, periods, meters, window_hours, clearings):
     return loop
 
 
+def _peer(paper, result, window):
+    """Its two times, and whether noise left a model on which Clarabel gave up."""
+    model, estimating = timed(paper.estimate, window)
+    found, solving = timed(paper.clear, result.case, window.lines, model)
+    return estimating, solving, found is None
+
+
 def _agreement(paper, result, window):
     """Both markets on one linear model: the tangent of the fitted circuit at its dispatch."""
     case, random = result.case, np.random.default_rng(SEED)
@@ -141,7 +150,9 @@ def _agreement(paper, result, window):
     state, power = paper.regressors(point.voltage[:, : shape[1]], injection, point.values.flow)
     means = state.mean(axis=0), power.mean(axis=0)
     model = (*means, np.linalg.lstsq(state - means[0], power - means[1])[0])
-    cost, prices = paper.clear(case, window.lines, model, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    found = paper.clear(case, window.lines, model, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    require(found is not None, "problem (24) was not solved")
+    cost, prices = found
     ours = Deterministic().clear(case, _invert(window, *model))
     gap = abs(ours.prices.price_p[:, 1:] - prices).max()
     require(

@@ -36,7 +36,7 @@ def network(_):
         ratio = min(theirs) / min(ours)
         yield (
             f"feeder {seed}: {min(ours):.3f} s, runopp {min(theirs):.2f} s; prices differ by "
-            f"{gap:.0e}; {ratio:.1f} times faster {verdict('20 times', ratio >= 20)}"
+            f"{gap:.0e}; {ratio:.1f} times as fast {verdict('20 times', ratio >= 20)}"
         )
 
 

@@ -1,6 +1,7 @@
 """The method of Khatami, Nowak and Chen written plainly: scikit-learn's PLS, then (24) in cvxpy."""
 
 import warnings
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
@@ -30,7 +31,7 @@ def estimate(window):
 
 
 def clear(case, lines, model, **settings):
-    """The cost and the active prices. Limits are soft, since noise can make a model infeasible."""
+    """The cost and active prices, or None. Limits are soft: noise can make a model infeasible."""
     mean_state, mean_power, slopes = model
     periods, others = case.periods, len(case.buses) - 1
     shift = cp.Variable((periods, 2 * others))
@@ -49,9 +50,11 @@ def clear(case, lines, model, **settings):
         rules += [values >= lower[None] - breach, values <= upper[None] + breach]
         cost += case.scarcity_price * cp.sum(breach)
     problem = cp.Problem(cp.Minimize(cost), rules)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), suppress(cp.SolverError):
         warnings.simplefilter("ignore")
         problem.solve(cp.CLARABEL, max_threads=1, **settings)
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return None
     return problem.value * case.hours, -active.dual_value
 
 
