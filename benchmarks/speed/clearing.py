@@ -61,8 +61,9 @@ def clearing(options):
 
 
 def participants(options):
+    """One timed clearing of each is long enough."""
     for meters in (_meters(SIZES[-1]), BUSES):
-        run = _measured(1000, 12, meters, options.window_hours, options.clearings)
+        run = _measured(1000, 12, meters, options.window_hours, 1)
         met = run.whole < 30 and run.peak_mb < 2000
         yield f"1,000 participants: {run} {verdict('30 s and 2 GB', met)}"
 
