@@ -30,8 +30,6 @@ BAND = 1.645
 # The peers are slow, so they are scored at every fourth clearing, and `pls` on small feeders.
 PEERS_EVERY = 4
 PLS_MOST_METERS = 70
-# A fit to more meters than this takes many seconds, so only the first and hardest hour is run.
-MANY_METERS = 400
 
 
 def feeders(first_seed):
@@ -51,7 +49,6 @@ def run(feeder, hours, probe_mvar, peers):
     """One row for each clearing. The network was switched just before the first sample."""
     scenario = random_scenario(**feeder, changes={timedelta(0): "switching"})
     scenario = with_table(with_horizon(scenario, 2), "estimator", probe_mvar=probe_mvar)
-    hours = min(hours, 1) if feeder["metered"] > MANY_METERS else hours
     loop, window = Loop(scenario, timedelta(hours=hours)), None
     for count, step in enumerate(loop.steps(), 1):
         case, clearing = step.result.case, step.result.clearing

@@ -15,7 +15,7 @@ from dlmp.market.errors import InputError
 from dlmp.simulators.scenario import START
 from dlmp.streamer.config import Config, load_config
 from dlmp.streamer.config.checks import validate
-from dlmp.streamer.config.files import _read_toml
+from dlmp.streamer.config.files import read_toml
 from dlmp.streamer.config.market import MarketTable
 from dlmp.streamer.config.table import Table
 from dlmp.streamer.plugins import load_plugin
@@ -144,7 +144,7 @@ class Job(Table):
 
 def load_jobs(path: Path) -> list[Job]:
     """A fault in one feeder's own files is left to its jobs, so that it stops no other."""
-    fleet = validate(FleetFile, _read_toml(path), str(path))
+    fleet = validate(FleetFile, read_toml(path), str(path))
     try:
         for kind, names in (("model", fleet.models), ("policy", fleet.policies)):
             for name in names:

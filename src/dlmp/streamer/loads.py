@@ -134,7 +134,7 @@ class Loads:
             worst = 1 + int(surplus[1:].argmax())
             reason = (
                 f"bus {measured.buses[worst]} injects {surplus[worst]:.3g} MW more than its "
-                "forecast and its participants explain: check its current's ratio"
+                "forecast and its participants explain: check both, and its current's ratio"
             )
             return (Flag(Quality.DEGRADED, reason),)
         seen, expected = abs(load[:-1][plain]).sum(), abs(given[plain]).sum()

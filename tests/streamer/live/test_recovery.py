@@ -59,7 +59,9 @@ def test_kills_change_no_price_and_no_setpoint(tmp_path):
                 rig.store.close()
                 rig = Rig(market.config, folder)
         with rig:
-            assert cleared(rig)["quality"].tolist() == ["good"] * 4
+            assert cleared(rig)["quality"].tolist() == ["good"] * 3 + ["degraded"]
+            # The forecast that was sent is twice what the meter then read.
+            assert "more than its forecast" in cleared(rig)["reason"][at(4)]
             assert cleared(rig)["wholesale_p"][at(3)] == 70
             names = ("prices", "setpoints", "metered")
             tables.append([rig.store.table(n).select_dtypes("number").to_numpy() for n in names])

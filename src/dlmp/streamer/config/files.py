@@ -17,7 +17,7 @@ VERSION = 1
 
 def load_config(path: Path) -> Config:
     """Read a configuration. The paths in it come back relative to the working directory."""
-    data = _read_toml(path)
+    data = read_toml(path)
     version = data.get("version", VERSION)
     if type(version) is not int or version != VERSION:
         newer = type(version) is int and version > VERSION
@@ -31,7 +31,7 @@ def load_config(path: Path) -> Config:
         check_targets(config)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return _anchored(config, path.parent)
+    return anchored(config, path.parent)
 
 
 def write_config(config: Config, path: Path) -> None:
@@ -41,7 +41,7 @@ def write_config(config: Config, path: Path) -> None:
         file.write(tomli_w.dumps({"version": config.version, **data}))
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     text = "".join(block for _, block in read_blocks(path))
     try:
         return tomllib.loads(text)
@@ -52,7 +52,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _anchored(config: Config, folder: Path) -> Config:
+def anchored(config: Config, folder: Path) -> Config:
     """The configuration with every path in its tables taken from `folder`."""
     tables = {}
     for name, table in config:

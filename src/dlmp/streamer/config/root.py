@@ -118,12 +118,12 @@ class Config(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         buses = [bus.id for bus in self.bus]
-        _require_unique("market", [self.market.name])
-        _require_unique("bus", buses)
-        _require_unique("line", (line.id for line in self.line))
-        _require_unique("participant", (unit.id for unit in self.participants))
-        _require_unique("device", [b.device for b in self.bus] + [n.device for n in self.line])
-        _require_unique(
+        require_unique("market", [self.market.name])
+        require_unique("bus", buses)
+        require_unique("line", (line.id for line in self.line))
+        require_unique("participant", (unit.id for unit in self.participants))
+        require_unique("device", [b.device for b in self.bus] + [n.device for n in self.line])
+        require_unique(
             f"bus, flexible load or {UNMETERED!r} (forecasts name them all)",
             [*buses, *(load.id for load in self.flexible_load), UNMETERED],
         )
@@ -139,7 +139,7 @@ class Config(Table):
 
     def _check_ties(self, buses: list[str]) -> None:
         others = [table for table in (self.parent, *self.child) if table is not None]
-        _require_unique("operator", [self.market.name, *(table.name for table in others)])
+        require_unique("operator", [self.market.name, *(table.name for table in others)])
         above = (self.parent.buses if self.parent else ()) or (self.substation.bus,)
         if above[0] != self.substation.bus:
             raise ValueError(
@@ -153,7 +153,7 @@ class Config(Table):
                 raise ValueError(f"the tie at bus {bus!r} must be metered: add a [[bus]] table")
 
 
-def _require_unique(what: str, names: Iterable[str]) -> None:
+def require_unique(what: str, names: Iterable[str]) -> None:
     for name, count in Counter(names).items():
         if count > 1:
             raise ValueError(f"{name!r} names more than one {what}: rename one")

@@ -10,7 +10,7 @@ from dlmp.market.case import SCARCITY_PRICE
 from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage, require_order
 from dlmp.streamer.config.checks import validate
 from dlmp.streamer.config.field import RecordingTable
-from dlmp.streamer.config.files import VERSION, _anchored, _read_toml
+from dlmp.streamer.config.files import VERSION, anchored, read_toml
 from dlmp.streamer.config.hierarchy import (
     RoundsTable,
     StudyChildTable,
@@ -18,7 +18,7 @@ from dlmp.streamer.config.hierarchy import (
     require_distinct,
 )
 from dlmp.streamer.config.network import NetworkTable, PolicyTables
-from dlmp.streamer.config.root import UNMETERED, _require_unique
+from dlmp.streamer.config.root import UNMETERED, require_unique
 from dlmp.streamer.config.table import Table
 
 
@@ -207,9 +207,9 @@ class StudyConfig(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _require_unique("bus", (bus.id for bus in self.bus))
-        _require_unique("line", (line.id for line in self.line))
-        _require_unique("participant", (unit.id for unit in self.participants))
+        require_unique("bus", (bus.id for bus in self.bus))
+        require_unique("line", (line.id for line in self.line))
+        require_unique("participant", (unit.id for unit in self.participants))
         require_distinct("[parent]", self.parent.buses if self.parent else ())
         for child in self.child:
             require_distinct(f"[[child]] {child.name!r}", child.buses)
@@ -224,8 +224,8 @@ class StudyConfig(Table):
 
 def load_study(path: Path) -> StudyConfig:
     """The paths in it come back relative to the working directory."""
-    tables: Any = validate(StudyConfig, _read_toml(path), str(path))
-    anchored: Any = _anchored(tables, path.parent)
+    tables: Any = validate(StudyConfig, read_toml(path), str(path))
+    anchored: Any = anchored(tables, path.parent)
     config: StudyConfig = anchored
     children = [c.model_copy(update={"file": path.parent / c.file}) for c in config.child]
     return config.model_copy(update={"child": tuple(children)})
