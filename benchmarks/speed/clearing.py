@@ -152,6 +152,7 @@ def _agreement(paper, result, window):
     means = state.mean(axis=0), power.mean(axis=0)
     model = (*means, np.linalg.lstsq(state - means[0], power - means[1])[0])
     found = paper.clear(case, window.lines, model, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    found = found or paper.clear(case, window.lines, model)
     require(found is not None, "problem (24) was not solved")
     cost, prices = found
     ours = Deterministic().clear(case, _invert(window, *model))

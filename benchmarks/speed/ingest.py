@@ -92,7 +92,7 @@ def _served(name, path, count, bursts, settings):
         arguments = map(str, (broker.port, count, path))
         with subprocess.Popen([*command, *arguments], stdout=subprocess.PIPE) as process:
             try:
-                process.stdout.readline()
+                require(process.stdout.readline(), f"the {name} subscriber did not start")
                 with socket.create_connection((LOOPBACK, broker.port)) as sender:
                     sender.sendall(_CONNECT)
                     sender.recv(4)
