@@ -225,7 +225,7 @@ class StudyConfig(Table):
 def load_study(path: Path) -> StudyConfig:
     """The paths in it come back relative to the working directory."""
     tables: Any = validate(StudyConfig, read_toml(path), str(path))
-    anchored: Any = anchored(tables, path.parent)
-    config: StudyConfig = anchored
+    placed: Any = anchored(tables, path.parent)
+    config: StudyConfig = placed
     children = [c.model_copy(update={"file": path.parent / c.file}) for c in config.child]
     return config.model_copy(update={"child": tuple(children)})

@@ -45,7 +45,7 @@ class _Server(ThreadingHTTPServer):
 
     def answers_to(self, authority: str) -> bool:
         """On loopback, not to a web site that has pointed its own name here."""
-        if not ipaddress.ip_address(self.server_address[0]).is_loopback:
+        if not ipaddress.ip_address(str(self.server_address[0])).is_loopback:
             return True
         try:
             name = urlsplit(f"//{authority}").hostname or "localhost"
