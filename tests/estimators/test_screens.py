@@ -8,7 +8,7 @@ import pytest
 
 from dlmp.estimators.changes import find_change
 from dlmp.estimators.gaps import complete, without_spikes
-from dlmp.estimators.wiring import current_gains, flips
+from dlmp.estimators.wiring import _slopes, current_gains, flips
 from dlmp.simulators.noise import Jitter
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import Profile
@@ -81,6 +81,15 @@ def test_a_noisy_device_is_not_miswired():
     noise = np.random.default_rng(0).normal(size=len(window)) * 0.003
     noisy = window.current + np.outer(noise, np.array(window.buses) == "18")
     assert (current_gains(replace(window, current=noisy))[0] == 1).all()
+
+
+def test_one_row_gives_no_verdict_though_it_fits_exactly():
+    window = samples(study33(partial=True), 5)
+    column, current = window.buses.index("18"), window.current
+    own = np.zeros(window.current.shape, bool)[1:]
+    own[0] = True
+    moves = np.diff(current, axis=0)
+    assert np.isinf(_slopes(moves, moves[:, column], own)[1]).all()
 
 
 def test_no_current_at_all_is_no_change():

@@ -109,4 +109,6 @@ def _slopes(causes: Complexes, effect: Complexes, rows: Mask) -> tuple[Complexes
     power = np.sum(abs(causes) ** 2, axis=0) + 1e-18
     slope = effect @ causes.conj() / power
     left = np.maximum(abs(effect) ** 2 @ rows - abs(slope) ** 2 * power, 0)
-    return slope, np.sqrt(left / np.maximum(rows.sum(axis=0) - 1, 1) / power) + 1e-9
+    count = rows.sum(axis=0)
+    error = np.sqrt(left / np.maximum(count - 1, 1) / power) + 1e-9
+    return slope, np.where(count >= MIN_ROWS - 1, error, np.inf)
