@@ -29,9 +29,8 @@ def errors(seed, probe_mvar):
 def main():
     for probe_mvar in (0, PROBE_MVAR):
         found = np.array([list(errors(seed, probe_mvar)) for seed in range(SEEDS)])
-        print(
-            f"probe_mvar {probe_mvar}: mean {found.mean():.2f} %, by period {found.mean(0).round(2)}"
-        )
+        by_period = found.mean(axis=0).round(2)
+        print(f"probe_mvar {probe_mvar}: mean {found.mean():.2f} %, by period {by_period}")
 
 
 if __name__ == "__main__":
