@@ -3,6 +3,7 @@
 import re
 from itertools import pairwise
 
+import numpy as np
 import pytest
 
 from dlmp.market.clearing import Flag, Quality
@@ -153,3 +154,35 @@ def test_the_daemons_page_follows_it_and_says_when_it_has_gone(opened, tmp_path)
         finally:
             daemon.kill()
             daemon.wait()
+
+
+def test_a_price_set_before_a_switching_says_so(opened, tmp_path):
+    events = [{"time": at(t), "kind": "switching", "message": ""} for t in (1.2, 3.2)]
+    own = written(tmp_path / "own", [made(t, ["a", "b"]) for t in (1, 2, 3)], events=events)
+    with opened(report(tmp_path, own)) as page:
+        said = []
+        for period in "0123":
+            page.fill("#period", period)
+            verdict = drawn(page).inner_text("#verdict")
+            said += [re.findall(r"switched at \S+ (\S+), after this price was set", verdict)]
+        assert said == [["15:18"], [], ["15:48"], ["15:48"]]
+
+
+def test_scarcity_prices_leave_the_others_their_colours(opened, tmp_path):
+    buses = ["station", "market", "school", "homes"]
+    shift = np.array([0, 0, 1e4, 1e4])
+    flags = [Flag(Quality.SCARCITY, "cannot meet p_max_mw of line main")]
+    own = written(tmp_path / "own", [made(1, buses), made(2, buses, shift, flags)])
+    with opened(
+        report(tmp_path, own, "--reference", written(tmp_path / "truth", [made(2, buses)]))
+    ) as page:
+        colours = page.evaluate("document.getElementById('map').data[0]")
+        assert (colours["zmin"], colours["zmax"]) == pytest.approx((31, 36.33), abs=0.01)
+        assert colours["colorscale"][-1][1] == colours["colorscale"][-2][1]
+        assert "off the scale. Values reach from 31.00 to 10,039.03" in page.inner_text(
+            "#map-title"
+        )
+        assert "advisory" not in page.inner_text("#flagged tbody tr")
+        assert "advisory" not in page.text_content("#errors")
+        assert page.evaluate("document.getElementById('spread').layout.xaxis.tickangle") == 0
+        assert page.faults == []

@@ -107,9 +107,10 @@ function qualityStrip(runs, layout) {
       base: found.map(({ first }) => stamp(run.times[first])),
       x: found.map(({ first, last }) => run.times[last] + run.length - run.times[first]),
       marker: { color: found.map(colour), line: { width: 0 } },
-      text: found.map(({ first, last, period }) => ((last - first + 1) * pixels > 40 ? period.quality : "")),
+      text: found.map(({ first, last, period }) => ((last - first + 1) * pixels > 7 * period.quality.length ? period.quality : "")),
       textposition: "inside",
       textangle: 0,
+      constraintext: "none",
       insidetextanchor: "middle",
       textfont: { size: 11, color: found.map(({ period }) => (isFlagged(period) ? "#fff" : INK)) },
       hovertext: found.map(({ first }) => periodTip(run, first)),
@@ -181,10 +182,11 @@ function nameTicks(names, room, length = 18) {
 
 function nameAxis(id, names, text = "bus") {
   const letters = Math.min(most(names.map((name) => name.length)), 12);
-  const room = (byId(id).clientWidth - 90) / (letters > 4 ? 20 : 7 * letters + 10);
+  const [width, level] = [byId(id).clientWidth - 90, 8 * letters + 8];
+  const slanted = letters > 4 && level * names.length > width;
   return {
-    ...nameTicks(names, room, 12),
-    tickangle: letters > 4 ? -60 : 0,
+    ...nameTicks(names, width / (slanted ? 20 : level), 12),
+    tickangle: slanted ? -60 : 0,
     range: [-0.6, names.length - 0.4],
     title: { text, standoff: 6 },
   };

@@ -2,6 +2,7 @@
 
 const PARTS = { loss: "#8a93a1", congestion: "#e07b00", voltage: "#1565c0" };
 const WARM = [[0, "#fff8e1"], [0.3, "#fdc96b"], [0.6, "#e8643c"], [0.85, "#a3205a"], [1, "#47125f"]];
+const SCARCE = "#00acc1";
 
 const runColour = (view, k) => (k === view.reference && view.runs.length > 1 ? INK : PALETTE[k]);
 
@@ -45,20 +46,39 @@ function drawLine(shown, choose) {
   );
 }
 
+// Scarcity prices or a few wild ones would leave all others one colour. Gives the caption's words.
+function colourMap(trace, run, column) {
+  const values = Float64Array.from(trace.z.flat().filter(known)).sort();
+  const scarce = Object.hasOwn(COLUMNS, column) && run.periods.some(({ quality }) => quality === "scarcity");
+  const reach = scarce ? 10 * most((run.prices.energy ?? []).flat().map(Math.abs)) : Infinity;
+  const usual = values.filter((value) => Math.abs(value) <= reach);
+  const span = `Values reach from ${fixed(values[0])} to ${fixed(values.at(-1))}`;
+  if (usual.length < values.length && usual.at(-1) > usual[0]) {
+    const [low, high] = [usual[0], usual.at(-1)];
+    const [below, above] = [values[0] < low, values.at(-1) > high].map((beyond) => 0.06 * beyond);
+    const at = (share) => (below + share) / (1 + below + above);
+    trace.colorscale = [
+      ...(below ? [[0, SCARCE], [at(-0.01), SCARCE]] : []),
+      ...WARM.map(([share, colour]) => [at(share), colour]),
+      ...(above ? [[at(1.01), SCARCE], [1, SCARCE]] : []),
+    ];
+    Object.assign(trace, { zmin: low - below * (high - low), zmax: high + above * (high - low) });
+    return `. Turquoise is off the scale. ${span}.`;
+  }
+  const [low, high] = [0.05, 0.95].map((share) => values[Math.floor(share * values.length)]);
+  const clipped = high > low && values.at(-1) - values[0] > 5 * (high - low);
+  Object.assign(trace, { colorscale: WARM }, clipped && { zmin: low, zmax: high });
+  return clipped ? `. ${span}, beyond the colours.` : "";
+}
+
 function drawMap(shown, choose) {
   const { run, column, place } = shown;
   const [title, unit] = columnWords(column);
   const { trace, layout } = heatmap(shown, run.buses, run.prices[column], unit, "bus");
-  const values = Float64Array.from(trace.z.flat().filter(known)).sort();
-  const [low, high] = [0.05, 0.95].map((share) => values[Math.floor(share * values.length)]);
-  // A few scarcity prices would leave all others one colour.
-  const clipped = high > low && values.at(-1) - values[0] > 5 * (high - low);
-  Object.assign(trace, { colorscale: WARM }, clipped && { zmin: low, zmax: high });
+  const remark = colourMap(trace, run, column);
   const row = { type: "rect", xref: "paper", x0: 0, x1: 1, y0: place - 0.5, y1: place + 0.5 };
   layout.shapes.push({ ...row, line: { color: INK, width: 1 } });
-  byId("map-title").textContent =
-    `${title} at every bus${shown.view.runs.length > 1 ? `, by ${run.name}` : ""}` +
-    (clipped ? `. Values reach from ${fixed(values[0])} to ${fixed(values.at(-1))}, beyond the colours.` : "");
+  byId("map-title").textContent = `${title} at every bus${shown.view.runs.length > 1 ? `, by ${run.name}` : ""}${remark}`;
   return draw("map", [trace, ...qualityStrip([run], layout)], layout, (point) =>
     choose({
       time: clickedTime(point),
@@ -120,6 +140,7 @@ function drawErrors(shown, choose) {
   const layout = timeLayout(shown, 280, "per MWh");
   const ends = runs.map((run) => run.times[run.comparison.by_period.findLastIndex(known)] + run.length);
   layout.xaxis.range[1] = stamp(most(ends));
+  layout.annotations = layout.annotations.filter(({ x }) => x < layout.xaxis.range[1]);
   const sizes = runs.flatMap((run) => run.comparison.by_period).filter(known);
   // Runs may differ by orders of magnitude, but a logarithm cannot show an exact match.
   if (least(sizes) > 0 && most(sizes) > 30 * least(sizes)) {

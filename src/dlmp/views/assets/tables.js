@@ -19,10 +19,21 @@ const tally = (periods) =>
     return count ? [" ", badge(quality, `${count} ${quality}`)] : [];
   });
 
+// A quality is fixed at the clearing, so it knows nothing of a switching that came after.
+function laterSwitching(run, t) {
+  const [cleared, end] = [run.times[Math.min(t, run.last)], run.times[t] + run.length];
+  return run.events.find(({ kind, time }) => kind === "switching" && cleared <= Date.parse(time) && Date.parse(time) < end);
+}
+
+// A line's name is not broken at its hyphen.
+const limitCell = (limit) =>
+  element("span", {}, `${limitWords(limit)[0]} `, element("span", { className: "name" }, limitPlace(limit)));
+
 function showVerdict({ run, t, place, bus }) {
   const period = run.periods[t];
   const price = cell(run.prices, "price_p", t, place);
-  const verdict = tinted(byId("verdict"), period.quality);
+  const switching = laterSwitching(run, t);
+  const verdict = tinted(byId("verdict"), switching && !isFlagged(period) ? "degraded" : period.quality);
   verdict.className = isFlagged(period) ? "flagged" : "";
   const latest = run.periods[run.last];
   verdict.replaceChildren(
@@ -31,6 +42,7 @@ function showVerdict({ run, t, place, bus }) {
     strong(`${dated(run, t, " UTC")}, ${period.binding ? "binding" : "advisory"}.`),
     known(price) ? ` Bus ${bus}: ${fixed(price)} per MWh.` : strong(` Bus ${bus} has no price.`),
     ...(period.reason ? [strong(" Reason: "), `${period.reason}.`] : []),
+    switching ? strong(` The network was switched at ${clock(switching.time)}, after this price was set.`) : "",
     t !== run.last && isFlagged(latest) ? ` The latest binding period is ${latest.quality}.` : "",
   );
 }
@@ -45,7 +57,7 @@ function showFlags({ run }, choose) {
   );
   const rows = spells(run, (period) => `${period.binding} ${period.quality} ${period.reason}`)
     .filter(({ period }) => isFlagged(period))
-    .reverse()
+    .sort((a, b) => b.period.binding - a.period.binding || (a.period.binding ? b.first - a.first : a.first - b.first))
     .map(({ first, last, period }) => [
       element("button", { onclick: () => choose({ time: run.times[first] }) }, element("time", {}, dated(run, first))),
       `${last - first + 1}${period.binding ? "" : " advisory"}`,
@@ -87,7 +99,7 @@ function showWhy({ run, t, place, bus }) {
       // A whole p.u. or radian more is beyond all meaning.
       const step = ["voltage", "angle"].includes(limit.kind) ? 0.01 : 1;
       return [
-        limitName(limit),
+        limitCell(limit),
         `${fixed(value, 4)} ${unit}`,
         `${upper ? "≤" : "≥"} ${fixed(upper ? limit.upper : limit.lower, 4)}`,
         `${fixed(Math.abs(shadow) * step)} per ${step === 1 ? "" : `${step} `}${unit}`,
@@ -96,6 +108,7 @@ function showWhy({ run, t, place, bus }) {
     });
   const none = states.length ? "No limit binds." : "Nothing is known of limits in this period.";
   fillTable("binding", ["Quantity", "#Value", "#Limit", "#Cost an hour", ""], binding, none);
+  byId("binding-note").hidden = !binding.length;
 }
 
 function showScores({ view }) {
@@ -113,7 +126,7 @@ function showScores({ view }) {
       fixed(found.worst_good, 4),
       percent(found.in_band_percent, 0),
     ]);
-  const headings = ["#Prices", "#Mean", "#Mean, per MWh", "#Worst", "#Worst marked good", "#Within the 90 % band"];
+  const headings = ["#Prices", "#Mean", "#Mean, per MWh", "#Worst, per MWh", "#Worst if good, per MWh", "#In the 90 % band"];
   fillTable("scores", ["Run", "Binding periods", ...headings], rows);
 }
 
@@ -133,7 +146,7 @@ function showFlows({ run, t }) {
     .filter(({ limit }) => limit.kind !== "voltage")
     .sort((a, b) => Boolean(b.state) - Boolean(a.state) || b.loading - a.loading)
     .map(({ limit, value, loading, state }) => [
-      limitName(limit),
+      limitCell(limit),
       `${fixed(value, 3)} ${limitWords(limit)[1]}`,
       !known(limit.lower) ? `≤ ${fixed(limit.upper, 3)}`
       : !known(limit.upper) ? `≥ ${fixed(limit.lower, 3)}`

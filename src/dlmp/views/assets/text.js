@@ -45,8 +45,8 @@ const most = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity);
 const cell = (grids, column, period, place) => grids[column]?.[period]?.[place] ?? null;
 const limitWords = (limit) =>
   limit.degrees ? [`Flow at ${limit.degrees}° from active, on line`, "MVA"] : LIMITS[limit.kind];
-const limitName = (limit) =>
-  `${limitWords(limit)[0]} ${limit.element}${limit.far_end ? ", far end" : ""}`;
+const limitPlace = (limit) => `${limit.element}${limit.far_end ? ", far end" : ""}`;
+const limitName = (limit) => `${limitWords(limit)[0]} ${limitPlace(limit)}`;
 
 // The charting library reads tags, entities and templates in its labels.
 const plain = (text) => String(text).replace(/[&<>%$]/g, (mark) => `&#${mark.charCodeAt(0)};`);
