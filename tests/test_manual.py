@@ -74,3 +74,9 @@ def test_the_readmes_commands_run(checkout):
 def test_python_examples_run(checkout, name):
     for code in blocks(ROOT / "docs" / name, "python"):
         assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_the_help_gives_each_commands_whole_summary(capsys):
+    with pytest.raises(SystemExit):
+        main(["--help"])
+    assert "..." not in capsys.readouterr().out.partition("Commands:")[2]

@@ -51,3 +51,8 @@ def test_a_draft_keeps_what_was_stated_and_lists_unknown_channels(tmp_path, caps
     config = load_config(draft)
     assert (config.recording.time_zone, config.devices) == ("Asia/Tokyo", ('Süd "1"',))
     assert "among 'U7'" in draft.read_text("utf-8")
+
+
+def test_channels_that_all_devices_share_are_listed_once(tmp_path, capsys):
+    long_table(FRAMES).to_csv(path := tmp_path / "a.csv", index=False)
+    assert inspect(capsys, path).out.count("v_mag") == 1

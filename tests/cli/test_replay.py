@@ -122,3 +122,11 @@ def test_a_drafted_configuration_replays(clean, tmp_path):
     assert 'bus = "pmu1"' in text and text.count("nominal_kv = 12.47") == 34
     assert replay(recording, tmp_path) == 0
     assert run("inspect", recording, "--draft", tmp_path / "market.toml") == 2
+
+
+@pytest.mark.parametrize("device", ["pmu1", "line6-7"])
+def test_a_wrong_direction_is_flagged_with_the_setting_that_mends_it(folder, capsys, device):
+    append(folder, f'[[device]]\nid = "{device}"\ndirection = "reverse"\n')
+    assert replay(folder / "recording.csv", folder) == 0
+    assert "good" not in set(pd.read_csv(folder / "out" / "prices.csv").quality)
+    assert 'direction = "reverse" in [[device]]' in capsys.readouterr().out

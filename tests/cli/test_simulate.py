@@ -114,3 +114,10 @@ def test_devices_are_served_over_c37118_once_a_client_asks(tmp_path):
         assert run("--out", tmp_path, "--pmu", address, "--hours", 0.05, "--speed", 1000) == 0
     assert [frame.kind for frame in Splitter().feed(heard.result())] == [Kind.DATA] * 36
     assert dlmp.load_config(tmp_path / "market.toml").gateway.stream[0].address == address
+
+
+def test_an_event_that_the_recording_will_not_hold_says_so(tmp_path, capsys):
+    events = ["--event", "capacitor:1", "--event", "substation-tap:5"]
+    assert run("--out", tmp_path, "--buses", 20, "--hours", 0.05, *events) == 0
+    lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("Event")]
+    assert ["after the end" in line for line in lines] == [False, True]

@@ -34,7 +34,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (demo, run, replay, clear, report, simulate, inspect, check, settle, gateway, fleet):
-    app.command()(command)
+    # Left to itself, the list of commands cuts each summary short.
+    app.command(short_help=command.__doc__)(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -22,7 +22,7 @@ def clear(
         ),
     ],
     out: Annotated[
-        Path, typer.Option(metavar="DIR", help="The folder for prices.csv and dispatch.csv.")
+        Path, typer.Option(metavar="DIR", help="The folder for prices.csv and other results.")
     ],
     model: Model = None,
     policy: Policy = None,
@@ -69,7 +69,7 @@ def _clear_network(study: "Study", out: Path) -> None:
     for name, figure in clearing.figures.items():
         typer.echo(f"{name}: {figure:.6g}")
     _show_flags(clearing)
-    typer.echo(f"Wrote {outputs[0]} and {outputs[1]}.")
+    typer.echo(f"Wrote {', '.join(map(str, outputs[:-1]))} and {outputs[-1]}.")
 
 
 def _clear_hierarchy(top: "Study", out: Path, rounds: int | None, compare: bool) -> None:

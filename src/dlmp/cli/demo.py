@@ -70,7 +70,8 @@ class _Terminal:
             f"A simulated {len(scenario.feeder.buses)}-bus feeder with "
             f"{len(scenario.config.participants)} participants sends noisy synchrophasors over "
             "MQTT.\nThe daemon is told nothing of its lines. Prices are per MWh, and times are "
-            f"UTC.\nWatch it at {url}{hint}\n"
+            "UTC.\nEach error is the mean over the buses, against the true AC prices.\n"
+            f"Watch it at {url}{hint}\n"
         )
         typer.echo(_COLUMNS.format("cleared", "wholesale", "lowest", "highest", "error", "quality"))
 

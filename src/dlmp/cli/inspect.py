@@ -74,6 +74,7 @@ def _lines(summary: dict[str, Any]) -> list[str]:
             ]
             values.append(_number(station["frequency_hz"], " Hz"))
             lines.append(f"  {station['name']} (ID code {station['id_code']}): {', '.join(values)}")
+    table: list[tuple[str, ...]]
     table = [("device", "frames", "usable", "per second", "gaps", "longest", "kV", "channels")]
     table += [
         (
@@ -88,6 +89,9 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         )
         for device in devices
     ]
+    if len({row[-1] for row in table[1:]}) == 1:
+        lines.append(f"Channels of each device: {table[1][-1]}.")
+        table = [row[:-1] for row in table]
     widths = [min(max(map(len, column)), 40) for column in zip(*table, strict=True)]
     lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)]
     problems = [device["problem"] for device in devices if device["problem"]]

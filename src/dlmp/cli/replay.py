@@ -11,6 +11,12 @@ import typer
 from dlmp.cli.options import Model, Policy
 
 _LISTED = 8
+# With a first configuration these are likelier than bad wiring, and look just like it.
+_CHECK_FIRST = """Check the configuration before the wiring:
+  Current counts into the feeder at each bus, and away from a line's from_bus.
+  So meters at loads mostly need direction = "reverse" in [[device]], but the substation's and
+  the lines' then need "forward".
+  A device that meters a line needs a [[line]]. As a [[bus]], it gets others blamed."""
 
 
 def replay(
@@ -54,6 +60,7 @@ def replay(
     qualities: Counter[str] = Counter()
     flagged, events = _Listing(), _Listing()
     first = last = ""
+    miswired = False
     notes = RunNotes.of(market)
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, disable=not console.is_terminal)
@@ -72,6 +79,7 @@ def replay(
             first = first or last
             qualities[clearing.quality()] += 1
             if clearing.flags:
+                miswired |= "is reversed" in clearing.reason(0)
                 periods = range(len(clearing.period_starts))
                 t = next((t for t in periods if clearing.reason(t)), 0)
                 which = f" (advisory period {t + 1})" if t else ""
@@ -86,6 +94,8 @@ def replay(
     flagged.show("Flagged clearings")
     events.show("Events")
     warnings.show("Warnings")
+    if miswired or any(event.kind == "device_miswired" for event in notes.events):
+        typer.echo(_CHECK_FIRST)
     typer.echo(
         f"Frames from configured devices: {run.frames.total():,}. "
         f"Dropped: {_tally(run.pipeline.drops)}."

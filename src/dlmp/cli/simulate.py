@@ -150,7 +150,7 @@ def _record(scenario: "Scenario", duration: timedelta, out: Path) -> None:
     from dlmp.simulators.loop import Loop
     from dlmp.streamer.recording import write_recording
 
-    _describe(scenario)
+    _describe(scenario, duration)
     console, path = Console(stderr=True), out / RECORDING_FILE
     batches = track(
         Loop(scenario, duration).batches(),
@@ -184,7 +184,7 @@ def _publish_feeder(
 
     broker_address(broker)
     pace, world = Pace(scenario.config, speed), World(scenario)
-    _describe(scenario)
+    _describe(scenario, duration)
     config = write_market(scenario, duration, out)
     _invite(config, broker, clock)
     if clock == "wall":
@@ -219,7 +219,7 @@ def _serve(
     served = replace(scenario, config=server.configured(pmu))
     if not force:
         require_room(served, duration, out, with_recording=False)
-    _describe(scenario)
+    _describe(scenario, duration)
     command = shlex.join(["dlmp", "gateway", str(write_market(served, duration, out))])
     typer.echo(f"Serving at {pmu}, for:\n  {command}")
     frames = asyncio.run(serve_pmus(scenario, duration, server, pmu, speed))
@@ -242,7 +242,7 @@ def _publish_recording(paths: list[Path], config: Path, broker: str, speed: floa
     typer.echo(f"Published {frames:,} frames.")
 
 
-def _describe(scenario: "Scenario") -> None:
+def _describe(scenario: "Scenario", duration: timedelta) -> None:
     from dlmp.streamer.times import iso
 
     config = scenario.config
@@ -251,7 +251,8 @@ def _describe(scenario: "Scenario") -> None:
         f"{len(config.participants)} participants, from {iso(scenario.start)}."
     )
     for event in scenario.events:
-        typer.echo(f"Event at {iso(event.time)}: {event.describe()}.")
+        missed = "" if event.time < scenario.start + duration else " (after the end: raise --hours)"
+        typer.echo(f"Event at {iso(event.time)}{missed}: {event.describe()}.")
     for fault in scenario.faults:
         typer.echo(f"Fault: {fault.describe()}.")
 
