@@ -8,7 +8,7 @@ from dlmp.market.deterministic import Deterministic
 from dlmp.market.hierarchy.central import Central
 from dlmp.market.hierarchy.local import Local
 from dlmp.market.hierarchy.operator import Operator, Rules
-from dlmp.market.hierarchy.quotes import Award, Bid, Boundary, Gap, P, Side
+from dlmp.market.hierarchy.quotes import Award, Bid, Boundary, Close, Gap, P, Side
 from dlmp.market.hierarchy.together import clear_together
 from dlmp.market.network.models import Ac, LinDistFlow, Socp
 from dlmp.market.network.network import Branch, Bus, Network, rating
@@ -115,6 +115,16 @@ def test_a_lost_message_leaves_every_operator_cleared_and_flagged(chain, kind, l
 
     outcomes = clear_together(chain, RULES, carry)
     assert all(outcome.published.quality() is not Quality.GOOD for outcome in outcomes.values())
+
+
+@pytest.mark.parametrize("kind", [Bid, Award, Close])
+def test_a_message_that_leaves_out_its_quality_is_not_taken_as_good(chain, kind):
+    def carry(sender, receiver, message):
+        bare = "top" in (sender, receiver) and isinstance(message, kind)
+        return replace(message, quality=()) if bare else message
+
+    outcomes = clear_together(chain, RULES, carry)
+    assert outcomes["top" if kind is Bid else "top.0"].published.quality() is not Quality.GOOD
 
 
 def test_a_parents_scarcity_reaches_its_children_without_the_limits_name(chain):

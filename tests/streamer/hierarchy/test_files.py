@@ -77,6 +77,7 @@ def test_the_example_matches_the_central_clearing_and_only_ties_are_spoken_of(
         ("town.toml", '["east-end", "west-end"]', '["east-end"]', "has 1 buses here and 2"),
         ("town.toml", '"west-end"]', '"east-end"]', "twice"),
         ("farm.toml", "[market]", "[market]\nperiod_minutes = 15", "period_minutes differs"),
+        ("farm.toml", "[market]", '[market]\nmodel = "phasor"', "fitted to measurements"),
         ("campus.toml", '"west-gate"]', '"westgate"]', "'westgate', which is no bus"),
         ("campus.toml", '["east-gate", ', "[", "lacks the slack bus"),
     ],
@@ -86,6 +87,27 @@ def test_a_fault_is_refused_with_its_file(tmp_path, file, old, new, message):
     (tmp_path / file).write_text((EXAMPLE / file).read_text().replace(old, new, 1))
     with pytest.raises(InputError, match=f"{file}.*{message}"):
         Study.load(tmp_path / TOP).clear()
+
+
+def shortened(folder):
+    shutil.copytree(EXAMPLE, folder, dirs_exist_ok=True)
+    (folder / TOP).write_text((EXAMPLE / TOP).read_text().replace("periods = 4", "periods = 2"))
+    return folder / TOP
+
+
+@pytest.mark.parametrize(("file", "bus"), [(TOP, "north"), ("farm.toml", "yard")])
+def test_a_gap_in_one_operators_forecast_flags_that_period_for_all(tmp_path, file, bus):
+    top, path = shortened(tmp_path), tmp_path / file
+    path.write_text(path.read_text().replace("[market]", '[market]\nforecast_file = "load.csv"'))
+    (tmp_path / "load.csv").write_text(f"time,name,p_mw,q_mvar\n2026-06-01T16:00:00Z,{bus},0.2,0")
+    clearings = study.Hierarchy.of(Study.load(top)).clear().clearings.values()
+    assert [(each.quality(0), each.quality(1)) for each in clearings] == [("good", "degraded")] * 4
+    assert sum(bus in each.reason(1) for each in clearings) == 1
+
+
+def test_socp_is_compared_with_a_central_clearing_that_closes_the_same_loops(tmp_path):
+    hierarchy = study.Hierarchy.of(Study.load(shortened(tmp_path), model="socp"))
+    assert Central(hierarchy.operators).difference(hierarchy.clear().outcomes).price_p < 0.05
 
 
 def a_bid():

@@ -12,7 +12,7 @@ from dlmp.market.clearing import Clearing
 from dlmp.market.deterministic import Deterministic
 from dlmp.market.errors import InputError
 from dlmp.market.hierarchy.operator import Operator, Outcome
-from dlmp.market.network.models import NetworkModel
+from dlmp.market.network.models import NetworkModel, Socp
 from dlmp.market.network.network import Branch, Bus, Network, on_line, overlaid
 
 
@@ -40,6 +40,10 @@ class Central:
             self._add(operator)
         network = Network.assemble(self._buses.values(), self._branches)
         self.model = replace(top.model, network=network, buses=network.priced, lines=(), limits=())
+        looped = any(len(operator.parent_buses) > 1 for operator in operators)
+        if looped and isinstance(self.model, Socp) and self.model.angles == "free":
+            # As the operators at such ties do: free angles would miss the loop's congestion.
+            self.model = replace(self.model, angles="linear")
         self.case = self._case(top.case, network.priced)
         self.clearing: Clearing = Deterministic().clear(self.case, self.model)
 

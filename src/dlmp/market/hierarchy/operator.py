@@ -1,6 +1,6 @@
 """One operator's part in the rounds. It has no clock and no socket: a driver carries its mail."""
 
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
@@ -10,6 +10,7 @@ from dlmp.estimators.arrays import Complexes
 from dlmp.estimators.model import GridModel
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Flag, Quality
+from dlmp.market.hierarchy.grids import with_ties
 from dlmp.market.hierarchy.local import Local
 from dlmp.market.hierarchy.pace import Pace
 from dlmp.market.hierarchy.quotes import Award, Bid, Boundary, Close, Gap, Quote, Side
@@ -42,9 +43,9 @@ class Operator:
     earlier: Quote | None = None
     """An earlier award for these periods. It stands in for the case's price until one comes."""
     doubts: tuple[Flag, ...] = ()
-    """Flags that its prices will carry anyway, and so pass on to its children's."""
-    doubtful: bool = False
-    """Whether its model is so poor that its parent should know too."""
+    """Flags that its prices will carry anyway, and so pass on to its neighbours'."""
+    appraise: Callable[[Case, Clearing], tuple[Flag, ...]] | None = None
+    """In place of `doubts`, where they depend on the dispatch. The case has the ties as load."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +122,11 @@ class Rounds:
         while True:
             if parent is not None:
                 quote = local.quote(None, upper_gap, caution)
-                bid = Bid(round=self._round, quote=quote, gap=gap, quality=self._quality(local))
+                quality = self._quality(local, may_stand=self._round > 0)
+                bid = Bid(round=self._round, quote=quote, gap=gap, quality=quality)
                 reply = (yield self._turn({parent: bid}, (parent,))).messages.get(parent)
+                if reply is not None and len(reply.quality) != own.case.periods:
+                    reply = None
                 if isinstance(reply, Close) and reply.round == self._round > 0:
                     gap, self._above_quality = reply.gap, reply.quality
                     break
@@ -153,7 +157,8 @@ class Rounds:
             rounds = f"{self._round} round{'s' * (self._round != 1)}"
             reason = f"after {rounds} the operators still differ by {gap} at a tie"
             self._flags.append(Flag(Quality.DEGRADED, reason))
-        close = Close(round=self._round, gap=gap, quality=self._quality(final, down=True))
+        quality = self._quality(final, down=True, may_stand=bool(self._heard))
+        close = Close(round=self._round, gap=gap, quality=quality)
         yield self._turn(dict.fromkeys(self._heard, close), ())
         return Outcome(
             case=self._case(),
@@ -194,7 +199,7 @@ class Rounds:
             bid, shape = mail.messages.get(name), self._shape(self._own.children[name])
             if not isinstance(bid, Bid) or bid.round != self._round:
                 fault = "stopped answering" if self._round else "made no bid in time"
-            elif bid.quote.schedule.shape != shape:
+            elif bid.quote.schedule.shape != shape or len(bid.quality) != shape[0]:
                 fault = "bid for other periods or ties than are configured here"
             else:
                 self._bids[name] = bid
@@ -265,8 +270,13 @@ class Rounds:
             if quality is not Quality.GOOD:
                 yield Flag(quality, f"the price of {self._own.parent} is flagged {quality}", period)
 
-    def _quality(self, local: Local, down: bool = False) -> tuple[Quality, ...]:
-        doubt = self._own.doubts if down or self._own.doubtful else ()
+    def _quality(
+        self, local: Local, down: bool = False, may_stand: bool = False
+    ) -> tuple[Quality, ...]:
+        """An appraisal is costly, so it is kept for what may be the last word."""
+        doubt = self._own.doubts
+        if may_stand and self._own.appraise:
+            doubt = self._own.appraise(with_ties(self._case(), local.cleared), local.clearing)
         flagged = local.clearing.flagged(*self._flags, *self._inherited(down), *doubt)
         return tuple(map(flagged.quality, range(self._own.case.periods)))
 

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from typing import TypeAlias
 
+from dlmp.estimators.model import ModelError
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Flag, Quality
 from dlmp.market.errors import ClearingError, InputError
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 
 Judge: TypeAlias = Callable[[Case, Clearing], Basis]
 Post: TypeAlias = Callable[[datetime], AbstractContextManager[Callable[[Turn], Mail]]]
+_NO_WHOLESALE_PRICE = "no wholesale price is known"
 
 
 def alone(at: datetime) -> AbstractContextManager[Callable[[Turn], Mail]]:
@@ -61,6 +64,8 @@ class Member:
         post = alone if late or self._talked == case.start else self.post
         self._talked = case.start
         operator, flags = self._operator(case, basis)
+        if judge:
+            operator = replace(operator, appraise=partial(self._appraise, judge))
         turns = Rounds(operator, self._rules, flags).run()
         with post(case.start) as carry:
             try:
@@ -70,13 +75,29 @@ class Member:
             except StopIteration as end:
                 outcome: Outcome = end.value
         log.info("Rounds for %s: %d, to a gap of %s", iso(case.start), outcome.rounds, outcome.gap)
-        if outcome.awarded and outcome.boundary.parent:
+        # A fallback that was kept would come back flagged as no worse than held.
+        sound = all(flag.quality is not Quality.FALLBACK for flag in outcome.flags)
+        if outcome.awarded and outcome.boundary.parent and sound:
             self._award = case.start, outcome.boundary.parent.quote
         agreed = with_ties(outcome.case, outcome.cleared)
         if judge:
             basis = judge(agreed, outcome.clearing)
-        basis = replace(basis, boundary=outcome.boundary, flags=(*basis.flags, *outcome.flags))
+        own = self._relevant(basis.flags) if outcome.awarded else basis.flags
+        basis = replace(basis, boundary=outcome.boundary, flags=(*own, *outcome.flags))
         return replace(outcome.case, price=agreed.price), outcome.clearing, basis
+
+    def _appraise(self, judge: Judge, case: Case, clearing: Clearing) -> tuple[Flag, ...]:
+        try:
+            return self._relevant(judge(case, clearing).flags)
+        except ModelError as error:
+            # If this dispatch stands, the market refuses its model and holds the last one.
+            return (Flag(Quality.HELD, str(error)),)
+
+    def _relevant(self, flags: tuple[Flag, ...]) -> tuple[Flag, ...]:
+        """A parent's award replaces the wholesale price, and so any doubt of it."""
+        if self._config.parent is None:
+            return flags
+        return tuple(flag for flag in flags if not flag.reason.startswith(_NO_WHOLESALE_PRICE))
 
     def _operator(self, case: Case, basis: Basis) -> tuple[Operator, list[Flag]]:
         assert basis.model is not None
@@ -105,8 +126,7 @@ class Member:
             children=seen,
             expected=expected,
             earlier=earlier,
-            doubts=basis.flags,
-            doubtful=not basis.dispatched or any(f.quality is Quality.HELD for f in basis.flags),
+            doubts=self._relevant(basis.flags),
         )
         return operator, flags
 

@@ -14,6 +14,7 @@ from dlmp.market.errors import InputError
 from dlmp.market.hierarchy.operator import Message, Operator, Outcome, Rules
 from dlmp.market.hierarchy.quotes import ANGLE, Gap, W
 from dlmp.market.hierarchy.together import clear_together
+from dlmp.streamer.basis import flat_clearing
 from dlmp.streamer.config.hierarchy import RoundsTable, StudyChildTable
 from dlmp.streamer.hierarchy.messages import MAX_QUANTITIES, decode, encode
 from dlmp.streamer.networks.study import Study
@@ -101,15 +102,20 @@ class Hierarchy:
         config, network, case = study.config, study.network, study.case()
         slacks = tuple(network.index)[: network.slacks]
         ties = (config.parent.buses if config.parent else ()) or slacks
+        try:
+            model = study.model()
+        except InputError as error:
+            raise InputError(f"{study.path}: {error}") from None
         self.studies[name] = study
         self.operators.append(
             Operator(
                 name=name,
                 case=case,
-                model=study.model(),
+                model=model,
                 parent=parent,
                 parent_buses=ties if parent else (),
                 children={child.name: child.buses for child in config.child},
+                doubts=study.with_doubts(flat_clearing(case)).flags,
             )
         )
         above += (study.path.resolve(),)
