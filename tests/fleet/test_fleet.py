@@ -19,6 +19,7 @@ LOOPBACK = {
     "dashboard_address": "127.0.0.1:0",
     "scheduler_kwargs": {"dashboard": False},
 }
+REPLAY = '[[replay]]\nname = "{}"\nconfig = "f0.toml"\nrecordings = ["{}"]\n'
 
 
 def run(*arguments):
@@ -181,6 +182,15 @@ def test_jobs_cross_feeders_days_models_and_policies(tmp_path):
         ('policies = ["lvp"]\n[[simulate]]\nname = "a"', "lpv"),
         ('[[simulate]]\nname = "a"\nhour = 2', "hours"),
         ('[[simulate]]\nname = "a"\n[[simulate]]\nname = "A"', "twice"),
+        ('[[simulate]]\nname = "a"\nloops = 1', "give buses"),
+        ('[[simulate]]\nname = "a"\nbuses = 3', "20 buses or more"),
+        ('[[simulate]]\nname = "a"\nbuses = 20\nlevels = 4', "levels must"),
+        ('[[simulate]]\nname = "a"\nbuses = 20\nmetered = 21', "metered must"),
+        ('[[simulate]]\nname = "a"\nbuses = 20\nnetwork = "a.m"', "either"),
+        ('[[simulate]]\nname = "a"\nmetered = 7', "15 or 33"),
+        ('[[simulate]]\nname = "a"\ndays = [9999-12-31]', "2000 to 2100"),
+        (REPLAY.format("007", "a.csv") + REPLAY.format("7", "a.csv"), "as one feeder"),
+        (REPLAY.format("a", "__HIVE_DEFAULT_PARTITION__.csv"), "rename the recording"),
     ],
 )
 def test_a_bad_file_is_refused_by_name(tmp_path, text, message):

@@ -1,10 +1,13 @@
 """`dlmp fleet`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def fleet(
@@ -37,14 +40,15 @@ def fleet(
 
     if (scheduler is not None) + (workers is not None) + serial > 1:
         raise InputError("--scheduler, --workers and --serial exclude each other: give one")
-    jobs, results = load_jobs(source), Results(out)
-    owed = [job for job in jobs if not results.has(job)]
+    jobs = load_jobs(source)
+    results = Results(out, jobs)
+    owed = results.owed()
     typer.echo(f"Jobs: {len(jobs):,}, of which {len(jobs) - len(owed):,} are already done.")
     done = failed = 0
     console = Console(stderr=True)
     with ExitStack() as stack:
         # Also after an interruption, the summary tells what the folder holds.
-        stack.callback(results.summarise)
+        stack.callback(lambda: _tell(results.summarise()))
         finishing = run_serially(owed)
         if owed and not serial:
             client = stack.enter_context(connected(scheduler, workers, len(owed)))
@@ -67,3 +71,14 @@ def fleet(
     typer.echo(f"Done: {done:,}. Failed: {failed:,}. Wrote {results.summary}.")
     if done < len(owed):
         raise typer.Exit(1)
+
+
+def _tell(summary: "pd.DataFrame") -> None:
+    done = summary[summary["status"] == "done"]
+    if flagged := (done["clearings"] - done["good"]).sum():
+        typer.echo(f"Flagged clearings: {flagged:,} of {done['clearings'].sum():,}.")
+    if unlisted := (summary["status"] == "unlisted").sum():
+        typer.echo(
+            f"Jobs in the folder that the fleet no longer lists: {unlisted:,}. Their tables are "
+            "kept, and may be out of date: the summary marks them unlisted."
+        )

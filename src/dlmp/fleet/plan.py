@@ -1,9 +1,9 @@
 """A fleet's file, and the jobs that it lists."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, time
-from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 from typing import Literal, Self
@@ -11,9 +11,11 @@ from urllib.parse import quote
 
 from pydantic import Field, field_validator, model_validator
 
+from dlmp.fleet import inputs
 from dlmp.market.errors import InputError
 from dlmp.simulators.scenario import START
-from dlmp.streamer.config import Config, load_config
+from dlmp.simulators.study import PARTLY_METERED
+from dlmp.streamer.config import load_config
 from dlmp.streamer.config.checks import validate
 from dlmp.streamer.config.files import read_toml
 from dlmp.streamer.config.market import MarketTable
@@ -28,6 +30,8 @@ KEYS = ("policy", "model", "feeder", "day")
 MOST_JOBS = 1_000_000
 _LONGEST_FOLDER = 200
 _USUAL = MarketTable(name="any")
+# Readers of Parquet take this for a missing name.
+_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class _Feeder(Table):
@@ -74,6 +78,25 @@ class SimulateTable(Simulated, _Feeder):
     days: tuple[date, ...] = Field(default=(START.date(),), min_length=1)
     """The days to simulate, each from nothing."""
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not all(2000 <= day.year <= 2100 for day in self.days):
+            raise ValueError("days must lie from 2000 to 2100")
+        if self.network and self.buses is not None:
+            raise ValueError("give either network or buses")
+        if self.buses is None and (self.loops or self.levels != 1):
+            raise ValueError("loops and levels shape a random feeder: give buses, and no network")
+        if self.buses is not None:
+            if self.buses < 20 or not 0 <= self.loops <= self.buses // 4:
+                raise ValueError("give 20 buses or more, and at most one loop for every four")
+            if not 1 <= self.levels <= 3:
+                raise ValueError("levels must be from 1 to 3")
+            if self.metered is not None and not 2 <= self.metered <= self.buses:
+                raise ValueError("metered must be from 2 to the number of buses")
+        elif not self.network and self.metered not in (None, len(PARTLY_METERED), 33):
+            raise ValueError("the 33-bus study has metered = 15 or 33: for others, give buses")
+        return self
+
 
 class FleetFile(Table):
     """Every feeder's every day is run with every model and policy."""
@@ -114,13 +137,14 @@ class Job(Table):
     feeder: str
     day: str
     advisory: bool
-    dlmp: str
-    """The version that the results must come from."""
+    releases: str
+    """The versions that the results must come from."""
     config: Path | None = None
     recording: Path | None = None
     simulated: Simulated | None = None
-    inputs: tuple[tuple[Path, int, int], ...] = ()
-    """Each file that it reads, with its size and its time of change."""
+    files: tuple[inputs.Digest, ...] = ()
+    """Each file that it reads, apart from the recording's."""
+    recorded: tuple[inputs.Stamp, ...] = ()
 
     @property
     def key(self) -> dict[str, str]:
@@ -149,7 +173,9 @@ def load_jobs(path: Path) -> list[Job]:
         for kind, names in (("model", fleet.models), ("policy", fleet.policies)):
             for name in names:
                 load_plugin(kind, name)
-        jobs = list(_jobs(fleet, path.parent.absolute()))
+        jobs = list(_jobs(fleet, inputs.require_text(path.parent.absolute())))
+        _require_readable("feeder", {job.feeder for job in jobs})
+        _require_readable("recording", {job.day for job in jobs})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     seen = set()
@@ -163,21 +189,32 @@ def load_jobs(path: Path) -> list[Job]:
     return jobs
 
 
-def _jobs(fleet: FleetFile, folder: Path) -> Iterator[Job]:
-    release = version("dlmp")
+def _require_readable(what: str, names: set[str]) -> None:
+    if _NULL in names:
+        raise InputError(f"Parquet reserves the name {_NULL}: rename the {what}")
+    # Where all are whole numbers, readers take them as numbers.
+    if all(re.fullmatch("-?[0-9]{1,200}", name) for name in names):
+        first: dict[int, str] = {}
+        for name in sorted(names):
+            if (other := first.setdefault(int(name), name)) != name:
+                raise InputError(f"{other!r} and {name!r} would read as one {what}: rename one")
 
+
+def _jobs(fleet: FleetFile, folder: Path) -> Iterator[Job]:
     def crossed(market: MarketTable, **run: object) -> Iterator[Job]:
-        shared = {"advisory": fleet.advisory, "dlmp": release, **run}
-        pairs = product(fleet.models or [market.model], fleet.policies or [market.policy])
-        return (Job.model_validate({**shared, "model": m, "policy": p}) for m, p in pairs)
+        models, policies = fleet.models or [market.model], fleet.policies or [market.policy]
+        for model, policy in product(models, policies):
+            chosen = {"model": model, "policy": policy, "releases": inputs.releases(model, policy)}
+            yield Job.model_validate({"advisory": fleet.advisory, **run, **chosen})
 
     for table in fleet.replay:
         path, market, named = folder / table.config, _USUAL, []
         try:
             config = load_config(path)
-            market, named = config.market, _named_files(config)
+            market, named = config.market, inputs.named_files(config)
         except InputError:
             pass
+        files = inputs.digests([path, *named])
         for pattern in table.recordings:
             # A pattern that matches nothing stands for itself, and fails as a job.
             for recording in _matches(folder, Path(pattern)) or [folder / pattern]:
@@ -186,19 +223,21 @@ def _jobs(fleet: FleetFile, folder: Path) -> Iterator[Job]:
                     feeder=table.name,
                     day=stem(recording) or recording.name,
                     config=path,
-                    recording=recording,
-                    inputs=_stamped([path, *named, recording]),
+                    recording=inputs.require_text(recording),
+                    files=files,
+                    recorded=inputs.stamps([recording]),
                 )
     for many in fleet.simulate:
         network = many.network and folder / many.network
         options = many.model_dump(include=set(Simulated.model_fields)) | {"network": network}
+        files = inputs.digests(inputs.network_files(network))
         for seed, day in product(range(many.seed, many.seed + many.count), many.days):
             yield from crossed(
                 _USUAL,
                 feeder=f"{many.name}-{seed}",
                 day=day.isoformat(),
                 simulated=options | {"seed": seed},
-                inputs=_stamped([network] if network else []),
+                files=files,
             )
 
 
@@ -211,25 +250,3 @@ def _matches(folder: Path, pattern: Path) -> list[Path]:
         raise InputError(
             f"recordings has {quoted(str(pattern))}, no path or pattern: {error}"
         ) from None
-
-
-def _named_files(config: Config) -> list[Path]:
-    """Its forecasts, prices and network, and any file that a policy's table names."""
-    tables = (config.market, config.substation, config.network or ())
-    named = [value for table in tables for _, value in table if isinstance(value, Path)]
-    for settings in (config.policy.model_extra or {}).values():
-        keys = settings.items() if isinstance(settings, dict) else ()
-        named += [config.policy.folder / str(v) for key, v in keys if key.endswith("file")]
-    return named
-
-
-def _stamped(paths: list[Path]) -> list[tuple[Path, int, int]]:
-    stamps = []
-    for path in paths:
-        try:
-            for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-                if file.is_file():
-                    stamps.append((file, file.stat().st_size, file.stat().st_mtime_ns))
-        except (OSError, ValueError):
-            continue
-    return stamps

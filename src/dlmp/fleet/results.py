@@ -1,6 +1,7 @@
 """A fleet's folder: partitioned Parquet, a record of each job, and the summary of them all."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -25,12 +26,34 @@ class Record(Summary):
 
 
 class Results:
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.summary = folder, folder / "summary.parquet"
+    def __init__(self, folder: Path, jobs: Sequence[Job]) -> None:
+        self.folder, self.summary, self._jobs = folder, folder / "summary.parquet", jobs
+        place = folder.resolve()
+        for recording in {job.recording for job in jobs if job.recording and job.recorded}:
+            if place.is_relative_to(recording.resolve()):
+                raise InputError(
+                    f"{folder} lies in the recording {recording}: choose another --out"
+                )
         with writing(folder):
             (folder / "jobs").mkdir(parents=True, exist_ok=True)
 
-    def has(self, job: Job) -> bool:
+    def owed(self) -> list[Job]:
+        """The jobs to run. Their old results go at once, since the run may be cut short."""
+        owed = [job for job in self._jobs if not self._has(job)]
+        with writing(self.folder):
+            if sum(self._discard(job) for job in owed):
+                self.summarise()
+        return owed
+
+    def _discard(self, job: Job) -> bool:
+        paths = [self.folder / "jobs" / job.partition / _RECORD]
+        paths += [self.folder / name / job.partition / _PART for name in TABLES]
+        found = [path for path in paths if path.exists()]
+        for path in found:
+            path.unlink()
+        return bool(found)
+
+    def _has(self, job: Job) -> bool:
         """Whether the job has succeeded on the same inputs, and its tables are still there."""
         record = _read(self.folder / "jobs" / job.partition / _RECORD)
         if record is None or record.error or record.fingerprint != job.fingerprint:
@@ -41,29 +64,30 @@ class Results:
     def add(self, job: Job, summary: Summary, tables: dict[str, bytes]) -> None:
         path = self.folder / "jobs" / job.partition / _RECORD
         with writing(self.folder):
-            path.unlink(missing_ok=True)
-            for name in TABLES:
-                part = self.folder / name / job.partition / _PART
-                if name in tables:
-                    _write(part, tables[name])
-                else:
-                    part.unlink(missing_ok=True)
+            for name, data in tables.items():
+                _write(self.folder / name / job.partition / _PART, data)
         sizes = {name: len(data) for name, data in tables.items()}
         record = Record(**dict(summary), key=job.key, fingerprint=job.fingerprint, sizes=sizes)
         with write_whole(path) as file:
             file.write(record.model_dump_json())
 
-    def summarise(self) -> None:
-        """A row for every job in the folder, also those of earlier runs."""
-        records = filter(None, map(_read, (self.folder / "jobs").rglob(_RECORD)))
-        rows = [
-            record.key | {"status": "failed" if record.error else "done"} | dict(record)
-            for record in records
-        ]
+    def summarise(self) -> pd.DataFrame:
+        """A row for each of the fleet's jobs, and for any other whose tables are in the folder."""
+        listed, rows = {tuple(job.key.values()): job for job in self._jobs}, []
+        for record in filter(None, map(_read, (self.folder / "jobs").rglob(_RECORD))):
+            if listed.pop(tuple(record.key.values()), None):
+                status = "failed" if record.error else "done"
+            elif record.error:
+                continue
+            else:
+                status = "unlisted"
+            rows.append(record.key | {"status": status} | dict(record))
+        rows += [job.key | {"status": "missing"} | dict(Summary()) for job in listed.values()]
         table = pd.DataFrame(rows, columns=[*KEYS, "status", *Summary.model_fields])
         table = table.astype(dict.fromkeys(table.filter(like="price_"), float))
         with writing(self.summary):
             _write(self.summary, table.sort_values(list(KEYS)).to_parquet(index=False))
+        return table
 
 
 def _write(path: Path, data: bytes) -> None:

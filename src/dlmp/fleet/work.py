@@ -4,19 +4,18 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from datetime import timedelta
-from importlib.metadata import version
 
 import pandas as pd
 from pydantic import BaseModel
 from threadpoolctl import threadpool_limits
 
+from dlmp.fleet.inputs import releases, require_same
 from dlmp.fleet.plan import Job
 from dlmp.market.clearing import Clearing, Quality
 from dlmp.market.errors import InputError
 from dlmp.simulators.choices import chosen_scenario
 from dlmp.simulators.loop import Loop
 from dlmp.streamer.config import load_config
-from dlmp.streamer.config.network import NetworkTable
 from dlmp.streamer.pipeline import Pipeline
 from dlmp.streamer.recording import recording_files
 from dlmp.streamer.replay import Replay
@@ -57,8 +56,9 @@ def run_job(text: str) -> tuple[str, dict[str, bytes]]:
 
 
 def _run(job: Job) -> tuple[Summary, dict[str, bytes]]:
-    if (own := version("dlmp")) != job.dlmp:
-        raise InputError(f"its worker has dlmp {own}: install {job.dlmp} there")
+    if (own := releases(job.model, job.policy)) != job.releases:
+        raise InputError(f"its worker has {own}: install {job.releases} there")
+    require_same(job.files, job.recorded)
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
     qualities: Counter[Quality] = Counter()
     for clearing in _clearings(job):
@@ -95,7 +95,5 @@ def _clearings(job: Job) -> Iterator[Clearing]:
     options, duration = job.simulated, timedelta(hours=job.simulated.hours)
     scenario = chosen_scenario(**options.model_dump(exclude={"hours"}), start=job.start)
     config = scenario.config.overridden(**chosen)
-    if options.network and config.network is None:
-        config = config.model_copy(update={"network": NetworkTable(file=options.network)})
     loop = Loop(scenario, duration, Pipeline(config, scenario.schedule(duration)))
     return (result.clearing for _, results in loop.batches() for result in results)

@@ -1,0 +1,111 @@
+"""What a job's results depend on, besides its options."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import entry_points, version
+from pathlib import Path
+from typing import NamedTuple
+
+from dlmp.market.errors import InputError
+from dlmp.streamer.config import Config
+from dlmp.streamer.config.study import load_study
+from dlmp.streamer.networks.read import network_format
+from dlmp.streamer.plugins import GROUPS
+
+
+class Digest(NamedTuple):
+    path: Path
+    sha256: str
+
+
+class Stamp(NamedTuple):
+    """Recordings are too large to read on every rerun."""
+
+    path: Path
+    size: int
+    modified_ns: int
+    changed_ns: int
+    """A copy can keep the time of modification, but not this."""
+
+
+@cache
+def releases(model: str, policy: str) -> str:
+    """The versions of dlmp, and of the packages that supply the model and the policy."""
+    found = {"dlmp": version("dlmp")}
+    for kind, name in (("model", model), ("policy", policy)):
+        for point in entry_points(group=GROUPS[kind], name=name):
+            if point.dist:
+                found[point.dist.name] = point.dist.version
+    return " and ".join(f"{name} {number}" for name, number in found.items())
+
+
+def named_files(config: Config) -> list[Path]:
+    """Its forecasts, prices and network, and any file that a policy's table names."""
+    named = [value for _, value in (*config.market, *config.substation) if isinstance(value, Path)]
+    for settings in (config.policy.model_extra or {}).values():
+        values = settings.values() if isinstance(settings, dict) else ()
+        for path in (config.policy.folder / value for value in values if isinstance(value, str)):
+            with suppress(OSError):
+                named += [path] if path.is_file() else []
+    return named + network_files(config.network.file if config.network else None)
+
+
+def network_files(path: Path | None) -> list[Path]:
+    """A network's file, and those that it amends."""
+    files: dict[str, Path] = {}
+    with suppress(InputError, OSError, ValueError, RuntimeError):
+        while path and str(path.resolve()) not in files:
+            files[str(path.resolve())] = path
+            path = load_study(path).network.file if network_format(path) == "toml" else None
+    return list(files.values())
+
+
+def digests(paths: Iterable[Path]) -> list[Digest]:
+    found = []
+    for file in _files(paths):
+        with suppress(OSError), file.open("rb") as data:
+            found.append(Digest(file, hashlib.file_digest(data, "sha256").hexdigest()))
+    return found
+
+
+def stamps(paths: Iterable[Path]) -> list[Stamp]:
+    found = []
+    for file in _files(paths):
+        with suppress(OSError):
+            facts = file.stat()
+            found.append(Stamp(file, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns))
+    return found
+
+
+def require_same(files: Iterable[Digest], recorded: Iterable[Stamp]) -> None:
+    """A worker may hold an older copy. A recording may have grown, as today's does."""
+    changed = [file.path for file in files if digests([file.path]) != [file]]
+    changed += [
+        file.path for file in recorded if sum(s.size for s in stamps([file.path])) < file.size
+    ]
+    if changed:
+        raise InputError(
+            f"{changed[0]} is not as the command found it: give every worker the same files, "
+            "and run the command again"
+        )
+
+
+def require_text(path: Path) -> Path:
+    try:
+        str(path).encode()
+    except UnicodeEncodeError:
+        raise InputError(f"the name of {str(path)!a} is not UTF-8: rename it") from None
+    return path
+
+
+def _files(paths: Iterable[Path]) -> Iterator[Path]:
+    """What cannot be read is left for the job to report."""
+    for path in paths:
+        try:
+            within = sorted(path.rglob("*")) if path.is_dir() else [path]
+            files = [file for file in within if file.is_file()]
+        except (OSError, ValueError):
+            continue
+        yield from map(require_text, files)
