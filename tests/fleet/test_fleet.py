@@ -199,6 +199,12 @@ def test_a_bad_file_is_refused_by_name(tmp_path, text, message):
         load_jobs(fleet)
 
 
+def test_a_known_model_is_refused_where_no_file_is_the_simulated_network(tmp_path, capsys):
+    (fleet := tmp_path / "fleet.toml").write_text('models = ["ac"]\n[[simulate]]\nname = "a"')
+    assert run(fleet, "--out", tmp_path / "out", "--serial") == 1
+    assert "'ac' needs a `network`" in capsys.readouterr().err
+
+
 def test_without_dask_the_error_names_the_extra(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "distributed", None)
     (fleet := tmp_path / "fleet.toml").write_text('[[simulate]]\nname = "a"')

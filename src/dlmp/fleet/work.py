@@ -13,10 +13,12 @@ from dlmp.fleet.inputs import releases, require_same
 from dlmp.fleet.plan import Job
 from dlmp.market.clearing import Clearing, Quality
 from dlmp.market.errors import InputError
+from dlmp.market.network.models import NetworkModel
 from dlmp.simulators.choices import chosen_scenario
 from dlmp.simulators.loop import Loop
 from dlmp.streamer.config import load_config
 from dlmp.streamer.pipeline import Pipeline
+from dlmp.streamer.plugins import load_plugin
 from dlmp.streamer.recording import recording_files
 from dlmp.streamer.replay import Replay
 
@@ -95,5 +97,11 @@ def _clearings(job: Job) -> Iterator[Clearing]:
     options, duration = job.simulated, timedelta(hours=job.simulated.hours)
     scenario = chosen_scenario(**options.model_dump(exclude={"hours"}), start=job.start)
     config = scenario.config.overridden(**chosen)
+    kind = load_plugin("model", job.model)
+    if config.network is None and isinstance(kind, type) and issubclass(kind, NetworkModel):
+        raise InputError(
+            f"model {job.model!r} needs a `network` that the simulator runs as it is, with no "
+            "added voltage support: name one, or choose phasor"
+        )
     loop = Loop(scenario, duration, Pipeline(config, scenario.schedule(duration)))
     return (result.clearing for _, results in loop.batches() for result in results)
