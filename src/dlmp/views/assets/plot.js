@@ -97,6 +97,9 @@ function qualityStrip(runs, layout) {
   return runs.map((run, k) => {
     const found = spells(run, (period) => period.quality);
     const pixels = (byId("history").clientWidth - 170) / run.times.length;
+    const sizes = found.map(({ first, last, period }) =>
+      Math.min(((last - first + 1) * pixels) / (0.65 * period.quality.length), 11),
+    );
     const colour = ({ period }) => QUALITY[period.quality][isFlagged(period) ? "ink" : "tint"];
     return {
       type: "bar",
@@ -107,12 +110,12 @@ function qualityStrip(runs, layout) {
       base: found.map(({ first }) => stamp(run.times[first])),
       x: found.map(({ first, last }) => run.times[last] + run.length - run.times[first]),
       marker: { color: found.map(colour), line: { width: 0 } },
-      text: found.map(({ first, last, period }) => ((last - first + 1) * pixels > 7 * period.quality.length ? period.quality : "")),
+      text: found.map(({ period }, n) => (sizes[n] >= 8 ? period.quality : "")),
       textposition: "inside",
       textangle: 0,
       constraintext: "none",
       insidetextanchor: "middle",
-      textfont: { size: 11, color: found.map(({ period }) => (isFlagged(period) ? "#fff" : INK)) },
+      textfont: { size: sizes, color: found.map(({ period }) => (isFlagged(period) ? "#fff" : INK)) },
       hovertext: found.map(({ first }) => periodTip(run, first)),
       hoverinfo: "text",
       showlegend: false,
