@@ -30,6 +30,8 @@ class Basis:
     price_q_se: Reals | None = None
     restrained: Mapping[str, complex] = field(default_factory=dict)
     """Binding setpoints that stop short of the optimum, to stay where the model holds."""
+    trims: Mapping[str, complex] = field(default_factory=dict)
+    """Added to binding setpoints, to keep room inside the voltage limits."""
     probe_mvar: Mapping[str, float] = field(default_factory=dict)
     boundary: Boundary | None = None
     """The neighbours' quotes that it was cleared against, in a hierarchy."""
@@ -63,17 +65,20 @@ def published(clearing: Clearing, basis: Basis) -> Clearing:
     }
     if not basis.dispatched:
         dispatch = _no_dispatch(len(unknown))
-    power = dispatch.power.copy()
+    power, trim = dispatch.power.copy(), np.zeros_like(dispatch.power)
     for index, name in enumerate(dispatch.participants):
         power[0, index] = basis.restrained.get(name, power[0, index])
+        trim[0, index] = basis.trims.get(name, 0)
     extra = dict(dispatch.extra)
+    if basis.trims:
+        extra |= {"trim_mw": trim.real, "trim_mvar": trim.imag}
     if basis.probe_mvar:
         sizes = [basis.probe_mvar.get(name, 0.0) for name in dispatch.participants]
         extra["probe_mvar"] = np.zeros(power.shape) + sizes
     return replace(
         clearing,
         prices=replace(prices, extra=errors | dict(prices.extra)),
-        dispatch=replace(dispatch, power=power, extra=extra),
+        dispatch=replace(dispatch, power=power + trim, extra=extra),
     ).flagged(*basis.flags)
 
 

@@ -21,6 +21,7 @@ from dlmp.streamer.hierarchy.member import Judge, Member
 from dlmp.streamer.loads import Loads, Measured
 from dlmp.streamer.own_power import KEPT_NS, OwnPower
 from dlmp.streamer.plugins import make_estimator, make_policy
+from dlmp.streamer.restraint import Present
 from dlmp.streamer.schedule import Schedule
 from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, iso
 from dlmp.streamer.tracker import Tracker, Usable
@@ -117,8 +118,7 @@ class Decider:
         self.loads.learn(at_ns, measured)
         case, flags = self._case(at_ns, estimate.model, measured)
         case, probes = with_probing(case, table.probe_mvar)
-        present = window.injection[-3:].mean(axis=0) * (np.arange(len(window.buses)) > 0)
-
+        present = Present.of(window, usable.steps_ns, self._period_ns)
         judge = partial(assess, estimate=estimate, present=present, table=table)
 
         def solve() -> tuple[Clearing, Basis]:

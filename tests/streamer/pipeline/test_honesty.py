@@ -163,3 +163,17 @@ def test_forecast_errors_are_kept_for_a_policy_that_uses_them():
     spread = case.errors.samples.real.std(axis=0)[1:-1]
     assert spread / case.load[0, 1:].real == pytest.approx(0.02, rel=0.4)
     assert closed_loop(study(), 45)[0][-1].result.case.errors is None
+
+
+def test_trimmed_setpoints_keep_true_voltages_near_their_limits_after_a_switching():
+    def run(slack_pu):
+        scenario = with_table(study33(partial=True), "estimator", move_error_pu=slack_pu)
+        before, after = closed_loop(with_horizon(scenario, 2), 105)[0][-2:]
+        voltage = abs(after.truth.voltage[:, scenario.metered])
+        return before.result.clearing.dispatch, abs(voltage - 1).max() - 0.05
+
+    (plain, beyond_plain), (trimmed, beyond) = run(1), run(0.003)
+    assert beyond < 0.003 < beyond_plain
+    assert "trim_mw" not in plain.extra
+    assert trimmed.extra["trim_mw"][0].any()
+    assert not trimmed.extra["trim_mw"][1:].any()

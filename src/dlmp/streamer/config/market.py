@@ -126,6 +126,6 @@ class EstimatorTable(Table):
     refused_error: float = Field(default=0.25, gt=0)
     """A model is refused if its binding prices' standard errors average more than this share."""
     move_error_pu: float = Field(default=0.003, gt=0)
-    """Generators move only as far as the model's error could put a voltage this far over."""
+    """Setpoints stop where the model's error or jitter could put a voltage this far over."""
     probe_mvar: float = Field(default=0, ge=0)
     """If above zero, generators vary their reactive power by up to this, to teach the model."""
