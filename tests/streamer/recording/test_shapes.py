@@ -240,6 +240,36 @@ def test_unusual_names_through_the_configuration(tmp_path):
     )
 
 
+def dated(path, names):
+    local = pd.to_datetime(FRAMES.time_ns, utc=True).tz_convert("Europe/Berlin")
+    times = dict(zip(names, (local.strftime("%d.%m.%Y"), local.strftime("%T.%f")), strict=True))
+    table = pd.DataFrame(times).join(LONG.drop(columns="time"))
+    path.write_text("Datum;10.03.2026\n" + table.to_csv(index=False, sep=";"), "utf-8")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("names", "options"),
+    [
+        (("Datum", "Uhrzeit"), {}),
+        (("Datum", "Uhrzeit"), {"time_column": "Uhrzeit"}),
+        (("Date", "Heure"), {}),
+        (("Data", "Ora"), {}),
+        (("Дата", "Время"), {}),
+        (("Nap", "time"), {"date_column": "nap"}),
+        (("Nap", "Idő"), {"date_column": "Nap", "time_column": "Idő"}),
+    ],
+)
+def test_dates_and_times_apart_in_any_language(tmp_path, names, options):
+    config = market(recording={"time_zone": "Europe/Berlin", **options})
+    assert_same(read(dated(tmp_path / "a.csv", names), config), FRAMES)
+
+
+def test_times_without_their_dates_name_the_setting(tmp_path):
+    with pytest.raises(InputError, match=r"has no date.*date_column"):
+        read(dated(tmp_path / "a.csv", ("Nap", "time")), market(recording={"time_zone": "UTC"}))
+
+
 def test_numbered_devices_are_not_taken_for_phases(tmp_path):
     frames = made_frames(devices=("1", "2", "3"))
     table = long_table(frames).pivot(index="time", columns="device")

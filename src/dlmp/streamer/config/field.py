@@ -83,8 +83,10 @@ class RecordingTable(Table):
     """The encoding of text with no byte-order mark, such as `cp1252`."""
     time_column: str | None = None
     """The column of times, where its name is unusual or several could be it."""
+    date_column: str | None = None
+    """The column of dates, where they stand apart from the times and its name is unusual."""
     device_column: str | None = None
-    """The column of device names, likewise."""
+    """The column of device names, where its name is unusual."""
     converted: bool = False
     """True if the recordings hold converted frames, so that `[[device]]` is not applied again."""
 

@@ -18,7 +18,7 @@ from dlmp.market.errors import InputError
 from dlmp.streamer.channels.names import meaning_of
 from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.tables.cells import matches
-from dlmp.streamer.tables.header import Header, is_time
+from dlmp.streamer.tables.header import Header, time_places
 from dlmp.streamer.tables.rows import Rows, Sheet
 from dlmp.streamer.text import decode_blocks, quoted
 
@@ -86,7 +86,7 @@ def _find_layout(
             cells = _cells(lines[k], mark)
             if not 1 < len(cells) <= _MAX_COLUMNS:
                 continue
-            named = [p for p, cell in enumerate(cells) if is_time(cell, options)]
+            named = time_places(cells, options)
             units = top >= 0 and all(cells[p].upper() == "UTC" for p in named)
             if named and not units:
                 top, separator, places = k, mark, named

@@ -13,11 +13,36 @@ _TIME = re.compile(
     r"(utc|gmt|unix|epoch|local)?(time|timestamp|datetime|ts|t|epoch|unix|utc|date|periodstart)"
     r"(utc|gmt|local|[num]?s)?"
 )
+# These count only as a pair: alone, `data` or `tid` may hold anything.
+_DATE = re.compile("date|datum|dato|data|fecha|päivämäärä|pvm|tarih|дата|日期|日付")
+_CLOCK = re.compile(
+    "(uhrzeit|zeit|heure|hora|ora|orario|tijd|tid|klokkeslett|klokkeslæt|klockslag|aika|kellonaika"
+    "|godzina|czas|čas|saat|время|时间|時刻|時間)(utc|gmt)?"
+)
 
 
-def is_time(name: str, options: RecordingTable) -> bool:
-    stated = options.time_column is not None and folded(name) == folded(options.time_column)
-    return stated or bool(_TIME.fullmatch(squeezed(name)))
+def time_places(names: Sequence[str], options: RecordingTable) -> list[int]:
+    """The columns that may hold dates or times."""
+    dates, times = _dates_and_times(names, options)
+    return sorted(dates + times)
+
+
+def _dates_and_times(names: Sequence[str], options: RecordingTable) -> tuple[list[int], list[int]]:
+    plain = [squeezed(name) for name in names]
+
+    def stated(column: str | None) -> list[int]:
+        return [k for k, name in enumerate(names) if column and folded(name) == folded(column)]
+
+    def matching(pattern: re.Pattern[str]) -> list[int]:
+        return [k for k, name in enumerate(plain) if pattern.fullmatch(name)]
+
+    dates = stated(options.date_column) or [k for k, name in enumerate(plain) if name == "date"]
+    times = [k for k in stated(options.time_column) if k not in dates]
+    times = times or [k for k in matching(_TIME) if k not in dates]
+    clocks = [k for k in matching(_CLOCK) if k not in dates]
+    if clocks and set(times) <= set(clocks) and (dates := dates or matching(_DATE)):
+        times = times or clocks
+    return dates, times
 
 
 @dataclass(frozen=True)
@@ -55,11 +80,13 @@ class Header:
 
     def time_columns(self, options: RecordingTable) -> Sequence[int]:
         """The column of times, and before it the column of dates if there is one."""
-        dates = [] if (date := self.find("date")) is None else [date]
-        places = [k for k, name in enumerate(self.names) if is_time(name, options)]
-        places = [k for k in places if k not in dates]
-        for wanted in (options.time_column or "time", "time"):
-            places = [k for k in places if folded(self.names[k]) == folded(wanted)] or places
+        dates, places = _dates_and_times(self.names, options)
+        if len(dates) > 1:
+            raise InputError(
+                f"{self.where}: each of {listed(self.names[k] for k in dates)} may be the column "
+                "of dates: remove one, or give [recording] date_column"
+            )
+        places = [k for k in places if folded(self.names[k]) == "time"] or places
         if len(places) > 1 or not places + dates:
             names = listed(self.names[k] for k in places or range(len(self.names)))
             raise InputError(

@@ -16,6 +16,7 @@ from dlmp.streamer.times import SECOND_NS, find_zone
 
 _ZONED, _LOCAL = pa.timestamp("ns", "UTC"), pa.timestamp("ns")
 _NOT_A_TIME = "is not a time: write it as 2026-06-01T12:00:00Z, or as Unix time"
+_NO_DATE = "has no date: add it, or name the column of dates in [recording] date_column"
 _FAR = "is not between the years 1678 and 2261: mend or remove the row"
 _LAST_NS = 9_214_646_400 * SECOND_NS
 # From 1989 to 2103. The units are a thousand times apart, so a number fits at most one.
@@ -84,7 +85,7 @@ class Stamps:
         """A time as ISO 8601, and its offset if it has one."""
         found = _WRITTEN.fullmatch(cell.lower().replace("\u202f", " "))
         if not found:
-            raise ValueError(_NOT_A_TIME)
+            raise ValueError(_NO_DATE if re.match(r"\d\d?:\d\d", cell) else _NOT_A_TIME)
         year, month, day = self._date(found)
         hour = int(found["hour"] or 0)
         if found["half"]:
