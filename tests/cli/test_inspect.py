@@ -5,6 +5,7 @@ import pytest
 
 from dlmp.cli import main
 from dlmp.streamer.config import load_config
+from dlmp.streamer.config.field_checks import device_tables
 from tests.support.field import long_table, made_frames, market
 from tests.support.pcaps import pcap, segments, stream_frames
 
@@ -51,6 +52,19 @@ def test_a_draft_keeps_what_was_stated_and_lists_unknown_channels(tmp_path, caps
     config = load_config(draft)
     assert (config.recording.time_zone, config.devices) == ("Asia/Tokyo", ('Süd "1"',))
     assert "among 'U7'" in draft.read_text("utf-8")
+
+
+@pytest.mark.parametrize("head", ["pmu1", "unmetered"])
+def test_reversing_a_drafts_loads_spares_its_substation(tmp_path, capsys, head):
+    table, draft = long_table(FRAMES), tmp_path / "m.toml"
+    table["i_mag"] = table["device"].map({"pmu1": 1e6, "pmu2": 5e4, "pmu12": 6e5}) / table["v_mag"]
+    table.replace("pmu1", head).to_csv(path := tmp_path / "a.csv", index=False)
+    inspect(capsys, path, "--draft", draft)
+    text = draft.read_text("utf-8")
+    assert text.count("Is it a line?") == 1 and 'a line?\n[[bus]]\nid = "pmu12"' in text
+    draft.write_text(text.replace('"*"\ndirection = "forward"', '"*"\ndirection = "reverse"'))
+    directions = [each.direction for each in device_tables(load_config(draft))]
+    assert directions == ["forward", "reverse", "reverse"]
 
 
 def test_channels_that_all_devices_share_are_listed_once(tmp_path, capsys):

@@ -10,6 +10,8 @@ from dlmp.streamer.recording.survey import Device, Survey
 _LEVELS_KV = [0.208, 0.4, 0.48, 0.6, 0.69, 2.4, 3.3, 4.16, 6.6, 10, 11, 12.47, 13.2, 13.8, 15]
 _LEVELS_KV += [20, 22, 24.9, 33, 34.5, 66, 69, 110, 115, 132, 138, 230]
 _NEAR = 0.06
+# Few single loads take this share of a feeder's power.
+_LARGE_SHARE = 0.2
 
 
 def draft_config(survey: Survey, name: str) -> str:
@@ -32,22 +34,38 @@ def draft_config(survey: Survey, name: str) -> str:
     ]
     if stated := survey.options.model_dump(exclude_defaults=True):
         lines += ["", "[recording]", *(_pair(key, value) for key, value in stated.items())]
-    lines += ["", "# Check: a device that meters a line needs a [[line]] in place of its [[bus]]."]
+    lines += [
+        "",
+        "# Check: a device that meters a line needs a [[line]] in place of its [[bus]]. Left as a",
+        "# bus, it counts the loads beyond it twice, and spoils the prices until it is found out.",
+    ]
     for device in sorted(devices, key=lambda device: device is not head):
+        if device is not head and _power(device) > _LARGE_SHARE * _power(head):
+            share = _power(device) / _power(head)
+            lines.append(f"# Check: it has {share:.0%} of the substation's power. Is it a line?")
         lines += ["[[bus]]", _pair("id", _id(device)), _pair("device", _id(device))]
         lines += [_level(device, head), ""]
-    lines += [
-        "# Check: current must count into the feeder. Most meters at loads count the other way,",
-        '# and need direction = "reverse".',
-    ]
     for device in devices:
-        if device.problem or _id(device) != device.name:
-            lines += ["[[device]]", _pair("id", _id(device)), _pair("source", device.name)]
+        mapped = device.problem or _id(device) != device.name
+        if not mapped and device is not head:
+            continue
+        lines += ["[[device]]", _pair("id", _id(device))]
+        if mapped:
+            lines.append(_pair("source", device.name))
+        if device is head:
+            lines.append(_pair("direction", "forward") + "  # Check: this is the substation's.")
         if device.problem:
             names = ", ".join(ascii(channel) for channel in list(device.channels)[:40])
             lines += [f"# Check: name its voltage and current among {names}."]
-            lines += ['# channels = { v = "", i = "" }', ""]
-    lines += ["[[device]]", 'id = "*"', 'direction = "forward"']
+            lines += ['# channels = { v = "", i = "" }']
+        lines.append("")
+    lines += [
+        "# Check: current must count into the feeder. Most meters at loads count the other way,",
+        '# and need direction = "reverse" here. A line then needs its own "forward" entry.',
+        "[[device]]",
+        'id = "*"',
+        'direction = "forward"',
+    ]
     if any("radians" in warning for warning in survey.warnings):
         lines.append('angle_unit = "radians"  # Check: no angle is beyond 2 pi.')
     return "\n".join(lines) + "\n"
