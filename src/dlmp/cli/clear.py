@@ -85,6 +85,8 @@ def _clear_hierarchy(top: "Study", out: Path, rounds: int | None, compare: bool)
     folders = {name: out / "children" / name for name in hierarchy.studies} | {first: out}
     outputs = [folder / name for folder in folders.values() for name in FILES]
     _spare_inputs(list(hierarchy.studies.values()), [*outputs, ties])
+    # First, so that a comparison that cannot be made leaves no results behind.
+    central = Central(hierarchy.operators) if compare else None
     cleared = hierarchy.clear()
     for name, clearing in cleared.clearings.items():
         with ClearingFiles(folders[name], RunNotes.of(hierarchy.studies[name].config)) as files:
@@ -101,8 +103,8 @@ def _clear_hierarchy(top: "Study", out: Path, rounds: int | None, compare: bool)
     typer.echo(
         f"Wrote {outputs[0]}, {outputs[1]} and {ties}, and each child's in {out / 'children'}."
     )
-    if compare:
-        apart = Central(hierarchy.operators).difference(cleared.outcomes)
+    if central:
+        apart = central.difference(cleared.outcomes)
         typer.echo(
             f"Against one network: the cost differs by {100 * apart.cost_share:.2g} %, and prices "
             f"by at most {apart.price_p:.2g} per MWh and {apart.price_q:.2g} per MVArh."

@@ -15,6 +15,7 @@ from dlmp.streamer.times import from_ns
 
 # Probing takes at most this share of a generator's reactive range.
 PROBE_SHARE = 0.25
+NO_WHOLESALE_PRICE = "no wholesale price is known for this period: the nearest stands in"
 
 
 def build_case(
@@ -52,8 +53,8 @@ def build_case(
         energy_mwh=book.energy_mwh(at_ns),
         scarcity_price=config.market.scarcity_price,
     )
-    reason = "no wholesale price is known for this period: the nearest stands in"
-    return case, tuple(Flag(Quality.DEGRADED, reason, int(t)) for t in np.flatnonzero(~known))
+    unknown = np.flatnonzero(~known).tolist()
+    return case, tuple(Flag(Quality.DEGRADED, NO_WHOLESALE_PRICE, period) for period in unknown)
 
 
 def with_probing(case: Case, probe_mvar: float) -> tuple[Case, dict[str, float]]:

@@ -89,6 +89,17 @@ def test_a_fault_is_refused_with_its_file(tmp_path, file, old, new, message):
         Study.load(tmp_path / TOP).clear()
 
 
+def test_a_comparison_that_cannot_be_made_is_refused_before_any_result(tmp_path, capsys):
+    top, farm = shortened(tmp_path), tmp_path / "farm.toml"
+    farm.write_text(
+        farm.read_text().replace("[substation]", "[substation]\nprice = 40\np_max_mw = 0.1")
+    )
+    with pytest.raises(SystemExit) as end:
+        main(["clear", str(top), "--out", str(tmp_path / "out"), "--compare"])
+    assert end.value.code == 2 and "farm's limit on its [substation]" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
 def shortened(folder):
     shutil.copytree(EXAMPLE, folder, dirs_exist_ok=True)
     (folder / TOP).write_text((EXAMPLE / TOP).read_text().replace("periods = 4", "periods = 2"))

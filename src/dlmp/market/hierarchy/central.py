@@ -95,7 +95,7 @@ class Central:
             elif limit.kind != "voltage":
                 raise InputError(
                     f"one network has no place for {name}'s limit on its [substation]: "
-                    "put it on the tie's [[line]]"
+                    "put it on the tie's [[line]], or leave out --compare"
                 )
 
     def _case(self, top: Case, buses: tuple[str, ...]) -> Case:

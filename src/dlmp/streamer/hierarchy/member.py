@@ -17,6 +17,7 @@ from dlmp.market.hierarchy.operator import Mail, Operator, Outcome, Rounds, Turn
 from dlmp.market.hierarchy.quotes import Quote
 from dlmp.market.network.models import NetworkModel
 from dlmp.streamer.basis import Basis
+from dlmp.streamer.cases import NO_WHOLESALE_PRICE
 from dlmp.streamer.config import Config
 from dlmp.streamer.hierarchy.study import require_fit, rules_of
 from dlmp.streamer.networks.read import read_network
@@ -27,7 +28,6 @@ log = logging.getLogger(__name__)
 
 Judge: TypeAlias = Callable[[Case, Clearing], Basis]
 Post: TypeAlias = Callable[[datetime], AbstractContextManager[Callable[[Turn], Mail]]]
-_NO_WHOLESALE_PRICE = "no wholesale price is known"
 
 
 def alone(at: datetime) -> AbstractContextManager[Callable[[Turn], Mail]]:
@@ -97,7 +97,7 @@ class Member:
         """A parent's award replaces the wholesale price, and so any doubt of it."""
         if self._config.parent is None:
             return flags
-        return tuple(flag for flag in flags if not flag.reason.startswith(_NO_WHOLESALE_PRICE))
+        return tuple(flag for flag in flags if flag.reason != NO_WHOLESALE_PRICE)
 
     def _operator(self, case: Case, basis: Basis) -> tuple[Operator, list[Flag]]:
         assert basis.model is not None
