@@ -1,6 +1,7 @@
 """A convex program as matrices, and the check of its optimality conditions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,9 @@ POWER_TOLERANCE = 1e-6
 PRICE_TOLERANCE = 2e-5
 # Tolerances hold as stated up to this price, and grow in proportion above it.
 ORDINARY_PRICE = 100.0
+# A watt may decide whether a small limit binds, so below this many MW tolerances shrink with it.
+ORDINARY_BOUND = 0.1
+_LEAST_SIZE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,14 @@ class Program:
     def objective(self, x: Reals) -> float:
         return float(x @ (self.hessian @ x) / 2 + self.gradient @ x)
 
+    @cached_property
+    def sizes(self) -> Reals:
+        """The share of `POWER_TOLERANCE` that each row between bounds is allowed."""
+        bounds = abs(np.stack([self.lower, self.upper]))
+        bound = np.where(np.isfinite(bounds), bounds, 0).max(axis=0)
+        small = np.clip(bound / ORDINARY_BOUND, _LEAST_SIZE, 1)
+        return np.where((bound > 0) & (self.lower < self.upper), small, 1)
+
 
 def optimality_error(program: Program, point: Point) -> float:
     """The worst breach of an optimality condition, as a multiple of its tolerance."""
@@ -51,9 +63,9 @@ def optimality_error(program: Program, point: Point) -> float:
     breach = np.maximum(program.lower - value, value - program.upper) / np.maximum(1, abs(value))
     # A multiplier on a row that does not bind is a wrong price. One MW of room counts in full.
     room = np.where(y > 0, program.upper - value, value - program.lower)
-    pressure = abs(y) * np.clip(room, 0, 1)
+    pressure = abs(y) * np.clip(room / program.sizes, 0, 1)
     stationarity = program.hessian @ point.x + program.gradient + program.matrix.T @ point.y
-    breaches, mispricings = [breach], [abs(stationarity), pressure]
+    breaches, mispricings = [breach / program.sizes], [abs(stationarity), pressure]
     if program.cone_sizes:
         slack, dual = rows[ranged:] + program.cone_offset, -point.y[ranged:]
         heads = np.cumsum([0, *program.cone_sizes[:-1]])

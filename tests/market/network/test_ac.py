@@ -19,6 +19,17 @@ from tests.support.opf import optimum
 pytestmark = pytest.mark.filterwarnings("ignore:::pypower")
 
 
+@pytest.mark.parametrize("size", [1, 1e-2, 1e-3, 2e-4])
+def test_a_slight_overload_is_priced_however_small_the_line(size):
+    feeder = small_feeder((1 + 1j) / size)
+    unit = Generator(id="g", bus="c", p_max_mw=size, cost_linear=60)
+    case = small_case([40], [unit], size * np.array([0, 0.5, 0.5]))
+    free = replace(case, limits=(Limit("line_p", "ab", -9, 9),))
+    limit = 0.9995 * clear(free, model_of("ac", feeder, free)).grid.value[0, -1]
+    case = replace(case, limits=(Limit("line_p", "ab", -limit, limit),))
+    assert clear(case, model_of("ac", feeder, case)).prices.price_p[0, 2] == pytest.approx(60)
+
+
 def shifted():
     """A phase shifter in a loop, a conductance, an open line, an idle unit and odd numbering."""
     case = published("case14")
