@@ -111,3 +111,42 @@ def test_expressions_behave_as_arrays(operation):
     x = problem.variables("x", values.shape, values, values)
     expected = operation(values, np.concatenate)
     assert problem.solve()[operation(x, Affine.join)] == pytest.approx(expected, abs=1e-5)
+
+
+def crowd(shift):
+    """Generators and batteries through six periods, nearly all of them at a bound."""
+    random, problem = np.random.default_rng(0), Problem()
+    p = problem.variables("p", (6, 300), 0, 0.01)
+    flow = problem.variables("flow", (6, 20), -0.01, 0.01)
+    energy = problem.variables("energy", (6, 20), 0, 0.025)
+    bought = problem.variables("bought", (6,))
+    problem.equate("storage", energy - energy.previous(np.full(20, 0.012)) + flow)
+    problem.equate("balance", p.sum() + flow.sum() + bought, 2)
+    problem.cost(random.uniform(10, 40, 300) * p)
+    problem.cost((random.uniform(20, 30, 6) + shift * random.normal(size=6)) * bought)
+    problem.cost_squares(1, bought)
+    problem.cost_squares(1, flow)
+    return problem
+
+
+@pytest.mark.parametrize("shift", [0, 0.3, 5])
+def test_holding_firm_bounds_finds_the_optimum_of_the_whole(shift):
+    _, start = crowd(0).as_solved(crowd(0).solve())
+    program, truth = crowd(shift).as_solved(crowd(shift).solve())
+    point = solvers._holding(program, start)
+    assert optimality_error(program, point) <= 1
+    assert point.x == pytest.approx(truth.x, abs=1e-6)
+    assert point.y[-6:] == pytest.approx(truth.y[-6:], abs=1e-5)
+
+
+def test_held_bounds_that_no_longer_fit_are_given_up():
+    start, problem = crowd(0).solve(), crowd(0)
+    problem.equate("islanded", problem._rows["balance"][0] - problem._rows["p"][0].sum(), 0)
+    assert solvers._holding(problem._assemble()[0], problem._guess(start)) is None
+    assert (problem.solve(start).x[:1800].reshape(6, -1).sum(axis=1)) == pytest.approx(2)
+
+
+def test_clarabel_leaves_no_price_on_a_row_that_does_not_bind():
+    problem, _ = merit_order()
+    problem.suits_osqp = False
+    assert problem.solve().duals["p"][1] == 0

@@ -31,7 +31,7 @@ class Reduced:
             own, pivots = owner[entries[first]], matrix.data[entries[first]]
             x[columns] = (upper - matrix @ x)[own] / pivots
             free[columns] = False
-            self._passes.append((columns, own, pivots))
+            self._passes.append((columns.astype(np.int64), own, pivots))
         self._x, self._free = x, free
         self._equal, known = lower == upper, matrix @ x
         broken = np.maximum(lower - known, known - upper) > _ROUNDING
