@@ -42,3 +42,15 @@ def test_with_nothing_to_move_a_broken_limit_costs_its_penalty():
         np.array([2.0]),
     )
     assert found[:, 0].tolist() == [2, 30, -30]
+
+
+def test_a_unit_at_its_bound_moves_once_a_limit_calls_on_it():
+    """Nothing but the limit's new price tempts the cheapest of 200 units."""
+    size = 200
+    costs, room = np.tile(1.0 + np.arange(size), (2, 1)), (np.zeros(size), np.ones(size))
+    bounds = np.array([[-1], [0.5]]), np.full((2, 1), np.inf)
+    moves, found = solve_variants(
+        np.eye(size), costs, room, np.ones((1, size)), bounds, np.array([30.0]), np.zeros(1)
+    )
+    assert found[:, 0] == pytest.approx([0, -1.5], abs=0.02)
+    assert moves[1] == pytest.approx(0.5 * np.eye(size)[0], abs=0.02)

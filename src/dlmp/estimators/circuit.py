@@ -66,16 +66,17 @@ class CircuitPoint:
         on_voltage = np.concatenate(
             [weights.voltage * at_bus / abs(at_bus), weights.flow * self.line_current[:, None]], -1
         )
-        adjoint = circuit.impedance.conj()
+        # All is conjugated, which spares a copy of the impedance.
         on_current = (
-            _times(on_voltage, adjoint)
-            + (weights.flow.conj() * at_line) @ circuit.transfer.conj()
-            - (weights.substation[..., None] * circuit.no_load[:count]).conj()
+            _times(on_voltage.conj(), circuit.impedance)
+            + (weights.flow * at_line.conj()) @ circuit.transfer
+            - weights.substation[..., None] * circuit.no_load[:count]
         )
-        current = self.current[:, None]
+        current, among = self.current[:, None], circuit.impedance[:count]
+        per_volt = 1 / at_bus.conj()
         return _settle(
-            lambda g: ((on_current - _times(g * current, adjoint[:count])) / at_bus).conj(),
-            (on_current / at_bus).conj(),
+            lambda g: (on_current - _times((g * current).conj(), among)) * per_volt,
+            on_current * per_volt,
         )
 
     def curvature(self, weights: Quantities, buses: Integers) -> Reals:

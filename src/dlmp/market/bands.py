@@ -119,10 +119,11 @@ def _responses(
         free, ways, scale = market.free, market.ways, market.scale
         hessian = np.diag(market.bend + 1e-4 * scale)
         if blocks is not None:
-            at_sites = sparse.csr_array(
-                _parts(np.eye(len(sites))[both[free]] * ways[:, None])[:, chosen[t]]
+            at = sparse.csr_array(
+                (ways, both[free], np.arange(len(free) + 1)), (len(free), len(sites))
             )
-            hessian += np.asarray(at_sites @ (at_sites @ convex(blocks[t])).T)
+            at_sites = sparse.hstack([at.real, at.imag], format="csr")[:, chosen[t]]
+            hessian += np.asarray(at_sites @ (at_sites @ convex(blocks[t], roughly=True)).T)
         size = np.maximum(abs(_parts(gradients[t])).max(axis=1), 1e-6)
         slopes = (gradients[t][:, twice[free]] * ways.conj()).real / size[:, None]
         held, value = shadow[t, watched], values[:, t, watched]

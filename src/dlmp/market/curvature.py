@@ -32,12 +32,18 @@ def spread_out(blocks: list[Reals], chosen: Mask, diagonal: Reals) -> sparse.csr
     return sparse.csr_array(matrix + sparse.diags_array(diagonal.ravel(), format="csr"))
 
 
-def convex(hessian: Reals) -> Reals:
-    """Without its negative eigenvalues. A factorisation shows sooner that it has none."""
+def convex(hessian: Reals, roughly: bool = False) -> Reals:
+    """Without its negative eigenvalues. A factorisation shows sooner that it has none.
+
+    `roughly` is to six digits, in half the time.
+    """
     if not hessian.any():
         return hessian
     rounding = 1e-12 * abs(hessian).max() * np.eye(len(hessian))
     if not linalg.lapack.dpotrf(hessian + rounding)[1]:
         return hessian
-    values, vectors = np.linalg.eigh(hessian)
-    return np.asarray((vectors * values.clip(0)) @ vectors.T)
+    values, vectors = linalg.eigh(
+        hessian.astype(np.float32 if roughly else float), driver="evd", check_finite=False
+    )
+    lacking = vectors[:, values < 0] * np.sqrt(-values[values < 0], dtype=float)
+    return np.asarray(hessian + lacking @ lacking.T)

@@ -14,6 +14,8 @@ _RELAXATION = 1.6
 # How far a stage may still move a price, as a share of the variants' usual effect on prices.
 _TOLERANCE = 2e-3
 _SOFTEST, _STIFFEST = 0.05, 1e5
+_NO_ROOM = 1e-9
+_FEWEST_ADDED = 64
 
 
 def solve_variants(
@@ -30,6 +32,35 @@ def solve_variants(
     The limits hold `slopes @ x` within `bounds`, or are broken at a `penalty`. The first variant
     should be solved, nearly, by no move at all with these `duals`.
     """
+
+    def pull(gradient: Reals) -> Reals:
+        """The most that any variant gains by moving each `x` from zero, where it has room."""
+        down = np.where(room[0] < -_NO_ROOM, gradient.max(axis=0), -np.inf)
+        return np.maximum(down, np.where(room[1] > _NO_ROOM, -gradient.min(axis=0), -np.inf))
+
+    # Most stay at a bound in every variant, so each is left out until it would move.
+    moves, taken = np.zeros_like(costs), pull(costs + duals @ slopes) >= 0
+    while True:
+        own, within = np.flatnonzero(taken), (room[0][taken], room[1][taken])
+        moves[:, own], found = _solve(
+            hessian[np.ix_(own, own)], costs[:, own], within, slopes[:, own], bounds, penalty, duals
+        )
+        gains = pull(costs + moves[:, own] @ hessian[own] + found @ slopes)
+        rest = np.flatnonzero(~taken)
+        if not (gains[rest] > 0).any():
+            return moves, found
+        taken[rest[np.argsort(-gains[rest])[: max(len(own), _FEWEST_ADDED)]]] = True
+
+
+def _solve(
+    hessian: Reals,
+    costs: Reals,
+    room: tuple[Reals, Reals],
+    slopes: Reals,
+    bounds: tuple[Reals, Reals],
+    penalty: Reals,
+    duals: Reals,
+) -> tuple[Reals, Reals]:
     (rows, size), count = slopes.shape, len(costs)
     if not size:
         broken = [bounds[0] > 1e-7, bounds[1] < -1e-7]
