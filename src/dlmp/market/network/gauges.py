@@ -94,33 +94,35 @@ class Gauges:
 
     def _readings_of(self, kinds: np.ndarray, place: np.ndarray) -> tuple[sparse.csr_array, ...]:
         physics = self.physics
-        bought_p, bought_q = physics.pick(physics.bought_p), physics.pick(physics.bought_q)
-        total = sparse.csr_array(np.ones((1, physics.slacks)))
-        active, reactive = physics.ends.real, physics.ends.imag
-        theta = physics.theta
-        dials = {
-            "voltage": physics.pick(physics.w),
-            "line_p": active,
-            "line_q": reactive,
-            "line_s": active,
-            "line_i": active,
-            "angle": physics.pick(theta[physics.start]) - physics.pick(theta[physics.end]),
-            "supply_p": bought_p,
-            "supply_q": bought_q,
-            "substation_p": total @ bought_p,
-            "substation_q": total @ bought_q,
-        }
+        reactive = physics.ends.imag
         squared = physics.pick(physics.w[np.concatenate([physics.start, physics.end])])
         first = sparse.csr_array((len(kinds), physics.extended_size))
         for kind in set(kinds.tolist()):
-            first = first + _rows(dials[kind], place, kinds == kind)
+            first = first + _rows(_dials(physics, kind), place, kinds == kind)
         if (turn := np.radians([limit.degrees for limit in self.limits])).any():
             across = sparse.diags_array(np.sin(turn)) @ _rows(reactive, place, turn != 0)
             first = sparse.csr_array(sparse.diags_array(np.cos(turn)) @ first + across)
         return first, _rows(reactive, place, self.is_round), _rows(squared, place, self.is_current)
 
 
+def _dials(physics: Physics, kind: str) -> sparse.csr_array:
+    """The first reading of a kind of limit, at each place where it may stand."""
+    if kind.startswith("line"):
+        return sparse.csr_array(physics.ends.imag if kind == "line_q" else physics.ends.real)
+    if kind == "voltage":
+        return physics.pick(physics.w)
+    if kind == "angle":
+        start, end = physics.theta[physics.start], physics.theta[physics.end]
+        return sparse.csr_array(physics.pick(start) - physics.pick(end))
+    bought = physics.pick(physics.bought_p if kind.endswith("_p") else physics.bought_q)
+    if kind.startswith("supply"):
+        return bought
+    return sparse.csr_array(np.ones((1, physics.slacks))) @ bought
+
+
 def _rows(matrix: sparse.csr_array, place: np.ndarray, wanted: Mask) -> sparse.csr_array:
     """`matrix[place]` where wanted, and zero elsewhere."""
+    if not wanted.any():
+        return sparse.csr_array((len(place), matrix.shape[1]))
     entries = (np.ones(wanted.sum()), (np.flatnonzero(wanted), place[wanted]))
     return sparse.csr_array(sparse.csr_array(entries, (len(place), matrix.shape[0])) @ matrix)

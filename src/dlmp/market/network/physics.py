@@ -126,17 +126,15 @@ class Physics:
 
     def _walk(self) -> None:
         """Follow the paths of least impedance out from the slack buses."""
-        order = np.argsort(-abs(self.impedance))
-        # Of parallel branches the last, and so the strongest, stands for them all.
-        link: dict[tuple[int, int], tuple[int, int]] = {}
-        ends = zip(
-            order.tolist(), self.start[order].tolist(), self.end[order].tolist(), strict=True
-        )
-        for branch, a, b in ends:
-            link[a, b], link[b, a] = (branch, 1), (branch, -1)
-        pairs = np.array(list(link), np.int32).reshape(-1, 2).T
-        lengths = abs(self.impedance)[[branch for branch, _ in link.values()]] + 1e-12
-        graph = sparse.csr_array((lengths, (pairs[0], pairs[1])), (self.buses,) * 2)
+        m, order = self.branches, np.argsort(-abs(self.impedance))[::-1].repeat(2)
+        # Each branch in both directions. Of parallel ones the strongest stands for them all.
+        signs = np.tile([1, -1], m)
+        ends = np.stack([self.start[order], self.end[order]])
+        near, far = np.where(signs > 0, ends, ends[::-1])
+        keys, links = np.unique(near * self.buses + far, return_index=True)
+        lengths = abs(self.impedance)[order[links]] + 1e-12
+        pairs = (near[links].astype(np.int32), far[links].astype(np.int32))
+        graph = sparse.csr_array((lengths, pairs), (self.buses,) * 2)
         distance, parent, feeder = dijkstra(
             graph, indices=np.arange(self.slacks), min_only=True, return_predecessors=True
         )
@@ -146,12 +144,14 @@ class Physics:
         """Each bus's nearest slack bus."""
         self.stiffness = max(1.0, 1 / max(float(np.percentile(distance, 75)), 1e-4))
         """MW for each p.u. or radian, which puts voltages and angles on the scale of power."""
-        shifts = [branch.shift for branch in self.network.closed]
+        shifts = np.array([branch.shift for branch in self.network.closed], float)
         angle = [bus.angle for bus in self.network.buses]
-        for bus in np.argsort(distance, kind="stable").tolist():
-            if bus >= self.slacks:
-                branch, sign = link[parent[bus], bus]
-                angle[bus] = angle[parent[bus]] - sign * shifts[branch]
+        outward = np.argsort(distance, kind="stable")
+        fed = outward[outward >= self.slacks]
+        via = links[keys.searchsorted(parent[fed].astype(np.int64) * self.buses + fed)]
+        lags = signs[via] * shifts[order[via]]
+        for bus, before, lag in zip(fed.tolist(), parent[fed].tolist(), lags.tolist(), strict=True):
+            angle[bus] = angle[before] - lag
         self.no_load_angle = np.array(angle)
         across = self.no_load_angle[self.start] - self.no_load_angle[self.end]
         self.shift = np.angle(np.exp(1j * (shifts - across)))
