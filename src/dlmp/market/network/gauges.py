@@ -117,7 +117,7 @@ def _dials(physics: Physics, kind: str) -> sparse.csr_array:
     bought = physics.pick(physics.bought_p if kind.endswith("_p") else physics.bought_q)
     if kind.startswith("supply"):
         return bought
-    return sparse.csr_array(np.ones((1, physics.slacks))) @ bought
+    return sparse.csr_array(sparse.csr_array(np.ones((1, physics.slacks))) @ bought)
 
 
 def _rows(matrix: sparse.csr_array, place: np.ndarray, wanted: Mask) -> sparse.csr_array:
