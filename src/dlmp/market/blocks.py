@@ -66,6 +66,7 @@ class Generators:
             (period, index, step.from_mw, step.price - before)
             for period, units in enumerate(self.fleet.terms)
             for index, unit in enumerate(units)
+            if unit.cost_steps
             for step, before in zip(
                 unit.cost_steps,
                 (unit.cost_linear, *(step.price for step in unit.cost_steps)),

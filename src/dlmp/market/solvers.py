@@ -89,6 +89,10 @@ def _holding(program: Program, start: Point) -> Point | None:
         pressure = np.where(held, point.y * np.sign(start.y), np.inf)
         if pressure.min() >= 0:
             break
+        # The dispatch may be right, and the last round's multipliers then serve for the undecided.
+        near = Point(point.x, np.where(held | (lower == upper), start.y, point.y))
+        if polished := polish(program, near, WARM_GUESSES):
+            return polished
         held &= ~np.isin(unit, unit[pressure < FIRM_PRICE / 2])
     return None
 
