@@ -6,7 +6,7 @@ import numpy as np
 
 from dlmp.streamer.frames import Frames
 
-_CHUNK_FRAMES = 32_768  # Small enough that a chunk's arrays stay in the processor's cache.
+_CHUNK_FRAMES = 65_536  # Small enough that a chunk's arrays stay in the processor's cache.
 _STRIDE = 64
 _LOOSE_PARTS = 256
 

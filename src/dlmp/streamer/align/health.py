@@ -109,11 +109,12 @@ class Health:
 
     def _judge(self, at_ns: Integers, good_ns: Integers, level_pu: Reals) -> Integers:
         since_ns = np.maximum(good_ns, NEVER if self._start_ns is None else self._start_ns)
-        off = np.where(level_pu < _DEAD_PU, _DEAD, _OFF_NOMINAL)
-        state = np.where(np.abs(level_pu - 1) > self._band_pu, off, _SOUND)
-        for ratio, _ in _MIX_UPS:
-            if ratio < _DEAD_PU:
-                state[_fits(level_pu, ratio)] = _OFF_NOMINAL
+        state = np.where(np.abs(level_pu - 1) > self._band_pu, _OFF_NOMINAL, _SOUND)
+        if (low := level_pu < _DEAD_PU).any():
+            state[(state != _SOUND) & low] = _DEAD
+            for ratio, _ in _MIX_UPS:
+                if ratio < _DEAD_PU:
+                    state[_fits(level_pu, ratio)] = _OFF_NOMINAL
         return np.where(at_ns - since_ns > self._silence_ns, _LOST, state)
 
     def _reason(self, device: int, state: int) -> str:

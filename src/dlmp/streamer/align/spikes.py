@@ -34,10 +34,10 @@ class SpikeScreen:
         """`phasors` is (frames, 2): rotated voltage and current, in per unit."""
         spike = np.zeros(len(tracks), bool)
         frames = self._leaps(tracks, phasors, current_pu)
+        frames, base, doubted = self._doubts(tracks, phasors, current_pu, frames)
         if len(frames):
             last = np.zeros(len(tracks), bool)
             last[tracks.cell_starts + tracks.cell_sizes - 1] = True
-            frames, base, doubted = self._doubts(tracks, phasors, current_pu, frames)
             inner = ~last[frames]
             here, following = phasors[frames[inner]], phasors[frames[inner] + 1]
             leaves = np.abs(following - here) > np.abs(here - base[inner]) / 2
@@ -75,18 +75,20 @@ class SpikeScreen:
     ) -> tuple[Integers, Complexes, Mask]:
         """The frames with an unusual leap, their bases, and which of their phasors leapt."""
         base = self._base(tracks, phasors, frames)
-        leap = np.abs(phasors[frames] - base)
+        leap = np.abs(phasors.take(frames, 0) - base)
         far = np.column_stack(
             [leap[:, 0] > _VOLTAGE_FLOOR_PU, leap[:, 1] > _floor(current_pu[frames])]
         )
-        some = far.any(axis=1)
+        some = far[:, 0] | far[:, 1]
         frames, base, leap, far = frames[some], base[some], leap[some], far[some]
+        if not len(frames):
+            return frames, base, far
         past = self._phasors.before(tracks, phasors, frames, _HISTORY)
         moves = np.sort(np.abs(np.diff(past, axis=1)), axis=1)
         known = np.isfinite(moves[:, :, 0]).sum(axis=1)
         usual = moves[np.arange(len(frames)), known * 2 // 3]
         far &= (leap > self._ratio * usual) & (known >= _LEAST_HISTORY)[:, None]
-        some = far.any(axis=1)
+        some = far[:, 0] | far[:, 1]
         return frames[some], base[some], far[some]
 
     def _unseen(self, tracks: Tracks, phasors: Complexes, frames: Integers, doubts: Mask) -> Mask:

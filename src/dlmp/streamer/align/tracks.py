@@ -66,6 +66,8 @@ def sort_tracks(frames: Frames, sample_ns: int) -> tuple[Tracks, Reals]:
     Frames that disagree about one instant are all dropped: arrival order must not pick one.
     """
     devices = len(frames.devices)
+    if (found := _in_step(frames, sample_ns)) is not None:
+        return found
     # Numpy sorts 16-bit integers by radix, in linear time.
     order = np.argsort(frames.device.astype(np.min_scalar_type(devices)), kind="stable")
     device, time_ns = frames.device[order], frames.time_ns[order]
@@ -85,6 +87,28 @@ def sort_tracks(frames: Frames, sample_ns: int) -> tuple[Tracks, Reals]:
     slots, row = np.unique(slot[starts], return_inverse=True)
     row = row.repeat(np.diff(starts, append=len(slot)))
     return Tracks(devices, slots * sample_ns, device, row, time_ns), frames.values.take(order, 0)
+
+
+def _in_step(frames: Frames, sample_ns: int) -> tuple[Tracks, Reals] | None:
+    """Where the same devices report in turn at every instant, sorting is only transposing."""
+    count = int(frames.time_ns.searchsorted(frames.time_ns[0], "right")) if len(frames) else 0
+    if not count or len(frames) % count:
+        return None
+    device, time_ns = frames.device.reshape(-1, count), frames.time_ns.reshape(-1, count)
+    turn, instants = device[0].argsort(), time_ns[:, 0].copy()
+    rising = (np.diff(instants) > 0).all() and np.diff(device[0, turn]).all()
+    if not (rising and (device == device[0]).all() and (time_ns == instants[:, None]).all()):
+        return None
+    slots, row = np.unique(instants // sample_ns, return_inverse=True)
+    tracks = Tracks(
+        len(frames.devices),
+        slots * sample_ns,
+        device[0, turn].repeat(len(instants)),
+        np.tile(row, count),
+        np.tile(instants, count),
+    )
+    order = turn[:, None] + np.arange(0, len(frames), count)
+    return tracks, frames.values.take(order.ravel(), 0)
 
 
 class Memory:
@@ -109,7 +133,7 @@ class Memory:
         self, tracks: Tracks, values: NDArray[Any], device: Integers, ends: Integers, depth: int
     ) -> NDArray[Any]:
         index = ends[:, None] + np.arange(-depth, 0)
-        found: NDArray[Any] = values[np.maximum(index, 0)]
+        found: NDArray[Any] = values.take(np.maximum(index, 0), 0)
         back = index - tracks.bounds[device, None]
         frame, lag = np.nonzero(back < 0)
         found[frame, lag] = self._past[device[frame], back[frame, lag]]
