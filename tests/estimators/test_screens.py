@@ -71,7 +71,7 @@ def test_a_step_is_no_spike():
 def test_a_misread_current_is_named(bus, gain, partial):
     window = samples(study33(partial=partial), 30, {10: {"der18": 0.8}, 20: {"der25": 0.1}})
     gains = np.where(np.array(window.buses) == bus, gain, 1)
-    found, _ = current_gains(replace(window, current=window.current * gains))
+    found = current_gains(replace(window, current=window.current * gains)).gain
     assert list(found == 1) == list(gains == 1)
     assert found == pytest.approx(gains, rel=0.25)
 

@@ -1,7 +1,7 @@
 """Keeps the recent samples, and watches them for changes in the network and in the wiring."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -13,7 +13,7 @@ from dlmp.estimators.circuit import Circuit
 from dlmp.estimators.gaps import complete, present, without_spikes
 from dlmp.estimators.model import GridModel, ModelError
 from dlmp.estimators.window import Window
-from dlmp.estimators.wiring import current_gains, describe, flips, surely_mended
+from dlmp.estimators.wiring import LINE, Gains, current_gains, describe, flips, trusted_moves
 from dlmp.streamer.config import Config
 from dlmp.streamer.events import Event
 from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, iso
@@ -48,6 +48,8 @@ class Findings:
     """Its injections."""
     rewired_ns: Mapping[str, int] = field(default_factory=dict)
     """By bus: its samples before this do not count."""
+    blamed_ns: Mapping[str, int] = field(default_factory=dict)
+    """By miswired bus: when it was found so."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,19 +136,20 @@ class Tracker:
         self._events.append(Event(from_ns(change.time_ns), change.kind, message))
 
     def check_wiring(self, at_ns: int, period_ns: int) -> None:
-        """Judge each current's direction by the last period, and by all that is kept."""
+        """Judge each current by the last period, by all that is kept, and since it was blamed."""
         found = self.findings
         # A change in the network moves the currents' sum too.
         changed_ns = max([found.switched_ns, *found.steps_ns])
-        for span_ns in (period_ns, self._window_ns):
-            if (rows := self.since(max(at_ns - span_ns, changed_ns))) is None:
+        oldest_ns = at_ns - self._window_ns
+        starts = {at_ns - period_ns, oldest_ns}
+        starts |= {t for t in found.blamed_ns.values() if oldest_ns < t < at_ns - period_ns}
+        for start_ns in sorted({max(start, changed_ns) for start in starts}, reverse=True):
+            if (heard := self.since(start_ns)) is None:
                 continue
-            rows = rows.rows(rows.time_ns != found.unconfirmed_ns)
-            rows = without_spikes(_whole(self._screened(rows), 0.5))
-            for bus, gain, error in zip(rows.buses, *current_gains(rows), strict=True):
-                known = self.findings.miswired.get(bus)
-                if gain != 1 if known is None else gain == 1 and surely_mended(known, error):
-                    self._rewire(bus, complex(gain), at_ns, int(rows.time_ns[0]))
+            heard = heard.rows(heard.time_ns != found.unconfirmed_ns)
+            rows = without_spikes(_whole(self._screened(heard), 0.5))
+            for bus, gain in _verdicts(rows, heard, self.findings.miswired).items():
+                self._rewire(bus, gain, at_ns, int(rows.time_ns[0]))
 
     def faults(self, others: Mapping[str, str]) -> dict[str, str]:
         """The devices that must not be priced, given those that the alignment has found."""
@@ -212,16 +215,19 @@ class Tracker:
 
     def _follow_flips(self, recent: Window, new_ns: int) -> None:
         rows = _whole(self._screened(recent), 0.8)
-        for row, bus in flips(rows):
-            if (time_ns := int(rows.time_ns[row])) >= new_ns:
-                gain = -self.findings.miswired.get(rows.buses[bus], 1 + 0j)
-                self._rewire(rows.buses[bus], gain, time_ns, time_ns)
+        for row, bus in flips(rows, all_heard=rows.buses == recent.buses):
+            known = self.findings.miswired.get(rows.buses[bus], 1 + 0j)
+            if (time_ns := int(rows.time_ns[row])) >= new_ns and known != LINE:
+                self._rewire(rows.buses[bus], -known, time_ns, time_ns)
 
     def _rewire(self, bus: str, gain: complex, at_ns: int, since_ns: int) -> None:
         found = self.findings
         miswired = {name: g for name, g in {**found.miswired, bus: gain}.items() if g != 1}
         rewired_ns = {**found.rewired_ns, bus: since_ns}
-        self.findings = replace(found, miswired=miswired, rewired_ns=rewired_ns)
+        blamed_ns = {b: t for b, t in {**found.blamed_ns, bus: at_ns}.items() if b in miswired}
+        self.findings = replace(
+            found, miswired=miswired, rewired_ns=rewired_ns, blamed_ns=blamed_ns
+        )
         device = next(table.device for table in self._config.bus if table.id == bus)
         what = "its current is sound again" if gain == 1 else describe(gain)
         kind = "device_back" if gain == 1 else "device_miswired"
@@ -245,6 +251,32 @@ class Tracker:
                 found = replace(found, switched_ns=first_ns, steps_ns=())
         last = seen[-1]
         self.findings = replace(found, watched_ns=int(rows.time_ns[last]), watched=power[last])
+
+
+def _verdicts(rows: Window, heard: Window, known: Mapping[str, complex]) -> dict[str, complex]:
+    """The gain of each bus that is newly blamed, or one if it is cleared."""
+    gains = _gains(rows, heard, known).gain
+    found = {bus: complex(g) for bus, g in zip(rows.buses, gains, strict=True) if g != 1}
+    found = {bus: gain for bus, gain in found.items() if bus not in known}
+    if not known:
+        return found
+    again = _gains(rows, heard)
+    blamed = {bus: g for bus, g in zip(rows.buses, again.gain, strict=True) if g != 1}
+    found |= {bus: LINE for bus, g in blamed.items() if g == LINE != known.get(bus, LINE)}
+    if blamed and known.keys() - blamed.keys():
+        # Blame that fell on the wrong one of two that step together would clear the other.
+        again = _gains(rows, heard, blamed)
+    for place, bus in enumerate(rows.buses):
+        if bus in known and bus not in blamed and again.clears(place, known[bus]):
+            found[bus] = 1
+    return found
+
+
+def _gains(rows: Window, heard: Window, blamed: Collection[str] = ()) -> Gains:
+    """Of whole `rows` from those `heard`, without the steps of blamed and missing buses."""
+    others = np.array([bus in blamed or bus not in rows.buses for bus in heard.buses])
+    current = heard.current[np.isin(heard.time_ns, rows.time_ns)]
+    return current_gains(rows, trusted_moves(rows, current[:, others]), rows.buses == heard.buses)
 
 
 def _whole(rows: Window, share: float) -> Window:

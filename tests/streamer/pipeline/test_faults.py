@@ -80,6 +80,14 @@ def test_a_mended_transformer_rejoins_without_its_old_samples():
     assert error_percent(scenario, steps[-1]) < 1.5
 
 
+def test_a_sound_unit_is_not_blamed_for_the_step_of_a_silent_one():
+    scenario = with_horizon(random_scenario(0, 100), 1)
+    steps, events = closed_loop(scenario.with_faults(Fault("silent", ("pmu74",), at(20))), 45)
+    assert [event.kind for event in events] == ["device_lost"]
+    assert "relief1" in steps[-1].result.clearing.dispatch.participants
+    assert error_percent(scenario, steps[-1]) < 1.5
+
+
 def test_a_reversed_substation_is_never_priced():
     clearing = closed_loop(STUDY.with_faults(Fault("reversed-ct", ("pmu1",))), 15)[0][
         0
