@@ -157,3 +157,20 @@ def test_the_same_samples_give_the_same_draws():
     first, second = (PhasorEstimator().fit(window).draws for _ in range(2))
     assert np.array_equal(first[3].impedance, second[3].impedance)
     assert not np.array_equal(first[3].impedance, first[4].impedance)
+
+
+def test_a_line_in_a_loop_is_learnt_far_better_than_the_substations_price():
+    scenario = random_scenario(4002, 140, metered=70, loops=3, changes={timedelta(0): "switching"})
+    exact = optimum(with_horizon(scenario, 1), scenario.start + timedelta(hours=1)).price[0].real
+    assert error(scenario, samples(scenario, 60), 60) < errors_percent(exact[0], exact).mean() / 3
+
+
+def test_a_line_that_no_metered_bus_loads_is_named():
+    line = LineTable(id="20-21", device="line20-21", from_bus="20", p_max_mw=1)
+    scenario = with_lines(study33(partial=True, **STUDY), line)
+    buses = tuple(bus for bus in scenario.config.bus if bus.id != "22")
+    units = tuple(unit for unit in scenario.config.generator if unit.bus != "22")
+    config = scenario.config.model_copy(update={"bus": buses, "generator": units})
+    initial = {unit.id: scenario.initial[unit.id] for unit in units}
+    estimate = PhasorEstimator().fit(samples(replace(scenario, config=config, initial=initial), 30))
+    assert any("no metered bus is seen to load line 20-21" in doubt for doubt in estimate.doubts)

@@ -18,7 +18,7 @@ __all__ = ["PhasorEstimator"]
 
 MIN_ROWS = 24
 DRAWS = 24
-DEAD_SHARE, RATIO_ERROR = 1e-3, 0.15
+DEAD_SHARE, UNSEEN_SHARE, RATIO_ERROR = 1e-3, 1e-4, 0.15
 
 
 class PhasorEstimator:
@@ -80,6 +80,8 @@ def _doubts(window: Window, levels: Levels, transfers: list[Transfer]) -> Iterat
             yield f"the current transformer of line {line} is reversed"
         elif abs(current).max() < DEAD_SHARE * whole:
             yield f"line {line} reads no current: it is open, or its limit is not being kept"
+        elif abs(top) < UNSEEN_SHARE:
+            yield f"no metered bus is seen to load line {line}: no participant can relieve it"
         elif abs(top + 1) > RATIO_ERROR and _all_or_none(row / top):
             yield (
                 f"line {line} reads {abs(top):.2g} times the current beyond it: check its ratio "

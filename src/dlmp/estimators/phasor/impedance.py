@@ -16,7 +16,7 @@ from dlmp.estimators.phasor.noise import PRECISION, Noise, denoised, gram
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.tree import Tree
 
-PASSES = 3
+PASSES = 2
 # The departure's rank, and a dearer one for where that leaves misfit of this many times the noise.
 RANK, WIDER_RANK, WIDER_RATIO = 20, 34, 1.3
 # An edge's impedance is known to within this share of its rough length, and their sum twice over.
@@ -139,8 +139,10 @@ def fit_impedance(samples: Samples) -> Impedance:
         moved = abs(change[:nodes]) ** 2 + np.sum(abs(root[:nodes]) ** 2, axis=1)
         spread = np.sqrt(0.6 * (EDGE_SPREAD * lengths) ** 2 + 0.4 * moved)
         if index == PASSES - 1:
-            left = rows[1] - rows[0] @ (matrix - guess)
-            if nodes <= RANK or _misfit(rows[0], left, freedom) < WIDER_RATIO:
+            # Unmetered load leaves misfit that no rank removes.
+            if nodes <= RANK or samples.partial:
+                break
+            if _misfit(rows[0], rows[1] - rows[0] @ (matrix - guess), freedom) < WIDER_RATIO:
                 break
             rank = WIDER_RANK
     found = np.maximum(abs(edges + change[:nodes]), 0.1 * lengths)

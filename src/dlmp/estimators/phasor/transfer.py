@@ -20,16 +20,21 @@ from dlmp.estimators.phasor.sides import Prior, Sides, Voltages
 
 # Loads move mostly in one direction of the complex plane, so a row is worth half a complex one.
 TEMPER = 2.0
-# Variances of `K` at the usual distance: what shunts and taps do to it, and what a loop does.
+# Variances of `K` at the usual distance: what shunts and taps do to it, and what a loop does
+# near the line and far from it. The reach is a share of the usual distance from the line.
 SHUNT_VARIANCES = (0.0, 1e-6, 3e-5)
-LOOP_VARIANCE, BEND_VARIANCE, JUMP_VARIANCE = 0.03, 0.3, 0.1
-LOOP_LOG_ODDS = -4.0
+NEAR_VARIANCE, FAR_VARIANCE, LOOP_REACH = 0.05, 0.002, 0.25
+# A line in a loop carries about this share of the current beyond it. It changes where sides part.
+LOOP_SHARE, SHARE_VARIANCE, JUMP_VARIANCE = 0.7, 0.1, 0.3
+LOOP_LOG_ODDS = -5.0
 LOOP_PASSES, PRIOR_WEIGHT = 5, 0.5
 # Current transformers err by about this many times what voltage transformers do.
 CURRENT_ERROR_RATIO = 2.0
 # Taps and shunts blur the level by this share, and unmetered load by this share of its variance.
-LEVEL_ERROR, UNMETERED_ERROR = 0.02, 0.1
+LEVEL_ERROR, UNMETERED_ERROR = 0.02, 0.4
 DECISIVE = 20.0
+# Below this chance of a loop, a second fit of it is not worth its time.
+SECOND_OPINION = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +101,17 @@ class Transfers:
         falls = self._voltages.falls(line, sign)
         # A current towards the substation is metered at the far end, or by a reversed device.
         ends = (False, True) if sign < 0 and end >= 0 else (False,)
-        fits = [self._radial(flow, Prior.of(self._tree, falls, end, far)) for far in ends]
-        evidence, sides, shunts = max(fits, key=lambda found: found[0])
-        loop_evidence, loop, root = self._loop(flow, sides.beyond, evidence - LOOP_LOG_ODDS)
+        priors = [Prior.of(self._tree, falls, end, far) for far in ends]
+        fits = [self._radial(flow, prior) for prior in priors]
+        best = int(np.argmax([found[0] for found in fits]))
+        evidence, sides, shunts = fits[best]
+        loop_evidence, loop, root = self._loop(flow, sides.beyond, end, evidence - LOOP_LOG_ODDS)
         chance = float(expit(loop_evidence - evidence + LOOP_LOG_ODDS))
+        if chance > SECOND_OPINION:
+            # In a loop the currents mislead the radial sides, so the voltages' own count as much.
+            _, other, other_root = self._loop(flow, (priors[best].odds > 0).astype(float), end)
+            root = np.column_stack([root, other_root, loop - other]) / 2**0.5
+            loop = (loop + other) / 2
         rivals = [loop_evidence, *(found[0] + DECISIVE for found in fits[1:])]
         turned = sign < 0 and sides.beyond.any() and fits[0][0] > max(rivals)
         # Shunts' effects hide among the transformers' errors, and only on the far side.
@@ -130,26 +142,28 @@ class Transfers:
         return evidence + float(prior.score(beyond)), sides, shunts
 
     def _loop(
-        self, flow: Complexes, beyond: Reals, rival: float
+        self, flow: Complexes, beyond: Reals, end: int, rival: float = -np.inf
     ) -> tuple[float, Complexes, Complexes]:
-        """Changes along edges and bends at nodes, each with a variance that the data refines."""
+        """A share of the radial row, and changes along edges whose variances the data refines."""
         tree = self._tree
-        causes = np.hstack([tree.paths, self._distance])
-        edges = LOOP_VARIANCE * self._lengths + JUMP_VARIANCE * abs(tree.across(beyond))
-        variance = start = np.append(edges, np.full(len(edges), BEND_VARIANCE / len(edges)))
+        apart = np.sum((tree.points[1:] - tree.points[end + 1]) ** 2, axis=1)
+        near = np.exp(-apart / (LOOP_REACH * apart.mean() + 1e-300))
+        edges = (FAR_VARIANCE + NEAR_VARIANCE * near) * self._lengths
+        variance = start = edges + JUMP_VARIANCE * abs(tree.across(beyond))
+        common = SHARE_VARIANCE * np.outer(beyond, beyond)
         row, evidence = -beyond.astype(np.complex128), -np.inf
-        mean = np.asarray(row / 2, complex)
+        mean = np.asarray(LOOP_SHARE * row, complex)
         for index in range(2 + LOOP_PASSES):
-            fit = self._update(flow, mean, (causes * variance) @ causes.T, row)
+            fit = self._update(flow, mean, tree.shared(variance) + common, row)
             row = fit.mean
             if index == 1:
                 # Refined variances would flatter the loop, so the choice is made before them.
                 evidence = fit.evidence
                 if evidence < rival - DECISIVE / 2:
                     break
-            if index >= 1:
-                known = variance * np.sum(causes * (fit.precision().real @ causes), axis=0)
-                moved = abs(variance * (fit.pull @ causes)) ** 2
+            if 1 <= index <= LOOP_PASSES:
+                known = variance * np.sum(tree.paths * tree.below(fit.precision().real), axis=0)
+                moved = abs(variance * tree.below(fit.pull)) ** 2
                 variance = (moved + PRIOR_WEIGHT * start) / (known.clip(0, 1) + PRIOR_WEIGHT)
         return evidence, row, fit.root()
 
