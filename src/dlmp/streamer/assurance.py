@@ -1,5 +1,6 @@
 """How far a fitted model may be trusted with prices and with setpoints."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from dlmp.market.clearing import Clearing, Flag, Quality
 from dlmp.streamer.basis import Basis
 from dlmp.streamer.config.market import EstimatorTable
 from dlmp.streamer.restraint import Present, restrained
+from dlmp.streamer.scarcity import breach_price, repriced
 
 CHECKED_ROWS = 6
 # More than voltage transformers of class 1 can account for.
@@ -21,6 +23,14 @@ MISFIT_PU = 0.02
 PRICE_FLOOR = 10.0
 # True errors have heavier tails than the draws. With this, 90 % bands hold in simulation.
 HEAVY_TAILS = 1.2
+
+
+class UnprovenScarcityError(ModelError):
+    """The model finds that a limit cannot be met, and may be wrong. `basis` has its setpoints."""
+
+    def __init__(self, message: str, basis: Basis) -> None:
+        super().__init__(message)
+        self.basis = basis
 
 
 def validate(estimate: Estimate, window: Window) -> None:
@@ -39,24 +49,35 @@ def validate(estimate: Estimate, window: Window) -> None:
 
 
 def assess(
-    case: Case, clearing: Clearing, estimate: Estimate, present: Present, table: EstimatorTable
+    case: Case,
+    clearing: Clearing,
+    estimate: Estimate,
+    present: Present,
+    table: EstimatorTable,
+    tried: bool = True,
 ) -> Basis:
-    """Raises `ModelError` if the prices are too uncertain to use."""
-    flags = [Flag(Quality.DEGRADED, doubt) for doubt in estimate.doubts]
-    basis = Basis(model=estimate.model, flags=tuple(flags), dispatched=estimate.validated)
+    """Raises `ModelError` if the prices are too uncertain to use.
+
+    `tried` is whether the model has had the chance to see what relieves a limit.
+    """
+    flags = tuple(Flag(Quality.DEGRADED, doubt) for doubt in estimate.doubts)
+    basis = Basis(model=estimate.model, flags=flags, dispatched=estimate.validated)
     if not estimate.draws or clearing.grid is None:
         return basis
     errors = price_errors(case, clearing, estimate.model, estimate.draws)
     price_p_se, price_q_se = HEAVY_TAILS * errors.price_p, HEAVY_TAILS * errors.price_q
     shares = price_p_se / np.maximum(abs(clearing.prices.price_p), PRICE_FLOOR)
+    basis = restrained(basis, case, clearing, estimate, present, errors.limited[0], table)
     # Unsure prices that are far from the substation's are still better than that one.
     apart = abs(clearing.prices.price_p[0] - case.price[0].real).mean()
-    usable = shares[0].mean() <= table.refused_error or price_p_se[0].mean() <= apart / 2
-    if not usable and not _surely_broken(clearing, errors.limited[0]):
-        raise ModelError(
-            f"too little excitation: prices would be uncertain by {shares[0].mean():.0%}"
-        )
-    flags += [
+    if shares[0].mean() > table.refused_error:
+        doubt = f"too little excitation: prices would be uncertain by {shares[0].mean():.0%}"
+        if clearing.quality() is Quality.SCARCITY:
+            if not (tried and _surely_broken(clearing, errors.limited[0])):
+                raise UnprovenScarcityError(doubt, basis)
+        elif price_p_se[0].mean() > apart / 2:
+            raise ModelError(doubt)
+    unsure = [
         Flag(
             Quality.DEGRADED,
             f"the price at bus {case.buses[share.argmax()]} is uncertain by {share.max():.0%}",
@@ -65,8 +86,35 @@ def assess(
         for period, share in enumerate(shares)
         if share.max() > table.degraded_error
     ]
-    basis = replace(basis, flags=tuple(flags), price_p_se=price_p_se, price_q_se=price_q_se)
-    return restrained(basis, case, clearing, estimate, present, errors.limited[0], table)
+    flags = (*basis.flags, *unsure)
+    return replace(basis, flags=flags, price_p_se=price_p_se, price_q_se=price_q_se)
+
+
+def assess_alone(
+    case: Case,
+    clear: Callable[[Case], Clearing],
+    estimate: Estimate,
+    present: Present,
+    table: EstimatorTable,
+    tried: bool,
+) -> tuple[Clearing, Basis]:
+    """Clears and assesses. A unit that has never moved may relieve a limit that seems hopeless."""
+    clearing = clear(case)
+    try:
+        return clearing, assess(case, clearing, estimate, present, table, tried)
+    except UnprovenScarcityError as error:
+        basis = error.basis
+    mild = replace(case, scarcity_price=breach_price(case))
+    milder = clear(mild)
+    priced = assess(mild, milder, estimate, present, table)
+    reason = f"the model is not sure of that, so a breach is priced at {mild.scarcity_price:.0f}"
+    return repriced(clearing, milder), replace(
+        basis,
+        flags=(Flag(Quality.SCARCITY, reason, 0), *basis.flags),
+        price_p_se=priced.price_p_se,
+        price_q_se=priced.price_q_se,
+        breach_price=mild.scarcity_price,
+    )
 
 
 def _surely_broken(clearing: Clearing, spread: Reals) -> bool:

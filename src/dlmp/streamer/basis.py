@@ -14,6 +14,7 @@ from dlmp.market.hierarchy.quotes import Boundary
 from dlmp.market.prices import flat_prices
 from dlmp.streamer.config import Config
 from dlmp.streamer.plugins import make_policy
+from dlmp.streamer.scarcity import repriced
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +34,8 @@ class Basis:
     trims: Mapping[str, complex] = field(default_factory=dict)
     """Added to binding setpoints, to keep room inside the voltage limits."""
     probe_mvar: Mapping[str, float] = field(default_factory=dict)
+    breach_price: float | None = None
+    """In the prices, what stands in for a scarcity price that the model is not sure of."""
     boundary: Boundary | None = None
     """The neighbours' quotes that it was cleared against, in a hierarchy."""
 
@@ -43,7 +46,12 @@ def reproduce(config: Config, case: Case, basis: Basis) -> Clearing:
         return published(flat_clearing(case), basis)
     if basis.boundary is not None:
         return published(Local(case, basis.model, basis.boundary).clearing, basis)
-    return published(make_policy(config).clear(case, basis.model), basis)
+    policy = make_policy(config)
+    clearing = policy.clear(case, basis.model)
+    if basis.breach_price is not None:
+        mild = replace(case, scarcity_price=basis.breach_price)
+        clearing = repriced(clearing, policy.clear(mild, basis.model))
+    return published(clearing, basis)
 
 
 def flat_clearing(case: Case) -> Clearing:

@@ -12,7 +12,7 @@ from dlmp.estimators.model import Estimate, GridModel, ModelError
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Flag, Quality
 from dlmp.market.errors import ClearingError
-from dlmp.streamer.assurance import assess, validate
+from dlmp.streamer.assurance import assess, assess_alone, validate
 from dlmp.streamer.basis import Basis, flat_clearing
 from dlmp.streamer.book import Book
 from dlmp.streamer.cases import build_case, with_probing
@@ -32,6 +32,8 @@ MOST_FITS = 4
 VAGUER = 3.0
 # A model of fewer samples may be sure of itself and wrong.
 SURE_ROWS = 150
+# In so long, dispatch has moved enough to show what relieves a limit.
+TRIED_NS = 3600 * SECOND_NS
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,6 +45,8 @@ class Held:
     vagueness: float
     restrained: bool
     """Whether it was too unsure to make its own move in full."""
+    scarce: bool
+    """Whether it found a limit that could not be met, and so dispatched all relief."""
     measured: Measured
 
 
@@ -119,19 +123,19 @@ class Decider:
         case, flags = self._case(at_ns, estimate.model, measured)
         case, probes = with_probing(case, table.probe_mvar)
         present = Present.of(window, usable.steps_ns, self._period_ns)
-        judge = partial(assess, estimate=estimate, present=present, table=table)
+        tried = at_ns - window.time_ns[0] >= TRIED_NS or bool(self.held and self.held.scarce)
 
-        def solve() -> tuple[Clearing, Basis]:
-            clearing = self._policy.clear(case, estimate.model)
-            return clearing, judge(case, clearing)
+        def clear(case: Case) -> Clearing:
+            return self._policy.clear(case, estimate.model)
 
-        clearing, basis = guard(solve)
+        clearing, basis = guard(partial(assess_alone, case, clear, estimate, present, table, tried))
         if estimate.validated:
             self.held = Held(
                 fitted_ns=at_ns,
                 model=estimate.model,
                 vagueness=vagueness(estimate),
                 restrained=bool(basis.restrained),
+                scarce=clearing.quality() is Quality.SCARCITY,
                 measured=_thinned(measured),
             )
         self.loads.issue(at_ns, case.buses, np.column_stack([case.load, case.unmetered]))
@@ -145,7 +149,7 @@ class Decider:
         alone = replace(basis, flags=(*basis.flags, *flags), probe_mvar=probes)
 
         def judge_again(case: Case, clearing: Clearing) -> Basis:
-            again = judge(case, clearing)
+            again = assess(case, clearing, estimate, present, table)
             return replace(again, flags=(*again.flags, *flags), probe_mvar=probes)
 
         return self._joined(at_ns, Decision(case, clearing, alone), guard, judge_again)
