@@ -16,7 +16,7 @@ _CHECK_FIRST = """Check the configuration before the wiring:
   Current counts into the feeder at each bus, and away from a line's from_bus.
   So meters at loads mostly need direction = "reverse" in [[device]], but the substation's and
   the lines' then need "forward".
-  A device that meters a line needs a [[line]]. As a [[bus]], it gets others blamed."""
+  A device that meters a line needs a [[line]]. As a [[bus]], it may be called reversed."""
 
 
 def replay(
