@@ -191,7 +191,8 @@ class Transfers:
         gram, right, misfit = self._normal(self._miss(flow, mean), noise)
         jitter = 1e-10 * covariance.diagonal().max() + 1e-24
         prior = np.linalg.cholesky(covariance + jitter * np.eye(len(gram)))
-        inner = prior.T @ gram @ prior
+        # Two real products take half the time of one complex.
+        inner = prior.T @ gram.real.copy() @ prior + 1j * (prior.T @ gram.imag.copy() @ prior)
         inner[np.diag_indices(len(gram))] += 1 + 1e-14 * np.trace(inner).real
         lower = np.asarray(np.linalg.cholesky(inner), complex)
         seen = linalg.solve_triangular(lower, prior.T @ right, lower=True)
