@@ -22,6 +22,8 @@ _MOST_LIMITS = 16
 _SHIFT_SHARE = 0.1
 # A model on which a limit cannot be met counts as wrong by this many times the price, at most.
 _SCARCE_PRICES = 3.0
+# No bus may load a line in the model, while in a draw one does: its price must stay bounded.
+_LEAST_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Errors:
     price_p: Reals
     """(periods, buses)"""
     price_q: Reals
+    usual: Reals
+    """(periods,): the median draw's mean distance from the active prices."""
     limited: Reals
     """(periods, limits): of each limited quantity at the dispatch."""
 
@@ -59,7 +63,8 @@ def price_errors(
         for draw, move, new in zip(draws, moves, shadows, strict=True)
     ]
     squares = np.mean(np.real(misses) ** 2, axis=0), np.mean(np.imag(misses) ** 2, axis=0)
-    return Errors(np.sqrt(squares[0]), np.sqrt(squares[1]), spread)
+    usual = np.median(abs(np.real(misses)).mean(axis=2), axis=0)
+    return Errors(np.sqrt(squares[0]), np.sqrt(squares[1]), usual, spread)
 
 
 def net_injection(case: Case, clearing: Clearing) -> Complexes:
@@ -124,7 +129,8 @@ def _responses(
             )
             at_sites = sparse.hstack([at.real, at.imag], format="csr")[:, chosen[t]]
             hessian += np.asarray(at_sites @ (at_sites @ convex(blocks[t], roughly=True)).T)
-        size = np.maximum(abs(_parts(gradients[t])).max(axis=1), 1e-6)
+        least = np.where(limits.is_voltage[watched], 1e-6, _LEAST_SHARE)
+        size = np.maximum(abs(_parts(gradients[t])).max(axis=1), least)
         slopes = (gradients[t][:, twice[free]] * ways.conj()).real / size[:, None]
         held, value = shadow[t, watched], values[:, t, watched]
         # Where a policy keeps a margin, the limit binds at the value that it cleared at.

@@ -69,13 +69,14 @@ def assess(
     shares = price_p_se / np.maximum(abs(clearing.prices.price_p), PRICE_FLOOR)
     basis = restrained(basis, case, clearing, estimate, present, errors.limited[0], table)
     # Unsure prices that are far from the substation's are still better than that one.
+    # The median draw judges that, since the few that meet scarcity swell the standard error.
     apart = abs(clearing.prices.price_p[0] - case.price[0].real).mean()
     if shares[0].mean() > table.refused_error:
         doubt = f"too little excitation: prices would be uncertain by {shares[0].mean():.0%}"
         if clearing.quality() is Quality.SCARCITY:
             if not (tried and _surely_broken(clearing, errors.limited[0])):
                 raise UnprovenScarcityError(doubt, basis)
-        elif price_p_se[0].mean() > apart / 2:
+        elif errors.usual[0] > apart / 2:
             raise ModelError(doubt)
     unsure = [
         Flag(

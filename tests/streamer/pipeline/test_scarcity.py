@@ -1,12 +1,14 @@
 """A learnt model may find a limit hopeless only because the unit that relieves it has not moved."""
 
 from dataclasses import replace
+from datetime import timedelta
 
 import pytest
 
+from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
 from dlmp.streamer.basis import reproduce
-from tests.support.scenarios import closed_loop, with_horizon
+from tests.support.scenarios import closed_loop, with_horizon, with_table
 
 
 @pytest.fixture(scope="module")
@@ -44,3 +46,12 @@ def test_both_are_reproduced_from_their_inputs(short_of_relief):
         again = reproduce(config, result.case, result.basis)
         assert again.prices.price_p == pytest.approx(result.clearing.prices.price_p)
         assert again.dispatch.power == pytest.approx(result.clearing.dispatch.power, abs=1e-6)
+
+
+def test_a_line_that_only_some_draws_load_leaves_standard_errors_of_the_prices_order():
+    scenario = random_scenario(
+        4154, 350, metered=100, loops=5, levels=3, changes={timedelta(0): "switching"}
+    )
+    scenario = with_table(with_horizon(scenario, 1), "estimator", refused_error=1e9)
+    prices = closed_loop(scenario, 15)[0][0].result.clearing.prices
+    assert 0 < prices.extra["price_p_se"].max() < 10 * prices.price_p.max()
