@@ -10,6 +10,8 @@ from sklearn.cross_decomposition import PLSRegression
 from dlmp.market.participants import FlexibleLoad, Generator, Storage
 
 ROWS_PER_REGRESSOR = 2.5
+# The slopes are admittances, so ill-conditioned that Clarabel often fails at its default of 1e-8.
+STEADY = 1e-7
 
 
 def regressors(voltage, injection, flow):
@@ -52,7 +54,7 @@ def clear(case, lines, model, **settings):
     problem = cp.Problem(cp.Minimize(cost), rules)
     with warnings.catch_warnings(), suppress(cp.SolverError):
         warnings.simplefilter("ignore")
-        problem.solve(cp.CLARABEL, max_threads=1, **settings)
+        problem.solve(cp.CLARABEL, max_threads=1, static_regularization_constant=STEADY, **settings)
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return None
     return problem.value * case.hours, -active.dual_value
