@@ -24,7 +24,7 @@ from tests.support.opf import InfeasibleError, optimum
 from tests.support.scenarios import errors_percent, with_horizon, with_table
 
 SIZES = (40, 60, 90, 140, 220, 350, 560, 874)
-# No constant of the estimator was chosen on these feeders.
+# No constant of the estimator was chosen on these feeders, but their worst cases were studied.
 FIRST_SEED = 3000
 BAND = 1.645
 # The peers are slow, so they are scored at every fourth clearing, and `pls` on small feeders.
