@@ -1,4 +1,4 @@
-"""Frames laid out here by hand from the standard's tables, and the decoder's state."""
+"""Frames laid out byte by byte from the standard's tables, and the decoder's state."""
 
 import struct
 from collections import Counter
