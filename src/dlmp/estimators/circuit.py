@@ -15,8 +15,8 @@ MAX_SWEEPS = 200
 class Circuit:
     """`V = no_load + impedance @ I` and `I_line = transfer @ I`, with `I = conj(S / V)`.
 
-    Unmetered load acts as constant power at the metered buses, by Kron reduction. The
-    substation's row and column of every matrix are zero, and transformers' shifts are taken out.
+    Unmetered load acts as constant power at the metered buses, by Kron reduction. The source's
+    impedance is in every entry of `impedance`, and transformers' shifts are taken out.
     """
 
     buses: tuple[str, ...]
@@ -32,6 +32,11 @@ class Circuit:
     fixed: Complexes
     """(buses + lines,): the same for power that does not follow the unmetered load, in MVA."""
 
+    @property
+    def ratio(self) -> Complexes:
+        """(buses,): by reciprocity, a bus's current reaches the substation in its voltage ratio."""
+        return np.asarray(self.no_load[: len(self.buses)] / self.no_load[0])
+
     def solve(self, injection: Complexes, unmetered: Complexes) -> "CircuitPoint":
         count = len(self.buses)
         extra = unmetered[:, None] * self.share + self.fixed
@@ -43,8 +48,7 @@ class Circuit:
         current = (power / voltage[:, :count]).conj()
         line_current = current @ self.transfer.T
         values = Quantities(
-            # By reciprocity, a bus's current reaches the substation in its voltage ratio.
-            substation=-(current @ self.no_load[:count]).conj(),
+            substation=-voltage[:, 0] * (current @ self.ratio).conj(),
             voltage=np.abs(voltage[:, :count]),
             flow=voltage[:, count:] * line_current.conj() + extra[:, count:],
         )
@@ -66,11 +70,12 @@ class CircuitPoint:
         on_voltage = np.concatenate(
             [weights.voltage * at_bus / abs(at_bus), weights.flow * self.line_current[:, None]], -1
         )
+        on_voltage[..., 0] -= weights.substation * (self.current @ circuit.ratio)[:, None]
         # All is conjugated, which spares a copy of the impedance.
         on_current = (
             _times(on_voltage.conj(), circuit.impedance)
             + (weights.flow * at_line.conj()) @ circuit.transfer
-            - weights.substation[..., None] * circuit.no_load[:count]
+            - weights.substation[..., None] * at_bus[..., :1].conj() * circuit.ratio
         )
         current, among = self.current[:, None], circuit.impedance[:count]
         per_volt = 1 / at_bus.conj()
@@ -105,6 +110,9 @@ class CircuitPoint:
             other = (own * circuit.impedance[at]).T + (worth[t, :, None] * rise[:count]).conj()
             half = (own * rise[at] + (weights.flow[t] * line_step.T).conj() @ rise[count:]).real
             half = half + _stacked(other.conj()).T @ _stacked(response)
+            # Power is bought at the substation, so the source's own losses cost nothing.
+            bought = -circuit.ratio[at] * step - circuit.ratio @ response
+            half += np.outer((weights.substation[t] * bought).conj(), rise[0]).real
             limited = np.flatnonzero(weights.voltage[t])
             turn = (rise[limited] / voltage[limited, None]).imag
             bend = weights.voltage[t, limited] * abs(voltage[limited])
@@ -112,7 +120,8 @@ class CircuitPoint:
 
     def own_curvature(self, price: Reals, buses: Integers) -> Reals:
         """Roughly the Hessians' diagonals: the losses that each injection causes by itself."""
-        resistance = abs(self.circuit.impedance[buses, buses].real)
+        impedance = self.circuit.impedance
+        resistance = abs((impedance[buses, buses] - impedance[0, 0]).real)
         return np.tile(2 * abs(price) * resistance / abs(self.voltage[:, buses]) ** 2, 2)
 
 

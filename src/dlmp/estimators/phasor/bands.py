@@ -1,73 +1,78 @@
-"""Series in time as rows in bands of frequency.
+"""The rows of a summary by band, less what nuisances may explain."""
 
-Loads drift slowly, meters' noise is white and dispatch comes in steps. After a cosine transform
-the rows are nearly independent, and each band can be weighed by its own noise.
-"""
-
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
-from scipy import fft, linalg
+from numpy.typing import NDArray
 
 from dlmp.estimators.arrays import Complexes, Reals
 
-# As shares of the highest frequency.
-BAND_EDGES = (0.01, 0.04, 0.12, 0.35)
-MIN_BAND_ROWS = 8
+# A band with fewer rows cannot tell its own noise, and joins the next finer one.
+FEWEST_ROWS = 10
+# A nuisance this many times the noise may explain anything.
+UNBOUNDED = 1e6
 
 
+@dataclass(frozen=True, eq=False)
 class Bands:
-    """Leaves out the mean, and whatever the nuisance series explain within each band."""
+    slices: tuple[slice, ...]
+    freedom: Reals
+    """How many independent rows each band stands for."""
+    nuisances: tuple[tuple[Reals, Reals], ...] = ()
+    """For each band, directions among its rows and the share of each that is taken out."""
 
-    def __init__(self, nuisance: Complexes) -> None:
-        rows, count = nuisance.shape
-        edges = [1]
-        for edge in (round(share * rows) for share in BAND_EDGES):
-            if min(edge - edges[-1], rows - edge) >= MIN_BAND_ROWS + count:
-                edges.append(edge)
-        self.slices = [slice(a - 1, b - 1) for a, b in pairwise([*edges, rows])]
-        causes = spectrum(nuisance)
-        causes /= np.maximum(np.linalg.norm(causes, axis=0), 1e-9)
-        self._bases = [linalg.orth(causes[band], rcond=1e-7) for band in self.slices]
-        self._sizes = np.array([band.stop - band.start for band in self.slices])
-        self.freedom = self._sizes - np.array([basis.shape[1] for basis in self._bases])
-        """How many independent rows each band has."""
+    @classmethod
+    def of_sizes(cls, sizes: list[int], counts: Reals) -> Self:
+        ends, freedom = np.cumsum(sizes).tolist(), counts.tolist()
+        while len(ends) > 1 and freedom[-1] < FEWEST_ROWS:
+            del ends[-2]
+            freedom[-2:] = [freedom[-2] + freedom[-1]]
+        return cls(tuple(slice(*pair) for pair in pairwise([0, *ends])), np.array(freedom))
 
-    def of(self, series: Complexes) -> Complexes:
-        return self.of_spectrum(spectrum(series))
+    def without(self, effects: Complexes) -> Self:
+        """Each part of each column may have a slope of its own in each band.
 
-    def of_spectrum(self, whole: Complexes) -> Complexes:
-        rows = np.empty(whole.shape, complex)
-        for band, basis in zip(self.slices, self._bases, strict=True):
-            np.subtract(whole[band], basis @ (basis.conj().T @ whole[band]), out=rows[band])
+        The columns are scaled so that the slopes' prior width is one standard deviation of noise.
+        """
+        nuisances, freedom = [], self.freedom.copy()
+        for index, band in enumerate(self.slices):
+            parts = np.hstack([effects[band].real, effects[band].imag])
+            basis, sizes, _ = np.linalg.svd(parts, full_matrices=False)
+            left = 1 / (1 + sizes**2)
+            nuisances.append((basis, 1 - np.sqrt(left)))
+            freedom[index] = max(freedom[index] - np.sum(1 - left), 1)
+        return replace(self, freedom=freedom, nuisances=tuple(nuisances))
+
+    def of(self, rows: NDArray[Any]) -> NDArray[Any]:
+        rows = rows.copy()
+        for band, (basis, share) in zip(self.slices, self.nuisances, strict=False):
+            rows[band] -= (basis * share) @ (basis.T @ rows[band])
         return rows
 
-    def power(self, rows: Complexes) -> Reals:
+    def power(self, rows: NDArray[Any]) -> Reals:
         """(bands, ...): the mean square of each band's independent rows."""
-        return np.asarray(
-            np.array([squares(rows[band]) for band in self.slices]).T / self.freedom
-        ).T
+        squares = rows.real**2 + rows.imag**2 if np.iscomplexobj(rows) else rows**2
+        sums = np.array([squares[band].sum(axis=0) for band in self.slices])
+        return np.asarray(sums.T / self.freedom).T
 
     def per_row(self, values: Reals) -> Reals:
         """One value for each band, repeated for each of its rows."""
-        return np.repeat(values, self._sizes, axis=0)
+        return np.repeat(values, [band.stop - band.start for band in self.slices], axis=0)
 
-    def evening(self, rows: Complexes) -> Reals:
-        """(rows, 1): weights halfway between the best against meters' noise and against loads'."""
+    def evening(self, rows: NDArray[Any]) -> tuple[Reals, float]:
+        """(rows, 1) weights, halfway between the best against meters' noise and against loads'.
+
+        The rows then count as the second value's number of equal ones.
+        """
         power = self.power(rows).sum(axis=1) + 1e-300
-        return self.per_row((power.min() / power) ** 0.25)[:, None]
+        squares = np.sqrt(power.min() / power)
+        total = self.freedom @ squares
+        count = total**2 / (self.freedom @ squares**2)
+        return self.per_row(np.sqrt(squares * count / total))[:, None], float(count)
 
 
-def squares(rows: Complexes) -> Reals:
-    """Each column's sum of squared magnitudes, in one pass."""
-    parts = np.ascontiguousarray(rows, complex).view(float).reshape(len(rows), -1)
-    sums = np.einsum("ij,ij->j", parts, parts)
-    return np.asarray(sums[::2] + sums[1::2]).reshape(rows.shape[1:])
-
-
-def spectrum(series: Complexes) -> Complexes:
-    """Without the mean. Both parts go through one real transform, which is the quicker."""
-    centred = np.subtract(series, series.mean(axis=0), dtype=complex, order="C")
-    parts = centred.view(float).reshape(len(series), -1)
-    rows = fft.dct(parts, norm="ortho", axis=0, overwrite_x=True)[1:]
-    return np.asarray(rows.view(complex).reshape(len(rows), *series.shape[1:]))
+def unbounded(columns: Complexes) -> Complexes:
+    """Nuisances whose slopes may be anything."""
+    return np.asarray(UNBOUNDED * columns / (np.linalg.norm(columns, axis=0) + 1e-300))

@@ -1,8 +1,8 @@
 """Sharing the voltages' level among its causes.
 
-`drop = Z (current + unmetered) + taps + transformers' errors`. Movements cannot tell where the
-unmetered load is, and the losses depend on it. The level can, as far as it stands out from the
-voltage transformers' fixed errors.
+`drop = Z (current + unmetered) + taps + transformers' errors`. The losses depend on where the
+unmetered load is. Its moves hint at that, and the level tells it as far as it stands out from the
+voltage transformers' fixed errors. Those errors outlast a switching.
 """
 
 from dataclasses import dataclass
@@ -10,21 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.samples import Samples
 
-# A node's share of the unmetered load is within this many times the even share.
-SHARE_SPREAD = 1.2
-SHARE_PASSES = 3
-# Voltage transformers' errors are sought here, and expected within a factor of seven of 0.1 %.
-METER_ERRORS = np.logspace(-7, -2, 41)
-USUAL_METER_ERROR, METER_ERROR_RANGE = 1e-3, 2.0
-# The posterior takes the tree as known, and loads as moving in all directions of the complex
-# plane alike. On simulated feeders its errors are about twice what it expects.
-WIDENING = 2.0
-# A tap must move the voltage by this much, and by this many standard deviations.
-LONE_TAP = 0.03
-SMALLEST_TAP, TAP_SIGNIFICANCE, MOST_TAPS = 2e-3, 5.0, 12
+SHARE_PASSES, MOST_TAPS = 3, 12
+# The posterior takes the tree and the noise as known. This makes its bands hold in simulation.
+WIDENING = 1.5
+_ERRORS = np.logspace(-7, -1, 49)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,129 +27,193 @@ class Level:
     impedance: Complexes
     unmetered: Complexes
     """The current that stands for the unmetered load at each node."""
+    shares: Reals
+    """Each node's share of a change in that load."""
     source: float
     taps: Reals
     """What taps add to each node's voltage."""
 
 
+@dataclass(frozen=True, eq=False)
+class Transformers:
+    """The posterior of the voltage transformers' errors in the drops."""
+
+    mean: Complexes
+    root: Complexes
+    size: float
+
+
+class _Belief:
+    """A Gaussian over causes that start as independent and of unit variance."""
+
+    def __init__(self, count: int) -> None:
+        self.mean, self.root = np.zeros(count), np.eye(count)
+
+    def weigh(self, causes: Reals, seen: Reals) -> tuple[Reals, Reals, Reals]:
+        """The directions in which these causes act independently, their variances, and the miss."""
+        self._effects = causes @ self.root
+        self._values, self._vectors = np.linalg.eigh(self._effects @ self._effects.T)
+        self._values = self._values.clip(0)
+        return self._vectors, self._values, seen - causes @ self.mean
+
+    def settle(self, miss: Reals, noise: float) -> None:
+        """Take in what was last weighed."""
+        effects, total = self._vectors.T @ self._effects, self._values + noise**2
+        reach = self.root @ effects.T
+        self.mean = self.mean + reach @ (self._vectors.T @ miss / total)
+        self.root = self.root - (reach / (total + noise * np.sqrt(total))) @ effects
+
+
 class Levels:
     """The posterior of those causes."""
 
-    def __init__(self, samples: Samples, fit: Impedance) -> None:
-        nodes, self._fit = samples.nodes, fit
-        hidden = complex(samples.level(samples.hidden))
-        self._even = hidden / (nodes + 1)
-        self._source = float(samples.level(samples.source).real)
-        self.spread = SHARE_SPREAD * unmetered_size(samples) / (nodes + 1)
+    def __init__(self, samples: Samples, fit: Impedance, earlier: Transformers | None) -> None:
+        self._samples, self._fit, self._earlier = samples, fit, earlier
+        nodes, size = samples.nodes, samples.unmetered_size
+        self._even = 1 / (nodes + 1)
+        self.spread = prior.SHARE * size * self._even
         """How far each node's unmetered current may be from an even share."""
-        current = samples.current_level + self._even
-        self._on_parameters = fit.shape.slopes(current) @ fit.root
-        self._miss = samples.level(samples.drop) - fit.matrix @ current
-        self._widen(np.ones(nodes))
-        # A wide enough share could pass for any tap, so the large ones are taken first.
-        self._taps = self._find_taps(LONE_TAP) if samples.partial else np.zeros(nodes)
-        self._miss = self._miss - self._taps
-        for _ in range(SHARE_PASSES * samples.partial):
-            self._widen(self._likelier_widths())
-        small = self._find_taps(SMALLEST_TAP)
-        self._taps, self._miss = self._taps + small, self._miss - small
-        self.meter_error = self._meter_error(self._miss)
-        """The standard deviation of the voltage transformers' errors."""
+        # The substation's own error is in every drop. This makes the errors independent.
+        self._white = np.eye(nodes) + (np.sqrt(self._even) - 1) / nodes
+        self._taps, widths = np.zeros(nodes), np.ones(nodes)
+        shares = np.full(nodes, self._even)
+        for _ in range(SHARE_PASSES if samples.partial else 1):
+            self._condition(shares, widths)
+            shares = self._even + self._on_shares @ self._belief.mean
+            if samples.partial:
+                # Shares have heavy tails: one large customer may be most of the unmetered load.
+                own = slice(len(fit.root), len(fit.root) + nodes)
+                squares = self._belief.mean[own] ** 2 + np.sum(self._belief.root[own] ** 2, axis=1)
+                widths = np.sqrt((2 + widths**2 * squares) / 3)
 
     def best(self) -> Level:
-        none = np.zeros(len(self._miss) + 1, complex)
-        return self._account(np.zeros(self._fit.root.shape[1], complex), none[1:], none)
+        return self._account(self._belief.mean, 0)
 
     def draw(self, random: np.random.Generator) -> Level:
-        """Draw the causes from their priors, then move them to agree with the level."""
-        nodes = len(self._miss)
-        sizes = (self._fit.root.shape[1], nodes, nodes + 1)
-        parameters, shares, errors = (normal(random, size) for size in sizes)
-        return self._account(WIDENING * parameters, WIDENING * shares, errors)
+        belief = self._belief
+        causes = belief.mean + WIDENING * belief.root @ random.standard_normal(len(belief.mean))
+        return self._account(causes, random.standard_normal())
+
+    def transformers(self) -> Transformers:
+        errors = self._miss - self._taps - self._causes @ self._belief.mean
+        root = WIDENING * self._causes @ self._belief.root
+        parts = np.linalg.qr(np.vstack([root.real, root.imag]).T, mode="r").T
+        real, imaginary = np.split(parts, 2)
+        return Transformers(errors, real + 1j * imaginary, self.meter_error)
 
     def lone_taps(self) -> dict[int, float]:
         """Nodes whose voltage alone stands far above or below what the currents explain."""
-        tree = self._fit.shape.tree
+        tree, least = self._fit.shape.tree, prior.LONE_TAP
         steps, shared = tree.across(self._taps), np.zeros(len(self._taps), bool)
-        shared[tree.parent[(tree.parent >= 0) & (abs(steps) < LONE_TAP / 2)]] = True
-        lone = (abs(steps) > LONE_TAP) & (abs(self._taps) > LONE_TAP) & ~shared
+        shared[tree.parent[(tree.parent >= 0) & (abs(steps) < least / 2)]] = True
+        lone = (abs(steps) > least) & (abs(self._taps) > least) & ~shared
         return {int(node): float(self._taps[node]) for node in np.flatnonzero(lone)}
 
-    def _widen(self, widths: Reals) -> None:
-        """Give each node's share its own prior width, and factor the level's covariance."""
-        nodes = len(widths)
-        self._widths = widths
-        self._on_shares = self.spread * _less_mean(self._fit.matrix) * widths
-        causes = np.hstack([self._on_parameters, self._on_shares])
-        # The substation's own error is in every drop. This makes the errors independent.
-        white = np.eye(nodes) + (1 / np.sqrt(nodes + 1) - 1) / nodes
-        values, vectors = np.linalg.eigh(white @ (causes @ causes.conj().T) @ white)
-        self._values, self._vectors = np.maximum(values, 0), white @ vectors
+    def _condition(self, shares: Reals, widths: Reals) -> None:
+        """On the moves' slopes, the angles and the magnitudes in turn, near these shares."""
+        samples, fit, earlier = self._samples, self._fit, self._earlier
+        level, nodes, partial = samples.level, samples.nodes, samples.partial
+        spread = prior.SHARE * self._even * _less_mean(np.eye(nodes)) * widths
+        sizes = [len(fit.root), nodes * partial, nodes * partial, 2 * nodes]
+        sizes.append(0 if earlier is None else earlier.root.shape[1])
+        edges = np.cumsum([0, *sizes])
 
-    def _likelier_widths(self) -> Reals:
-        """Shares have heavy tails: one large customer may be most of the unmetered load."""
-        weight = 1 / (self._values + USUAL_METER_ERROR**2)
-        effects = self._vectors.conj().T @ self._on_shares
-        shares = effects.conj().T @ (weight * (self._vectors.conj().T @ self._miss))
-        squares = abs(shares) ** 2 + np.maximum(1 - weight @ abs(effects) ** 2, 0)
-        return np.asarray(np.sqrt((1 + self._widths**2 * squares) / 2))
+        def placed(index: int, block: Complexes) -> Complexes:
+            whole = np.zeros((len(block), edges[-1]), complex)
+            whole[:, edges[index] : edges[index + 1]] = block[:, : sizes[index]]
+            return whole
 
-    def _account(self, parameters: Complexes, shares: Complexes, errors: Complexes) -> Level:
-        fit, errors = self._fit, self.meter_error * errors
-        miss = self._miss - self._on_parameters @ parameters - self._on_shares @ shares
-        miss = self._vectors.conj().T @ (miss - errors[1:] + errors[0])
-        pull = self._vectors @ (miss / (self._values + self.meter_error**2))
-        parameters = parameters + self._on_parameters.conj().T @ pull
-        shares = shares + self._on_shares.conj().T @ pull
+        self._on_shares = placed(1, spread + 0j).real
+        steady = samples.unmetered_size * (prior.STEADY_SHARE if partial else 1) * spread / 2**0.5
+        self._on_load = level.hidden * self._on_shares + placed(3, np.hstack([steady, 1j * steady]))
+        self._belief = belief = _Belief(edges[-1])
+        if partial:
+            seen, error = _unmetered_slopes(samples, fit)
+            moving = self._on_shares + placed(2, prior.MOVING_SHARE * spread + 0j)
+            causes = placed(0, fit.shape.slopes(shares + 0j) @ fit.root) + fit.matrix @ moving
+            miss = seen - fit.matrix.sum(axis=1) * self._even
+            causes, miss = np.vstack([causes.real, causes.imag]), np.append(miss.real, miss.imag)
+            belief.settle(belief.weigh(causes / error[:, None], miss / error)[2], 1)
+        slopes = fit.shape.slopes(level.current + level.hidden * shares)
+        self._causes = placed(0, slopes.real @ fit.root + 1j * (slopes.imag @ fit.root))
+        self._causes += fit.matrix @ self._on_load
+        self._miss = level.drop - fit.matrix @ (level.current + level.hidden * self._even)
+        causes, miss, usual = self._causes, self._miss, prior.TRANSFORMER_ERROR
+        if earlier is not None:
+            causes, miss, usual = causes + placed(4, earlier.root), miss - earlier.mean, usual / 30
+        vectors, values, rest = belief.weigh(self._white @ causes.imag, self._white @ miss.imag)
+        in_angle = _likeliest_error(values, rest @ vectors, usual)
+        belief.settle(rest, in_angle)
+        vectors, values, rest = belief.weigh(self._white @ causes.real, self._white @ miss.real)
+        self._taps = self._find_taps(vectors, values, rest, in_angle, usual)
+        rest = rest - self._white @ self._taps
+        error = _likeliest_error(values, rest @ vectors, np.sqrt(usual * in_angle))
+        belief.settle(rest, error)
+        self.meter_error = error if earlier is None else float(np.hypot(error, earlier.size))
+        """The standard deviation of the voltage transformers' errors."""
+
+    def _account(self, causes: Reals, own_error: float) -> Level:
+        fit, level = self._fit, self._samples.level
+        # The transformers' errors average zero, which tells the substation's own.
+        errors = (self._miss - self._causes @ causes).real - self._taps
+        error = -errors.sum() * self._even + own_error * self.meter_error * np.sqrt(self._even)
         return Level(
-            impedance=fit.matrix + fit.shape.matrix(fit.root @ parameters),
-            unmetered=self._even + self.spread * _less_mean(self._widths * shares),
-            source=self._source - float((errors[0] - self.meter_error**2 * pull.sum()).real),
+            impedance=fit.matrix + fit.shape.matrix(fit.root @ causes[: len(fit.root)]),
+            unmetered=level.hidden * self._even + self._on_load @ causes,
+            shares=self._even + self._on_shares @ causes,
+            source=float(level.source.real - error),
             taps=self._taps,
         )
 
-    def _meter_error(self, miss: Complexes) -> float:
-        variance = self._values + METER_ERRORS[:, None] ** 2
-        misfit = np.sum(np.log(variance) + abs(miss.conj() @ self._vectors) ** 2 / variance, axis=1)
-        unusual = (np.log(METER_ERRORS / USUAL_METER_ERROR) / METER_ERROR_RANGE) ** 2 / 2
-        return float(METER_ERRORS[np.argmin(misfit + unusual)])
-
-    def _find_taps(self, smallest: float) -> Reals:
+    def _find_taps(
+        self, vectors: Reals, values: Reals, rest: Reals, in_angle: float, usual: float
+    ) -> Reals:
         """A tap adds one real amount to all that an edge feeds. Take the clearest, one by one."""
         tree, found = self._fit.shape.tree, list[int]()
-        taps = np.zeros(len(self._miss))
-        edges = tree.below(self._vectors.conj().T)
-        for _ in range(min(MOST_TAPS, len(taps) // 2)):
+        edges, miss = tree.below(vectors.T @ self._white), rest @ vectors
+        sizes = np.zeros(0)
+        for _ in range(min(MOST_TAPS, len(miss) // 2)):
             # Taps are real, so the angles tell the transformers' errors whatever the taps are.
-            error = min(
-                map(self._meter_error, np.array([self._miss - taps, 2**0.5 * 1j * self._miss.imag]))
-            )
-            weight = 1 / np.sqrt(self._values + error**2)
-            steps, miss = edges * weight[:, None], self._vectors.conj().T @ self._miss * weight
-            steps, miss = np.vstack([steps.real, steps.imag]), np.append(miss.real, miss.imag)
+            error = _likeliest_error(values, miss - edges[:, found] @ sizes, usual)
+            weight = 1 / np.sqrt(values + min(error, 2 * in_angle, prior.LONE_TAP / 8) ** 2)
+            steps = edges * weight[:, None]
             known = np.linalg.qr(steps[:, found])[0]
-            rest = steps - known @ (known.T @ steps)
-            length = np.linalg.norm(rest, axis=0) + 1e-6 * np.linalg.norm(steps, axis=0)
-            score = abs(miss @ rest) / length
-            score[score / length < smallest] = 0
-            if score.max() < TAP_SIGNIFICANCE:
+            left = steps - known @ (known.T @ steps)
+            length = np.linalg.norm(left, axis=0) + 1e-6 * np.linalg.norm(steps, axis=0)
+            score = abs((miss * weight) @ left) / length
+            score[score / length < prior.SMALLEST_TAP] = 0
+            if score.max() < prior.TAP_SIGNIFICANCE:
                 break
             found.append(int(score.argmax()))
-            taps = tree.paths[:, found] @ np.linalg.lstsq(steps[:, found], miss)[0]
-        return taps
+            sizes = np.linalg.lstsq(steps[:, found], miss * weight)[0]
+        return np.asarray(tree.paths[:, found] @ sizes)
 
 
-def unmetered_size(samples: Samples) -> float:
-    """The unmetered load's gross size: generation may hide it in the total, but not its moves."""
-    moves = 20 * samples.hidden_move * samples.partial
-    return float(np.hypot(abs(samples.level(samples.hidden)), moves))
+def _likeliest_error(values: Reals, miss: Reals, usual: float) -> float:
+    variance = values + _ERRORS[:, None] ** 2
+    misfit = np.sum(np.log(variance) + miss**2 / variance, axis=1)
+    unusual = (np.log(_ERRORS / usual) / prior.TRANSFORMER_RANGE) ** 2
+    return float(_ERRORS[np.argmin(misfit + unusual)])
 
 
-def normal(random: np.random.Generator, size: int) -> Complexes:
-    return np.asarray(random.standard_normal(2 * size).view(np.complex128) / np.sqrt(2))
+def _unmetered_slopes(samples: Samples, fit: Impedance) -> tuple[Complexes, Reals]:
+    """How each drop follows the unmetered current, and the standard errors of its two parts."""
+    moves, variance = samples.moves, fit.noise.variance()
+    residual, hidden = moves.drop - moves.current @ fit.matrix, moves.hidden
+    ways = np.array([[hidden.real, -hidden.imag], [hidden.imag, hidden.real]])
+    parts = np.array([residual.real, residual.imag])
+    normal, right = np.zeros((samples.nodes, 2, 2)), np.zeros((samples.nodes, 2))
+    for band, noise in zip(samples.bands.slices, variance, strict=True):
+        own = ways[:, :, band]
+        normal += np.einsum("pn,pij->nij", 1 / noise, own @ own.transpose(0, 2, 1))
+        right += np.einsum("pn,pin->ni", 1 / noise, own @ parts[:, band])
+    covariance = np.linalg.inv(normal + 1e-6 * np.eye(2))
+    slopes = np.einsum("nij,nj->ni", covariance, right)
+    error = 2 * np.sqrt(covariance.diagonal(axis1=1, axis2=2).T.ravel())
+    return slopes[:, 0] + 1j * slopes[:, 1], error
 
 
-def _less_mean(values: Complexes) -> Complexes:
+def _less_mean(values: Reals) -> Reals:
     """Shares add up to the total, with the substation as one more node."""
     count = values.shape[-1]
     total = values.sum(axis=-1, keepdims=True)

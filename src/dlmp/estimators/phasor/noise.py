@@ -1,4 +1,4 @@
-"""Telling patterns from noise, by the Marchenko-Pastur law for the eigenvalues that noise gives."""
+"""Each channel's noise, and the patterns that stand out from it by the Marchenko-Pastur law."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,13 @@ import numpy as np
 from scipy.linalg import blas
 
 from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.phasor.bands import Bands
+from dlmp.estimators.phasor import prior
+from dlmp.estimators.phasor.bands import Bands, unbounded
+from dlmp.estimators.phasor.samples import Samples
 
 # No noise is taken as less than this share of the signal, which keeps the algebra well posed.
 PRECISION = 1e-5
+_RATIOS = np.logspace(-1, 3, 41)
 
 
 def gram(rows: Complexes) -> Complexes:
@@ -20,23 +23,29 @@ def gram(rows: Complexes) -> Complexes:
     return np.asarray(upper.conj() + np.triu(upper, 1).T)
 
 
-def patterns(rows: Complexes) -> tuple[Reals, Reals, float]:
-    """The real directions that stand out from white noise, their variances, and the noise's."""
-    real = np.vstack([rows.real, rows.imag])
-    count, size = real.shape
-    values, vectors = np.linalg.eigh(real.T @ real if count >= size else real @ real.T)
+def normal(random: np.random.Generator, size: int) -> Complexes:
+    return np.asarray(random.standard_normal(2 * size).view(np.complex128) / np.sqrt(2))
+
+
+def patterns(rows: Reals, count: float, lost: int = 0) -> tuple[Reals, Reals, float]:
+    """The directions that stand out from white noise, their variances, and the noise's.
+
+    The rows stand for `count` independent ones, and `lost` directions have been taken out.
+    """
+    tall, size = len(rows) >= rows.shape[1], rows.shape[1] - lost
+    values, vectors = np.linalg.eigh(rows.T @ rows if tall else rows @ rows.T)
     values, vectors = np.maximum(values[::-1], 1e-14 * values[-1] + 1e-300), vectors[:, ::-1]
-    taken = np.arange(min(size, count // 2))
+    taken = np.arange(max(min(size, int(count) // 2, len(values)), 1))
     rest = np.cumsum(values[::-1])[::-1][taken] / ((count - taken) * (size - taken))
     edge = rest * (np.sqrt(count - taken) + np.sqrt(size - taken)) ** 2
     strong = int(np.argmin((values[taken] > edge) & (taken < taken[-1])))
     vectors = np.ascontiguousarray(vectors[:, :strong])
-    if count < size:
-        vectors = real.T @ vectors / np.sqrt(values[:strong])
-    return vectors, 2 * values[:strong] / count, 2 * float(rest[strong])
+    if not tall:
+        vectors = rows.T @ vectors / np.sqrt(values[:strong])
+    return vectors, values[:strong] / count, float(rest[strong])
 
 
-def denoised(rows: Complexes, noise: Reals) -> Complexes:
+def denoised(rows: Complexes, count: float, noise: Reals) -> Complexes:
     """What each row is expected to be without its columns' noise.
 
     A regression on noisy currents finds slopes that are too small, and on these it does not.
@@ -45,34 +54,127 @@ def denoised(rows: Complexes, noise: Reals) -> Complexes:
     white = rows * (1 / noise)
     tall = white if len(white) >= white.shape[1] else white.T
     values, vectors = np.linalg.eigh(gram(tall))
-    real = values > np.sqrt(white.shape).sum() ** 2
-    gain, vectors = 1 - len(tall) / values[real], vectors[:, real]
+    real = values > (np.sqrt(count) + np.sqrt(rows.shape[1])) ** 2
+    gain, vectors = 1 - max(count, rows.shape[1]) / values[real], vectors[:, real]
     clean = np.linalg.multi_dot([tall, vectors * gain, vectors.conj().T])
     return np.asarray((clean if tall is white else clean.T) * noise)
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """What metered currents leave unexplained in the voltages: a few strong patterns, and hiss."""
+    """What the currents leave unexplained in the voltages: meters' hiss, and a few patterns.
 
-    patterns: Reals
-    """(nodes, patterns), orthonormal, the strongest first."""
+    The channels are every node's magnitude, the substation's first, and then every angle.
+    """
+
+    channels: Reals
+    """(2, 1 + nodes): each meter's standard deviation in magnitude and in angle."""
+    hiss: Reals
+    """(bands, 2): by what factor a band's variance exceeds that."""
+    loadings: Reals
+    """(channels, patterns)"""
     along: Reals
     """(bands, patterns): variances."""
-    hiss: Reals
-    """(bands,): the variance in all other directions."""
 
     @classmethod
-    def of(cls, residual: Complexes, bands: Bands, floor: float) -> "Noise":
-        directions = patterns(residual * bands.evening(residual))[0]
-        along = residual @ directions
-        rest = bands.power(residual - along @ directions.T).sum(axis=1)
-        rows, (size, count) = 2 * len(residual), directions.shape
-        hiss = np.maximum(rest / (size - count) * rows / (rows - count), floor**2)
-        return cls(directions, np.maximum(bands.power(along), hiss[:, None]), hiss)
+    def of(cls, drops: Complexes, bands: Bands, floor: float, last: "Noise | None") -> "Noise":
+        """A factor analysis, which goes on from the last one."""
+        parts = _parts(drops)
+        if last is None:
+            centred = parts - parts.mean(axis=2, keepdims=True)
+            spread = np.sqrt(bands.power(centred)[0] + floor**2)
+        else:
+            spread = last.channels
+        for _ in range(1 if last else 3):
+            # Every voltage follows the source's, and every angle is against one clock.
+            common = 1 / spread / np.linalg.norm(1 / spread, axis=1, keepdims=True)
+            white = parts / spread
+            white -= np.sum(white * common, axis=2, keepdims=True) * common
+            flat = white.reshape(len(parts), -1)
+            weight, count = bands.evening(flat)
+            directions = patterns(flat * weight, count, lost=2)[0]
+            along = flat @ directions
+            rest = bands.power(white - (along @ directions.T).reshape(white.shape))
+            rest *= count / (count - directions.shape[1])
+            free = (1 - common**2 - np.sum(directions**2, axis=1).reshape(2, -1)).clip(1e-6)
+            loadings = directions * spread.reshape(-1, 1)
+            old, spread = spread, _pooled(rest[:2] * spread**2, free, bands.freedom[:2], floor)
+        hiss = np.sum(rest * (old / spread) ** 2, axis=2) / free.sum(axis=1)
+        return cls(spread, hiss.clip(1), loadings, (bands.power(along) - 1).clip(1e-3))
 
-    def weigh(self, band: int, columns: Reals) -> Reals:
-        """The band's inverse covariance times the columns."""
-        gain = 1 / self.along[band] - 1 / self.hiss[band]
-        strong = (self.patterns * gain) @ (self.patterns.T @ columns)
-        return np.asarray(columns / self.hiss[band] + strong)
+    def precision(self, band: int) -> tuple[Reals, Reals]:
+        """The band's inverse covariance is `diag(first) - second @ second.T`."""
+        own = 1 / (self.channels**2 * self.hiss[band, :, None]).ravel()
+        common = np.kron(np.eye(2), np.ones((self.channels.shape[1], 1)))
+        loadings = np.hstack([common, self.loadings * np.sqrt(self.along[band])])
+        # By a factorisation and not by Woodbury's formula, which loses the strongest patterns.
+        white = loadings * np.sqrt(own)[:, None]
+        basis = np.linalg.qr(np.vstack([white, np.eye(white.shape[1])[2:]]))[0][: len(own)]
+        return own, basis * np.sqrt(own)[:, None]
+
+    def weighed(self, band: int, drops: Complexes) -> Complexes:
+        """(rows, nodes): the band's inverse covariance times each row."""
+        own, shared = self.precision(band)
+        flat = _parts(drops).reshape(len(drops), -1)
+        return _drops(flat * own - flat @ shared @ shared.T, against_source=False)
+
+    def physical(self, band: int, drops: Complexes) -> Complexes:
+        """The part of the rows that is in the voltages themselves, and not in their meters."""
+        weighed = self.weighed(band, drops)
+        flat = _parts(weighed)
+        flat[:, :, 0] = -flat.sum(axis=2)
+        scores = flat.reshape(len(drops), -1) @ self.loadings * self.along[band]
+        return _drops(scores @ self.loadings.T, against_source=True)
+
+    def variance(self) -> Reals:
+        """(bands, 2, nodes): of each drop's parts."""
+        loadings = self.loadings.reshape(*self.channels.shape, -1)
+        shared = (loadings[:, 1:] - loadings[:, :1]) ** 2 @ self.along.T
+        own = self.channels[:, 1:] ** 2 + self.channels[:, :1] ** 2
+        return np.asarray(own * self.hiss[:, :, None] + shared.transpose(2, 0, 1))
+
+    def evened(self, drops: Complexes) -> Reals:
+        """(2 * rows, 1 + nodes): magnitudes and then angles, each as far as it can be trusted."""
+        parts, usual = _parts(drops), np.median(self.channels, axis=1)
+        return np.vstack([parts[:, 0], parts[:, 1] * min(usual[0] / usual[1], 1)])
+
+
+def current_noise(samples: Samples, noise: Noise) -> Reals:
+    """Each node's. A current's noise is the part of it that no other current answers."""
+    bands = samples.bands.without(unbounded(samples.common_moves))
+    fine, count = bands.slices[0], bands.freedom[0]
+    current, total = (
+        bands.of(rows)[fine] for rows in (samples.moves.current, samples.moves.hidden)
+    )
+    power = np.sum(abs(current) ** 2, axis=0) / count
+    seen = -(total.conj() @ current).real / count
+    error = np.sqrt(power * np.sum(abs(total) ** 2) / count**2) + 1e-30
+    unit = 2 * (samples.sizes * noise.channels[0, 1:]) ** 2
+    tried = _RATIOS[:, None] ** 2 * unit
+    # Neither may the noise be more than all of a current's movement.
+    over = np.log(np.maximum(tried, 1e-300) / (power + 1e-300)).clip(0) ** 2 * count / 4
+    misfit = np.sum(2.5 * np.log1p(((seen - tried) / error) ** 2 / 4) + over, axis=1)
+    misfit += (np.log(_RATIOS / prior.CURRENT_NOISE) / prior.CURRENT_NOISE_RANGE) ** 2 / 2
+    usual = tried[misfit.argmin()]
+    return np.asarray(np.sqrt(np.minimum(np.maximum(usual, seen - 4 * error), power)))
+
+
+def _pooled(squares: Reals, free: Reals, counts: Reals, floor: float) -> Reals:
+    """Standard deviations from each band's squares, drawn toward the other devices'."""
+    sums, rows = np.tensordot(counts, squares, 1), counts.sum() * free
+    usual = np.exp(np.sum(free * np.log(sums / rows + floor**2), axis=1) / free.sum(axis=1))
+    pooled = (sums + prior.FLEET_ROWS * usual[:, None]) / (rows + prior.FLEET_ROWS)
+    return np.asarray(np.sqrt(pooled + floor**2))
+
+
+def _parts(drops: Complexes) -> Reals:
+    """(rows, 2, 1 + nodes)"""
+    parts = np.zeros((len(drops), 2, 1 + drops.shape[1]))
+    parts[:, 0, 1:], parts[:, 1, 1:] = drops.real, drops.imag
+    return parts
+
+
+def _drops(flat: Reals, against_source: bool) -> Complexes:
+    real, imaginary = np.split(flat, 2, axis=1)
+    whole = real + 1j * imaginary
+    return np.asarray(whole[:, 1:] - whole[:, :1] * against_source)

@@ -1,112 +1,127 @@
-"""A window as the fit sees it: drops and currents at nodes, and the current that no device sees."""
+"""A window as the fit sees it: moves by band and recent levels, of drops and currents at nodes."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers
-from dlmp.estimators.phasor.bands import Bands, spectrum
+from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.model import ModelError
+from dlmp.estimators.phasor import prior
+from dlmp.estimators.phasor.bands import Bands
+from dlmp.estimators.phasor.series import Layout
+from dlmp.estimators.phasor.summary import Running
 from dlmp.estimators.window import Window
 
+FEWEST_ROWS = 24
 # Levels are means over so long: enough to still the noise, and little for the loads to shift.
 LEVEL_NS = 30 * 60 * 10**9
-# Transformers' errors and taps leave less than this share of the current unaccounted for.
-UNMETERED_SHARE = 0.01
-UNMETERED_MOVES = 0.15
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Samples:
-    """Series in time. Nodes are the buses beyond the substation, then lines' unmetered ends."""
+class Phasors:
+    """Nodes are the buses beyond the substation, then the lines' unmetered ends."""
 
     source: Complexes
     """The substation's voltage."""
     bought: Complexes
     """The substation's current."""
     drop: Complexes
-    """(rows, nodes): voltage less the substation's."""
+    """(..., nodes): voltage less the substation's."""
     current: Complexes
-    """(rows, nodes)"""
+    """(..., nodes)"""
     hidden: Complexes
     """All current injected where there is no device."""
     line_current: Complexes
-    line_node: Integers
-    """Each line's metered end, or -1 for the substation."""
-    steps: Complexes
-    """(rows, steps): one from each step in the voltages' level on."""
-    latest: slice
-    """The rows that give the present level."""
-    partial: bool
-    """Whether there is load with no device."""
 
     @classmethod
-    def of(cls, window: Window, steps_ns: tuple[int, ...]) -> "Samples":
-        window = window.unshifted()
-        place = {bus: index - 1 for index, bus in enumerate(window.buses)}
-        ends = []
-        for index, bus in enumerate(window.line_from):
-            if bus not in place:
-                place[bus] = len(place) - 1
-                ends.append(index)
-        source, bought = window.voltage[:, 0], window.current[:, 0]
-        hidden = -window.current.sum(axis=1)
-        cuts = np.unique(np.searchsorted(window.time_ns, np.array(steps_ns, np.int64)))
-        cuts = cuts[(cuts > 0) & (cuts < len(window))]
-        recent = np.searchsorted(window.time_ns, window.time_ns[-1] - LEVEL_NS, "right")
-        turnover = abs(window.current.mean(axis=0)).sum()
-        voltage = np.hstack([window.voltage[:, 1:], window.line_voltage[:, ends]])
+    def of(cls, columns: Complexes, layout: Layout) -> "Phasors":
+        voltage, current, line_current = layout.split(columns)
+        drop = voltage[..., 1:] - voltage[..., :1]
+        injected = np.zeros_like(drop)
+        injected[..., : layout.buses - 1] = current[..., 1:]
         return cls(
-            source=source,
-            bought=bought,
-            drop=np.subtract(voltage, source[:, None], order="C"),
-            current=np.ascontiguousarray(np.pad(window.current[:, 1:], ((0, 0), (0, len(ends))))),
-            hidden=hidden,
-            line_current=window.line_current,
-            line_node=np.array([place[bus] for bus in window.line_from], np.int64),
-            steps=(np.arange(len(window))[:, None] >= cuts).astype(complex),
-            latest=slice(int(cuts.max(initial=recent)), None),
-            partial=bool(
-                abs(hidden.mean().real) > UNMETERED_SHARE * turnover
-                or usual_move(hidden) > UNMETERED_MOVES * usual_move(bought)
-            ),
+            source=voltage[..., 0],
+            bought=current[..., 0],
+            drop=drop,
+            current=injected,
+            hidden=-current.sum(axis=-1),
+            line_current=line_current,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Samples:
+    bands: Bands
+    moves: Phasors
+    """The bands' rows."""
+    recent: Phasors
+    """The rows that give the present level."""
+    level: Phasors
+    line_node: Integers
+    """Each line's metered end, or -1 for the substation."""
+    hidden: Complexes
+    """For each row of the window."""
+
+    @classmethod
+    def of(cls, window: Window, steps_ns: tuple[int, ...], running: Running) -> "Samples":
+        if len(window.buses) < 2:
+            raise ModelError("no bus is metered beside the substation")
+        needed, layout = FEWEST_ROWS + len(steps_ns), Layout.of(window)
+        if len(window) < needed:
+            raise ModelError(f"too few samples: {len(window)} of {needed}")
+        summary, blocks = running.update(window, steps_ns)
+        time_ns = np.concatenate([block.time_ns for block in blocks])
+        if len(time_ns) < needed:
+            raise ModelError(f"too few samples: {len(time_ns)} of {needed} have every device near")
+        start_ns = max([time_ns[-1] - LEVEL_NS + 1, *(t for t in steps_ns if t <= time_ns[-1])])
+        recent = np.vstack([block.series[block.time_ns >= start_ns] for block in blocks])
+        hidden = np.concatenate([-layout.split(block.series)[1].sum(axis=1) for block in blocks])
+        return cls(
+            bands=Bands.of_sizes([len(band) for band in summary.bands], summary.counts),
+            moves=Phasors.of(np.vstack(summary.bands), layout),
+            recent=Phasors.of(recent, layout),
+            level=Phasors.of(recent.mean(axis=0), layout),
+            line_node=layout.line_node - 1,
+            hidden=np.interp(window.time_ns - time_ns[0], time_ns - time_ns[0], hidden),
         )
 
     @property
     def nodes(self) -> int:
-        return int(self.drop.shape[1])
+        return len(self.level.drop)
 
     @cached_property
-    def drop_spectrum(self) -> Complexes:
-        return spectrum(self.drop)
+    def turnover(self) -> float:
+        return float(abs(self.level.current).sum() + abs(self.level.bought) + 1e-12)
 
     @cached_property
-    def current_spectrum(self) -> Complexes:
-        return spectrum(self.current)
+    def sizes(self) -> Reals:
+        """Each node's root mean square current."""
+        moves = self.bands.freedom @ self.bands.power(self.moves.current) / self.bands.freedom.sum()
+        return np.asarray(np.sqrt(abs(self.level.current) ** 2 + moves))
 
     @cached_property
-    def per_voltage(self) -> Complexes:
-        return 1 / (self.drop + self.source[:, None])
+    def unmetered_size(self) -> float:
+        """The unmetered load's gross size."""
+        return float(np.hypot(abs(self.level.hidden), prior.GROSS_LOAD * self.recent.hidden.std()))
 
     @cached_property
-    def current_level(self) -> Complexes:
-        return self.level(self.current)
+    def partial(self) -> bool:
+        """Whether there is load with no device. A steady reactive current is a capacitor's."""
+        active = np.hypot(self.level.hidden.real, prior.GROSS_LOAD * self.recent.hidden.std())
+        return bool(active > prior.METERED_SHARE * self.turnover)
 
     @cached_property
-    def hidden_move(self) -> float:
-        return usual_move(self.hidden)
-
-    def level(self, series: Complexes) -> Complexes:
-        return np.asarray(series[self.latest].mean(axis=0))
-
-    def bands(self, *unwanted: Complexes) -> Bands:
-        """Bands free of the source's wandering, of steps in level, and of any further series."""
-        return Bands(np.column_stack([self.source, self.steps, *unwanted]))
-
-    def unmetered(self) -> tuple[Complexes, ...]:
-        """The unmetered total as series: its active and reactive parts lie in different places."""
-        return (self.hidden, self.hidden.conj()) if self.partial else ()
-
-
-def usual_move(series: Complexes) -> float:
-    return float(np.median(abs(np.diff(series))))
+    def common_moves(self) -> Complexes:
+        """(rows, 1): what all metered loads do together, which the unmetered ones do too."""
+        found = np.zeros((len(self.moves.current), 1), complex)
+        for unit, part in ((1, self.moves.current.real), (1j, self.moves.current.imag)):
+            power = self.bands.power(part)
+            moving = power[0] > 1e-22
+            if self.partial and moving.sum() > 2:
+                scaled = part[:, moving] / np.sqrt(power[0, moving])
+                fine, slow = scaled[self.bands.slices[0]], np.linalg.norm(scaled, axis=0)
+                # A unit that steps has far more slow movement than a load.
+                weights = np.linalg.eigh(fine.T @ fine)[1][:, -1] * (slow < 2.5 * np.median(slow))
+                found[:, 0] += unit * (scaled @ weights)
+        return found

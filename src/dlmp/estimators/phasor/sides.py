@@ -11,8 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.phasor.noise import gram, patterns
+from dlmp.estimators.arrays import Reals
+from dlmp.estimators.phasor.bands import Bands, unbounded
+from dlmp.estimators.phasor.impedance import Impedance
+from dlmp.estimators.phasor.noise import patterns
+from dlmp.estimators.phasor.prior import PARTING_LOG_ODDS
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.tree import Tree
 
@@ -21,62 +24,71 @@ CONTROLS = 8
 ODDS_SLOPE, ODDS_CAP = 1.5, 6.0
 # A node level with the metered end lies on that end's side.
 LEVEL_MARGIN = 1.5
-# The log odds against parting neighbours that are far from the line.
-PARTING = 6.0
 MOST_MOVES = 200
 
 
-class Voltages:
+class Falls:
     """The first kind of evidence."""
 
-    def __init__(self, samples: Samples, impedance: Complexes) -> None:
-        self._bands = bands = samples.bands()
-        self._drop = bands.of_spectrum(samples.drop_spectrum)
-        self._current = bands.of_spectrum(samples.current_spectrum)
-        self._bought, self._lines = bands.of(samples.bought), bands.of(samples.line_current)
-        self._ends, self._movement = samples.line_node, bands.power(self._current).mean(axis=0)
-        self._turn = np.exp(-1j * np.angle(np.trace(impedance)))
+    def __init__(self, samples: Samples, fit: Impedance) -> None:
+        self._bands, self._moves, self._ends = samples.bands, samples.moves, samples.line_node
+        self._turn = np.exp(1j * np.angle(np.trace(fit.matrix)))
+        self._movement = self._bands.power(self._moves.current).mean(axis=0)
+        noise, drop = fit.noise.channels[0], self._moves.drop
+        weight, count = self._bands.evening(drop.real)
+        common = 1 / noise / np.linalg.norm(1 / noise)
+        white = fit.noise.evened(drop) / noise
+        white -= np.outer(white @ common, common)
+        directions = patterns(white * np.vstack([weight, weight]), 2 * count, 1)[0]
+        self._scores, self._loadings = np.split(white @ directions, 2), directions * noise[:, None]
 
     def outward(self, line: int) -> bool:
         """Whether the line's current is measured away from the substation."""
-        weight = self._bands.evening(self._bought[:, None])[:, 0] ** 4
-        return bool(np.vdot(self._bought * weight, self._lines[:, line]).real >= 0)
+        bought = self._moves.bought
+        weight = self._bands.per_row(1 / (self._bands.power(bought) + 1e-300))
+        return bool(np.vdot(bought * weight, self._moves.line_current[:, line]).real >= 0)
 
-    def falls(self, line: int, sign: int) -> Reals:
+    def of(self, line: int, sign: int) -> Reals:
         """How surely each node's voltage falls below the metered end's, in standard deviations."""
-        end = self._ends[line]
-        relative = self._drop - self._drop[:, [end]] if end >= 0 else self._drop
-        directions = patterns(relative)[0]
-        along, flow = relative @ directions, sign * self._lines[:, line]
-        movement = self._movement
-        most = min(CONTROLS, len(flow) // 10, len(movement) // 3)
+        moves, movement = self._moves, self._movement
+        loadings = self._loadings[1:] - self._loadings[self._ends[line] + 1]
+        fall = -sign * self._turn * moves.line_current[:, line]
+        most = min(CONTROLS, int(self._bands.freedom.sum()) // 20, len(movement) // 3)
         # Large movers confound the test, but those beyond the line are its best signal.
         for _ in range(2):
             movers = np.argsort(-movement)[: min(most, np.count_nonzero(movement))]
-            held = [self._bought, self._bought.conj(), self._current[:, movers]]
-            score = self._score(np.column_stack([flow, *held]), along, directions)
+            bands = self._bands.without(
+                unbounded(np.column_stack([moves.bought, moves.current[:, movers]]))
+            )
+            found = [
+                _slopes(bands, bands.of(cause), bands.of(scores), loadings)
+                for cause, scores in zip((fall.real, fall.imag), self._scores, strict=True)
+            ]
+            score = np.sum(found, axis=0) / 2**0.5 if self._alike(found) else found[0]
             movement = movement * (score < 1)
-        return score
+        return np.asarray(score)
 
-    def _score(self, causes: Complexes, along: Complexes, directions: Reals) -> Reals:
-        bands, (rows, count) = self._bands, causes.shape
-        weight = np.ones(rows)
-        for _ in range(2):
-            solver = np.linalg.pinv(causes * weight[:, None]) * weight
-            slopes = solver @ along
-            noise = self._spread(along - causes @ slopes, directions) * rows / (rows - count)
-            weight = bands.per_row((np.quantile(noise, 0.25, axis=1) + 1e-30) ** -0.5)
-        starts = [band.start for band in bands.slices]
-        error = np.sqrt(np.add.reduceat(abs(solver[0]) ** 2, starts) @ noise / 2) + 1e-12
-        return np.asarray(-(directions @ slopes[0] * self._turn).real / error)
+    @staticmethod
+    def _alike(found: list[Reals]) -> bool:
+        """Whether the angles add to what the magnitudes tell."""
+        size, angle = (np.linalg.norm(each) for each in found)
+        return bool(angle > (2**0.5 - 1) * size + 0.5 * np.sqrt(len(found[0])))
 
-    def _spread(self, along: Complexes, directions: Reals) -> Reals:
-        """`bands.power(along @ directions.T)`, without making those rows."""
-        squares = [
-            np.sum(directions @ gram(part).real * directions, 1)
-            for part in (along[band] for band in self._bands.slices)
-        ]
-        return np.asarray(np.maximum(squares, 0) / self._bands.freedom[:, None])
+
+def _slopes(bands: Bands, cause: Reals, scores: Reals, loadings: Reals) -> Reals:
+    """Of `scores @ loadings.T` on the cause, each over its standard error."""
+    weight = np.ones(len(cause))
+    for _ in range(2):
+        solver = cause * weight / (cause**2 @ weight + 1e-300)
+        slopes = solver @ scores
+        rest = scores - np.outer(cause, slopes)
+        squares = [np.sum(loadings @ (rest[b].T @ rest[b]) * loadings, 1) for b in bands.slices]
+        noise = np.maximum(squares, 0) / bands.freedom[:, None]
+        weight = bands.per_row(1 / (np.quantile(noise, 0.25, axis=1) + 1e-30))
+    starts = [band.start for band in bands.slices]
+    return np.asarray(
+        loadings @ slopes / (np.sqrt(np.add.reduceat(solver**2, starts) @ noise) + 1e-12)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +109,7 @@ class Prior:
         points = tree.points - tree.points[end + 1]
         points /= np.linalg.norm(points, axis=1, keepdims=True) + 1e-300
         cosine = np.sum(points[1:] * points[tree.parent + 1], axis=1)
-        return cls(tree, odds, PARTING * cosine.clip(0))
+        return cls(tree, odds, PARTING_LOG_ODDS * cosine.clip(0))
 
     def score(self, beyond: Reals) -> Reals:
         """Zero for sides that agree with all of it."""

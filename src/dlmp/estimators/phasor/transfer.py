@@ -11,25 +11,28 @@ from scipy import linalg
 from scipy.special import expit
 
 from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.estimators.phasor.bands import unbounded
 from dlmp.estimators.phasor.impedance import Impedance
-from dlmp.estimators.phasor.level import Levels, normal
-from dlmp.estimators.phasor.noise import PRECISION, denoised
+from dlmp.estimators.phasor.level import Levels
+from dlmp.estimators.phasor.noise import PRECISION, denoised, normal
 from dlmp.estimators.phasor.noise import gram as gram_of
+from dlmp.estimators.phasor.prior import (
+    CURRENT_ERROR_RATIO,
+    FAR_VARIANCE,
+    JUMP_VARIANCE,
+    LOOP_LOG_ODDS,
+    LOOP_REACH,
+    LOOP_SHARE,
+    LOOP_SHARE_VARIANCE,
+    NEAR_VARIANCE,
+    SHUNT_VARIANCES,
+)
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.sides import Prior, Sides, Voltages
+from dlmp.estimators.phasor.sides import Falls, Prior, Sides
 
 # Loads move mostly in one direction of the complex plane, so a row is worth half a complex one.
 TEMPER = 2.0
-# Variances of `K` at the usual distance: what shunts and taps do to it, and what a loop does
-# near the line and far from it. The reach is a share of the usual distance from the line.
-SHUNT_VARIANCES = (0.0, 1e-6, 3e-5)
-NEAR_VARIANCE, FAR_VARIANCE, LOOP_REACH = 0.05, 0.002, 0.25
-# A line in a loop carries about this share of the current beyond it. It changes where sides part.
-LOOP_SHARE, SHARE_VARIANCE, JUMP_VARIANCE = 0.7, 0.1, 0.3
-LOOP_LOG_ODDS = -5.0
 LOOP_PASSES, PRIOR_WEIGHT = 5, 0.5
-# Current transformers err by about this many times what voltage transformers do.
-CURRENT_ERROR_RATIO = 2.0
 # Taps and shunts blur the level by this share, and unmetered load by this share of its variance.
 LEVEL_ERROR, UNMETERED_ERROR = 0.02, 0.4
 DECISIVE = 20.0
@@ -67,28 +70,29 @@ class Transfer:
 class Transfers:
     def __init__(self, samples: Samples, fit: Impedance, levels: Levels) -> None:
         self._samples, self._tree = samples, fit.shape.tree
-        self._voltages = Voltages(samples, fit.matrix)
-        self._bands = bands = samples.bands(*samples.unmetered(), *_common_moves(samples))
-        weight = bands.evening(bands.of_spectrum(samples.drop_spectrum))
+        self._falls, moves = Falls(samples, fit), samples.moves
+        # The unmetered load may be anywhere, and what all metered loads do, it does too.
+        hiss = np.sqrt(samples.bands.power(moves.hidden)[0]) + 1e-12
+        nuisances = np.column_stack([10 * moves.hidden / hiss, unbounded(samples.common_moves)])
+        self._bands = bands = samples.bands.without(nuisances)
+        weight, count = samples.bands.evening(moves.drop.real)
         level = levels.best()
         # Currents are referred to the substation's side of any tap, where they add up.
         self._ratios = 1 + level.taps / level.source
-        current = denoised(bands.of_spectrum(fit.current) * weight, fit.current_noise)
-        self._current = current * (self._ratios / weight)
+        current = denoised(fit.current * weight, count, fit.current_noise)
+        self._current = bands.of(current * (self._ratios / weight))
         self._grams = [gram_of(self._current[band]) for band in bands.slices]
-        self._lines = np.vstack(
-            [bands.of(samples.line_current), samples.level(samples.line_current)]
-        )
+        self._lines = np.vstack([bands.of(moves.line_current), samples.level.line_current])
         self._lengths = fit.lengths / (self._tree.paths @ fit.lengths).mean()
         self._distance = self._tree.shared(self._lengths)
         self._error = CURRENT_ERROR_RATIO * levels.meter_error
         # The level is one more sample, and the only one for a large unit that has not yet moved.
-        self._level = (samples.current_level + level.unmetered) * self._ratios
+        self._level = (samples.level.current + level.unmetered) * self._ratios
         self._level_noise = LEVEL_ERROR**2 * np.sum(abs(self._level) ** 2) + 1e-20
         self._level_noise += UNMETERED_ERROR * samples.nodes * levels.spread**2
 
     def fit(self, line: int) -> Transfer:
-        sign = 1 if self._voltages.outward(line) else -1
+        sign = 1 if self._falls.outward(line) else -1
         found = self._directed(line, sign)
         # Steps in dispatch can hide the direction, and then only a loop seems to fit.
         row = (found.best() / found.scale).real
@@ -98,7 +102,7 @@ class Transfers:
         end = int(self._samples.line_node[line])
         ratio = self._ratios[end] if end >= 0 else 1.0
         flow = sign * ratio * self._lines[:, line]
-        falls = self._voltages.falls(line, sign)
+        falls = self._falls.of(line, sign)
         # A current towards the substation is metered at the far end, or by a reversed device.
         ends = (False, True) if sign < 0 and end >= 0 else (False,)
         priors = [Prior.of(self._tree, falls, end, far) for far in ends]
@@ -150,7 +154,7 @@ class Transfers:
         near = np.exp(-apart / (LOOP_REACH * apart.mean() + 1e-300))
         edges = (FAR_VARIANCE + NEAR_VARIANCE * near) * self._lengths
         variance = start = edges + JUMP_VARIANCE * abs(tree.across(beyond))
-        common = SHARE_VARIANCE * np.outer(beyond, beyond)
+        common = LOOP_SHARE_VARIANCE * np.outer(beyond, beyond)
         row, evidence = -beyond.astype(np.complex128), -np.inf
         mean = np.asarray(LOOP_SHARE * row, complex)
         for index in range(2 + LOOP_PASSES):
@@ -222,19 +226,3 @@ class _Gaussian:
         inverse = linalg.solve_triangular(self.prior, np.eye(len(self.prior)), lower=True)
         left = linalg.solve_triangular(self.lower, inverse, lower=True)
         return np.asarray(inverse.T @ inverse - left.conj().T @ left)
-
-
-def _common_moves(samples: Samples) -> list[Complexes]:
-    """What all loads do together. The unmetered ones do it too, which would pass for a loop."""
-    if not samples.partial:
-        return []
-    found = []
-    for part in (samples.current.real, samples.current.imag):
-        fast = np.diff(part, axis=0).std(axis=0)
-        scaled = part[:, fast > 1e-11] / fast[fast > 1e-11]
-        if scaled.shape[1] > 2:
-            moves, slow = np.diff(scaled, axis=0), scaled.std(axis=0)
-            # A unit that steps has far more slow movement than a load.
-            weights = np.linalg.eigh(moves.T @ moves)[1][:, -1] * (slow < 2.5 * np.median(slow))
-            found.append(scaled @ weights + 0j)
-    return found

@@ -10,8 +10,32 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import distance
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.arrays import Integers, Reals
 from dlmp.estimators.phasor.noise import patterns
+
+# Neighbours before a switching count as this much nearer after it.
+FORMER_NEIGHBOURS = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Voltages:
+    """The voltages' moves without their noise."""
+
+    signal: Reals
+    """(1 + nodes, patterns): a root of their covariance."""
+    blur: Reals
+    """(1 + nodes,): the variance that noise leaves in each node's row."""
+
+    @classmethod
+    def of(cls, rows: Reals, count: float, noise: Reals) -> "Voltages":
+        """From rows that stand for `count` independent ones, and each node's noise."""
+        common = 1 / noise / np.linalg.norm(1 / noise)
+        white = rows / noise
+        directions, variance, hiss = patterns(white - np.outer(white @ common, common), count, 1)
+        signal = directions * np.sqrt((variance - hiss * (1 + len(noise) / count)).clip(0))
+        signal = np.pad(signal * noise[:, None], ((0, 0), (0, 1)))
+        blur = hiss * noise**2 * max(len(variance), 1) / count
+        return cls(signal - signal.mean(axis=0), blur)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +50,14 @@ class Tree:
     """(1 + nodes, patterns): squared distances between them are like impedances."""
 
     @classmethod
-    def of(cls, drop: Complexes) -> "Tree":
+    def of(cls, voltages: Voltages, earlier: "Tree | None" = None) -> "Tree":
         """Voltages' covariance is like `Z @ Z`, so its square root is like `Z`."""
-        voltage = np.pad(drop, ((0, 0), (1, 0)))
-        directions, variance, hiss = patterns(voltage - voltage.mean(axis=1, keepdims=True))
-        signal = variance - hiss * (1 + voltage.shape[1] / (2 * len(voltage)))
-        points = directions * np.maximum(signal, 0) ** 0.25
+        directions, sizes, _ = np.linalg.svd(voltages.signal, full_matrices=False)
+        points = directions * np.sqrt(sizes)
         lengths = distance.squareform(distance.pdist(points))
+        if earlier is not None:
+            # A switching parts few neighbours, and those it parts by far.
+            lengths[np.arange(1, len(lengths)), earlier.parent + 1] *= FORMER_NEIGHBOURS
         # A length of zero would read as no edge.
         links = csgraph.minimum_spanning_tree(lengths / (lengths.max() + 1e-300) + 1)
         order, parent = csgraph.breadth_first_order(links, 0, directed=False)
@@ -57,18 +82,16 @@ class Tree:
         """(nodes, nodes): the length of each pair's common path. Of impedances, that is `Z`."""
         return np.asarray(self._sparse @ (self.paths * lengths).T)
 
-    def lengths(self, drop: Complexes, flow: Complexes, unseen: Reals) -> Reals:
+    def lengths(self, voltages: Voltages, of_flow: Reals) -> Reals:
         """Rough impedances: how far each edge's drop moves, over how far its flow does.
 
-        `unseen` is the variance of each edge's flow beyond `flow`. An edge whose drop is lost in
-        noise gets the usual length.
+        `of_flow` is each flow's variance. An edge whose drop is lost in noise gets the usual one.
         """
-        directions, _, hiss = patterns(drop)
-        of_drop = np.mean(abs(drop @ directions @ self.across(directions.T)) ** 2, axis=0)
-        of_flow = np.mean(abs(flow) ** 2, axis=0) + unseen + 1e-300
-        noise = 2 * hiss * max(directions.shape[1], 1) / len(directions)
+        signal, ends = voltages.signal, self.parent + 1
+        of_drop = np.sum((signal[1:] - signal[ends]) ** 2, axis=1)
+        noise, of_flow = voltages.blur[1:] + voltages.blur[ends], of_flow + 1e-300
         clear = (of_drop > 4 * noise) & (of_flow > 1e-12 * of_flow.max())
-        usual = (of_drop.sum() + noise) / of_flow.sum()
+        usual = (of_drop.sum() + noise.mean()) / of_flow.sum()
         if clear.sum() > 2:
             usual = np.median(of_drop[clear] / of_flow[clear])
         still = 1e-3 * np.median(of_flow) + 1e-10 * of_flow.max()

@@ -1,0 +1,80 @@
+"""Series with their holes filled, for the arithmetic that needs whole rows."""
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Mask, Reals
+from dlmp.estimators.window import Window
+
+# In rows. Further than this from its own samples, a device's value would be a guess.
+REACH = 32
+
+
+def within_reach(heard: Mask) -> Mask:
+    """The rows in which every column of (rows, columns) has a sample nearby."""
+    counts = np.pad(heard.cumsum(axis=0), ((1, 0), (0, 0)))
+    rows = np.arange(len(heard))
+    nearby = counts[np.minimum(rows + REACH + 1, len(heard))] - counts[np.maximum(rows - REACH, 0)]
+    return np.asarray((nearby > 0).all(axis=1))
+
+
+def activity(series: Reals) -> Reals:
+    """A clock that runs as fast as the columns move, so that a step falls where the others step."""
+    moves = abs(np.diff(series, axis=0))
+    heard = np.isfinite(moves)
+    moves = np.where(heard, moves, 0)
+    usual = moves.sum(axis=0) / np.maximum(heard.sum(axis=0), 1) + 1e-12
+    pace = np.sum((moves / usual) ** 2, axis=1) / np.maximum(heard.sum(axis=1), 1)
+    return np.asarray(np.append(0, np.cumsum(pace + 1e-3)))
+
+
+def bridged(series: Complexes, clock: Reals) -> Complexes:
+    """Each column's holes are crossed in a straight line by that clock."""
+    heard, series = np.isfinite(series), series.copy()
+    for column in np.flatnonzero(heard.any(axis=0) & ~heard.all(axis=0)):
+        known = heard[:, column]
+        series[~known, column] = np.interp(clock[~known], clock[known], series[known, column])
+    return series
+
+
+def shared_move(series: Complexes) -> Complexes:
+    """(rows, 1): what all columns do together, whichever of them are heard."""
+    heard = np.isfinite(series)
+    values, move = np.where(heard, series, 0), np.zeros((len(series), 1), complex)
+    for _ in range(3):
+        own = np.sum((values - move) * heard, axis=0) / np.maximum(heard.sum(axis=0), 1)
+        move = np.sum((values - own) * heard, axis=1, keepdims=True)
+        move /= np.maximum(heard.sum(axis=1, keepdims=True), 1)
+    return move
+
+
+def filled(window: Window) -> Window:
+    """Every row, with a silent device's power and its voltage against the others' bridged."""
+    voltage = np.hstack([window.voltage, window.line_voltage])
+    power = np.hstack([window.injection, window.flow])
+    heard, count = np.isfinite(power), len(window.buses)
+    if heard.all():
+        return window
+    clock = activity(np.hstack([power.real, power.imag]))
+    shared = shared_move(np.where(heard, abs(voltage), np.nan) + 0j)
+    voltage = bridged(np.where(heard, voltage, np.nan) - shared, clock) + shared
+    power = balanced(power, heard, count, clock)
+    current = (power / voltage).conj()
+    return Window(
+        window.buses,
+        window.lines,
+        window.line_from,
+        window.time_ns,
+        voltage=voltage[:, :count],
+        current=current[:, :count],
+        line_voltage=voltage[:, count:],
+        line_current=current[:, count:],
+    )
+
+
+def balanced(flows: Complexes, heard: Mask, buses: int, clock: Reals) -> Complexes:
+    """Bridged, but the substation's supplies the others: only the unmetered rest is bridged."""
+    whole = bridged(np.where(heard, flows, np.nan), clock)
+    others = whole[:, 1:buses].sum(axis=1, keepdims=True)
+    rest = bridged(np.where(heard[:, :1], whole[:, :1] + others, np.nan), clock)
+    whole[:, :1] = np.where(heard[:, :1], whole[:, :1], rest - others)
+    return whole

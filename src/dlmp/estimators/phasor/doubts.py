@@ -1,0 +1,48 @@
+"""Faults in a device that look just like a real network, so that only a person can tell."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes
+from dlmp.estimators.phasor.level import Levels
+from dlmp.estimators.phasor.transfer import Transfer
+from dlmp.estimators.window import Window
+
+# A line is dead below the first share of the substation's current, and unloaded if it carries
+# less than the second of any bus's. Taps and shunts change its shares by less than the third.
+DEAD_SHARE, UNSEEN_SHARE, RATIO_ERROR = 1e-3, 1e-4, 0.15
+
+
+def doubts(window: Window, levels: Levels, transfers: list[Transfer]) -> Iterator[str]:
+    """What a fault in a device would explain as well as the network does."""
+    if np.nanmax(abs(np.diff(np.angle(window.voltage), axis=0))) < 1e-9:
+        yield "no voltage angle ever moves against the substation's: are the devices synchronised?"
+    elif np.angle(np.trace(levels.best().impedance)) < -0.05:
+        yield "the feeder looks capacitive: check that a leading angle counts as positive"
+    for node, tap in levels.lone_taps().items():
+        place = f"bus {window.buses[node + 1]}" if node + 1 < len(window.buses) else "a line's end"
+        yield (
+            f"the voltage at {place} is {abs(tap):.1%} {'higher' if tap > 0 else 'lower'} than the "
+            "feeder explains: check its nominal_kv"
+        )
+    whole = np.nanmean(abs(window.current[:, 0]))
+    for line, transfer, current in zip(window.lines, transfers, window.line_current.T, strict=True):
+        row = transfer.best() / transfer.scale
+        top = row[abs(row).argmax()] + 1e-12
+        if transfer.reversed:
+            yield f"the current transformer of line {line} is reversed"
+        elif np.nanmax(abs(current)) < DEAD_SHARE * whole:
+            yield f"line {line} reads no current: it is open, or its limit is not being kept"
+        elif abs(top) < UNSEEN_SHARE:
+            yield f"no metered bus is seen to load line {line}: no participant can relieve it"
+        elif abs(top + 1) > RATIO_ERROR and _all_or_none(row / top):
+            yield (
+                f"line {line} reads {abs(top):.2g} times the current beyond it: check its ratio "
+                "and phases, unless another line runs beside it"
+            )
+
+
+def _all_or_none(shares: Complexes) -> bool:
+    between = np.minimum(abs(shares), abs(shares - 1))
+    return bool(between.max() < 0.15 and np.mean(between**2) < 0.08**2)

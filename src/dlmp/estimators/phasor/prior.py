@@ -1,0 +1,77 @@
+"""What is believed of any feeder and its meters before a sample is seen.
+
+These are the statistical model's only constants. Each is a width or a chance that enough data
+overrules, and none is a limit that the data must pass.
+"""
+
+# Meters.
+
+TRANSFORMER_ERROR, TRANSFORMER_RANGE = 1e-3, 2.0
+"""A voltage transformer's fixed error is about 0.1 %, within this many e-folds."""
+CURRENT_ERROR_RATIO = 1.5
+"""A current transformer of the same class errs by this many times as much."""
+CURRENT_NOISE, CURRENT_NOISE_RANGE = 10.0, 1.2
+"""A device's relative noise in current over that in voltage, and its range in e-folds."""
+FLEET_ROWS = 12.0
+"""A channel's noise is like the other devices' with the weight of this many rows."""
+OUTLIER = 4.5
+"""In standard deviations: noise has heavy tails, so a lone reading counts for no more."""
+ANGLE_RATIO = 3.0
+"""A voltage's angle moves up to this many times as far as its magnitude. The rest is jitter."""
+
+# Impedances, as shares of an edge's rough length.
+
+EDGE_LENGTH, EDGE_ANGLE = 0.7, 0.4
+"""How far an edge is from its rough length, and in radians from the feeder's usual angle."""
+ALL_EDGES = 2.0
+"""How far all edges are out together. It is wide enough to hold a feeder with no losses."""
+EDGE_TAILS = 3.0
+"""The degrees of freedom of Student's law for an edge: some rough lengths are far out."""
+DEPARTURES = (1e-4, 0.3)
+"""The least and the most by which loops and wrong edges part `Z` from a tree."""
+UNSWITCHED_EDGE, UNSWITCHED_CHANCE = 0.1, 0.8
+"""After a switching, an edge is this near to what it was, with this chance."""
+
+# The source.
+
+STIFF_CHANCE = 0.3
+"""That the substation's voltage does not answer to the feeder's current at all."""
+SOURCE_DROP = (0.01, 0.04)
+"""Otherwise its resistance and reactance drop about this many p.u. at the feeder's turnover."""
+LOAD_EXPONENT = 0.7
+"""How far the loads' exponent in the voltage is from one, which is constant current."""
+
+# Unmetered load, as shares of an even share.
+
+SHARE = 1.2
+"""How far a node's share is from the even one."""
+MOVING_SHARE, STEADY_SHARE = 0.6, 0.4
+"""How far its share of the moves, and of the level, are from that."""
+GROSS_LOAD = 5.0
+"""Generation can hide load in the total: there is at least this many times its swing."""
+METERED_SHARE = 0.01
+"""Of the turnover. Transformers' errors and taps leave less than this unaccounted for."""
+
+# Taps, in p.u.
+
+SMALLEST_TAP, LONE_TAP = 2e-3, 0.03
+"""The finest step of a regulator, and a step that no transformer's error or load explains."""
+TAP_SIGNIFICANCE = 5.0
+"""In standard deviations: an edge has a tap with a chance of about 1 in 1e5."""
+
+# Lines' shares of each node's current, as variances at the usual distance from the substation.
+
+SHUNT_VARIANCES = (0.0, 1e-6, 3e-5)
+"""What shunts and taps may do to a radial line's."""
+LOOP_LOG_ODDS = -5.0
+"""That a line is in a loop."""
+LOOP_SHARE, LOOP_SHARE_VARIANCE = 0.7, 0.1
+"""A line in a loop carries about this share of the current beyond it."""
+NEAR_VARIANCE, FAR_VARIANCE, JUMP_VARIANCE = 0.05, 0.002, 0.3
+"""How that share changes along an edge near the line, far from it, and where the sides part."""
+LOOP_REACH = 0.25
+"""What is near, as a share of the usual distance from the line."""
+PARTING_LOG_ODDS = 6.0
+"""Against parting two neighbours that are far from the line."""
+NO_SHUNT_LOG_ODDS = 3.0
+"""That a feeder with a device at every load has nothing else that draws current."""

@@ -1,0 +1,155 @@
+"""A stretch of samples made whole: holes filled, outliers tamed and clock jitter taken out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.estimators.filling import activity, balanced, bridged, shared_move, within_reach
+from dlmp.estimators.phasor import prior
+from dlmp.estimators.window import Window
+
+# A voltage is predicted from so many of the others' patterns, with so many rows for each.
+MOST_PATTERNS, ROWS_A_PATTERN = 12, 10
+MEDIAN_TO_SPREAD = 1.4826
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The columns of a series: each node's voltage, each bus's current, each line's current.
+
+    The nodes are the buses, the substation first, and then the lines' ends that are no bus.
+    """
+
+    buses: int
+    devices: Integers
+    """For each node, the device that reads its voltage."""
+    line_node: Integers
+    """Each line's metered end."""
+
+    @classmethod
+    def of(cls, window: Window) -> "Layout":
+        place = {bus: index for index, bus in enumerate(window.buses)}
+        devices = list(place.values())
+        for index, bus in enumerate(window.line_from):
+            if bus not in place:
+                place[bus] = len(place)
+                devices.append(len(window.buses) + index)
+        ends = np.array([place[bus] for bus in window.line_from], np.int64)
+        return cls(len(window.buses), np.array(devices, np.int64), ends)
+
+    def split(self, columns: Complexes) -> list[Complexes]:
+        """The voltages, the buses' currents and the lines' currents."""
+        nodes = len(self.devices)
+        return np.split(columns, [nodes, nodes + self.buses], axis=-1)
+
+
+def whole_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
+    """The rows that can be used, and their columns.
+
+    A voltage's real part has only its magnitude's noise, and its imaginary part its angle's.
+    Currents are turned by the voltages' steadied angles, so a clock's jitter is not in them.
+    """
+    window = window.unshifted()
+    voltage = np.hstack([window.voltage, window.line_voltage])
+    current = np.hstack([window.current, window.line_current])
+    heard = np.isfinite(voltage) & np.isfinite(current)
+    kept = within_reach(heard) & heard.any(axis=1)
+    voltage, current, heard = voltage[kept], current[kept], heard[kept]
+    if not kept.any() or not heard.any(axis=0).all():
+        return kept & False, np.zeros((0, len(layout.devices) + heard.shape[1]), complex)
+    polar = np.where(heard, abs(voltage) + 1j * np.angle(voltage), np.nan)
+    own = current * np.exp(-1j * polar.imag)
+    shared = shared_move(polar)
+    polar -= shared
+    clock = activity(np.hstack([polar.real, own.real, own.imag]))
+    polar, own = bridged(polar, clock), bridged(own, clock)
+    angle = _steadied(polar, own)
+    current = own * np.exp(1j * angle)
+    if not heard.all():
+        current = _shared_out(balanced(current, heard, layout.buses, clock), heard, layout.buses)
+    polar = _mended(polar, current, heard, clock)
+    size, read = polar.real + shared.real, polar.imag - polar.imag[:, :1]
+    voltage = size * np.cos(angle) + 1j * size * np.sin(read)
+    return kept, np.hstack([voltage[:, layout.devices], current])
+
+
+def _steadied(polar: Complexes, own: Complexes) -> Reals:
+    """Angles against the substation's. Where they jitter, as far as the powers bear them out."""
+    angle, drop = (part - part[:, :1] for part in (polar.imag, polar.real))
+    if len(angle) < 2 * ROWS_A_PATTERN:
+        return np.asarray(angle)
+    moves = [_spread(np.diff(part, axis=0)) ** 2 for part in (angle, drop)]
+    jitter = (1 - prior.ANGLE_RATIO**2 * moves[1] / (moves[0] + 1e-300)).clip(0)
+    if not jitter.any():
+        return np.asarray(angle)
+    scores = _patterns(np.hstack([own.real, own.imag]), 2)[0]
+    basis = np.linalg.qr(np.column_stack([np.ones(len(angle)), scores]))[0]
+    return np.asarray(angle - jitter * (angle - basis @ (basis.T @ angle)))
+
+
+def _shared_out(current: Complexes, heard: Mask, buses: int) -> Complexes:
+    """Where little load is unmetered, the feeder's balance tells what a silent bus did."""
+    variance = np.mean(abs(np.diff(current[:, 1:buses], axis=0)) ** 2, axis=0)
+    unknown = ~heard[:, 1:buses] * heard[:, :1] * variance
+    total, surplus = unknown.sum(axis=1), current[:, :buses].sum(axis=1)
+    best = total <= np.quantile(total, 0.25)
+    surplus -= surplus[best].mean()
+    own = max(np.mean(abs(surplus[best]) ** 2 - total[best]), 0) + 1e-300
+    current[:, 1:buses] -= unknown * (surplus / (total + own))[:, None]
+    return current
+
+
+def _mended(polar: Complexes, current: Complexes, heard: Mask, clock: Reals) -> Complexes:
+    """A voltage is what the others' and its own current predict, plus a rest that is its own."""
+    rows, devices = polar.shape
+    if rows < 2 * ROWS_A_PATTERN:
+        return polar
+    centred = polar - polar.mean(axis=0)
+    parts = np.stack([centred.real.T, centred.imag.T], axis=-1)
+    scale = _spread(np.diff(parts, axis=1), axis=1)[:, None] + 1e-12
+    count = min(MOST_PATTERNS, rows // ROWS_A_PATTERN, devices // 2)
+    scores, loadings = _patterns(np.hstack(list(parts / scale)), count)
+    causes = np.concatenate(
+        [
+            scores - parts / scale @ loadings.reshape(devices, 2, -1),
+            np.stack([current.real.T, current.imag.T], axis=-1),
+        ],
+        axis=-1,
+    )
+    causes -= causes.mean(axis=1, keepdims=True)
+    causes /= np.linalg.norm(causes, axis=1, keepdims=True) + 1e-300
+    causes = np.pad(causes, ((0, 0), (0, 0), (0, 1)), constant_values=rows**-0.5)
+    seen = (causes * heard.T[..., None]).transpose(0, 2, 1)
+    ridge = 1e-4 * np.eye(causes.shape[2])
+    rest = parts - causes @ np.linalg.solve(seen @ causes + ridge, seen @ parts)
+    rest = (rest[..., 0] + 1j * rest[..., 1]).T
+    crossed = bridged(np.where(heard, rest, np.nan), clock)
+    tamed = _tamed(crossed.real, heard) + 1j * _tamed(crossed.imag, heard)
+    return np.asarray(polar + tamed - rest)
+
+
+def _tamed(rest: Reals, heard: Mask) -> Reals:
+    """Lone readings are drawn in, and a hole keeps only the part of the rest that lasts."""
+    around = np.median(np.stack([np.roll(rest, 1, 0), rest, np.roll(rest, -1, 0)]), axis=0)
+    around[[0, -1]] = rest[[1, -2]]
+    reach = prior.OUTLIER * _spread(rest)
+    rest = rest.clip(around - reach, around + reach)
+    pairs = heard[1:] & heard[:-1]
+    lasting = np.sum(rest[1:] * rest[:-1] * pairs, 0) / (np.sum(rest[1:] ** 2 * pairs, 0) + 1e-300)
+    return np.asarray(np.where(heard, rest, rest * lasting.clip(0, 1) ** 2))
+
+
+def _patterns(columns: Reals, count: int) -> tuple[Reals, Reals]:
+    """The strongest patterns' (rows, count) scores and (columns, count) loadings."""
+    centred = columns - columns.mean(axis=0)
+    if len(centred) >= centred.shape[1]:
+        loadings = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :count]
+    else:
+        loadings = centred.T @ np.linalg.eigh(centred @ centred.T)[1][:, ::-1][:, :count]
+        loadings /= np.linalg.norm(loadings, axis=0) + 1e-300
+    return centred @ loadings, loadings
+
+
+def _spread(values: Reals, axis: int = 0) -> Reals:
+    return np.asarray(MEDIAN_TO_SPREAD * np.median(abs(values), axis=axis))

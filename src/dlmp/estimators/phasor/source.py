@@ -1,0 +1,77 @@
+"""The grid behind the substation: a wandering voltage behind an impedance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from dlmp.estimators.arrays import Reals
+from dlmp.estimators.phasor import prior
+from dlmp.estimators.phasor.samples import Samples
+
+# Passivity is kept by weighing these many standard deviations either way, in each part.
+_GRID = np.stack(np.meshgrid(*[np.linspace(-4, 4, 33)] * 2)).reshape(2, -1).T
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The normal equations of the source's resistance and reactance."""
+
+    normal: Reals
+    right: Reals
+
+    @classmethod
+    def of(cls, samples: Samples) -> "Evidence":
+        """From the substation's magnitude, since its angle is the reference."""
+        bands, bought, voltage = samples.bands, samples.moves.bought, samples.moves.source.real
+        causes, parts = np.column_stack([-bought.real, bought.imag]), np.zeros(2)
+        for _ in range(3):
+            noise = bands.power(voltage - causes @ parts) + 1e-20
+            weighed = causes.T / bands.per_row(noise)
+            normal, right = weighed @ causes, weighed @ voltage
+            parts = np.linalg.solve(normal + _precision(samples), right)
+        # Loads follow the source's wandering, which lends every row the same false slope.
+        load = samples.level.bought + samples.level.current.real.clip(0).sum()
+        follows = prior.LOAD_EXPONENT * np.array([abs(load.real), 2 * abs(load.imag)])
+        bias = np.diag((follows * bands.freedom.sum()) ** 2)
+        kept = np.linalg.solve(normal + bias + 1e-300 * np.eye(2), normal).T
+        return cls(kept @ normal, kept @ right)
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        return Evidence(self.normal + other.normal, self.right + other.right)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The posterior of the impedance."""
+
+    values: Reals
+    """(points, 2)"""
+    chances: Reals
+    stiff: float
+    """The chance that there is none."""
+
+    @classmethod
+    def of(cls, samples: Samples, evidence: Evidence) -> "Source":
+        before = _precision(samples)
+        covariance = np.linalg.inv(evidence.normal + before)
+        covariance = (covariance + covariance.T) / 2
+        mean = covariance @ evidence.right
+        values = mean + _GRID @ np.linalg.cholesky(covariance).T
+        chances = np.exp(-np.sum(_GRID**2, axis=1) / 2)
+        # A part that is found below zero is zero.
+        chances *= np.where((values >= 0).all(axis=1), 1, 1e-3) / chances.sum()
+        odds = (mean @ evidence.right + np.linalg.slogdet(covariance @ before)[1]) / 2
+        odds += np.log(4 * chances.sum() * (1 - prior.STIFF_CHANCE) / prior.STIFF_CHANCE)
+        return cls(values.clip(0), chances / chances.sum(), float(expit(-odds)))
+
+    def best(self) -> complex:
+        return 0j if self.stiff > 0.5 else complex(*self.chances @ self.values)
+
+    def draw(self, random: np.random.Generator) -> complex:
+        value = complex(*self.values[random.choice(len(self.values), p=self.chances)])
+        return 0j if random.random() < self.stiff else value
+
+
+def _precision(samples: Samples) -> Reals:
+    return np.diag((samples.turnover / np.array(prior.SOURCE_DROP)) ** 2)

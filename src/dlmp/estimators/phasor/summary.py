@@ -1,0 +1,153 @@
+"""Running statistics: all that a fit needs of the samples, in a size that stops growing.
+
+Loads drift slowly, meters' noise is white and dispatch comes in steps. Haar's contrasts sort the
+moves by their time scale into bands, whose rows are nearly independent. A band is kept as a root
+of its sums of squares and products. Two summaries merge into one, so a block of samples is worked
+through once, and a restart comes to the same figures.
+"""
+
+import zlib
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.filling import REACH
+from dlmp.estimators.phasor.series import Layout, whole_series
+from dlmp.estimators.window import Window
+
+BLOCK_ROWS = 256
+# The band of the contrasts between 1, 2, 4, ... rows. Longer ones are in the last.
+BAND_OF_LEVEL = (0, 1, 2, 2, 3, 3, 4)
+BANDS = BAND_OF_LEVEL[-1] + 1
+# A row in which the unmetered load's square is more than this many times the median counts less.
+USUAL_SQUARES, FEWEST_ROWS = 6.0, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    bands: tuple[Complexes, ...]
+    """(rows, columns) each, with the sums of squares and products of `counts` contrasts."""
+    counts: Reals
+    mean: Complexes
+    weight: int
+    """How many rows the mean is of."""
+
+    @classmethod
+    def of(cls, series: Complexes, layout: Layout) -> "Summary":
+        bands: list[list[Complexes]] = [[series[:0]] for _ in range(BANDS)]
+        means, weights, level = series, np.ones((len(series), 1)), 0
+        while len(means) > 1:
+            even = len(means) - len(means) % 2
+            first, second = weights[:even:2], weights[1:even:2]
+            apart, both = means[1:even:2] - means[:even:2], first + second
+            rows = apart * np.sqrt(first * second / both)
+            bands[BAND_OF_LEVEL[min(level, len(BAND_OF_LEVEL) - 1)]].append(_calmed(rows, layout))
+            means = np.vstack([means[:even:2] + apart * second / both, means[even:]])
+            weights, level = np.vstack([both, weights[even:]]), level + 1
+        whole = [np.vstack(band) for band in bands]
+        counts = np.array([len(band) for band in whole], float)
+        return cls(tuple(map(_root, whole)), counts, means.sum(axis=0), len(series))
+
+    def followed_by(self, later: "Summary", stepped: bool = False) -> "Summary":
+        """If the voltages' level has `stepped` in between, the two means are not compared."""
+        bands = [np.vstack(pair) for pair in zip(self.bands, later.bands, strict=True)]
+        counts, mean, weight = self.counts + later.counts, later.mean, later.weight
+        if not stepped and self.weight:
+            apart, weight = later.mean - self.mean, self.weight + later.weight
+            mean = self.mean + apart * later.weight / weight
+            if later.weight:
+                row = apart * np.sqrt(self.weight * later.weight / weight)
+                bands[-1] = np.vstack([bands[-1], row])
+                counts[-1] += 1
+        return Summary(tuple(map(_root, bands)), counts, mean, weight)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    key: Hashable
+    number: int
+    """Blocks are cut by the clock, so that they stay the same as the window moves on."""
+    time_ns: Integers
+    series: Complexes
+    summary: Summary
+
+
+class Running:
+    """Remembers the blocks and their merged summaries from one fit to the next."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[Hashable, Block] = {}
+        self._merged: dict[Hashable, Summary] = {}
+
+    def update(self, window: Window, steps_ns: tuple[int, ...]) -> tuple[Summary, list[Block]]:
+        """The summary of the window, and its blocks."""
+        layout, merged = Layout.of(window), dict[Hashable, Summary]()
+        block_ns = BLOCK_ROWS * max(int(np.diff(window.time_ns).min()), 1)
+        cuts = np.searchsorted(window.time_ns, np.array(steps_ns, np.int64)).tolist()
+        stretches = [
+            self._cut(window.rows(slice(first, end)), layout, block_ns)
+            for first, end in pairwise(sorted({0, *cuts, len(window)}))
+        ]
+        summary, *later = (self._merge(stretch, merged) for stretch in stretches)
+        for part in later:
+            summary = summary.followed_by(part, stepped=True)
+        blocks = [block for stretch in stretches for block in stretch]
+        # Replaced whole, since a fit that ran out of time may still be running.
+        self._blocks, self._merged = {block.key: block for block in blocks}, merged
+        return summary, blocks
+
+    def _cut(self, window: Window, layout: Layout, block_ns: int) -> list[Block]:
+        numbers, blocks = window.time_ns // block_ns, []
+        for first, end in pairwise([0, *(np.flatnonzero(np.diff(numbers)) + 1), len(window)]):
+            # The rows on either side help to cross a hole at the edge.
+            start = max(min(first - REACH, end - 3 * REACH), 0)
+            wide = window.rows(slice(start, end + REACH))
+            key = (first - start, end - start, checksum(wide))
+            if (block := self._blocks.get(key)) is None:
+                kept, series = whole_series(wide, layout)
+                rows = start + np.flatnonzero(kept)
+                own = (rows >= first) & (rows < end)
+                series, time_ns = series[own], window.time_ns[rows[own]]
+                block = Block(key, int(numbers[first]), time_ns, series, Summary.of(series, layout))
+            blocks.append(block)
+        return blocks
+
+    def _merge(self, blocks: list[Block], merged: dict[Hashable, Summary]) -> Summary:
+        """Split at the roundest number, so that only the merges at either end are new."""
+        if len(blocks) == 1:
+            return blocks[0].summary
+        bit = (blocks[0].number ^ blocks[-1].number).bit_length() - 1
+        middle = sum(block.number >> bit == blocks[0].number >> bit for block in blocks)
+        first, second = (self._merge(half, merged) for half in (blocks[:middle], blocks[middle:]))
+        key = tuple(block.key for block in blocks)
+        merged[key] = self._merged.get(key) or first.followed_by(second)
+        return merged[key]
+
+
+def checksum(window: Window) -> Hashable:
+    """A block changes if a device's past samples are struck out."""
+    arrays = (window.voltage, window.current, window.line_voltage, window.line_current)
+    sums = tuple(zlib.crc32(np.ascontiguousarray(each)) for each in (window.time_ns, *arrays))
+    return window.buses, window.line_from, sums
+
+
+def _calmed(rows: Complexes, layout: Layout) -> Complexes:
+    """Loads step, so their moves have heavy tails. An unmetered step disturbs every voltage."""
+    if len(rows) < FEWEST_ROWS:
+        return rows
+    current = layout.split(rows)[1]
+    squares = abs(current.sum(axis=1)) ** 2
+    # A step in dispatch leaves its transformer's error in the sum, and is no disturbance.
+    usual = USUAL_SQUARES * np.median(squares) + 1e-4 * np.sum(abs(current) ** 2, axis=1) + 1e-300
+    return np.asarray(rows * np.sqrt(usual / np.maximum(squares, usual))[:, None])
+
+
+def _root(rows: Complexes) -> Complexes:
+    """As few rows as have the same sums of squares and products, once that saves half of them."""
+    if len(rows) <= 4 * rows.shape[1]:
+        return rows
+    parts = np.ascontiguousarray(rows).view(float)
+    return np.ascontiguousarray(np.linalg.qr(parts, mode="r")).view(complex)
