@@ -14,7 +14,12 @@ SPIKE_SIZE = 15.0
 
 def present(window: Window) -> Mask:
     """(rows, buses + lines)"""
-    return np.isfinite(np.hstack([window.injection, window.flow]))
+    return np.hstack(
+        [
+            np.isfinite(window.voltage) & np.isfinite(window.current),
+            np.isfinite(window.line_voltage) & np.isfinite(window.line_current),
+        ]
+    )
 
 
 def complete(window: Window) -> Window:

@@ -13,6 +13,7 @@ class Window:
     """Phasors in per unit of 1 MVA and each bus's nominal voltage, so `v * conj(i)` is in MVA.
 
     Bus 0 is the substation, and every row is rotated so that its voltage has angle zero.
+    Where it is silent, the other devices keep their last angles on average.
     Currents are positive into the feeder. A sample that is missing is NaN.
     """
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dlmp.estimators.changes import largest_step, rerouted, vagueness
+from dlmp.estimators.gaps import complete, without_spikes
 from dlmp.estimators.model import Estimate, GridModel, ModelError
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Flag, Quality
@@ -87,6 +88,7 @@ class Decider:
     def _fit(self, at_ns: int, faults: Mapping[str, str], guard: Guard) -> tuple[Usable, Estimate]:
         for _ in range(MOST_FITS):
             usable = self._tracker.usable(at_ns, faults)
+            usable = replace(usable, window=without_spikes(complete(usable.window)))
             if len(usable.window.buses) < 2 <= len(self._config.bus):
                 raise ModelError(f"no samples from {self._named(usable.left_out)}")
             estimate = guard(partial(self._estimator.fit, usable.window, usable.steps_ns))

@@ -20,7 +20,9 @@ from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, iso
 
 SCAN_ROWS = 60
 # A device joins the fit once it has half the rows that the others have, or this many.
-JOINING_ROWS = 120
+JOINING_ROWS = 24
+# Wiring is judged on no more than this, so that its cost does not grow with the window.
+WIRING_NS = 3600 * SECOND_NS
 # After a gap over which the powers moved by this share, a switching could not be told from that.
 BLIND_MOVE = 0.03
 _MESSAGES = {
@@ -50,16 +52,32 @@ class Findings:
     """By bus: its samples before this do not count."""
     blamed_ns: Mapping[str, int] = field(default_factory=dict)
     """By miswired bus: when it was found so."""
+    earlier_ns: int | None = None
+    """The first sample of the topology before the present one, if that is known."""
+    earlier_steps_ns: tuple[int, ...] = ()
+    """When taps and capacitors moved in that topology."""
+
+    def switched(self, time_ns: int) -> "Findings":
+        """With a new topology from this sample on."""
+        return replace(
+            self,
+            switched_ns=time_ns,
+            steps_ns=tuple(time for time in self.steps_ns if time > time_ns),
+            earlier_ns=self.switched_ns,
+            earlier_steps_ns=tuple(time for time in self.steps_ns if time < time_ns),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Usable:
-    """Complete samples of the present topology, from the devices that can be trusted."""
+    """The samples of one topology, with their holes, from the devices that can be trusted."""
 
     window: Window
     steps_ns: tuple[int, ...]
     left_out: Mapping[str, str]
     """The other devices, each with the reason."""
+    earlier: "Usable | None" = None
+    """The same devices before the last switching, if any of those samples are still kept."""
 
 
 class Tracker:
@@ -126,8 +144,7 @@ class Tracker:
     def note(self, change: Change) -> None:
         found, oldest_ns = self.findings, change.time_ns - self._window_ns
         if change.kind == "switching":
-            steps_ns = tuple(time for time in found.steps_ns if time > change.time_ns)
-            self.findings = replace(found, switched_ns=change.time_ns, steps_ns=steps_ns)
+            self.findings = found.switched(change.time_ns)
         else:
             steps_ns = tuple(sorted(t for t in {*found.steps_ns, change.time_ns} if t > oldest_ns))
             self.findings = replace(found, steps_ns=steps_ns)
@@ -140,7 +157,7 @@ class Tracker:
         found = self.findings
         # A change in the network moves the currents' sum too.
         changed_ns = max([found.switched_ns, *found.steps_ns])
-        oldest_ns = at_ns - self._window_ns
+        oldest_ns = at_ns - min(self._window_ns, WIRING_NS)
         starts = {at_ns - period_ns, oldest_ns}
         starts |= {t for t in found.blamed_ns.values() if oldest_ns < t < at_ns - period_ns}
         for start_ns in sorted({max(start, changed_ns) for start in starts}, reverse=True):
@@ -172,19 +189,27 @@ class Tracker:
         found, devices = self.findings, self._config.devices
         if devices[0] in faults:
             raise ModelError(f"the substation's device {devices[0]}: {faults[devices[0]]}")
-        window = self.since(max(found.switched_ns, at_ns - self._window_ns))
-        if window is None:
+        first_ns = found.switched_ns if found.earlier_ns is None else found.earlier_ns
+        rows = self.since(max(first_ns, at_ns - self._window_ns))
+        if rows is None or rows.time_ns[-1] < found.switched_ns:
             raise ModelError("there are no recent samples")
-        window = self._screened(window.rows(window.time_ns != found.unconfirmed_ns))
+        if found.unconfirmed_ns is not None:
+            rows = rows.rows(slice(int(rows.time_ns.searchsorted(found.unconfirmed_ns))))
+        rows = self._screened(rows)
+        window = rows.since(found.switched_ns)
         counts = present(window).sum(axis=0)
         left_out = {
             device: faults.get(device, f"only {count} samples so far")
             for device, count in zip(devices[1:], counts[1:], strict=True)
             if device in faults or count < min(len(window) / 2, JOINING_ROWS)
         }
-        kept = np.array([device not in left_out for device in devices])
-        window = window.columns(kept[: len(window.buses)], kept[len(window.buses) :])
-        return Usable(without_spikes(complete(window)), found.steps_ns, left_out)
+        if left_out:
+            kept = np.array([device not in left_out for device in devices])
+            rows = rows.columns(kept[: len(rows.buses)], kept[len(rows.buses) :])
+        # The last sample before a switching may average across it.
+        before = rows.rows(slice(max(len(rows) - len(window) - 1, 0)))
+        earlier = Usable(before, found.earlier_steps_ns, left_out) if len(before) else None
+        return Usable(rows.since(found.switched_ns), found.steps_ns, left_out, earlier)
 
     def _recent(self, count: int) -> Window:
         chunks: list[Window] = []
@@ -202,15 +227,15 @@ class Tracker:
         return without_spikes(_whole(rows.columns(sound, np.ones(len(rows.lines), bool)), 0.8))
 
     def _screened(self, rows: Window) -> Window:
-        """Without the samples of a device that was far off its nominal voltage, or rewired."""
-        band = self._config.streams.voltage_band_pu
-        rewired_ns = [self.findings.rewired_ns.get(bus, 0) for bus in rows.buses]
-        bad = (abs(abs(rows.voltage) - 1) > band) | (rows.time_ns[:, None] < rewired_ns)
-        bad_line = abs(abs(rows.line_voltage) - 1) > band
+        """Without the samples that a device gave before it was rewired."""
+        rewired_ns = np.array([self.findings.rewired_ns.get(bus, 0) for bus in rows.buses])
+        if not len(rows) or rewired_ns.max() <= rows.time_ns[0]:
+            return rows
+        bad = rows.time_ns[:, None] < rewired_ns
         return replace(
             rows,
             voltage=np.where(bad, np.nan, rows.voltage),
-            line_voltage=np.where(bad_line, np.nan, rows.line_voltage),
+            current=np.where(bad, np.nan, rows.current),
         )
 
     def _follow_flips(self, recent: Window, new_ns: int) -> None:
@@ -248,7 +273,7 @@ class Tracker:
                     "network may have changed: earlier samples are dropped"
                 )
                 self._events.append(Event(from_ns(first_ns), "gap", message))
-                found = replace(found, switched_ns=first_ns, steps_ns=())
+                found = found.switched(first_ns)
         last = seen[-1]
         self.findings = replace(found, watched_ns=int(rows.time_ns[last]), watched=power[last])
 

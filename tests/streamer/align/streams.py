@@ -21,7 +21,7 @@ def config(devices=6, **streams):
             "market": {"name": "test"},
             "substation": {"bus": "0", "price": 30},
             "bus": [{"id": str(k), "device": f"d{k}", "nominal_kv": KV} for k in range(devices)],
-            "streams": streams,
+            "streams": {"silence_seconds": 60} | streams,
         }
     )
 

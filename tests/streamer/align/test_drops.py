@@ -90,6 +90,25 @@ def test_true_steps_and_jitter_are_kept(devices, rate, step_at):
     assert not s.aligned(frames)[0].drops
 
 
+def test_a_poor_clock_makes_no_spike_and_hides_none():
+    frames = s.stream(3600)
+    frames.values[:, 1::2] += np.degrees(2e-3 * np.random.default_rng(0).standard_t(2, (4320, 1)))
+    assert not s.aligned(frames)[0].drops
+    frames.values[s.select(frames, [3], 1000, 1005), 0] *= 1.2
+    assert s.aligned(frames)[0].drops == {"spike": 1}
+
+
+def test_a_small_loads_step_is_kept_though_the_substation_moves_the_other_way():
+    frames = s.stream(200, devices=40)
+    turn = np.exp(1j * np.radians(frames.values[:, 3]))
+    amperes = (frames.values[:, 2] * turn).reshape(-1, 40)
+    step = 0.6 * amperes[20:, 7]
+    amperes[20:, 7] += step
+    amperes[20:, 8:] -= step[:, None] / 32
+    frames.values[:, 2:] = np.column_stack([abs(amperes.ravel()), np.angle(amperes.ravel(), True)])
+    assert not s.aligned(frames)[0].drops
+
+
 @pytest.mark.parametrize("flood", ["duplicates", "future", "before the start", "never taken"])
 def test_memory_is_bounded(flood):
     aligner = Aligner(s.config(buffer_frames=4000))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dlmp.streamer.align import Aligner
+from dlmp.streamer.config.streams import StreamsTable
 from dlmp.streamer.times import from_ns
 from tests.streamer.align import streams as s
 
@@ -21,7 +22,16 @@ def test_a_silent_device_leaves_and_rejoins(device):
     assert (back.kind, back.time) == ("device_back", from_ns(s.at(305)))
     assert lost.message.startswith(f"d{device} at bus {device}: silent")
     assert aligner.take_events() == []
-    assert len(aligner.take(s.at(400))) == (80 if device else 40)
+    assert len(aligner.take(s.at(400))) == 80
+
+
+@pytest.mark.parametrize("device", [0, 3])
+def test_by_default_a_dropout_of_minutes_is_no_fault(device):
+    aligner = Aligner(s.config().model_copy(update={"streams": StreamsTable()}))
+    aligner.add(s.without(s.stream(400), [device], 100, 280))
+    assert aligner.faults(s.at(280)) == {}
+    assert len(aligner.take(s.at(400))) == 80
+    assert not aligner.take_events()
 
 
 def test_a_device_never_heard_and_one_that_sends_only_nan_are_told_apart():

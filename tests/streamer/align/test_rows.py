@@ -47,10 +47,15 @@ def test_each_row_is_taken_once_and_only_when_its_interval_has_ended():
     assert [len(aligner.take(s.at(t))) for t in (14, 14, 5, 15, 600)] == [2, 0, 0, 1, 9]
 
 
-def test_missing_frames_are_nan_and_rows_without_the_substation_are_left_out():
-    _, window = s.aligned(s.without(s.without(s.stream(30), [2], 5, 10), [0], 15, 20))
-    assert list(window.time_ns) == [s.at(t) for t in (0, 5, 10, 20, 25)]
-    assert np.argwhere(np.isnan(window.voltage)).tolist() == [[1, 2]]
+@pytest.mark.parametrize("rate", [0.2, 10])
+def test_missing_frames_are_nan_and_rows_without_the_substation_are_kept(rate):
+    frames = s.stream(30, rate)
+    aligner, window = s.aligned(s.without(s.without(frames, [2], 5, 10), [0], 15, 25))
+    assert not aligner.drops
+    assert np.argwhere(np.isnan(window.voltage)).tolist() == [[1, 2], [3, 0], [4, 0]]
+    exact = s.aligned(frames)[1]
+    np.testing.assert_allclose(window.injection[3:5, 1:], exact.injection[3:5, 1:], atol=1e-6)
+    np.testing.assert_allclose(window.voltage[3:5, 1:], exact.voltage[3:5, 1:], atol=1e-3)
 
 
 def test_mixed_rates_and_losses_use_the_shared_instants_exactly():
@@ -114,6 +119,7 @@ def troubled(rng, rate):
     frames = s.stream(1020, rate, 780, step_at=860, jitter=rng.choice([0, 0.01]))
     off_grid = s.stream(1020, rate, 780 + 0.3 / rate, step_at=860, jitter=0)
     frames = Frames.join([s.without(frames, [2]), s.part(off_grid, [2], end=1020)])
+    frames = s.without(frames, [0], 812, 829)
     stuck = s.select(frames, [4], 930, 1000)
     frames.values[stuck] = frames.values[stuck][0]
     for factor in (1.1, np.nan):

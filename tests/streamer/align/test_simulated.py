@@ -13,8 +13,9 @@ from dlmp.simulators.study import study33
 from dlmp.simulators.world import MINUTE_NS, World
 from dlmp.streamer.align import Aligner
 from dlmp.streamer.times import to_ns
+from tests.support.scenarios import with_table
 
-STUDY = study33(partial=True)
+STUDY = with_table(study33(partial=True), "streams", silence_seconds=60)
 DEVICE, COLUMN = "pmu18", 8
 BEGIN, END = (STUDY.start + timedelta(minutes=m) for m in (1, 3))
 RATES = pytest.mark.parametrize("rate", [0.2, 10])
@@ -64,11 +65,14 @@ def test_late_shuffled_and_doubled_frames_change_no_sample(rate, kind, how):
 def test_bad_frames_are_dropped_and_reach_no_sample(rate, kind, reason):
     aligner, window = spoilt(rate, kind, share=0.01, end=BEGIN + timedelta(minutes=1))
     exact = sound(rate).rows(sound(rate).time_ns.searchsorted(window.time_ns))
-    # Where the substation lacks a frame, the angle interpolated for the others can leap.
+    # Between the substation's frames, the angle interpolated for the others can leap.
     assert {reason} - {None} <= set(aligner.drops) <= {reason, "spike"}
     assert not aligner.take_events()
     assert not np.array_equal(window.current, sound(rate).current)
     assert np.isfinite(window.voltage).sum() >= 0.95 * sound(rate).voltage.size
+    # A row without the substation is turned by a stand-in for its angle.
+    led = np.isfinite(window.voltage[:, 0])
+    window, exact = window.rows(led), exact.rows(led)
     # A mean over fewer instants differs by the loads' jitter. One spike would add 1e-2.
     assert np.nanmax(abs(window.voltage - exact.voltage)) < (1e-12 if rate < 1 else 1e-4)
     assert np.nanmax(abs(window.current - exact.current)) < (1e-12 if rate < 1 else 3e-3)

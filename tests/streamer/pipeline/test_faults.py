@@ -8,6 +8,7 @@ import pytest
 
 from dlmp.simulators.faults import Fault, usual_fault
 from dlmp.simulators.feeder import Event
+from dlmp.simulators.loop import Loop
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
 from tests.support.scenarios import closed_loop, error_percent, with_horizon, with_table
@@ -162,3 +163,22 @@ def test_any_frame_rate(rate):
     steps, events = closed_loop(scenario, 30)
     assert [event.kind for event in events] == ["switching"]
     assert error_percent(scenario, steps[-1]) < 1.5
+
+
+@pytest.mark.parametrize("devices", [("pmu1",), ("pmu18",), None])
+def test_a_dropout_across_a_boundary_costs_no_price_and_no_sample(devices):
+    steps, events = closed_loop(STUDY.with_faults(Fault("silent", devices, at(29), at(31))), 45)
+    assert not events
+    assert all(len(each.prices.buses) == 15 for each in clearings(steps))
+    assert max(error_percent(STUDY, step) for step in steps) < 1.5
+
+
+def test_the_samples_keep_their_holes_and_those_before_a_switching_are_offered_apart():
+    scenario = replace(STUDY, events=(Event(at(10), **SWITCH),))
+    scenario = scenario.with_faults(Fault("silent", ("pmu1",), at(12), at(13)))
+    loop = Loop(scenario, timedelta(minutes=15))
+    list(loop.steps())
+    usable = loop.pipeline._tracker.usable(loop.world.time_ns, {"pmu18": "lost"})
+    assert (len(usable.earlier.window), len(usable.window)) == (119, 60)
+    assert np.isnan(usable.window.voltage[:, 0]).sum() == 12
+    assert "18" not in usable.window.buses == usable.earlier.window.buses

@@ -10,7 +10,7 @@ from dlmp.streamer.align.backlog import Backlog, by_time, detached, split
 from dlmp.streamer.align.clock import NEVER, Clock
 from dlmp.streamer.align.gate import Gate
 from dlmp.streamer.align.health import Health
-from dlmp.streamer.align.meters import SUBSTATION, Meters
+from dlmp.streamer.align.meters import Meters
 from dlmp.streamer.align.reducer import Reducer, Rows
 from dlmp.streamer.channels.markers import SMALLEST_MARKER, is_marker
 from dlmp.streamer.config import Config
@@ -108,7 +108,7 @@ class Aligner:
         none = np.zeros((0, len(self._meters), 2), complex)
         phasors = np.concatenate([none, *(part.phasors for part in parts)])
         time_ns = np.concatenate([np.zeros(0, np.int64), *(part.time_ns for part in parts)])
-        kept = np.isfinite(phasors[:, SUBSTATION, 0])
+        kept = np.isfinite(phasors[..., 0]).any(axis=1)
         config, buses = self._config, len(self._config.bus)
         return Window(
             buses=tuple(bus.id for bus in config.buses),

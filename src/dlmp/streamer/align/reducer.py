@@ -15,12 +15,13 @@ from dlmp.streamer.align.frozen import FrozenScreen
 from dlmp.streamer.align.meters import SUBSTATION, Meters
 from dlmp.streamer.align.reference import Reference
 from dlmp.streamer.align.spikes import SpikeScreen
+from dlmp.streamer.align.stand_in import StandIn
 from dlmp.streamer.align.tracks import Tracks, sort_tracks
 from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.times import SECOND_NS, duration_ns
 
-_HOPELESS = 30  # Times the tolerance: more error in one frame than a row could average away.
+_STALE_SECONDS = 60  # Loads move so far in this time that older frames tell nothing of a spike.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +51,9 @@ class Reducer:
         self._bases = np.column_stack([meters.pu_per_volt, meters.pu_per_ampere])
         self._drops = drops
         self._frozen = FrozenScreen(len(meters))
-        self._reference = Reference()
-        stale_ns = max(round(config.streams.silence_seconds * SECOND_NS), 4 * self._sample_ns)
+        self._reference = Reference(config.streams.interpolation_error_pu)
+        self._stand_in = StandIn(len(meters), config.streams.interpolation_error_pu)
+        stale_ns = max(_STALE_SECONDS * SECOND_NS, 4 * self._sample_ns)
         self._spikes = SpikeScreen(
             len(meters), len(config.bus), config.streams.spike_ratio, stale_ns
         )
@@ -67,15 +69,13 @@ class Reducer:
             tracks, values = tracks.only(~stuck), values[~stuck]
 
         sizes = values[:, ::2] * self._bases.repeat(np.diff(tracks.bounds), axis=0)
-        heard, heard_pu = tracks, sizes[:, 0]
-        angle, error_pu = self._reference.angles(tracks, values[:, 1])
-        placed = error_pu <= _HOPELESS * self._streams.interpolation_error_pu
+        heard, degrees = tracks, values[:, 1::2]
+        placed, phasors, error_pu = self._reference.rotate(tracks, sizes, degrees)
+        current_pu = sizes[:, 1]
         if not placed.all():
-            tracks, values, sizes = tracks.only(placed), values[placed], sizes[placed]
-            angle, error_pu = angle[placed], error_pu[placed]
-        phasors = _rotated(sizes, values, angle)
+            tracks, current_pu = tracks.only(placed), current_pu[placed]
 
-        spike = self._spikes.find(tracks, phasors, sizes[:, 1])
+        spike = self._spikes.find(tracks, phasors, current_pu)
         if spike.any():
             # Frames rotated by a spike of the substation's are spoilt, through no fault of theirs.
             head = tracks.device == SUBSTATION
@@ -84,13 +84,14 @@ class Reducer:
             sound = np.ones(len(heard), bool)
             sound[placed] = ~spike | spoilt
             spike |= spoilt
-            heard, heard_pu = heard.only(sound), heard_pu[sound]
+            heard, sizes, degrees = heard.only(sound), sizes[sound], degrees[sound]
             tracks, phasors, error_pu = tracks.only(~spike), phasors[~spike], error_pu[~spike]
 
-        level_pu = _means(heard, heard_pu)
+        level_pu = _means(heard, sizes[:, 0])
         mean = average(tracks, phasors, error_pu, self._streams.interpolation_error_pu)
-        mean[np.abs(level_pu - 1) > self._streams.voltage_band_pu] = np.nan
-        mean[np.isnan(mean[:, SUBSTATION, 0])] = np.nan
+        in_band = np.abs(level_pu - 1) <= self._streams.voltage_band_pu
+        mean[~in_band] = np.nan
+        self._stand_in.fill(mean, in_band, heard, sizes, degrees)
         return Rows(tracks.row_ns, mean, level_pu, frozen)
 
     def _count(self, reason: str, frames: int) -> int:
@@ -102,15 +103,3 @@ class Reducer:
 def _means(tracks: Tracks, by_frame: Reals) -> Reals:
     means: Reals = tracks.totals(by_frame) / np.where(tracks.counts > 0, tracks.counts, np.nan)
     return means
-
-
-def _rotated(sizes: Reals, values: Reals, reference_degrees: Reals) -> Complexes:
-    phasors = np.empty(sizes.shape, complex)
-    for k in range(2):
-        # One tangent of half the angle is several times quicker than a sine and a cosine.
-        half = np.tan((values[:, 2 * k + 1] - reference_degrees) * (np.pi / 360))
-        square = half * half
-        scale = sizes[:, k] / (1 + square)
-        np.multiply(1 - square, scale, out=phasors[:, k].real)
-        np.multiply(half + half, scale, out=phasors[:, k].imag)
-    return phasors

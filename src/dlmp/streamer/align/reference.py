@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Reals
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
 from dlmp.streamer.align.clock import NEVER
 from dlmp.streamer.align.meters import SUBSTATION
 from dlmp.streamer.align.tracks import Tracks
@@ -10,16 +10,29 @@ from dlmp.streamer.times import SECOND_NS
 
 _NODES = 5
 _WIDEST_STEP_NS = 5 * SECOND_NS  # Beyond it, 0.1 Hz off nominal could hide a whole turn.
+_HOPELESS = 30  # Times the tolerance: more error in one frame than a row could average away.
 
 
 class Reference:
     """Reads the angle where the substation has a frame, and interpolates it elsewhere."""
 
-    def __init__(self) -> None:
+    def __init__(self, tolerance_pu: float) -> None:
+        self._tolerance_pu = tolerance_pu
         self._time_ns: Integers = np.full(_NODES, NEVER)
         self._degrees: Reals = np.zeros(_NODES)
 
-    def angles(self, tracks: Tracks, degrees: Reals) -> tuple[Reals, Reals]:
+    def rotate(self, tracks: Tracks, sizes: Reals, degrees: Reals) -> tuple[Mask, Complexes, Reals]:
+        """The frames that can be placed, their voltages and currents, and their likely errors."""
+        angle, error_pu = self._angles(tracks, degrees[:, 0])
+        placed = error_pu <= _HOPELESS * self._tolerance_pu
+        if not (led := tracks.counts[:, SUBSTATION] > 0).all():
+            placed &= led[tracks.row]
+        if not placed.all():
+            sizes, degrees = sizes[placed], degrees[placed]
+            angle, error_pu = angle[placed], error_pu[placed]
+        return placed, _rotated(sizes, degrees, angle), error_pu
+
+    def _angles(self, tracks: Tracks, degrees: Reals) -> tuple[Reals, Reals]:
         """The angle for each frame in degrees, and its likely error in radians.
 
         Only frames before the end of a frame's own row are used.
@@ -46,6 +59,18 @@ class Reference:
         value, doubt = _interpolate(time_ns[nodes] - at_ns[:, None], known[nodes])
         angle[between], error[between] = value[each], np.radians(doubt)[each]
         return angle, error
+
+
+def _rotated(sizes: Reals, degrees: Reals, reference_degrees: Reals) -> Complexes:
+    phasors = np.empty(sizes.shape, complex)
+    for k in range(2):
+        # One tangent of half the angle is several times quicker than a sine and a cosine.
+        half = np.tan((degrees[:, k] - reference_degrees) * (np.pi / 360))
+        square = half * half
+        scale = sizes[:, k] / (1 + square)
+        np.multiply(1 - square, scale, out=phasors[:, k].real)
+        np.multiply(half + half, scale, out=phasors[:, k].imag)
+    return phasors
 
 
 def _interpolate(offset_ns: Integers, degrees: Reals) -> tuple[Reals, Reals]:

@@ -14,13 +14,17 @@ _EVENT_PU = 2e-3
 _CURRENT_FLOOR = 0.05
 _CURRENT_FLOOR_PU = 1e-4
 _ECHO = 0.25  # The part of a true step that shows elsewhere, at the least.
+_POOR_CLOCK_RAD = 5e-4  # Loads alone turn a voltage by less than this from frame to frame.
+_POOR_CLOCK_RATIO = 3  # Nor do they turn it by so many times the move in its magnitude.
+_WITNESS = 3  # The usual moves by which the voltages bear a step out, or the currents deny it.
+_DENIAL = 6  # The usual moves by which their sum denies any smaller step: two may spike at once.
 
 
 class SpikeScreen:
     """Doubts a frame that leaps from the median of the three before it.
 
     The leap is true if the next frame stays with it. A row may not look past its own end, so
-    its last frame is instead believed if other devices saw the step too.
+    its last frame is instead believed unless the other devices would have seen it, and did not.
     """
 
     def __init__(self, devices: int, buses: int, ratio: float, stale_ns: int) -> None:
@@ -63,9 +67,7 @@ class SpikeScreen:
         return np.flatnonzero(far)
 
     def _base(self, tracks: Tracks, phasors: Complexes, frames: Integers) -> Complexes:
-        a, b, c = self._phasors.before(tracks, phasors, frames, 3).view(float).swapaxes(0, 1)
-        median = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
-        base: Complexes = median.view(complex)
+        base = _median(self._phasors.before(tracks, phasors, frames, 3))
         oldest_ns = self._stamps.before(tracks, tracks.time_ns, frames, 3)[:, 0]
         base[tracks.time_ns[frames] - oldest_ns > self._stale_ns] = np.nan
         return base
@@ -84,9 +86,14 @@ class SpikeScreen:
         if not len(frames):
             return frames, base, far
         past = self._phasors.before(tracks, phasors, frames, _HISTORY)
-        moves = np.sort(np.abs(np.diff(past, axis=1)), axis=1)
-        known = np.isfinite(moves[:, :, 0]).sum(axis=1)
-        usual = moves[np.arange(len(frames)), known * 2 // 3]
+        usual = _usual(np.diff(past, axis=1))
+        # A poor clock turns a voltage and its current alike, so such a device is judged unturned.
+        turn = _usual(np.angle(past[:, 1:, 0] * past[:, :-1, 0].conj()))
+        level = _usual(np.diff(_unturned(past), axis=1))
+        poor = turn > np.maximum(_POOR_CLOCK_RAD, _POOR_CLOCK_RATIO * level[:, 0])
+        own = np.abs(_unturned(phasors[frames[poor]]) - _median(_unturned(past[poor, -3:])))
+        leap[poor], usual[poor] = own, level[poor]
+        known = np.isfinite(past[:, 1:, 0] - past[:, :-1, 0]).sum(axis=1)
         far &= (leap > self._ratio * usual) & (known >= _LEAST_HISTORY)[:, None]
         some = far[:, 0] | far[:, 1]
         return frames[some], base[some], far[some]
@@ -106,20 +113,27 @@ class SpikeScreen:
         ranked = np.sort(voltage, axis=1)[:, ::-1]
         voltage_seen = ranked[:, min(witnesses, tracks.devices - 1), None] >= _ECHO * voltage
 
-        # What one bus injects, the substation takes. In an event that moves several voltages
-        # other buses may take it, and flows may shift with no injection changing at all.
+        # In an event that moves several voltages, flows may shift with no injection changing.
         drop = np.abs((now - base)[..., 0] - (now - base)[:, :1, 0])
         stirred = (doubted[..., 0] | (drop > _EVENT_PU)) & voltage_seen
         wide = stirred.sum(axis=1) > witnesses
+        past = np.zeros((*now.shape[:2], _HISTORY, 2), complex)
+        past[cells] = self._phasors.before(tracks, phasors, frames, _HISTORY)
+        left, usual = _unbalanced(*(x[:, : self._buses] for x in (now, base, past)))
+        unbalanced = np.abs(left)
+        # What one bus injects, the others take. A sum that moves as much anyway denies nothing.
+        denied = (2 * np.abs(left - (now - base)[..., 1]) < current) & (current > _WITNESS * usual)
+        current_seen = ~denied & ((2 * unbalanced < current) | (unbalanced <= _DENIAL * usual))
+        largest = current[:, : self._buses].max(axis=1, keepdims=True)
+        current_seen[:, self._buses :] = largest >= _ECHO * current[:, self._buses :]
         others = current[:, : self._buses].sum(axis=1, keepdims=True) - current
-        echo = np.where(wide[:, None], others, current[:, SUBSTATION, None])
-        echo[:, SUBSTATION] = np.where(wide, np.inf, others[:, SUBSTATION])
-        echo[wide, self._buses :] = np.inf
-        current_seen = echo >= _ECHO * current
-        # In a quiet moment, what the other buses leave unbalanced must account for the step.
-        moved = np.nan_to_num((now - base)[:, : self._buses, 1])
-        unbalanced = np.abs(moved.sum(axis=1, keepdims=True) - moved)
-        current_seen[:, : self._buses] &= wide[:, None] | (2 * unbalanced >= np.abs(moved))
+        echoed = others >= _ECHO * current
+        current_seen[wide] |= echoed[wide]
+        current_seen[wide, self._buses :] = True
+        # A step in unmetered load shows in the substation's current, and in some voltages.
+        current_seen[:, SUBSTATION] |= wide | echoed[:, SUBSTATION]
+        current_seen[:, SUBSTATION] |= _felt(now, base, past) >= witnesses
+        voltage_seen |= voltage <= unbalanced
         # A true step in a device's current moves its own voltage most.
         voltage_seen |= doubted[..., 1] & current_seen & (voltage <= current)
 
@@ -128,6 +142,41 @@ class SpikeScreen:
         spike[turned] = np.arange(tracks.devices) == SUBSTATION
         unseen: Mask = spike[cells]
         return unseen
+
+
+def _unbalanced(now: Complexes, base: Complexes, past: Complexes) -> tuple[Complexes, Reals]:
+    """(rows, 1): how far the sum of the buses' currents leapt, and how far it usually moves."""
+    heard = np.isfinite(base[..., 1:])
+    sums = np.where(heard, np.concatenate([past[..., 1], now[..., 1:]], axis=2), 0).sum(axis=1)
+    leap = sums[:, -1:] - _median(sums[:, -4:-1, None])
+    return leap, _usual(np.diff(sums[:, :-1]))[:, None]
+
+
+def _felt(now: Complexes, base: Complexes, past: Complexes) -> Integers:
+    """How many devices' voltage drops moved unusually far, in each row."""
+    drops = np.abs(past[..., 0]) - np.abs(past[:, :1, :, 0])
+    rise = np.abs(now[..., 0]) - np.abs(base[..., 0])
+    usual = _usual(np.diff(drops).swapaxes(1, 2))
+    return np.asarray((np.abs(rise - rise[:, :1]) > _WITNESS * usual).sum(axis=1))
+
+
+def _median(three: Complexes) -> Complexes:
+    """Of the real and imaginary parts, along the second axis."""
+    a, b, c = np.ascontiguousarray(three).view(float).swapaxes(0, 1)
+    median: Complexes = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)).view(complex)
+    return median
+
+
+def _usual(moves: Complexes | Reals) -> Reals:
+    """The size that two in three of the known moves stay within, along the second axis."""
+    sizes = np.sort(np.abs(moves), axis=1)
+    known = np.isfinite(sizes).sum(axis=1, keepdims=True)
+    return np.take_along_axis(sizes, known * 2 // 3, 1)[:, 0]
+
+
+def _unturned(phasors: Complexes) -> Complexes:
+    """Each voltage and current, with the angle of that voltage taken out."""
+    return np.asarray(phasors * np.exp(-1j * np.angle(phasors[..., :1])))
 
 
 def _floor(current_pu: Reals) -> Reals:

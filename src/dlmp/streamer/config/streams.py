@@ -10,7 +10,7 @@ class StreamsTable(Table):
 
     lateness_seconds: float = Field(default=90, gt=0, le=86_400)
     """How far the other streams may run on before a device is no longer waited for."""
-    silence_seconds: float = Field(default=60, gt=0, le=86_400)
+    silence_seconds: float = Field(default=240, gt=0, le=86_400)
     """A device with no usable frame for longer than this leaves the market."""
     future_seconds: float = Field(default=30, ge=0, le=86_400)
     """How far ahead of the wall clock, where there is one, a frame may be stamped."""
