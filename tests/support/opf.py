@@ -69,13 +69,18 @@ def optimum(scenario, start, periods=None, energy_mwh=None, feeder=None):
     matrix, from_rows = admittances(feeder)
     unloaded = np.append(1, spsolve(matrix[1:, 1:], -matrix[1:, 0].toarray().ravel()))
     guess = feeder.source_pu * unloaded
+    held = ca.DM.ones(1, count) * feeder.source_pu
+    top = program.variable(1, 0.5, guess=feeder.source_pu) if feeder.source_ohm else held
     e, f = (
-        ca.vertcat(ca.DM.ones(1, count) * part[0], program.variable(size - 1, guess=part[1:, None]))
-        for part in (guess.real, guess.imag)
+        ca.vertcat(first, program.variable(size - 1, guess=part[1:, None]))
+        for first, part in ((top, guess.real), (0 * held, guess.imag))
     )
     head = config.substation
     bought_p = program.variable(1, head.p_min_mw, head.p_max_mw)
     bought_q = program.variable(1, head.q_min_mvar, head.q_max_mvar)
+    if feeder.source_ohm:
+        usual = _behind(feeder, feeder.source_pu, feeder.source_mva.real, feeder.source_mva.imag)
+        program.require(_behind(feeder, top, bought_p, bought_q), usual, usual)
     rate = bought_p @ ca.DM(scenario.price(starts)) + head.price_q * ca.sum2(bought_q)
 
     state, desires = energy_mwh or {}, scenario.desire(starts).T
@@ -141,6 +146,13 @@ def optimum(scenario, start, periods=None, energy_mwh=None, feeder=None):
         substation=power[:, 0],
         cost=program.value(rate).item() * hours,
     )
+
+
+def _behind(feeder, voltage, p, q):
+    """The squared voltage behind the source's impedance, when the substation buys `p + jq`."""
+    z = complex(feeder.source_ohm) / feeder.buses[0].nominal_kv ** 2
+    along, across = (z.real * p + z.imag * q) / voltage, (z.imag * p - z.real * q) / voltage
+    return (voltage + along) ** 2 + across**2
 
 
 def _power(matrix, e, f, end_e, end_f):

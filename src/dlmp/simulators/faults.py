@@ -134,13 +134,13 @@ class Channel:
         self._due_ns: Integers = np.zeros(0, np.int64)
         self._on_the_way = Frames(devices, self._due_ns, self._due_ns, np.zeros((0, 4)))
 
-    def carry(self, time_ns: Integers, readings: Reals, until_ns: int) -> Frames:
-        """Take (times, devices, 4) readings, and give all that arrives before `until_ns`."""
+    def carry(self, time_ns: Integers, readings: Reals, reported: Mask, until_ns: int) -> Frames:
+        """Of the (times, devices, 4) readings `reported`, all that arrive before `until_ns`."""
         device = np.tile(np.arange(len(self._devices)), len(time_ns))
         stamp_ns = np.repeat(time_ns[:, None], len(self._devices), axis=1)
-        if not self._faults:
+        if not self._faults and reported.all():
             return Frames(self._devices, device, stamp_ns.ravel(), readings.reshape(-1, 4))
-        due_ns, copies = stamp_ns.copy(), np.ones_like(stamp_ns)
+        due_ns, copies = stamp_ns.copy(), reported.astype(np.int64)
         for k, (fault, devices, random) in enumerate(self._faults):
             chance, luck = np.moveaxis(random.random((*stamp_ns.shape, 2)), -1, 0)
             hit = _during(fault, time_ns)[:, None] & devices & (chance < fault.share)

@@ -18,6 +18,8 @@ class Bus:
     """Nominal inflexible consumption, MW + j MVAr."""
     lag_hours: float = 0.0
     """How much later than the feeder's daily profile its load rises and falls."""
+    solar_mw: float = 0.0
+    """Rooftop solar: its expected output at the sun's highest."""
 
 
 @dataclass(frozen=True)
@@ -87,15 +89,20 @@ class Event:
 
 @dataclass(frozen=True)
 class Feeder:
-    """The first bus is the substation, held at `source_pu` by an ideal source."""
+    """The first bus is the substation. It stands at `source_pu` while it buys `source_mva`."""
 
     buses: tuple[Bus, ...]
     lines: tuple[Line, ...]
     transformers: tuple[Transformer, ...] = ()
     capacitors: tuple[Capacitor, ...] = ()
     source_pu: float = 1.0
+    source_ohm: complex = 0j
+    """The grid's impedance behind the substation. With none, its voltage holds at any load."""
+    source_mva: complex = 0j
 
     def __post_init__(self) -> None:
+        if self.source_ohm and not self.source_ohm.real >= 0 < self.source_ohm.imag:
+            raise InputError("the source needs a positive reactance, and no negative resistance")
         for names in ([bus.id for bus in self.buses], self._switchable()):
             for name, count in Counter(names).items():
                 if count > 1:

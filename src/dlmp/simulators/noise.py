@@ -1,4 +1,4 @@
-"""What is random in a simulation: loads, the upstream grid and the meters.
+"""What is random in a simulation: loads' jitter, the upstream grid and the meters.
 
 Each effect draws from its own stream, row by row. So switching one off leaves the others as they
 were, and a run does not depend on the steps in which it is advanced.
@@ -11,9 +11,12 @@ from typing import Self
 import numpy as np
 from scipy.signal import lfilter
 
-from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.streamer.times import SECOND_NS
 
 _LAG_SECONDS = 5.0
+_CLOCK_DEGREES_OF_FREEDOM = 4
+_DROPOUT_NS = 60 * SECOND_NS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +55,10 @@ class Upstream:
 
 @dataclass(frozen=True, kw_only=True)
 class Meters:
-    """Standard deviations of the devices' errors, relative in magnitude and radians in angle."""
+    """The devices' errors, relative in magnitude and radians in angle.
+
+    Sizes are standard deviations, but for the limits and the shares.
+    """
 
     voltage_noise: float = 1e-5
     current_noise: float = 1e-4
@@ -61,6 +67,20 @@ class Meters:
     voltage_transformer: float = 5e-4
     """Drawn once for each device."""
     current_transformer: float = 1e-3
+    voltage_angle_noise: float | None = None
+    """None for as much as in magnitude."""
+    current_angle_noise: float | None = None
+    spread: float = 1.0
+    """How many times noisier one device may be than another, in each channel apart."""
+    clock_jitter: float = 0.0
+    """Turns a device's voltage and current alike, anew in each frame and with heavy tails."""
+    ratio_limit: float = 0.0
+    """A transformer's accuracy class: a further fixed error, drawn evenly within the limits."""
+    phase_limit: float = 0.0
+    dropout_share: float = 0.0
+    """How much of the time each device is silent, for a minute at a time."""
+    absent_share: float = 0.0
+    """How many of the instants no device reports."""
 
     @classmethod
     def perfect(cls) -> Self:
@@ -87,6 +107,17 @@ class Wander:
         values, self._state = lfilter([gain], [1, -self._memory], shocks, axis=0, zi=self._state)
         return np.asarray(values, dtype=float)
 
+    def draw_shared(self, rows: int, common: float) -> Reals:
+        """One column fewer: the first is spent on the share of variance that all have in common."""
+        values = self.draw(rows)
+        return np.asarray(np.sqrt(common) * values[:, :1] + np.sqrt(1 - common) * values[:, 1:])
+
+
+def moved(load: Complexes, active: Reals, own: Reals, coupling: float) -> Complexes:
+    """Loads after relative moves. Their reactive part mixes the active move with its `own`."""
+    reactive = coupling * active + np.sqrt(1 - coupling**2) * own
+    return np.asarray(load.real * (1 + active) + 1j * load.imag * (1 + reactive), complex)
+
 
 class LoadNoise:
     def __init__(self, jitter: Jitter, seed: int, buses: int, step_seconds: float) -> None:
@@ -99,16 +130,11 @@ class LoadNoise:
         )
 
     def disturb(self, load: Complexes) -> Complexes:
-        coupling = self._jitter.coupling
-        active = self._draw(self._active, len(load))
-        own = self._draw(self._reactive, len(load))
-        reactive = coupling * active + np.sqrt(1 - coupling**2) * own
-        return np.asarray(load.real * (1 + active) + 1j * load.imag * (1 + reactive), complex)
-
-    def _draw(self, wander: Wander, rows: int) -> Reals:
-        values, common = wander.draw(rows), self._jitter.common
-        mixed = np.sqrt(common) * values[:, :1] + np.sqrt(1 - common) * values[:, 1:]
-        return np.asarray(self._size * mixed)
+        active, own = (
+            self._size * wander.draw_shared(len(load), self._jitter.common)
+            for wander in (self._active, self._reactive)
+        )
+        return moved(load, active, own, self._jitter.coupling)
 
 
 class UpstreamNoise:
@@ -128,24 +154,60 @@ class UpstreamNoise:
 
 class MeterNoise:
     def __init__(self, meters: Meters, seed: int, devices: int) -> None:
-        self._meters, self._devices = meters, devices
-        self._streams = {name: stream(seed, name) for name in ("vt", "ct", "v", "i", "floor")}
-        self.voltage_gain = 1 + self._draw("vt", 1, meters.voltage_transformer)[0]
-        self.current_gain = 1 + self._draw("ct", 1, meters.current_transformer)[0]
+        self._meters, self._seed, self._devices = meters, seed, devices
+        names = ("vt", "ct", "v", "i", "floor", "clock", "absent")
+        self._streams = {name: stream(seed, name) for name in names}
+        self.voltage_gain = self._gain("vt", meters.voltage_transformer)
+        self.current_gain = self._gain("ct", meters.current_transformer)
+        self.voltage_noise = self._sizes("v", meters.voltage_noise, meters.voltage_angle_noise)
+        """(devices, 2): each one's own, in magnitude and in angle."""
+        self.current_noise = self._sizes("i", meters.current_noise, meters.current_angle_noise)
+        self.clock_jitter = self._sizes("clock", meters.clock_jitter)[:, 0]
+        self._dropout_offset_ns = stream(seed, "dropout offsets").integers(
+            _DROPOUT_NS, size=devices
+        )
 
     def read(self, volts: Complexes, amperes: Complexes) -> Reals:
         """(rows, devices, 4) readings of (rows, devices) phasors."""
-        meters, rows = self._meters, len(volts)
-        volts = volts * self.voltage_gain * (1 + self._draw("v", rows, meters.voltage_noise))
-        amperes = amperes * self.current_gain * (1 + self._draw("i", rows, meters.current_noise))
-        amperes = amperes + self._draw("floor", rows, meters.current_floor_a)
+        rows = len(volts)
+        volts = volts * self.voltage_gain * (1 + self._draw("v", rows, self.voltage_noise))
+        amperes = amperes * self.current_gain * (1 + self._draw("i", rows, self.current_noise))
+        amperes = amperes + self._draw("floor", rows, self._meters.current_floor_a)
+        if self._meters.clock_jitter:
+            freedom = _CLOCK_DEGREES_OF_FREEDOM
+            error = self._streams["clock"].standard_t(freedom, volts.shape)
+            turn = np.exp(1j * self.clock_jitter * np.sqrt(1 - 2 / freedom) * error)
+            volts, amperes = volts * turn, amperes * turn
         return np.stack(
             [abs(volts), np.angle(volts, deg=True), abs(amperes), np.angle(amperes, deg=True)],
             axis=-1,
         )
 
-    def _draw(self, name: str, rows: int, size: float) -> Complexes:
-        if not size:
+    def reported(self, time_ns: Integers) -> Mask:
+        """(times, devices): which of the frames are sent at all."""
+        sent = np.ones((len(time_ns), self._devices), bool)
+        if share := self._meters.absent_share:
+            sent &= self._streams["absent"].random((len(time_ns), 1)) >= share
+        if (share := self._meters.dropout_share) and len(time_ns):
+            minute = (time_ns[:, None] + self._dropout_offset_ns) // _DROPOUT_NS
+            minutes = range(minute.min(), minute.max() + 1)
+            luck = [stream(self._seed, f"dropouts {k}").random(self._devices) for k in minutes]
+            sent &= np.take_along_axis(np.array(luck), minute - minutes.start, axis=0) >= share
+        return sent
+
+    def _gain(self, name: str, size: float) -> Complexes:
+        ratio, phase = stream(self._seed, f"{name} class").uniform(-1, 1, (2, self._devices))
+        meters = self._meters
+        classed = (1 + meters.ratio_limit * ratio) * np.exp(1j * meters.phase_limit * phase)
+        return np.asarray((1 + self._draw(name, 1, size)[0]) * classed)
+
+    def _sizes(self, name: str, magnitude: float, angle: float | None = None) -> Reals:
+        place = stream(self._seed, f"{name} sizes").uniform(-0.5, 0.5, (self._devices, 2))
+        typical = np.array([magnitude, magnitude if angle is None else angle])
+        return np.asarray(typical * self._meters.spread**place)
+
+    def _draw(self, name: str, rows: int, size: float | Reals) -> Complexes:
+        if not np.any(size):
             return np.zeros((rows, self._devices), complex)
-        pairs = self._streams[name].standard_normal((rows, 2 * self._devices))
-        return size * pairs.view(np.complex128)
+        pairs = size * self._streams[name].standard_normal((rows, self._devices, 2))
+        return pairs.view(np.complex128)[..., 0]

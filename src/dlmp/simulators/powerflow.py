@@ -35,6 +35,8 @@ class Flows:
     """(rows, watched branches): MW + j MVAr into each at its `from_bus`."""
     substation: Complexes
     """(rows,): MW + j MVAr bought from the upstream grid."""
+    angle: Reals
+    """(rows,): radians by which the substation leads the grid behind the source's impedance."""
 
 
 class PowerFlow:
@@ -45,6 +47,9 @@ class PowerFlow:
         position = {branch.id: k for k, branch in enumerate(feeder.branches)}
         self._watched = [position[name] for name in watched]
         self._model = PowerGridModel(_components(feeder))
+        self._drop = (
+            feeder.source_ohm / feeder.buses[0].nominal_kv ** 2 * np.conj(feeder.source_mva)
+        )
         nodes = self._calculate(None)[ComponentType.node]
         for bus, magnitude in zip(feeder.buses, nodes["u_pu"], strict=True):
             if magnitude == 0:
@@ -54,22 +59,25 @@ class PowerFlow:
         """Solve for (rows, buses) net injections in MVA. Raises `ModelError` on a collapse."""
         if source_pu is None:
             source_pu = np.full(len(injection), self.feeder.source_pu)
+        behind_pu = np.abs(source_pu + self._drop / source_pu)
         result = self._calculate(
             {
                 ComponentType.sym_gen: {
                     "p_specified": np.ascontiguousarray(injection.real * MEGA),
                     "q_specified": np.ascontiguousarray(injection.imag * MEGA),
                 },
-                ComponentType.source: {"u_ref": np.ascontiguousarray(source_pu[:, None])},
+                ComponentType.source: {"u_ref": np.ascontiguousarray(behind_pu[:, None])},
             }
         )
         node, branch = result[ComponentType.node], result[ComponentType.generic_branch]
         source = result[ComponentType.source]
         watched = self._watched
+        angle = node["u_angle"][:, 0] * bool(self.feeder.source_ohm)
         return Flows(
-            voltage=node["u_pu"] * np.exp(1j * node["u_angle"]),
+            voltage=node["u_pu"] * np.exp(1j * (node["u_angle"] - angle[:, None])),
             flow=(branch["p_from"][:, watched] + 1j * branch["q_from"][:, watched]) / MEGA,
             substation=(source["p"][:, 0] + 1j * source["q"][:, 0]) / MEGA,
+            angle=angle,
         )
 
     def _calculate(self, update: Any) -> Any:
@@ -137,5 +145,11 @@ def _components(feeder: Feeder) -> Any:
         p_specified=0,
         q_specified=0,
     )
-    add(ComponentType.source, 1, node=0, status=1, u_ref=feeder.source_pu, sk=_IDEAL_SOURCE_VA)
+    strength = {"sk": _IDEAL_SOURCE_VA}
+    if ohm := feeder.source_ohm:
+        strength = {
+            "sk": MEGA * buses[0].nominal_kv ** 2 / abs(ohm),
+            "rx_ratio": ohm.real / ohm.imag,
+        }
+    add(ComponentType.source, 1, node=0, status=1, u_ref=feeder.source_pu, **strength)
     return data

@@ -15,6 +15,7 @@ from dlmp.market.errors import InputError
 from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.simulators.faults import Fault, misconfigured
 from dlmp.simulators.feeder import Event, Feeder
+from dlmp.simulators.loads import Clouds, Steps, VoltageResponse
 from dlmp.simulators.noise import Jitter, Meters, Upstream
 from dlmp.streamer.config import Config
 from dlmp.streamer.config.market import BusTable, LineTable, MarketTable, SubstationTable
@@ -41,6 +42,7 @@ class Profile:
 
 DAILY_LOAD = Profile((0.68, 0.61, 0.6, 0.7, 0.86, 0.88, 0.85, 0.83, 0.9, 1.04, 0.98, 0.81))
 DAILY_PRICE = Profile((23.0, 21.0, 20.5, 25.0, 33.0, 29.0, 26.0, 24.0, 27.0, 38.0, 34.0, 27.0))
+DAILY_SUN = Profile((0.0, 0.0, 0.0, 0.05, 0.45, 0.85, 1.0, 0.95, 0.7, 0.3, 0.0, 0.0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +61,10 @@ class Scenario:
     load_profile: Profile = DAILY_LOAD
     price_profile: Profile = DAILY_PRICE
     jitter: Jitter = field(default_factory=Jitter)
+    steps: Steps | None = None
+    voltage_response: VoltageResponse | None = None
+    sun_profile: Profile = DAILY_SUN
+    clouds: Clouds = field(default_factory=Clouds)
     upstream: Upstream = field(default_factory=Upstream)
     meters: Meters = field(default_factory=Meters)
     frames_per_second: float = 0.2
@@ -108,10 +114,19 @@ class Scenario:
         count = self.config.market.horizon_periods if periods is None else periods
         return to_ns(start) + self.period_ns * np.arange(count)
 
-    def load(self, time_ns: Integers) -> Complexes:
+    def demand(self, time_ns: Integers) -> Complexes:
         """(times, all buses): inflexible consumption at each instant, before jitter."""
         nominal = np.array([bus.load_mva for bus in self.feeder.buses], complex)
         return np.asarray(nominal * self._shape(time_ns, range(len(nominal))))
+
+    def solar(self, time_ns: Integers) -> Reals:
+        """(times, all buses): rooftop solar at each instant, under average cloud."""
+        peak = [bus.solar_mw for bus in self.feeder.buses]
+        return np.outer(self.sun_profile.at(_hours(time_ns)), peak)
+
+    def load(self, time_ns: Integers) -> Complexes:
+        """(times, all buses): demand less solar."""
+        return self.demand(time_ns) - self.solar(time_ns)
 
     def expected_load(self, time_ns: Integers) -> Complexes:
         """The same in the middle of the period that holds each instant."""

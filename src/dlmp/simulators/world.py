@@ -10,14 +10,17 @@ import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.simulators.faults import Channel
+from dlmp.simulators.loads import Recovery, Sky, Stepping
 from dlmp.simulators.noise import LoadNoise, MeterNoise, UpstreamNoise
-from dlmp.simulators.powerflow import PowerFlow
+from dlmp.simulators.powerflow import Flows, PowerFlow
 from dlmp.simulators.scenario import Scenario
 from dlmp.simulators.units import Units
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.times import SECOND_NS, from_ns, to_ns
 
 _BATCH_VALUES = 500_000
+# Each round leaves about a tenth of the gap. A fixed count keeps rows independent of their batch.
+_RESPONSE_ROUNDS = 2
 MINUTE_NS = 60 * SECOND_NS
 
 
@@ -62,7 +65,12 @@ class World:
         self._step_ns = SECOND_NS / Fraction(scenario.frames_per_second).limit_denominator(1000)
         self._step_seconds = step = float(self._step_ns / SECOND_NS)
         self._units = Units(scenario)
-        self._loads = LoadNoise(scenario.jitter, seed, len(feeder.buses), step)
+        buses, response = len(feeder.buses), scenario.voltage_response
+        self._loads = LoadNoise(scenario.jitter, seed, buses, step)
+        self._steps = Stepping(scenario.steps, seed, buses, step) if scenario.steps else None
+        self._recovery = Recovery(response, seed, buses, step) if response else None
+        sunny = any(bus.solar_mw for bus in feeder.buses)
+        self._sky = Sky(scenario.clouds, seed, buses, step) if sunny else None
         self._upstream = UpstreamNoise(scenario.upstream, seed, step)
         self._meters = MeterNoise(scenario.meters, seed, len(self.devices))
         self._channel = Channel(scenario.faults, self.devices, seed)
@@ -101,7 +109,8 @@ class World:
             readings.append(self._measure(truth, angle))
         if truths:
             self.truth = Truth.join(truths)
-        return self._channel.carry(time_ns, np.concatenate(readings), self.time_ns)
+        reported = self._meters.reported(time_ns)
+        return self._channel.carry(time_ns, np.concatenate(readings), reported, self.time_ns)
 
     def run(self, until_ns: int, step_ns: int = MINUTE_NS) -> Iterator[Frames]:
         """Advance in steps that also end on every period's boundary."""
@@ -132,14 +141,33 @@ class World:
         scenario, step_hours = self.scenario, self._step_seconds / 3600
         network = self._power_flow(int(time_ns[0]))
         power = self._units.run(time_ns, step_hours)
-        injection = -self._loads.disturb(scenario.load(time_ns))
+        demand = self._loads.disturb(scenario.demand(time_ns))
+        if self._steps:
+            demand = self._steps.disturb(demand)
+        injection = -demand
+        if self._sky:
+            injection += self._sky.shade(scenario.solar(time_ns))
         np.add.at(injection.T, self._unit_bus, power.T)
         offset_pu, angle = self._upstream.draw(len(time_ns))
-        state = network.solve(injection, network.feeder.source_pu + offset_pu)
+        injection, state = self._settle(network, injection, demand, offset_pu)
         injection[:, 0] += state.substation
         price = scenario.price(time_ns) + 1j * scenario.config.substation.price_q
         self._bought += float(np.vdot(price, state.substation).real) * step_hours
-        return Truth(time_ns, state.voltage, injection, state.flow, state.substation, power), angle
+        truth = Truth(time_ns, state.voltage, injection, state.flow, state.substation, power)
+        return truth, angle + state.angle
+
+    def _settle(
+        self, network: PowerFlow, injection: Complexes, demand: Complexes, offset_pu: Reals
+    ) -> tuple[Complexes, Flows]:
+        """The injections and their power flow, once the `demand` in them follows the voltage."""
+        source_pu = network.feeder.source_pu + offset_pu
+        state = network.solve(injection, source_pu)
+        if self._recovery:
+            others, usual = injection + demand, self._recovery.usual(abs(state.voltage))
+            for _ in range(_RESPONSE_ROUNDS):
+                injection = others - self._recovery.drawn(demand, abs(state.voltage) / usual)
+                state = network.solve(injection, source_pu)
+        return injection, state
 
     def _measure(self, truth: Truth, angle: Reals) -> Reals:
         kv = np.array([self.scenario.feeder.buses[bus].nominal_kv for bus in self._device_bus])

@@ -1,0 +1,106 @@
+"""Named grades of feeder and meter, from the test bench to the field."""
+
+import cmath
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dlmp.market.errors import InputError
+from dlmp.simulators.feeder import Feeder
+from dlmp.simulators.loads import Steps, VoltageResponse
+from dlmp.simulators.noise import Meters, stream
+from dlmp.simulators.powerflow import PowerFlow
+from dlmp.simulators.scenario import Scenario
+from dlmp.streamer.text import quoted, suggestion
+
+_SOURCE_DROP_PU = (0.01, 0.03)
+_SOURCE_X_TO_R = (3.0, 10.0)
+# Load near unity power factor hardly drops the voltage across a reactance, however large.
+_LEAST_ALIGNMENT = 0.4
+_ROOFS_WITH_SOLAR = 0.5
+_SOLAR_TO_LOAD = (0.1, 0.5)
+
+
+@dataclass(frozen=True)
+class Preset:
+    meters: Meters
+    real_feeder: bool = True
+    """A weak source, and loads that step and follow the voltage."""
+    solar: bool = False
+
+
+_PRECISE = Meters(
+    voltage_transformer=0,
+    current_transformer=0,
+    ratio_limit=0.005,
+    phase_limit=math.radians(20 / 60),
+    spread=2,
+)
+_ROUGH = replace(_PRECISE, voltage_noise=1e-4, current_noise=1e-3)
+_FIELD = replace(_ROUGH, clock_jitter=2e-3, dropout_share=0.06, absent_share=0.1)
+PRESETS: Mapping[str, Preset] = {
+    "bench": Preset(Meters(), real_feeder=False),
+    "precise": Preset(_PRECISE),
+    "rough": Preset(_ROUGH),
+    "field": Preset(_FIELD, solar=True),
+}
+
+
+def with_preset(scenario: Scenario, name: str) -> Scenario:
+    """The same market with a preset's source, loads, solar and meters in place of its own."""
+    if name not in PRESETS:
+        mend = suggestion(name, PRESETS, f"choose from {', '.join(PRESETS)}")
+        raise InputError(f"{quoted(name)} is no preset: {mend}")
+    preset = PRESETS[name]
+    feeder = replace(_roofs(scenario, preset.solar), source_ohm=0j, source_mva=0j)
+    if preset.real_feeder:
+        ohm, mva = _source_ohm(feeder, scenario.seed), _nominal_purchase(scenario, feeder)
+        feeder = replace(feeder, source_ohm=ohm, source_mva=mva)
+    return replace(
+        scenario,
+        feeder=feeder,
+        meters=preset.meters,
+        steps=Steps() if preset.real_feeder else None,
+        voltage_response=VoltageResponse() if preset.real_feeder else None,
+    )
+
+
+def _roofs(scenario: Scenario, solar: bool) -> Feeder:
+    """The feeder with solar at some of its unmetered loads, or at none."""
+    random, buses = stream(scenario.seed, "roofs"), scenario.feeder.buses
+    share = random.uniform(*_SOLAR_TO_LOAD, len(buses)) * solar
+    share[random.random(len(buses)) > _ROOFS_WITH_SOLAR] = 0
+    share[scenario.metered] = 0
+    roofs = (
+        replace(bus, solar_mw=part * max(bus.load_mva.real, 0))
+        for bus, part in zip(buses, share.tolist(), strict=True)
+    )
+    return replace(scenario.feeder, buses=tuple(roofs))
+
+
+def _source_ohm(feeder: Feeder, seed: int) -> complex:
+    """Sized by the drop that the whole nominal load would cause."""
+    random = stream(seed, "source")
+    drop_pu, angle = random.uniform(*_SOURCE_DROP_PU), math.atan(random.uniform(*_SOURCE_X_TO_R))
+    full = sum(complex(abs(b.load_mva.real), abs(b.load_mva.imag)) for b in feeder.buses)
+    if not full:
+        return 0j
+    alignment = max(math.cos(angle - cmath.phase(full)), _LEAST_ALIGNMENT)
+    return cmath.rect(drop_pu * feeder.buses[0].nominal_kv ** 2 / (abs(full) * alignment), angle)
+
+
+def _nominal_purchase(scenario: Scenario, feeder: Feeder) -> complex:
+    """At nominal load and the first dispatch.
+
+    Nominal load is near the day's peak, where a market's lower voltage limits are tightest. With
+    the substation's voltage kept as it was there, they can still be met.
+    """
+    config = scenario.config
+    power = {u.id: -complex(u.desired_mw, u.desired_mvar) for u in config.flexible_load}
+    power |= scenario.initial
+    injection = -np.array([[bus.load_mva for bus in feeder.buses]], complex)
+    for unit in config.participants:
+        injection[0, feeder.index[unit.bus]] += power.get(unit.id, 0)
+    return complex(PowerFlow(feeder).solve(injection).substation[0])
