@@ -163,7 +163,7 @@ class World:
         source_pu = network.feeder.source_pu + offset_pu
         state = network.solve(injection, source_pu)
         if self._recovery:
-            others, usual = injection + demand, self._recovery.usual(abs(state.voltage))
+            others, usual = injection + demand, self._recovery.usual(np.abs(state.voltage))
             for _ in range(_RESPONSE_ROUNDS):
                 injection = others - self._recovery.drawn(demand, abs(state.voltage) / usual)
                 state = network.solve(injection, source_pu)
