@@ -5,82 +5,110 @@ Run from the checkout: python -m benchmarks.accuracy
 
 import argparse
 import json
+import math
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
+from itertools import product
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
-from dlmp.estimators.gaps import complete
-from dlmp.estimators.model import ModelError
-from dlmp.estimators.pls import PlsEstimator
-from dlmp.market.deterministic import Deterministic
-from dlmp.market.errors import ClearingError
 from dlmp.simulators.loop import Loop
+from dlmp.simulators.presets import PRESETS, with_preset
 from dlmp.simulators.random_market import random_scenario
 from tests.support.opf import InfeasibleError, optimum
 from tests.support.scenarios import errors_percent, with_horizon, with_table
 
-SIZES = (40, 60, 90, 140, 220, 350, 560, 874)
-# No constant of the estimator was chosen on these feeders, but their worst cases were studied.
-FIRST_SEED = 3000
+SIZES = (24, 32, 40, 60, 80, 110, 150, 250)
+SHARES = (10, 25, 50, 100)
+# A random market needs two meters for each congested line, so thinly metered feeders are larger.
+LEAST_METERS = 6
+FIRST_SEED = 10_000
 BAND = 1.645
-# The peers are slow, so they are scored at every fourth clearing, and `pls` on small feeders.
-PEERS_EVERY = 4
+# Nothing happens to the network or the wiring during a run, so each of these is false.
+ALARMS = ("switching", "tap", "capacitor", "device_miswired", "gap")
 PLS_MOST_METERS = 70
 
 
 def feeders(first_seed):
-    """Every size radial and meshed, fully and partly metered, with one to three voltage levels."""
-    kinds = [(n, meshed, part) for n in SIZES for meshed in (0, 1) for part in (0, 1)]
-    for seed, (buses, meshed, part) in enumerate(kinds, first_seed):
+    """Every size at every share of metering, radial and meshed, with one to three levels."""
+    for seed, (size, meshed, share) in enumerate(product(SIZES, (0, 1), SHARES), first_seed):
+        buses = max(size, math.ceil(100 * LEAST_METERS / share))
         yield {
             "seed": seed,
             "buses": buses,
-            "metered": min(buses // 2, 100) if part else buses,
+            "share": share,
+            "metered": round(buses * share / 100),
             "loops": meshed * (2 + buses // 100),
             "levels": 1 + seed % 3,
         }
 
 
-def run(feeder, hours, probe_mvar, peers):
-    """One row for each clearing. The network was switched just before the first sample."""
-    scenario = random_scenario(**feeder, changes={timedelta(0): "switching"})
-    scenario = with_table(with_horizon(scenario, 2), "estimator", probe_mvar=probe_mvar)
-    loop, window = Loop(scenario, timedelta(hours=hours)), None
-    for count, step in enumerate(loop.steps(), 1):
+def scenario_of(job, probe_mvar=0.0):
+    """The network was switched just before the first sample."""
+    shape = {key: job[key] for key in ("seed", "buses", "metered", "loops", "levels")}
+    scenario = random_scenario(**shape, changes={timedelta(0): "switching"})
+    scenario = with_horizon(with_preset(scenario, job["preset"]), 2)
+    return with_table(scenario, "estimator", probe_mvar=probe_mvar)
+
+
+def run(job, hours, probe_mvar, peers):
+    """One row for each period's end, whether or not it was cleared."""
+    scenario = scenario_of(job, probe_mvar)
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        rows = _clearings(scenario, hours, peers)
+        if peers and job["metered"] <= PLS_MOST_METERS:
+            pls = _clearings(with_table(scenario, "market", model="pls"), hours, False)
+            rows = [row | {"pls": other["error"]} for row, other in zip(rows, pls, strict=True)]
+    return [job | row for row in rows]
+
+
+def _clearings(scenario, hours, stale):
+    duration, period = timedelta(hours=hours), scenario.config.market.period
+    blank = dict.fromkeys(("error", "flat", "within", "spread"), np.nan) | dict.fromkeys(ALARMS, 0)
+    blank |= {"quality": "none", "unpriced": len(scenario.config.buses), "feasible": True}
+    rows = [blank | {"clearing": k + 1} for k in range(duration // period)]
+    loop = Loop(scenario, duration)
+    for step in loop.steps():
         case, clearing = step.result.case, step.result.clearing
+        row = rows[(case.start - scenario.start) // period - 1]
+        kinds = [event.kind for event in loop.pipeline.take_events()]
+        row |= {kind: kinds.count(kind) for kind in ALARMS}
         state = {"start": case.start, "energy_mwh": step.energy_mwh}
-        exact = optimum(scenario, **state).price[0].real
-        prices = clearing.prices
-        within = abs(prices.price_p[0] - exact) <= BAND * prices.extra["price_p_se"][0]
-        row = feeder | {
-            "clearing": count,
-            "spread": np.ptp(exact) / exact.mean(),
-            "quality": clearing.quality().value,
-            "alarms": len(loop.pipeline.take_events()),
-            "within": within[1:].mean(),
-            "phasor": errors_percent(prices.price_p[0], exact).mean(),
-            "substation": errors_percent(case.price[0].real, exact).mean(),
-        }
-        rows = loop.pipeline.take_samples()
-        window = rows if window is None else window.followed_by(rows)
-        if peers and count % PEERS_EVERY == 0:
-            if feeder["metered"] <= PLS_MOST_METERS:
-                row["pls"] = errors_percent(_pls(window, case), exact).mean()
-            row["stale"] = errors_percent(_stale(scenario, state, case), exact).mean()
-        yield row
+        try:
+            exact = optimum(scenario, **state)
+        except InfeasibleError:
+            row["feasible"] = False
+            continue
+        row |= score(clearing, exact, case.price[0].real)
+        if stale:
+            guess = _stale(scenario, state, case)
+            row["stale"] = errors_percent(guess, exact.price[0].real).mean()
+    return rows
 
 
-def _pls(window, case):
-    """Its prices whether or not it doubts them, or the substation's if it has none."""
-    try:
-        model = PlsEstimator().fit(complete(window)).model
-        return Deterministic().clear(case, model).prices.price_p[0]
-    except (ModelError, ClearingError):
-        return case.price[0].real
+def score(clearing, exact, flat):
+    """Errors in percent over the buses that have a binding price. The others are counted."""
+    prices = clearing.prices
+    table = pd.DataFrame({"price": prices.price_p[0]}, prices.buses)
+    table["se"] = prices.extra.get("price_p_se", [np.nan])[0]
+    table = table.reindex(exact.buses).assign(exact=exact.price[0].real)
+    priced = table.dropna(subset="price")
+    banded = priced[priced.se > 0]
+    return {
+        "quality": clearing.quality().value,
+        "unpriced": len(table) - len(priced),
+        "error": errors_percent(priced.price, priced.exact).mean(),
+        "flat": errors_percent(flat, priced.exact).mean(),
+        "within": (abs(banded.price - banded.exact) <= BAND * banded.se).mean(),
+        "spread": np.ptp(exact.price[0].real) / table.exact.mean(),
+    }
 
 
 def _stale(scenario, state, case):
@@ -98,62 +126,96 @@ def _stale(scenario, state, case):
         return case.price[0].real
 
 
-def summary(table):
-    table = table.assign(
-        metering=np.where(table.metered == table.buses, "full", "partial"),
-        layout=np.where(table.loops > 0, "meshed", "radial"),
-    )
+def figures(everything):
+    """Of one preset. A period with no exact optimum counts only for its alarms."""
+    rows = everything[everything.feasible]
+    good, later = rows[rows.quality == "good"], rows[rows.clearing > 4]
+    found = {
+        "feeders": rows.seed.nunique(),
+        "clearings": len(rows),
+        "mean error, %": rows.error.mean(),
+        "in the first hour, %": rows.error[rows.clearing <= 4].mean(),
+        "later, %": later.error.mean(),
+        "radial, %": rows.error[rows.loops == 0].mean(),
+        "meshed, %": rows.error[rows.loops > 0].mean(),
+        "if `good`, %": good.error.mean(),
+        "flat price's error, %": rows.flat.mean(),
+        "least spread of the exact prices, %": 100 * rows.spread.min(),
+        "`good`, % of clearings": 100 * (rows.quality == "good").mean(),
+        "over 1 % out, % of `good`": 100 * (good.error > 1).mean(),
+        "`good` after the first hour, % of fully metered": 100
+        * (later.quality[later.share == 100] == "good").mean(),
+        "true price in the 90 % band, %": 100 * rows.within.mean(),
+        "clearings clearly worse than flat": int((rows.error > 1.25 * rows.flat + 0.1).sum()),
+        "clearings with a bus unpriced": int((rows.unpriced > 0).sum()),
+        "periods with no exact optimum": len(everything) - len(rows),
+    }
+    found |= {f"false alarms: `{kind}`": int(everything[kind].sum()) for kind in ALARMS}
+    for peer in ("pls", "stale"):
+        if peer in rows:
+            found[f"peer `{peer}`, %"] = rows[peer].mean()
+            found[f"mean error where `{peer}` ran, %"] = rows.error[rows[peer].notna()].mean()
+    return found
 
-    def figures(rows):
-        peers = rows[rows.clearing % PEERS_EVERY == 0]
-        return {
-            "feeders": rows.seed.nunique(),
-            "phasor %": rows.groupby("seed").phasor.mean().mean(),
-            "first hour": rows.phasor[rows.clearing <= 4].mean(),
-            "later": rows.phasor[rows.clearing > 4].mean(),
-            "if good": rows.phasor[rows.quality == "good"].mean(),
-            "good %": 100 * (rows.quality == "good").mean(),
-            "in band %": 100 * rows.groupby("seed").within.mean().mean(),
-            **{
-                f"hourly {name}": peers[name].mean()
-                for name in ("phasor", "pls", "stale")
-                if name in peers
-            },
-            "substation %": rows.substation.mean(),
-        }
 
-    groups = [
-        *table.groupby(["metering", "layout"]),
-        *table.groupby(["metering"]),
-        (("all",), table),
-    ]
-    return pd.DataFrame({" ".join(key): figures(rows) for key, rows in groups}).T
+def report(table):
+    """Two Markdown tables: the error by meters and metering, and each preset's other figures."""
+    presets = {name: table[table.preset == name] for name in PRESETS if name in set(table.preset)}
+    errors = {name: rows.groupby("share").error.mean() for name, rows in presets.items()}
+    errors["flat price"] = table.groupby("share").flat.mean()
+    by_share = pd.DataFrame(errors).T.rename(columns="{} % metered".format)
+    others = pd.DataFrame({p: pd.Series(figures(r), dtype=object) for p, r in presets.items()})
+    return f"{_markdown('mean error, %', by_share)}\n\n{_markdown('figure', others)}"
 
 
-def main():
+def _markdown(corner, table):
+    def cell(value):
+        return "-" if pd.isna(value) else f"{value:.2f}" if isinstance(value, float) else str(value)
+
+    head = [corner, *table.columns]
+    lines = [head, ["---"] * len(head), *table.itertuples()]
+    return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
+
+
+def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--hours", type=float, default=3)
-    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
-    parser.add_argument("--probe-mvar", type=float, default=0)
-    parser.add_argument("--no-peers", action="store_true")
-    parser.add_argument("--only", default="seed >= 0", help="a pandas query, as 'buses < 100'")
-    parser.add_argument("--keep", type=Path, help="a file of rows, from which a run resumes")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
+    add = parser.add_argument
+    add("--preset", nargs="+", choices=PRESETS, default=["field"], help="bench runs beside them")
+    add("--hours", type=float, default=3)
+    add("--first-seed", type=int, default=FIRST_SEED)
+    add("--probe-mvar", type=float, default=0)
+    add("--peers", action="store_true", help="also score pls, and a stale network model")
+    add("--jobs", type=int, default=1, help="how many processes")
+    add(
+        "--only",
+        default="seed >= 0",
+        help="a pandas query, as \"share > 25 and preset != 'bench'\"",
+    )
+    add("--keep", type=Path, help="a file of rows, from which a run with these options resumes")
+    options = parser.parse_args(arguments)
+    presets = dict.fromkeys([*options.preset, "bench"])
+    jobs = pd.DataFrame(f | {"preset": p} for f in feeders(options.first_seed) for p in presets)
+    jobs = {_key(job): job for job in jobs.query(options.only).to_dict("records")}
+    if not jobs or options.hours < 0.25 or options.jobs < 1:
+        parser.error("nothing would be cleared: see --only, --hours and --jobs")
     kept = options.keep
     rows = list(map(json.loads, kept.read_text().splitlines())) if kept and kept.exists() else []
-    for feeder in pd.DataFrame(feeders(options.first_seed)).query(options.only).to_dict("records"):
-        if all(row["seed"] != feeder["seed"] for row in rows):
-            new = list(run(feeder, options.hours, options.probe_mvar, not options.no_peers))
-            print(feeder, f"{np.mean([row['phasor'] for row in new]):.2f} %", flush=True)
+    rows = [row for row in rows if _key(row) in jobs]
+    done = set(map(_key, rows))
+    work = partial(run, hours=options.hours, probe_mvar=options.probe_mvar, peers=options.peers)
+    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+        each = pool.map if options.jobs > 1 else map
+        for new in each(work, [job for key, job in jobs.items() if key not in done]):
+            print(jobs[_key(new[0])], f"{pd.DataFrame(new).error.mean():.2f} %", flush=True)
             rows += new
             if kept:
                 with kept.open("a") as file:
                     file.writelines(json.dumps(row) + "\n" for row in new)
-    table = pd.DataFrame(rows)
-    print(summary(table).round(2).to_string())
-    print(f"False alarms: {table.alarms.sum()} in {len(table)} periods")
-    print(f"Least spread of the exact prices: {table.spread.min():.0%}")
+    print(f"\n{report(pd.DataFrame(rows))}")
+
+
+def _key(row):
+    return row["preset"], row["seed"], row["buses"], row["metered"], row["loops"]
 
 
 if __name__ == "__main__":
