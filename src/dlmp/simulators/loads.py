@@ -23,7 +23,7 @@ class Steps:
 
     size: tuple[float, float] = (0.005, 0.035)
     """Standard deviation of the move in ten seconds, relative to the load."""
-    hold_seconds: tuple[float, float] = (15.0, 150.0)
+    hold_seconds: tuple[float, float] = (15.0, 100.0)
     """The mean time between jumps. The longer it is, the heavier the moves' tails."""
     coupling: float = 0.7
     """Correlation between a bus's active and reactive levels."""
