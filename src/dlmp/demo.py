@@ -27,6 +27,7 @@ from dlmp.streamer.live.messages import PriceMessage, PricePeriod
 from dlmp.streamer.live.topics import Topics
 from dlmp.streamer.notes import RunNotes
 from dlmp.streamer.output import ClearingFiles
+from dlmp.streamer.times import to_ns
 from dlmp.views.report import write_report
 from dlmp.views.routes import offer_page
 from dlmp.views.run import Run, Span
@@ -76,7 +77,8 @@ async def run_demo(
             offer_page(daemon, config, lambda: judge.truth)
 
             async def feed() -> None:
-                await publish_world(world, duration, broker, Pace(config), judge.cleared)
+                pace, overtime = Pace(config), config.market.period / 2
+                await publish_world(world, duration, broker, pace, judge.cleared, overtime)
                 judge.finish()
 
             async def play() -> None:
@@ -129,7 +131,7 @@ class _Judge:
         self._heard.set()
 
     def cleared(self, at: datetime) -> None:
-        self._due.put_nowait((at, self._world.energy_mwh))
+        self._due.put_nowait((at, self._world.opening_mwh[to_ns(at)]))
 
     def finish(self) -> None:
         self._due.put_nowait(None)

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from dlmp.simulators.loop import Loop
+from dlmp.simulators.presets import with_preset
 from dlmp.simulators.study import study33
+from dlmp.simulators.world import World
 from tests.support.daemons import get
 from tests.support.opf import optimum
 from tests.support.views import dlmp, report_data
@@ -21,7 +23,7 @@ def demo(folder, *args):
 
 
 def test_the_demo_prints_its_real_error_and_leaves_nothing_behind(tmp_path):
-    done = demo(tmp_path, "--hours", "0.5")
+    done = demo(tmp_path, "--hours", "0.5", "--preset", "bench")
     assert (done.returncode, done.stderr) == (0, "")
     assert re.findall(r"^(\d\d:\d\d) +\d", done.stdout, re.MULTILINE) == ["15:15", "15:30"]
     assert not list(tmp_path.iterdir())
@@ -32,6 +34,15 @@ def test_the_demo_prints_its_real_error_and_leaves_nothing_behind(tmp_path):
         errors.append(100 * abs(clearing.prices.price_p[0] / exact.price[0].real - 1))
     printed = re.search(r"true AC prices: mean ([\d.]+) %", done.stdout.splitlines()[-1])
     assert float(printed[1]) == pytest.approx(np.mean(errors), abs=0.003)
+
+
+def test_the_last_period_is_cleared_though_a_device_is_silent_at_its_end(tmp_path):
+    world = World(with_preset(study33(), "field"))
+    *_, frames = world.run(world.time_ns + world.scenario.period_ns, 20 * 10**9)
+    assert len(set(frames.device)) < len(world.devices)
+    done = demo(tmp_path, "--hours", "0.25", "--preset", "field")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert re.findall(r"^(\d\d:\d\d) +\d", done.stdout, re.MULTILINE) == ["15:15"]
 
 
 def test_a_demo_too_short_to_clear_is_refused(capsys):

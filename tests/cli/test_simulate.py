@@ -44,6 +44,19 @@ def test_a_random_feeder_with_every_fault_is_readable_and_repeatable(tmp_path, c
     assert any(np.isnan(f.values).any() for f in read_recording(tmp_path / "a/recording.csv.gz"))
 
 
+def test_a_preset_loses_frames_unless_noise_is_off_and_bench_is_the_default(tmp_path):
+    options = {"usual": "", "bench": "--preset bench", "field": "--preset field"}
+    options["quiet"] = "--preset field --no-noise"
+    rows = {}
+    for name, words in options.items():
+        assert run("--out", tmp_path / name, "--hours", 0.1, "--rate", 0.1, *words.split()) == 0
+        rows[name] = pd.read_csv(tmp_path / name / "recording.csv.gz")
+    assert rows["usual"].equals(rows["bench"])
+    assert len(rows["field"]) < len(rows["quiet"]) == len(rows["bench"]) == 36 * 34
+    heads = {name: rows[name].query("device == 'pmu1'").v_mag for name in rows}
+    assert heads["quiet"].std() > 0.1, "the source is still weak"
+
+
 def test_files_are_replaced_only_by_force(tmp_path, capsys):
     (tmp_path / "spot.csv").write_text("mine")
     assert run("--out", tmp_path, "--hours", 0.01) == 2
@@ -61,6 +74,7 @@ def test_files_are_replaced_only_by_force(tmp_path, capsys):
         ("--buses 5", "20 buses or more"),
         ("--buses 40 --metered 41", "meter between"),
         ("--metered 7", "15 or 33"),
+        ("--preset feild", "did you mean 'field'"),
         ("--loops 2", "add --buses"),
         ("--fault frozn", "did you mean 'frozen'"),
         ("--fault frozen:pmu99", "'pmu99', which is no device"),

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from dlmp.cli.options import Preset
+
 if TYPE_CHECKING:
     from dlmp.demo import Verdict
     from dlmp.simulators.scenario import Scenario
@@ -18,6 +20,7 @@ _COLUMNS = "{:<7} {:>9} {:>7} {:>7} {:>8}  {}"
 def demo(
     hours: Annotated[float, typer.Option(metavar="H", help="How long to simulate.")] = 3,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Decides the noise.")] = 0,
+    preset: Preset = "bench",
     stay: Annotated[
         bool, typer.Option("--stay", help="Serve the page after the end, until Ctrl-C.")
     ] = False,
@@ -33,6 +36,7 @@ def demo(
 
     from dlmp.demo import run_demo
     from dlmp.market.errors import InputError
+    from dlmp.simulators.presets import with_preset
     from dlmp.simulators.study import study33
     from dlmp.streamer.text import writing
 
@@ -44,7 +48,7 @@ def demo(
                 raise InputError(f"{out} is not empty: give --out a new folder")
     # The table shows each clearing's quality, so the daemon's warnings would only repeat it.
     logging.getLogger("dlmp").setLevel(logging.ERROR)
-    scenario = study33(seed=seed)
+    scenario = with_preset(study33(seed=seed), preset)
     terminal = _Terminal(scenario, hours, started, stay, out)
     try:
         asyncio.run(run_demo(scenario, timedelta(hours=hours), terminal, out))

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 from typer import Option
 
+from dlmp.cli.options import Preset
+
 if TYPE_CHECKING:
     from dlmp.simulators.scenario import Scenario
 
@@ -73,6 +75,7 @@ def simulate(
         ),
     ] = None,
     rate: Annotated[float, Option(metavar="X", help="Frames a second from each device.")] = 0.2,
+    preset: Preset = "bench",
     noise: Annotated[bool, Option(help="Meter errors, and a wandering source.")] = True,
     fault: Annotated[
         list[str] | None,
@@ -127,6 +130,7 @@ def simulate(
         events=event or (),
         faults=fault or (),
         rate=rate,
+        preset=preset,
         noise=noise,
         start=chosen_start(start, clock == "wall"),
     )

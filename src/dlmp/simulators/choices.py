@@ -10,6 +10,7 @@ from dlmp.market.errors import InputError
 from dlmp.simulators.faults import Kind, usual_fault
 from dlmp.simulators.imported import imported_scenario
 from dlmp.simulators.noise import Meters, Upstream
+from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_feeder import Change
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import START, Scenario
@@ -34,6 +35,7 @@ def chosen_scenario(
     events: Sequence[str] = (),
     faults: Sequence[str] = (),
     rate: float = 0.2,
+    preset: str = "bench",
     noise: bool = True,
     start: datetime = START,
 ) -> Scenario:
@@ -58,7 +60,7 @@ def chosen_scenario(
         raise InputError("the 33-bus study has --metered 15 or 33: for other counts, add --buses")
     else:
         scenario = study33(seed=seed, partial=metered == len(PARTLY_METERED), start=start)
-    scenario = replace(scenario, frames_per_second=rate)
+    scenario = replace(with_preset(scenario, preset), frames_per_second=rate)
     if not noise:
         scenario = replace(scenario, meters=Meters.perfect(), upstream=Upstream.steady())
     for number, text in enumerate(faults):

@@ -24,15 +24,28 @@ Cleared: TypeAlias = Callable[[datetime], None]
 
 
 async def publish_world(
-    world: World, duration: timedelta, broker: str, pace: Pace, cleared: Cleared
+    world: World,
+    duration: timedelta,
+    broker: str,
+    pace: Pace,
+    cleared: Cleared,
+    overtime: timedelta = timedelta(0),
 ) -> int:
-    """Play a feeder to a `--clock data` daemon, and give the count of frames."""
+    """Play a feeder to a `--clock data` daemon, and give the count of frames.
+
+    The daemon waits for a silent device, so the last clearing may need some `overtime`.
+    """
     feed = Feed(world.scenario.config, world.dispatch)
+    end_ns = world.time_ns + duration_ns(duration)
+    last, done = from_ns(end_ns - end_ns % world.scenario.period_ns), False
     async with feed.connected(broker):
         await feed.meet_daemon()
-        for frames in world.run(world.time_ns + duration_ns(duration), pace.step_ns):
+        for frames in world.run(end_ns + duration_ns(overtime), pace.step_ns):
             if at := await feed.send_paced(frames, pace):
                 cleared(at)
+                done = at >= last
+            if done and world.time_ns >= end_ns:
+                break
     return feed.frames
 
 

@@ -58,6 +58,8 @@ class World:
         self.time_ns = to_ns(scenario.start)
         self.truth: Truth | None = None
         """Of the last step that held a frame."""
+        self.opening_mwh: dict[int, dict[str, float]] = {}
+        """`energy_mwh` at the last two boundaries on which a step ended, by their instant."""
         config, feeder, seed = scenario.config, scenario.feeder, scenario.seed
         self.devices = (*(b.device for b in config.buses), *(n.device for n in config.line))
         self._device_bus = [*scenario.metered, *(feeder.index[n.from_bus] for n in config.line)]
@@ -109,6 +111,9 @@ class World:
             readings.append(self._measure(truth, angle))
         if truths:
             self.truth = Truth.join(truths)
+        if self.time_ns % self.scenario.period_ns == 0:
+            before = dict(list(self.opening_mwh.items())[-1:])
+            self.opening_mwh = before | {self.time_ns: self.energy_mwh}
         reported = self._meters.reported(time_ns)
         return self._channel.carry(time_ns, np.concatenate(readings), reported, self.time_ns)
 
