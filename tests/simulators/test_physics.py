@@ -9,13 +9,16 @@ import pytest
 from dlmp.estimators.model import ModelError
 from dlmp.market.errors import InputError
 from dlmp.simulators.feeder import Event
+from dlmp.simulators.loads import Clouds
 from dlmp.simulators.noise import Jitter, Meters, Upstream
 from dlmp.simulators.powerflow import PowerFlow
+from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
 from dlmp.simulators.truth import true_clearing
 from dlmp.simulators.world import MINUTE_NS, World
 from dlmp.streamer.times import from_ns
+from tests.support.field import phasors
 from tests.support.opf import admittances, optimum
 
 CHANGES = ("switching", "capacitor", "substation_tap", "transformer_tap")
@@ -62,8 +65,20 @@ def test_frames_obey_ohms_law_across_levels_shifts_and_every_kind_of_event(seed,
     assert not i[:, idle].any()
 
 
-def test_the_optimal_dispatch_gives_the_optimums_voltages_flows_and_cost():
-    scenario = random_scenario(3, 60, metered=20, loops=3, levels=2)
+def test_the_substations_phasor_falls_by_the_sources_impedance_times_its_current():
+    scenario = with_preset(study33(), "precise")
+    world = World(replace(scenario, meters=Meters.perfect(), upstream=Upstream.steady()))
+    frames = world.advance(world.time_ns + 5 * MINUTE_NS)
+    volts, amperes = phasors(frames.rows(frames.device == 0))
+    behind = volts + scenario.feeder.source_ohm * amperes
+    assert volts.std() > 1
+    np.testing.assert_allclose(behind, abs(behind[0]), rtol=1e-9)
+
+
+@pytest.mark.parametrize("preset", ["bench", "field"])
+def test_the_optimal_dispatch_gives_the_optimums_voltages_flows_and_cost(preset):
+    scenario = with_preset(random_scenario(3, 60, metered=20, loops=3, levels=2), preset)
+    scenario = replace(scenario, steps=None, voltage_response=None, clouds=Clouds(depth=0))
     scenario = replace(scenario, jitter=Jitter.white(0), upstream=Upstream.steady())
     exact, world = optimum(scenario, scenario.start, 1), World(scenario)
     world.dispatch(exact.setpoints())
@@ -80,14 +95,21 @@ def test_the_optimal_dispatch_gives_the_optimums_voltages_flows_and_cost():
         (study33(), {"battery11": 0.5, "flex25": 0.02}),
         (study33(partial=True), {}),
         (random_scenario(5, 50, metered=16, loops=3, levels=3), {}),
+        (with_preset(study33(), "precise"), {}),
+        (with_preset(random_scenario(5, 50, metered=16, loops=3, levels=3), "field"), {}),
     ],
-    ids=["study", "partly metered", "meshed"],
+    ids=["study", "partly metered", "meshed", "weak source", "weak source and solar"],
 )
 def test_true_prices_are_those_of_the_independent_optimal_power_flow(scenario, energy_mwh):
     at = scenario.start + timedelta(hours=2)
     prices = true_clearing(scenario, at, energy_mwh, 4).prices
     exact = optimum(scenario, at, 4, energy_mwh).price
     np.testing.assert_allclose(prices.price_p + 1j * prices.price_q, exact, rtol=0, atol=2e-3)
+
+
+def test_a_source_that_is_no_passive_reactance_is_refused():
+    with pytest.raises(InputError, match="positive reactance"):
+        replace(study33().feeder, source_ohm=1 + 0j)
 
 
 def test_an_island_and_a_collapse_are_named():

@@ -7,6 +7,7 @@ import pytest
 from dlmp.market.errors import InputError
 from dlmp.simulators.faults import KINDS, Fault
 from dlmp.simulators.noise import Jitter, Meters, Upstream
+from dlmp.simulators.presets import with_preset
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import MINUTE_NS, World
 from dlmp.streamer.frames import Frames
@@ -19,15 +20,17 @@ def played(scenario, seconds, step_seconds=60):
     return Frames.join(list(batches))
 
 
-def test_frames_depend_on_the_seed_and_not_on_the_steps():
-    scenario = study33(partial=True)
+@pytest.mark.parametrize("preset", ["bench", "field"])
+def test_frames_depend_on_the_seed_and_not_on_the_steps(preset):
+    scenario = with_preset(study33(partial=True), preset)
     later = scenario.start + timedelta(seconds=20)
     scenario = scenario.with_faults(*(Fault(kind, start=later, share=0.1) for kind in KINDS))
     whole, stepped = played(scenario, 200, 1000), played(scenario, 200, 3.3)
     np.testing.assert_array_equal(whole.time_ns, stepped.time_ns)
     np.testing.assert_array_equal(whole.device, stepped.device)
     np.testing.assert_allclose(whole.values, stepped.values, rtol=1e-9, atol=1e-7)
-    assert (played(replace(scenario, seed=1), 5).values != played(scenario, 5).values).all()
+    other = played(replace(scenario, seed=1), 15).values
+    assert not np.isin(other, played(scenario, 15).values).any()
 
 
 @pytest.mark.parametrize("rate", [0.1, 1 / 3, 1, 30, 120])
@@ -76,6 +79,8 @@ def test_participants_follow_as_far_as_they_can_and_keep_their_last_setpoint():
     world.dispatch({"battery11": 1})
     world.advance(world.time_ns + 15 * MINUTE_NS)
     power = dict(zip(names, world.truth.power.mean(axis=0), strict=True))
+    first, second = world.opening_mwh.values()
+    assert (first["battery11"], second) == (pytest.approx(0.95 / 4), world.energy_mwh)
     assert power["der6"] == pytest.approx(1.2 + 0.12j)
     assert power["battery11"] == pytest.approx(0.95**2)
     assert power["battery28"] == world.energy_mwh["battery11"] == 0
