@@ -40,7 +40,7 @@ def test_the_last_period_is_cleared_though_a_device_is_silent_at_its_end(tmp_pat
     world = World(with_preset(study33(), "field"))
     *_, frames = world.run(world.time_ns + world.scenario.period_ns, 20 * 10**9)
     assert len(set(frames.device)) < len(world.devices)
-    done = demo(tmp_path, "--hours", "0.25", "--preset", "field")
+    done = demo(tmp_path, "--hours", "0.25")
     assert (done.returncode, done.stderr) == (0, "")
     assert re.findall(r"^(\d\d:\d\d) +\d", done.stdout, re.MULTILINE) == ["15:15"]
 

@@ -20,7 +20,7 @@ _COLUMNS = "{:<7} {:>9} {:>7} {:>7} {:>8}  {}"
 def demo(
     hours: Annotated[float, typer.Option(metavar="H", help="How long to simulate.")] = 3,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Decides the noise.")] = 0,
-    preset: Preset = "bench",
+    preset: Preset = "field",
     stay: Annotated[
         bool, typer.Option("--stay", help="Serve the page after the end, until Ctrl-C.")
     ] = False,
