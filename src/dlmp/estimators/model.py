@@ -1,7 +1,7 @@
 """What a grid model is: how injections move the substation's power, voltages and line flows."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -97,3 +97,16 @@ class Estimator(Protocol):
 
         `steps_ns` are the times at which a tap or a capacitor moved the voltages' level.
         """
+
+
+@runtime_checkable
+class Learner(Protocol):
+    """An estimator that bears missing samples, and learns from those before a switching."""
+
+    def fit_after(
+        self,
+        window: Window,
+        steps_ns: tuple[int, ...],
+        earlier: Window | None,
+        earlier_steps_ns: tuple[int, ...],
+    ) -> Estimate: ...

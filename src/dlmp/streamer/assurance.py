@@ -81,11 +81,12 @@ def assess(
     unsure = [
         Flag(
             Quality.DEGRADED,
-            f"the price at bus {case.buses[share.argmax()]} is uncertain by {share.max():.0%}",
+            f"prices are uncertain by {share.mean():.1%} on average, and by {share.max():.1%} "
+            f"at bus {case.buses[share.argmax()]}",
             period,
         )
         for period, share in enumerate(shares)
-        if share.max() > table.degraded_error
+        if share.mean() > table.good_error or share.max() > table.degraded_error
     ]
     flags = (*basis.flags, *unsure)
     return replace(basis, flags=flags, price_p_se=price_p_se, price_q_se=price_q_se)

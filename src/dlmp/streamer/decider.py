@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from dlmp.estimators.changes import largest_step, rerouted, vagueness
+from dlmp.estimators.filling import filled
 from dlmp.estimators.gaps import complete, without_spikes
-from dlmp.estimators.model import Estimate, GridModel, ModelError
+from dlmp.estimators.model import Estimate, GridModel, Learner, ModelError
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Flag, Quality
 from dlmp.market.errors import ClearingError
@@ -88,14 +89,25 @@ class Decider:
     def _fit(self, at_ns: int, faults: Mapping[str, str], guard: Guard) -> tuple[Usable, Estimate]:
         for _ in range(MOST_FITS):
             usable = self._tracker.usable(at_ns, faults)
-            usable = replace(usable, window=without_spikes(complete(usable.window)))
             if len(usable.window.buses) < 2 <= len(self._config.bus):
                 raise ModelError(f"no samples from {self._named(usable.left_out)}")
-            estimate = guard(partial(self._estimator.fit, usable.window, usable.steps_ns))
-            found = self._tracker.recheck(usable.window, estimate.model, at_ns - self._period_ns)
+            usable, estimate = guard(partial(self._estimate, usable))
+            since_ns = at_ns - self._period_ns
+            whole = without_spikes(complete(usable.window.since(since_ns - self._period_ns)))
+            found = self._tracker.recheck(whole, estimate.model, since_ns)
             if not found and not self._surer_since_step(at_ns, usable, estimate, guard):
-                return usable, estimate
+                oldest_ns = min(since_ns - KEPT_NS, int(usable.window.time_ns[-1]))
+                return replace(usable, window=filled(usable.window.since(oldest_ns))), estimate
         raise ModelError("the network keeps changing")
+
+    def _estimate(self, usable: Usable) -> tuple[Usable, Estimate]:
+        """With the samples that the estimator was given. Most need them whole."""
+        if not isinstance(self._estimator, Learner):
+            usable = replace(usable, window=without_spikes(complete(usable.window)))
+            return usable, self._estimator.fit(usable.window, usable.steps_ns)
+        earlier = usable.earlier
+        before = (earlier.window, earlier.steps_ns) if earlier else (None, ())
+        return usable, self._estimator.fit_after(usable.window, usable.steps_ns, *before)
 
     def _surer_since_step(self, at_ns: int, usable: Usable, whole: Estimate, guard: Guard) -> bool:
         """A fit can explain a switching by a step in dispatch, but it grows vaguer in doing so."""
@@ -105,11 +117,10 @@ class Decider:
         first = int(np.searchsorted(window.time_ns, at_ns - self._period_ns)) - 3
         if not SURE_ROWS <= first < len(window) - 1:
             return False
-        change = largest_step(window.rows(slice(first, None)))
+        change = largest_step(filled(window.rows(slice(first, None))))
         try:
-            later = guard(
-                partial(self._estimator.fit, window.since(change.time_ns), usable.steps_ns)
-            )
+            since = replace(usable, window=window.since(change.time_ns), earlier=None)
+            later = guard(partial(self._estimate, since))[1]
         except ModelError:
             return False
         if VAGUER * vagueness(later) < vague and rerouted(self.held.model, later.model):
@@ -207,7 +218,6 @@ class Decider:
 
     def _measured(self, at_ns: int, usable: Usable, estimate: Estimate) -> Measured:
         window = usable.window
-        window = window.since(min(at_ns - KEPT_NS - self._period_ns, int(window.time_ns[-1])))
         load, guessed = self.own_power.loads(window, self._book.reported(window.time_ns))
         unmetered = estimate.unmetered[-len(window) :].copy()
         if usable.steps_ns:
