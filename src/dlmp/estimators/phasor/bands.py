@@ -57,6 +57,10 @@ class Bands:
         sums = np.array([squares[band].sum(axis=0) for band in self.slices])
         return np.asarray(sums.T / self.freedom).T
 
+    def spread(self, rows: NDArray[Any]) -> Reals:
+        """(rows, ...): the root of its band's power, for each row."""
+        return self.per_row(np.sqrt(self.power(rows)))
+
     def per_row(self, values: Reals) -> Reals:
         """One value for each band, repeated for each of its rows."""
         return np.repeat(values, [band.stop - band.start for band in self.slices], axis=0)

@@ -8,9 +8,9 @@ from scipy import linalg
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.model import ModelError
 from dlmp.estimators.phasor import prior
-from dlmp.estimators.phasor.bands import Bands
+from dlmp.estimators.phasor.currents import Currents
 from dlmp.estimators.phasor.edges import Edges
-from dlmp.estimators.phasor.noise import PRECISION, Noise, current_noise, denoised, gram
+from dlmp.estimators.phasor.noise import PRECISION, Noise, gram
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.shape import Shape
 from dlmp.estimators.phasor.tree import Tree, Voltages
@@ -36,9 +36,7 @@ class Impedance:
     lengths: Reals
     """The magnitude of each edge's impedance."""
     noise: Noise
-    current: Complexes
-    """The currents' moves, less their response to what the fit leaves unexplained."""
-    current_noise: Reals
+    currents: Currents
 
 
 def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedance:
@@ -53,20 +51,19 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
     smooth = linalg.eigh(
         tree.shared(abs(rough)), subset_by_index=(max(nodes - RANKS[1], 0), nodes - 1)
     )[1][:, ::-1]
-    matrix, exogenous = tree.shared(edges.mean), moves.current
+    matrix = tree.shared(edges.mean)
     for index in range(PASSES):
-        bands, residual = _discounted(samples, matrix, noise), moves.drop - moves.current @ matrix
+        effects = _nuisances(samples, matrix, noise if index else None, noise)
+        bands, residual = samples.bands.without(effects), moves.drop - moves.current @ matrix
         missed = bands.of(residual)
         noise = Noise.of(missed, bands, floor, noise)
-        if samples.partial:
-            exogenous = _exogenous(samples, missed, noise)
         if samples.partial or index < 2:
-            blur = current_noise(samples, noise)
-            weight, count = bands.evening(noise.evened(missed)[: len(missed)])
-            clean = denoised(exogenous * weight, count, blur) / weight
-        current = bands.of(clean)
+            currents = Currents.of(samples, missed, bands, noise)
+        if samples.partial:
+            bands = samples.bands.without(np.hstack([effects, currents.answers]))
+        current = bands.of(currents.clean)
         # What the cleaning took out of the currents is noise, and moved no voltage.
-        missed = bands.of(residual + (exogenous - clean) @ matrix)
+        missed = bands.of(residual + (currents.own - currents.clean) @ matrix)
         start = tree.shared(edges.mean)
         shape = _shape(tree, abs(rough), smooth, noise)
         normal, right = shape.normal_equations(
@@ -76,7 +73,7 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
         matrix = start + shape.matrix(change)
         found, edges = edges.refined(change, root)
     lengths = np.maximum(abs(found), 0.1 * abs(rough))
-    fit = Impedance(shape, matrix, root, lengths, noise, exogenous, blur)
+    fit = Impedance(shape, matrix, root, lengths, noise, currents)
     residual = bands.of(moves.drop) - current @ matrix
     return _polished(fit, current, residual, float(bands.freedom.sum()))
 
@@ -86,9 +83,8 @@ def _first_guess(samples: Samples, noise: Noise, earlier: Tree | None) -> tuple[
     bands, moves, nodes = samples.bands, samples.moves, samples.nodes
     if not abs(moves.current).max() > 1e-9 or not abs(moves.drop).max() > 1e-12:
         raise ModelError("too little excitation: the currents or the voltages do not move")
-    weight, count = bands.evening(noise.evened(moves.drop)[: len(moves.drop)])
-    drop, usual = moves.drop * weight, np.median(noise.channels, axis=1)
-    trust = min(usual[0] / usual[1], 1)
+    weight, count = bands.evening(moves.drop.real)
+    drop, trust = moves.drop * weight, noise.trust
     voltages = Voltages.of(noise.evened(drop), 2 * count, noise.channels[0])
     tree = Tree.of(voltages, earlier)
     hidden = moves.hidden[:, None] * weight * samples.partial
@@ -124,26 +120,16 @@ def _shape(tree: Tree, lengths: Reals, smooth: Reals, noise: Noise) -> Shape:
     return Shape.of(tree, lengths, np.hstack([left, smooth]), rank)
 
 
-def _discounted(samples: Samples, matrix: Complexes, noise: Noise) -> Bands:
-    """Less what the unmetered load and the transformers' errors, which grow with a step, may do."""
+def _nuisances(samples: Samples, matrix: Complexes, _: object, noise: Noise) -> Complexes:
+    """What the unmetered load may do, and the transformers' errors, which grow with a step."""
     bands, moves = samples.bands, samples.moves
     hiss = float(np.median(noise.channels[0]))
     reach = np.sqrt(np.mean(abs(matrix) ** 2, axis=0))
     gain = min(2 * prior.TRANSFORMER_ERROR, 2 * hiss / QUIET) * np.sqrt(len(bands.slices))
     movers = np.argsort(-reach * np.linalg.norm(moves.current, axis=0))[:LARGE_MOVERS]
-    effects = np.column_stack(
-        [moves.hidden * reach.max() * 3, gain * moves.current[:, movers] * reach[movers]]
-    )
-    usual = np.sqrt(noise.variance()[0, 0].mean())
-    return bands.without(effects / usual)
-
-
-def _exogenous(samples: Samples, missed: Complexes, noise: Noise) -> Complexes:
-    """At constant power a current answers its voltage, which would pass for an impedance."""
-    level, slices = samples.level, enumerate(samples.bands.slices)
-    answer = np.vstack([noise.physical(index, missed[band]) for index, band in slices])
-    per_volt = level.current / (level.drop + level.source).conj()
-    return np.asarray(samples.moves.current + answer.conj() * per_volt)
+    unmetered = np.column_stack([3 * moves.hidden, 0.3 * samples.common_moves]) * reach.max()
+    effects = np.hstack([unmetered, gain * moves.current[:, movers] * reach[movers]])
+    return np.asarray(effects / np.sqrt(2) / hiss)
 
 
 def _posterior(normal: Reals, right: Reals, edges: Edges) -> tuple[Reals, Reals]:

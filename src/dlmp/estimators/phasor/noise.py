@@ -27,22 +27,17 @@ def normal(random: np.random.Generator, size: int) -> Complexes:
     return np.asarray(random.standard_normal(2 * size).view(np.complex128) / np.sqrt(2))
 
 
-def patterns(rows: Reals, count: float, lost: int = 0) -> tuple[Reals, Reals, float]:
-    """The directions that stand out from white noise, their variances, and the noise's.
+def patterns(rows: Reals, count: float) -> tuple[Reals, Reals]:
+    """The directions that stand out from white noise of unit variance, and their variances.
 
-    The rows stand for `count` independent ones, and `lost` directions have been taken out.
+    The rows stand for `count` independent ones.
     """
-    tall, size = len(rows) >= rows.shape[1], rows.shape[1] - lost
+    tall = len(rows) >= rows.shape[1]
     values, vectors = np.linalg.eigh(rows.T @ rows if tall else rows @ rows.T)
-    values, vectors = np.maximum(values[::-1], 1e-14 * values[-1] + 1e-300), vectors[:, ::-1]
-    taken = np.arange(max(min(size, int(count) // 2, len(values)), 1))
-    rest = np.cumsum(values[::-1])[::-1][taken] / ((count - taken) * (size - taken))
-    edge = rest * (np.sqrt(count - taken) + np.sqrt(size - taken)) ** 2
-    strong = int(np.argmin((values[taken] > edge) & (taken < taken[-1])))
-    vectors = np.ascontiguousarray(vectors[:, :strong])
-    if not tall:
-        vectors = rows.T @ vectors / np.sqrt(values[:strong])
-    return vectors, values[:strong] / count, float(rest[strong])
+    strong = np.count_nonzero(values > (np.sqrt(count) + np.sqrt(rows.shape[1]) + 1) ** 2)
+    strong = min(strong, int(count) // 2)
+    values, vectors = values[::-1][:strong], vectors[:, ::-1][:, :strong]
+    return vectors.copy() if tall else rows.T @ vectors / np.sqrt(values), values / count
 
 
 def denoised(rows: Complexes, count: float, noise: Reals) -> Complexes:
@@ -80,19 +75,15 @@ class Noise:
     def of(cls, drops: Complexes, bands: Bands, floor: float, last: "Noise | None") -> "Noise":
         """A factor analysis, which goes on from the last one."""
         parts = _parts(drops)
-        if last is None:
-            centred = parts - parts.mean(axis=2, keepdims=True)
-            spread = np.sqrt(bands.power(centred)[0] + floor**2)
-        else:
-            spread = last.channels
-        for _ in range(1 if last else 3):
+        spread = last.channels if last else _ceiling(parts[bands.slices[0]], bands, floor)
+        for _ in range(1 if last else 4):
             # Every voltage follows the source's, and every angle is against one clock.
             common = 1 / spread / np.linalg.norm(1 / spread, axis=1, keepdims=True)
             white = parts / spread
             white -= np.sum(white * common, axis=2, keepdims=True) * common
             flat = white.reshape(len(parts), -1)
             weight, count = bands.evening(flat)
-            directions = patterns(flat * weight, count, lost=2)[0]
+            directions = patterns(flat * weight, count)[0]
             along = flat @ directions
             rest = bands.power(white - (along @ directions.T).reshape(white.shape))
             rest *= count / (count - directions.shape[1])
@@ -133,10 +124,16 @@ class Noise:
         own = self.channels[:, 1:] ** 2 + self.channels[:, :1] ** 2
         return np.asarray(own * self.hiss[:, :, None] + shared.transpose(2, 0, 1))
 
+    @property
+    def trust(self) -> float:
+        """What an angle counts for beside a magnitude."""
+        usual = np.median(self.channels, axis=1)
+        return float(min(usual[0] / usual[1], 1))
+
     def evened(self, drops: Complexes) -> Reals:
         """(2 * rows, 1 + nodes): magnitudes and then angles, each as far as it can be trusted."""
-        parts, usual = _parts(drops), np.median(self.channels, axis=1)
-        return np.vstack([parts[:, 0], parts[:, 1] * min(usual[0] / usual[1], 1)])
+        parts = _parts(drops)
+        return np.vstack([parts[:, 0], parts[:, 1] * self.trust])
 
 
 def current_noise(samples: Samples, noise: Noise) -> Reals:
@@ -157,6 +154,15 @@ def current_noise(samples: Samples, noise: Noise) -> Reals:
     misfit += (np.log(_RATIOS / prior.CURRENT_NOISE) / prior.CURRENT_NOISE_RANGE) ** 2 / 2
     usual = tried[misfit.argmin()]
     return np.asarray(np.sqrt(np.minimum(np.maximum(usual, seen - 4 * error), power)))
+
+
+def _ceiling(parts: Reals, bands: Bands, floor: float) -> Reals:
+    """No channel's noise is much more than what parts it from its nearest neighbour."""
+    products = parts.transpose(1, 2, 0) @ parts.transpose(1, 0, 2) / bands.freedom[0]
+    own = products.diagonal(axis1=1, axis2=2)
+    apart = own[:, :, None] + own[:, None] - 2 * products
+    nearest = (apart + np.diag(np.full(own.shape[1], np.inf))).min(axis=2).clip(0)
+    return np.asarray(np.sqrt(nearest - nearest.min(axis=1, keepdims=True) / 2 + floor**2))
 
 
 def _pooled(squares: Reals, free: Reals, counts: Reals, floor: float) -> Reals:

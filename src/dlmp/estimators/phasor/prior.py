@@ -61,7 +61,7 @@ TAP_SIGNIFICANCE = 5.0
 
 # Lines' shares of each node's current, as variances at the usual distance from the substation.
 
-SHUNT_VARIANCES = (0.0, 1e-6, 3e-5)
+SHUNT_VARIANCES = (1e-6, 3e-5)
 """What shunts and taps may do to a radial line's."""
 LOOP_LOG_ODDS = -5.0
 """That a line is in a loop."""
@@ -69,6 +69,12 @@ LOOP_SHARE, LOOP_SHARE_VARIANCE = 0.7, 0.1
 """A line in a loop carries about this share of the current beyond it."""
 NEAR_VARIANCE, FAR_VARIANCE, JUMP_VARIANCE = 0.05, 0.002, 0.3
 """How that share changes along an edge near the line, far from it, and where the sides part."""
+SHUNT_SHARE = 0.02
+"""By what share of the currents they may blur its level."""
+LOOP_ANGLE = 0.25
+"""The imaginary parts of shares in a loop, beside the real ones."""
+SIDE_TAILS = 5.0
+"""The degrees of freedom of Student's law for a voltage's fall, which loops and noise upset."""
 LOOP_REACH = 0.25
 """What is near, as a share of the usual distance from the line."""
 PARTING_LOG_ODDS = 6.0

@@ -113,15 +113,21 @@ class Samples:
 
     @cached_property
     def common_moves(self) -> Complexes:
-        """(rows, 1): what all metered loads do together, which the unmetered ones do too."""
-        found = np.zeros((len(self.moves.current), 1), complex)
-        for unit, part in ((1, self.moves.current.real), (1j, self.moves.current.imag)):
-            power = self.bands.power(part)
-            moving = power[0] > 1e-22
-            if self.partial and moving.sum() > 2:
-                scaled = part[:, moving] / np.sqrt(power[0, moving])
-                fine, slow = scaled[self.bands.slices[0]], np.linalg.norm(scaled, axis=0)
-                # A unit that steps has far more slow movement than a load.
-                weights = np.linalg.eigh(fine.T @ fine)[1][:, -1] * (slow < 2.5 * np.median(slow))
-                found[:, 0] += unit * (scaled @ weights)
+        """(rows, 1): as much of the unmetered current as may move with the metered loads."""
+        bands, moves, level = self.bands, self.moves, self.level.current
+        found, loads = np.zeros((len(moves.hidden), 1), complex), level.real < 0
+        if not self.partial or not loads.any():
+            return found
+        relative = moves.current[:, loads] / abs(level[loads])
+        for unit, part, hidden in (
+            (1, relative.real, moves.hidden.real),
+            (1j, relative.imag, moves.hidden.imag),
+        ):
+            # A unit that steps moves far more than a load, and counts for little.
+            power = bands.power(part) + 1e-300
+            weights = 1 / np.maximum(power, np.median(power, axis=1, keepdims=True))
+            common = np.sum(part * bands.per_row(weights / weights.max()), axis=1)
+            common /= bands.per_row(np.sqrt(bands.power(common))) + 1e-300
+            seen = [common[band] @ hidden[band] for band in bands.slices] / bands.freedom
+            found[:, 0] += unit * common * bands.per_row(abs(seen))
         return found

@@ -68,6 +68,7 @@ def whole_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
     current = own * np.exp(1j * angle)
     if not heard.all():
         current = _shared_out(balanced(current, heard, layout.buses, clock), heard, layout.buses)
+        current[:, layout.buses :] = _carried(current, heard, layout.buses, clock)
     polar = _mended(polar, current, heard, clock)
     size, read = polar.real + shared.real, polar.imag - polar.imag[:, :1]
     voltage = size * np.cos(angle) + 1j * size * np.sin(read)
@@ -98,6 +99,26 @@ def _shared_out(current: Complexes, heard: Mask, buses: int) -> Complexes:
     own = max(np.mean(abs(surplus[best]) ** 2 - total[best]), 0) + 1e-300
     current[:, 1:buses] -= unknown * (surplus / (total + own))[:, None]
     return current
+
+
+def _carried(current: Complexes, heard: Mask, buses: int, clock: Reals) -> Complexes:
+    """A silent line carried the buses' currents in the shares that it showed while it was heard."""
+    lines, causes = current[:, buses:].copy(), current[:, :buses]
+    for line in np.flatnonzero(~heard[:, buses:].all(axis=0)):
+        known = heard[:, buses + line]
+        moves, flow = (np.diff(each[known], axis=0) for each in (causes, lines[:, line]))
+        moves, flow = np.vstack([moves.real, moves.imag]), np.append(flow.real, flow.imag)
+        left, sizes, right = np.linalg.svd(moves, full_matrices=False)
+        along, noise = flow @ left, flow @ flow / max(len(flow), 1) + 1e-30
+        for _ in range(4):
+            # Shares are within about a half of zero.
+            gain = sizes**2 / (sizes**2 + 4 * noise)
+            rest = flow - left @ (gain * along)
+            noise = rest @ rest / max(len(flow) - gain.sum(), 1) + 1e-30
+        carried = causes @ (along * sizes / (sizes**2 + 4 * noise) @ right)
+        rest = bridged(np.where(known, lines[:, line] - carried, np.nan)[:, None], clock)
+        lines[:, line] = carried + rest[:, 0]
+    return lines
 
 
 def _mended(polar: Complexes, current: Complexes, heard: Mask, clock: Reals) -> Complexes:

@@ -4,6 +4,7 @@
 a few loops is. Each parameter is complex, and a real vector holds all real parts first.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,18 +71,22 @@ class Shape:
             pull = self._along(noise.weighed(index, residual[band]))
             on_edges += np.einsum("re,re->e", flows[:, :nodes].conj(), pull[:, :nodes])
             on_pairs += flows[:, nodes:].conj().T @ pull[:, nodes:]
-        first, second = hermitian.whole(self.sizes), symmetric.whole(self.sizes)
-        normal = np.block(
-            [
-                [first.real + second.real, -first.imag - second.imag],
-                [first.imag - second.imag, first.real - second.real],
-            ]
-        )
+        first, second = hermitian.whole(self.sizes, np.conj), symmetric.whole(self.sizes, np.copy)
         right = np.append(on_edges, (on_pairs[i, j] + on_pairs[j, i]) * self.sizes)
-        return normal, np.append(right.real, right.imag)
+        return real_form(first, second), parted(right)
 
     def _along(self, rows: Complexes) -> Complexes:
         return np.hstack([self.tree.below(rows), rows @ self.directions])
+
+
+def real_form(hermitian: Complexes, symmetric: Complexes) -> Reals:
+    """The matrix of `x^H @ hermitian @ x + Re(x @ symmetric @ x)`, in the parts of `x`."""
+    plus, minus = hermitian + symmetric, hermitian - symmetric
+    return np.block([[plus.real, -plus.imag], [minus.imag, minus.real]])
+
+
+def parted(values: Complexes) -> Reals:
+    return np.concatenate([values.real, values.imag])
 
 
 def joined(parts: Reals) -> Complexes:
@@ -103,8 +108,7 @@ class _Products:
         self._edges += space[:nodes, :nodes] * time[:nodes, :nodes]
         self._parts.append((space[:, nodes:].copy(), time[:, nodes:].copy()))
 
-    def whole(self, sizes: Reals) -> Complexes:
-        """Its lower left corner is left at zero."""
+    def whole(self, sizes: Reals, mirrored: Callable[[Complexes], Complexes]) -> Complexes:
         nodes, rank = self._nodes, self._rank
         i, j = np.triu_indices(rank)
         space, time = (np.array(part) for part in zip(*self._parts, strict=True))
@@ -113,4 +117,4 @@ class _Products:
         half = pairs[i, j] + pairs[j, i]
         square = (half[:, i, j] + half[:, j, i]) * np.outer(sizes, sizes)
         beside = (mixed[:, i, j] + mixed[:, j, i]) * sizes
-        return np.block([[self._edges, beside], [np.zeros_like(beside.T), square]])
+        return np.block([[self._edges, beside], [mirrored(beside.T), square]])

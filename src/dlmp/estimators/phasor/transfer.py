@@ -4,225 +4,227 @@ On a radial feeder it is all or none, which few samples can tell. In a loop it c
 along the loop and not at all along a lateral. Each line's data chooses between the two.
 """
 
+import os
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from scipy.special import expit
+from scipy.special import softmax
 
 from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.phasor.bands import unbounded
+from dlmp.estimators.phasor import prior
+from dlmp.estimators.phasor.falls import Falls
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.level import Levels
-from dlmp.estimators.phasor.noise import PRECISION, denoised, normal
-from dlmp.estimators.phasor.noise import gram as gram_of
-from dlmp.estimators.phasor.prior import (
-    CURRENT_ERROR_RATIO,
-    FAR_VARIANCE,
-    JUMP_VARIANCE,
-    LOOP_LOG_ODDS,
-    LOOP_REACH,
-    LOOP_SHARE,
-    LOOP_SHARE_VARIANCE,
-    NEAR_VARIANCE,
-    SHUNT_VARIANCES,
-)
+from dlmp.estimators.phasor.noise import PRECISION, gram
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.sides import Falls, Prior, Sides
+from dlmp.estimators.phasor.shape import joined, parted, real_form
+from dlmp.estimators.phasor.sides import Prior, Sides
 
-# Loads move mostly in one direction of the complex plane, so a row is worth half a complex one.
-TEMPER = 2.0
-LOOP_PASSES, PRIOR_WEIGHT = 5, 0.5
-# Taps and shunts blur the level by this share, and unmetered load by this share of its variance.
-LEVEL_ERROR, UNMETERED_ERROR = 0.02, 0.4
-DECISIVE = 20.0
-# Below this chance of a loop, a second fit of it is not worth its time.
-SECOND_OPINION = 0.05
+TEMPER = float(os.environ.get("TEMPER", 1.3))
+LO = float(os.environ.get("LO", -4))
+DYN = float(os.environ.get("DYN", 0.02))
+PW = float(os.environ.get("PW", 0.5))
+IND = float(os.environ.get("IND", 0.002))
+
+LOOP_PASSES = 4
+# In log odds. What is this much less likely than its rival is not worked out further.
+DECISIVE = 12.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Gaussian:
+    """The posterior of a row's real and then imaginary parts."""
+
+    mean: Reals
+    root: Reals
+    evidence: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Likelihood:
+    """Its logarithm is `right @ row - row @ normal @ row / 2`."""
+
+    normal: Reals
+    right: Reals
+
+    def given(self, mean: Reals, root: Reals) -> _Gaussian:
+        """With a prior of that mean, and that root of its covariance."""
+        inner = root.T @ self.normal @ root
+        inner[np.diag_indices(len(inner))] += 1 + 1e-14 * np.trace(inner)
+        lower = np.linalg.cholesky(inner)
+        root = linalg.solve_triangular(lower, root.T, lower=True, check_finite=False).T
+        seen = (self.right - self.normal @ mean) @ root
+        evidence = (self.right - self.normal @ mean / 2) @ mean + seen @ seen / 2
+        return _Gaussian(mean + root @ seen, root, evidence - np.log(lower.diagonal()).sum())
+
+    def blurred(self, variance: float) -> "_Likelihood":
+        """If each entry may seem to be out by so much."""
+        inner = np.eye(len(self.right)) + variance * self.normal
+        both = linalg.solve(inner, np.column_stack([self.normal, self.right]), assume_a="pos")
+        return _Likelihood(both[:, :-1], both[:, -1])
 
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """One line's row of `K`."""
+    """The posterior of one line's row of `K`."""
 
     scale: Reals
     """The line's direction, and the ratio of the taps between it and each node."""
     sides: Sides
-    shunts: Complexes
-    """What a radial row has beyond all or none."""
-    shunts_root: Reals
-    loop_chance: float
-    loop: Complexes
-    loop_root: Complexes
+    shunts: _Gaussian
+    """The likeliest radial row, with what it has beyond all or none."""
+    loops: list[_Gaussian]
+    chances: Reals
+    """Of the radial rows, and of each loop."""
+    evidence: float
     reversed: bool = False
 
     def best(self) -> Complexes:
-        row = self.loop if self.loop_chance > 0.5 else self.shunts - self.sides.beyond
-        return self.scale * row
+        if self.chances[0] > 0.5:
+            return self.scale * joined(self.shunts.mean)
+        mean = self.chances[1:] @ np.array([loop.mean for loop in self.loops])
+        return self.scale * joined(mean / self.chances[1:].sum())
 
     def draw(self, random: np.random.Generator) -> Complexes:
-        if random.random() < self.loop_chance:
-            row = self.loop + self.loop_root @ normal(random, self.loop_root.shape[1])
-            return self.scale * row
-        shunts = self.shunts + self.shunts_root @ normal(random, len(self.shunts))
-        return self.scale * (shunts - self.sides.draw(random))
+        kind = random.choice(len(self.chances), p=self.chances)
+        found = [self.shunts, *self.loops][kind]
+        row = joined(found.mean + found.root @ random.standard_normal(found.root.shape[1]))
+        return self.scale * (row if kind else row + self.sides.beyond - self.sides.draw(random))
 
 
 class Transfers:
     def __init__(self, samples: Samples, fit: Impedance, levels: Levels) -> None:
         self._samples, self._tree = samples, fit.shape.tree
-        self._falls, moves = Falls(samples, fit), samples.moves
+        self._falls, moves, level = Falls(samples, fit), samples.moves, levels.best()
         # The unmetered load may be anywhere, and what all metered loads do, it does too.
-        hiss = np.sqrt(samples.bands.power(moves.hidden)[0]) + 1e-12
-        nuisances = np.column_stack([10 * moves.hidden / hiss, unbounded(samples.common_moves)])
-        self._bands = bands = samples.bands.without(nuisances)
-        weight, count = samples.bands.evening(moves.drop.real)
-        level = levels.best()
+        hiss = samples.bands.spread(moves.hidden)[:, None] + 1e-12
+        unmetered = np.column_stack([10 * moves.hidden, 2 * samples.common_moves]) / hiss
+        self._bands = bands = samples.bands.without(np.hstack([unmetered, fit.currents.answers]))
         # Currents are referred to the substation's side of any tap, where they add up.
         self._ratios = 1 + level.taps / level.source
-        current = denoised(fit.current * weight, count, fit.current_noise)
-        self._current = bands.of(current * (self._ratios / weight))
-        self._grams = [gram_of(self._current[band]) for band in bands.slices]
-        self._lines = np.vstack([bands.of(moves.line_current), samples.level.line_current])
+        self._current = bands.of(fit.currents.clean * self._ratios)
+        self._lines = bands.of(moves.line_current)
+        parts = [self._current[band] for band in bands.slices]
+        self._grams = np.array([gram(part) for part in parts])
+        self._products = np.array([part.T @ part for part in parts])
         self._lengths = fit.lengths / (self._tree.paths @ fit.lengths).mean()
-        self._distance = self._tree.shared(self._lengths)
-        self._error = CURRENT_ERROR_RATIO * levels.meter_error
+        # Transformers' errors, and unmetered loads that follow the voltage, blur each entry.
+        self._blur = np.hypot(prior.CURRENT_ERROR_RATIO * levels.meter_error, DYN * samples.partial)
         # The level is one more sample, and the only one for a large unit that has not yet moved.
         self._level = (samples.level.current + level.unmetered) * self._ratios
-        self._level_noise = LEVEL_ERROR**2 * np.sum(abs(self._level) ** 2) + 1e-20
-        self._level_noise += UNMETERED_ERROR * samples.nodes * levels.spread**2
+        self._level_noise = (prior.SHUNT_SHARE * np.linalg.norm(self._level)) ** 2 + 1e-20
+        self._level_noise += samples.nodes * levels.spread**2 / 4
 
     def fit(self, line: int) -> Transfer:
-        sign = 1 if self._falls.outward(line) else -1
-        found = self._directed(line, sign)
-        # Steps in dispatch can hide the direction, and then only a loop seems to fit.
-        row = (found.best() / found.scale).real
-        return self._directed(line, -sign) if row.max() > max(0.3, -row.min()) else found
-
-    def _directed(self, line: int, sign: int) -> Transfer:
         end = int(self._samples.line_node[line])
         ratio = self._ratios[end] if end >= 0 else 1.0
-        flow = sign * ratio * self._lines[:, line]
-        falls = self._falls.of(line, sign)
+        flow, level = (
+            ratio * each[..., line] for each in (self._lines, self._samples.level.line_current)
+        )
+        nodes = self._samples.nodes
+        # The noise is what a row with hardly any prior leaves.
+        wide = _complex(np.hstack([np.eye(nodes), self._tree.paths * np.sqrt(self._lengths)]) / 2)
+        free = _Gaussian(np.zeros(2 * nodes), wide[:, :0], 0)
+        for _ in range(3):
+            seen = self._likelihood(flow, level, free)
+            free = seen.given(np.zeros(2 * nodes), wide)
+        seen = seen.blurred(self._blur**2)
+        sure = abs(free.mean[:nodes]) - 3 * np.linalg.norm(free.root[:nodes], axis=1) > 0.2
+        signs = [1 if self._falls.outward(line) else -1]
+        if (signs[0] * free.mean[:nodes][sure] > 0).any():
+            signs.append(-signs[0])
+        found = [
+            self._directed(line, sign, seen, sign * free.mean[:nodes], sure, ratio)
+            for sign in signs
+        ]
+        return max(found, key=lambda each: each.evidence)
+
+    def _directed(
+        self, line: int, sign: int, seen: _Likelihood, free: Reals, sure: Reals, ratio: float
+    ) -> Transfer:
+        end, nodes = int(self._samples.line_node[line]), len(free)
+        seen = _Likelihood(seen.normal, sign * seen.right)
+        odds = self._falls.odds(line, sign, sure & (free < 0))
         # A current towards the substation is metered at the far end, or by a reversed device.
         ends = (False, True) if sign < 0 and end >= 0 else (False,)
-        priors = [Prior.of(self._tree, falls, end, far) for far in ends]
-        fits = [self._radial(flow, prior) for prior in priors]
-        best = int(np.argmax([found[0] for found in fits]))
-        evidence, sides, shunts = fits[best]
-        loop_evidence, loop, root = self._loop(flow, sides.beyond, end, evidence - LOOP_LOG_ODDS)
-        chance = float(expit(loop_evidence - evidence + LOOP_LOG_ODDS))
-        if chance > SECOND_OPINION:
-            # In a loop the currents mislead the radial sides, so the voltages' own count as much.
-            _, other, other_root = self._loop(flow, (priors[best].odds > 0).astype(float), end)
-            root = np.column_stack([root, other_root, loop - other]) / 2**0.5
-            loop = (loop + other) / 2
-        rivals = [loop_evidence, *(found[0] + DECISIVE for found in fits[1:])]
-        turned = sign < 0 and sides.beyond.any() and fits[0][0] > max(rivals)
-        # Shunts' effects hide among the transformers' errors, and only on the far side.
-        hidden = self._error * self._tree.paths * np.sqrt(self._lengths) * sides.beyond[:, None]
+        priors = [Prior.of(self._tree, odds[far], end, far) for far in ends]
+        normal, right = seen.normal[:nodes, :nodes], -seen.right[:nodes]
+        fits = [
+            Sides.of(p, [1.0 * (p.odds > 0), 1.0 * (free < -0.5)], normal, right) for p in priors
+        ]
+        scores = [each.modes[0].score + DECISIVE * far for far, each in enumerate(fits)]
+        before, sides = priors[int(np.argmax(scores))], fits[int(np.argmax(scores))]
+        shunts = self._shunts(seen, sides.beyond)
+        evidence = [shunts.evidence + before.score(sides.beyond)]
+        # In a loop the currents mislead the radial sides, so the voltages' own are tried too.
+        alone = Sides.of(before, [1.0 * (before.odds > 0)], 0 * normal, 0 * right).beyond
+        loops = []
+        for beyond in [sides.beyond, alone][: 1 + (not np.array_equal(sides.beyond, alone))]:
+            start = before.score(beyond) + LO
+            loops.append(self._loop(seen, beyond, end, evidence[0] - start))
+            evidence.append(loops[-1].evidence + start)
+        chances = softmax(evidence)
+        turned = sign < 0 and before is priors[0] and sides.beyond.any() and chances[0] > 0.5
+        scale = sign * self._ratios / ratio
         return Transfer(
-            sign * self._ratios / ratio, sides, shunts, hidden, chance, loop, root, bool(turned)
+            scale, sides, shunts, loops, chances, max(evidence) - 3 * (sign < 0), bool(turned)
         )
 
-    def _radial(self, flow: Complexes, prior: Prior) -> tuple[float, Sides, Complexes]:
-        beyond: Reals = (prior.odds > 0).astype(float)
-        for _ in range(4):
-            gram, right, _ = self._normal(flow, self._noise(flow, -beyond.astype(complex)))
-            # Transformers' errors limit what precise currents can tell.
-            blurred = linalg.solve(
-                np.eye(len(gram)) + 2.5e-5 * gram, np.column_stack([gram, right])
-            ).real
-            sides = Sides.likeliest(prior, beyond, blurred[:, :-1], -blurred[:, -1])
-            if np.array_equal(sides.beyond, beyond):
-                break
-            beyond = sides.beyond
-        errors = self._error**2 * (np.diag(beyond) + np.outer(beyond, beyond))
-        found, mean = [], -beyond.astype(complex)
-        row = self._update(flow, mean, errors + SHUNT_VARIANCES[-1] * self._distance, mean).mean
-        for variance in SHUNT_VARIANCES:
-            fit = self._update(flow, mean, errors + variance * self._distance, row)
-            found.append((fit.evidence - 2 * (variance > 0), variance * self._distance @ fit.pull))
-        evidence, shunts = max(found, key=lambda pair: pair[0])
-        return evidence + float(prior.score(beyond)), sides, shunts
+    def _shunts(self, seen: _Likelihood, beyond: Reals) -> _Gaussian:
+        """Shunts and taps change a radial row a little, if at all."""
+        mean, along = parted(-beyond + 0j), self._tree.paths * np.sqrt(self._lengths)
+        along = linalg.block_diag(along, along)
+        # The line's own transformer errs alike for all nodes, which is no part of the row.
+        own = self._blur * np.column_stack([mean, np.roll(mean, len(beyond))])
+        none = seen.given(mean, own)
+        found = [_Gaussian(mean, along * self._blur / 10 * abs(mean[:, None]), none.evidence)]
+        for variance in prior.SHUNT_VARIANCES:
+            some = seen.given(mean, np.hstack([along * np.sqrt(variance), own]))
+            found.append(_Gaussian(some.mean, some.root, some.evidence - 2))
+        return max(found, key=lambda each: each.evidence)
 
-    def _loop(
-        self, flow: Complexes, beyond: Reals, end: int, rival: float = -np.inf
-    ) -> tuple[float, Complexes, Complexes]:
+    def _loop(self, seen: _Likelihood, beyond: Reals, end: int, rival: float) -> _Gaussian:
         """A share of the radial row, and changes along edges whose variances the data refines."""
-        tree = self._tree
+        tree, nodes = self._tree, len(beyond)
         apart = np.sum((tree.points[1:] - tree.points[end + 1]) ** 2, axis=1)
-        near = np.exp(-apart / (LOOP_REACH * apart.mean() + 1e-300))
-        edges = (FAR_VARIANCE + NEAR_VARIANCE * near) * self._lengths
-        variance = start = edges + JUMP_VARIANCE * abs(tree.across(beyond))
-        common = LOOP_SHARE_VARIANCE * np.outer(beyond, beyond)
-        row, evidence = -beyond.astype(np.complex128), -np.inf
-        mean = np.asarray(LOOP_SHARE * row, complex)
-        for index in range(2 + LOOP_PASSES):
-            fit = self._update(flow, mean, tree.shared(variance) + common, row)
-            row = fit.mean
-            if index == 1:
-                # Refined variances would flatter the loop, so the choice is made before them.
-                evidence = fit.evidence
-                if evidence < rival - DECISIVE / 2:
-                    break
-            if 1 <= index <= LOOP_PASSES:
-                known = variance * np.sum(tree.paths * tree.below(fit.precision().real), axis=0)
-                moved = abs(variance * tree.below(fit.pull)) ** 2
-                variance = (moved + PRIOR_WEIGHT * start) / (known.clip(0, 1) + PRIOR_WEIGHT)
-        return evidence, row, fit.root()
+        near = np.exp(-apart / (prior.LOOP_REACH * apart.mean() + 1e-300))
+        edges = (prior.FAR_VARIANCE + prior.NEAR_VARIANCE * near) * self._lengths
+        variance = start = edges + prior.JUMP_VARIANCE * abs(tree.across(beyond))
+        common = prior.LOOP_SHARE_VARIANCE * np.outer(beyond, beyond) + IND * np.diag(near + 0.01)
+        mean = parted(-prior.LOOP_SHARE * beyond + 0j)
+        for index in range(1 + LOOP_PASSES):
+            root = np.linalg.cholesky(tree.shared(variance) + common)
+            found = seen.given(mean, _complex(root))
+            # Refined variances would flatter the loop, so the choice is made before them.
+            evidence = evidence if index else found.evidence
+            if evidence < rival - DECISIVE:
+                break
+            steps = tree.across((found.mean - mean)[:nodes]) ** 2
+            steps += np.sum(tree.across(found.root[:nodes].T) ** 2, axis=0)
+            variance = (steps + PW * start) / (1 + PW) if index < LOOP_PASSES else variance
+        return _Gaussian(found.mean, found.root, evidence)
 
-    def _noise(self, flow: Complexes, row: Complexes) -> Reals:
-        floor = PRECISION**2 * np.mean(abs(flow[:-1]) ** 2) + 1e-20
-        return np.asarray(np.maximum(self._bands.power(self._miss(flow, row)[:-1]), floor))
-
-    def _miss(self, flow: Complexes, row: Complexes) -> Complexes:
-        """`flow` is a line's rows in bands, and then its level."""
-        return np.asarray(flow - np.append(self._current @ row, self._level @ row))
-
-    def _normal(self, flow: Complexes, noise: Reals) -> tuple[Complexes, Complexes, float]:
-        weight = 1 / (TEMPER * noise)
-        weighted = flow * np.append(self._bands.per_row(weight), 1 / self._level_noise)
-        gram = np.outer(self._level.conj(), self._level) / self._level_noise
-        gram += sum(w * gram for w, gram in zip(weight, self._grams, strict=True))
-        right = (weighted[:-1].conj() @ self._current).conj() + weighted[-1] * self._level.conj()
-        return gram, right, float(np.vdot(flow, weighted).real)
-
-    def _update(
-        self, flow: Complexes, mean: Complexes, covariance: Reals, last: Complexes
-    ) -> "_Gaussian":
-        """The posterior of a row, with the noise that the last row leaves."""
-        noise = self._noise(flow, last)
-        gram, right, misfit = self._normal(self._miss(flow, mean), noise)
-        jitter = 1e-10 * covariance.diagonal().max() + 1e-24
-        prior = np.linalg.cholesky(covariance + jitter * np.eye(len(gram)))
-        # Two real products take half the time of one complex.
-        inner = prior.T @ gram.real.copy() @ prior + 1j * (prior.T @ gram.imag.copy() @ prior)
-        inner[np.diag_indices(len(gram))] += 1 + 1e-14 * np.trace(inner).real
-        lower = np.asarray(np.linalg.cholesky(inner), complex)
-        seen = linalg.solve_triangular(lower, prior.T @ right, lower=True)
-        inside = linalg.solve_triangular(lower, seen, lower=True, trans="C")
-        evidence = np.sum(abs(seen) ** 2) - misfit - 2 * np.log(lower.diagonal().real).sum()
-        evidence -= self._bands.freedom @ np.log(noise) / TEMPER
-        pull = linalg.solve_triangular(prior, inside, lower=True, trans="T")
-        return _Gaussian(
-            mean + prior @ inside, np.asarray(pull, complex), float(evidence), prior, lower
+    def _likelihood(self, flow: Complexes, level: Complexes, last: _Gaussian) -> _Likelihood:
+        """With the noise that the last row leaves. Loads move in one direction most."""
+        bands, miss = self._bands, flow - self._current @ joined(last.mean)
+        unsure = (
+            np.sum(abs(self._current @ joined(last.root)) ** 2, axis=1) if last.root.size else 0
         )
+        floor = PRECISION**2 * np.mean(abs(flow) ** 2) + 1e-20
+        power = bands.power(np.sqrt(abs(miss) ** 2 + unsure)) + floor
+        skew = np.array([np.sum(miss[band] ** 2) for band in bands.slices]) / (bands.freedom + 4)
+        weight = 2 / (TEMPER * (power**2 - abs(skew) ** 2))
+        even, odd = weight * power, -weight * skew.conj()
+        weighed = bands.per_row(even) * flow + (bands.per_row(odd) * flow).conj()
+        first = np.tensordot(even, self._grams, 1)
+        first += np.outer(self._level.conj(), self._level) * 2 / self._level_noise
+        right = (
+            self._current.conj().T @ weighed + self._level.conj() * level * 2 / self._level_noise
+        )
+        return _Likelihood(real_form(first, np.tensordot(odd, self._products, 1)), parted(right))
 
 
-@dataclass(frozen=True, eq=False)
-class _Gaussian:
-    mean: Complexes
-    pull: Complexes
-    """The mean's shift is the prior covariance times this."""
-    evidence: float
-    prior: Reals
-    lower: Complexes
-
-    def root(self) -> Complexes:
-        return np.asarray(linalg.solve_triangular(self.lower, self.prior.T, lower=True).conj().T)
-
-    def precision(self) -> Complexes:
-        """Of what the data alone says, with the prior's variance added to its own."""
-        inverse = linalg.solve_triangular(self.prior, np.eye(len(self.prior)), lower=True)
-        left = linalg.solve_triangular(self.lower, inverse, lower=True)
-        return np.asarray(inverse.T @ inverse - left.conj().T @ left)
+def _complex(root: Reals) -> Reals:
+    """Lines of unlike angles give the shares in a loop small imaginary parts."""
+    return np.asarray(linalg.block_diag(root, prior.LOOP_ANGLE * root))

@@ -31,10 +31,10 @@ class Voltages:
         """From rows that stand for `count` independent ones, and each node's noise."""
         common = 1 / noise / np.linalg.norm(1 / noise)
         white = rows / noise
-        directions, variance, hiss = patterns(white - np.outer(white @ common, common), count, 1)
-        signal = directions * np.sqrt((variance - hiss * (1 + len(noise) / count)).clip(0))
+        directions, variance = patterns(white - np.outer(white @ common, common), count)
+        signal = directions * np.sqrt((variance - 1 - len(noise) / count).clip(0))
         signal = np.pad(signal * noise[:, None], ((0, 0), (0, 1)))
-        blur = hiss * noise**2 * max(len(variance), 1) / count
+        blur = noise**2 * max(len(variance), 1) / count
         return cls(signal - signal.mean(axis=0), blur)
 
 
