@@ -7,6 +7,8 @@ from dlmp.estimators.window import Window
 
 # In rows. Further than this from its own samples, a device's value would be a guess.
 REACH = 32
+# A step is this many times what the liveliest device usually moves in so many rows.
+STEP_SIZE, STEP_LAG = 4.0, 8
 
 
 def within_reach(heard: Mask) -> Mask:
@@ -15,6 +17,23 @@ def within_reach(heard: Mask) -> Mask:
     rows = np.arange(len(heard))
     nearby = counts[np.minimum(rows + REACH + 1, len(heard))] - counts[np.maximum(rows - REACH, 0)]
     return np.asarray((nearby > 0).all(axis=1))
+
+
+def unplaced_steps(power: Complexes) -> Mask:
+    """The rows of each hole that a step fell in: nothing tells on which side of it they lay.
+
+    The first column is the substation's.
+    """
+    heard, rows = np.isfinite(power), np.arange(len(power))[:, None]
+    if heard.all() or len(power) <= STEP_LAG:
+        return np.zeros(len(power), bool)
+    before = np.maximum.accumulate(np.where(heard, rows, 0))
+    after = np.minimum.accumulate(np.where(heard, rows, len(rows) - 1)[::-1])[::-1]
+    jumps = abs(np.take_along_axis(power, after, 0) - np.take_along_axis(power, before, 0))
+    moves = np.sort(abs(power[STEP_LAG:] - power[:-STEP_LAG]), axis=0)
+    usual = np.take_along_axis(moves, np.isfinite(moves).sum(axis=0)[None] * 3 // 4, 0)[0]
+    usual = np.nan_to_num(usual)
+    return np.asarray((jumps > STEP_SIZE * np.maximum(usual, usual[1:].max())).any(axis=1))
 
 
 def activity(series: Reals) -> Reals:

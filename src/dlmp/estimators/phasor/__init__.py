@@ -79,7 +79,7 @@ def _estimate(recent: Window, samples: Samples, earlier: _Earlier | None) -> Est
     source = Source.of(samples, evidence + earlier.source if earlier else evidence)
     transfers = []
     if recent.lines:
-        fitter = Transfers(samples, fit, levels)
+        fitter = Transfers(samples, fit, levels, source.best())
         transfers = [fitter.fit(line) for line in range(len(recent.lines))]
     best = levels.best()
     assembly = Assembly(recent, samples, best, levels.meter_error)

@@ -7,11 +7,13 @@ import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor.bands import Bands
-from dlmp.estimators.phasor.noise import Noise, current_noise, denoised
+from dlmp.estimators.phasor.noise import Noise, current_noise, denoised, gram
 from dlmp.estimators.phasor.samples import Samples
 
 EXO = float(os.environ.get("EXO", 1))
 BETA = float(os.environ.get("BETA", 0.5))
+
+FOLLOWED_PATTERNS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,17 @@ class Currents:
             answer = BETA * samples.sizes * np.sqrt(bands.power(moved))
             answers = _swayed(bands.of(clean), bands, answer)
         return cls(own, clean, answers)
+
+
+def following_moves(
+    samples: Samples, current: Complexes, impedance: Complexes, source: complex
+) -> Complexes:
+    """(rows, patterns): how far the unmetered load may follow the voltages that these move."""
+    if not samples.partial:
+        return current[:, :0]
+    voltage = current @ (impedance + source)
+    directions = np.linalg.eigh(gram(voltage))[1][:, -FOLLOWED_PATTERNS:]
+    return np.asarray(voltage @ directions * samples.unmetered_size / np.sqrt(samples.nodes))
 
 
 def _swayed(current: Complexes, bands: Bands, answer: Reals) -> Complexes:

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
-from dlmp.estimators.filling import activity, balanced, bridged, shared_move, within_reach
+from dlmp.estimators.filling import (
+    activity,
+    balanced,
+    bridged,
+    shared_move,
+    unplaced_steps,
+    within_reach,
+)
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.window import Window
 
@@ -55,6 +62,7 @@ def whole_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
     current = np.hstack([window.current, window.line_current])
     heard = np.isfinite(voltage) & np.isfinite(current)
     kept = within_reach(heard) & heard.any(axis=1)
+    kept &= ~unplaced_steps(voltage * current.conj())
     voltage, current, heard = voltage[kept], current[kept], heard[kept]
     if not kept.any() or not heard.any(axis=0).all():
         return kept & False, np.zeros((0, len(layout.devices) + heard.shape[1]), complex)
@@ -91,12 +99,12 @@ def _steadied(polar: Complexes, own: Complexes) -> Reals:
 
 def _shared_out(current: Complexes, heard: Mask, buses: int) -> Complexes:
     """Where little load is unmetered, the feeder's balance tells what a silent bus did."""
-    variance = np.mean(abs(np.diff(current[:, 1:buses], axis=0)) ** 2, axis=0)
+    variance = np.quantile(abs(np.diff(current[:, 1:buses], axis=0)), 0.9, axis=0) ** 2
     unknown = ~heard[:, 1:buses] * heard[:, :1] * variance
     total, surplus = unknown.sum(axis=1), current[:, :buses].sum(axis=1)
     best = total <= np.quantile(total, 0.25)
     surplus -= surplus[best].mean()
-    own = max(np.mean(abs(surplus[best]) ** 2 - total[best]), 0) + 1e-300
+    own = np.mean(abs(surplus[best]) ** 2) + 1e-300
     current[:, 1:buses] -= unknown * (surplus / (total + own))[:, None]
     return current
 

@@ -38,18 +38,23 @@ class Summary:
     @classmethod
     def of(cls, series: Complexes, layout: Layout) -> "Summary":
         bands: list[list[Complexes]] = [[series[:0]] for _ in range(BANDS)]
-        means, weights, level = series, np.ones((len(series), 1)), 0
-        while len(means) > 1:
-            even = len(means) - len(means) % 2
-            first, second = weights[:even:2], weights[1:even:2]
-            apart, both = means[1:even:2] - means[:even:2], first + second
-            rows = apart * np.sqrt(first * second / both)
-            bands[BAND_OF_LEVEL[min(level, len(BAND_OF_LEVEL) - 1)]].append(_calmed(rows, layout))
-            means = np.vstack([means[:even:2] + apart * second / both, means[even:]])
-            weights, level = np.vstack([both, weights[even:]]), level + 1
-        whole = [np.vstack(band) for band in bands]
-        counts = np.array([len(band) for band in whole], float)
-        return cls(tuple(map(_root, whole)), counts, means.sum(axis=0), len(series))
+        counts, rows = np.zeros(BANDS), len(series)
+        mean = series.sum(axis=0) / max(rows, 1)
+        sums = np.pad(np.cumsum(series - mean, axis=0), ((1, 0), (0, 0)))
+        for level in range(max(rows - 1, 0).bit_length()):
+            # Contrasts overlap by half, so that a step counts the same wherever it falls.
+            width, band = 2**level, BAND_OF_LEVEL[min(level, len(BAND_OF_LEVEL) - 1)]
+            middle = np.arange(width, rows, width)
+            end = np.minimum(middle + width, rows)
+            first, second = np.full((len(end), 1), width), (end - middle)[:, None]
+            apart = (sums[end] - sums[middle]) / second - (
+                sums[middle] - sums[middle - width]
+            ) / first
+            count = (len(middle) + 1) // 2
+            share = np.sqrt(count / len(middle))
+            bands[band].append(share * _calmed(_contrast(apart, first, second), layout))
+            counts[band] += count
+        return cls(tuple(_root(np.vstack(band)) for band in bands), counts, mean, rows)
 
     def followed_by(self, later: "Summary", stepped: bool = False) -> "Summary":
         """If the voltages' level has `stepped` in between, the two means are not compared."""
@@ -59,7 +64,7 @@ class Summary:
             apart, weight = later.mean - self.mean, self.weight + later.weight
             mean = self.mean + apart * later.weight / weight
             if later.weight:
-                row = apart * np.sqrt(self.weight * later.weight / weight)
+                row = _contrast(apart, np.array(self.weight), np.array(later.weight))
                 bands[-1] = np.vstack([bands[-1], row])
                 counts[-1] += 1
         return Summary(tuple(map(_root, bands)), counts, mean, weight)
@@ -134,6 +139,11 @@ def checksum(window: Window) -> Hashable:
     return window.buses, window.line_from, sums
 
 
+def _contrast(apart: Complexes, first: Reals, second: Reals) -> Complexes:
+    """Of two means of so many rows."""
+    return np.asarray(apart * np.sqrt(first * second / (first + second)))
+
+
 def _calmed(rows: Complexes, layout: Layout) -> Complexes:
     """Loads step, so their moves have heavy tails. An unmetered step disturbs every voltage."""
     if len(rows) < FEWEST_ROWS:
@@ -142,7 +152,8 @@ def _calmed(rows: Complexes, layout: Layout) -> Complexes:
     squares = abs(current.sum(axis=1)) ** 2
     # A step in dispatch leaves its transformer's error in the sum, and is no disturbance.
     usual = USUAL_SQUARES * np.median(squares) + 1e-4 * np.sum(abs(current) ** 2, axis=1) + 1e-300
-    return np.asarray(rows * np.sqrt(usual / np.maximum(squares, usual))[:, None])
+    weights = np.sqrt(usual / np.maximum(squares, usual))
+    return np.asarray(rows * weights[:, None])
 
 
 def _root(rows: Complexes) -> Complexes:

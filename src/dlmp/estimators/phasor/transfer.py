@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
+from dlmp.estimators.phasor.currents import following_moves
 from dlmp.estimators.phasor.falls import Falls
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.level import Levels
@@ -27,6 +28,7 @@ DYN = float(os.environ.get("DYN", 0.02))
 PW = float(os.environ.get("PW", 0.5))
 IND = float(os.environ.get("IND", 0.002))
 
+FOL = float(os.environ.get("FOL", 3))
 LOOP_PASSES = 4
 # In log odds. What is this much less likely than its rival is not worked out further.
 DECISIVE = 12.0
@@ -43,10 +45,11 @@ class _Gaussian:
 
 @dataclass(frozen=True, eq=False)
 class _Likelihood:
-    """Its logarithm is `right @ row - row @ normal @ row / 2`."""
+    """Its logarithm is `right @ row - row @ normal @ row / 2 + constant`."""
 
     normal: Reals
     right: Reals
+    constant: float
 
     def given(self, mean: Reals, root: Reals) -> _Gaussian:
         """With a prior of that mean, and that root of its covariance."""
@@ -55,14 +58,16 @@ class _Likelihood:
         lower = np.linalg.cholesky(inner)
         root = linalg.solve_triangular(lower, root.T, lower=True, check_finite=False).T
         seen = (self.right - self.normal @ mean) @ root
-        evidence = (self.right - self.normal @ mean / 2) @ mean + seen @ seen / 2
+        evidence = (self.right - self.normal @ mean / 2) @ mean + seen @ seen / 2 + self.constant
         return _Gaussian(mean + root @ seen, root, evidence - np.log(lower.diagonal()).sum())
 
     def blurred(self, variance: float) -> "_Likelihood":
         """If each entry may seem to be out by so much."""
         inner = np.eye(len(self.right)) + variance * self.normal
-        both = linalg.solve(inner, np.column_stack([self.normal, self.right]), assume_a="pos")
-        return _Likelihood(both[:, :-1], both[:, -1])
+        lower = linalg.cho_factor(inner, check_finite=False)
+        both = linalg.cho_solve(lower, np.column_stack([self.normal, self.right]))
+        gained = variance * self.right @ both[:, -1] / 2 - np.log(lower[0].diagonal()).sum()
+        return _Likelihood(both[:, :-1], both[:, -1], self.constant + gained)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +99,13 @@ class Transfer:
 
 
 class Transfers:
-    def __init__(self, samples: Samples, fit: Impedance, levels: Levels) -> None:
+    def __init__(self, samples: Samples, fit: Impedance, levels: Levels, source: complex) -> None:
         self._samples, self._tree = samples, fit.shape.tree
         self._falls, moves, level = Falls(samples, fit), samples.moves, levels.best()
         # The unmetered load may be anywhere, and what all metered loads do, it does too.
         hiss = samples.bands.spread(moves.hidden)[:, None] + 1e-12
-        unmetered = np.column_stack([10 * moves.hidden, 2 * samples.common_moves]) / hiss
+        following = FOL * following_moves(samples, fit.currents.clean, fit.matrix, source)
+        unmetered = np.column_stack([10 * moves.hidden, 2 * samples.common_moves, following]) / hiss
         self._bands = bands = samples.bands.without(np.hstack([unmetered, fit.currents.answers]))
         # Currents are referred to the substation's side of any tap, where they add up.
         self._ratios = 1 + level.taps / level.source
@@ -119,9 +125,7 @@ class Transfers:
     def fit(self, line: int) -> Transfer:
         end = int(self._samples.line_node[line])
         ratio = self._ratios[end] if end >= 0 else 1.0
-        flow, level = (
-            ratio * each[..., line] for each in (self._lines, self._samples.level.line_current)
-        )
+        flow, level = self._flow(line)
         nodes = self._samples.nodes
         # The noise is what a row with hardly any prior leaves.
         wide = _complex(np.hstack([np.eye(nodes), self._tree.paths * np.sqrt(self._lengths)]) / 2)
@@ -140,11 +144,16 @@ class Transfers:
         ]
         return max(found, key=lambda each: each.evidence)
 
+    def _flow(self, line: int) -> tuple[Complexes, Complexes]:
+        end = int(self._samples.line_node[line])
+        ratio = self._ratios[end] if end >= 0 else 1.0
+        return ratio * self._lines[:, line], ratio * self._samples.level.line_current[line]
+
     def _directed(
         self, line: int, sign: int, seen: _Likelihood, free: Reals, sure: Reals, ratio: float
     ) -> Transfer:
         end, nodes = int(self._samples.line_node[line]), len(free)
-        seen = _Likelihood(seen.normal, sign * seen.right)
+        seen = _Likelihood(seen.normal, sign * seen.right, seen.constant)
         odds = self._falls.odds(line, sign, sure & (free < 0))
         # A current towards the substation is metered at the far end, or by a reversed device.
         ends = (False, True) if sign < 0 and end >= 0 else (False,)
@@ -155,7 +164,15 @@ class Transfers:
         ]
         scores = [each.modes[0].score + DECISIVE * far for far, each in enumerate(fits)]
         before, sides = priors[int(np.argmax(scores))], fits[int(np.argmax(scores))]
-        shunts = self._shunts(seen, sides.beyond)
+        # A few slow rows can be fitted by chance, so these sides are judged by their own noise.
+        flow, level = (sign * each for each in self._flow(line))
+        own = self._likelihood(
+            flow, level, _Gaussian(parted(-sides.beyond + 0j), np.zeros((0, 0)), 0)
+        )
+        shunts = max(
+            (self._shunts(each, sides.beyond) for each in (seen, own.blurred(self._blur**2))),
+            key=lambda each: each.evidence,
+        )
         evidence = [shunts.evidence + before.score(sides.beyond)]
         # In a loop the currents mislead the radial sides, so the voltages' own are tried too.
         alone = Sides.of(before, [1.0 * (before.odds > 0)], 0 * normal, 0 * right).beyond
@@ -193,6 +210,7 @@ class Transfers:
         variance = start = edges + prior.JUMP_VARIANCE * abs(tree.across(beyond))
         common = prior.LOOP_SHARE_VARIANCE * np.outer(beyond, beyond) + IND * np.diag(near + 0.01)
         mean = parted(-prior.LOOP_SHARE * beyond + 0j)
+        evidence = -np.inf
         for index in range(1 + LOOP_PASSES):
             root = np.linalg.cholesky(tree.shared(variance) + common)
             found = seen.given(mean, _complex(root))
@@ -222,7 +240,10 @@ class Transfers:
         right = (
             self._current.conj().T @ weighed + self._level.conj() * level * 2 / self._level_noise
         )
-        return _Likelihood(real_form(first, np.tensordot(odd, self._products, 1)), parted(right))
+        misfit = np.vdot(flow, weighed).real + 2 * abs(level) ** 2 / self._level_noise
+        misfit += bands.freedom @ np.log(power**2 - abs(skew) ** 2) / TEMPER
+        normal = real_form(first, np.tensordot(odd, self._products, 1))
+        return _Likelihood(normal, parted(right), -misfit / 2)
 
 
 def _complex(root: Reals) -> Reals:
