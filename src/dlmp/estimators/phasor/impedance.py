@@ -1,23 +1,27 @@
 """The posterior of `Z`, from the moves. It is linear in its parameters, so a pass is one solve."""
 
-from dataclasses import dataclass, replace
+import os
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.model import ModelError
 from dlmp.estimators.phasor import prior
+from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.currents import Currents
 from dlmp.estimators.phasor.edges import Edges
+from dlmp.estimators.phasor.guess import Guess
 from dlmp.estimators.phasor.noise import PRECISION, Noise, gram
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.shape import Shape
-from dlmp.estimators.phasor.tree import Tree, Voltages
+from dlmp.estimators.phasor.tree import Tree
 
-PASSES = 3
+PASSES = int(os.environ.get("PS", 3))
 # The departure has room for the patterns that are left unexplained, within these ranks.
-RANKS = (12, 28)
+import os
+
+RANKS = (int(os.environ.get("RK", 16)), 32)
 # Transformers' errors are allowed for on this many of the currents that move most.
 LARGE_MOVERS = 20
 # Meters that are quieter than this share of the usual error have transformers to match.
@@ -41,19 +45,16 @@ class Impedance:
 
 def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedance:
     """`earlier` is the fit before a switching."""
-    moves, nodes = samples.moves, samples.nodes
+    moves = samples.moves
     floor = PRECISION * float(np.sqrt(np.mean(samples.bands.power(moves.drop)[0]))) + 1e-12
     noise = Noise.of(moves.drop, samples.bands, floor, None)
-    tree, rough = _first_guess(samples, noise, earlier and earlier.shape.tree)
-    edges = Edges.of(rough)
-    if earlier is not None:
-        edges = edges.after(tree, earlier.shape, earlier.matrix, earlier.root)
-    smooth = linalg.eigh(
-        tree.shared(abs(rough)), subset_by_index=(max(nodes - RANKS[1], 0), nodes - 1)
-    )[1][:, ::-1]
+    guess = Guess(samples, noise)
+    tree = guess.tree(earlier.shape.tree if earlier else None)
+    edges = _edges(guess, tree, earlier)
     matrix = tree.shared(edges.mean)
+    beyond = 0 * matrix
     for index in range(PASSES):
-        effects = _nuisances(samples, matrix, noise if index else None, noise)
+        effects = _nuisances(samples, matrix, noise)
         bands, residual = samples.bands.without(effects), moves.drop - moves.current @ matrix
         missed = bands.of(residual)
         noise = Noise.of(missed, bands, floor, noise)
@@ -64,63 +65,45 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
         current = bands.of(currents.clean)
         # What the cleaning took out of the currents is noise, and moved no voltage.
         missed = bands.of(residual + (currents.own - currents.clean) @ matrix)
+        if 0 < index <= int(os.environ.get("RE", 9)):
+            mended = tree.fitted_to(matrix)
+            if not np.array_equal(mended.parent, tree.parent):
+                tree, edges = mended, _edges(guess, mended, earlier, matrix)
+            beyond = matrix - tree.shared(tree.across(tree.across(matrix).T).diagonal())
         start = tree.shared(edges.mean)
-        shape = _shape(tree, abs(rough), smooth, noise)
+        shape = _shape(tree, abs(edges.rough), beyond, noise)
         normal, right = shape.normal_equations(
             current, missed + current @ (matrix - start), bands, noise
         )
         change, root = _posterior(normal, right, edges)
-        matrix = start + shape.matrix(change)
-        found, edges = edges.refined(change, root)
-    lengths = np.maximum(abs(found), 0.1 * abs(rough))
-    fit = Impedance(shape, matrix, root, lengths, noise, currents)
-    residual = bands.of(moves.drop) - current @ matrix
-    return _polished(fit, current, residual, float(bands.freedom.sum()))
+        found = start + shape.matrix(change)
+        rest = _rest(current, missed + current @ (matrix - found), bands, noise.trust)
+        matrix = found + rest
+        lengths, edges = edges.refined(change, root)
+    lengths = np.maximum(abs(lengths), 0.1 * abs(edges.rough))
+    return Impedance(shape, matrix, root, lengths, noise, currents)
 
 
-def _first_guess(samples: Samples, noise: Noise, earlier: Tree | None) -> tuple[Tree, Complexes]:
-    """A tree with one angle for all edges, and the unmetered load spread evenly."""
-    bands, moves, nodes = samples.bands, samples.moves, samples.nodes
-    if not abs(moves.current).max() > 1e-9 or not abs(moves.drop).max() > 1e-12:
-        raise ModelError("too little excitation: the currents or the voltages do not move")
-    weight, count = bands.evening(moves.drop.real)
-    drop, trust = moves.drop * weight, noise.trust
-    voltages = Voltages.of(noise.evened(drop), 2 * count, noise.channels[0])
-    tree = Tree.of(voltages, earlier)
-    hidden = moves.hidden[:, None] * weight * samples.partial
-    flow = tree.below(moves.current * weight + hidden / (nodes + 1))
-    share = tree.paths.sum(axis=0) / (nodes + 1)
-    unseen = 0.3 * share * (1 - share) * np.sum(abs(hidden) ** 2)
-    lengths = tree.lengths(voltages, (np.sum(abs(flow) ** 2, axis=0) + unseen) / count)
-    expected = (flow * lengths) @ tree.paths.T
-    causes = np.column_stack([_weighed(unit * expected, trust) for unit in (1, 1j)])
-    seen, normal = _weighed(drop, trust), causes.T @ causes
-    # With magnitudes alone, loads of one power factor leave the angle open: it is then 45 degrees.
-    normal += 1e-3 * np.trace(normal) * np.array([[1, -1], [-1, 1]])
-    parts = np.linalg.solve(normal + 1e-300 * np.eye(2), causes.T @ seen)
-    explained = np.linalg.norm(causes @ parts) / np.linalg.norm(seen - causes @ parts)
-    if not explained * np.sqrt(count * min(nodes, 4)) > 4:
-        raise ModelError("too little excitation: the voltages do not follow the currents")
-    if parts.sum() < 0:
-        raise ModelError("voltages rise with the load: check the currents' direction and phase")
-    return tree, complex(*parts) * lengths
+def _edges(guess: Guess, tree: Tree, earlier: Impedance | None, matrix=None) -> Edges:
+    edges = Edges.of(guess.impedances(tree))
+    return edges.after(tree, earlier.shape, earlier.matrix, earlier.root) if earlier else edges
 
 
-def _weighed(drop: Complexes, trust: float) -> Reals:
-    return np.append(drop.real, trust * drop.imag)
-
-
-def _shape(tree: Tree, lengths: Reals, smooth: Reals, noise: Noise) -> Shape:
-    """Misfit shows among the noise's patterns. The tree's smoothest directions fill up."""
+def _shape(tree: Tree, lengths: Reals, beyond: Complexes, noise: Noise) -> Shape:
+    """Room for what lay `beyond` the tree, for the noise's patterns, and for smooth departures."""
+    nodes = len(lengths)
+    rank = min(RANKS[0] + nodes // 16, RANKS[1], nodes)
     loadings = noise.loadings.reshape(*noise.channels.shape, -1) * np.sqrt(noise.along.sum(axis=0))
-    both = np.hstack(list(loadings[:, 1:] - loadings[:, :1]))
-    count = noise.loadings.shape[1]
-    left = np.linalg.svd(both, full_matrices=False)[0][:, :count]
-    rank = min(max(count + RANKS[0] // 2, RANKS[0]), RANKS[1], len(lengths))
-    return Shape.of(tree, lengths, np.hstack([left, smooth]), rank)
+    shared = np.hstack(list(loadings[:, 1:] - loadings[:, :1]))
+    smooth = tree.shared(lengths)
+    kinds = ((beyond @ beyond.conj().T).real, shared @ shared.T, smooth)
+    wanted = sum(w * each / (np.trace(each) + 1e-300) for w, each in zip((1, 0.1, 0.01), kinds))
+    return Shape.of(
+        tree, lengths, linalg.eigh(wanted, subset_by_index=(nodes - rank, nodes - 1))[1], rank
+    )
 
 
-def _nuisances(samples: Samples, matrix: Complexes, _: object, noise: Noise) -> Complexes:
+def _nuisances(samples: Samples, matrix: Complexes, noise: Noise) -> Complexes:
     """What the unmetered load may do, and the transformers' errors, which grow with a step."""
     bands, moves = samples.bands, samples.moves
     hiss = float(np.median(noise.channels[0]))
@@ -154,25 +137,21 @@ def _posterior(normal: Reals, right: Reals, edges: Edges) -> tuple[Reals, Reals]
     return root @ (right @ root), root
 
 
-def _polished(fit: Impedance, current: Complexes, residual: Complexes, rows: float) -> Impedance:
-    """Where the data is finer than the shape, add the symmetric least-squares fit of the rest."""
-    if rows < current.shape[1] + 10:
-        return fit
+def _rest(current: Complexes, residual: Complexes, bands: Bands, trust: float) -> Complexes:
+    """A symmetric fit of every entry to what the shape leaves, as large as the evidence asks."""
+    weight = 1 / (bands.spread(residual.real + 1j * trust * residual.imag).mean(axis=1) + 1e-300)
+    current = current * weight[:, None]
+    residual = (residual.real + 1j * trust**2 * residual.imag) * weight[:, None]
     values, vectors = np.linalg.eigh(gram(current))
-    moving = values > 1e-14 * values[-1]
-    if not moving.any():
-        return fit
-    values = np.where(moving, values, 0)
-    pull = vectors.conj().T @ (current.conj().T @ residual)
-    left = residual - current @ (vectors[:, moving] @ (pull[moving] / values[moving, None]))
-    before, after = (float(np.linalg.norm(part)) ** 2 for part in (residual, left))
-    noise = after / (rows - moving.sum())
-    if before - after < MISFIT_RATIO * noise * moving.sum():
-        return fit
-    ridge = noise * values.sum() / (before - after) + 1e-14 * values[-1]
+    if not values[-1] > 0:
+        return np.zeros_like(vectors)
+    values = np.where(values > 1e-14 * values[-1], values, 0)
     # `G Z + Z conj(G) = C + C'` is diagonal in the eigenvectors of `G`.
-    pull = pull @ vectors.conj()
-    rest = vectors @ ((pull + pull.T) / (values[:, None] + values + 2 * ridge)) @ vectors.T
-    # A small gain says little of the entries that the currents hardly reach.
-    root = fit.root * min(1, 10 * np.sqrt(after / before))
-    return replace(fit, matrix=fit.matrix + rest, root=root)
+    pull = vectors.conj().T @ (current.conj().T @ residual) @ vectors.conj()
+    pull, both = pull + pull.T, values[:, None] + values
+    seen = both > 0
+    squares, sizes = abs(pull[seen]) ** 2 / both[seen], both[seen]
+    widths = np.append(0, np.geomspace(0.01 / values[-1], 1e3 / np.median(sizes), 20))
+    evidence = [np.sum(-squares / (1 + w * sizes) - np.log1p(w * sizes)) for w in widths]
+    width = widths[np.argmax(evidence)]
+    return np.asarray(vectors @ (pull * width / (1 + width * both)) @ vectors.T)

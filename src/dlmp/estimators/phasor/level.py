@@ -114,7 +114,7 @@ class Levels:
         samples, fit, earlier = self._samples, self._fit, self._earlier
         level, nodes, partial = samples.level, samples.nodes, samples.partial
         spread = prior.SHARE * self._even * _less_mean(np.eye(nodes)) * widths
-        sizes = [len(fit.root), nodes * partial, nodes * partial, 2 * nodes]
+        sizes = [len(fit.root), nodes * partial, 2 * nodes * partial, 2 * nodes]
         sizes.append(0 if earlier is None else earlier.root.shape[1])
         edges = np.cumsum([0, *sizes])
 
@@ -129,7 +129,9 @@ class Levels:
         self._belief = belief = _Belief(edges[-1])
         if partial:
             seen, error = _unmetered_slopes(samples, fit)
-            moving = self._on_shares + placed(2, prior.MOVING_SHARE * spread + 0j)
+            moving = self._on_shares + placed(
+                2, prior.MOVING_SHARE * np.hstack([spread, 0.4j * spread])
+            )
             causes = placed(0, fit.shape.slopes(shares + 0j) @ fit.root) + fit.matrix @ moving
             miss = seen - fit.matrix.sum(axis=1) * self._even
             causes, miss = np.vstack([causes.real, causes.imag]), np.append(miss.real, miss.imag)

@@ -1,5 +1,7 @@
 """The likeliest radial layout: buses whose voltages move alike are neighbours."""
 
+# Neighbours before a switching count as this much nearer after it.
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,11 +12,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import distance
 
-from dlmp.estimators.arrays import Integers, Reals
+from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.estimators.phasor.noise import patterns
 
-# Neighbours before a switching count as this much nearer after it.
-FORMER_NEIGHBOURS = 0.5
+FORMER_NEIGHBOURS = float(os.environ.get("FN", 0.5))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +32,11 @@ class Voltages:
         """From rows that stand for `count` independent ones, and each node's noise."""
         common = 1 / noise / np.linalg.norm(1 / noise)
         white = rows / noise
-        directions, variance = patterns(white - np.outer(white @ common, common), count)
-        signal = directions * np.sqrt((variance - 1 - len(noise) / count).clip(0))
-        signal = np.pad(signal * noise[:, None], ((0, 0), (0, 1)))
-        blur = noise**2 * max(len(variance), 1) / count
-        return cls(signal - signal.mean(axis=0), blur)
+        white -= np.outer(white @ common, common)
+        directions, variance = patterns(white, count)
+        signal = directions * np.sqrt((variance - 1 - len(noise) / count).clip(0)) * noise[:, None]
+        signal = np.pad(signal, ((0, 0), (0, 1)))
+        return cls(signal - signal.mean(axis=0), noise**2 * max(len(variance), 1) / count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Tree:
     """(1 + nodes, patterns): squared distances between them are like impedances."""
 
     @classmethod
-    def of(cls, voltages: Voltages, earlier: "Tree | None" = None) -> "Tree":
+    def of(cls, voltages: Voltages, earlier: "Tree | None") -> "Tree":
         """Voltages' covariance is like `Z @ Z`, so its square root is like `Z`."""
         directions, sizes, _ = np.linalg.svd(voltages.signal, full_matrices=False)
         points = directions * np.sqrt(sizes)
@@ -58,6 +59,10 @@ class Tree:
         if earlier is not None:
             # A switching parts few neighbours, and those it parts by far.
             lengths[np.arange(1, len(lengths)), earlier.parent + 1] *= FORMER_NEIGHBOURS
+        return cls._spanning(lengths, points)
+
+    @classmethod
+    def _spanning(cls, lengths: Reals, points: Reals) -> "Tree":
         # A length of zero would read as no edge.
         links = csgraph.minimum_spanning_tree(lengths / (lengths.max() + 1e-300) + 1)
         order, parent = csgraph.breadth_first_order(links, 0, directed=False)
@@ -65,6 +70,13 @@ class Tree:
         for node in order[1:]:
             paths[node] += paths[parent[node]]
         return cls(parent[1:].astype(np.int64) - 1, paths[1:, 1:].copy(), points)
+
+    def fitted_to(self, impedance: Complexes) -> "Tree":
+        """The tree of the least impedances between nodes. Its own edges win a near tie."""
+        whole = np.pad(impedance, ((1, 0), (1, 0)))
+        lengths = abs(whole.diagonal()[:, None] + whole.diagonal() - 2 * whole)
+        lengths[np.arange(1, len(lengths)), self.parent + 1] *= float(os.environ.get("OWN", 0.9))
+        return self._spanning(lengths, self.points)
 
     @cached_property
     def _sparse(self) -> sparse.csr_array:
