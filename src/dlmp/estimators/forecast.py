@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
 
 MINUTE_NS = 60 * 10**9
 SLOT_NS = 30 * MINUTE_NS
@@ -13,6 +13,7 @@ SLOTS = 48
 # The level is the mean of so much of the past, and the trend is fitted to so much.
 LEVEL_NS, TREND_NS = 15 * MINUTE_NS, 60 * MINUTE_NS
 TREND_FADES_NS = 60 * MINUTE_NS
+STRETCH_NS = 5 * MINUTE_NS
 DAYS_REMEMBERED = 5
 ERRORS_KEPT, ERRORS_A_PERIOD, FEWEST_ERRORS = 384, 16, 16
 
@@ -66,6 +67,22 @@ def forecast(time_ns: Integers, load: Complexes, ahead_ns: Integers, usual: Comp
     trend = level * growth * -np.expm1(-lead_ns / TREND_FADES_NS)[:, None]
     habit = usual[1:] - usual[0]
     return np.asarray(level + np.where(np.isnan(habit), trend, habit))
+
+
+def lasting_offset(time_ns: Integers, offsets: Complexes, recent: Mask, usual: float) -> complex:
+    """How far a load will go on lying from its forecast, given how far it `recent`ly has.
+
+    Clouds move that mean at random. What they could explain is drawn toward the `usual` offset.
+    """
+    stretch = (time_ns[-1] - time_ns) // STRETCH_NS
+    means = np.array([offsets[stretch == each].mean() for each in np.unique(stretch)])
+    count, found = len(np.unique(stretch[recent])), []
+    for part in (np.real, np.imag):
+        mean, moves = float(part(offsets[recent]).mean()), np.diff(part(means))
+        noise = 2 * float(np.mean(moves**2)) / count if len(moves) else 0.0
+        real = max(usual**2, mean**2 - 4 * noise) + 1e-300
+        found.append(mean * real / (real + noise))
+    return complex(*found)
 
 
 def level_time(time_ns: Integers) -> int:

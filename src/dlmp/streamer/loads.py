@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Integers, Mask
-from dlmp.estimators.forecast import FEWEST_ERRORS, Habits, Record, forecast, level_time
+from dlmp.estimators.forecast import (
+    FEWEST_ERRORS,
+    Habits,
+    Record,
+    forecast,
+    lasting_offset,
+    level_time,
+)
 from dlmp.market.case import ForecastErrors
 from dlmp.market.clearing import Flag, Quality
 from dlmp.streamer.config import Config
@@ -153,14 +160,17 @@ class Loads:
     def _unmetered_offset(self, measured: Measured) -> tuple[complex, tuple[Flag, ...]]:
         """A model counts losses on unmetered laterals, capacitors and silent buses as load."""
         recent = measured.time_ns > measured.time_ns[-1] - LEVEL_NS
-        periods = measured.time_ns[recent] // self._period_ns
+        periods = measured.time_ns // self._period_ns
         first = from_ns(int(periods[0]) * self._period_ns)
         count = int(periods[-1] - periods[0]) + self._market.horizon_periods + 1
         given = self._schedule.forecasts([UNMETERED], first, self._market.period, count)[:, 0]
-        offsets = measured.load[recent, -1] - given[periods - periods[0]]
-        if np.isfinite(offsets).any():
-            return complex(offsets[np.isfinite(offsets)].mean()), ()
-        ahead, level = given[np.isfinite(given)], complex(measured.load[recent, -1].mean())
+        offsets = measured.load[:, -1] - given[periods - periods[0]]
+        known, level = np.isfinite(offsets), complex(measured.load[recent, -1].mean())
+        if known[recent].any():
+            usual = LOSS_SHARE / 2 * abs(level)
+            return lasting_offset(measured.time_ns[known], offsets[known], recent[known], usual), ()
+        ahead = given[periods[recent][0] - periods[0] :]
+        ahead = ahead[np.isfinite(ahead)]
         if not len(ahead):
             return 0j, ()
         if (

@@ -70,9 +70,11 @@ class Edges:
         found = self.mean + joined(change)[:nodes]
         variance = np.sum(abs(joined(root)[:nodes]) ** 2, axis=1)
         size = abs(self.rough) ** 2
+        # No edge is active, so a negative part is noise and no sign of a long tail.
+        passive = found.real.clip(0) + 1j * found.imag.clip(0)
         weight = 1 / (variance + prior.EDGE_LENGTH**2 * size * self.tails)
-        factor = np.vdot(self.rough * weight, found) / (size @ weight)
-        away = (abs(found - factor * self.rough) ** 2 + variance) / size
+        factor = np.vdot(self.rough * weight, passive) / (size @ weight)
+        away = (abs(passive - factor * self.rough) ** 2 + variance) / size
         away /= (prior.EDGE_LENGTH**2 + prior.EDGE_ANGLE**2) / 2
         tails = (prior.EDGE_TAILS + away) / (prior.EDGE_TAILS + 2)
         chances = self._chances(found, variance) * self.unswitched.any()

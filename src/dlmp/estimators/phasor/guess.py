@@ -1,6 +1,5 @@
 """A first guess at `Z`: a tree with one angle for all edges, and unmetered load spread evenly."""
 
-
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Reals

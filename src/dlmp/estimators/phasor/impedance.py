@@ -77,7 +77,7 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
         )
         change, root = _posterior(normal, right, edges)
         found = start + shape.matrix(change)
-        rest = _rest(current, missed + current @ (matrix - found), bands, noise.trust)
+        rest = _rest(current, missed + current @ (matrix - found), bands, noise.trust, start)
         matrix = found + rest
         lengths, edges = edges.refined(change, root)
     lengths = np.maximum(abs(lengths), 0.1 * abs(edges.rough))
@@ -137,7 +137,9 @@ def _posterior(normal: Reals, right: Reals, edges: Edges) -> tuple[Reals, Reals]
     return root @ (right @ root), root
 
 
-def _rest(current: Complexes, residual: Complexes, bands: Bands, trust: float) -> Complexes:
+def _rest(
+    current: Complexes, residual: Complexes, bands: Bands, trust: float, start: Complexes
+) -> Complexes:
     """A symmetric fit of every entry to what the shape leaves, as large as the evidence asks."""
     weight = 1 / (bands.spread(residual.real + 1j * trust * residual.imag).mean(axis=1) + 1e-300)
     current = current * weight[:, None]
@@ -152,6 +154,7 @@ def _rest(current: Complexes, residual: Complexes, bands: Bands, trust: float) -
     seen = both > 0
     squares, sizes = abs(pull[seen]) ** 2 / both[seen], both[seen]
     widths = np.append(0, np.geomspace(0.01 / values[-1], 1e3 / np.median(sizes), 20))
+    widths = widths.clip(max=(prior.DEPARTURES[1] * np.median(abs(start))) ** 2 / 2)
     evidence = [np.sum(-squares / (1 + w * sizes) - np.log1p(w * sizes)) for w in widths]
     width = widths[np.argmax(evidence)]
     return np.asarray(vectors @ (pull * width / (1 + width * both)) @ vectors.T)

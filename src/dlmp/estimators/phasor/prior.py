@@ -36,7 +36,7 @@ UNSWITCHED_EDGE, UNSWITCHED_CHANCE = 0.1, 0.8
 
 STIFF_CHANCE = 0.3
 """That the substation's voltage does not answer to the feeder's current at all."""
-SOURCE_DROP = (0.01, 0.04)
+SOURCE_DROP = (0.015, 0.08)
 """Otherwise its resistance and reactance drop about this many p.u. at the feeder's turnover."""
 LOAD_EXPONENT = 0.7
 """How far the loads' exponent in the voltage is from one, which is constant current."""
