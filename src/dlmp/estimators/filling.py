@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Mask, Reals
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.window import Window
 
 # In rows. Further than this from its own samples, a device's value would be a guess.
@@ -19,16 +19,22 @@ def within_reach(heard: Mask) -> Mask:
     return np.asarray((nearby > 0).all(axis=1))
 
 
+def hole_ends(heard: Mask) -> tuple[Integers, Integers]:
+    """For each cell, the nearest rows before and after it that were heard, or the outermost."""
+    rows = np.arange(len(heard))[:, None]
+    before = np.maximum.accumulate(np.where(heard, rows, 0))
+    return before, np.minimum.accumulate(np.where(heard, rows, len(rows) - 1)[::-1])[::-1]
+
+
 def unplaced_steps(power: Complexes) -> Mask:
     """The rows of each hole that a step fell in: nothing tells on which side of it they lay.
 
     The first column is the substation's.
     """
-    heard, rows = np.isfinite(power), np.arange(len(power))[:, None]
+    heard = np.isfinite(power)
     if heard.all() or len(power) <= STEP_LAG:
         return np.zeros(len(power), bool)
-    before = np.maximum.accumulate(np.where(heard, rows, 0))
-    after = np.minimum.accumulate(np.where(heard, rows, len(rows) - 1)[::-1])[::-1]
+    before, after = hole_ends(heard)
     jumps = abs(np.take_along_axis(power, after, 0) - np.take_along_axis(power, before, 0))
     moves = np.sort(abs(power[STEP_LAG:] - power[:-STEP_LAG]), axis=0)
     usual = np.take_along_axis(moves, np.isfinite(moves).sum(axis=0)[None] * 3 // 4, 0)[0]

@@ -1,44 +1,37 @@
 """The metered currents as causes. They are noisy, and they answer the voltages that they move."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.noise import Noise, current_noise, denoised, gram
 from dlmp.estimators.phasor.samples import Samples
-
-EXO = float(os.environ.get("EXO", 1))
-BETA = float(os.environ.get("BETA", 0.5))
 
 FOLLOWED_PATTERNS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Currents:
-    own: Complexes
-    """Their moves, less what they would answer at constant power."""
     clean: Complexes
-    """The same without their noise."""
+    """Their moves without their noise."""
     answers: Complexes
     """(rows, columns): nuisances for the moves that may be an answer to unmetered load."""
 
     @classmethod
     def of(cls, samples: Samples, missed: Complexes, bands: Bands, noise: Noise) -> "Currents":
         """`missed` is what the metered currents leave unexplained in the drops."""
-        own, answers = samples.moves.current, samples.moves.current[:, :0]
-        if samples.partial:
-            slices, level = enumerate(bands.slices), samples.level
-            moved = np.vstack([noise.physical(index, missed[band]) for index, band in slices])
-            own = own + EXO * moved.conj() * level.current / (level.drop + level.source).conj()
-        weight, count = bands.evening(missed.real)
-        clean = denoised(own * weight, count, current_noise(samples, noise)) / weight
-        if samples.partial:
-            answer = BETA * samples.sizes * np.sqrt(bands.power(moved))
-            answers = _swayed(bands.of(clean), bands, answer)
-        return cls(own, clean, answers)
+        blur, whole = current_noise(samples, noise), samples.bands
+        parts = zip(whole.slices, whole.freedom, strict=True)
+        clean = np.vstack([denoised(samples.moves.current[b], count, blur) for b, count in parts])
+        if not samples.partial:
+            return cls(clean, clean[:, :0])
+        slices = enumerate(bands.slices)
+        moved = np.vstack([noise.physical(index, missed[band]) for index, band in slices])
+        answer = prior.LOAD_EXPONENT * samples.sizes * np.sqrt(bands.power(moved))
+        return cls(clean, _swayed(bands.of(clean), bands, answer))
 
 
 def following_moves(

@@ -55,16 +55,15 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
     beyond = 0 * matrix
     for index in range(PASSES):
         effects = _nuisances(samples, matrix, noise)
-        bands, residual = samples.bands.without(effects), moves.drop - moves.current @ matrix
-        missed = bands.of(residual)
+        bands = samples.bands.without(effects)
+        missed = bands.of(moves.drop - moves.current @ matrix)
         noise = Noise.of(missed, bands, floor, noise)
         if samples.partial or index < 2:
             currents = Currents.of(samples, missed, bands, noise)
         if samples.partial:
             bands = samples.bands.without(np.hstack([effects, currents.answers]))
         current = bands.of(currents.clean)
-        # What the cleaning took out of the currents is noise, and moved no voltage.
-        missed = bands.of(residual + (currents.own - currents.clean) @ matrix)
+        missed = bands.of(moves.drop) - current @ matrix
         if 0 < index <= int(os.environ.get("RE", 9)):
             mended = tree.fitted_to(matrix)
             if not np.array_equal(mended.parent, tree.parent):

@@ -38,7 +38,7 @@ STIFF_CHANCE = 0.3
 """That the substation's voltage does not answer to the feeder's current at all."""
 SOURCE_DROP = (0.015, 0.08)
 """Otherwise its resistance and reactance drop about this many p.u. at the feeder's turnover."""
-LOAD_EXPONENT = 0.7
+LOAD_EXPONENT = 0.8
 """How far the loads' exponent in the voltage is from one, which is constant current."""
 
 # Unmetered load, as shares of an even share.

@@ -9,6 +9,7 @@ from dlmp.estimators.filling import (
     activity,
     balanced,
     bridged,
+    hole_ends,
     shared_move,
     unplaced_steps,
     within_reach,
@@ -18,6 +19,8 @@ from dlmp.estimators.window import Window
 
 # A voltage is predicted from so many of the others' patterns, with so many rows for each.
 MOST_PATTERNS, ROWS_A_PATTERN = 12, 10
+# In rows: about how far the middle of a hole is from its ends.
+HOLE_LAG = 4
 MEDIAN_TO_SPREAD = 1.4826
 
 
@@ -98,14 +101,20 @@ def _steadied(polar: Complexes, own: Complexes) -> Reals:
 
 
 def _shared_out(current: Complexes, heard: Mask, buses: int) -> Complexes:
-    """Where little load is unmetered, the feeder's balance tells what a silent bus did."""
-    variance = np.quantile(abs(np.diff(current[:, 1:buses], axis=0)), 0.9, axis=0) ** 2
-    unknown = ~heard[:, 1:buses] * heard[:, :1] * variance
-    total, surplus = unknown.sum(axis=1), current[:, :buses].sum(axis=1)
-    best = total <= np.quantile(total, 0.25)
-    surplus -= surplus[best].mean()
-    own = np.mean(abs(surplus[best]) ** 2) + 1e-300
-    current[:, 1:buses] -= unknown * (surplus / (total + own))[:, None]
+    """What the feeder's balance does during a hole tells what the silent bus did."""
+    own, surplus = current[:, 1:buses], current[:, :buses].sum(axis=1)
+    if len(own) <= HOLE_LAG:
+        return current
+    before, after = hole_ends(heard[:, 1:buses])
+    part = (np.arange(len(own))[:, None] - before) / np.maximum(after - before, 1)
+    swing = surplus[:, None] - (1 - part) * surplus[before] - part * surplus[after]
+    jumps = np.take_along_axis(own, after, 0) - np.take_along_axis(own, before, 0)
+    usual, rest = (
+        np.quantile(abs(each[HOLE_LAG:] - each[:-HOLE_LAG]), 0.75, axis=0) ** 2 / 2
+        for each in (own, surplus)
+    )
+    unknown = ~heard[:, 1:buses] * heard[:, :1] * (usual + abs(jumps) ** 2 / 6)
+    own -= swing * unknown / (unknown.sum(axis=1, keepdims=True) + rest + 1e-300)
     return current
 
 
