@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas
+from scipy.special import softmax
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
@@ -150,10 +151,18 @@ def current_noise(samples: Samples, noise: Noise) -> Reals:
     tried = _RATIOS[:, None] ** 2 * unit
     # Neither may the noise be more than all of a current's movement.
     over = np.log(np.maximum(tried, 1e-300) / (power + 1e-300)).clip(0) ** 2 * count / 4
-    misfit = np.sum(2.5 * np.log1p(((seen - tried) / error) ** 2 / 4) + over, axis=1)
-    misfit += (np.log(_RATIOS / prior.CURRENT_NOISE) / prior.CURRENT_NOISE_RANGE) ** 2 / 2
-    usual = tried[misfit.argmin()]
-    return np.asarray(np.sqrt(np.minimum(np.maximum(usual, seen - 4 * error), power)))
+    likelihood = np.exp(-over) * (1 + ((seen - tried) / error) ** 2 / 4) ** -2.5 + 1e-300
+    # Devices differ, about a ratio that is the fleet's.
+    ratios = np.log(_RATIOS)
+    alike = softmax(-(((ratios[:, None] - ratios) / prior.DEVICE_RANGE) ** 2) / 2, axis=1)
+    unusual = ((ratios - np.log(prior.CURRENT_NOISE)) / prior.CURRENT_NOISE_RANGE) ** 2 / 2
+    fleet = softmax(np.log(alike @ likelihood).sum(axis=1) - unusual)
+    chances = (fleet @ alike)[:, None] * likelihood
+    # Noise that is taken for a move misleads, and the reverse only wastes: so err on the high side.
+    import os
+
+    o = float(os.environ.get("OO", 4))
+    return np.asarray(np.sqrt(np.sum(chances * tried**o, axis=0) / chances.sum(axis=0)) ** (1 / o))
 
 
 def _ceiling(parts: Reals, bands: Bands, floor: float) -> Reals:

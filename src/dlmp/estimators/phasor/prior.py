@@ -12,6 +12,8 @@ CURRENT_ERROR_RATIO = 1.5
 """A current transformer of the same class errs by this many times as much."""
 CURRENT_NOISE, CURRENT_NOISE_RANGE = 10.0, 1.2
 """A device's relative noise in current over that in voltage, and its range in e-folds."""
+DEVICE_RANGE = 0.5
+"""How far that ratio differs from device to device, in e-folds."""
 FLEET_ROWS = 12.0
 """A channel's noise is like the other devices' with the weight of this many rows."""
 OUTLIER = 4.5
