@@ -9,8 +9,9 @@ from dlmp.estimators.gaps import complete
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.world import World
 from dlmp.streamer.align import Aligner
-from dlmp.streamer.pipeline import Pipeline
-from dlmp.streamer.times import to_ns
+from dlmp.streamer.pipeline import SCAN_NS, Pipeline
+from dlmp.streamer.times import duration_ns, to_ns
+from dlmp.streamer.tracker import Tracker
 from tests.support.opf import optimum
 
 
@@ -51,3 +52,15 @@ def error_percent(scenario, step):
     exact = optimum(scenario, step.result.case.start, energy_mwh=step.energy_mwh)
     columns = [exact.buses.index(bus) for bus in prices.buses]
     return errors_percent(prices.price_p[0], exact.price[0, columns].real).mean()
+
+
+def watched(config, window):
+    """The events that a tracker finds in samples, taken in a pipeline's pieces."""
+    tracker, period_ns = Tracker(config), duration_ns(config.market.period)
+    for period in np.unique(window.time_ns // period_ns).tolist():
+        rows = window.rows(window.time_ns // period_ns == period)
+        for piece in np.unique(rows.time_ns // SCAN_NS):
+            tracker.add(rows.rows(rows.time_ns // SCAN_NS == piece))
+        tracker.check_wiring((period + 1) * period_ns, period_ns)
+        tracker.check_slopes((period + 1) * period_ns, period_ns)
+    return tracker.take_events()

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from dlmp.estimators.changes import largest_step, rerouted, vagueness
 from dlmp.estimators.gaps import complete, without_spikes
 from dlmp.estimators.model import Estimate, GridModel, ModelError
 from dlmp.market.case import Case
@@ -86,36 +85,11 @@ class Decider:
             return self._flat(at_ns, faults, str(failure))
 
     def _fit(self, at_ns: int, faults: Mapping[str, str], guard: Guard) -> tuple[Usable, Estimate]:
-        for _ in range(MOST_FITS):
-            usable = self._tracker.usable(at_ns, faults)
-            usable = replace(usable, window=without_spikes(complete(usable.window)))
-            if len(usable.window.buses) < 2 <= len(self._config.bus):
-                raise ModelError(f"no samples from {self._named(usable.left_out)}")
-            estimate = guard(partial(self._estimator.fit, usable.window, usable.steps_ns))
-            found = self._tracker.recheck(usable.window, estimate.model, at_ns - self._period_ns)
-            if not found and not self._surer_since_step(at_ns, usable, estimate, guard):
-                return usable, estimate
-        raise ModelError("the network keeps changing")
-
-    def _surer_since_step(self, at_ns: int, usable: Usable, whole: Estimate, guard: Guard) -> bool:
-        """A fit can explain a switching by a step in dispatch, but it grows vaguer in doing so."""
-        vague, window = vagueness(whole), usable.window
-        if self.held is None or self.current_model is None or vague <= VAGUER * self.held.vagueness:
-            return False
-        first = int(np.searchsorted(window.time_ns, at_ns - self._period_ns)) - 3
-        if not SURE_ROWS <= first < len(window) - 1:
-            return False
-        change = largest_step(window.rows(slice(first, None)))
-        try:
-            later = guard(
-                partial(self._estimator.fit, window.since(change.time_ns), usable.steps_ns)
-            )
-        except ModelError:
-            return False
-        if VAGUER * vagueness(later) < vague and rerouted(self.held.model, later.model):
-            self._tracker.note(change)
-            return True
-        return False
+        usable = self._tracker.usable(at_ns, faults)
+        usable = replace(usable, window=without_spikes(complete(usable.window)))
+        if len(usable.window.buses) < 2 <= len(self._config.bus):
+            raise ModelError(f"no samples from {self._named(usable.left_out)}")
+        return usable, guard(partial(self._estimator.fit, usable.window, usable.steps_ns))
 
     def _fresh(self, at_ns: int, usable: Usable, estimate: Estimate, guard: Guard) -> Decision:
         window, table = usable.window, self._config.estimator
@@ -135,7 +109,7 @@ class Decider:
             self.held = Held(
                 fitted_ns=at_ns,
                 model=estimate.model,
-                vagueness=vagueness(estimate),
+                vagueness=0.0,
                 restrained=bool(basis.restrained),
                 scarce=clearing.quality() is Quality.SCARCITY,
                 measured=_thinned(measured),

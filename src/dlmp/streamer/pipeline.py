@@ -188,12 +188,12 @@ class Pipeline:
         """In the same pieces however the samples came, so that every driver finds the same."""
         pieces = rows.time_ns % self._period_ns // self._scan_ns
         for piece in np.unique(pieces):
-            model = self._decider.current_model
-            self._tracker.add(rows.rows(pieces == piece), model)
+            self._tracker.add(rows.rows(pieces == piece))
 
     def _clear(self, at_ns: int) -> Result:
         started = time.perf_counter()
         self._tracker.check_wiring(at_ns, self._period_ns)
+        self._tracker.check_slopes(at_ns, self._period_ns)
         faults = self._tracker.faults(self._aligner.faults(at_ns))
         decision = self._decider.decide(at_ns, faults, self.guard)
         clearing = published(decision.clearing, decision.basis)

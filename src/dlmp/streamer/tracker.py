@@ -3,15 +3,14 @@
 from collections import deque
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes
-from dlmp.estimators.changes import FITTED_SLOPES, Change, find_change
-from dlmp.estimators.circuit import Circuit
+from dlmp.estimators.changes import Change
+from dlmp.estimators.changes.watch import HISTORY_ROWS, Watch, find_hidden
 from dlmp.estimators.gaps import complete, present, without_spikes
-from dlmp.estimators.model import GridModel, ModelError
+from dlmp.estimators.model import ModelError
 from dlmp.estimators.window import Window
 from dlmp.estimators.wiring import LINE, Gains, current_gains, describe, flips, trusted_moves
 from dlmp.streamer.config import Config
@@ -85,11 +84,13 @@ class Tracker:
         self._config = config
         self._window_ns = round(config.estimator.window_minutes * 60 * SECOND_NS)
         self._kept_ns = max(self._window_ns, duration_ns(config.market.period))
+        self._sample_ns = duration_ns(config.market.sample)
         self._gap_ns = max(
-            round(config.streams.silence_seconds * SECOND_NS), 3 * duration_ns(config.market.sample)
+            round(config.streams.silence_seconds * SECOND_NS), 3 * self._sample_ns
         )
         self._chunks: deque[Window] = deque()
         self._events: list[Event] = []
+        self._watch = Watch({unit.bus for unit in config.participants}, self._window_ns)
         self.findings = Findings()
 
     def take_events(self) -> list[Event]:
@@ -106,8 +107,8 @@ class Tracker:
         while self._chunks[0].time_ns[-1] < rows.time_ns[-1] - self._kept_ns:
             self._chunks.popleft()
 
-    def add(self, rows: Window, model: GridModel | None) -> None:
-        """Take new samples. `model` is the last good one, if it is of the present topology."""
+    def add(self, rows: Window) -> None:
+        """Take new samples, and search them."""
         if not len(rows):
             return
         self.keep(rows)
@@ -117,8 +118,10 @@ class Tracker:
         self.findings = replace(self.findings, unconfirmed_ns=None)
         while True:
             found = self.findings
-            scanned = self._scanned(recent.since(max([found.switched_ns, *found.steps_ns])))
-            change = find_change(scanned, model if isinstance(model, Circuit) else None)
+            wiring = (*found.miswired, *found.rewired_ns.items())
+            change = self._watch.scan(
+                self._scanned, len(rows), found.switched_ns, found.steps_ns, wiring
+            )
             if change is None:
                 return
             if not change.confirmed:
@@ -126,20 +129,14 @@ class Tracker:
                 return
             self.note(change)
 
-    def recheck(self, window: Window, model: GridModel, since_ns: int) -> bool:
-        """Look again with a model fitted to these samples: a step in dispatch can hide a change."""
-        if not isinstance(model, Circuit):
-            return False
-        start = max(int(np.searchsorted(window.time_ns, since_ns)) - SCAN_ROWS // 2, 0)
-        cuts = np.searchsorted(window.time_ns, np.array(self.findings.steps_ns, np.int64))
-        for first, end in pairwise([start, *cuts[cuts > start], len(window)]):
-            for piece in range(first, end, 2 * SCAN_ROWS):
-                rows = window.rows(slice(piece, min(piece + 3 * SCAN_ROWS, end)))
-                change = find_change(rows, model, FITTED_SLOPES)
-                if change is not None and change.confirmed:
-                    self.note(change)
-                    return True
-        return False
+    def check_slopes(self, at_ns: int, period_ns: int) -> None:
+        """Look for a switching that the last period's shifts did not show."""
+        if not self._chunks or self._chunks[-1].time_ns[-1] < at_ns - period_ns:
+            return
+        rows = self._scanned(HISTORY_ROWS + period_ns // self._sample_ns)
+        rows = rows.since(max(self.findings.switched_ns, at_ns - self._window_ns))
+        if (change := find_hidden(rows, at_ns - period_ns, period_ns)) is not None:
+            self.note(change)
 
     def note(self, change: Change) -> None:
         found, oldest_ns = self.findings, change.time_ns - self._window_ns
@@ -212,19 +209,18 @@ class Tracker:
         return Usable(rows.since(found.switched_ns), found.steps_ns, left_out, earlier)
 
     def _recent(self, count: int) -> Window:
-        chunks: list[Window] = []
+        chunks, rows = [], 0
         for chunk in reversed(self._chunks):
-            chunks.insert(0, chunk)
-            if sum(map(len, chunks)) >= count:
+            chunks.append(chunk)
+            if (rows := rows + len(chunk)) >= count:
                 break
-        return chunks[0].followed_by(*chunks[1:]).rows(slice(-count, None))
+        return chunks[-1].followed_by(*chunks[-2::-1]).rows(slice(-count, None))
 
-    def _scanned(self, rows: Window) -> Window:
-        rows = self._screened(rows)
-        sound = np.array([bus not in self.findings.miswired for bus in rows.buses])
-        if not sound[0]:
-            return rows.rows(slice(0))
-        return without_spikes(_whole(rows.columns(sound, np.ones(len(rows.lines), bool)), 0.8))
+    def _scanned(self, count: int) -> Window:
+        """The last rows, with the miswired devices as if silent."""
+        rows = self._screened(self._recent(count))
+        miswired = [bus in self.findings.miswired for bus in rows.buses]
+        return replace(rows, current=np.where(miswired, np.nan, rows.current))
 
     def _screened(self, rows: Window) -> Window:
         """Without the samples that a device gave before it was rewired."""

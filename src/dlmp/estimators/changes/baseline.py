@@ -1,0 +1,184 @@
+"""What each channel usually does: its slopes on the currents, their doubt, and its noise."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dlmp.estimators.alarms import UNUSUAL, jump_variance, mean, spikes, usual
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.estimators.changes.channels import REACTIVE, SOURCE, Channels
+from dlmp.estimators.window import Window
+
+# Moves. Fewer tell too little of a channel's noise to test it.
+FEWEST_MOVES = 12
+# Ratios of a channel's noise to what the currents explain of it. The samples choose among them.
+# None is larger, so that a slope which noise hides counts as unknown and not as zero.
+_RIDGES = 10.0 ** np.arange(-6, 0.1, 0.5)
+# Each round puts the last one's predictions in place of holes and outliers.
+_ROUNDS = 4
+# Rows: far enough apart for wandering to show beside white noise.
+_LAG = 8
+# Of the largest current, and in p.u.: the finest that a meter resolves.
+_RESOLUTION = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """A ridge regression of moves on moves. Variances are in each channel's own unit, squared."""
+
+    scale: Reals
+    """(buses,): each current's usual move. NaN where the device was hardly heard."""
+    level: Reals
+    """(buses,): each current's mean size."""
+    slopes: Reals
+    """(2 buses, channels): on the currents in their usual moves."""
+    axes: Reals
+    """(2 buses, axes): the directions in which the currents moved."""
+    excitation: Reals
+    """(axes,): the sum of squares along each."""
+    ridge: Reals
+    """(channels,)"""
+    noise: Reals
+    """Of a move from row to row. NaN where the channel cannot be tested."""
+    wander: Reals
+    """The part of that which adds up from row to row."""
+    jump: Reals
+    """What the heavy tail adds."""
+    reach: Reals
+    """The channel's usual move for each unit of the substation's."""
+    source_error: float
+    """The standard error of the source's impedance, in p.u."""
+    unmetered: float
+    """The usual move of the unmetered load, in MVA."""
+    moves: int
+    spacing_ns: float
+
+    @classmethod
+    def learn(
+        cls, window: Window, switched_ns: int = 0, steps_ns: Collection[int] = ()
+    ) -> Self | None:
+        """None if the samples are too few. Slopes come from those since `switched_ns` alone."""
+        rows = Channels.of(window)
+        fresh = rows.time_ns[:-1] >= switched_ns
+        # So soon after a switching, the old network's plain moves are the best guide to the new.
+        young = fresh.sum() < 2 * FEWEST_MOVES and not fresh.all()
+        used = (fresh | young) & ~_crossing(rows.time_ns, [switched_ns, *steps_ns])
+        if used.sum() < FEWEST_MOVES or len(window.buses) < 2:
+            return None
+        effects = rows.effects
+        effects = np.where(spikes(effects, usual(np.diff(effects, axis=0))), np.nan, effects)
+        moves, rises = np.diff(rows.current, axis=0)[used], np.diff(effects, axis=0)[used]
+        finest = _RESOLUTION * (np.nanmax(abs(rows.current)) + 1)
+        scale = np.where(_enough(moves), usual(moves) + finest, np.nan)
+        causes = standardised(moves, scale)
+        calm = is_calm(causes)
+        unmetered = float(usual(np.diff(rows.unmetered)[used]))
+        causes[~calm], rises[~calm] = 0, np.nan
+        rises[:, ~_enough(rises)] = np.nan
+        supply = np.sqrt(np.mean(abs(moves[calm, 0]) ** 2)) + finest
+        reach = np.sqrt(mean(rises**2)) / supply
+
+        axes, excitation = directions(causes[:0] if young else causes)
+        slopes, ridge, misses = _regress(causes @ axes, excitation, rises, len(scale))
+        slopes = axes @ slopes
+        slopes[:, SOURCE:], misses[:, REACTIVE] = 0, rises[:, REACTIVE]
+        # A load's current betrays the source's voltage, but only the substation's moves it.
+        head = causes[:, :: len(scale)]
+        inverse = np.linalg.inv(head.T @ head + np.eye(2))
+        slopes[:: len(scale), SOURCE] = own = inverse @ head.T @ np.nan_to_num(rises[:, SOURCE])
+        misses[:, SOURCE] = rises[:, SOURCE] - head @ own
+        noise = mean(misses**2) + _RESOLUTION**2
+        wander = _wander(misses, noise)
+        jump = jump_variance(misses**2, wander)
+        return cls(
+            scale,
+            mean(abs(rows.current)),
+            slopes,
+            axes,
+            excitation,
+            ridge,
+            noise,
+            wander,
+            jump,
+            reach,
+            source_error=float(np.sqrt(noise[SOURCE] * inverse.trace()) / scale[0]),
+            unmetered=unmetered,
+            moves=int(calm.sum()),
+            spacing_ns=float(np.diff(rows.time_ns)[used].mean()),
+        )
+
+    def doubt(self, causes: Reals, shares: Reals | None = None) -> Reals:
+        """(rows, channels): the variance that unsure slopes add to each move.
+
+        With (channels, sums, rows) `shares` of the moves, it is (sums, channels) for their sums.
+        """
+        along = causes @ self.axes
+        ridges, place = np.unique(self.ridge, return_inverse=True)
+        learnt = self.excitation / (self.excitation + ridges[:, None])
+        if shares is None:
+            left = ((causes**2).sum(axis=1, keepdims=True) - along**2 @ learnt.T)[:, place]
+        else:
+            left, whole = np.empty((shares.shape[1], len(place))), causes @ causes.T
+            for k, part in enumerate(learnt):
+                own = shares[place == k]
+                left[:, place == k] = (own @ (whole - (along * part) @ along.T) * own).sum(axis=2).T
+        return np.asarray(np.maximum(left, 0) * self.noise / self.ridge)
+
+
+def standardised(moves: Complexes, scale: Reals) -> Reals:
+    """Active and reactive parts in usual moves, and zero where either is unknown."""
+    return np.nan_to_num(np.hstack([moves.real / scale, moves.imag / scale]))
+
+
+def is_calm(causes: Reals) -> Mask:
+    """The moves to learn from. Steps bend the slopes, and a device may be silent through one."""
+    return np.asarray(2 * (causes**2).mean(axis=1) < UNUSUAL**2)
+
+
+def _crossing(time_ns: Integers, changes_ns: list[int]) -> Mask:
+    """The moves into a change's first sample, and into the one before, which may hold part."""
+    rows = time_ns.searchsorted(changes_ns)
+    return np.isin(np.arange(1, len(time_ns)), [rows, rows - 1])
+
+
+def _enough(moves: Reals | Complexes) -> Mask:
+    return np.asarray(np.isfinite(moves).sum(axis=0) >= max(FEWEST_MOVES, len(moves) // 10))
+
+
+def directions(causes: Reals) -> tuple[Reals, Reals]:
+    """The right singular vectors and squared values, from the smaller of the two Gram matrices."""
+    wide = len(causes) < causes.shape[1]
+    power, vectors = np.linalg.eigh(causes @ causes.T if wide else causes.T @ causes)
+    kept = power > _RIDGES[0]
+    power, vectors = power[kept], vectors[:, kept]
+    return (causes.T @ vectors / np.sqrt(power) if wide else vectors), power
+
+
+def _regress(along: Reals, power: Reals, rises: Reals, buses: int) -> tuple[Reals, Reals, Reals]:
+    """Slopes along the axes, each channel's likeliest ridge, and misses at their true size."""
+    known, ridges = np.isfinite(rises), buses * _RIDGES
+    filled, count = np.nan_to_num(rises), np.sum(known.any(axis=1))
+    weights = 1 / (power + ridges[:, None])
+    complexity = np.log1p(power / ridges[:, None]).sum(axis=1, keepdims=True)
+    for _ in range(_ROUNDS):
+        cross = along.T @ filled
+        left = np.maximum((filled**2).sum(axis=0) - weights @ cross**2, _RESOLUTION**2)
+        best = (count * np.log(left) + complexity).argmin(axis=0)
+        slopes = weights[best].T * cross
+        predicted = along @ slopes
+        misses = np.where(known, rises - predicted, 0)
+        limit = UNUSUAL * np.sqrt((misses**2).sum(axis=0) / np.maximum(known.sum(axis=0), 1))
+        filled = predicted + misses.clip(-limit, limit)
+    leverage = (along**2 @ weights.T)[:, best]
+    return slopes, ridges[best], (rises - predicted) / np.sqrt(1 - leverage)
+
+
+def _wander(misses: Reals, noise: Reals) -> Reals:
+    """From how much more a channel moves in several rows than in one, and a standard error more."""
+    total, holes = np.nancumsum(misses, axis=0), np.isnan(misses).cumsum(axis=0)
+    squares = np.where(holes[_LAG:] == holes[:-_LAG], total[_LAG:] - total[:-_LAG], np.nan) ** 2
+    spans = np.maximum(np.isfinite(squares).sum(axis=0) / _LAG, 1)
+    far = mean(squares) * (1 + np.sqrt(2 / spans))
+    return np.asarray(np.fmin(np.maximum(far - noise, 0) / (_LAG - 1), noise))

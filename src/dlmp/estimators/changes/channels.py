@@ -1,0 +1,56 @@
+"""Samples as causes and effects, in terms that a poor clock spoils only in the angles."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.estimators.window import Window
+
+SOURCE, REACTIVE = -2, -1
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """The rows of a window that have the substation. NaN is a hole."""
+
+    time_ns: Integers
+    current: Complexes
+    """(rows, buses): each injection over its voltage's magnitude."""
+    unmetered: Complexes
+    """(rows,): unmetered load and losses, with the silent devices' moves, from zero at first."""
+    effects: Reals
+    """(rows, channels): `drops`, `angles`, `flows`, then `SOURCE` and `REACTIVE`."""
+    names: tuple[str, ...]
+    """Each channel's bus or line."""
+    drops: slice
+    """Each device's voltage magnitude less the substation's."""
+    angles: slice
+    flows: slice
+    """The lines' active currents, then their reactive ones."""
+
+    def __len__(self) -> int:
+        return len(self.time_ns)
+
+    @classmethod
+    def of(cls, window: Window) -> Self:
+        window = window.rows(np.isfinite(window.injection[:, 0])).unshifted()
+        source, power = abs(window.voltage[:, :1]), window.injection
+        voltage = np.hstack([window.voltage[:, 1:], window.line_voltage])
+        flow = window.flow * (1 / abs(window.line_voltage))
+        unmetered = np.nansum(np.diff(power, axis=0, prepend=power[:1]), axis=1).cumsum()
+        effects = np.column_stack(
+            [abs(voltage) - source, np.angle(voltage), flow.real, flow.imag, source, unmetered.imag]
+        )
+        devices, count = (*window.buses[1:], *window.lines), voltage.shape[1]
+        return cls(
+            window.time_ns,
+            power * (1 / abs(window.voltage)),
+            unmetered,
+            effects,
+            names=(*devices * 2, *window.lines * 2, *window.buses[:1] * 2),
+            drops=slice(count),
+            angles=slice(count, 2 * count),
+            flows=slice(2 * count, SOURCE),
+        )
