@@ -12,14 +12,12 @@ from datetime import timedelta
 import numpy as np
 
 from dlmp.market.errors import InputError
+from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.presets import PRESETS, with_preset
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import START
 from dlmp.simulators.world import World
 from dlmp.streamer.align import Aligner
-from dlmp.streamer.pipeline import SCAN_NS
-from dlmp.streamer.times import to_ns
-from dlmp.streamer.tracker import Tracker
 from tests.support.scenarios import watched
 
 CHANGES = {
@@ -29,6 +27,9 @@ CHANGES = {
     "capacitor": "capacitor",
 }
 GAINS = {"reversed": -1, "wrong phase": np.exp(2j * np.pi / 3), "doubled": 2}
+PARTS = ("false", "changes", "wiring")
+# Of their first setpoints: what generators move about.
+BASE = 0.8
 SHARES = (1.0, 0.5, 1.0, 0.15)
 # A switching that moves a metered voltage by this much is counted apart.
 LARGE_PU = 2e-3
@@ -52,7 +53,7 @@ def run(scenario, periods):
         size, setpoints = 0.2 * random.random() ** 2, {}
         for unit in scenario.config.generator:
             move = complex(*random.uniform(-size, size, 2) * (unit.p_max_mw, 2 * unit.q_max_mvar))
-            setpoints[unit.id] = scenario.initial.get(unit.id, 0) * 0.8 + move
+            setpoints[unit.id] = scenario.initial.get(unit.id, 0) * BASE + move
         world.dispatch(setpoints)
     return aligner.take(world.time_ns)
 
@@ -65,3 +66,93 @@ def false_alarms(preset, seeds, hours, told):
             counts[event.kind] += 1
             told(preset, seed, event.time - START, event.message)
     return counts
+
+
+def changes(preset, seeds, told):
+    """Each kind of change at a random sample, and a switching in the sample of a step."""
+    counts = Counter()
+    for seed in seeds:
+        random = np.random.default_rng(seed)
+        for change, minute in (*((change, None) for change in CHANGES), ("switching", 30)):
+            after = timedelta(
+                minutes=minute or 31, seconds=0 if minute else 5 * int(random.integers(150))
+            )
+            try:
+                scenario = feeder(seed, preset, {after: change})
+            except InputError:
+                continue
+            events = watched(scenario.config, run(scenario, 3))
+            late = [e for e in events if e.time >= START + after]
+            name = change + " in a step" * bool(minute)
+            if change == "switching" and moved_pu(scenario) < LARGE_PU:
+                name = "small " + name
+            counts[name, "all"] += 1
+            counts[name, "named"] += any(e.kind == CHANGES[change] for e in late)
+            counts[name, "as a switching"] += any(e.kind == "switching" for e in late)
+            counts[name, "to the row"] += [e.time for e in late] == [START + after]
+            told(preset, seed, name, after, [(str(e.time - START), e.kind) for e in events])
+    return counts
+
+
+def moved_pu(scenario):
+    """The most that the scenario's event moves a metered voltage's magnitude, at nominal load."""
+    load = -np.array([[bus.load_mva for bus in scenario.feeder.buses]], complex)
+    for unit in scenario.config.generator:
+        load[0, scenario.feeder.index[unit.bus]] += BASE * scenario.initial.get(unit.id, 0)
+    states = scenario.feeder, scenario.feeder.after(scenario.events[0])
+    before, after = (abs(PowerFlow(state).solve(load).voltage[0]) for state in states)
+    return abs(after - before)[scenario.metered].max()
+
+
+def wiring(preset, seeds, told):
+    """A generator's device, a load's or the substation's is miswired for an hour from the start."""
+    counts = Counter()
+    for seed in seeds:
+        scenario = feeder(seed, preset)
+        config, window = scenario.config, run(scenario, 4)
+        units = {unit.bus for unit in config.participants}
+        loads = [bus for bus in window.buses[1:] if bus not in units]
+        faults = [("generator", config.generator[0].bus, name) for name in GAINS]
+        faults += [("load", bus, "reversed") for bus in loads[-1:]]
+        for place, bus, name in [*faults, ("substation", window.buses[0], "reversed")]:
+            gains = np.where(np.array(window.buses) == bus, GAINS[name], 1)
+            events = watched(config, replace(window, current=window.current * gains), scan=False)
+            blamed = [f" at bus {bus}:" in e.message for e in events if e.kind == "device_miswired"]
+            counts[f"{place} {name}", "all"] += 1
+            counts[f"{place} {name}", "named"] += any(blamed)
+            counts[f"{place} {name}", "another blamed"] += not all(blamed)
+            told(preset, seed, place, name, bus, [event.message for event in events])
+    return counts
+
+
+def show(counts):
+    for name in sorted({name for name, _ in counts}):
+        parts = [f"{what} {n}" for (own, what), n in counts.items() if own == name != what != "all"]
+        print(f"  {name:26} of {counts[name, 'all']:3}: {', '.join(parts)}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--presets", nargs="+", default=["precise", "rough", "field"], choices=PRESETS
+    )
+    parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
+    parser.add_argument("--feeders", type=int, default=12)
+    parser.add_argument("--hours", type=int, default=4, help="of each feeder, with no change")
+    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--verbose", action="store_true")
+    options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.feeders)
+    told = print if options.verbose else lambda *_: None
+    for preset in options.presets:
+        print(preset)
+        if "false" in options.parts:
+            counts = false_alarms(preset, seeds, options.hours, told)
+            print(f"  false alarms in {len(seeds) * options.hours} hours: {dict(counts) or 0}")
+        for part in (changes, wiring):
+            if part.__name__ in options.parts:
+                show(part(preset, seeds, told))
+
+
+if __name__ == "__main__":
+    main()

@@ -6,14 +6,14 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from dlmp.estimators.changes import find_change
+from dlmp.estimators.changes import Baseline, find_change
 from dlmp.estimators.gaps import complete, without_spikes
-from dlmp.estimators.wiring import _slopes, current_gains, flips
+from dlmp.estimators.wiring import _slopes, current_gains
 from dlmp.simulators.noise import Jitter
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import Profile
 from dlmp.simulators.study import study33
-from tests.support.scenarios import samples
+from tests.support.scenarios import samples, watched
 
 KINDS = {
     "switching": "switching",
@@ -27,10 +27,10 @@ KINDS = {
 @pytest.mark.parametrize("metered", [None, 25])
 def test_a_change_is_found_and_named_within_a_minute(change, metered):
     changes = {timedelta(minutes=4): change}
-    window = samples(random_scenario(5, 50, metered=metered, levels=2, changes=changes), 5)
-    found = find_change(window)
-    assert (found.kind, found.confirmed) == (KINDS[change], True)
-    assert 0 <= found.time_ns - window.time_ns[0] - 240e9 <= 10e9
+    scenario = random_scenario(5, 50, metered=metered, levels=2, changes=changes)
+    (found,) = watched(scenario.config, samples(scenario, 5))
+    assert found.kind == KINDS[change]
+    assert 240 <= (found.time - scenario.start).total_seconds() <= 250
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -41,22 +41,21 @@ def test_steps_in_dispatch_and_steep_ramps_raise_no_alarm(seed):
         scenario = replace(scenario, jitter=Jitter.white())
     off = {unit.id: 0j for unit in scenario.config.generator}
     window = samples(scenario, 10, {4: off, 7: scenario.initial})
-    assert find_change(window) is None
-    assert (current_gains(window)[0] == 1).all()
-    assert not flips(window)
+    assert not watched(scenario.config, window)
 
 
 def test_one_odd_sample_is_no_change_unless_it_is_the_last():
     window = samples(study33(), 5)
+    baseline = Baseline.learn(window.rows(slice(25)))
     for row in (30, -1):
         voltage = window.voltage.copy()
         voltage[row, 10] += 0.01
         odd = replace(window, voltage=voltage)
         if row > 0:
-            assert find_change(odd) is None
+            assert find_change(odd, baseline, window.time_ns[25]) is None
             assert list(without_spikes(odd).time_ns) == list(np.delete(window.time_ns, row))
         else:
-            assert not find_change(odd).confirmed
+            assert not find_change(odd, baseline, window.time_ns[25]).confirmed
 
 
 def test_a_step_is_no_spike():
@@ -86,17 +85,16 @@ def test_a_noisy_device_is_not_miswired():
 def test_one_row_gives_no_verdict_though_it_fits_exactly():
     window = samples(study33(partial=True), 5)
     column, current = window.buses.index("18"), window.current
-    own = np.zeros(window.current.shape, bool)[1:]
-    own[0] = True
     moves = np.diff(current, axis=0)
-    assert np.isinf(_slopes(moves, moves[:, column], own)[1]).all()
+    moves[1:] = np.nan
+    assert np.isinf(_slopes(moves, moves[:, [column]])[1]).all()
 
 
 def test_no_current_at_all_is_no_change():
     window = samples(study33(), 5)
     idle = replace(window, current=0 * window.current, line_current=0 * window.line_current)
     with np.errstate(all="raise"):
-        assert find_change(idle) is None
+        assert not watched(study33().config, idle)
 
 
 def test_short_holes_are_bridged_only_where_few_rows_are_whole():

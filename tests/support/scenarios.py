@@ -54,13 +54,16 @@ def error_percent(scenario, step):
     return errors_percent(prices.price_p[0], exact.price[0, columns].real).mean()
 
 
-def watched(config, window):
+def watched(config, window, scan=True):
     """The events that a tracker finds in samples, taken in a pipeline's pieces."""
     tracker, period_ns = Tracker(config), duration_ns(config.market.period)
     for period in np.unique(window.time_ns // period_ns).tolist():
         rows = window.rows(window.time_ns // period_ns == period)
-        for piece in np.unique(rows.time_ns // SCAN_NS):
+        if not scan:
+            tracker.keep(rows)
+        for piece in np.unique(rows.time_ns // SCAN_NS) if scan else ():
             tracker.add(rows.rows(rows.time_ns // SCAN_NS == piece))
         tracker.check_wiring((period + 1) * period_ns, period_ns)
-        tracker.check_slopes((period + 1) * period_ns, period_ns)
+        if scan:
+            tracker.check_slopes((period + 1) * period_ns, period_ns)
     return tracker.take_events()

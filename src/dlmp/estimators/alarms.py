@@ -13,6 +13,8 @@ WEEK_NS = 7 * 86_400 * 10**9
 # For a whole feeder. A false change only costs samples, but false blame takes a bus's price.
 FALSE_CHANGES_PER_WEEK = 1.0
 FALSE_BLAME_PER_WEEK = 0.1
+# Fewer moves tell too little of a channel's noise to test it.
+FEWEST_MOVES = 12
 # Degrees of freedom that no amount of samples exceeds, since noise itself changes over a day.
 MOST_FREEDOM = 30
 # In standard deviations: what noise seldom reaches. It sorts samples, and raises no alarm.
@@ -71,13 +73,12 @@ def held(values: Values) -> Values:
 
 
 def spikes(values: Reals | Complexes, spread: Reals) -> Mask:
-    """The samples that lie unusually far from their known neighbours, and not between them."""
+    """The samples that lie unusually far from their known neighbours, while those agree."""
     edge = np.full((1, values.shape[1]), np.nan)
     before = np.vstack([edge, held(values)[:-1]])
     after = np.vstack([held(values[::-1])[::-1][1:], edge])
     # The first sample has both neighbours on one side. The last may be a step, so it stays.
     following = np.vstack([held(np.where(np.isnan(values), np.nan, after)[::-1])[::-1][1:], edge])
     before = np.where(np.isnan(before), following, before)
-    rise, fall = values - before, values - after
-    away = np.minimum(abs(rise), abs(fall))
-    return np.asarray((away > UNUSUAL * spread) & (2 * (rise * fall.conj()).real > away**2))
+    away = np.minimum(abs(values - before), abs(values - after))
+    return np.asarray((away > UNUSUAL * spread) & (abs(before - after) < away))

@@ -1,35 +1,59 @@
-"""Finding currents that are reversed, in the wrong ratio, of the wrong phase, or a line's."""
+"""Finding currents that are reversed, in the wrong ratio, of the wrong phase, or a line's.
 
-from typing import NamedTuple
+All is in powers and voltage magnitudes, which a poor clock leaves whole.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from dlmp.estimators.alarms import (
+    FALSE_BLAME_PER_WEEK,
+    FEWEST_MOVES,
+    UNUSUAL,
+    WEEK_NS,
+    held,
+    jump_variance,
+    mean,
+    spikes,
+    threshold,
+    usual,
+)
 from dlmp.estimators.arrays import Complexes, Mask, Reals
 from dlmp.estimators.window import Window
 
-MIN_ROWS = 12
-# In standard deviations.
-SURE = 6.0
 # How far losses may move the slope of the sum.
 LOSSES = 0.3
-# A move this many times a bus's usual one is a step.
-STEP = 10.0
-# Slopes this near to a half are told from noise and unmetered load only by steps.
+# Of the other buses' steps: their losses, which seldom all reach that.
+OTHERS_LOSSES = 0.1
+# In usual moves: more than jitter, and enough to be a small unit's step.
+LOAD_STEP = 8.0
+# Slopes this near to a half may be a meter's own noise, so only steps can show them.
 FAINT = 0.7
+# Of a bus's squared moves: with more than this in steps, its meter's noise does not matter.
+STEPPED = 0.9
 # With more of the substation's moves unaccounted for, some load has no device.
 UNMETERED = 0.15
+# Of a current that turns round: how well its new value and the sum's move must match.
+MIRRORED = 0.1
 # The gain of a line's meter that is taken for a bus's: none of its current is an injection.
 LINE = 1e9 + 0j
-# In samples. Rows further apart are not compared.
+# Of a line's squared moves: a bus that explains less is not taken to lie beyond it.
+SMALLEST_PART = 0.01
+# In samples. Over a longer gap the unmetered load steps too.
 LONGEST_MOVE = 12
+# Degrees: ten times the error of a poor transformer, and less than any mix-up of phases.
+TURNED = 20
 
 
 class Gains(NamedTuple):
     gain: Complexes
     """By what factor each bus's current is read, where that is surely not one; else one."""
     slope: Complexes
-    error: Reals
-    """The slope's standard error."""
+    margin: Reals
+    """How far from the slope a value must lie to be ruled out."""
     masked: Mask
     """Where unmetered load that moves with the bus's own may have lowered the slope."""
 
@@ -39,188 +63,141 @@ class Gains(NamedTuple):
         if self.gain[bus] != 1 or (self.masked[bus] and abs(faulty - 0.5) <= FAINT):
             return False
         away = abs(slope - faulty)
-        return bool(away - LOSSES > SURE * self.error[bus] and abs(slope) < away)
+        return bool(away > self.margin[bus] and abs(slope) < away)
 
 
-def current_gains(window: Window, trusted: Mask | None = None, all_heard: bool = True) -> Gains:
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """From row to row. Each table is (moves, buses), with NaN in the holes."""
+
+    power: Complexes
+    """Conjugated, so that it turns as the current does."""
+    drop: Reals
+    """Each voltage's magnitude less the substation's, and in the first column that itself."""
+
+    @classmethod
+    def of(cls, window: Window, units: Collection[str], blamed: Collection[str]) -> Self:
+        """Without spikes, and without the moves in which an unheard or blamed unit may step.
+
+        Units step together, so a step that is missing from the sum gets the rest blamed for it.
+        """
+        window = window.rows(np.isfinite(window.injection[:, 0]))
+        power, drop = window.injection.conj(), _drops(window)
+        power[spikes(power, usual(np.diff(power, axis=0)))] = np.nan
+        power, drop, apart = (np.diff(x, axis=0) for x in (power, drop, window.time_ns))
+        unit, blame = (np.isin(window.buses, list(names)) for names in (units, blamed))
+        steps = _steps(power)
+        stirred = steps.any(axis=1) | _steps(np.nansum(power, axis=1))
+        kept = np.isfinite(power[:, 0]) & (apart <= LONGEST_MOVE * usual(apart * 1.0))
+        kept &= ~(stirred & np.isnan(power[:, unit]).any(axis=1)) & ~steps[:, blame].any(axis=1)
+        return cls(power[kept], drop[kept])
+
+
+def verdicts(
+    window: Window, known: Mapping[str, complex], units: Collection[str], looks_per_week: float
+) -> dict[str, complex]:
+    """The gain of each bus that is newly blamed, or one if it is cleared."""
+
+    def judged(blamed: Collection[str]) -> Gains:
+        return current_gains(window, units, blamed, looks_per_week)
+
+    def wrong(gains: Gains) -> dict[str, complex]:
+        return {bus: complex(g) for bus, g in zip(window.buses, gains.gain, strict=True) if g != 1}
+
+    found = {bus: gain for bus, gain in wrong(judged(known)).items() if bus not in known}
+    if not known:
+        return found
+    again = judged(())
+    blamed = wrong(again)
+    found |= {bus: LINE for bus, g in blamed.items() if g == LINE != known.get(bus, LINE)}
+    if blamed and known.keys() - blamed.keys():
+        # Blame that fell on the wrong one of two that step together would clear the other.
+        again = judged(blamed)
+    for place, bus in enumerate(window.buses):
+        if bus in known and bus not in blamed and again.clears(place, known[bus]):
+            found[bus] = 1
+    return found
+
+
+def current_gains(
+    window: Window,
+    units: Collection[str] = (),
+    blamed: Collection[str] = (),
+    looks_per_week: float = 1000,
+) -> Gains:
     """All injections sum to the unmetered load and the losses.
 
-    One read `g` times over is left in that sum with the slope `1 - 1 / g`. Only the `trusted`
-    moves from row to row count. Unless `all_heard`, some bus is missing from the sum.
+    One read `g` times over is left in that sum with the slope `1 - 1 / g`. `units` are the buses
+    that may step, and `looks_per_week` is how often the caller asks.
     """
     count = len(window.buses)
     gains, slopes = np.ones(count, complex), np.zeros(count, complex)
-    errors, masked = np.full(count, np.inf), np.zeros(count, bool)
-    found = Gains(gains, slopes, errors, masked)
-    if len(window) < MIN_ROWS or count < 2:
+    margins, masked = np.full(count, np.inf), np.zeros(count, bool)
+    found = Gains(gains, slopes, margins, masked)
+    moves = Moves.of(window, units, blamed)
+    if len(moves.power) < FEWEST_MOVES or count < 2:
         return found
-    window = window.unshifted()
-    # Powers, since at constant power all currents follow the voltage together.
-    moves = np.diff(window.injection, axis=0).conj()
-    current = np.diff(window.current, axis=0)
-    drops = np.diff(window.voltage - window.voltage[:, :1], axis=0)
-    if trusted is not None:
-        moves, current, drops = moves[trusted], current[trusted], drops[trusted]
-    if len(moves) < MIN_ROWS - 1:
-        return found
-    rise = _rise(moves, drops)
-    slopes[0], errors[0] = 2 * (rise > 0), 1 / max(abs(rise), 1e-9)
-    if rise > SURE:
+    sure = threshold(FALSE_BLAME_PER_WEEK / 2, looks_per_week * count, len(moves.power))
+    rise = _rises(moves)
+    slopes[0], margins[0] = 2 * (rise[0] < 0), LOSSES + sure / max(abs(rise[0]), 1e-9)
+    if rise[0] < -sure:
         gains[0] = -1
         return found
-    gains[_lines(current, drops)] = LINE
+    power, drop = moves.power, moves.drop
+    gains[_lines(power, drop, sure)] = LINE
     for _ in window.buses:
-        power = abs(moves) ** 2
-        stepped = np.sum(power * _steps(moves), axis=0) > 0.9 * power.sum(axis=0)
-        total = (current / gains).sum(axis=1)
-        slope, error = _slopes_beside(moves / gains, total)
-        excess = abs(slope) - LOSSES
-        worst = 1 + int((excess / error)[1:].argmax())
-        left = total - slope[worst] * (excess[worst] > 0) * moves[:, worst] / gains[worst]
-        if not all_heard or np.median(abs(left)) > UNMETERED * np.median(abs(current[:, 0])):
-            slope, error = _slopes(moves / gains, (moves / gains).sum(axis=1), _own_rows(moves))
-            # Unmetered load that moves with a metered one gives a negative slope.
-            excess = slope.real - LOSSES
-            masked[1:] = ~stepped[1:]
-        # A device's own noise gives a slope between zero and one too, but noise has no steps.
-        excess *= stepped | (abs(slope - 0.5) > FAINT + 3 * error)
-        score = np.append(0, (excess / error * (gains == 1))[1:])
-        errors[1:] = np.where(gains == 1, error, errors)[1:]
-        slopes[1:] = np.where(gains == 1, slope, slopes)[1:]
-        if score.max() < SURE:
+        squares = np.nan_to_num(abs(power) ** 2)
+        stepped = np.sum(squares * _steps(power), axis=0) > STEPPED * squares.sum(axis=0)
+        slope, error, losses, unmetered = _sum_slopes(power / gains)
+        # Unmetered load that moves with a metered one gives a negative slope.
+        excess = (slope.real if unmetered else abs(slope)) - losses
+        excess *= stepped | (abs(slope - 0.5) > FAINT + UNUSUAL * error)
+        # A sound device that moves against unmetered load looks reversed. Its voltage tells.
+        beyond = unmetered & (abs(1 - slope) > 1 + LOSSES + UNUSUAL * error)
+        excess *= ~(unmetered & (slope.real > 1 + LOSSES) & (rise > UNUSUAL))
+        excess *= ~beyond | (rise < -UNUSUAL)
+        open_ = (gains == 1) & (np.arange(count) > 0)
+        margins[open_], slopes[open_] = (losses + sure * error)[open_], slope[open_]
+        masked |= unmetered & ~stepped & open_
+        suspects = open_ & (excess / error >= sure)
+        if not suspects.any():
             break
-        line = _stepping_line(current / gains, drops)
+        line = _stepping_line(power / gains, drop)
         if line is not None and gains[line] == 1:
             gains[line] = LINE
             continue
         # Of units that step together, each could explain the sum: take the one that does so best.
-        worst = int(np.where(score >= SURE, abs(slope) / error, 0).argmax())
+        worst = int(np.where(suspects, abs(slope) / error, 0).argmax())
         gain = 1 / (1 - slope[worst] + 1e-9)
-        gains[worst] = -1 if abs(gain + 1) < LOSSES + 3 * error[worst] else gain
+        reversed_ = (
+            beyond[worst] or abs(gain + 1) < LOSSES + UNUSUAL * error[worst] * abs(gain) ** 2
+        )
+        gains[worst] = -1 if reversed_ and gain.real < 0 else gain
         # The gain is rough, and what it leaves of a step must not fall on the next bus.
-        rest = ~_steps(moves[:, worst])
-        moves, current, drops = moves[rest], current[rest], drops[rest]
+        rest = ~_steps(power[:, worst])
+        power, drop = power[rest], drop[rest]
     return found
 
 
-def _rise(moves: Complexes, drops: Complexes) -> float:
-    """How surely more current from the substation raises the voltages, as it never should."""
-    # A unit that takes over from a nearer one can raise both, but then the sum stays whole.
-    total = moves.sum(axis=1)
-    rows = ~_steps(moves).any(axis=1) | (abs(total - 2 * moves[:, 0]) < abs(total))
-    slope, error = _slopes(moves[:, :1], drops[:, 1:].mean(axis=1), rows[:, None])
-    return float((slope[0] * np.exp(-0.25j * np.pi)).real / error[0])
-
-
-def trusted_moves(window: Window, others: Complexes) -> Mask:
-    """The moves from row to row in which none of the `others` may have stepped.
-
-    Units step together, so a step that is missing from the sum gets the rest blamed for it.
-    `others` is (rows, buses) currents, with NaN where a device is silent.
-    """
-    if len(window) < 2:
-        return np.ones(0, bool)
-    # Over a long gap the unmetered load steps too.
-    apart = np.diff(window.time_ns)
-    trusted: Mask = apart <= LONGEST_MOVE * np.median(apart)
-    moves = np.diff(window.unshifted().current, axis=0)
-    total = abs(moves.sum(axis=1))
-    stirred = _steps(moves).any(axis=1) | (total > SURE * np.median(total))
-    for own in np.diff(others, axis=0).T:
-        heard = np.isfinite(own)
-        trusted[~heard & stirred] = False
-        if heard.any():
-            trusted[heard] &= ~_steps(own[heard])
-    return trusted
-
-
-def _steps(moves: Complexes) -> Mask:
-    return np.asarray(abs(moves) > STEP * np.median(abs(moves), axis=0))
-
-
-def _lines(current: Complexes, drops: Complexes) -> list[int]:
-    """The buses whose moves are a sum of other buses', which the feeder's sum then holds twice."""
-    # Units that step together would pass for one another.
-    calm = ~_steps(current).any(axis=1)
-    current, drops = current[calm], drops[calm]
-    found: list[int] = []
-    while len(current) >= 4 * MIN_ROWS:
-        slope, error = _slopes(current, current.sum(axis=1), np.ones(current.shape, bool))
-        suspects = np.flatnonzero((slope.real - LOSSES > SURE * error)[1:]) + 1
-        # The one that accounts for most of the sum goes first.
-        for bus in suspects[np.argsort(-(slope.real / error)[suspects])].tolist():
-            if beyond := _carried(current, bus):
-                break
-        else:
-            break
-        if len(beyond) == 1 and beyond[0] in suspects:
-            bus = _nearest([bus, *beyond], drops)
-        found.append(bus)
-        current[:, bus] = 0
-    return found
-
-
-def _carried(current: Complexes, bus: int) -> list[int]:
-    """The buses whose currents this one carries, if any."""
-    # They are chosen on one half of the rows and tried on the other, since noise fits some.
-    first, second = np.array_split(current, 2)
-    every = np.ones((len(second), 1), bool)
-    for sign in (-1, 1):
-        beyond = _parts(first, bus, sign)
-        carried = sign * second[:, beyond].sum(axis=1, keepdims=True)
-        (own,), (error,) = _slopes(carried, second[:, bus], every)
-        # Loads that only move alike leave nothing in the sum, and a reversed one leaves twice.
-        (left,), _ = _slopes(carried, second.sum(axis=1), every)
-        if max(abs(own - 1), abs(left - 1)) < LOSSES and SURE * error < 1 - LOSSES:
-            return beyond
-    return []
-
-
-def _stepping_line(current: Complexes, drops: Complexes) -> int | None:
-    """The same by steps alone, which still show where most load beyond the line is unmetered."""
-    rows = _steps(current.sum(axis=1))
-    current, total = current[rows], current[rows].sum(axis=1)
-    near = LOSSES / 2 * np.linalg.norm(total)
-    found = [
-        bus
-        for bus in np.flatnonzero(np.linalg.norm(current.T - total, axis=1) < near).tolist()
-        for sign in (-1, 1)
-        if bus
-        and np.linalg.norm(total - sign * current[:, _parts(current, bus, sign)].sum(axis=1)) < near
-    ]
-    return _nearest(found, drops[rows]) if found else None
-
-
-def _parts(current: Complexes, bus: int, sign: int) -> list[int]:
-    """The other buses whose moves, each taken whole, best add up to this one's."""
-    left, power = sign * current[:, bus], np.sum(abs(current) ** 2, axis=0)
-    parts: list[int] = []
-    while True:
-        explained = 2 * (left.conj() @ current).real - power
-        explained[[0, bus, *parts]] = 0
-        if explained.max() <= 0.01 * np.sum(abs(left) ** 2):
-            return parts
-        parts.append(int(explained.argmax()))
-        left = left - current[:, parts[-1]]
-
-
-def _nearest(buses: list[int], drops: Complexes) -> int:
-    """Of devices that read one current, the line's is the nearest to the substation."""
-    return min(buses, key=lambda bus: float(np.linalg.norm(drops[:, bus])))
-
-
-def _own_rows(moves: Complexes) -> Mask:
-    """Without the larger steps of other buses, whose losses would pass for this one's slope."""
-    size = abs(moves[:, 1:])
-    steps = np.where(size > STEP * np.median(size, axis=0), size, 0).max(axis=1, keepdims=True)
-    return np.asarray(abs(moves) >= steps / 2)
-
-
-def _slopes_beside(causes: Complexes, effect: Complexes) -> tuple[Complexes, Reals]:
-    """Beside the substation's move: taps and losses leave a little of it in any sum."""
-    head = np.linalg.qr(np.column_stack([causes[:, 0], causes[:, 0].conj()]))[0]
-    causes, effect = (part - head @ (head.conj().T @ part) for part in (causes, effect))
-    return _slopes(causes, effect, np.ones(causes.shape, bool))
+def flips(window: Window) -> list[tuple[int, int]]:
+    """(row, bus) where a current turns round and the other devices see nothing of it."""
+    rows = np.flatnonzero(np.isfinite(window.injection[:, 0]))
+    if len(rows) < 3:
+        return []
+    window = window.rows(rows)
+    # The alignment takes a flip's first frames for spikes, so moves reach across holes.
+    heard, power = np.isfinite(window.injection), held(window.injection)
+    moves = np.diff(power, axis=0)
+    total = np.nansum(moves, axis=1, keepdims=True)
+    tests = len(window.buses) * WEEK_NS / np.diff(window.time_ns).mean()
+    sure = threshold(FALSE_BLAME_PER_WEEK / 2, tests, len(moves))
+    found = abs(moves) > sure * usual(total) + 1e-6
+    found &= abs(power[1:] + power[:-1]) < MIRRORED * abs(moves)
+    found &= abs(total - moves) < LOSSES / 2 * abs(moves)
+    # A silent unit may have taken up a true step, but that still moves the voltage.
+    drops = np.diff(held(_drops(window)), axis=0)
+    found &= heard[1:].all(axis=1, keepdims=True) | (abs(drops) <= UNUSUAL * usual(drops))
+    return [(int(rows[move + 1]), int(bus)) for move, bus in np.argwhere(found)]
 
 
 def describe(gain: complex) -> str:
@@ -229,34 +206,150 @@ def describe(gain: complex) -> str:
     if gain == -1:
         return "its current transformer is reversed"
     angle = float(np.angle(gain, deg=True))
-    if abs(angle) > 20:
+    if abs(angle) > TURNED:
         return f"its current is turned by about {angle:.0f} degrees: check its phases"
     return f"its current reads about {abs(gain):.2g} times the true one: check its ratio"
 
 
-def flips(window: Window, all_heard: bool = True) -> list[tuple[int, int]]:
-    """(row, bus) where a current turns round and the other devices see nothing of it."""
-    current = window.unshifted().current
-    moves = np.diff(current, axis=0)
-    if len(moves) < 2:
-        return []
-    total = moves.sum(axis=1, keepdims=True)
-    large = abs(moves) > 2 * SURE * np.median(abs(total)) + 1e-6
-    mirrored = abs(current[1:] + current[:-1]) < 0.1 * abs(moves)
-    unseen = abs(total - moves) < 0.15 * abs(moves)
-    if not all_heard:
-        # A silent unit may have taken up a true step, but that still moves the voltage.
-        drops = abs(np.diff(window.unshifted().voltage - window.voltage[:, :1], axis=0))
-        unseen &= drops <= SURE * np.median(drops, axis=0) + 1e-9
-    return [(int(row) + 1, int(bus)) for row, bus in np.argwhere(large & mirrored & unseen)]
+def _drops(window: Window) -> Reals:
+    drops: Reals = abs(window.voltage)
+    drops[:, 1:] -= drops[:, :1]
+    return drops
 
 
-def _slopes(causes: Complexes, effect: Complexes, rows: Mask) -> tuple[Complexes, Reals]:
-    """The slope of the effect on each cause alone, over its own rows, and its standard error."""
-    causes = causes * rows
-    power = np.sum(abs(causes) ** 2, axis=0) + 1e-18
-    slope = effect @ causes.conj() / power
-    left = np.maximum(abs(effect) ** 2 @ rows - abs(slope) ** 2 * power, 0)
-    count = rows.sum(axis=0)
-    error = np.sqrt(left / np.maximum(count - 1, 1) / power) + 1e-9
-    return slope, np.where(count >= MIN_ROWS - 1, error, np.inf)
+def _steps(moves: Complexes) -> Mask:
+    return np.asarray(abs(moves) > LOAD_STEP * usual(moves))
+
+
+def _sum_slopes(power: Complexes) -> tuple[Complexes, Reals, Reals, bool]:
+    """The sum's slope on each bus, its error, what losses may add, and if any load is unmetered."""
+    total = np.nansum(power, axis=1, keepdims=True)
+    # Beside the substation's move: taps and losses leave a little of it in any sum.
+    head = np.column_stack([power[:, 0], power[:, 0].conj()])
+    slope, error = _slopes(_beside(head, power), _beside(head, total))
+    excess = (abs(slope) - LOSSES) / error
+    worst = 1 + int(excess[1:].argmax())
+    left = total[:, 0] - slope[worst] * (excess[worst] > 0) * np.nan_to_num(power[:, worst])
+    if np.isfinite(power).all() and usual(left) <= UNMETERED * usual(power[:, 0]):
+        return slope, error, _losses(power, power), False
+    # Without the larger steps of other buses, whose losses would swamp this one's slope.
+    largest = np.where(_steps(power), abs(power), 0)[:, 1:].max(axis=1, keepdims=True)
+    own = np.where(LOSSES * abs(power) >= OTHERS_LOSSES * largest, power, np.nan)
+    return *_slopes(own, total), _losses(power, own), True
+
+
+def _losses(power: Complexes, own: Complexes) -> Reals:
+    """How far losses may move each slope: those of its `own` moves, and of steps beside them."""
+    steps = np.where(_steps(power), abs(power), 0) ** 2
+    others = np.sqrt(np.maximum(steps[:, 1:].sum(axis=1, keepdims=True) - steps, 0))
+    share = np.nansum(abs(own) * others, axis=0) / (np.nansum(abs(own) ** 2, axis=0) + 1e-18)
+    return np.asarray(LOSSES + OTHERS_LOSSES * share)
+
+
+def _rises(moves: Moves) -> Reals:
+    """In standard errors, how surely each device's power moves the voltages the right way.
+
+    More from a bus raises its own voltage, and more from the substation lowers the others.
+    """
+    calm = ~_steps(moves.power).any(axis=1)
+    power, drop = moves.power[calm], np.nan_to_num(moves.drop[calm]) + 0j
+    # Lines and transformers have both resistance and reactance.
+    push = power.real - power.imag + 0j
+    # Loads follow the source's voltage, and so do the drops behind a tap.
+    head = _slopes(*(_beside(drop[:, :1], x) for x in (push[:, :1], -drop[:, 1:].sum(1)[:, None])))
+    supply = np.column_stack([drop[:, 0], power[:, 0].real, power[:, 0].imag])
+    slope, error = _slopes(_beside(supply, push), _beside(supply, drop))
+    slope[:1], error[:1] = head
+    return np.asarray(slope.real / error)
+
+
+def _lines(power: Complexes, drop: Reals, sure: float) -> list[int]:
+    """The buses whose moves are a sum of other buses', which the feeder's sum then holds twice."""
+    # Units that step together would pass for one another.
+    calm = ~_steps(power).any(axis=1)
+    power, drop = np.nan_to_num(power[calm]), drop[calm]
+    found: list[int] = []
+    while len(power) >= 4 * FEWEST_MOVES:
+        slope, error = _slopes(power, power.sum(axis=1, keepdims=True))
+        suspects = np.flatnonzero((slope.real - LOSSES > sure * error)[1:]) + 1
+        # The one that accounts for most of the sum goes first.
+        for bus in suspects[np.argsort(-(slope.real / error)[suspects])].tolist():
+            if beyond := _carried(power, bus, sure):
+                break
+        else:
+            break
+        if len(beyond) == 1 and beyond[0] in suspects:
+            bus = _nearest([bus, *beyond], drop)
+        found.append(bus)
+        power[:, bus] = 0
+    return found
+
+
+def _carried(power: Complexes, bus: int, sure: float) -> list[int]:
+    """The buses whose currents this one carries, if any."""
+    # They are chosen on one half of the rows and tried on the other, since noise fits some.
+    first, second = np.array_split(power, 2)
+    for sign in (-1, 1):
+        beyond = _parts(first, bus, sign)
+        carried = sign * second[:, beyond].sum(axis=1, keepdims=True)
+        (own,), (error,) = _slopes(carried, second[:, [bus]])
+        # Loads that only move alike leave nothing in the sum, and a reversed one leaves twice.
+        (left,), _ = _slopes(carried, second.sum(axis=1, keepdims=True))
+        if max(abs(own - 1), abs(left - 1)) < LOSSES and sure * error < 1 - LOSSES:
+            return beyond
+    return []
+
+
+def _stepping_line(power: Complexes, drop: Reals) -> int | None:
+    """The same by steps alone, which still show where most load beyond the line is unmetered."""
+    power = np.nan_to_num(power)
+    rows = _steps(power.sum(axis=1))
+    power, total = power[rows], power[rows].sum(axis=1)
+    near = LOSSES / 2 * np.linalg.norm(total)
+    found = [
+        bus
+        for bus in np.flatnonzero(np.linalg.norm(power.T - total, axis=1) < near).tolist()
+        for sign in (-1, 1)
+        if bus
+        and np.linalg.norm(total - sign * power[:, _parts(power, bus, sign)].sum(axis=1)) < near
+    ]
+    return _nearest(found, drop[rows]) if found else None
+
+
+def _parts(power: Complexes, bus: int, sign: int) -> list[int]:
+    """The other buses whose moves, each taken whole, best add up to this one's."""
+    left, squares = sign * power[:, bus], np.sum(abs(power) ** 2, axis=0)
+    parts: list[int] = []
+    while True:
+        explained = 2 * (left.conj() @ power).real - squares
+        explained[[0, bus, *parts]] = 0
+        if explained.max() <= SMALLEST_PART * np.sum(abs(left) ** 2):
+            return parts
+        parts.append(int(explained.argmax()))
+        left = left - power[:, parts[-1]]
+
+
+def _nearest(buses: list[int], drop: Reals) -> int:
+    """Of devices that read one current, the line's is the nearest to the substation."""
+    return min(buses, key=lambda bus: float(mean(drop[:, bus] ** 2)))
+
+
+def _beside(known: Complexes, values: Complexes) -> Complexes:
+    """Each column less what the `known` ones explain of it. Its holes stay."""
+    basis = np.linalg.qr(known)[0]
+    return np.asarray(values - basis @ (basis.conj().T @ np.nan_to_num(values)))
+
+
+def _slopes(causes: Complexes, effects: Complexes) -> tuple[Complexes, Reals]:
+    """Each effect's slope on its cause alone, where that is known, and its standard error.
+
+    The error allows for one of the effect's own jumps in the cause's largest move.
+    """
+    squares = np.nan_to_num(abs(causes) ** 2)
+    total = squares.sum(axis=0) + 1e-18
+    slope = np.nansum(effects * causes.conj(), axis=0) / total
+    misses = abs(effects - slope * causes) ** 2
+    noise = mean(misses)
+    jump = jump_variance(misses, noise) * squares.max(axis=0, initial=0) / total
+    error = np.sqrt((noise + jump) / total) + 1e-9
+    return slope, np.where(np.isfinite(causes).sum(axis=0) >= FEWEST_MOVES, error, np.inf)

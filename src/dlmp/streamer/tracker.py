@@ -1,25 +1,29 @@
 """Keeps the recent samples, and watches them for changes in the network and in the wiring."""
 
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dlmp.estimators.alarms import WEEK_NS
 from dlmp.estimators.arrays import Complexes
 from dlmp.estimators.changes import Change
 from dlmp.estimators.changes.watch import HISTORY_ROWS, Watch, find_hidden
-from dlmp.estimators.gaps import complete, present, without_spikes
+from dlmp.estimators.gaps import present
 from dlmp.estimators.model import ModelError
 from dlmp.estimators.window import Window
-from dlmp.estimators.wiring import LINE, Gains, current_gains, describe, flips, trusted_moves
+from dlmp.estimators.wiring import LINE, describe, flips, verdicts
 from dlmp.streamer.config import Config
 from dlmp.streamer.events import Event
 from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, iso
 
-SCAN_ROWS = 60
+# Rows among which a current that turns round is looked for: enough to know the sum's noise.
+FLIP_ROWS = 60
 # A device joins the fit once it has half the rows that the others have, or this many.
 JOINING_ROWS = 24
+# A switching may be placed a few rows late, so these are kept out of the topology before it.
+LATE_ROWS = 4
 # Wiring is judged on no more than this, so that its cost does not grow with the window.
 WIRING_NS = 3600 * SECOND_NS
 # After a gap over which the powers moved by this share, a switching could not be told from that.
@@ -85,12 +89,11 @@ class Tracker:
         self._window_ns = round(config.estimator.window_minutes * 60 * SECOND_NS)
         self._kept_ns = max(self._window_ns, duration_ns(config.market.period))
         self._sample_ns = duration_ns(config.market.sample)
-        self._gap_ns = max(
-            round(config.streams.silence_seconds * SECOND_NS), 3 * self._sample_ns
-        )
+        self._gap_ns = max(round(config.streams.silence_seconds * SECOND_NS), 3 * self._sample_ns)
         self._chunks: deque[Window] = deque()
         self._events: list[Event] = []
-        self._watch = Watch({unit.bus for unit in config.participants}, self._window_ns)
+        self._units = {unit.bus for unit in config.participants}
+        self._watch = Watch(self._units, self._window_ns)
         self.findings = Findings()
 
     def take_events(self) -> list[Event]:
@@ -113,7 +116,7 @@ class Tracker:
             return
         self.keep(rows)
         self._mind_gap(rows)
-        recent = self._recent(SCAN_ROWS + len(rows))
+        recent = self._recent(FLIP_ROWS + len(rows))
         self._follow_flips(recent, int(rows.time_ns[0]))
         self.findings = replace(self.findings, unconfirmed_ns=None)
         while True:
@@ -150,7 +153,7 @@ class Tracker:
         self._events.append(Event(from_ns(change.time_ns), change.kind, message))
 
     def check_wiring(self, at_ns: int, period_ns: int) -> None:
-        """Judge each current by the last period, by all that is kept, and since it was blamed."""
+        """Judge each current by the last period, by the last hour, and since it was blamed."""
         found = self.findings
         # A change in the network moves the currents' sum too.
         changed_ns = max([found.switched_ns, *found.steps_ns])
@@ -161,9 +164,10 @@ class Tracker:
             if (heard := self.since(start_ns)) is None:
                 continue
             heard = heard.rows(heard.time_ns != found.unconfirmed_ns)
-            rows = without_spikes(_whole(self._screened(heard), 0.5))
-            for bus, gain in _verdicts(rows, heard, self.findings.miswired).items():
-                self._rewire(bus, gain, at_ns, int(rows.time_ns[0]))
+            looks = len(starts) * WEEK_NS / period_ns
+            judged = verdicts(self._screened(heard), self.findings.miswired, self._units, looks)
+            for bus, gain in judged.items():
+                self._rewire(bus, gain, at_ns, int(heard.time_ns[0]))
 
     def faults(self, others: Mapping[str, str]) -> dict[str, str]:
         """The devices that must not be priced, given those that the alignment has found."""
@@ -203,8 +207,9 @@ class Tracker:
         if left_out:
             kept = np.array([device not in left_out for device in devices])
             rows = rows.columns(kept[: len(rows.buses)], kept[len(rows.buses) :])
-        # The last sample before a switching may average across it.
-        before = rows.rows(slice(max(len(rows) - len(window) - 1, 0)))
+        before = rows.rows(slice(len(rows) - len(window)))
+        led = np.flatnonzero(np.isfinite(before.voltage[:, 0]))
+        before = before.rows(slice(led[-LATE_ROWS] if len(led) > LATE_ROWS else 0))
         earlier = Usable(before, found.earlier_steps_ns, left_out) if len(before) else None
         return Usable(rows.since(found.switched_ns), found.steps_ns, left_out, earlier)
 
@@ -235,8 +240,8 @@ class Tracker:
         )
 
     def _follow_flips(self, recent: Window, new_ns: int) -> None:
-        rows = _whole(self._screened(recent), 0.8)
-        for row, bus in flips(rows, all_heard=rows.buses == recent.buses):
+        rows = self._screened(recent)
+        for row, bus in flips(rows):
             known = self.findings.miswired.get(rows.buses[bus], 1 + 0j)
             if (time_ns := int(rows.time_ns[row])) >= new_ns and known != LINE:
                 self._rewire(rows.buses[bus], -known, time_ns, time_ns)
@@ -257,7 +262,7 @@ class Tracker:
     def _mind_gap(self, rows: Window) -> None:
         """Start afresh after a gap in which the network may have been switched unseen."""
         found, power = self.findings, rows.injection
-        seen = np.flatnonzero(np.isfinite(power[:, 1:]).any(axis=1))
+        seen = np.flatnonzero(np.isfinite(power[:, 0]) & np.isfinite(power[:, 1:]).any(axis=1))
         if not len(seen):
             return
         first_ns = int(rows.time_ns[seen[0]])
@@ -272,37 +277,3 @@ class Tracker:
                 found = found.switched(first_ns)
         last = seen[-1]
         self.findings = replace(found, watched_ns=int(rows.time_ns[last]), watched=power[last])
-
-
-def _verdicts(rows: Window, heard: Window, known: Mapping[str, complex]) -> dict[str, complex]:
-    """The gain of each bus that is newly blamed, or one if it is cleared."""
-    gains = _gains(rows, heard, known).gain
-    found = {bus: complex(g) for bus, g in zip(rows.buses, gains, strict=True) if g != 1}
-    found = {bus: gain for bus, gain in found.items() if bus not in known}
-    if not known:
-        return found
-    again = _gains(rows, heard)
-    blamed = {bus: g for bus, g in zip(rows.buses, again.gain, strict=True) if g != 1}
-    found |= {bus: LINE for bus, g in blamed.items() if g == LINE != known.get(bus, LINE)}
-    if blamed and known.keys() - blamed.keys():
-        # Blame that fell on the wrong one of two that step together would clear the other.
-        again = _gains(rows, heard, blamed)
-    for place, bus in enumerate(rows.buses):
-        if bus in known and bus not in blamed and again.clears(place, known[bus]):
-            found[bus] = 1
-    return found
-
-
-def _gains(rows: Window, heard: Window, blamed: Collection[str] = ()) -> Gains:
-    """Of whole `rows` from those `heard`, without the steps of blamed and missing buses."""
-    others = np.array([bus in blamed or bus not in rows.buses for bus in heard.buses])
-    current = heard.current[np.isin(heard.time_ns, rows.time_ns)]
-    return current_gains(rows, trusted_moves(rows, current[:, others]), rows.buses == heard.buses)
-
-
-def _whole(rows: Window, share: float) -> Window:
-    """The complete rows of the substation and of the devices that have this share of them."""
-    known = present(rows)
-    kept = known.sum(axis=0) >= share * known[:, 0].sum()
-    kept[0] = True
-    return complete(rows.columns(kept[: len(rows.buses)], kept[len(rows.buses) :]))

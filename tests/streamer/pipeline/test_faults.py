@@ -179,6 +179,6 @@ def test_the_samples_keep_their_holes_and_those_before_a_switching_are_offered_a
     loop = Loop(scenario, timedelta(minutes=15))
     list(loop.steps())
     usable = loop.pipeline._tracker.usable(loop.world.time_ns, {"pmu18": "lost"})
-    assert (len(usable.earlier.window), len(usable.window)) == (119, 60)
+    assert (len(usable.earlier.window), len(usable.window)) == (116, 60)
     assert np.isnan(usable.window.voltage[:, 0]).sum() == 12
     assert "18" not in usable.window.buses == usable.earlier.window.buses

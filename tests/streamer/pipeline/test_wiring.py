@@ -66,12 +66,12 @@ def test_a_wrong_ratio_is_not_cleared_by_a_calm_spell(swapping):
 
 
 def test_a_unit_that_turns_round_as_a_silent_one_steps_is_not_reversed():
-    window = samples(study33(), 5)
+    window = scaled(samples(study33(), 5), "19", np.nan)
     turned = scaled(window, "18", -1, (3, 5))
-    assert flips(turned, all_heard=False) == [(36, 17)]
+    assert flips(turned) == [(36, 17)]
     voltage = turned.voltage.copy()
     voltage[36:, 17] += 0.01
-    assert not flips(replace(turned, voltage=voltage), all_heard=False)
+    assert not flips(replace(turned, voltage=voltage))
 
 
 def line_as_bus(config):

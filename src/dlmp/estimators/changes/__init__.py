@@ -1,4 +1,4 @@
-"""Finding changes in the network: shifts that the currents do not explain, and that last."""
+"""Finding changes in the network: shifts that the powers do not explain, and that last."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -49,17 +49,16 @@ def find_change(
     # The test of slopes has the other half of the rate.
     tests = len(WIDTHS) * left.shape[1] * WEEK_NS / baseline.spacing_ns
     limit = threshold(FALSE_CHANGES_PER_WEEK / 2, tests, baseline.moves)
+    found = shifts(rows, left, baseline, first, stepping, limit)
+    if found is None:
+        return None
+    _, change = _clearest(rows, found, limit, confirmed=False)
     # Nothing shows yet whether a channel's last sample is a spike.
-    settled = left.copy()
-    settled[last_known(np.isfinite(left))[-1], np.arange(left.shape[1])] = np.nan
-    change = None
-    for values in (settled, left):
-        while (found := shifts(rows, values, baseline, first, stepping)).score.max() > limit:
-            row, change = _clearest(rows, found, limit, confirmed=values is settled)
-            # An earlier change may stand in its shadow.
-            values[row - 1 :] = np.nan
-        if change is not None:
-            break
+    left[last_known(np.isfinite(left))[-1], np.arange(left.shape[1])] = np.nan
+    while (found := shifts(rows, left, baseline, first, stepping, limit)) is not None:
+        row, change = _clearest(rows, found, limit, confirmed=True)
+        # An earlier change may stand in its shadow.
+        left[row - 1 :] = np.nan
     return change
 
 
@@ -78,9 +77,7 @@ def _clearest(rows: Channels, found: Shifts, limit: float, confirmed: bool) -> t
     size = found.size[0, :, channel] * np.sign(found.size[width, cut, channel])
     clear = (size > SMALLEST_PART * size[cut]) & (score[0, :, channel] > UNUSUAL)
     last = cut + bool(clear[cut + 1 : cut + 2].any())
-    kind, channel = _kind(
-        rows, sure, *(x[width, cut] for x in (found.size, found.error, score))
-    )
+    kind, channel = _kind(rows, sure, *(x[width, cut] for x in (found.size, found.error, score)))
     time_ns = int(rows.time_ns[found.cuts[last]])
     return int(found.cuts[cut]), Change(time_ns, kind, rows.names[channel], confirmed)
 

@@ -1,4 +1,4 @@
-"""What each channel usually does: its slopes on the currents, their doubt, and its noise."""
+"""What each channel usually does: its slopes on the powers, their doubt, and its noise."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -6,21 +6,19 @@ from typing import Self
 
 import numpy as np
 
-from dlmp.estimators.alarms import UNUSUAL, jump_variance, mean, spikes, usual
+from dlmp.estimators.alarms import FEWEST_MOVES, UNUSUAL, jump_variance, mean, spikes, usual
 from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.changes.channels import REACTIVE, SOURCE, Channels
 from dlmp.estimators.window import Window
 
-# Moves. Fewer tell too little of a channel's noise to test it.
-FEWEST_MOVES = 12
-# Ratios of a channel's noise to what the currents explain of it. The samples choose among them.
+# Ratios of a channel's noise to what the powers explain of it. The samples choose among them.
 # None is larger, so that a slope which noise hides counts as unknown and not as zero.
 _RIDGES = 10.0 ** np.arange(-6, 0.1, 0.5)
 # Each round puts the last one's predictions in place of holes and outliers.
 _ROUNDS = 4
 # Rows: far enough apart for wandering to show beside white noise.
 _LAG = 8
-# Of the largest current, and in p.u.: the finest that a meter resolves.
+# Of the largest power, and in p.u.: the finest that a meter resolves.
 _RESOLUTION = 1e-6
 
 
@@ -29,13 +27,13 @@ class Baseline:
     """A ridge regression of moves on moves. Variances are in each channel's own unit, squared."""
 
     scale: Reals
-    """(buses,): each current's usual move. NaN where the device was hardly heard."""
+    """(buses,): each power's usual move. NaN where the device was hardly heard."""
     level: Reals
-    """(buses,): each current's mean size."""
+    """(buses,): each power's mean size."""
     slopes: Reals
-    """(2 buses, channels): on the currents in their usual moves."""
+    """(2 buses, channels): on the powers in their usual moves."""
     axes: Reals
-    """(2 buses, axes): the directions in which the currents moved."""
+    """(2 buses, axes): the directions in which the powers moved."""
     excitation: Reals
     """(axes,): the sum of squares along each."""
     ridge: Reals
@@ -69,8 +67,8 @@ class Baseline:
             return None
         effects = rows.effects
         effects = np.where(spikes(effects, usual(np.diff(effects, axis=0))), np.nan, effects)
-        moves, rises = np.diff(rows.current, axis=0)[used], np.diff(effects, axis=0)[used]
-        finest = _RESOLUTION * (np.nanmax(abs(rows.current)) + 1)
+        moves, rises = np.diff(rows.power, axis=0)[used], np.diff(effects, axis=0)[used]
+        finest = _RESOLUTION * (np.nanmax(abs(rows.power)) + 1)
         scale = np.where(_enough(moves), usual(moves) + finest, np.nan)
         causes = standardised(moves, scale)
         calm = is_calm(causes)
@@ -84,17 +82,18 @@ class Baseline:
         slopes, ridge, misses = _regress(causes @ axes, excitation, rises, len(scale))
         slopes = axes @ slopes
         slopes[:, SOURCE:], misses[:, REACTIVE] = 0, rises[:, REACTIVE]
-        # A load's current betrays the source's voltage, but only the substation's moves it.
+        # A load follows the source's voltage, but only the substation's power moves it.
         head = causes[:, :: len(scale)]
         inverse = np.linalg.inv(head.T @ head + np.eye(2))
         slopes[:: len(scale), SOURCE] = own = inverse @ head.T @ np.nan_to_num(rises[:, SOURCE])
         misses[:, SOURCE] = rises[:, SOURCE] - head @ own
         noise = mean(misses**2) + _RESOLUTION**2
         wander = _wander(misses, noise)
-        jump = jump_variance(misses**2, wander)
+        # A false tap or capacitor costs no samples, so those channels allow for no unseen jump.
+        jump = jump_variance(misses**2, np.append(wander[:SOURCE], [0, 0]))
         return cls(
             scale,
-            mean(abs(rows.current)),
+            mean(abs(rows.power)),
             slopes,
             axes,
             excitation,

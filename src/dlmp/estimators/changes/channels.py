@@ -16,8 +16,8 @@ class Channels:
     """The rows of a window that have the substation. NaN is a hole."""
 
     time_ns: Integers
-    current: Complexes
-    """(rows, buses): each injection over its voltage's magnitude."""
+    power: Complexes
+    """(rows, buses): the injections. A steady unit's current would follow its voltage."""
     unmetered: Complexes
     """(rows,): unmetered load and losses, with the silent devices' moves, from zero at first."""
     effects: Reals
@@ -28,7 +28,7 @@ class Channels:
     """Each device's voltage magnitude less the substation's."""
     angles: slice
     flows: slice
-    """The lines' active currents, then their reactive ones."""
+    """The lines' active powers, then their reactive ones."""
 
     def __len__(self) -> int:
         return len(self.time_ns)
@@ -38,7 +38,7 @@ class Channels:
         window = window.rows(np.isfinite(window.injection[:, 0])).unshifted()
         source, power = abs(window.voltage[:, :1]), window.injection
         voltage = np.hstack([window.voltage[:, 1:], window.line_voltage])
-        flow = window.flow * (1 / abs(window.line_voltage))
+        flow = window.flow
         unmetered = np.nansum(np.diff(power, axis=0, prepend=power[:1]), axis=1).cumsum()
         effects = np.column_stack(
             [abs(voltage) - source, np.angle(voltage), flow.real, flow.imag, source, unmetered.imag]
@@ -46,7 +46,7 @@ class Channels:
         devices, count = (*window.buses[1:], *window.lines), voltage.shape[1]
         return cls(
             window.time_ns,
-            power * (1 / abs(window.voltage)),
+            power,
             unmetered,
             effects,
             names=(*devices * 2, *window.lines * 2, *window.buses[:1] * 2),

@@ -29,8 +29,8 @@ def changed_slopes(before: Window, after: Window, chance: float) -> str | None:
 
 
 def _misfit(baseline: Baseline, rows: Channels, own: Baseline) -> Reals:
-    """How far the baseline's misses in other rows follow the currents, over what noise allows."""
-    moves = np.diff(rows.current, axis=0)
+    """How far the baseline's misses in other rows follow the powers, over what noise allows."""
+    moves = np.diff(rows.power, axis=0)
     calm = is_calm(standardised(moves, own.scale))
     causes, rises = standardised(moves[calm], baseline.scale), np.diff(rows.effects, axis=0)[calm]
     misses = rises - causes @ baseline.slopes

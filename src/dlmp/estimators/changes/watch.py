@@ -4,10 +4,10 @@ from collections.abc import Callable, Collection, Hashable
 
 import numpy as np
 
-from dlmp.estimators.alarms import FALSE_CHANGES_PER_WEEK, WEEK_NS
+from dlmp.estimators.alarms import FALSE_CHANGES_PER_WEEK, FEWEST_MOVES, WEEK_NS
 from dlmp.estimators.arrays import Mask
 from dlmp.estimators.changes import Change, find_change
-from dlmp.estimators.changes.baseline import FEWEST_MOVES, Baseline
+from dlmp.estimators.changes.baseline import Baseline
 from dlmp.estimators.changes.shifts import WIDTHS
 from dlmp.estimators.changes.slopes import changed_slopes
 from dlmp.estimators.window import Window
