@@ -26,8 +26,10 @@ from dlmp.estimators.window import Window
 
 # How far losses may move the slope of the sum.
 LOSSES = 0.3
-# Of the other buses' steps: their losses, which seldom all reach that.
-OTHERS_LOSSES = 0.1
+# Of the other buses' steps: the standard deviation of the losses that they add to the sum.
+OTHERS_LOSSES = 0.04
+# In standard errors: what each of two witnesses must show by itself.
+WITNESS = 2.5
 # In usual moves: more than jitter, and enough to be a small unit's step.
 LOAD_STEP = 8.0
 # Slopes this near to a half may be a meter's own noise, so only steps can show them.
@@ -137,7 +139,8 @@ def current_gains(
     moves = Moves.of(window, units, blamed)
     if len(moves.power) < FEWEST_MOVES or count < 2:
         return found
-    sure = threshold(FALSE_BLAME_PER_WEEK / 2, looks_per_week * count, len(moves.power))
+    # Each bus has two tests, and `flips` has the other half of the rate.
+    sure = threshold(FALSE_BLAME_PER_WEEK / 2, 2 * looks_per_week * count, len(moves.power))
     rise = _rises(moves)
     slopes[0], margins[0] = 2 * (rise[0] < 0), LOSSES + sure / max(abs(rise[0]), 1e-9)
     if rise[0] < -sure:
@@ -148,31 +151,33 @@ def current_gains(
     for _ in window.buses:
         squares = np.nan_to_num(abs(power) ** 2)
         stepped = np.sum(squares * _steps(power), axis=0) > STEPPED * squares.sum(axis=0)
-        slope, error, losses, unmetered = _sum_slopes(power / gains)
+        slope, error, unmetered = _sum_slopes(power / gains)
         # Unmetered load that moves with a metered one gives a negative slope.
-        excess = (slope.real if unmetered else abs(slope)) - losses
-        excess *= stepped | (abs(slope - 0.5) > FAINT + UNUSUAL * error)
-        # A sound device that moves against unmetered load looks reversed. Its voltage tells.
-        beyond = unmetered & (abs(1 - slope) > 1 + LOSSES + UNUSUAL * error)
-        excess *= ~(unmetered & (slope.real > 1 + LOSSES) & (rise > UNUSUAL))
-        excess *= ~beyond | (rise < -UNUSUAL)
+        score = ((slope.real if unmetered else abs(slope)) - LOSSES) / error
+        score *= stepped | (abs(slope - 0.5) > FAINT + WITNESS * error)
+        # A sound device that moves against that load looks reversed, but not to its voltage.
+        beyond = unmetered & (abs(1 - slope) > 1 + LOSSES + WITNESS * error)
+        score *= ~beyond & ~(unmetered & (slope.real > 1 + LOSSES) & (rise > WITNESS))
+        witnesses = np.array([(slope.real - 1) / error, -rise])
+        backwards = (witnesses > WITNESS).all(axis=0) & (witnesses.sum(axis=0) / np.sqrt(2) > sure)
         open_ = (gains == 1) & (np.arange(count) > 0)
-        margins[open_], slopes[open_] = (losses + sure * error)[open_], slope[open_]
+        margins[open_], slopes[open_] = LOSSES + sure * error[open_], slope[open_]
         masked |= unmetered & ~stepped & open_
-        suspects = open_ & (excess / error >= sure)
+        suspects = open_ & ((score >= sure) | backwards)
         if not suspects.any():
             break
         line = _stepping_line(power / gains, drop)
         if line is not None and gains[line] == 1:
             gains[line] = LINE
             continue
-        # Of units that step together, each could explain the sum: take the one that does so best.
+        # Of units that step together, each could explain the sum. Swapped wires are the likeliest.
+        swapped = suspects & (backwards | (abs(abs(1 - slope) - 1) < LOSSES))
+        suspects = swapped if swapped.any() else suspects
         worst = int(np.where(suspects, abs(slope) / error, 0).argmax())
-        gain = 1 / (1 - slope[worst] + 1e-9)
-        reversed_ = (
-            beyond[worst] or abs(gain + 1) < LOSSES + UNUSUAL * error[worst] * abs(gain) ** 2
-        )
-        gains[worst] = -1 if reversed_ and gain.real < 0 else gain
+        turned = abs(slope[worst].imag) > LOSSES + WITNESS * error[worst]
+        plainly = abs(slope[worst] - 2) < LOSSES + WITNESS * error[worst]
+        reversed_ = plainly or (backwards[worst] and (beyond[worst] or not turned))
+        gains[worst] = -1 if reversed_ else 1 / (1 - slope[worst] + 1e-9)
         # The gain is rough, and what it leaves of a step must not fall on the next bus.
         rest = ~_steps(power[:, worst])
         power, drop = power[rest], drop[rest]
@@ -221,29 +226,23 @@ def _steps(moves: Complexes) -> Mask:
     return np.asarray(abs(moves) > LOAD_STEP * usual(moves))
 
 
-def _sum_slopes(power: Complexes) -> tuple[Complexes, Reals, Reals, bool]:
-    """The sum's slope on each bus, its error, what losses may add, and if any load is unmetered."""
+def _sum_slopes(power: Complexes) -> tuple[Complexes, Reals, bool]:
+    """The sum's slope on each bus, its error, and whether some load is missing from the sum."""
     total = np.nansum(power, axis=1, keepdims=True)
-    # Beside the substation's move: taps and losses leave a little of it in any sum.
-    head = np.column_stack([power[:, 0], power[:, 0].conj()])
-    slope, error = _slopes(_beside(head, power), _beside(head, total))
+    # The losses of other buses' steps must not pass for this one's slope.
+    steps = np.where(_steps(power), abs(power), 0) ** 2
+    losses = OTHERS_LOSSES**2 * np.maximum(steps[:, 1:].sum(axis=1, keepdims=True) - steps, 0)
+    weights = 1 / np.sqrt(1 + losses / (usual(total) ** 2 + 1e-18))
+    slope, error = _slopes(weights * power, weights * total)
     excess = (abs(slope) - LOSSES) / error
     worst = 1 + int(excess[1:].argmax())
     left = total[:, 0] - slope[worst] * (excess[worst] > 0) * np.nan_to_num(power[:, worst])
-    if np.isfinite(power).all() and usual(left) <= UNMETERED * usual(power[:, 0]):
-        return slope, error, _losses(power, power), False
-    # Without the larger steps of other buses, whose losses would swamp this one's slope.
-    largest = np.where(_steps(power), abs(power), 0)[:, 1:].max(axis=1, keepdims=True)
-    own = np.where(LOSSES * abs(power) >= OTHERS_LOSSES * largest, power, np.nan)
-    return *_slopes(own, total), _losses(power, own), True
-
-
-def _losses(power: Complexes, own: Complexes) -> Reals:
-    """How far losses may move each slope: those of its `own` moves, and of steps beside them."""
-    steps = np.where(_steps(power), abs(power), 0) ** 2
-    others = np.sqrt(np.maximum(steps[:, 1:].sum(axis=1, keepdims=True) - steps, 0))
-    share = np.nansum(abs(own) * others, axis=0) / (np.nansum(abs(own) ** 2, axis=0) + 1e-18)
-    return np.asarray(LOSSES + OTHERS_LOSSES * share)
+    if np.isnan(power).any() or usual(left) > UNMETERED * usual(power[:, 0]):
+        return slope, error, True
+    # Beside the substation's move: taps and losses leave a little of it in any sum.
+    calm, both = ~steps.any(axis=1), np.hstack([power, total])
+    both[calm] = _beside(np.column_stack([power[calm, 0], power[calm, 0].conj()]), both[calm])
+    return *_slopes(weights * both[:, :-1], weights * both[:, -1:]), False
 
 
 def _rises(moves: Moves) -> Reals:
