@@ -45,12 +45,12 @@ def feeder(seed, preset, changes=None):
 
 
 def run(scenario, periods):
-    """The samples, with each generator moved by up to a fifth of its range in every period."""
+    """The samples, with each generator moved by up to half of its range in every period."""
     world, aligner = World(scenario), Aligner(scenario.config)
     random = np.random.default_rng(scenario.seed)
     for _ in range(periods):
         aligner.add(world.advance(world.time_ns + scenario.period_ns))
-        size, setpoints = 0.2 * random.random() ** 2, {}
+        size, setpoints = 0.5 * random.random() ** 2, {}
         for unit in scenario.config.generator:
             move = complex(*random.uniform(-size, size, 2) * (unit.p_max_mw, 2 * unit.q_max_mvar))
             setpoints[unit.id] = scenario.initial.get(unit.id, 0) * BASE + move

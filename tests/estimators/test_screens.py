@@ -6,13 +6,17 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from dlmp.estimators.alarms import threshold
 from dlmp.estimators.changes import Baseline, find_change
 from dlmp.estimators.gaps import complete, without_spikes
 from dlmp.estimators.wiring import _slopes, current_gains
+from dlmp.simulators.feeder import Event
 from dlmp.simulators.noise import Jitter
+from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import Profile
 from dlmp.simulators.study import study33
+from dlmp.streamer.times import to_ns
 from tests.support.scenarios import samples, watched
 
 KINDS = {
@@ -42,6 +46,54 @@ def test_steps_in_dispatch_and_steep_ramps_raise_no_alarm(seed):
     off = {unit.id: 0j for unit in scenario.config.generator}
     window = samples(scenario, 10, {4: off, 7: scenario.initial})
     assert not watched(scenario.config, window)
+
+
+@pytest.mark.parametrize("preset", ["precise", "rough", "field"])
+@pytest.mark.parametrize("partial", [False, True])
+def test_real_meters_show_a_switching_at_its_row_and_nothing_else(preset, partial):
+    scenario = with_preset(study33(partial=partial), preset)
+    dispatch = {15 * k: {"der18": 0.2 + 0.3 * (k % 2), "der25": 0.1 * k} for k in range(1, 7)}
+    window = samples(scenario, 105, dispatch, holes=True)
+    (found,) = watched(scenario.config, window)
+    assert found.kind == "switching"
+    watching = window.time_ns[np.isfinite(window.voltage[:, 0])]
+    assert to_ns(found.time) == watching[watching >= to_ns(scenario.events[0].time)][0]
+
+
+def test_a_tie_that_closes_and_the_line_that_opens_soon_after_are_both_found():
+    scenario = with_preset(study33(), "rough")
+    first, second = (scenario.start + timedelta(minutes=minute) for minute in (10, 11))
+    events = Event(first, closes=("12-22",)), Event(second, opens=("11-12",))
+    found = watched(scenario.config, samples(replace(scenario, events=events), 20))
+    assert [(event.kind, event.time) for event in found] == [
+        ("switching", first),
+        ("switching", second),
+    ]
+
+
+def test_a_small_switching_under_rough_meters_shows_in_the_means():
+    window = samples(with_preset(study33(), "rough"), 30)
+    voltage = window.voltage.copy()
+    # Five times the noise of one move, which no single sample could prove.
+    voltage[300:, 17] *= 1.001
+    (found,) = watched(study33().config, replace(window, voltage=voltage))
+    assert (found.kind, to_ns(found.time)) == ("switching", window.time_ns[300])
+
+
+def test_a_generator_that_follows_unmetered_load_is_not_reversed():
+    scenario = study33(partial=True, switching=False)
+    window, truth = samples(scenario, 60), scenario.feeder
+    follows = 0.1 * (window.injection.sum(axis=1) - window.injection.sum(axis=1).mean())
+    column = window.buses.index("18")
+    current, voltage = window.current.copy(), window.voltage.copy()
+    current[:, column] += follows.conj()
+    current[:, 0] -= follows.conj()
+    voltage[:, column] += follows.conj() * (11 + 9j) / truth.buses[0].nominal_kv ** 2
+    assert (current_gains(replace(window, current=current, voltage=voltage)).gain == 1).all()
+
+
+def test_a_rarer_false_alarm_and_fewer_samples_raise_the_threshold():
+    assert 5 < threshold(1, 1e6, 700) < threshold(0.1, 1e6, 700) < threshold(0.1, 1e6, 20)
 
 
 def test_one_odd_sample_is_no_change_unless_it_is_the_last():

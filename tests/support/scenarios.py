@@ -25,13 +25,14 @@ def with_horizon(scenario, periods):
     return with_table(scenario, "market", horizon_periods=periods)
 
 
-def samples(scenario, minutes, dispatch=None):
+def samples(scenario, minutes, dispatch=None, holes=False):
     """An open-loop window. `dispatch` gives setpoints by the minute at which they start."""
     world, aligner = World(scenario), Aligner(scenario.config)
     for minute in sorted({*(dispatch or {}), minutes}):
         aligner.add(world.advance(to_ns(scenario.start + timedelta(minutes=minute))))
         world.dispatch((dispatch or {}).get(minute, {}))
-    return complete(aligner.take(world.time_ns))
+    window = aligner.take(world.time_ns)
+    return window if holes else complete(window)
 
 
 def closed_loop(scenario, minutes, forecasts=True):

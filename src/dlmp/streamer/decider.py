@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from dlmp.estimators.filling import filled
 from dlmp.estimators.gaps import complete, without_spikes
-from dlmp.estimators.model import Estimate, GridModel, ModelError
+from dlmp.estimators.model import Estimate, GridModel, Learner, ModelError
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Flag, Quality
 from dlmp.market.errors import ClearingError
@@ -86,10 +87,20 @@ class Decider:
 
     def _fit(self, at_ns: int, faults: Mapping[str, str], guard: Guard) -> tuple[Usable, Estimate]:
         usable = self._tracker.usable(at_ns, faults)
-        usable = replace(usable, window=without_spikes(complete(usable.window)))
         if len(usable.window.buses) < 2 <= len(self._config.bus):
             raise ModelError(f"no samples from {self._named(usable.left_out)}")
-        return usable, guard(partial(self._estimator.fit, usable.window, usable.steps_ns))
+        usable, estimate = guard(partial(self._estimate, usable))
+        oldest_ns = min(at_ns - self._period_ns - KEPT_NS, int(usable.window.time_ns[-1]))
+        return replace(usable, window=filled(usable.window.since(oldest_ns))), estimate
+
+    def _estimate(self, usable: Usable) -> tuple[Usable, Estimate]:
+        """With the samples that the estimator was given. Most need them whole."""
+        if not isinstance(self._estimator, Learner):
+            usable = replace(usable, window=without_spikes(complete(usable.window)))
+            return usable, self._estimator.fit(usable.window, usable.steps_ns)
+        earlier = usable.earlier
+        before = (earlier.window, earlier.steps_ns) if earlier else (None, ())
+        return usable, self._estimator.fit_after(usable.window, usable.steps_ns, *before)
 
     def _fresh(self, at_ns: int, usable: Usable, estimate: Estimate, guard: Guard) -> Decision:
         window, table = usable.window, self._config.estimator
@@ -181,7 +192,6 @@ class Decider:
 
     def _measured(self, at_ns: int, usable: Usable, estimate: Estimate) -> Measured:
         window = usable.window
-        window = window.since(min(at_ns - KEPT_NS - self._period_ns, int(window.time_ns[-1])))
         load, guessed = self.own_power.loads(window, self._book.reported(window.time_ns))
         unmetered = estimate.unmetered[-len(window) :].copy()
         if usable.steps_ns:

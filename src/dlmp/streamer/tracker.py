@@ -138,7 +138,8 @@ class Tracker:
             return
         rows = self._scanned(HISTORY_ROWS + period_ns // self._sample_ns)
         rows = rows.since(max(self.findings.switched_ns, at_ns - self._window_ns))
-        if (change := find_hidden(rows, at_ns - period_ns, period_ns)) is not None:
+        change = find_hidden(rows, at_ns - period_ns, period_ns, self.findings.steps_ns)
+        if change is not None:
             self.note(change)
 
     def note(self, change: Change) -> None:

@@ -11,12 +11,14 @@ from dlmp.estimators.changes.shifts import BENDING
 from dlmp.estimators.window import Window
 
 
-def changed_slopes(before: Window, after: Window, chance: float) -> str | None:
+def changed_slopes(
+    before: Window, after: Window, steps_ns: tuple[int, ...], chance: float
+) -> str | None:
     """The bus or line that each stretch's slopes mispredict most in the other, if any does.
 
     Where nothing has changed, one is named with about this `chance`.
     """
-    one, other = Baseline.learn(before), Baseline.learn(after)
+    one, other = (Baseline.learn(side, steps_ns=steps_ns) for side in (before, after))
     if one is None or other is None:
         return None
     rows = Channels.of(after)

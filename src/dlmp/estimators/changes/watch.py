@@ -61,7 +61,9 @@ class Watch:
         return find_change(rows, baseline, since_ns, self._units)
 
 
-def find_hidden(rows: Window, start_ns: int, period_ns: int) -> Change | None:
+def find_hidden(
+    rows: Window, start_ns: int, period_ns: int, steps_ns: tuple[int, ...]
+) -> Change | None:
     """Compare the slopes before and after the largest step since about `start_ns`."""
     rows = rows.rows(np.isfinite(rows.injection[:, 0]))
     first = max(int(rows.time_ns.searchsorted(start_ns)), CONTEXT_ROWS)
@@ -71,7 +73,9 @@ def find_hidden(rows: Window, start_ns: int, period_ns: int) -> Change | None:
     cut = first + int(np.nansum(moves, axis=1).argmax())
     chance = FALSE_CHANGES_PER_WEEK / 2 * period_ns / WEEK_NS
     # Neither side takes the sample before the step, which may hold part of it.
-    element = changed_slopes(rows.rows(slice(cut - 1)), rows.rows(slice(cut, None)), chance)
+    element = changed_slopes(
+        rows.rows(slice(cut - 1)), rows.rows(slice(cut, None)), steps_ns, chance
+    )
     return None if element is None else Change(int(rows.time_ns[cut]), "switching", element, True)
 
 

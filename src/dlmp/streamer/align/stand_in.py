@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dlmp.estimators.alarms import held
 from dlmp.estimators.arrays import Complexes, Mask, Reals
 from dlmp.streamer.align.average import average
 from dlmp.streamer.align.meters import SUBSTATION
@@ -24,9 +25,7 @@ class StandIn:
         """Write into `mean` the rows that lack the substation, from the `sound` cells' frames."""
         headless = np.isnan(mean[:, SUBSTATION, 0])
         mean[headless] = np.nan
-        voltage = np.vstack([self._last, mean[..., 0]])
-        heard = np.where(np.isfinite(voltage), np.arange(len(voltage))[:, None], 0)
-        last = np.take_along_axis(voltage, np.maximum.accumulate(heard), 0)
+        last = held(np.vstack([self._last, mean[..., 0]]))
         self._last = last[-1]
         cells = sound & headless[:, None]
         cells[:, SUBSTATION] = False
