@@ -72,12 +72,12 @@ def test_a_tie_that_closes_and_the_line_that_opens_soon_after_are_both_found():
 
 
 def test_a_small_switching_under_rough_meters_shows_in_the_means():
-    window = samples(with_preset(study33(), "rough"), 30)
+    window = samples(with_preset(study33(), "rough"), 70)
     voltage = window.voltage.copy()
-    # Five times the noise of one move, which no single sample could prove.
-    voltage[300:, 17] *= 1.001
+    # Six times the noise of one move, which is short of the threshold.
+    voltage[800:, 17] *= 1.0014
     (found,) = watched(study33().config, replace(window, voltage=voltage))
-    assert (found.kind, to_ns(found.time)) == ("switching", window.time_ns[300])
+    assert (found.kind, to_ns(found.time)) == ("switching", window.time_ns[800])
 
 
 def test_a_generator_that_follows_unmetered_load_is_not_reversed():

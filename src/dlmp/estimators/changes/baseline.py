@@ -13,7 +13,7 @@ from dlmp.estimators.window import Window
 
 # Ratios of a channel's noise to what the powers explain of it. The samples choose among them.
 # None is larger, so that a slope which noise hides counts as unknown and not as zero.
-_RIDGES = 10.0 ** np.arange(-6, 0.1, 0.5)
+_RIDGES = 10.0 ** np.arange(0, -6.1, -0.5)
 # Each round puts the last one's predictions in place of holes and outliers.
 _ROUNDS = 4
 # Rows: far enough apart for wandering to show beside white noise.
@@ -88,7 +88,10 @@ class Baseline:
         slopes[:: len(scale), SOURCE] = own = inverse @ head.T @ np.nan_to_num(rises[:, SOURCE])
         misses[:, SOURCE] = rises[:, SOURCE] - head @ own
         noise = mean(misses**2) + _RESOLUTION**2
-        wander = _wander(misses, noise)
+        # Errors in the slopes wander as the powers do, but `doubt` counts those already.
+        fitted = (excitation[:, None] / (excitation[:, None] + ridge)).sum(axis=0) / calm.sum()
+        fitted[SOURCE:] = 0
+        wander = np.maximum(_wander(misses, noise) - fitted * noise / 2, 0)
         # A false tap or capacitor costs no samples, so those channels allow for no unseen jump.
         jump = jump_variance(misses**2, np.append(wander[:SOURCE], [0, 0]))
         return cls(
@@ -150,7 +153,7 @@ def directions(causes: Reals) -> tuple[Reals, Reals]:
     """The right singular vectors and squared values, from the smaller of the two Gram matrices."""
     wide = len(causes) < causes.shape[1]
     power, vectors = np.linalg.eigh(causes @ causes.T if wide else causes.T @ causes)
-    kept = power > _RIDGES[0]
+    kept = power > _RIDGES[-1]
     power, vectors = power[kept], vectors[:, kept]
     return (causes.T @ vectors / np.sqrt(power) if wide else vectors), power
 

@@ -18,7 +18,7 @@ BENDING = 0.1
 CONCENTRATION = 5.0
 # Of a power: the most that a meter's noise moves it from row to row.
 ROUGHEST_POWER = 2e-3
-# Of a move in the source's voltage: how far a drop or an angle may follow, by its size and taps' ratios.
+# Of a move in the source's voltage: how far a drop or an angle may follow it.
 SOURCE_SHARE = 0.2
 # Of a step in power: the most that it changes the losses.
 LOSSES = 0.3
@@ -132,7 +132,9 @@ def _bound(rows: Channels, baseline: Baseline, means: _Means, units: Mask) -> Re
     # A power that moves no more than its meter's noise has taught nothing of its slope.
     untaught = np.fmin((ROUGHEST_POWER * baseline.level / baseline.scale) ** 2, 1)[1:]
     strange = np.maximum(moved - UNUSUAL * np.nan_to_num(baseline.scale[1:]), 0) @ untaught
-    bound = (np.hypot(active, reactive) + strange[means.kind].T) * _reach(rows, baseline)
+    # The unmetered load's usual move is in the noise already.
+    hidden = np.maximum(np.hypot(active, reactive) - baseline.unmetered, 0)
+    bound = (hidden + strange[means.kind].T) * _reach(rows, baseline)
     bent = ((BENDING * causes) ** 2 + late**2) @ baseline.slopes**2
     bound += np.sqrt(means.own(means.shares**2, bent))
     voltages, source = slice(rows.flows.start), means.common(means.weights, rows.effects[:, SOURCE])
