@@ -6,14 +6,18 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from dlmp.estimators.changes import find_change
+from dlmp.estimators.alarms import threshold
+from dlmp.estimators.changes import Baseline, find_change
 from dlmp.estimators.gaps import complete, without_spikes
-from dlmp.estimators.wiring import _slopes, current_gains, flips
+from dlmp.estimators.wiring import _slopes, current_gains
+from dlmp.simulators.feeder import Event
 from dlmp.simulators.noise import Jitter
+from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import Profile
 from dlmp.simulators.study import study33
-from tests.support.scenarios import samples
+from dlmp.streamer.times import to_ns
+from tests.support.scenarios import samples, watched
 
 KINDS = {
     "switching": "switching",
@@ -27,10 +31,10 @@ KINDS = {
 @pytest.mark.parametrize("metered", [None, 25])
 def test_a_change_is_found_and_named_within_a_minute(change, metered):
     changes = {timedelta(minutes=4): change}
-    window = samples(random_scenario(5, 50, metered=metered, levels=2, changes=changes), 5)
-    found = find_change(window)
-    assert (found.kind, found.confirmed) == (KINDS[change], True)
-    assert 0 <= found.time_ns - window.time_ns[0] - 240e9 <= 10e9
+    scenario = random_scenario(5, 50, metered=metered, levels=2, changes=changes)
+    (found,) = watched(scenario.config, samples(scenario, 5))
+    assert found.kind == KINDS[change]
+    assert 240 <= (found.time - scenario.start).total_seconds() <= 250
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -41,22 +45,69 @@ def test_steps_in_dispatch_and_steep_ramps_raise_no_alarm(seed):
         scenario = replace(scenario, jitter=Jitter.white())
     off = {unit.id: 0j for unit in scenario.config.generator}
     window = samples(scenario, 10, {4: off, 7: scenario.initial})
-    assert find_change(window) is None
-    assert (current_gains(window)[0] == 1).all()
-    assert not flips(window)
+    assert not watched(scenario.config, window)
+
+
+@pytest.mark.parametrize("preset", ["precise", "rough", "field"])
+@pytest.mark.parametrize("partial", [False, True])
+def test_real_meters_show_a_switching_at_its_row_and_nothing_else(preset, partial):
+    scenario = with_preset(study33(partial=partial), preset)
+    dispatch = {15 * k: {"der18": 0.2 + 0.3 * (k % 2), "der25": 0.1 * k} for k in range(1, 7)}
+    window = samples(scenario, 105, dispatch, holes=True)
+    (found,) = watched(scenario.config, window)
+    assert found.kind == "switching"
+    watching = window.time_ns[np.isfinite(window.voltage[:, 0])]
+    assert to_ns(found.time) == watching[watching >= to_ns(scenario.events[0].time)][0]
+
+
+def test_a_tie_that_closes_and_the_line_that_opens_soon_after_are_both_found():
+    scenario = with_preset(study33(), "rough")
+    first, second = (scenario.start + timedelta(minutes=minute) for minute in (10, 11))
+    events = Event(first, closes=("12-22",)), Event(second, opens=("11-12",))
+    found = watched(scenario.config, samples(replace(scenario, events=events), 20))
+    assert [(event.kind, event.time) for event in found] == [
+        ("switching", first),
+        ("switching", second),
+    ]
+
+
+def test_a_small_switching_under_rough_meters_shows_in_the_means():
+    window = samples(with_preset(study33(), "rough"), 70)
+    voltage = window.voltage.copy()
+    # Six times the noise of one move, which is short of the threshold.
+    voltage[800:, 17] *= 1.0014
+    (found,) = watched(study33().config, replace(window, voltage=voltage))
+    assert (found.kind, to_ns(found.time)) == ("switching", window.time_ns[800])
+
+
+def test_a_generator_that_follows_unmetered_load_is_not_reversed():
+    scenario = study33(partial=True, switching=False)
+    window, truth = samples(scenario, 60), scenario.feeder
+    follows = 0.1 * (window.injection.sum(axis=1) - window.injection.sum(axis=1).mean())
+    column = window.buses.index("18")
+    current, voltage = window.current.copy(), window.voltage.copy()
+    current[:, column] += follows.conj()
+    current[:, 0] -= follows.conj()
+    voltage[:, column] += follows.conj() * (11 + 9j) / truth.buses[0].nominal_kv ** 2
+    assert (current_gains(replace(window, current=current, voltage=voltage)).gain == 1).all()
+
+
+def test_a_rarer_false_alarm_and_fewer_samples_raise_the_threshold():
+    assert 5 < threshold(1, 1e6, 700) < threshold(0.1, 1e6, 700) < threshold(0.1, 1e6, 20)
 
 
 def test_one_odd_sample_is_no_change_unless_it_is_the_last():
     window = samples(study33(), 5)
+    baseline = Baseline.learn(window.rows(slice(25)))
     for row in (30, -1):
         voltage = window.voltage.copy()
         voltage[row, 10] += 0.01
         odd = replace(window, voltage=voltage)
         if row > 0:
-            assert find_change(odd) is None
+            assert find_change(odd, baseline, window.time_ns[25]) is None
             assert list(without_spikes(odd).time_ns) == list(np.delete(window.time_ns, row))
         else:
-            assert not find_change(odd).confirmed
+            assert not find_change(odd, baseline, window.time_ns[25]).confirmed
 
 
 def test_a_step_is_no_spike():
@@ -86,17 +137,16 @@ def test_a_noisy_device_is_not_miswired():
 def test_one_row_gives_no_verdict_though_it_fits_exactly():
     window = samples(study33(partial=True), 5)
     column, current = window.buses.index("18"), window.current
-    own = np.zeros(window.current.shape, bool)[1:]
-    own[0] = True
     moves = np.diff(current, axis=0)
-    assert np.isinf(_slopes(moves, moves[:, column], own)[1]).all()
+    moves[1:] = np.nan
+    assert np.isinf(_slopes(moves, moves[:, [column]])[1]).all()
 
 
 def test_no_current_at_all_is_no_change():
     window = samples(study33(), 5)
     idle = replace(window, current=0 * window.current, line_current=0 * window.line_current)
     with np.errstate(all="raise"):
-        assert find_change(idle) is None
+        assert not watched(study33().config, idle)
 
 
 def test_short_holes_are_bridged_only_where_few_rows_are_whole():

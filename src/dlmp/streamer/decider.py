@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from dlmp.estimators.changes import largest_step, rerouted, vagueness
 from dlmp.estimators.filling import filled
 from dlmp.estimators.gaps import complete, without_spikes
 from dlmp.estimators.model import Estimate, GridModel, Learner, ModelError
@@ -87,18 +86,12 @@ class Decider:
             return self._flat(at_ns, faults, str(failure))
 
     def _fit(self, at_ns: int, faults: Mapping[str, str], guard: Guard) -> tuple[Usable, Estimate]:
-        for _ in range(MOST_FITS):
-            usable = self._tracker.usable(at_ns, faults)
-            if len(usable.window.buses) < 2 <= len(self._config.bus):
-                raise ModelError(f"no samples from {self._named(usable.left_out)}")
-            usable, estimate = guard(partial(self._estimate, usable))
-            since_ns = at_ns - self._period_ns
-            whole = without_spikes(complete(usable.window.since(since_ns - self._period_ns)))
-            found = self._tracker.recheck(whole, estimate.model, since_ns)
-            if not found and not self._surer_since_step(at_ns, usable, estimate, guard):
-                oldest_ns = min(since_ns - KEPT_NS, int(usable.window.time_ns[-1]))
-                return replace(usable, window=filled(usable.window.since(oldest_ns))), estimate
-        raise ModelError("the network keeps changing")
+        usable = self._tracker.usable(at_ns, faults)
+        if len(usable.window.buses) < 2 <= len(self._config.bus):
+            raise ModelError(f"no samples from {self._named(usable.left_out)}")
+        usable, estimate = guard(partial(self._estimate, usable))
+        oldest_ns = min(at_ns - self._period_ns - KEPT_NS, int(usable.window.time_ns[-1]))
+        return replace(usable, window=filled(usable.window.since(oldest_ns))), estimate
 
     def _estimate(self, usable: Usable) -> tuple[Usable, Estimate]:
         """With the samples that the estimator was given. Most need them whole."""
@@ -108,25 +101,6 @@ class Decider:
         earlier = usable.earlier
         before = (earlier.window, earlier.steps_ns) if earlier else (None, ())
         return usable, self._estimator.fit_after(usable.window, usable.steps_ns, *before)
-
-    def _surer_since_step(self, at_ns: int, usable: Usable, whole: Estimate, guard: Guard) -> bool:
-        """A fit can explain a switching by a step in dispatch, but it grows vaguer in doing so."""
-        vague, window = vagueness(whole), usable.window
-        if self.held is None or self.current_model is None or vague <= VAGUER * self.held.vagueness:
-            return False
-        first = int(np.searchsorted(window.time_ns, at_ns - self._period_ns)) - 3
-        if not SURE_ROWS <= first < len(window) - 1:
-            return False
-        change = largest_step(filled(window.rows(slice(first, None))))
-        try:
-            since = replace(usable, window=window.since(change.time_ns), earlier=None)
-            later = guard(partial(self._estimate, since))[1]
-        except ModelError:
-            return False
-        if VAGUER * vagueness(later) < vague and rerouted(self.held.model, later.model):
-            self._tracker.note(change)
-            return True
-        return False
 
     def _fresh(self, at_ns: int, usable: Usable, estimate: Estimate, guard: Guard) -> Decision:
         window, table = usable.window, self._config.estimator
@@ -146,7 +120,7 @@ class Decider:
             self.held = Held(
                 fitted_ns=at_ns,
                 model=estimate.model,
-                vagueness=vagueness(estimate),
+                vagueness=0.0,
                 restrained=bool(basis.restrained),
                 scarce=clearing.quality() is Quality.SCARCITY,
                 measured=_thinned(measured),

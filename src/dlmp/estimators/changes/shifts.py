@@ -1,0 +1,184 @@
+"""How far each channel's mean shifts at each row, beyond what the powers explain."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dlmp.estimators.alarms import STEP, UNUSUAL, held, spikes
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.estimators.changes.baseline import Baseline, standardised
+from dlmp.estimators.changes.channels import REACTIVE, SOURCE, Channels
+
+# Samples averaged on each side. One suits precise meters, and a dozen rough ones.
+WIDTHS = (1, 4, 12)
+# Of each power's effect: slopes change so far with the voltages and angles that a step brings.
+BENDING = 0.1
+# One unmetered load moves a voltage up to so many times more than the same power spread over all.
+CONCENTRATION = 5.0
+# Of a power: the most that a meter's noise moves it from row to row.
+ROUGHEST_POWER = 2e-3
+# Of a move in the source's voltage: how far a drop or an angle may follow it.
+SOURCE_SHARE = 0.2
+# Of a step in power: the most that it changes the losses.
+LOSSES = 0.3
+# A capacitor's step is reactive by this ratio. A load's has more active power in it.
+REACTIVE_RATIO = 3.0
+# Smaller shifts move no price. In p.u. of voltage, and as shares of the largest power.
+SMALLEST_SHIFT_PU, SMALLEST_TAP_PU = 2e-5, 2e-3
+SMALLEST_FLOW, SMALLEST_CAPACITOR = 2e-4, 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Shifts:
+    """Each table is (widths, cuts, channels). A cut is the first row after a shift."""
+
+    cuts: Integers
+    size: Reals
+    error: Reals
+    """The standard deviation of `size` where nothing has changed."""
+    bound: Reals
+    """What may be explained beyond that: by unmetered load, bending slopes and silent devices."""
+
+    @property
+    def score(self) -> Reals:
+        """In standard deviations beyond the bound, and zero where nothing can be compared."""
+        return np.asarray(np.fmax((abs(self.size) - self.bound) / self.error, 0))
+
+
+def unexplained(rows: Channels, baseline: Baseline) -> Reals:
+    """Each channel less the powers' effect, up to a constant, and without its spikes."""
+    causes, _ = _causes(rows, baseline)
+    left = rows.effects - causes.cumsum(axis=0) @ baseline.slopes
+    left[spikes(left, np.sqrt(baseline.noise)) | np.isnan(baseline.noise)] = np.nan
+    return np.asarray(left)
+
+
+def shifts(
+    rows: Channels, left: Reals, baseline: Baseline, first: int, units: Mask, limit: float
+) -> Shifts | None:
+    """Of `left`, at each row from `first` on, or None if no score passes the limit.
+
+    `units` marks the buses that may step.
+    """
+    cuts = np.arange(first, len(rows))
+    means = _Means.of(np.isfinite(left), cuts)
+    size = means.own(means.weights, np.nan_to_num(left))
+    elapsed = np.diff(rows.time_ns, prepend=rows.time_ns[0]) / baseline.spacing_ns
+    variance = (
+        means.common(means.weights**2, np.ones(len(rows))) * (baseline.noise - baseline.wander) / 2
+        + means.common(means.shares**2, elapsed) * baseline.wander
+        + baseline.jump
+    )
+    # Most scans end here, before the dear part.
+    if not (abs(size) > limit * np.sqrt(variance) + _smallest(rows)).any():
+        return None
+    error = np.sqrt(variance + _doubt(rows, baseline, means))
+    tables = size, error, np.maximum(_bound(rows, baseline, means, units), _smallest(rows))
+    found = Shifts(cuts, *(table.reshape(len(WIDTHS), len(cuts), -1) for table in tables))
+    return found if found.score.max() > limit else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Means:
+    """The mean of the nearest known samples from each cut on, less that of those before it."""
+
+    kind: Integers
+    """(channels,): those with the same holes are of one kind."""
+    weights: Reals
+    """(kinds, widths and cuts, rows)"""
+    shares: Reals
+    """The same for the move into each row."""
+
+    @classmethod
+    def of(cls, known: Mask, cuts: Integers) -> Self:
+        kinds: dict[bytes, int] = {}
+        kind = np.array([kinds.setdefault(column.tobytes(), len(kinds)) for column in known.T])
+        heard = np.array([np.frombuffer(column, bool) for column in kinds])
+        count = heard.cumsum(axis=1)
+        rank = (count[:, None, :] - count[:, cuts - 1, None])[:, None]
+        width, heard = np.array(WIDTHS)[:, None, None], heard[:, None, None]
+        sides = heard & (rank > 0) & (rank <= width), heard & (rank <= 0) & (rank > -width)
+        counts = [side.sum(axis=-1, keepdims=True) for side in sides]
+        after, before = (x / np.where(n, n, np.nan) for x, n in zip(sides, counts, strict=True))
+        weights = (after - before).reshape(len(kinds), -1, len(known))
+        return cls(kind, weights, weights[..., ::-1].cumsum(axis=-1)[..., ::-1].copy())
+
+    def own(self, factors: Reals, values: Reals) -> Reals:
+        """(widths and cuts, channels): sums of each channel's own values."""
+        sums = np.empty((factors.shape[1], len(self.kind)))
+        for kind, each in enumerate(factors):
+            sums[:, self.kind == kind] = each @ values[:, self.kind == kind]
+        return sums
+
+    def common(self, factors: Reals, values: Reals) -> Reals:
+        """The same of one value for each row."""
+        return np.asarray((factors @ values)[self.kind].T)
+
+
+def _doubt(rows: Channels, baseline: Baseline, means: _Means) -> Reals:
+    """The variance that unsure slopes add."""
+    doubt = baseline.doubt(_causes(rows, baseline)[0], means.shares[means.kind])
+    supply = abs(means.weights[means.kind[SOURCE]] @ rows.power[:, 0])
+    doubt[:, SOURCE], doubt[:, REACTIVE] = (supply * baseline.source_error) ** 2, 0
+    return doubt
+
+
+def _bound(rows: Channels, baseline: Baseline, means: _Means, units: Mask) -> Reals:
+    causes, late = _causes(rows, baseline)
+    active, reactive = (means.common(means.weights, x) for x in _parts(rows.unmetered))
+    moves = np.nan_to_num(np.diff(held(rows.power), axis=0, prepend=rows.power[:1]))[:, 1:]
+    moved = np.hypot(*(means.shares @ part for part in _parts(moves)))
+    # A power that moves no more than its meter's noise has taught nothing of its slope.
+    untaught = np.fmin((ROUGHEST_POWER * baseline.level / baseline.scale) ** 2, 1)[1:]
+    strange = np.maximum(moved - UNUSUAL * np.nan_to_num(baseline.scale[1:]), 0) @ untaught
+    # The unmetered load's usual move is in the noise already.
+    hidden = np.maximum(np.hypot(active, reactive) - baseline.unmetered, 0)
+    bound = (hidden + strange[means.kind].T) * _reach(rows, baseline)
+    bent = ((BENDING * causes) ** 2 + late**2) @ baseline.slopes**2
+    bound += np.sqrt(means.own(means.shares**2, bent))
+    voltages, source = slice(rows.flows.start), means.common(means.weights, rows.effects[:, SOURCE])
+    bound[:, voltages] += SOURCE_SHARE * abs(source[:, voltages])
+    losses = LOSSES * np.linalg.norm(moved[means.kind[REACTIVE]], axis=1)
+    bound[:, REACTIVE] = REACTIVE_RATIO * abs(active[:, REACTIVE]) + losses
+    seen, unseen = (
+        means.common(abs(means.shares), x) > 1e-9 for x in _steps(rows, baseline, units)
+    )
+    # No bound holds for a unit's effect on voltages: behind a transformer it can be any size.
+    unseen[:, voltages] |= seen[:, voltages]
+    return np.where(unseen, np.inf, bound)
+
+
+def _parts(values: Complexes) -> tuple[Reals, Reals]:
+    return values.real, values.imag
+
+
+def _causes(rows: Channels, baseline: Baseline) -> tuple[Reals, Reals]:
+    """The powers' moves into each row, and those of them that built up during a silence."""
+    moves = np.diff(held(rows.power), axis=0, prepend=rows.power[:1])
+    returned = np.roll(np.isnan(rows.power), 1, axis=0)
+    return standardised(moves, baseline.scale), standardised(moves * returned, baseline.scale)
+
+
+def _reach(rows: Channels, baseline: Baseline) -> Reals:
+    """The most that each channel moves for each MVA of unmetered load."""
+    reach = CONCENTRATION * baseline.reach
+    reach[rows.angles] = np.maximum(reach[rows.angles], reach[rows.drops])
+    reach[rows.flows], reach[SOURCE] = 1 + LOSSES, 0
+    return reach
+
+
+def _steps(rows: Channels, baseline: Baseline, units: Mask) -> tuple[Reals, Reals]:
+    """One for each move in which a unit stepped, and for each in which a silent one may have."""
+    moves = (abs(np.diff(rows.power, axis=0, prepend=rows.power[:1])) / baseline.scale)[:, units]
+    seen = (moves > STEP).any(axis=1)
+    stirred = seen | (abs(np.diff(rows.unmetered.real, prepend=0)) > STEP * baseline.unmetered)
+    return seen.astype(float), (stirred & np.isnan(moves).any(axis=1)).astype(float)
+
+
+def _smallest(rows: Channels) -> Reals:
+    largest = np.nanmax(abs(rows.power))
+    smallest = np.full(len(rows.names), SMALLEST_SHIFT_PU)
+    smallest[rows.flows] = SMALLEST_FLOW * largest
+    smallest[SOURCE], smallest[REACTIVE] = SMALLEST_TAP_PU, SMALLEST_CAPACITOR * largest
+    return smallest
