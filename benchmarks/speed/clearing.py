@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.speed.measure import apart, clocked, peak_mb, require, timed, verdict
 from dlmp.estimators.gaps import complete
-from dlmp.estimators.pls import _invert
+from dlmp.estimators.pls.paper import invert
 from dlmp.market.bands import net_injection
 from dlmp.market.deterministic import Deterministic
 from dlmp.simulators.loop import Loop
@@ -155,7 +155,7 @@ def _agreement(paper, result, window):
     found = found or paper.clear(case, window.lines, model)
     require(found is not None, "problem (24) was not solved")
     cost, prices = found
-    ours = Deterministic().clear(case, _invert(window, *model))
+    ours = Deterministic().clear(case, invert(window, *model))
     gap = abs(ours.prices.price_p[:, 1:] - prices).max()
     require(
         gap < 0.01 and abs(ours.cost - cost) < 1e-5 * abs(cost),

@@ -30,7 +30,8 @@ def load_plugin(kind: str, name: str) -> Any:
 def make_estimator(config: Config) -> Estimator:
     kind = load_plugin("model", config.market.model)
     if not _needs_network(kind):
-        estimator: Estimator = kind()
+        options = [config.estimator.pls_regression] if config.market.model == "pls" else []
+        estimator: Estimator = kind(*options)
         return estimator
     from dlmp.streamer.networks.known import KnownNetwork
     from dlmp.streamer.networks.read import read_network

@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -131,3 +131,5 @@ class EstimatorTable(Table):
     """Setpoints stop where the model's error or jitter could put a voltage this far over."""
     probe_mvar: float = Field(default=0, ge=0)
     """If above zero, generators vary their reactive power by up to this, to teach the model."""
+    pls_regression: Literal["circuit", "paper"] = "circuit"
+    """What the model `pls` regresses: voltages on currents, or the paper's powers on voltages."""

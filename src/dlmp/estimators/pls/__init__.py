@@ -1,0 +1,45 @@
+"""The grid by partial least squares: as a circuit, or as the paper has it."""
+
+from typing import Literal, get_args
+
+import numpy as np
+
+from dlmp.estimators.model import Estimate, ModelError
+from dlmp.estimators.phasor.samples import LEVEL_NS, Samples
+from dlmp.estimators.phasor.summary import Running
+from dlmp.estimators.pls.circuit import fit_circuit
+from dlmp.estimators.pls.paper import fit_paper
+from dlmp.estimators.window import Window
+
+__all__ = ["PlsEstimator"]
+
+Method = Literal["circuit", "paper"]
+
+
+class PlsEstimator:
+    """`circuit` regresses voltages on currents, and `paper` regresses powers on voltages."""
+
+    def __init__(self, regression: Method = "circuit") -> None:
+        if regression not in get_args(Method):
+            raise ValueError(f"regression is 'circuit' or 'paper', not {regression!r}")
+        self._regression, self._running = regression, Running()
+
+    def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
+        """Samples may be missing."""
+        return self.fit_after(window, steps_ns, None, ())
+
+    def fit_after(
+        self,
+        window: Window,
+        steps_ns: tuple[int, ...],
+        earlier: Window | None,
+        earlier_steps_ns: tuple[int, ...],
+    ) -> Estimate:
+        """The samples from before the last switching are not used."""
+        try:
+            if self._regression == "paper":
+                return fit_paper(window, steps_ns)
+            samples = Samples.of(window, steps_ns, self._running)
+            return fit_circuit(window.since(int(window.time_ns[-1]) - LEVEL_NS), samples)
+        except np.linalg.LinAlgError as error:
+            raise ModelError(f"the samples fit no regression ({error})") from error
