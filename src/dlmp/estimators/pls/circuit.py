@@ -1,21 +1,20 @@
 """From the regressions of drops and of line currents to circuits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.model import Estimate, ModelError
+from dlmp.estimators.model import Estimate
 from dlmp.estimators.phasor import DRAWS, prior
 from dlmp.estimators.phasor.assembly import Assembly
 from dlmp.estimators.phasor.bands import unbounded
-from dlmp.estimators.phasor.impedance import Impedance
+from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.level import Levels
-from dlmp.estimators.phasor.noise import PRECISION, Noise, current_noise, denoised, normal
+from dlmp.estimators.phasor.noise import normal
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.shape import Shape, joined
 from dlmp.estimators.phasor.source import Evidence, Source
-from dlmp.estimators.phasor.tree import Tree, Voltages
 from dlmp.estimators.pls.regression import Expected, Regression
 from dlmp.estimators.window import Window
 import os
@@ -41,18 +40,11 @@ class _Errors(Shape):
 def fit_circuit(recent: Window, samples: Samples) -> Estimate:
     # A fixed seed: the same samples must give the same standard errors.
     random = np.random.default_rng(0)
-    moves, nodes, buses = samples.moves, samples.nodes, len(recent.buses) - 1
-    if not abs(moves.current).max() > 1e-9 or not abs(moves.drop).max() > 1e-12:
-        raise ModelError("too little excitation: the currents or the voltages do not move")
-    bands = samples.bands
-    floor = PRECISION * float(np.sqrt(np.mean(bands.power(moves.drop)[0]))) + 1e-12
-    noise = Noise.of(moves.drop, bands, floor, None)
-    weight, count = bands.evening(noise.evened(moves.drop)[: len(moves.drop)])
-    tree = Tree.of(Voltages.of(noise.evened(moves.drop * weight), 2 * count, noise.channels[0]))
-    blur = current_noise(samples, noise)
-    current = denoised(moves.current * weight, count, blur) / weight
+    moves, nodes, bands = samples.moves, samples.nodes, samples.bands
+    first = fit_impedance(samples)
+    tree, current = first.shape.tree, first.currents.clean
     if samples.partial:
-        bands = bands.without(unbounded(np.column_stack([moves.hidden, samples.common_moves])))
+        bands = bands.without(np.hstack([unbounded(np.column_stack([moves.hidden, samples.common_moves])), P("ANS",1)*first.currents.answers]))
     root = np.linalg.cholesky(tree.shared(np.ones(nodes)) + STRAY * np.eye(nodes))
     counts = samples.bands.freedom
     drops = Regression.of(current, moves.drop, bands, counts, Expected(root, root))
@@ -67,15 +59,16 @@ def fit_circuit(recent: Window, samples: Samples) -> Estimate:
     size = max(min(MEMBERS_A_NODE * nodes, MOST_ENTRIES // nodes**2), 2 * DRAWS)
     members = np.array([symmetric(drops.error(random)) for _ in range(size)]) / size**0.5 * P("ZW",1)
     shape = _Errors(tree, np.zeros((nodes, 0)), np.zeros(0), members)
-    lengths = abs(tree.across(matrix.diagonal()))
-    fit = Impedance(shape, matrix, np.eye(size), lengths, noise, current, blur)
-    levels = Levels(samples, fit, None)
-    expected = Expected(root, np.ones((1, 1)), P("IM",0.2), P("LEAST",1) / nodes)
-    lines = [
-        Regression.of(current, flow[:, None], bands, counts, expected)
-        for flow in moves.line_current.T
-    ]
+    levels = Levels(samples, replace(first, shape=shape, matrix=matrix, root=np.eye(size)), None)
     source, best = Source.of(samples, Evidence.of(samples)), levels.best()
+    level = samples.level.current + best.unmetered
+    error = np.hypot(0.02 * np.linalg.norm(level), nodes**.5 * levels.spread/2) + 1e-10
+    error /= P("LV",1)
+    expected = Expected(root, np.ones((1, 1)), P("IM",0.2), P("LEAST",1) / nodes, P("LEAST",1)/nodes)
+    lines = [
+        Regression.of(current, flow[:, None], bands, counts, expected, np.append(level, mean)[None] / error)
+        for flow, mean in zip(moves.line_current.T, samples.level.line_current, strict=True)
+    ]
     assembly = Assembly(recent, samples, best, levels.meter_error)
     model = assembly.circuit(best, source.best(), [joined(line.best)[:, 0] for line in lines])
     draws = []

@@ -42,18 +42,21 @@ class Components:
         return np.array(squares)
 
 
-def validated_slopes(x: Reals, y: Reals) -> Reals:
-    """With no intercept, and as many components as best predict each held-out fold of rows."""
+def validated_slopes(x: Reals, y: Reals, kept: Reals) -> Reals:
+    """With no intercept, and as many components as best predict each held-out fold of rows.
+
+    `kept` has more rows of `x` beside `y`, which are never held out.
+    """
     folds = np.arange(len(x)) % FOLDS
     rows = np.hstack([x, y])
     roots = [np.linalg.qr(rows[folds == fold], mode="r") for fold in range(FOLDS)]
     misses = []
     for fold, held in enumerate(roots):
-        fit = _through_zero(np.vstack(roots[:fold] + roots[fold + 1 :]), x.shape[1])
+        fit = _through_zero(np.vstack([*roots[:fold], *roots[fold + 1 :], kept]), x.shape[1])
         misses.append(fit.misses(*np.hsplit(held, [x.shape[1]])).sum(axis=1))
     most = min(map(len, misses))
     best = int(np.argmin(np.sum([each[:most] for each in misses], axis=0))) + 1
-    fit = _through_zero(np.vstack(roots), x.shape[1])
+    fit = _through_zero(np.vstack([*roots, kept]), x.shape[1])
     # If the folds have use for all that they can tell, so has the whole.
     return fit.slopes(best if best < most else len(fit.loadings))
 

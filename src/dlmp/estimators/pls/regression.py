@@ -32,6 +32,7 @@ class Expected:
     """The size of the imaginary parts against the real ones."""
     least: float = 0.0
     """The samples tell by what to multiply the covariance, but never by less than this."""
+    most: float = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,22 +49,21 @@ class Regression:
 
     @classmethod
     def of(
-        cls, current: Complexes, effect: Complexes, bands: Bands, counts: Reals, expected: Expected
+        cls, current: Complexes, effect: Complexes, bands: Bands, counts: Reals, expected: Expected, known=None
     ) -> "Regression":
         """`counts` are the bands' rows before any nuisance was taken out."""
         rows, bands = _independent(bands.of(np.hstack([current, effect])), bands, counts)
-        current, effect = np.hsplit(rows, [current.shape[1]])
         basis = np.kron(np.diag([1, expected.imaginary]), expected.inputs)
-        x = np.block([[current.real, -current.imag], [current.imag, current.real]]) @ basis
-        y = np.vstack([effect.real, effect.imag])
+        x, y = _real(rows, basis)
+        kept = _real(rows[:0] if known is None else known, basis)
         floor = PRECISION**2 * np.mean(y**2) + 1e-24
         left, used = y, np.zeros(len(y))
         for index in range(PASSES):
             noise, free = _band_noise(left, used, bands, floor, index == 0)
             weight = 1 / np.sqrt(noise)[:, None]
-            fit = _Gaussian(x * weight, y * weight, left * weight, free, floor, expected)
-            left, used = y - x @ fit.mean, fit.leverage
-        slopes = validated_slopes(x * weight, y * weight @ fit.to_white) @ fit.from_white
+            fit = _Gaussian(np.vstack([x * weight, kept[0]]), np.vstack([y * weight, kept[1]]), left * weight, free, floor, expected)
+            left, used = y - x @ fit.mean, fit.leverage[: len(y)]
+        slopes = validated_slopes(x * weight, y * weight @ fit.to_white, np.vstack([np.hstack([kept[0], kept[1] @ fit.to_white]), fit.ridge * np.eye(x.shape[1], x.shape[1] + y.shape[1])])) @ fit.from_white
         bias = basis @ (slopes - fit.mean)
         return cls(basis @ slopes, bias, basis @ fit.directions, fit.widths, fit.from_white)
 
@@ -91,12 +91,14 @@ class _Gaussian:
         values, sizes = values.clip(0)[:, None], sizes.clip(1e-12 * sizes[-1])
         scores = x @ self.directions
         seen = scores.T @ y @ self.to_white
-        widths = np.maximum(_WIDTHS, expected.least)
+        widths = np.unique(_WIDTHS.clip(expected.least, expected.most))
         evidence = [
             np.sum(seen**2 / (values + 1 / (w * sizes)) - np.log1p(values * w * sizes))
             for w in widths
         ]
-        variance = 1 / (values + 1 / (widths[np.argmax(evidence)] * sizes))
+        sizes = widths[np.argmax(evidence)] * sizes
+        self.ridge = float(sizes.mean() ** -0.5)
+        variance = 1 / (values + 1 / sizes)
         self.widths = np.sqrt(variance)
         self.mean = self.directions @ (variance * seen) @ self.from_white
         share = np.sum(self.from_white**2, axis=1)
@@ -131,3 +133,10 @@ def _independent(rows: Complexes, bands: Bands, counts: Reals) -> tuple[Complexe
     ends = np.cumsum([len(part) for part in parts]).tolist()
     slices = tuple(map(slice, [0, *ends], ends))
     return np.vstack(parts), Bands(slices, bands.freedom)
+
+
+def _real(rows: Complexes, basis: Reals) -> tuple[Reals, Reals]:
+    """Currents beside their effects, as rows for the real parts and then for the imaginary ones."""
+    current, effect = np.hsplit(rows, [len(basis) // 2])
+    x = np.block([[current.real, -current.imag], [current.imag, current.real]])
+    return x @ basis, np.vstack([effect.real, effect.imag])
