@@ -1,4 +1,4 @@
-"""From the regressions of drops and of line currents to circuits."""
+"""Circuits whose `Z` and `K` are regressions of the drops and line currents on the buses'."""
 
 from dataclasses import dataclass, replace
 
@@ -17,11 +17,38 @@ from dlmp.estimators.phasor.shape import Shape, joined
 from dlmp.estimators.phasor.source import Evidence, Source
 from dlmp.estimators.pls.regression import Expected, Regression
 from dlmp.estimators.window import Window
-import os
-P=lambda k,d: float(os.environ.get(k,d))
 
-MEMBERS_A_NODE, MOST_ENTRIES = 12, 10**7
-STRAY = P("STRAY",0.5)
+# The layout is a guess, so each node's slope may part from it by this share of an edge's variance.
+STRAY = 0.5
+# `Z` is expected to drop the voltage within this range at the feeder's turnover, in p.u.
+DROPS = (0.05, 1.0)
+# So many errors of `Z` are drawn for each node, as far as memory allows.
+ERRORS_A_NODE, MOST_ENTRIES = 12, 10**7
+
+
+def fit_circuit(recent: Window, samples: Samples) -> Estimate:
+    # A fixed seed: the same samples must give the same standard errors.
+    random = np.random.default_rng(0)
+    regressions = _Regressions(samples)
+    levels = regressions.levels(random)
+    lines = [regressions.line(line, levels) for line in range(len(recent.lines))]
+    source, best = Source.of(samples, Evidence.of(samples)), levels.best()
+    assembly = Assembly(recent, samples, best, levels.meter_error)
+    model = assembly.circuit(best, source.best(), [joined(line.best)[:, 0] for line in lines])
+
+    def drawn(line: Regression) -> Complexes:
+        # The line's current transformer is in every share, and each bus's in its own.
+        gains = normal(random, 1) + normal(random, samples.nodes)
+        gains *= prior.CURRENT_ERROR_RATIO * levels.meter_error
+        return np.asarray(joined(line.best + line.error(random))[:, 0] * (1 + gains))
+
+    draws = [
+        assembly.circuit(levels.draw(random), source.draw(random), list(map(drawn, lines)))
+        for _ in range(DRAWS)
+    ]
+    return Estimate(
+        model=model, unmetered=assembly.unmetered(), draws=assembly.drifted(model, draws, random)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,45 +64,51 @@ class _Errors(Shape):
         return (self.members @ current).T
 
 
-def fit_circuit(recent: Window, samples: Samples) -> Estimate:
-    # A fixed seed: the same samples must give the same standard errors.
-    random = np.random.default_rng(0)
-    moves, nodes, bands = samples.moves, samples.nodes, samples.bands
-    first = fit_impedance(samples)
-    tree, current = first.shape.tree, first.currents.clean
-    if samples.partial:
-        bands = bands.without(np.hstack([unbounded(np.column_stack([moves.hidden, samples.common_moves])), P("ANS",1)*first.currents.answers]))
-    root = np.linalg.cholesky(tree.shared(np.ones(nodes)) + STRAY * np.eye(nodes))
-    counts = samples.bands.freedom
-    drops = Regression.of(current, moves.drop, bands, counts, Expected(root, root))
-    variance = np.add(*np.split(drops.variance(), 2)) + 1e-300
-    trust = variance.T / (variance + variance.T)
+class _Regressions:
+    def __init__(self, samples: Samples) -> None:
+        self._samples, self._bands = samples, samples.bands
+        # It gives the currents without their noise, and the likely layout. Its `Z` is not used.
+        self._first = first = fit_impedance(samples)
+        if samples.partial:
+            unmetered = unbounded(np.column_stack([samples.moves.hidden, samples.common_moves]))
+            self._bands = samples.bands.without(np.hstack([unmetered, first.currents.answers]))
+        # Neighbours have like slopes, so the regressors are the currents summed along the layout.
+        alike = first.shape.tree.shared(np.ones(samples.nodes)) + STRAY * np.eye(samples.nodes)
+        self._root = np.linalg.cholesky(alike)
 
-    def symmetric(slopes: Reals) -> Complexes:
-        half = joined(slopes) * trust
-        return half + half.T
+    def levels(self, random: np.random.Generator) -> Levels:
+        """`Z` and its errors, as the voltages' level bears them out."""
+        samples, root, nodes = self._samples, self._root, self._samples.nodes
+        least, most = np.array(DROPS) / samples.turnover * nodes / np.sum(root**2)
+        drops = self._regress(samples.moves.drop, Expected(root, root, least, most))
+        variance = np.add(*np.split(drops.variance(), 2)) + 1e-300
+        trust = variance.T / (variance + variance.T)
 
-    matrix = symmetric(drops.best)
-    size = max(min(MEMBERS_A_NODE * nodes, MOST_ENTRIES // nodes**2), 2 * DRAWS)
-    members = np.array([symmetric(drops.error(random)) for _ in range(size)]) / size**0.5 * P("ZW",1)
-    shape = _Errors(tree, np.zeros((nodes, 0)), np.zeros(0), members)
-    levels = Levels(samples, replace(first, shape=shape, matrix=matrix, root=np.eye(size)), None)
-    source, best = Source.of(samples, Evidence.of(samples)), levels.best()
-    level = samples.level.current + best.unmetered
-    error = np.hypot(0.02 * np.linalg.norm(level), nodes**.5 * levels.spread/2) + 1e-10
-    error /= P("LV",1)
-    expected = Expected(root, np.ones((1, 1)), P("IM",0.2), P("LEAST",1) / nodes, P("LEAST",1)/nodes)
-    lines = [
-        Regression.of(current, flow[:, None], bands, counts, expected, np.append(level, mean)[None] / error)
-        for flow, mean in zip(moves.line_current.T, samples.level.line_current, strict=True)
-    ]
-    assembly = Assembly(recent, samples, best, levels.meter_error)
-    model = assembly.circuit(best, source.best(), [joined(line.best)[:, 0] for line in lines])
-    draws = []
-    gain = prior.CURRENT_ERROR_RATIO * levels.meter_error
-    for _ in range(DRAWS):
-        rows = [joined(line.best + P("KW",1)*line.error(random))[:, 0] * (1 + gain * (normal(random, nodes)+normal(random,1))) for line in lines]
-        draws.append(assembly.circuit(levels.draw(random), source.draw(random), rows))
-    return Estimate(
-        model=model, unmetered=assembly.unmetered(), draws=assembly.drifted(model, draws, random)
-    )
+        def symmetric(slopes: Reals) -> Complexes:
+            half = joined(slopes) * trust
+            return half + half.T
+
+        size = max(min(ERRORS_A_NODE * nodes, MOST_ENTRIES // nodes**2), 2 * DRAWS)
+        members = np.array([symmetric(drops.error(random) / size**0.5) for _ in range(size)])
+        shape = _Errors(self._first.shape.tree, np.zeros((nodes, 0)), np.zeros(0), members)
+        fit = replace(self._first, shape=shape, matrix=symmetric(drops.best), root=np.eye(size))
+        # Where it moves with the metered load, an error in `Z` would pass for the unmetered one's.
+        alone = samples.bands.without(unbounded(samples.moves.current)).of(samples.moves.hidden)
+        return Levels(replace(samples, moves=replace(samples.moves, hidden=alone)), fit, None)
+
+    def line(self, line: int, levels: Levels) -> Regression:
+        """Its level is one more sample, and the only one for a unit that has not yet moved."""
+        samples, nodes = self._samples, self._samples.nodes
+        level = samples.level.current + levels.best().unmetered
+        error = np.hypot(prior.SHUNT_SHARE * np.linalg.norm(level), nodes**0.5 * levels.spread / 2)
+        known = np.append(level, samples.level.line_current[line]) / (error + 1e-10)
+        # The shares go from none to all along about one edge.
+        width = nodes**-0.5
+        expected = Expected(self._root, np.ones((1, 1)), width, width, prior.LOOP_ANGLE)
+        return self._regress(samples.moves.line_current[:, [line]], expected, known)
+
+    def _regress(
+        self, effect: Complexes, expected: Expected, known: Complexes | None = None
+    ) -> Regression:
+        rows = self._bands.of(np.hstack([self._first.currents.clean, effect]))
+        return Regression.of(rows, self._bands, self._samples.bands.freedom, expected, known)

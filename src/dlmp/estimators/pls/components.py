@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.cross_decomposition import PLSRegression
 
-from dlmp.estimators.arrays import Reals
+from dlmp.estimators.arrays import Integers, Reals
 
 FOLDS = 4
 # A component's direction need not converge: the slopes are least squares on whichever are found.
@@ -42,33 +42,24 @@ class Components:
         return np.array(squares)
 
 
-def validated_slopes(x: Reals, y: Reals, kept: Reals) -> Reals:
-    """With no intercept, and as many components as best predict each held-out fold of rows.
+def validated_slopes(rows: Reals, folds: Integers, kept: Reals, regressors: int) -> Reals:
+    """With no intercept, and as many components as best predict each held-out fold of the rows.
 
-    `kept` has more rows of `x` beside `y`, which are never held out.
+    A row has its regressors and then its outputs. Those of `kept` are never held out.
     """
-    folds = np.arange(len(x)) % FOLDS
-    rows = np.hstack([x, y])
     roots = [np.linalg.qr(rows[folds == fold], mode="r") for fold in range(FOLDS)]
-    misses = []
+    misses = np.zeros(regressors)
     for fold, held in enumerate(roots):
-        fit = _through_zero(np.vstack([*roots[:fold], *roots[fold + 1 :], kept]), x.shape[1])
-        misses.append(fit.misses(*np.hsplit(held, [x.shape[1]])).sum(axis=1))
-    most = min(map(len, misses))
-    best = int(np.argmin(np.sum([each[:most] for each in misses], axis=0))) + 1
-    fit = _through_zero(np.vstack([*roots, kept]), x.shape[1])
-    # If the folds have use for all that they can tell, so has the whole.
-    return fit.slopes(best if best < most else len(fit.loadings))
+        fit = _through_zero(np.vstack([*roots[:fold], *roots[fold + 1 :], kept]), regressors)
+        misses += fit.misses(*np.hsplit(held, [regressors])).sum(axis=1)
+    return _through_zero(np.vstack([*roots, kept]), regressors).slopes(int(misses.argmin()) + 1)
 
 
 def _through_zero(rows: Reals, regressors: int) -> Components:
     """On as few rows as have the same products, mirrored so that their means are zero."""
     x, y = np.hsplit(np.linalg.qr(rows, mode="r")[:regressors], [regressors])
-    size = np.linalg.norm(x)
-    rank = int(np.linalg.matrix_rank(x, tol=1e-7 * size))
-    if not rank or not y.any():
-        return Components(np.zeros((regressors, 1)), np.zeros((1, y.shape[1])))
     # scikit-learn's tests for zero are absolute.
-    x_unit, y_unit = size / 1e6, np.linalg.norm(y) / 1e6
-    fit = Components.of(np.vstack([x, -x]) / x_unit, np.vstack([y, -y]) / y_unit, rank, ITERATIONS)
+    x_unit, y_unit = (float(np.linalg.norm(part)) / 1e6 or 1 for part in (x, y))
+    x, y = np.vstack([x, -x]) / x_unit, np.vstack([y, -y]) / y_unit
+    fit = Components.of(x, y, regressors, ITERATIONS)
     return Components(fit.rotations / x_unit, fit.loadings * y_unit)

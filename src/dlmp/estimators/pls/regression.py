@@ -12,12 +12,12 @@ from scipy import linalg
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.noise import PRECISION
-from dlmp.estimators.pls.components import validated_slopes
+from dlmp.estimators.pls.components import FOLDS, validated_slopes
 
 PASSES = 3
-# The outputs' noise is independent with the weight of this many rows.
-INDEPENDENT_ROWS = 10.0
-_WIDTHS = np.logspace(-12, 2, 57)
+# The outputs' noise is independent with the weight of so many rows, and so many more for each.
+INDEPENDENT_ROWS = (2.5, 0.25)
+_WIDTHS_TRIED = 13
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +25,14 @@ class Expected:
     """What slopes are like, before the samples."""
 
     inputs: Reals
-    """(currents, terms): a root of their covariance from one current to another."""
+    """A root of their covariance from one current to another."""
     outputs: Reals
     """The same from one output to another."""
+    least: float
+    most: float
+    """The samples tell by what factor, within these, to multiply the roots' product."""
     imaginary: float = 1.0
-    """The size of the imaginary parts against the real ones."""
-    least: float = 0.0
-    """The samples tell by what to multiply the covariance, but never by less than this."""
-    most: float = 1e9
+    """The size of the imaginary parts beside the real ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,21 +49,36 @@ class Regression:
 
     @classmethod
     def of(
-        cls, current: Complexes, effect: Complexes, bands: Bands, counts: Reals, expected: Expected, known=None
+        cls,
+        rows: Complexes,
+        bands: Bands,
+        counts: Reals,
+        expected: Expected,
+        known: Complexes | None = None,
     ) -> "Regression":
-        """`counts` are the bands' rows before any nuisance was taken out."""
-        rows, bands = _independent(bands.of(np.hstack([current, effect])), bands, counts)
+        """`rows` has the currents and then the outputs, and `known` is one more, of unit noise.
+
+        `counts` are the bands' independent rows before any nuisance was taken out.
+        """
+        rows, bands = _spread_out(rows, bands, counts)
         basis = np.kron(np.diag([1, expected.imaginary]), expected.inputs)
-        x, y = _real(rows, basis)
-        kept = _real(rows[:0] if known is None else known, basis)
+        both, split = _real(rows, basis), [len(basis)]
+        kept = _real(rows[:0] if known is None else known[None], basis)
+        x, y = np.hsplit(both, split)
         floor = PRECISION**2 * np.mean(y**2) + 1e-24
         left, used = y, np.zeros(len(y))
-        for index in range(PASSES):
-            noise, free = _band_noise(left, used, bands, floor, index == 0)
-            weight = 1 / np.sqrt(noise)[:, None]
-            fit = _Gaussian(np.vstack([x * weight, kept[0]]), np.vstack([y * weight, kept[1]]), left * weight, free, floor, expected)
+        for _ in range(PASSES):
+            weight, free = _weights(left, used, bands, floor)
+            weighed = np.vstack([both * weight, kept])
+            fit = _Gaussian(weighed, _covariance(left * weight, free), expected)
             left, used = y - x @ fit.mean, fit.leverage[: len(y)]
-        slopes = validated_slopes(x * weight, y * weight @ fit.to_white, np.vstack([np.hstack([kept[0], kept[1] @ fit.to_white]), fit.ridge * np.eye(x.shape[1], x.shape[1] + y.shape[1])])) @ fit.from_white
+        # The penalty's rows hold back slopes on currents that hardly move, which no fold can judge.
+        white = weighed @ linalg.block_diag(np.eye(len(basis)), fit.to_white)
+        kept = np.vstack([white[len(y) :], fit.penalty * np.eye(len(basis), white.shape[1])])
+        # Neighbouring contrasts overlap, so a fold is one stretch of each band.
+        sizes = [band.stop - band.start for band in bands.slices] * 2
+        folds = np.concatenate([np.arange(size) * FOLDS // size for size in sizes])
+        slopes = validated_slopes(white[: len(y)], folds, kept, len(basis)) @ fit.from_white
         bias = basis @ (slopes - fit.mean)
         return cls(basis @ slopes, bias, basis @ fit.directions, fit.widths, fit.from_white)
 
@@ -79,36 +94,27 @@ class Regression:
 class _Gaussian:
     """The posterior of the slopes, along directions in which they are independent."""
 
-    def __init__(
-        self, x: Reals, y: Reals, left: Reals, free: float, floor: float, expected: Expected
-    ) -> None:
-        noise = left.T @ left / free
-        own = np.diag(noise.diagonal() + 1e-6 * noise.diagonal().mean() + floor)
-        noise += (own - noise) * (len(noise) + INDEPENDENT_ROWS) / (len(noise) + INDEPENDENT_ROWS + 4 * free)
+    def __init__(self, rows: Reals, noise: Reals, expected: Expected) -> None:
+        x, y = np.hsplit(rows, [-len(noise)])
         sizes, self.to_white = linalg.eigh(expected.outputs @ expected.outputs.T, noise)
         self.from_white = self.to_white.T @ noise
         values, self.directions = np.linalg.eigh(x.T @ x)
         values, sizes = values.clip(0)[:, None], sizes.clip(1e-12 * sizes[-1])
         scores = x @ self.directions
         seen = scores.T @ y @ self.to_white
-        widths = np.unique(_WIDTHS.clip(expected.least, expected.most))
-        evidence = [
-            np.sum(seen**2 / (values + 1 / (w * sizes)) - np.log1p(values * w * sizes))
-            for w in widths
-        ]
-        sizes = widths[np.argmax(evidence)] * sizes
-        self.ridge = float(sizes.mean() ** -0.5)
+        sizes = max(
+            np.geomspace(expected.least, expected.most, _WIDTHS_TRIED)[:, None] ** 2 * sizes,
+            key=lambda each: np.sum(seen**2 / (values + 1 / each) - np.log1p(values * each)),
+        )
         variance = 1 / (values + 1 / sizes)
-        self.widths = np.sqrt(variance)
+        self.widths, self.penalty = np.sqrt(variance), float(sizes.mean() ** -0.5)
         self.mean = self.directions @ (variance * seen) @ self.from_white
         share = np.sum(self.from_white**2, axis=1)
         self.leverage = scores**2 @ (variance @ share / share.sum())
 
 
-def _band_noise(
-    left: Reals, used: Reals, bands: Bands, floor: float, first: bool
-) -> tuple[Reals, float]:
-    """Each row's variance, by band and by part, and how many rows the fit has left free."""
+def _weights(left: Reals, used: Reals, bands: Bands, floor: float) -> tuple[Reals, float]:
+    """(rows, 1), by the noise of each band and part, and how many rows the fit has left free."""
     noise, total = [], 0.0
     for part, spent in zip(np.split(left, 2), np.split(used, 2), strict=True):
         free = np.maximum(bands.freedom - [spent[band].sum() for band in bands.slices], 0.5)
@@ -116,10 +122,20 @@ def _band_noise(
         # No slow band is quieter than a fast one, though one with few rows may seem so.
         noise.append(bands.per_row(np.maximum.accumulate(power)))
         total += free.sum()
-    return np.concatenate(noise), total
+    return np.concatenate(noise)[:, None] ** -0.5, total
 
 
-def _independent(rows: Complexes, bands: Bands, counts: Reals) -> tuple[Complexes, Bands]:
+def _covariance(left: Reals, free: float) -> Reals:
+    """Of weighed rows. Their variances average one, unless they are below the floor."""
+    seen = left.T @ left / free
+    own = seen.diagonal() + max(1 - seen.diagonal().mean(), 1e-6)
+    independent = INDEPENDENT_ROWS[0] + INDEPENDENT_ROWS[1] * len(seen)
+    noise = seen * (free / (free + independent))
+    np.fill_diagonal(noise, own)
+    return np.asarray(noise)
+
+
+def _spread_out(rows: Complexes, bands: Bands, counts: Reals) -> tuple[Complexes, Bands]:
     """Rows that can be held out. A band kept as a root is spread over its count of rows again.
 
     Given their products, Gaussian rows are just such a root turned at random.
@@ -131,12 +147,11 @@ def _independent(rows: Complexes, bands: Bands, counts: Reals) -> tuple[Complexe
             own = np.linalg.qr(random.standard_normal((int(count), len(own))))[0] @ own
         parts.append(own)
     ends = np.cumsum([len(part) for part in parts]).tolist()
-    slices = tuple(map(slice, [0, *ends], ends))
-    return np.vstack(parts), Bands(slices, bands.freedom)
+    return np.vstack(parts), Bands(tuple(map(slice, [0, *ends], ends)), bands.freedom)
 
 
-def _real(rows: Complexes, basis: Reals) -> tuple[Reals, Reals]:
-    """Currents beside their effects, as rows for the real parts and then for the imaginary ones."""
+def _real(rows: Complexes, basis: Reals) -> Reals:
+    """Regressors beside outputs, for the outputs' real parts and then for their imaginary ones."""
     current, effect = np.hsplit(rows, [len(basis) // 2])
     x = np.block([[current.real, -current.imag], [current.imag, current.real]])
-    return x @ basis, np.vstack([effect.real, effect.imag])
+    return np.hstack([x @ basis, np.vstack([effect.real, effect.imag])])
