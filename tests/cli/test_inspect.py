@@ -1,9 +1,13 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from dlmp.cli import main
+from dlmp.simulators.presets import with_preset
+from dlmp.simulators.study import study33
+from dlmp.simulators.world import World
 from dlmp.streamer.config import load_config
 from dlmp.streamer.config.field_checks import device_tables
 from tests.support.field import long_table, made_frames, market
@@ -70,3 +74,20 @@ def test_reversing_a_drafts_loads_spares_its_substation(tmp_path, capsys, head):
 def test_channels_that_all_devices_share_are_listed_once(tmp_path, capsys):
     long_table(FRAMES).to_csv(path := tmp_path / "a.csv", index=False)
     assert inspect(capsys, path).out.count("v_mag") == 1
+
+
+@pytest.mark.parametrize(
+    ("minutes", "meters", "said"),
+    [
+        (20, {}, "Class of meter: rough, limited by noise in magnitude and noise in angle."),
+        (20, {}, "of the load is metered."),
+        (20, {"clock_jitter": 0.02}, "than any class in the manual, in their noise in angle."),
+        (2, {}, "The class of meter cannot be told: that takes 100 samples, and there are 24."),
+    ],
+)
+def test_it_names_the_class_of_meter(tmp_path, capsys, minutes, meters, said):
+    scenario = with_preset(study33(), "rough")
+    world = World(replace(scenario, meters=replace(scenario.meters, **meters)))
+    frames = world.advance(world.time_ns + minutes * 60 * 10**9)
+    long_table(frames).to_csv(path := tmp_path / "a.csv", index=False)
+    assert said in inspect(capsys, path).out

@@ -1,10 +1,19 @@
 """`dlmp inspect`"""
 
 import json
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+_FIGURES = {
+    "magnitude_noise": "noise in magnitude",
+    "angle_noise": "noise in angle",
+    "missing_share": "missing samples",
+}
+_MOSTLY_METERED = 0.8
 
 
 def inspect(
@@ -92,13 +101,54 @@ def _lines(summary: dict[str, Any]) -> list[str]:
     if len({row[-1] for row in table[1:]}) == 1:
         lines.append(f"Channels of each device: {table[1][-1]}.")
         table = [row[:-1] for row in table]
-    widths = [min(max(map(len, column)), 40) for column in zip(*table, strict=True)]
-    lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)]
+    lines += ["", *_columns(table), "", *_meters(summary)]
     problems = [device["problem"] for device in devices if device["problem"]]
     if notes := [*problems[:3], *summary["warnings"]]:
         lines += ["", *(f"Warning: {note}" for note in notes)]
     # Names come from the file, and must not steer the terminal.
     return ["".join(c if c.isprintable() else "?" for c in line) for line in lines]
+
+
+def _meters(summary: dict[str, Any]) -> list[str]:
+    whole, devices = summary["meters"], summary["devices"]
+    if whole["class"] is None:
+        return [f"The class of meter cannot be told: {whole['reason']}."]
+    limits = " and ".join(_FIGURES[key] for key in whole["limited_by"])
+    if whole["class"] == "worse":
+        verdict = f"These meters are worse than any class in the manual, in their {limits}."
+    else:
+        verdict = f"Class of meter: {whole['class']}{limits and f', limited by {limits}'}."
+    figures = zip(_FIGURES.values(), _figures(whole), strict=True)
+    lines = [
+        verdict,
+        f"The median device, in samples of {whole['sample_seconds']} s: "
+        f"{', '.join(f'{name} {value}' for name, value in figures)}.",
+    ]
+    if whole["reason"]:
+        lines.append(f"Their noise cannot be told: {whole['reason']}.")
+    classes = [device["meter"]["class"] or "unknown" for device in devices]
+    if len(counts := Counter(classes)) > 1:
+        lines.append(f"Devices: {', '.join(f'{n:,} {name}' for name, n in counts.most_common())}.")
+    if (share := whole["metered_share"]) is None:
+        lines.append("The share of the load that is metered cannot be told.")
+    else:
+        amount = f"About {share:.0%}" if share else "Under 5%"
+        lines.append(f"{amount} of the load is metered.")
+    if (share or 0) < _MOSTLY_METERED:
+        lines.append("Unmetered load near a device can pass for its noise, and lower its class.")
+    table = [("device", "class", *_FIGURES.values())]
+    table += [(d["name"], c, *_figures(d["meter"])) for d, c in zip(devices, classes, strict=True)]
+    return [*lines, "", *_columns(table)]
+
+
+def _figures(meter: dict[str, Any]) -> list[str]:
+    forms = zip(_FIGURES, ("{:.1e}", "{:.1e} rad", "{:.1%}"), strict=True)
+    return ["-" if meter[key] is None else form.format(meter[key]) for key, form in forms]
+
+
+def _columns(table: Sequence[tuple[str, ...]]) -> list[str]:
+    widths = [min(max(map(len, column)), 40) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
 
 
 def _number(value: float | None, unit: str = "") -> str:

@@ -17,16 +17,14 @@ _LARGE_SHARE = 0.2
 def draft_config(survey: Survey, name: str) -> str:
     """TOML that loads as it is. What the files cannot tell is marked `Check`."""
     devices = list(survey.devices.values())
-    head = max(devices, key=_power)
-    step = max((1 / rate for d in devices if (rate := d.summary()["rate"])), default=5)
-    sample = next((s for s in (5, 10, 15, 30, 60) if s >= 0.99 * step), 60)
+    head = max(devices, key=lambda device: device.power)
     lines = [
         "# A draft. Check each marked line before you trust a price.",
         "version = 1",
         "",
         "[market]",
         _pair("name", re.sub(r"[^\w.-]+", "-", name).strip("-")[:60] or "feeder"),
-        f"sample_seconds = {sample}",
+        f"sample_seconds = {survey.sample_seconds}",
         "",
         "[substation]",
         _pair("bus", _id(head)) + "  # Check: this device carries the most power.",
@@ -40,8 +38,8 @@ def draft_config(survey: Survey, name: str) -> str:
         "# bus, it counts the loads beyond it twice, and spoils the prices until it is found out.",
     ]
     for device in sorted(devices, key=lambda device: device is not head):
-        if device is not head and _power(device) > _LARGE_SHARE * _power(head):
-            share = _power(device) / _power(head)
+        if device is not head and device.power > _LARGE_SHARE * head.power:
+            share = device.power / head.power
             lines.append(f"# Check: it has {share:.0%} of the substation's power. Is it a line?")
         lines += ["[[bus]]", _pair("id", _id(device)), _pair("device", _id(device))]
         lines += [_level(device, head), ""]
@@ -78,10 +76,6 @@ def _pair(key: str, value: object) -> str:
 def _id(device: Device) -> str:
     name = "".join(c if c.isprintable() else "?" for c in device.name)[:200].strip()
     return f"device {name}".strip() if name in ("", "*", "unmetered") else name
-
-
-def _power(device: Device) -> float:
-    return device.volts * device.amperes / max(device.usable, 1) ** 2
 
 
 def _level(device: Device, head: Device) -> str:

@@ -18,7 +18,10 @@ from dlmp.streamer.c37118.capture import Capture, is_capture
 from dlmp.streamer.c37118.data import Values
 from dlmp.streamer.channels.converter import Converter, Readings
 from dlmp.streamer.config.field import DeviceTable, RecordingTable
+from dlmp.streamer.frames import Frames
+from dlmp.streamer.recording.excerpt import Excerpt
 from dlmp.streamer.recording.folders import recording_files
+from dlmp.streamer.recording.grades import Grades
 from dlmp.streamer.recording.joiner import Joiner
 from dlmp.streamer.recording.layouts import Layout, groups
 from dlmp.streamer.recording.reader import MAX_SOURCES, files_named
@@ -30,6 +33,8 @@ from dlmp.streamer.times import SECOND_NS, from_ns, iso
 
 VERSION = 1
 _GAP_STEPS = 1.5
+# Noise is measured at no more devices than this, since its cost grows with their cube.
+_MOST_GRADED = 1000
 
 
 @dataclass
@@ -74,6 +79,11 @@ class Device:
     def nominal_kv(self) -> float | None:
         return self.volts / self.usable * math.sqrt(3) / 1000 if self.usable else None
 
+    @property
+    def power(self) -> float:
+        """Its usual apparent power in one phase, in VA."""
+        return self.volts * self.amperes / max(self.usable, 1) ** 2
+
     def summary(self) -> dict[str, Any]:
         rate, gaps = None, 0
         if self.steps:
@@ -113,7 +123,11 @@ class Survey:
         self._converter = Converter(None, self._warn)
         self._codes: dict[str, int] = {}
         self._captured = self._stations = 0
-        with closing(Sorter(0)) as self._sorter, closing(Joiner()) as self._joiner:
+        with (
+            closing(Sorter(0)) as self._sorter,
+            closing(Sorter(4)) as self._usable,
+            closing(Joiner()) as self._joiner,
+        ):
             for path in recording_files(paths):
                 with open_bytes(path) as stream:
                     read = self._capture if is_capture(stream) else self._table
@@ -124,16 +138,24 @@ class Survey:
             for block in self._sorter.pop():
                 for own in groups(block.key):
                     devices[block.key[own[0]]].follow(block.time_ns[own])
-        self.devices = {name: own for name, own in self.devices.items() if own.frames}
-        if not self.devices:
-            raise InputError(f"{files_named(paths)}: there are no rows of measurements: add some")
-        try:
-            self._converter.radians.check()
-        except InputError as error:
-            self._warn(str(error))
+            self.devices = {name: own for name, own in self.devices.items() if own.frames}
+            if not self.devices:
+                names = files_named(paths)
+                raise InputError(f"{names}: there are no rows of measurements: add some")
+            self.grades = self._graded()
+
+    @property
+    def sample_seconds(self) -> int:
+        """The shortest usual length of a sample that the slowest device fills."""
+        rates = (device.summary()["rate"] for device in self.devices.values())
+        step = max((1 / rate for rate in rates if rate), default=5)
+        return next((s for s in (5, 10, 15, 30, 60) if s >= 0.99 * step), 60)
 
     def summary(self) -> dict[str, Any]:
-        devices = [device.summary() for device in self.devices.values()]
+        devices = [
+            {**device.summary(), "meter": self.grades.of(name)}
+            for name, device in self.devices.items()
+        ]
         start_ns = min(device.start_ns for device in self.devices.values())
         end_ns = max(device.end_ns for device in self.devices.values())
         rates = Counter(device["rate"] for device in devices if device["rate"])
@@ -148,10 +170,34 @@ class Survey:
             "rate": rates.most_common(1)[0][0] if rates else None,
             "gaps": sum(device["gaps"] for device in devices),
             "channels": list(dict.fromkeys(chain.from_iterable(d["channels"] for d in devices))),
+            "meters": self.grades.summary(),
             "devices": devices,
             "streams": list(self.streams.values()),
             "warnings": self.warnings,
         }
+
+    def _graded(self) -> Grades:
+        try:
+            self._converter.radians.check()
+        except InputError as error:
+            self._warn(str(error))
+            return Grades(None, "the angles' unit is in doubt")
+        live = [device for device in self.devices.values() if device.nominal_kv]
+        if not live:
+            return Grades(None, "no voltage could be read")
+        # The reference is the substation as the draft takes it, unless that is mostly silent.
+        usual = np.median([device.usable for device in live])
+        live.sort(key=lambda device: (2 * device.usable < usual, -device.power))
+        starts = sorted(device.start_ns for device in live)
+        names = tuple(self._codes)
+        return Grades(
+            Excerpt.of(
+                (Frames(names, b.key, b.time_ns, b.values) for b in self._usable.pop()),
+                {device.name: device.nominal_kv or 0 for device in live[:_MOST_GRADED]},
+                self.sample_seconds,
+                max(starts[len(starts) // 2], live[0].start_ns),
+            )
+        )
 
     def _warn(self, message: str) -> None:
         if message not in self.warnings and len(self.warnings) < 100:
@@ -210,7 +256,9 @@ class Survey:
         except InputError as error:
             device.problem = str(error)
             return
-        values = values[(np.abs(values) < 1e12).all(axis=1)]
+        usable = (np.abs(values) < 1e12).all(axis=1)
+        values = values[usable]
+        self._usable.add(Block(readings.time_ns[usable], np.full(len(values), code), values))
         device.usable += len(values)
         device.volts += float(values[:, 0].sum())
         device.amperes += float(values[:, 2].sum())
