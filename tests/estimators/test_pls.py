@@ -37,7 +37,9 @@ def test_its_bands_hold_and_no_good_period_is_far_out(preset, partial):
         clearing = step.result.clearing
         prices, exact = clearing.prices, optimum(scenario, step.result.case.start)
         wanted = exact.price[0, [exact.buses.index(bus) for bus in prices.buses]].real
-        held.append(abs(prices.price_p[0] - wanted)[1:] <= 1.645 * prices.extra["price_p_se"][0, 1:])
+        held.append(
+            abs(prices.price_p[0] - wanted)[1:] <= 1.645 * prices.extra["price_p_se"][0, 1:]
+        )
         assert clearing.quality() != "good" or error_percent(scenario, step) < 1
     assert np.mean(held) > 0.8
 

@@ -13,6 +13,7 @@ from dlmp.streamer.recording import excerpt, sorter, write_recording
 from dlmp.streamer.recording.grades import CLASSES
 from dlmp.streamer.recording.survey import Survey
 from tests.support.field import made_frames
+from tests.support.scenarios import samples
 
 MINUTE_NS = 60 * 10**9
 
@@ -52,9 +53,10 @@ def test_each_preset_is_told_by_its_devices_own_noise(surveyed, preset, partial)
         assert ratios.min() > 0.7 and ratios.max() < 1.7
     missing = 1 - (1 - meters.absent_share) * (1 - meters.dropout_share)
     assert whole["missing_share"] == pytest.approx(missing, abs=0.04)
-    load = np.array([bus.load_mva.real for bus in scenario.feeder.buses])
-    share = load[scenario.metered].sum() / load.sum()
-    assert whole["metered_share"] == pytest.approx(share, abs=0.15)
+    # A meter sees its bus's net load, so one with a generator may show none.
+    power = np.nanmean(samples(scenario, 60).injection.real, axis=0)
+    seen = -power[1:].clip(max=0).sum()
+    assert whole["metered_share"] == pytest.approx(seen / (seen + power.sum()), abs=0.05)
 
 
 def test_the_classes_are_the_presets():
@@ -66,7 +68,7 @@ def test_the_classes_are_the_presets():
     [
         ({"voltage_noise": 1e-3}, "magnitude_noise"),
         ({"clock_jitter": 2e-2}, "angle_noise"),
-        ({"absent_share": 0.6}, "missing_share"),
+        ({"dropout_share": 0.45}, "missing_share"),
     ],
 )
 def test_meters_beyond_every_class_are_called_worse(surveyed, meters, limit):
@@ -104,7 +106,7 @@ def test_neither_order_nor_the_loads_direction_matters(surveyed):
     loads = [frames.devices.index(bus.device) for bus in scenario.config.buses[1:]]
     frames.values[np.isin(frames.device, loads), 3] += 180
     turned, _ = surveyed(frames.rows(np.random.default_rng(0).permutation(len(frames))))
-    assert turned == pytest.approx(whole, rel=0.11)
+    assert turned == whole
 
 
 def test_a_long_recording_gives_an_excerpt_but_all_its_gaps(surveyed, monkeypatch):

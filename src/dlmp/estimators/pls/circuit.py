@@ -80,7 +80,7 @@ class _Regressions:
         """`Z` and its errors, as the voltages' level bears them out."""
         samples, root, nodes = self._samples, self._root, self._samples.nodes
         least, most = np.array(DROPS) / samples.turnover * nodes / np.sum(root**2)
-        drops = self._regress(samples.moves.drop, Expected(root, root, least, most))
+        drops = self._regress(samples.moves.drop, Expected(root, root, least, most, symmetric=True))
         variance = np.add(*np.split(drops.variance(), 2)) + 1e-300
         trust = variance.T / (variance + variance.T)
 

@@ -33,6 +33,8 @@ class Expected:
     """The samples tell by what factor, within these, to multiply the roots' product."""
     imaginary: float = 1.0
     """The size of the imaginary parts beside the real ones."""
+    symmetric: bool = False
+    """Whether each slope is to be averaged with its mirror image, which lessens only its noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class Regression:
         `counts` are the bands' independent rows before any nuisance was taken out.
         """
         rows, bands = _spread_out(rows, bands, counts)
-        basis = np.kron(np.diag([1, expected.imaginary]), expected.inputs)
+        basis: Reals = linalg.block_diag(expected.inputs, expected.imaginary * expected.inputs)
         both, split = _real(rows, basis), [len(basis)]
         kept = _real(rows[:0] if known is None else known[None], basis)
         x, y = np.hsplit(both, split)
@@ -107,7 +109,9 @@ class _Gaussian:
             key=lambda each: np.sum(seen**2 / (values + 1 / each) - np.log1p(values * each)),
         )
         variance = 1 / (values + 1 / sizes)
-        self.widths, self.penalty = np.sqrt(variance), float(sizes.mean() ** -0.5)
+        # What the samples leave to the prior is one error in a slope and in its mirror image.
+        self.widths = np.sqrt(variance * (1 + expected.symmetric * variance / sizes))
+        self.penalty = float(sizes.mean() ** -0.5)
         self.mean = self.directions @ (variance * seen) @ self.from_white
         share = np.sum(self.from_white**2, axis=1)
         self.leverage = scores**2 @ (variance @ share / share.sum())

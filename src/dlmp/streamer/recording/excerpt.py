@@ -33,7 +33,7 @@ class Excerpt:
         sample_seconds: int,
         start_ns: int,
     ) -> "Excerpt":
-        """From batches in time order, of the devices in `nominal_kv`. The first is the reference."""
+        """From batches in time order. The first device in `nominal_kv` is the reference."""
         # Numbers stand for the names, which a configuration might refuse.
         ids = {name: str(index) for index, name in enumerate(nominal_kv)}
         buses = [{"id": ids[n], "device": ids[n], "nominal_kv": kv} for n, kv in nominal_kv.items()]

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
+from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.model import ModelError
+from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands, unbounded
 from dlmp.estimators.phasor.noise import Noise
 from dlmp.estimators.phasor.samples import Samples
@@ -112,11 +113,18 @@ def _noise(window: Window) -> Reals:
     parts = np.hstack([current.real, current.imag])
     strongest = np.linalg.svd(parts[bands.slices[0]], full_matrices=False)[2]
     bands = bands.without(unbounded(parts @ strongest[: int(_SPENT * bands.freedom[0])].T + 0j))
-    # Loads drift, so they show least in the finest band.
-    fine = Bands(bands.slices[:1], bands.freedom[:1])
-    noise = Noise.of(bands.of(moves.drop)[bands.slices[0]], fine, 1e-12, None)
+    size, angle = _channels(moves.drop, bands)
+    if np.median(angle) > prior.ANGLE_RATIO * np.median(size):
+        # A clock's jitter turns the currents too, which would then explain some of it away.
+        angle = _channels(moves.drop, samples.bands)[1]
     # A hole that was filled has no noise.
-    return np.asarray(noise.channels / np.sqrt(np.isfinite(window.voltage).mean(axis=0)))
+    return np.asarray(np.array([size, angle]) / np.sqrt(np.isfinite(window.voltage).mean(axis=0)))
+
+
+def _channels(drops: Complexes, bands: Bands) -> Reals:
+    """In the finest band, where the loads' drift shows least."""
+    fine = Bands(bands.slices[:1], bands.freedom[:1])
+    return Noise.of(bands.of(drops)[bands.slices[0]], fine, 1e-12, None).channels
 
 
 def _median(values: Iterable[float]) -> float:
