@@ -28,13 +28,19 @@ _LEAST_SHARE = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    price_p: Reals
-    """(periods, buses)"""
-    price_q: Reals
-    usual: Reals
-    """(periods,): the median draw's mean distance from the active prices."""
+    misses: Complexes
+    """(draws, periods, buses): each draw's `price_p + j price_q`, less the model's."""
     limited: Reals
     """(periods, limits): of each limited quantity at the dispatch."""
+
+    @property
+    def price_p(self) -> Reals:
+        """(periods, buses)"""
+        return np.asarray(np.sqrt(np.mean(self.misses.real**2, axis=0)))
+
+    @property
+    def price_q(self) -> Reals:
+        return np.asarray(np.sqrt(np.mean(self.misses.imag**2, axis=0)))
 
 
 def price_errors(
@@ -62,9 +68,7 @@ def price_errors(
         priced(draw.solve(injection + move, case.unmetered), new) - prices[0]
         for draw, move, new in zip(draws, moves, shadows, strict=True)
     ]
-    squares = np.mean(np.real(misses) ** 2, axis=0), np.mean(np.imag(misses) ** 2, axis=0)
-    usual = np.median(abs(np.real(misses)).mean(axis=2), axis=0)
-    return Errors(np.sqrt(squares[0]), np.sqrt(squares[1]), usual, spread)
+    return Errors(np.array(misses), spread)
 
 
 def net_injection(case: Case, clearing: Clearing) -> Complexes:

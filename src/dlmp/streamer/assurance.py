@@ -23,6 +23,9 @@ MISFIT_PU = 0.02
 PRICE_FLOOR = 10.0
 # True errors have heavier tails than the draws. With this, 90 % bands hold in simulation.
 HEAVY_TAILS = 1.2
+# Prices are clearly worse than flat if their error is this many times its own, and this share of
+# the price more. They are drawn toward flat until that has no more than this chance.
+WORSE_FACTOR, WORSE_MARGIN, WORSE_CHANCE = 1.25, 0.001, 0.15
 
 
 class UnprovenScarcityError(ModelError):
@@ -65,19 +68,35 @@ def assess(
     if not estimate.draws or clearing.grid is None:
         return basis
     errors = price_errors(case, clearing, estimate.model, estimate.draws)
-    price_p_se, price_q_se = HEAVY_TAILS * errors.price_p, HEAVY_TAILS * errors.price_q
-    shares = price_p_se / np.maximum(abs(clearing.prices.price_p), PRICE_FLOOR)
+    prices = clearing.prices.price_p + 1j * clearing.prices.price_q
+    scale, apart = np.maximum(abs(prices.real), PRICE_FLOOR), prices - case.price[:, None]
+    shares = HEAVY_TAILS * errors.price_p / scale
     basis = restrained(basis, case, clearing, estimate, present, errors.limited[0], table)
     # Unsure prices that are far from the substation's are still better than that one.
     # The median draw judges that, since the few that meet scarcity swell the standard error.
-    apart = abs(clearing.prices.price_p[0] - case.price[0].real).mean()
     if shares[0].mean() > table.refused_error:
         doubt = f"too little excitation: prices would be uncertain by {shares[0].mean():.0%}"
         if clearing.quality() is Quality.SCARCITY:
             if not (tried and _surely_broken(clearing, errors.limited[0])):
                 raise UnprovenScarcityError(doubt, basis)
-        elif errors.usual[0] > apart / 2:
+        elif np.median(abs(errors.misses[:, 0].real).mean(axis=1)) > abs(apart[0].real).mean() / 2:
             raise ModelError(doubt)
+    kept = _kept_shares(apart.real / scale, errors.misses.real / scale)
+    # Scarcity has its own care, and must be seen in the price.
+    kept[[clearing.quality(period) is Quality.SCARCITY for period in range(len(kept))]] = 1
+    errors = replace(errors, misses=errors.misses + (1 - kept[:, None]) * apart)
+    price_p_se, price_q_se = HEAVY_TAILS * errors.price_p, HEAVY_TAILS * errors.price_q
+    shares = price_p_se / scale
+    shrunk = [
+        Flag(
+            Quality.DEGRADED,
+            f"prices keep {share:.0%} of their distance from the wholesale price: "
+            "the model is not sure of the rest",
+            period,
+        )
+        for period, share in enumerate(kept)
+        if share < 1
+    ]
     unsure = [
         Flag(
             Quality.DEGRADED,
@@ -88,8 +107,25 @@ def assess(
         for period, share in enumerate(shares)
         if share.mean() > table.good_error or share.max() > table.degraded_error
     ]
-    flags = (*basis.flags, *unsure)
-    return replace(basis, flags=flags, price_p_se=price_p_se, price_q_se=price_q_se)
+    return replace(
+        basis,
+        flags=(*basis.flags, *shrunk, *unsure),
+        price_p_se=price_p_se,
+        price_q_se=price_q_se,
+        kept_share=kept if shrunk else None,
+    )
+
+
+def _kept_shares(apart: Reals, misses: Reals) -> Reals:
+    """For each period, the most of the prices' distance from flat that is seldom worse than none.
+
+    Both are shares of the price, and each draw in turn stands for the truth.
+    """
+    tried = np.linspace(1, 0, 11)
+    flat = abs(apart + misses).mean(axis=2)
+    own = np.array([abs((1 - share) * apart + misses).mean(axis=2) for share in tried])
+    worse = np.mean(own > WORSE_FACTOR * flat + WORSE_MARGIN, axis=1)
+    return np.asarray(tried[np.argmax(worse <= WORSE_CHANCE, axis=0)])
 
 
 def assess_alone(
@@ -115,6 +151,7 @@ def assess_alone(
         flags=(Flag(Quality.SCARCITY, reason, 0), *basis.flags),
         price_p_se=priced.price_p_se,
         price_q_se=priced.price_q_se,
+        kept_share=priced.kept_share,
         breach_price=mild.scarcity_price,
     )
 

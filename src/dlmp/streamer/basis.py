@@ -36,6 +36,8 @@ class Basis:
     probe_mvar: Mapping[str, float] = field(default_factory=dict)
     breach_price: float | None = None
     """In the prices, what stands in for a scarcity price that the model is not sure of."""
+    kept_share: Reals | None = None
+    """(periods,): how much of the prices' distance from the wholesale price is published."""
     boundary: Boundary | None = None
     """The neighbours' quotes that it was cleared against, in a hierarchy."""
 
@@ -71,6 +73,15 @@ def published(clearing: Clearing, basis: Basis) -> Clearing:
         "price_p_se": unknown if basis.price_p_se is None else basis.price_p_se,
         "price_q_se": unknown if basis.price_q_se is None else basis.price_q_se,
     }
+    if basis.kept_share is not None:
+        kept, flat_q = basis.kept_share[:, None], prices.price_q[:, :1]
+        prices = replace(
+            prices,
+            loss=kept * prices.loss,
+            congestion=kept * prices.congestion,
+            voltage=kept * prices.voltage,
+            price_q=flat_q + kept * (prices.price_q - flat_q),
+        )
     if not basis.dispatched:
         dispatch = _no_dispatch(len(unknown))
     power, trim = dispatch.power.copy(), np.zeros_like(dispatch.power)

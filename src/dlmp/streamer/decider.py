@@ -29,10 +29,6 @@ from dlmp.streamer.tracker import Tracker, Usable
 
 Guard = Callable[[Callable[[], Any]], Any]
 NAMED = 3
-MOST_FITS = 4
-VAGUER = 3.0
-# A model of fewer samples may be sure of itself and wrong.
-SURE_ROWS = 150
 # In so long, dispatch has moved enough to show what relieves a limit.
 TRIED_NS = 3600 * SECOND_NS
 
@@ -43,7 +39,8 @@ class Held:
 
     fitted_ns: int
     model: GridModel
-    vagueness: float
+    vagueness: float = 0.0
+    """Unused, and kept since stored states have it."""
     restrained: bool
     """Whether it was too unsure to make its own move in full."""
     scarce: bool
@@ -68,12 +65,6 @@ class Decider:
         self.loads = Loads(config, schedule, getattr(self._policy, "uses_errors", False))
         self.held: Held | None = None
         self.member = Member(config) if config.parent or config.child else None
-
-    @property
-    def current_model(self) -> GridModel | None:
-        """The last good model, unless the network has been switched since."""
-        held = self.held
-        return held.model if held and held.fitted_ns > self._tracker.findings.switched_ns else None
 
     def decide(self, at_ns: int, faults: Mapping[str, str], guard: Guard) -> Decision:
         try:
@@ -120,7 +111,6 @@ class Decider:
             self.held = Held(
                 fitted_ns=at_ns,
                 model=estimate.model,
-                vagueness=0.0,
                 restrained=bool(basis.restrained),
                 scarce=clearing.quality() is Quality.SCARCITY,
                 measured=_thinned(measured),

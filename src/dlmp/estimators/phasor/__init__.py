@@ -77,11 +77,10 @@ def _estimate(recent: Window, samples: Samples, earlier: _Earlier | None) -> Est
     levels = Levels(samples, fit, earlier.transformers if earlier else None)
     evidence = Evidence.of(samples)
     source = Source.of(samples, evidence + earlier.source if earlier else evidence)
-    transfers = []
+    best, transfers = levels.best(), []
     if recent.lines:
-        fitter = Transfers(samples, fit, levels, source.best())
+        fitter = Transfers(samples, fit, levels, best, source.best())
         transfers = [fitter.fit(line) for line in range(len(recent.lines))]
-    best = levels.best()
     assembly = Assembly(recent, samples, best, levels.meter_error)
     model = assembly.circuit(best, source.best(), [each.best() for each in transfers])
     # A fixed seed: the same samples must give the same standard errors.
@@ -96,5 +95,5 @@ def _estimate(recent: Window, samples: Samples, earlier: _Earlier | None) -> Est
         model=model,
         unmetered=assembly.unmetered(),
         draws=assembly.drifted(model, draws, random),
-        doubts=tuple(doubts(recent, levels, transfers)),
+        doubts=tuple(doubts(recent, levels, best, transfers)),
     )

@@ -34,6 +34,12 @@ class Currents:
         return cls(clean, _swayed(bands.of(clean), bands, answer))
 
 
+def unmetered_moves(samples: Samples) -> Complexes:
+    """(rows, 2): the unmetered load may be anywhere, and its common part a little apart."""
+    moves = np.column_stack([samples.moves.hidden, samples.common_moves])
+    return np.asarray(moves * [prior.ANYWHERE, prior.COMMON_SHARE])
+
+
 def following_moves(
     samples: Samples, current: Complexes, impedance: Complexes, source: complex
 ) -> Complexes:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes
-from dlmp.estimators.phasor.level import Levels
+from dlmp.estimators.phasor.level import Level, Levels
 from dlmp.estimators.phasor.transfer import Transfer
 from dlmp.estimators.window import Window
 
@@ -14,11 +14,11 @@ from dlmp.estimators.window import Window
 DEAD_SHARE, UNSEEN_SHARE, RATIO_ERROR = 1e-3, 1e-4, 0.15
 
 
-def doubts(window: Window, levels: Levels, transfers: list[Transfer]) -> Iterator[str]:
+def doubts(window: Window, levels: Levels, best: Level, transfers: list[Transfer]) -> Iterator[str]:
     """What a fault in a device would explain as well as the network does."""
     if np.nanmax(abs(np.diff(np.angle(window.voltage), axis=0))) < 1e-9:
         yield "no voltage angle ever moves against the substation's: are the devices synchronised?"
-    elif np.angle(np.trace(levels.best().impedance)) < -0.05:
+    elif np.angle(np.trace(best.impedance)) < -0.05:
         yield "the feeder looks capacitive: check that a leading angle counts as positive"
     for node, tap in levels.lone_taps().items():
         place = f"bus {window.buses[node + 1]}" if node + 1 < len(window.buses) else "a line's end"

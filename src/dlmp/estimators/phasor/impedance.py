@@ -1,6 +1,5 @@
 """The posterior of `Z`, from the moves. It is linear in its parameters, so a pass is one solve."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy import linalg
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands
-from dlmp.estimators.phasor.currents import Currents
+from dlmp.estimators.phasor.currents import Currents, unmetered_moves
 from dlmp.estimators.phasor.edges import Edges
 from dlmp.estimators.phasor.guess import Guess
 from dlmp.estimators.phasor.noise import PRECISION, Noise, gram
@@ -17,17 +16,11 @@ from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.shape import Shape
 from dlmp.estimators.phasor.tree import Tree
 
-PASSES = int(os.environ.get("PS", 3))
-# The departure has room for the patterns that are left unexplained, within these ranks.
-import os
-
-RANKS = (int(os.environ.get("RK", 16)), 32)
+PASSES = 3
+# The departure's rank is the first, and one more for so many nodes, up to the last.
+LEAST_RANK, NODES_A_RANK, MOST_RANK = 16, 16, 32
 # Transformers' errors are allowed for on this many of the currents that move most.
 LARGE_MOVERS = 20
-# Meters that are quieter than this share of the usual error have transformers to match.
-QUIET = 1 / 100
-# Misfit this many times the noise is worth a parameter for every entry of `Z`.
-MISFIT_RATIO = 3.0
 _DEPARTURES = np.geomspace(*prior.DEPARTURES, 15)
 
 
@@ -64,10 +57,10 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
             bands = samples.bands.without(np.hstack([effects, currents.answers]))
         current = bands.of(currents.clean)
         missed = bands.of(moves.drop) - current @ matrix
-        if 0 < index <= int(os.environ.get("RE", 9)):
+        if index:
             mended = tree.fitted_to(matrix)
             if not np.array_equal(mended.parent, tree.parent):
-                tree, edges = mended, _edges(guess, mended, earlier, matrix)
+                tree, edges = mended, _edges(guess, mended, earlier)
             beyond = matrix - tree.shared(tree.across(tree.across(matrix).T).diagonal())
         start = tree.shared(edges.mean)
         shape = _shape(tree, abs(edges.rough), beyond, noise)
@@ -83,7 +76,7 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
     return Impedance(shape, matrix, root, lengths, noise, currents)
 
 
-def _edges(guess: Guess, tree: Tree, earlier: Impedance | None, matrix=None) -> Edges:
+def _edges(guess: Guess, tree: Tree, earlier: Impedance | None) -> Edges:
     edges = Edges.of(guess.impedances(tree))
     return edges.after(tree, earlier.shape, earlier.matrix, earlier.root) if earlier else edges
 
@@ -91,15 +84,15 @@ def _edges(guess: Guess, tree: Tree, earlier: Impedance | None, matrix=None) -> 
 def _shape(tree: Tree, lengths: Reals, beyond: Complexes, noise: Noise) -> Shape:
     """Room for what lay `beyond` the tree, for the noise's patterns, and for smooth departures."""
     nodes = len(lengths)
-    rank = min(RANKS[0] + nodes // 16, RANKS[1], nodes)
+    rank = min(LEAST_RANK + nodes // NODES_A_RANK, MOST_RANK, nodes)
     loadings = noise.loadings.reshape(*noise.channels.shape, -1) * np.sqrt(noise.along.sum(axis=0))
     shared = np.hstack(list(loadings[:, 1:] - loadings[:, :1]))
-    smooth = tree.shared(lengths)
-    kinds = ((beyond @ beyond.conj().T).real, shared @ shared.T, smooth)
-    wanted = sum(w * each / (np.trace(each) + 1e-300) for w, each in zip((1, 0.1, 0.01), kinds))
-    return Shape.of(
-        tree, lengths, linalg.eigh(wanted, subset_by_index=(nodes - rank, nodes - 1))[1], rank
-    )
+    wanted = np.zeros((nodes, nodes))
+    for kind in ((beyond @ beyond.conj().T).real, shared @ shared.T, tree.shared(lengths)):
+        # Each kind counts for a tenth of the one before.
+        wanted = 10 * wanted + kind / (np.trace(kind) + 1e-300)
+    directions = linalg.eigh(wanted, subset_by_index=(nodes - rank, nodes - 1))[1]
+    return Shape.of(tree, lengths, directions)
 
 
 def _nuisances(samples: Samples, matrix: Complexes, noise: Noise) -> Complexes:
@@ -107,9 +100,9 @@ def _nuisances(samples: Samples, matrix: Complexes, noise: Noise) -> Complexes:
     bands, moves = samples.bands, samples.moves
     hiss = float(np.median(noise.channels[0]))
     reach = np.sqrt(np.mean(abs(matrix) ** 2, axis=0))
-    gain = min(2 * prior.TRANSFORMER_ERROR, 2 * hiss / QUIET) * np.sqrt(len(bands.slices))
+    gain = min(prior.GAIN_ERROR, prior.GAIN_ERROR_RATIO * hiss) * np.sqrt(len(bands.slices))
     movers = np.argsort(-reach * np.linalg.norm(moves.current, axis=0))[:LARGE_MOVERS]
-    unmetered = np.column_stack([3 * moves.hidden, 0.3 * samples.common_moves]) * reach.max()
+    unmetered = unmetered_moves(samples) * reach.max()
     effects = np.hstack([unmetered, gain * moves.current[:, movers] * reach[movers]])
     return np.asarray(effects / np.sqrt(2) / hiss)
 

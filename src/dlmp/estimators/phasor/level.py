@@ -5,7 +5,7 @@ unmetered load is. Its moves hint at that, and the level tells it as far as it s
 voltage transformers' fixed errors. Those errors outlast a switching.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -87,7 +87,11 @@ class Levels:
                 widths = np.sqrt((2 + widths**2 * squares) / 3)
 
     def best(self) -> Level:
-        return self._account(self._belief.mean, 0)
+        """Passive: no currents draw power from its resistances."""
+        level = self._account(self._belief.mean, 0)
+        values, vectors = np.linalg.eigh(level.impedance.real)
+        active = (vectors * values.clip(max=0)) @ vectors.T
+        return replace(level, impedance=level.impedance - active)
 
     def draw(self, random: np.random.Generator) -> Level:
         belief = self._belief

@@ -158,11 +158,9 @@ def current_noise(samples: Samples, noise: Noise) -> Reals:
     unusual = ((ratios - np.log(prior.CURRENT_NOISE)) / prior.CURRENT_NOISE_RANGE) ** 2 / 2
     fleet = softmax(np.log(alike @ likelihood).sum(axis=1) - unusual)
     chances = (fleet @ alike)[:, None] * likelihood
-    # Noise that is taken for a move misleads, and the reverse only wastes: so err on the high side.
-    import os
-
-    o = float(os.environ.get("OO", 4))
-    return np.asarray(np.sqrt(np.sum(chances * tried**o, axis=0) / chances.sum(axis=0)) ** (1 / o))
+    # Noise that is taken for a move misleads, and the reverse only wastes. A high moment of the
+    # posterior errs on the safe side.
+    return np.asarray(unit**0.5 * (_RATIOS**8 @ chances / chances.sum(axis=0)) ** (1 / 8))
 
 
 def _ceiling(parts: Reals, bands: Bands, floor: float) -> Reals:

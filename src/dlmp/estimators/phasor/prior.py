@@ -14,6 +14,8 @@ CURRENT_NOISE, CURRENT_NOISE_RANGE = 10.0, 1.2
 """A device's relative noise in current over that in voltage, and its range in e-folds."""
 DEVICE_RANGE = 0.5
 """How far that ratio differs from device to device, in e-folds."""
+GAIN_ERROR, GAIN_ERROR_RATIO = 2e-3, 200.0
+"""A step is misread by this share, but by no more than this many times a voltage's noise."""
 FLEET_ROWS = 12.0
 """A channel's noise is like the other devices' with the weight of this many rows."""
 OUTLIER = 4.5
@@ -49,6 +51,11 @@ SHARE = 1.2
 """How far a node's share is from the even one."""
 MOVING_SHARE, STEADY_SHARE = 0.6, 0.4
 """How far its share of the moves, and of the level, are from that."""
+ANYWHERE, COMMON_SHARE = 3.0, 0.3
+"""The slopes on its total, and on what it does in common with the metered loads, as shares of
+what one node's current can do."""
+FOLLOWED_STEP = 0.02
+"""The share of a step in dispatch by which it may answer, beyond what the voltages foretell."""
 GROSS_LOAD = 5.0
 """Generation can hide load in the total: there is at least this many times its swing."""
 METERED_SHARE = 0.01

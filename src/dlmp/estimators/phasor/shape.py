@@ -25,9 +25,8 @@ class Shape:
     """For each pair, what a departure of 100 % would be."""
 
     @classmethod
-    def of(cls, tree: Tree, lengths: Reals, wanted: Reals, rank: int) -> "Shape":
-        """With the first `rank` of the wanted (nodes, directions)."""
-        basis = np.linalg.qr(wanted[:, :rank])[0]
+    def of(cls, tree: Tree, lengths: Reals, basis: Reals) -> "Shape":
+        """With a departure within the span of an orthonormal (nodes, directions) basis."""
         flows = tree.below(basis.T)
         values, turn = np.linalg.eigh((flows * lengths) @ flows.T)
         i, j = np.triu_indices(len(values))

@@ -16,7 +16,7 @@ from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.currents import following_moves
 from dlmp.estimators.phasor.falls import Falls
 from dlmp.estimators.phasor.impedance import Impedance
-from dlmp.estimators.phasor.level import Levels
+from dlmp.estimators.phasor.level import Level, Levels
 from dlmp.estimators.phasor.noise import PRECISION, gram
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.shape import joined, parted, real_form
@@ -99,9 +99,11 @@ class Transfer:
 
 
 class Transfers:
-    def __init__(self, samples: Samples, fit: Impedance, levels: Levels, source: complex) -> None:
+    def __init__(
+        self, samples: Samples, fit: Impedance, levels: Levels, level: Level, source: complex
+    ) -> None:
         self._samples, self._tree = samples, fit.shape.tree
-        self._falls, moves, level = Falls(samples, fit), samples.moves, levels.best()
+        self._falls, moves = Falls(samples, fit), samples.moves
         # The unmetered load may be anywhere, and what all metered loads do, it does too.
         hiss = samples.bands.spread(moves.hidden)[:, None] + 1e-12
         following = FOL * following_moves(samples, fit.currents.clean, fit.matrix, source)

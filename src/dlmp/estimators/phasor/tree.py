@@ -1,7 +1,6 @@
 """The likeliest radial layout: buses whose voltages move alike are neighbours."""
 
 # Neighbours before a switching count as this much nearer after it.
-import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +14,9 @@ from scipy.spatial import distance
 from dlmp.estimators.arrays import Complexes, Integers, Reals
 from dlmp.estimators.phasor.noise import patterns
 
-FORMER_NEIGHBOURS = float(os.environ.get("FN", 0.5))
+FORMER_NEIGHBOURS = 0.5
+# A new edge must be this much shorter to take the place of one of the tree.
+OWN_EDGES = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ class Tree:
         """The tree of the least impedances between nodes. Its own edges win a near tie."""
         whole = np.pad(impedance, ((1, 0), (1, 0)))
         lengths = abs(whole.diagonal()[:, None] + whole.diagonal() - 2 * whole)
-        lengths[np.arange(1, len(lengths)), self.parent + 1] *= float(os.environ.get("OWN", 0.9))
+        lengths[np.arange(1, len(lengths)), self.parent + 1] *= OWN_EDGES
         return self._spanning(lengths, self.points)
 
     @cached_property

@@ -121,7 +121,7 @@ class EstimatorTable(Table):
     """The oldest samples that a model is fitted to."""
     hold_minutes: float = Field(default=60, ge=0, le=10_080)
     """How long the last good model stands in for a new one, before the substation's price does."""
-    good_error: float = Field(default=0.004, gt=0)
+    good_error: float = Field(default=0.005, gt=0)
     """A period is `good` only if its prices' standard errors average no more than this share."""
     degraded_error: float = Field(default=0.05, gt=0)
     """A period is degraded if any price's standard error exceeds this share of it."""
