@@ -3,7 +3,6 @@
 When load moves from elsewhere to beyond a line, voltages fall below its metered end's only there.
 """
 
-import os
 
 import numpy as np
 
@@ -14,10 +13,10 @@ from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.noise import patterns
 from dlmp.estimators.phasor.samples import Samples
 
-TEMP = float(os.environ.get("TEMP", 0.7))
-
 # So many of the currents that move most are held fixed, with so many rows for each.
 MOST_HELD, ROWS_EACH = 16, 16
+# Neighbours share their errors, so each one's evidence counts for this much.
+NEIGHBOURS_WEIGHT = 0.8
 # A fall or a rise is some share of the impedance between the node and the end.
 _SHARES = np.geomspace(0.03, 1.5, 12)[:, None]
 
@@ -43,8 +42,8 @@ class Falls:
         weight = self._bands.per_row(1 / (self._bands.power(bought) + 1e-300))
         return bool(np.vdot(bought * weight, self._moves.line_current[:, line]).real >= 0)
 
-    def odds(self, line: int, sign: int, beyond: Mask) -> tuple[Reals, Reals]:
-        """Log odds that each node is beyond the line, if its end is not and if it is.
+    def odds(self, line: int, sign: int, beyond: Mask) -> Reals:
+        """(2, nodes): log odds that each node is beyond the line, if its end is not and if it is.
 
         Currents that are known to be `beyond` it are the best signal. Others would confound it.
         """
@@ -74,9 +73,8 @@ class Falls:
             np.mean(_student(score - shares * reach), axis=0)
             for shares in (_SHARES, np.array([[-0.01], [0.0]]), -_SHARES)
         )
-        return TEMP * np.log(2 * falls / (level + rises)), TEMP * np.log(
-            (falls + level) / (2 * rises)
-        )
+        odds = np.log([2 * falls / (level + rises), (falls + level) / (2 * rises)])
+        return np.asarray(NEIGHBOURS_WEIGHT * odds)
 
 
 def _student(score: Reals) -> Reals:

@@ -38,12 +38,14 @@ UNSWITCHED_EDGE, UNSWITCHED_CHANCE = 0.1, 0.8
 
 # The source.
 
-STIFF_CHANCE = 0.3
+STIFF_CHANCE = 0.2
 """That the substation's voltage does not answer to the feeder's current at all."""
 SOURCE_DROP = (0.015, 0.08)
 """Otherwise its resistance and reactance drop about this many p.u. at the feeder's turnover."""
+EXPONENTS, EXPONENT_RANGES = (0.0, 0.5), (0.7, 1.3)
+"""By how much the whole active and reactive load's exponents in the voltage exceed one."""
 LOAD_EXPONENT = 0.8
-"""How far the loads' exponent in the voltage is from one, which is constant current."""
+"""How far one load's exponent in the voltage is from one, which is constant current."""
 
 # Unmetered load, as shares of an even share.
 
@@ -84,9 +86,13 @@ LOOP_ANGLE = 0.25
 """The imaginary parts of shares in a loop, beside the real ones."""
 SIDE_TAILS = 5.0
 """The degrees of freedom of Student's law for a voltage's fall, which loops and noise upset."""
+MISPLACED_VARIANCE = 0.002
+"""How far a node near the line may differ from both its neighbours, if the tree is wrong."""
 LOOP_REACH = 0.25
 """What is near, as a share of the usual distance from the line."""
-PARTING_LOG_ODDS = 6.0
-"""Against parting two neighbours that are far from the line."""
+PARTING_LOG_ODDS = (0.5, 5.5)
+"""Against parting two neighbours, if the line may be between them and if it is far away."""
+REVERSED_LOG_ODDS = -3.0
+"""That a line's current is measured the other way from how it moves with the substation's."""
 NO_SHUNT_LOG_ODDS = 3.0
 """That a feeder with a device at every load has nothing else that draws current."""

@@ -4,7 +4,6 @@ Three kinds of evidence add up. Voltages fall only beyond it. Neighbours lie on 
 the line parts them. And the line carries the currents of the nodes beyond it.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,8 @@ from scipy import sparse
 from scipy.special import expit, softmax
 
 from dlmp.estimators.arrays import Reals
+from dlmp.estimators.phasor.prior import PARTING_LOG_ODDS
 from dlmp.estimators.phasor.tree import Tree
-
-PART = float(os.environ.get("PART", 5))
 
 MOST_MOVES = 200
 # Units that step together can stand in for one another. So many are each tried on the other side.
@@ -39,7 +37,7 @@ class Prior:
         points = tree.points - tree.points[end + 1]
         points /= np.linalg.norm(points, axis=1, keepdims=True) + 1e-300
         cosine = np.sum(points[1:] * points[tree.parent + 1], axis=1)
-        return cls(tree, odds, 0.5 + PART * cosine.clip(0))
+        return cls(tree, odds, PARTING_LOG_ODDS[0] + np.ptp(PARTING_LOG_ODDS) * cosine.clip(0))
 
     def score(self, beyond: Reals) -> float:
         """Zero for sides that agree with all of it."""

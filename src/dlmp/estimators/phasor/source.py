@@ -25,17 +25,24 @@ class Evidence:
         """From the substation's magnitude, since its angle is the reference."""
         bands, bought, voltage = samples.bands, samples.moves.bought, samples.moves.source.real
         causes, parts = np.column_stack([-bought.real, bought.imag]), np.zeros(2)
+        load = samples.level.bought + samples.level.current.real.clip(0).sum()
+        # Loads follow the source's wandering, which lends every row the same false slope. It is
+        # larger in the bands where the loads move least, and that tells it from the true one.
+        follows = -np.array([load.real, -load.imag])
+        usual, range_ = (follows * each for each in (prior.EXPONENTS, prior.EXPONENT_RANGES))
         for _ in range(3):
             noise = bands.power(voltage - causes @ parts) + 1e-20
-            weighed = causes.T / bands.per_row(noise)
-            normal, right = weighed @ causes, weighed @ voltage
-            parts = np.linalg.solve(normal + _precision(samples), right)
-        # Loads follow the source's wandering, which lends every row the same false slope.
-        load = samples.level.bought + samples.level.current.real.clip(0).sum()
-        follows = prior.LOAD_EXPONENT * np.array([abs(load.real), 2 * abs(load.imag)])
-        bias = np.diag((follows * bands.freedom.sum()) ** 2)
-        kept = np.linalg.solve(normal + bias + 1e-300 * np.eye(2), normal).T
-        return cls(kept @ normal, kept @ right)
+            normal, right = np.diag([0.0, 0.0, 1.0, 1.0]), np.zeros(4)
+            for band, count, variance in zip(bands.slices, bands.freedom, noise, strict=True):
+                own = causes[band].T @ causes[band] / variance
+                effects = np.hstack([own, count * np.diag(range_)])
+                weighed = effects.T @ np.linalg.pinv(own, hermitian=True)
+                normal += weighed @ effects
+                right += weighed @ (causes[band].T @ voltage[band] / variance - count * usual)
+            through = np.linalg.solve(normal[2:, 2:], normal[2:, :2]).T
+            found = cls(normal[:2, :2] - through @ normal[2:, :2], right[:2] - through @ right[2:])
+            parts = np.linalg.solve(found.normal + _precision(samples), found.right)
+        return found
 
     def __add__(self, other: "Evidence") -> "Evidence":
         return Evidence(self.normal + other.normal, self.right + other.right)

@@ -4,7 +4,6 @@ On a radial feeder it is all or none, which few samples can tell. In a loop it c
 along the loop and not at all along a lateral. Each line's data chooses between the two.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.special import softmax
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
-from dlmp.estimators.phasor.currents import following_moves
+from dlmp.estimators.phasor.currents import following_moves, unmetered_moves
 from dlmp.estimators.phasor.falls import Falls
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.level import Level, Levels
@@ -22,14 +21,12 @@ from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.shape import joined, parted, real_form
 from dlmp.estimators.phasor.sides import Prior, Sides
 
-TEMPER = float(os.environ.get("TEMPER", 1.3))
-LO = float(os.environ.get("LO", -4))
-DYN = float(os.environ.get("DYN", 0.02))
-PW = float(os.environ.get("PW", 0.5))
-IND = float(os.environ.get("IND", 0.002))
-
-FOL = float(os.environ.get("FOL", 3))
-LOOP_PASSES = 4
+# Edges' variances in a loop are refined so many times, with the prior at this weight.
+LOOP_PASSES, PRIOR_WEIGHT = 4, 0.5
+# Rows are not quite independent, and filled holes add nothing: so many are worth one.
+TEMPER = 1.3
+# Before it is known, a line's noise is taken as this share of the unmetered load's moves.
+LINE_NOISE = 0.2
 # In log odds. What is this much less likely than its rival is not worked out further.
 DECISIVE = 12.0
 
@@ -105,9 +102,11 @@ class Transfers:
         self._samples, self._tree = samples, fit.shape.tree
         self._falls, moves = Falls(samples, fit), samples.moves
         # The unmetered load may be anywhere, and what all metered loads do, it does too.
-        hiss = samples.bands.spread(moves.hidden)[:, None] + 1e-12
-        following = FOL * following_moves(samples, fit.currents.clean, fit.matrix, source)
-        unmetered = np.column_stack([10 * moves.hidden, 2 * samples.common_moves, following]) / hiss
+        hiss = samples.bands.spread(moves.hidden)[:, None] * LINE_NOISE + 1e-12
+        following = prior.LOAD_EXPONENT * following_moves(
+            samples, fit.currents.clean, fit.matrix, source
+        )
+        unmetered = np.hstack([unmetered_moves(samples), following]) / hiss
         self._bands = bands = samples.bands.without(np.hstack([unmetered, fit.currents.answers]))
         # Currents are referred to the substation's side of any tap, where they add up.
         self._ratios = 1 + level.taps / level.source
@@ -118,7 +117,9 @@ class Transfers:
         self._products = np.array([part.T @ part for part in parts])
         self._lengths = fit.lengths / (self._tree.paths @ fit.lengths).mean()
         # Transformers' errors, and unmetered loads that follow the voltage, blur each entry.
-        self._blur = np.hypot(prior.CURRENT_ERROR_RATIO * levels.meter_error, DYN * samples.partial)
+        self._blur = np.hypot(
+            prior.CURRENT_ERROR_RATIO * levels.meter_error, prior.FOLLOWED_STEP * samples.partial
+        )
         # The level is one more sample, and the only one for a large unit that has not yet moved.
         self._level = (samples.level.current + level.unmetered) * self._ratios
         self._level_noise = (prior.SHUNT_SHARE * np.linalg.norm(self._level)) ** 2 + 1e-20
@@ -144,7 +145,11 @@ class Transfers:
             self._directed(line, sign, seen, sign * free.mean[:nodes], sure, ratio)
             for sign in signs
         ]
-        return max(found, key=lambda each: each.evidence)
+        return (
+            found[-1]
+            if found[-1].evidence + prior.REVERSED_LOG_ODDS > found[0].evidence
+            else found[0]
+        )
 
     def _flow(self, line: int) -> tuple[Complexes, Complexes]:
         end = int(self._samples.line_node[line])
@@ -180,15 +185,13 @@ class Transfers:
         alone = Sides.of(before, [1.0 * (before.odds > 0)], 0 * normal, 0 * right).beyond
         loops = []
         for beyond in [sides.beyond, alone][: 1 + (not np.array_equal(sides.beyond, alone))]:
-            start = before.score(beyond) + LO
+            start = before.score(beyond) + prior.LOOP_LOG_ODDS
             loops.append(self._loop(seen, beyond, end, evidence[0] - start))
             evidence.append(loops[-1].evidence + start)
         chances = softmax(evidence)
         turned = sign < 0 and before is priors[0] and sides.beyond.any() and chances[0] > 0.5
         scale = sign * self._ratios / ratio
-        return Transfer(
-            scale, sides, shunts, loops, chances, max(evidence) - 3 * (sign < 0), bool(turned)
-        )
+        return Transfer(scale, sides, shunts, loops, chances, max(evidence), bool(turned))
 
     def _shunts(self, seen: _Likelihood, beyond: Reals) -> _Gaussian:
         """Shunts and taps change a radial row a little, if at all."""
@@ -210,7 +213,9 @@ class Transfers:
         near = np.exp(-apart / (prior.LOOP_REACH * apart.mean() + 1e-300))
         edges = (prior.FAR_VARIANCE + prior.NEAR_VARIANCE * near) * self._lengths
         variance = start = edges + prior.JUMP_VARIANCE * abs(tree.across(beyond))
-        common = prior.LOOP_SHARE_VARIANCE * np.outer(beyond, beyond) + IND * np.diag(near + 0.01)
+        common = prior.LOOP_SHARE_VARIANCE * np.outer(
+            beyond, beyond
+        ) + prior.MISPLACED_VARIANCE * np.diag(near + 0.01)
         mean = parted(-prior.LOOP_SHARE * beyond + 0j)
         evidence = -np.inf
         for index in range(1 + LOOP_PASSES):
@@ -222,7 +227,11 @@ class Transfers:
                 break
             steps = tree.across((found.mean - mean)[:nodes]) ** 2
             steps += np.sum(tree.across(found.root[:nodes].T) ** 2, axis=0)
-            variance = (steps + PW * start) / (1 + PW) if index < LOOP_PASSES else variance
+            variance = (
+                (steps + PRIOR_WEIGHT * start) / (1 + PRIOR_WEIGHT)
+                if index < LOOP_PASSES
+                else variance
+            )
         return _Gaussian(found.mean, found.root, evidence)
 
     def _likelihood(self, flow: Complexes, level: Complexes, last: _Gaussian) -> _Likelihood:
