@@ -23,14 +23,15 @@ class Assembly:
         self._current_error = prior.CURRENT_ERROR_RATIO * meter_error
         level = samples.level
         self._per_ampere = best.source + level.drop.mean()
-        gross = np.linalg.norm(np.append(level.current, level.bought))
+        gross = float(np.linalg.norm(np.append(level.current, level.bought)))
         self._misread = self._misreading(self._unmetered(best, 0)[1].sum(), gross)
         self._total = self._unmetered(best, self._misread)[1].sum()
 
     def unmetered(self) -> Complexes:
         """For each row of the window, in MVA."""
         samples = self._samples
-        return self._total - (samples.hidden - samples.level.hidden).conj() * self._per_ampere
+        moves = (samples.hidden - samples.level.hidden).conj()
+        return np.asarray(self._total - moves * self._per_ampere)
 
     def circuit(self, level: Level, source: complex, rows: list[Complexes]) -> Circuit:
         """With the source's impedance, and each line's row of `K`."""

@@ -26,7 +26,7 @@ class Edges:
     @classmethod
     def of(cls, rough: Complexes) -> "Edges":
         ones = np.ones(len(rough))
-        return cls(rough, ones, rough, abs(rough) ** 2, 0 * ones)
+        return cls(rough, ones, rough, np.abs(rough) ** 2, 0 * ones)
 
     def after(self, tree: Tree, shape: Shape, matrix: Complexes, root: Reals) -> "Edges":
         """Given the posterior of the network before a switching."""
@@ -38,7 +38,7 @@ class Edges:
         variance = sum(np.sum((slopes @ part) ** 2, axis=1) for part in np.split(root, 2)) / 2
         variance = variance + (prior.UNSWITCHED_EDGE * abs(former)) ** 2
         edges = replace(self, former=former, former_variance=variance)
-        return replace(edges, unswitched=edges._chances(self.rough, abs(self.rough) ** 2))
+        return replace(edges, unswitched=edges._chances(self.rough, np.abs(self.rough) ** 2))
 
     @property
     def mean(self) -> Complexes:

@@ -3,7 +3,6 @@
 When load moves from elsewhere to beyond a line, voltages fall below its metered end's only there.
 """
 
-
 import numpy as np
 
 from dlmp.estimators.arrays import Mask, Reals

@@ -63,7 +63,7 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
                 tree, edges = mended, _edges(guess, mended, earlier)
             beyond = matrix - tree.shared(tree.across(tree.across(matrix).T).diagonal())
         start = tree.shared(edges.mean)
-        shape = _shape(tree, abs(edges.rough), beyond, noise)
+        shape = _shape(tree, np.abs(edges.rough), beyond, noise)
         normal, right = shape.normal_equations(
             current, missed + current @ (matrix - start), bands, noise
         )

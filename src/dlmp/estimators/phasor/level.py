@@ -6,17 +6,22 @@ voltage transformers' fixed errors. Those errors outlast a switching.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.samples import Samples
+from dlmp.estimators.phasor.shape import joined, parted
 
 SHARE_PASSES, MOST_TAPS = 3, 12
 # The posterior takes the tree and the noise as known. This makes its bands hold in simulation.
 WIDENING = 1.5
+# After a switching, the errors are expected to have changed by this many times less.
+SAME_TRANSFORMERS = 30
 _ERRORS = np.logspace(-7, -1, 49)
 
 
@@ -101,9 +106,8 @@ class Levels:
     def transformers(self) -> Transformers:
         errors = self._miss - self._taps - self._causes @ self._belief.mean
         root = WIDENING * self._causes @ self._belief.root
-        parts = np.linalg.qr(np.vstack([root.real, root.imag]).T, mode="r").T
-        real, imaginary = np.split(parts, 2)
-        return Transformers(errors, real + 1j * imaginary, self.meter_error)
+        parts = np.asarray(np.linalg.qr(parted(root).T, mode="r")).T
+        return Transformers(errors, joined(parts), self.meter_error)
 
     def lone_taps(self) -> dict[int, float]:
         """Nodes whose voltage alone stands far above or below what the currents explain."""
@@ -122,31 +126,34 @@ class Levels:
         sizes.append(0 if earlier is None else earlier.root.shape[1])
         edges = np.cumsum([0, *sizes])
 
-        def placed(index: int, block: Complexes) -> Complexes:
+        def placed(index: int, block: NDArray[Any]) -> Complexes:
             whole = np.zeros((len(block), edges[-1]), complex)
             whole[:, edges[index] : edges[index + 1]] = block[:, : sizes[index]]
             return whole
 
-        self._on_shares = placed(1, spread + 0j).real
+        self._on_shares = placed(1, spread).real
         steady = samples.unmetered_size * (prior.STEADY_SHARE if partial else 1) * spread / 2**0.5
         self._on_load = level.hidden * self._on_shares + placed(3, np.hstack([steady, 1j * steady]))
         self._belief = belief = _Belief(edges[-1])
         if partial:
-            seen, error = _unmetered_slopes(samples, fit)
-            moving = self._on_shares + placed(
-                2, prior.MOVING_SHARE * np.hstack([spread, 0.4j * spread])
-            )
-            causes = placed(0, fit.shape.slopes(shares + 0j) @ fit.root) + fit.matrix @ moving
-            miss = seen - fit.matrix.sum(axis=1) * self._even
-            causes, miss = np.vstack([causes.real, causes.imag]), np.append(miss.real, miss.imag)
-            belief.settle(belief.weigh(causes / error[:, None], miss / error)[2], 1)
+            seen, errors = _unmetered_slopes(samples, fit)
+            apart = prior.MOVING_SHARE * np.hstack([spread, 1j * prior.EDGE_ANGLE * spread])
+            on_slopes = placed(0, fit.shape.slopes(shares.astype(complex)) @ fit.root)
+            on_slopes += fit.matrix @ (self._on_shares + placed(2, apart))
+            seen = seen - fit.matrix.sum(axis=1) * self._even
+            rest = belief.weigh(parted(on_slopes) / errors[:, None], parted(seen) / errors)[2]
+            belief.settle(rest, 1)
         slopes = fit.shape.slopes(level.current + level.hidden * shares)
         self._causes = placed(0, slopes.real @ fit.root + 1j * (slopes.imag @ fit.root))
         self._causes += fit.matrix @ self._on_load
         self._miss = level.drop - fit.matrix @ (level.current + level.hidden * self._even)
         causes, miss, usual = self._causes, self._miss, prior.TRANSFORMER_ERROR
         if earlier is not None:
-            causes, miss, usual = causes + placed(4, earlier.root), miss - earlier.mean, usual / 30
+            causes, miss, usual = (
+                causes + placed(4, earlier.root),
+                miss - earlier.mean,
+                usual / SAME_TRANSFORMERS,
+            )
         vectors, values, rest = belief.weigh(self._white @ causes.imag, self._white @ miss.imag)
         in_angle = _likeliest_error(values, rest @ vectors, usual)
         belief.settle(rest, in_angle)
@@ -155,7 +162,7 @@ class Levels:
         rest = rest - self._white @ self._taps
         error = _likeliest_error(values, rest @ vectors, np.sqrt(usual * in_angle))
         belief.settle(rest, error)
-        self.meter_error = error if earlier is None else float(np.hypot(error, earlier.size))
+        self.meter_error: float = error if earlier is None else float(np.hypot(error, earlier.size))
         """The standard deviation of the voltage transformers' errors."""
 
     def _account(self, causes: Reals, own_error: float) -> Level:

@@ -35,7 +35,8 @@ def patterns(rows: Reals, count: float) -> tuple[Reals, Reals]:
     """
     tall = len(rows) >= rows.shape[1]
     values, vectors = np.linalg.eigh(rows.T @ rows if tall else rows @ rows.T)
-    strong = np.count_nonzero(values > (np.sqrt(count) + np.sqrt(rows.shape[1]) + 1) ** 2)
+    strong = int(np.sum(values > (np.sqrt(count) + np.sqrt(rows.shape[1]) + 1) ** 2))
+    # Enough rows and directions must be left to tell the noise by.
     strong = min(strong, int(count) // 2, 3 * rows.shape[1] // 4 - 1)
     values, vectors = values[::-1][:strong], vectors[:, ::-1][:, :strong]
     return vectors.copy() if tall else rows.T @ vectors / np.sqrt(values), values / count

@@ -72,8 +72,8 @@ TAP_SIGNIFICANCE = 5.0
 
 # Lines' shares of each node's current, as variances at the usual distance from the substation.
 
-SHUNT_VARIANCES = (1e-6, 3e-5)
-"""What shunts and taps may do to a radial line's."""
+SHUNT_VARIANCES, SHUNT_LOG_ODDS = (1e-6, 3e-5), -2.0
+"""What shunts and taps may do to a radial line's, and that they do either."""
 LOOP_LOG_ODDS = -5.0
 """That a line is in a loop."""
 LOOP_SHARE, LOOP_SHARE_VARIANCE = 0.7, 0.1
@@ -86,7 +86,7 @@ LOOP_ANGLE = 0.25
 """The imaginary parts of shares in a loop, beside the real ones."""
 SIDE_TAILS = 5.0
 """The degrees of freedom of Student's law for a voltage's fall, which loops and noise upset."""
-MISPLACED_VARIANCE = 0.002
+MISPLACED_VARIANCE = 5e-4
 """How far a node near the line may differ from both its neighbours, if the tree is wrong."""
 LOOP_REACH = 0.25
 """What is near, as a share of the usual distance from the line."""

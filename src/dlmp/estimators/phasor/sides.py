@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, softmax
 
-from dlmp.estimators.arrays import Reals
+from dlmp.estimators.arrays import Mask, Reals
 from dlmp.estimators.phasor.prior import PARTING_LOG_ODDS
 from dlmp.estimators.phasor.tree import Tree
 
@@ -90,8 +90,8 @@ class Sides:
     subtrees: sparse.csr_array
 
     @classmethod
-    def of(cls, prior: Prior, starts: list[Reals], normal: Reals, right: Reals) -> "Sides":
-        found = [Mode.near(prior, start, normal, right) for start in starts]
+    def of(cls, prior: Prior, starts: list[Mask], normal: Reals, right: Reals) -> "Sides":
+        found = [Mode.near(prior, start.astype(float), normal, right) for start in starts]
         best = max(found, key=lambda mode: mode.score)
         for node in np.argsort(-normal.diagonal())[:RIVALS].tolist():
             other = np.where(np.arange(len(right)) == node, 1 - best.beyond, best.beyond)

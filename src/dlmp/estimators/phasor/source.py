@@ -24,7 +24,8 @@ class Evidence:
     def of(cls, samples: Samples) -> "Evidence":
         """From the substation's magnitude, since its angle is the reference."""
         bands, bought, voltage = samples.bands, samples.moves.bought, samples.moves.source.real
-        causes, parts = np.column_stack([-bought.real, bought.imag]), np.zeros(2)
+        causes = np.column_stack([-bought.real, bought.imag])
+        parts: Reals = np.zeros(2)
         load = samples.level.bought + samples.level.current.real.clip(0).sum()
         # Loads follow the source's wandering, which lends every row the same false slope. It is
         # larger in the bands where the loads move least, and that tells it from the true one.
@@ -41,7 +42,9 @@ class Evidence:
                 right += weighed @ (causes[band].T @ voltage[band] / variance - count * usual)
             through = np.linalg.solve(normal[2:, 2:], normal[2:, :2]).T
             found = cls(normal[:2, :2] - through @ normal[2:, :2], right[:2] - through @ right[2:])
-            parts = np.linalg.solve(found.normal + _precision(samples), found.right)
+            parts = np.asarray(
+                np.linalg.solve(found.normal + _precision(samples), found.right), float
+            )
         return found
 
     def __add__(self, other: "Evidence") -> "Evidence":

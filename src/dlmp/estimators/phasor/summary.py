@@ -135,7 +135,7 @@ class Running:
 def checksum(window: Window) -> Hashable:
     """A block changes if a device's past samples are struck out."""
     arrays = (window.voltage, window.current, window.line_voltage, window.line_current)
-    sums = tuple(zlib.crc32(np.ascontiguousarray(each)) for each in (window.time_ns, *arrays))
+    sums = tuple(zlib.crc32(np.ascontiguousarray(each).data) for each in (window.time_ns, *arrays))
     return window.buses, window.line_from, sums
 
 

@@ -75,7 +75,7 @@ class Tree:
     def fitted_to(self, impedance: Complexes) -> "Tree":
         """The tree of the least impedances between nodes. Its own edges win a near tie."""
         whole = np.pad(impedance, ((1, 0), (1, 0)))
-        lengths = abs(whole.diagonal()[:, None] + whole.diagonal() - 2 * whole)
+        lengths: Reals = np.abs(whole.diagonal()[:, None] + whole.diagonal() - 2 * whole)
         lengths[np.arange(1, len(lengths)), self.parent + 1] *= OWN_EDGES
         return self._spanning(lengths, self.points)
 

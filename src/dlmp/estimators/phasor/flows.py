@@ -1,0 +1,114 @@
+"""What a line's own current says of its row of `K`, as a Gaussian likelihood.
+
+A row is a real vector: its real parts, and then its imaginary ones.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.estimators.phasor import prior
+from dlmp.estimators.phasor.currents import following_moves, unmetered_moves
+from dlmp.estimators.phasor.impedance import Impedance
+from dlmp.estimators.phasor.level import Level
+from dlmp.estimators.phasor.noise import PRECISION, gram
+from dlmp.estimators.phasor.samples import Samples
+from dlmp.estimators.phasor.shape import joined, parted, real_form
+
+# Rows are not quite independent, and filled holes add nothing: so many are worth one.
+TEMPER = 1.3
+# Before it is known, a line's noise is taken as this share of the unmetered load's moves.
+LINE_NOISE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    mean: Reals
+    root: Reals
+    """`root @ root.T` is the covariance."""
+    evidence: float = 0.0
+
+    @classmethod
+    def at(cls, row: Reals) -> "Gaussian":
+        """A real row, with no doubt."""
+        return cls(np.append(row, 0 * row), np.zeros((2 * len(row), 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Its logarithm is `right @ row - row @ normal @ row / 2 + constant`."""
+
+    normal: Reals
+    right: Reals
+    constant: float
+
+    def given(self, mean: Reals, root: Reals) -> Gaussian:
+        """The posterior, for a prior of that mean and that root of its covariance."""
+        inner = root.T @ self.normal @ root
+        inner[np.diag_indices(len(inner))] += 1 + 1e-14 * np.trace(inner)
+        lower = np.linalg.cholesky(inner)
+        root = linalg.solve_triangular(lower, root.T, lower=True, check_finite=False).T
+        seen = (self.right - self.normal @ mean) @ root
+        evidence = (self.right - self.normal @ mean / 2) @ mean + seen @ seen / 2 + self.constant
+        return Gaussian(mean + root @ seen, root, evidence - np.log(lower.diagonal()).sum())
+
+    def blurred(self, error: float) -> "Likelihood":
+        """If each entry may seem to be out by so much."""
+        inner = np.eye(len(self.right)) + error**2 * self.normal
+        factor = linalg.cho_factor(inner, check_finite=False)
+        both = linalg.cho_solve(factor, np.column_stack([self.normal, self.right]))
+        gained = error**2 * self.right @ both[:, -1] / 2 - np.log(factor[0].diagonal()).sum()
+        return Likelihood(both[:, :-1], both[:, -1], self.constant + gained)
+
+    def signed(self, sign: int) -> "Likelihood":
+        return replace(self, right=sign * self.right)
+
+
+class Flows:
+    def __init__(
+        self, samples: Samples, fit: Impedance, level: Level, spread: float, source: complex
+    ) -> None:
+        """`spread` is how far each node's unmetered current may be from the level's."""
+        moves, currents = samples.moves, fit.currents
+        following = following_moves(samples, currents.clean, fit.matrix, source)
+        hiss = LINE_NOISE * samples.bands.spread(moves.hidden)[:, None] + 1e-12
+        unmetered = np.hstack([unmetered_moves(samples), prior.LOAD_EXPONENT * following]) / hiss
+        self._bands = bands = samples.bands.without(np.hstack([unmetered, currents.answers]))
+        # Currents are referred to the substation's side of any tap, where they add up.
+        ratios = 1 + level.taps / level.source
+        at_ends = np.append(ratios, 1.0)[samples.line_node]
+        self.ratios = ratios / at_ends[:, None]
+        """(lines, nodes): of the taps between each line and each node."""
+        self._current = bands.of(currents.clean * ratios)
+        self._lines = bands.of(moves.line_current * at_ends)
+        parts = [self._current[band] for band in bands.slices]
+        self._grams = np.array([gram(part) for part in parts])
+        self._products = np.array([part.T @ part for part in parts])
+        # The level is one more sample, and the only one for a large unit that has not yet moved.
+        self._level = (samples.level.current + level.unmetered) * ratios
+        self._line_levels = samples.level.line_current * at_ends
+        shunted = prior.SHUNT_SHARE * np.linalg.norm(self._level)
+        self._level_weight = 2 / (shunted**2 + samples.nodes * spread**2 / 4 + 1e-20)
+
+    def likelihood(self, line: int, last: Gaussian) -> Likelihood:
+        """With the noise that the last row leaves. Loads move in one direction most."""
+        bands, flow, level = self._bands, self._lines[:, line], self._line_levels[line]
+        miss = flow - self._current @ joined(last.mean)
+        unsure = np.sum(abs(self._current @ joined(last.root)) ** 2, axis=1)
+        floor = PRECISION**2 * np.mean(abs(flow) ** 2) + 1e-20
+        power = bands.power(np.sqrt(abs(miss) ** 2 + unsure)) + floor
+        # A few more rows than there are keep a thin band's noise from lying all in one direction.
+        skew = np.array([np.sum(miss[band] ** 2) for band in bands.slices]) / (bands.freedom + 4)
+        area = power**2 - abs(skew) ** 2
+        even, odd = 2 * power / (TEMPER * area), -2 * skew.conj() / (TEMPER * area)
+        weighed = bands.per_row(even) * flow + (bands.per_row(odd) * flow).conj()
+        on_level: Complexes = self._level_weight * self._level.conj()
+        hermitian = np.tensordot(even, self._grams, 1) + np.outer(on_level, self._level)
+        misfit = np.vdot(flow, weighed).real + self._level_weight * abs(level) ** 2
+        return Likelihood(
+            real_form(hermitian, np.tensordot(odd, self._products, 1)),
+            parted(self._current.conj().T @ weighed + on_level * level),
+            -float(misfit + bands.freedom @ np.log(area) / TEMPER) / 2,
+        )
