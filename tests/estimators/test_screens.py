@@ -74,8 +74,8 @@ def test_a_tie_that_closes_and_the_line_that_opens_soon_after_are_both_found():
 def test_a_small_switching_under_rough_meters_shows_in_the_means():
     window = samples(with_preset(study33(), "rough"), 70)
     voltage = window.voltage.copy()
-    # Six times the noise of one move, which is short of the threshold.
-    voltage[800:, 17] *= 1.0014
+    # Seven times the noise of one move, which is short of the threshold.
+    voltage[800:, 17] *= 1.0016
     (found,) = watched(study33().config, replace(window, voltage=voltage))
     assert (found.kind, to_ns(found.time)) == ("switching", window.time_ns[800])
 

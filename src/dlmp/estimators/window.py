@@ -78,7 +78,7 @@ class Window:
 
     def unshifted(self) -> Self:
         """With each device turned back by its transformers' multiple of 30 degrees."""
-        at_bus, at_line = _unshift(self.voltage), _unshift(self.line_voltage)
+        at_bus, at_line = unshift(self.voltage), unshift(self.line_voltage)
         return replace(
             self,
             voltage=self.voltage * at_bus,
@@ -88,6 +88,6 @@ class Window:
         )
 
 
-def _unshift(voltage: Complexes) -> Complexes:
+def unshift(voltage: Complexes) -> Complexes:
     clock = np.round(np.angle(np.nansum(voltage, axis=0)) / (np.pi / 6))
     return np.asarray(np.exp(-1j * np.pi / 6 * clock))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from dlmp.simulators.faults import Fault
+from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import MINUTE_NS, World
@@ -109,6 +110,11 @@ def test_sound_streams_lose_nothing_at_any_rate(rate, rows):
     aligner, window = aligned(replace(STUDY, frames_per_second=rate), 1)
     assert not aligner.drops
     assert np.isfinite(window.voltage).sum() == rows * 15
+
+
+@pytest.mark.parametrize("preset", ["precise", "rough"])
+def test_loads_that_step_behind_transformers_lose_no_frame(preset):
+    assert not aligned(with_preset(random_scenario(4, 79, levels=3), preset), 60)[0].drops
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -14,6 +14,8 @@ from dlmp.estimators.window import Window
 # Ratios of a channel's noise to what the powers explain of it. The samples choose among them.
 # None is larger, so that a slope which noise hides counts as unknown and not as zero.
 _RIDGES = 10.0 ** np.arange(0, -6.1, -0.5)
+# Of a channel's moves: a fit that spends more leaves too few to tell its noise by.
+_MOST_FITTED = 0.7
 # Each round puts the last one's predictions in place of holes and outliers.
 _ROUNDS = 4
 # Rows: far enough apart for wandering to show beside white noise.
@@ -164,6 +166,8 @@ def _regress(along: Reals, power: Reals, rises: Reals, buses: int) -> tuple[Real
     filled, count = np.nan_to_num(rises), np.sum(known.any(axis=1))
     weights = 1 / (power + ridges[:, None])
     complexity = np.log1p(power / ridges[:, None]).sum(axis=1, keepdims=True)
+    greedy = (weights @ power)[:, None] > _MOST_FITTED * known.sum(axis=0)
+    complexity = np.where(greedy & (ridges < ridges[0])[:, None], np.inf, complexity)
     for _ in range(_ROUNDS):
         cross = along.T @ filled
         left = np.maximum((filled**2).sum(axis=0) - weights @ cross**2, _RESOLUTION**2)

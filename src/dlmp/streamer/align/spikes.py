@@ -3,6 +3,7 @@
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.estimators.window import unshift
 from dlmp.streamer.align.clock import NEVER
 from dlmp.streamer.align.meters import SUBSTATION
 from dlmp.streamer.align.tracks import Memory, Tracks
@@ -119,11 +120,18 @@ class SpikeScreen:
         wide = stirred.sum(axis=1) > witnesses
         past = np.zeros((*now.shape[:2], _HISTORY, 2), complex)
         past[cells] = self._phasors.before(tracks, phasors, frames, _HISTORY)
+        # Currents add up only with their transformers' shifts taken out.
+        turn = unshift(np.nan_to_num(base[None, ..., :1]))
+        now, base, past = now * turn, base * turn, past * turn[..., None]
         left, usual = _unbalanced(*(x[:, : self._buses] for x in (now, base, past)))
         unbalanced = np.abs(left)
         # What one bus injects, the others take. A sum that moves as much anyway denies nothing.
         denied = (2 * np.abs(left - (now - base)[..., 1]) < current) & (current > _WITNESS * usual)
         current_seen = ~denied & ((2 * unbalanced < current) | (unbalanced <= _DENIAL * usual))
+        # Units that step together may leave little for the substation.
+        leapt = (current * doubted[..., 1])[:, : self._buses]
+        together = (leapt > 0).sum(axis=1, keepdims=True) > witnesses
+        current_seen |= together & (2 * unbalanced < leapt.sum(axis=1, keepdims=True))
         largest = current[:, : self._buses].max(axis=1, keepdims=True)
         current_seen[:, self._buses :] = largest >= _ECHO * current[:, self._buses :]
         others = current[:, : self._buses].sum(axis=1, keepdims=True) - current
@@ -135,7 +143,7 @@ class SpikeScreen:
         current_seen[:, SUBSTATION] |= _felt(now, base, past) >= witnesses
         voltage_seen |= voltage <= unbalanced
         # A true step in a device's current moves its own voltage most.
-        voltage_seen |= doubted[..., 1] & current_seen & (voltage <= current)
+        voltage_seen |= current_seen & (voltage <= current)
 
         spike = (doubted[..., 0] & ~voltage_seen) | (doubted[..., 1] & ~current_seen)
         turned = _all_turned(now[:, 1:, 0], base[:, 1:, 0]) & doubted[..., 0].any(axis=1)
