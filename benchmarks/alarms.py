@@ -137,7 +137,7 @@ def main():
         "--presets", nargs="+", default=["precise", "rough", "field"], choices=PRESETS
     )
     parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
-    parser.add_argument("--feeders", type=int, default=12)
+    parser.add_argument("--feeders", type=int, default=16)
     parser.add_argument("--hours", type=int, default=4, help="of each feeder, with no change")
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--verbose", action="store_true")

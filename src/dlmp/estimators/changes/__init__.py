@@ -97,6 +97,9 @@ def _kind(rows: Channels, sure: Mask, size: Reals, error: Reals, score: Reals) -
     # Poor clocks cannot show that no angle turned, and a missed switching is the worse mistake.
     angle = rows.angles.start + worst
     straight = abs(size[angle]) < slack + error[angle] < 2 * slack
-    if abs(step) > SMALLEST_TAP_PU and level.all() and straight and not sure[rows.flows].any():
+    # A lone bus is as likely to be fed another way, unless a transformer is seen to feed it.
+    buses = moved[: len(rows.shifted)]
+    plain = level.all() and straight and (buses.sum() > 1 or rows.shifted[buses].any())
+    if plain and abs(step) > SMALLEST_TAP_PU and not sure[rows.flows].any():
         return "tap", worst
     return "switching", int(score[:SOURCE].argmax())

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
-from dlmp.estimators.window import Window
+from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.estimators.window import Window, unshift
 
 SOURCE, REACTIVE = -2, -1
 
@@ -24,6 +24,8 @@ class Channels:
     """(rows, channels): `drops`, `angles`, `flows`, then `SOURCE` and `REACTIVE`."""
     names: tuple[str, ...]
     """Each channel's bus or line."""
+    shifted: Mask
+    """(buses - 1,): which lie behind a transformer that turns their angle."""
     drops: slice
     """Each device's voltage magnitude less the substation's."""
     angles: slice
@@ -35,6 +37,7 @@ class Channels:
 
     @classmethod
     def of(cls, window: Window) -> Self:
+        shifted = unshift(window.voltage[:, 1:]) != 1
         window = window.rows(np.isfinite(window.injection[:, 0])).unshifted()
         source, power = abs(window.voltage[:, :1]), window.injection
         voltage = np.hstack([window.voltage[:, 1:], window.line_voltage])
@@ -50,6 +53,7 @@ class Channels:
             unmetered,
             effects,
             names=(*devices * 2, *window.lines * 2, *window.buses[:1] * 2),
+            shifted=shifted,
             drops=slice(count),
             angles=slice(count, 2 * count),
             flows=slice(2 * count, SOURCE),
