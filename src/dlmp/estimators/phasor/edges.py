@@ -26,7 +26,7 @@ class Edges:
     @classmethod
     def of(cls, rough: Complexes) -> "Edges":
         ones = np.ones(len(rough))
-        return cls(rough, ones, rough, abs(rough) ** 2, 0 * ones)
+        return cls(rough, ones, rough, np.abs(rough) ** 2, 0 * ones)
 
     def after(self, tree: Tree, shape: Shape, matrix: Complexes, root: Reals) -> "Edges":
         """Given the posterior of the network before a switching."""
@@ -38,7 +38,7 @@ class Edges:
         variance = sum(np.sum((slopes @ part) ** 2, axis=1) for part in np.split(root, 2)) / 2
         variance = variance + (prior.UNSWITCHED_EDGE * abs(former)) ** 2
         edges = replace(self, former=former, former_variance=variance)
-        return replace(edges, unswitched=edges._chances(self.rough, abs(self.rough) ** 2))
+        return replace(edges, unswitched=edges._chances(self.rough, np.abs(self.rough) ** 2))
 
     @property
     def mean(self) -> Complexes:
@@ -70,9 +70,11 @@ class Edges:
         found = self.mean + joined(change)[:nodes]
         variance = np.sum(abs(joined(root)[:nodes]) ** 2, axis=1)
         size = abs(self.rough) ** 2
+        # No edge is active, so a negative part is noise and no sign of a long tail.
+        passive = found.real.clip(0) + 1j * found.imag.clip(0)
         weight = 1 / (variance + prior.EDGE_LENGTH**2 * size * self.tails)
-        factor = np.vdot(self.rough * weight, found) / (size @ weight)
-        away = (abs(found - factor * self.rough) ** 2 + variance) / size
+        factor = np.vdot(self.rough * weight, passive) / (size @ weight)
+        away = (abs(passive - factor * self.rough) ** 2 + variance) / size
         away /= (prior.EDGE_LENGTH**2 + prior.EDGE_ANGLE**2) / 2
         tails = (prior.EDGE_TAILS + away) / (prior.EDGE_TAILS + 2)
         chances = self._chances(found, variance) * self.unswitched.any()

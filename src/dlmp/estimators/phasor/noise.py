@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas
+from scipy.special import softmax
 
 from dlmp.estimators.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
@@ -34,8 +35,9 @@ def patterns(rows: Reals, count: float) -> tuple[Reals, Reals]:
     """
     tall = len(rows) >= rows.shape[1]
     values, vectors = np.linalg.eigh(rows.T @ rows if tall else rows @ rows.T)
-    strong = np.count_nonzero(values > (np.sqrt(count) + np.sqrt(rows.shape[1]) + 1) ** 2)
-    strong = min(strong, int(count) // 2)
+    strong = int(np.sum(values > (np.sqrt(count) + np.sqrt(rows.shape[1]) + 1) ** 2))
+    # Enough rows and directions must be left to tell the noise by.
+    strong = min(strong, int(count) // 2, 3 * rows.shape[1] // 4 - 1)
     values, vectors = values[::-1][:strong], vectors[:, ::-1][:, :strong]
     return vectors.copy() if tall else rows.T @ vectors / np.sqrt(values), values / count
 
@@ -150,10 +152,16 @@ def current_noise(samples: Samples, noise: Noise) -> Reals:
     tried = _RATIOS[:, None] ** 2 * unit
     # Neither may the noise be more than all of a current's movement.
     over = np.log(np.maximum(tried, 1e-300) / (power + 1e-300)).clip(0) ** 2 * count / 4
-    misfit = np.sum(2.5 * np.log1p(((seen - tried) / error) ** 2 / 4) + over, axis=1)
-    misfit += (np.log(_RATIOS / prior.CURRENT_NOISE) / prior.CURRENT_NOISE_RANGE) ** 2 / 2
-    usual = tried[misfit.argmin()]
-    return np.asarray(np.sqrt(np.minimum(np.maximum(usual, seen - 4 * error), power)))
+    likelihood = np.exp(-over) * (1 + ((seen - tried) / error) ** 2 / 4) ** -2.5 + 1e-300
+    # Devices differ, about a ratio that is the fleet's.
+    ratios = np.log(_RATIOS)
+    alike = softmax(-(((ratios[:, None] - ratios) / prior.DEVICE_RANGE) ** 2) / 2, axis=1)
+    unusual = ((ratios - np.log(prior.CURRENT_NOISE)) / prior.CURRENT_NOISE_RANGE) ** 2 / 2
+    fleet = softmax(np.log(alike @ likelihood).sum(axis=1) - unusual)
+    chances = (fleet @ alike)[:, None] * likelihood
+    # Noise that is taken for a move misleads, and the reverse only wastes. A high moment of the
+    # posterior errs on the safe side.
+    return np.asarray(unit**0.5 * (_RATIOS**8 @ chances / chances.sum(axis=0)) ** (1 / 8))
 
 
 def _ceiling(parts: Reals, bands: Bands, floor: float) -> Reals:

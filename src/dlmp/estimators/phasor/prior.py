@@ -12,6 +12,10 @@ CURRENT_ERROR_RATIO = 1.5
 """A current transformer of the same class errs by this many times as much."""
 CURRENT_NOISE, CURRENT_NOISE_RANGE = 10.0, 1.2
 """A device's relative noise in current over that in voltage, and its range in e-folds."""
+DEVICE_RANGE = 0.5
+"""How far that ratio differs from device to device, in e-folds."""
+GAIN_ERROR, GAIN_ERROR_RATIO = 2e-3, 200.0
+"""A step is misread by this share, but by no more than this many times a voltage's noise."""
 FLEET_ROWS = 12.0
 """A channel's noise is like the other devices' with the weight of this many rows."""
 OUTLIER = 4.5
@@ -34,12 +38,14 @@ UNSWITCHED_EDGE, UNSWITCHED_CHANCE = 0.1, 0.8
 
 # The source.
 
-STIFF_CHANCE = 0.3
+STIFF_CHANCE = 0.2
 """That the substation's voltage does not answer to the feeder's current at all."""
-SOURCE_DROP = (0.01, 0.04)
+SOURCE_DROP = (0.015, 0.08)
 """Otherwise its resistance and reactance drop about this many p.u. at the feeder's turnover."""
-LOAD_EXPONENT = 0.7
-"""How far the loads' exponent in the voltage is from one, which is constant current."""
+EXPONENTS, EXPONENT_RANGES = (0.0, 0.5), (0.7, 1.3)
+"""By how much the whole active and reactive load's exponents in the voltage exceed one."""
+LOAD_EXPONENT = 0.8
+"""How far one load's exponent in the voltage is from one, which is constant current."""
 
 # Unmetered load, as shares of an even share.
 
@@ -47,6 +53,11 @@ SHARE = 1.2
 """How far a node's share is from the even one."""
 MOVING_SHARE, STEADY_SHARE = 0.6, 0.4
 """How far its share of the moves, and of the level, are from that."""
+ANYWHERE, COMMON_SHARE = 3.0, 0.3
+"""The slopes on its total, and on what it does in common with the metered loads, as shares of
+what one node's current can do."""
+FOLLOWED_STEP = 0.02
+"""The share of a step in dispatch by which it may answer, beyond what the voltages foretell."""
 GROSS_LOAD = 5.0
 """Generation can hide load in the total: there is at least this many times its swing."""
 METERED_SHARE = 0.01
@@ -61,8 +72,8 @@ TAP_SIGNIFICANCE = 5.0
 
 # Lines' shares of each node's current, as variances at the usual distance from the substation.
 
-SHUNT_VARIANCES = (1e-6, 3e-5)
-"""What shunts and taps may do to a radial line's."""
+SHUNT_VARIANCES, SHUNT_LOG_ODDS = (1e-6, 3e-5), -2.0
+"""What shunts and taps may do to a radial line's, and that they do either."""
 LOOP_LOG_ODDS = -5.0
 """That a line is in a loop."""
 LOOP_SHARE, LOOP_SHARE_VARIANCE = 0.7, 0.1
@@ -75,9 +86,13 @@ LOOP_ANGLE = 0.25
 """The imaginary parts of shares in a loop, beside the real ones."""
 SIDE_TAILS = 5.0
 """The degrees of freedom of Student's law for a voltage's fall, which loops and noise upset."""
+MISPLACED_VARIANCE = 5e-4
+"""How far a node near the line may differ from both its neighbours, if the tree is wrong."""
 LOOP_REACH = 0.25
 """What is near, as a share of the usual distance from the line."""
-PARTING_LOG_ODDS = 6.0
-"""Against parting two neighbours that are far from the line."""
+PARTING_LOG_ODDS = (0.5, 5.5)
+"""Against parting two neighbours, if the line may be between them and if it is far away."""
+REVERSED_LOG_ODDS = -3.0
+"""That a line's current is measured the other way from how it moves with the substation's."""
 NO_SHUNT_LOG_ODDS = 3.0
 """That a feeder with a device at every load has nothing else that draws current."""

@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -121,7 +121,7 @@ class EstimatorTable(Table):
     """The oldest samples that a model is fitted to."""
     hold_minutes: float = Field(default=60, ge=0, le=10_080)
     """How long the last good model stands in for a new one, before the substation's price does."""
-    good_error: float = Field(default=0.004, gt=0)
+    good_error: float = Field(default=0.005, gt=0)
     """A period is `good` only if its prices' standard errors average no more than this share."""
     degraded_error: float = Field(default=0.05, gt=0)
     """A period is degraded if any price's standard error exceeds this share of it."""
@@ -131,3 +131,5 @@ class EstimatorTable(Table):
     """Setpoints stop where the model's error or jitter could put a voltage this far over."""
     probe_mvar: float = Field(default=0, ge=0)
     """If above zero, generators vary their reactive power by up to this, to teach the model."""
+    pls_regression: Literal["circuit", "paper"] = "circuit"
+    """What the model `pls` regresses: voltages on currents, or the paper's powers on voltages."""
