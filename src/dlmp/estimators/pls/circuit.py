@@ -22,6 +22,8 @@ from dlmp.estimators.window import Window
 STRAY = 0.5
 # `Z` is expected to drop the voltage within this range at the feeder's turnover, in p.u.
 DROPS = (0.05, 1.0)
+# About this share of the nodes lies beyond a line, and a poor layout misplaces this share.
+BEYOND, MISPLACED = 0.4, 0.15
 # So many errors of `Z` are drawn for each node, as far as memory allows.
 ERRORS_A_NODE, MOST_ENTRIES = 12, 10**7
 
@@ -33,7 +35,7 @@ def fit_circuit(recent: Window, samples: Samples) -> Estimate:
     levels = regressions.levels(random)
     lines = [regressions.line(line, levels) for line in range(len(recent.lines))]
     source, best = Source.of(samples, Evidence.of(samples)), levels.best()
-    assembly = Assembly(recent, samples, best, levels.meter_error)
+    assembly = Assembly(recent, samples, best, float(levels.meter_error))
     model = assembly.circuit(best, source.best(), [joined(line.best)[:, 0] for line in lines])
 
     def drawn(line: Regression) -> Complexes:
@@ -102,9 +104,11 @@ class _Regressions:
         level = samples.level.current + levels.best().unmetered
         error = np.hypot(prior.SHUNT_SHARE * np.linalg.norm(level), nodes**0.5 * levels.spread / 2)
         known = np.append(level, samples.level.line_current[line]) / (error + 1e-10)
-        # The shares go from none to all along about one edge.
-        width = nodes**-0.5
-        expected = Expected(self._root, np.ones((1, 1)), width, width, prior.LOOP_ANGLE)
+        alike = self._root @ self._root.T
+        root = np.linalg.cholesky(
+            BEYOND * alike / alike.diagonal().mean() + MISPLACED * np.eye(nodes)
+        )
+        expected = Expected(root, np.ones((1, 1)), 1, 1, prior.LOOP_ANGLE)
         return self._regress(samples.moves.line_current[:, [line]], expected, known)
 
     def _regress(
