@@ -1,5 +1,6 @@
 """Standard errors, restraint, probing and the market's own forecasts."""
 
+import re
 from dataclasses import replace
 from datetime import timedelta
 
@@ -97,7 +98,7 @@ def test_an_uncertain_price_is_named():
     scenario = with_table(study(), "estimator", degraded_error=1e-4)
     clearing = closed_loop(scenario, 15)[0][0].result.clearing
     assert clearing.quality() == "degraded"
-    assert "is uncertain by" in clearing.reason()
+    assert re.search(r"uncertain by .*% on average, and by .*% at bus 18", clearing.reason())
 
 
 def test_an_unsure_model_moves_generators_part_of_the_way():

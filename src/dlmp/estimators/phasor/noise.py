@@ -13,7 +13,10 @@ from dlmp.estimators.phasor.samples import Samples
 
 # No noise is taken as less than this share of the signal, which keeps the algebra well posed.
 PRECISION = 1e-5
-_RATIOS = np.logspace(-1, 3, 41)
+# A current's noise is taken at this quantile of its posterior. Noise that is taken for a move
+# misleads, and the reverse only wastes.
+SAFE_SIDE = 0.95
+_RATIOS = np.logspace(-1, 3, 161)
 
 
 def gram(rows: Complexes) -> Complexes:
@@ -157,11 +160,9 @@ def current_noise(samples: Samples, noise: Noise) -> Reals:
     ratios = np.log(_RATIOS)
     alike = softmax(-(((ratios[:, None] - ratios) / prior.DEVICE_RANGE) ** 2) / 2, axis=1)
     unusual = ((ratios - np.log(prior.CURRENT_NOISE)) / prior.CURRENT_NOISE_RANGE) ** 2 / 2
-    fleet = softmax(np.log(alike @ likelihood).sum(axis=1) - unusual)
-    chances = (fleet @ alike)[:, None] * likelihood
-    # Noise that is taken for a move misleads, and the reverse only wastes. A high moment of the
-    # posterior errs on the safe side.
-    return np.asarray(unit**0.5 * (_RATIOS**8 @ chances / chances.sum(axis=0)) ** (1 / 8))
+    fleet = np.argmax(np.log(alike @ likelihood).sum(axis=1) - unusual)
+    chances = np.cumsum(alike[fleet, :, None] * likelihood, axis=0)
+    return np.asarray(unit**0.5 * _RATIOS[np.argmax(chances >= SAFE_SIDE * chances[-1], axis=0)])
 
 
 def _ceiling(parts: Reals, bands: Bands, floor: float) -> Reals:

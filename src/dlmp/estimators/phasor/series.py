@@ -21,6 +21,10 @@ from dlmp.estimators.window import Window
 MOST_PATTERNS, ROWS_A_PATTERN = 12, 10
 # In rows: about how far the middle of a hole is from its ends.
 HOLE_LAG = 4
+# In radians from row to row. Less is small beside a load's own moves, and is left in the currents.
+HARMLESS_JITTER = 3e-4
+# In p.u. A lone move that is smaller may well be real, and does no harm if it is not.
+SMALLEST_OUTLIER = 1e-4
 MEDIAN_TO_SPREAD = 1.4826
 
 
@@ -92,7 +96,8 @@ def _steadied(polar: Complexes, own: Complexes) -> Reals:
     if len(angle) < 2 * ROWS_A_PATTERN:
         return np.asarray(angle)
     moves = [_spread(np.diff(part, axis=0)) ** 2 for part in (angle, drop)]
-    jitter = (1 - prior.ANGLE_RATIO**2 * moves[1] / (moves[0] + 1e-300)).clip(0)
+    true = prior.ANGLE_RATIO**2 * moves[1] + HARMLESS_JITTER**2
+    jitter = (1 - true / (moves[0] + 1e-300)).clip(0)
     if not jitter.any():
         return np.asarray(angle)
     scores = _patterns(np.hstack([own.real, own.imag]), 2)[0]
@@ -171,7 +176,7 @@ def _tamed(rest: Reals, heard: Mask) -> Reals:
     """Lone readings are drawn in, and a hole keeps only the part of the rest that lasts."""
     around = np.median(np.stack([np.roll(rest, 1, 0), rest, np.roll(rest, -1, 0)]), axis=0)
     around[[0, -1]] = rest[[1, -2]]
-    reach = prior.OUTLIER * _spread(rest)
+    reach = np.maximum(prior.OUTLIER * _spread(rest), SMALLEST_OUTLIER)
     rest = rest.clip(around - reach, around + reach)
     pairs = heard[1:] & heard[:-1]
     lasting = np.sum(rest[1:] * rest[:-1] * pairs, 0) / (np.sum(rest[1:] ** 2 * pairs, 0) + 1e-300)
