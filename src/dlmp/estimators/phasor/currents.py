@@ -17,6 +17,7 @@ FOLLOWED_PATTERNS = 4
 class Currents:
     clean: Complexes
     """Their moves without their noise."""
+    noise: Reals
     answers: Complexes
     """(rows, columns): nuisances for the moves that may be an answer to unmetered load."""
 
@@ -27,11 +28,11 @@ class Currents:
         parts = zip(whole.slices, whole.freedom, strict=True)
         clean = np.vstack([denoised(samples.moves.current[b], count, blur) for b, count in parts])
         if not samples.partial:
-            return cls(clean, clean[:, :0])
+            return cls(clean, blur, clean[:, :0])
         slices = enumerate(bands.slices)
         moved = np.vstack([noise.physical(index, missed[band]) for index, band in slices])
         answer = prior.LOAD_EXPONENT * samples.sizes * np.sqrt(bands.power(moved))
-        return cls(clean, _swayed(bands.of(clean), bands, answer))
+        return cls(clean, blur, _swayed(bands.of(clean), bands, answer))
 
 
 def unmetered_moves(samples: Samples) -> Complexes:

@@ -19,6 +19,7 @@ from dlmp.estimators.phasor.shape import joined, parted, real_form
 
 # Rows are not quite independent, and filled holes add nothing: so many are worth one.
 TEMPER = 1.3
+NOISE_PASSES = 4
 # Before it is known, a line's noise is taken as this share of the unmetered load's moves.
 LINE_NOISE = 0.2
 
@@ -29,11 +30,6 @@ class Gaussian:
     root: Reals
     """`root @ root.T` is the covariance."""
     evidence: float = 0.0
-
-    @classmethod
-    def at(cls, row: Reals) -> "Gaussian":
-        """A real row, with no doubt."""
-        return cls(np.append(row, 0 * row), np.zeros((2 * len(row), 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +71,10 @@ class Flows:
         following = following_moves(samples, currents.clean, fit.matrix, source)
         hiss = LINE_NOISE * samples.bands.spread(moves.hidden)[:, None] + 1e-12
         unmetered = np.hstack([unmetered_moves(samples), prior.LOAD_EXPONENT * following]) / hiss
+        if not samples.partial:
+            # The total then tells of noise and of holes. What is neither is the shunts' current.
+            total = samples.bands.power(moves.hidden)[0] + 1e-300
+            unmetered *= min(np.sum(currents.noise**2) / total, 1)
         self._bands = bands = samples.bands.without(np.hstack([unmetered, currents.answers]))
         # Currents are referred to the substation's side of any tap, where they add up.
         ratios = 1 + level.taps / level.source
@@ -92,13 +92,29 @@ class Flows:
         shunted = prior.SHUNT_SHARE * np.linalg.norm(self._level)
         self._level_weight = 2 / (shunted**2 + samples.nodes * spread**2 / 4 + 1e-20)
 
-    def likelihood(self, line: int, last: Gaussian) -> Likelihood:
-        """With the noise that the last row leaves. Loads move in one direction most."""
+    def free(self, line: int, root: Reals) -> tuple[Likelihood, Gaussian]:
+        """With the noise that a row of this wide prior leaves, and that row's posterior."""
+        bands, mean = self._bands, np.zeros(len(root))
+        freedom = bands.freedom
+        for _ in range(NOISE_PASSES):
+            miss = self._lines[:, line] - self._current @ joined(mean)
+            miss *= bands.per_row(np.sqrt(bands.freedom / freedom))
+            seen = self._likelihood(line, miss)
+            found = seen.given(0 * mean, root)
+            # The row has taken up as much of each band's noise as it is unsure of there.
+            unsure = bands.power(self._current @ joined(found.root)).sum(axis=1)
+            taken = unsure / (TEMPER * bands.power(miss) + 1e-300)
+            mean, freedom = found.mean, bands.freedom * np.maximum(1 - taken, 0.1)
+        return seen, found
+
+    def at(self, line: int, row: Reals) -> Likelihood:
+        """With the noise that this real row leaves."""
+        return self._likelihood(line, self._lines[:, line] - self._current @ row)
+
+    def _likelihood(self, line: int, miss: Complexes) -> Likelihood:
+        """With noise like the miss. Loads move in one direction most, and so does that."""
         bands, flow, level = self._bands, self._lines[:, line], self._line_levels[line]
-        miss = flow - self._current @ joined(last.mean)
-        unsure = np.sum(abs(self._current @ joined(last.root)) ** 2, axis=1)
-        floor = PRECISION**2 * np.mean(abs(flow) ** 2) + 1e-20
-        power = bands.power(np.sqrt(abs(miss) ** 2 + unsure)) + floor
+        power = bands.power(miss) + PRECISION**2 * np.mean(abs(flow) ** 2) + 1e-20
         # A few more rows than there are keep a thin band's noise from lying all in one direction.
         skew = np.array([np.sum(miss[band] ** 2) for band in bands.slices]) / (bands.freedom + 4)
         area = power**2 - abs(skew) ** 2

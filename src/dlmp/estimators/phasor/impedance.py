@@ -102,7 +102,7 @@ def _nuisances(samples: Samples, matrix: Complexes, noise: Noise) -> Complexes:
     reach = np.sqrt(np.mean(abs(matrix) ** 2, axis=0))
     gain = min(prior.GAIN_ERROR, prior.GAIN_ERROR_RATIO * hiss) * np.sqrt(len(bands.slices))
     movers = np.argsort(-reach * np.linalg.norm(moves.current, axis=0))[:LARGE_MOVERS]
-    unmetered = unmetered_moves(samples) * reach.max()
+    unmetered = unmetered_moves(samples) * reach.max() * samples.partial
     effects = np.hstack([unmetered, gain * moves.current[:, movers] * reach[movers]])
     return np.asarray(effects / np.sqrt(2) / hiss)
 

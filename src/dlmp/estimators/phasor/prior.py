@@ -20,6 +20,8 @@ FLEET_ROWS = 12.0
 """A channel's noise is like the other devices' with the weight of this many rows."""
 OUTLIER = 4.5
 """In standard deviations: noise has heavy tails, so a lone reading counts for no more."""
+SPIKE = 8.0
+"""A lone reading this many times further out than four in five are is no reading at all."""
 ANGLE_RATIO = 3.0
 """A voltage's angle moves up to this many times as far as its magnitude. The rest is jitter."""
 

@@ -68,12 +68,13 @@ def whole_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
     voltage = np.hstack([window.voltage, window.line_voltage])
     current = np.hstack([window.current, window.line_current])
     heard = np.isfinite(voltage) & np.isfinite(current)
-    kept = within_reach(heard) & heard.any(axis=1)
-    kept &= ~unplaced_steps(voltage * current.conj())
+    heard &= ~_spikes(voltage, current, heard)
+    voltage, current = np.where(heard, voltage, np.nan), np.where(heard, current, np.nan)
+    kept = within_reach(heard) & heard.any(axis=1) & ~unplaced_steps(voltage * current.conj())
     voltage, current, heard = voltage[kept], current[kept], heard[kept]
     if not kept.any() or not heard.any(axis=0).all():
         return kept & False, np.zeros((0, len(layout.devices) + heard.shape[1]), complex)
-    polar = np.where(heard, abs(voltage) + 1j * np.angle(voltage), np.nan)
+    polar = abs(voltage) + 1j * np.angle(voltage)
     own = current * np.exp(-1j * polar.imag)
     shared = shared_move(polar)
     polar -= shared
@@ -88,6 +89,27 @@ def whole_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
     size, read = polar.real + shared.real, polar.imag - polar.imag[:, :1]
     voltage = size * np.cos(angle) + 1j * size * np.sin(read)
     return kept, np.hstack([voltage[:, layout.devices], current])
+
+
+def _spikes(voltage: Complexes, current: Complexes, heard: Mask) -> Mask:
+    """Readings that stand far from two neighbours that agree. They count as missing."""
+    if len(heard) < 2 * ROWS_A_PATTERN or not heard.any():
+        return np.zeros(heard.shape, bool)
+    polar = abs(voltage) + 1j * np.angle(voltage)
+    polar -= shared_move(polar)
+    power = voltage * current.conj()
+    before, after = hole_ends(heard)
+    # The first and the last row have their neighbours on one side.
+    before, after = np.vstack([after[2:3], before[:-1]]), np.vstack([after[1:], before[-3:-2]])
+    found = np.zeros(heard.shape, bool)
+    for values, least in ((polar.real, 1.0), (polar.imag, 1.0), (power, np.nanmax(abs(power)))):
+        one, other = (np.take_along_axis(values, rows, 0) for rows in (before, after))
+        away = np.nan_to_num(abs(values - (one + other) / 2))
+        usual = np.quantile(away, 0.8, axis=0)
+        found |= (away > prior.SPIKE * usual + SMALLEST_OUTLIER * least) & (
+            abs(one - other) < away / 2
+        )
+    return found
 
 
 def _steadied(polar: Complexes, own: Complexes) -> Reals:

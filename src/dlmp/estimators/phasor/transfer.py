@@ -20,7 +20,6 @@ from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.shape import joined
 from dlmp.estimators.phasor.sides import Prior, Sides
 
-NOISE_PASSES = 3
 # Edges' variances in a loop are refined so many times, with the prior at this weight.
 LOOP_PASSES, PRIOR_WEIGHT = 4, 0.5
 # In log odds. What is this much less likely than its rival is not worked out further.
@@ -71,13 +70,9 @@ class Transfers:
         self._blur = float(np.hypot(misread, prior.FOLLOWED_STEP * samples.partial))
 
     def fit(self, line: int) -> Transfer:
-        # The noise is what a row with hardly any prior leaves.
         nodes = len(self._lengths)
         wide = _complex_root((np.eye(nodes) + self._along @ self._along.T) / 4)
-        free = Gaussian.at(np.zeros(nodes))
-        for _ in range(NOISE_PASSES):
-            seen = self._flows.likelihood(line, free)
-            free = seen.given(np.zeros(2 * nodes), wide)
+        seen, free = self._flows.free(line, wide)
         seen, row = seen.blurred(self._blur), free.mean[:nodes]
         sure = abs(row) - SURE * np.linalg.norm(free.root[:nodes], axis=1) > LEAST_SHARE
         sign = 1 if self._falls.outward(line) else -1
@@ -102,7 +97,7 @@ class Transfers:
             tried.append((sides.modes[0].score + DECISIVE * far, far, before, sides))
         _, far, before, sides = max(tried, key=lambda each: each[0])
         # A few slow rows can be fitted by chance, so these sides are judged by their own noise too.
-        own = self._flows.likelihood(line, Gaussian.at(-sign * sides.beyond))
+        own = self._flows.at(line, -sign * sides.beyond)
         radial = max(
             (
                 self._radial(each, sides.beyond)
@@ -123,7 +118,7 @@ class Transfers:
 
     def _radial(self, seen: Likelihood, beyond: Reals) -> Gaussian:
         """Shunts and taps change a radial row a little, if at all."""
-        mean, along = Gaussian.at(-beyond).mean, linalg.block_diag(self._along, self._along)
+        mean, along = np.append(-beyond, 0 * beyond), linalg.block_diag(self._along, self._along)
         # The line's own transformer errs alike for all nodes.
         own = self._blur * np.column_stack([mean, np.roll(mean, len(beyond))])
         unseen = along * abs(mean[:, None]) * self._blur / 10
@@ -142,7 +137,7 @@ class Transfers:
         start += prior.JUMP_VARIANCE * abs(tree.across(beyond))
         common = prior.LOOP_SHARE_VARIANCE * np.outer(beyond, beyond)
         common += prior.MISPLACED_VARIANCE * np.diag(near + 0.01)
-        mean = Gaussian.at(-prior.LOOP_SHARE * beyond).mean
+        mean = np.append(-prior.LOOP_SHARE * beyond, 0 * beyond)
         found = seen.given(mean, _complex_root(tree.shared(start) + common))
         # Refined variances would flatter the loop, so it is weighed before them.
         evidence = found.evidence
