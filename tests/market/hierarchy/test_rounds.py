@@ -13,6 +13,8 @@ from dlmp.market.hierarchy.together import clear_together
 from dlmp.market.network.models import Ac, LinDistFlow, Socp
 from dlmp.market.network.network import Branch, Bus, Network, rating
 from dlmp.market.participants import Generator
+from dlmp.simulators.noise import Upstream
+from dlmp.simulators.world import World
 from dlmp.streamer.pipeline import Pipeline
 from tests.support.daemons import Market, at
 from tests.support.hierarchies import random_hierarchy, scaled
@@ -143,7 +145,8 @@ def measured(tmp_path_factory):
     """A case, the model that is fitted to its meters, and its true network."""
     market = Market(tmp_path_factory.mktemp("market"), market={"horizon_periods": 2})
     pipeline, end_ns = Pipeline(market.config), int(at(1).timestamp()) * 10**9
-    for frames in market.world.run(end_ns):
+    # A wandering source would leave its impedance in doubt.
+    for frames in World(replace(market.scenario, upstream=Upstream.steady())).run(end_ns):
         pipeline.ingest(frames)
     (result,) = pipeline.advance(end_ns)
     source = result.model.solve(0 * result.case.load, result.case.unmetered).values.voltage[0, 0]

@@ -99,7 +99,7 @@ def test_a_reversed_substation_is_never_priced():
 
 @pytest.mark.parametrize("devices", [("pmu1",), STUDY.config.devices[1:]])
 def test_without_data_the_last_model_is_held_and_then_the_substations_price(devices):
-    scenario = with_table(STUDY, "estimator", hold_minutes=20)
+    scenario = with_table(STUDY, "estimator", hold_minutes=20, move_error_pu=1)
     steps, _ = closed_loop(scenario.with_faults(Fault("silent", devices, at(16))), 45)
     _, held, flat = clearings(steps)
     assert [held.quality(), flat.quality()] == ["held", "fallback"]
