@@ -139,7 +139,7 @@ def main():
     parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     parser.add_argument("--feeders", type=int, default=16)
     parser.add_argument("--hours", type=int, default=4, help="of each feeder, with no change")
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--verbose", action="store_true")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.feeders)

@@ -27,7 +27,7 @@ from dlmp.estimators.window import Window
 # How far losses may move the slope of the sum.
 LOSSES = 0.3
 # Of the other buses' steps: the standard deviation of the losses that they add to the sum.
-OTHERS_LOSSES = 0.04
+OTHERS_LOSSES = 0.02
 # In standard errors: what each of two witnesses must show by itself.
 WITNESS = 2.5
 # In usual moves: more than jitter, and enough to be a small unit's step.
@@ -85,7 +85,9 @@ class Moves:
         """
         window = window.rows(np.isfinite(window.injection[:, 0]))
         power, drop = window.injection.conj(), _drops(window)
-        power[spikes(power, usual(np.diff(power, axis=0)))] = np.nan
+        # A load's true blip leaves the sum whole, and a meter's spike does not.
+        total = np.nansum(np.diff(power, axis=0, prepend=power[:1]), axis=1).cumsum()[:, None]
+        power[spikes(total, usual(np.diff(total, axis=0)))[:, 0]] = np.nan
         power, drop, apart = (np.diff(x, axis=0) for x in (power, drop, window.time_ns))
         unit, blame = (np.isin(window.buses, list(names)) for names in (units, blamed))
         steps = _steps(power)
@@ -139,8 +141,8 @@ def current_gains(
     moves = Moves.of(window, units, blamed)
     if len(moves.power) < FEWEST_MOVES or count < 2:
         return found
-    # Each bus has two tests, and `flips` has the other half of the rate.
-    sure = threshold(FALSE_BLAME_PER_WEEK / 2, 2 * looks_per_week * count, len(moves.power))
+    # Each bus has three tests, and `flips` has the other half of the rate.
+    sure = threshold(FALSE_BLAME_PER_WEEK / 2, 3 * looks_per_week * count, len(moves.power))
     rise = _rises(moves)
     slopes[0], margins[0] = 2 * (rise[0] < 0), LOSSES + sure / max(abs(rise[0]), 1e-9)
     if rise[0] < -sure:
@@ -151,13 +153,17 @@ def current_gains(
     for _ in window.buses:
         squares = np.nan_to_num(abs(power) ** 2)
         stepped = np.sum(squares * _steps(power), axis=0) > STEPPED * squares.sum(axis=0)
-        slope, error, unmetered = _sum_slopes(power / gains)
+        both, errors, unmetered = _sum_slopes(power / gains)
         # Unmetered load that moves with a metered one gives a negative slope.
-        score = ((slope.real if unmetered else abs(slope)) - LOSSES) / error
-        score *= stepped | (abs(slope - 0.5) > FAINT + WITNESS * error)
+        scores = ((both.real if unmetered else abs(both)) - LOSSES) / errors
+        scores[0] *= stepped | (abs(both[0] - 0.5) > FAINT + WITNESS * errors[0])
         # A sound device that moves against that load looks reversed, but not to its voltage.
-        beyond = unmetered & (abs(1 - slope) > 1 + LOSSES + WITNESS * error)
-        score *= ~beyond & ~(unmetered & (slope.real > 1 + LOSSES) & (rise > WITNESS))
+        beyond = unmetered & (abs(1 - both) > 1 + LOSSES + WITNESS * errors)
+        scores *= ~beyond & ~(unmetered & (both.real > 1 + LOSSES) & (rise > WITNESS))
+        by_steps = scores[1] > np.maximum(scores[0], sure)
+        slope, error, score, beyond = (
+            np.where(by_steps, x[1], x[0]) for x in (both, errors, scores, beyond)
+        )
         witnesses = np.array([(slope.real - 1) / error, -rise])
         backwards = (witnesses > WITNESS).all(axis=0) & (witnesses.sum(axis=0) / np.sqrt(2) > sure)
         open_ = (gains == 1) & (np.arange(count) > 0)
@@ -227,7 +233,10 @@ def _steps(moves: Complexes) -> Mask:
 
 
 def _sum_slopes(power: Complexes) -> tuple[Complexes, Reals, bool]:
-    """The sum's slope on each bus, its error, and whether some load is missing from the sum."""
+    """The sum's slope on each bus, its error, and whether some load is missing from the sum.
+
+    They are (2, buses): by all moves, and by the bus's own steps, which other loads do not share.
+    """
     total = np.nansum(power, axis=1, keepdims=True)
     # The losses of other buses' steps must not pass for this one's slope.
     steps = np.where(_steps(power), abs(power), 0) ** 2
@@ -237,12 +246,14 @@ def _sum_slopes(power: Complexes) -> tuple[Complexes, Reals, bool]:
     excess = (abs(slope) - LOSSES) / error
     worst = 1 + int(excess[1:].argmax())
     left = total[:, 0] - slope[worst] * (excess[worst] > 0) * np.nan_to_num(power[:, worst])
-    if np.isnan(power).any() or usual(left) > UNMETERED * usual(power[:, 0]):
-        return slope, error, True
-    # Beside the substation's move: taps and losses leave a little of it in any sum.
-    calm, both = ~steps.any(axis=1), np.hstack([power, total])
-    both[calm] = _beside(np.column_stack([power[calm, 0], power[calm, 0].conj()]), both[calm])
-    return *_slopes(weights * both[:, :-1], weights * both[:, -1:]), False
+    unmetered = bool(usual(left) > UNMETERED * usual(power[:, 0]) or np.isnan(power).any())
+    if not unmetered:
+        # Beside the substation's move: taps and losses leave a little of it in any sum.
+        calm, both = ~steps.any(axis=1), np.hstack([power, total])
+        both[calm] = _beside(np.column_stack([power[calm, 0], power[calm, 0].conj()]), both[calm])
+        slope, error = _slopes(weights * both[:, :-1], weights * both[:, -1:])
+    step_slope, step_error = _slopes(weights * power * (steps > 0), weights * total)
+    return np.array([slope, step_slope]), np.array([error, step_error]), unmetered
 
 
 def _rises(moves: Moves) -> Reals:

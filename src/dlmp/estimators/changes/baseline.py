@@ -16,6 +16,9 @@ from dlmp.estimators.window import Window
 _RIDGES = 10.0 ** np.arange(0, -6.1, -0.5)
 # Of a channel's moves: a fit that spends more leaves too few to tell its noise by.
 _MOST_FITTED = 0.7
+# An angle so many times noisier than the magnitudes, and by so many radians, has a poor clock.
+# It is not tested: its tails are too heavy for any threshold that a switching could pass.
+_POOR_CLOCK, _POOR_CLOCK_RAD = 5.0, 1e-3
 # Each round puts the last one's predictions in place of holes and outliers.
 _ROUNDS = 4
 # Rows: far enough apart for wandering to show beside white noise.
@@ -90,6 +93,8 @@ class Baseline:
         slopes[:: len(scale), SOURCE] = own = inverse @ head.T @ np.nan_to_num(rises[:, SOURCE])
         misses[:, SOURCE] = rises[:, SOURCE] - head @ own
         noise = mean(misses**2) + _RESOLUTION**2
+        poor = noise[rows.angles] > _POOR_CLOCK**2 * noise[rows.drops]
+        noise[rows.angles][poor & (noise[rows.angles] > _POOR_CLOCK_RAD**2)] = np.nan
         # Errors in the slopes wander as the powers do, but `doubt` counts those already.
         fitted = (excitation[:, None] / (excitation[:, None] + ridge)).sum(axis=0) / calm.sum()
         fitted[SOURCE:] = 0
