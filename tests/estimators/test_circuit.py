@@ -1,5 +1,7 @@
 """The circuit's power flow and derivatives, against power-grid-model and finite differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -13,10 +15,11 @@ FEEDER = random_feeder(1, 25, loops=2)
 LINE = FEEDER.lines[4]
 INJECTION = -np.array([[bus.load_mva for bus in FEEDER.buses]])
 NONE = np.zeros(1, complex)
+SOURCE = 0.003 + 0.01j
 
 
 @pytest.fixture(scope="module")
-def circuit():
+def stiff():
     matrix, rows = admittances(FEEDER)
     matrix, (a, b, own, other) = matrix.toarray(), rows[LINE.id]
     impedance = np.pad(np.linalg.inv(matrix[1:, 1:]), ((1, 0), (1, 0)))
@@ -34,10 +37,32 @@ def circuit():
     )
 
 
-def test_it_solves_the_ac_power_flow_with_a_capacitor(circuit):
-    values, exact = circuit.solve(INJECTION, NONE).values, PowerFlow(FEEDER).solve(INJECTION)
+@pytest.fixture(scope="module", params=[0, SOURCE], ids=["stiff", "weak"])
+def circuit(request, stiff):
+    ratio = stiff.no_load / stiff.no_load[0]
+    return replace(stiff, impedance=stiff.impedance + request.param * np.outer(ratio, ratio[:25]))
+
+
+def test_it_solves_the_ac_power_flow_with_a_capacitor(stiff):
+    values, exact = stiff.solve(INJECTION, NONE).values, PowerFlow(FEEDER).solve(INJECTION)
     assert abs(values.voltage - abs(exact.voltage)).max() < 1e-9
     assert abs(values.substation - exact.substation).max() < 1e-8
+
+
+def test_behind_a_weak_source_power_is_bought_at_the_substation(stiff):
+    feeder = replace(FEEDER, capacitors=(), source_ohm=SOURCE * FEEDER.buses[0].nominal_kv ** 2)
+    feeder = replace(feeder, lines=tuple(replace(n, charging_siemens=0) for n in feeder.lines))
+    impedance = np.pad(np.linalg.inv(admittances(feeder)[0].toarray()[1:, 1:]), ((1, 0), (1, 0)))
+    weak = replace(
+        stiff,
+        no_load=np.full(26, feeder.source_pu + 0j),
+        impedance=np.vstack([impedance, impedance[:1]]) + SOURCE,
+        fixed=np.zeros(26, complex),
+    )
+    values, exact = weak.solve(INJECTION, NONE).values, PowerFlow(feeder).solve(INJECTION)
+    assert values.voltage[0, 0] < feeder.source_pu - 0.01
+    assert abs(values.voltage - abs(exact.voltage)).max() < 1e-8
+    assert abs(values.substation - exact.substation).max() < 1e-7
 
 
 def test_gradient_and_curvature_match_finite_differences(circuit):
@@ -57,7 +82,9 @@ def test_gradient_and_curvature_match_finite_differences(circuit):
         slope = np.sum(stacked * (up - down)) / 2e-4
         assert (gradient(INJECTION)[bus] / unit).real == pytest.approx(slope, abs=1e-5)
         bend = (gradient(INJECTION + step) - gradient(INJECTION - step))[[9, 20]] / 2e-4
-        assert abs(hessian[column] - np.append(bend.real, bend.imag)).max() < 0.02 * hessian.max()
+        # The loads' response is of first order, and a weak source doubles what that leaves out.
+        share = 0.05 if circuit.impedance[0, 0] else 0.02
+        assert abs(hessian[column] - np.append(bend.real, bend.imag)).max() < share * hessian.max()
 
 
 def test_a_collapse_is_an_error(circuit):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dlmp.estimators.forecast import MINUTE_NS, Habits, Record, forecast, level_time
+from dlmp.estimators.forecast import MINUTE_NS, Habits, Record, forecast, lasting_offset, level_time
 
 HOUR_NS = 60 * MINUTE_NS
 
@@ -41,3 +41,13 @@ def test_the_record_keeps_the_covariance_and_its_growth():
     assert len(record.errors) == 384
     assert np.cov(record.errors.real.T) == pytest.approx(root.T @ root, abs=0.5)
     assert record.growth() == pytest.approx([1, 2, 6**0.5, 8**0.5], rel=0.05)
+
+
+def test_a_steady_offset_lasts_and_one_that_clouds_explain_does_not():
+    time_ns, random = MINUTE_NS * np.arange(75), np.random.default_rng(0)
+    recent = time_ns >= 45 * MINUTE_NS
+    steady = 0.4 + 0.1j + 0.005 * random.normal(size=75)
+    assert lasting_offset(time_ns, steady, recent, 0.05) == pytest.approx(0.4 + 0.1j, abs=0.005)
+    clouds = [np.repeat(random.normal(size=15), 5) + 0j for _ in range(50)]
+    kept = [lasting_offset(time_ns, each, recent, 0.05) for each in clouds]
+    assert np.std(kept) < 0.3 * np.std([each[recent].mean() for each in clouds])

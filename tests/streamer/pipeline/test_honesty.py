@@ -14,6 +14,7 @@ from dlmp.simulators.loop import Loop
 from dlmp.simulators.noise import Jitter, Meters
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
+from dlmp.streamer.basis import reproduce
 from dlmp.streamer.pipeline import Pipeline
 from dlmp.streamer.times import to_ns
 from tests.support.opf import optimum
@@ -186,3 +187,48 @@ def test_trimmed_setpoints_keep_true_voltages_near_their_limits_after_a_switchin
     assert "trim_mw" not in plain.extra
     assert trimmed.extra["trim_mw"][0].any()
     assert not trimmed.extra["trim_mw"][1:].any()
+
+
+class Unsure(PhasorEstimator):
+    """Its model has twice the true impedances, and its draws from a tenth of that up."""
+
+    def fit_after(self, *arguments):
+        model = (estimate := super().fit_after(*arguments)).model
+        *draws, doubled = (
+            replace(model, impedance=model.impedance * size) for size in np.linspace(0.2, 2, 25)
+        )
+        return replace(estimate, model=doubled, draws=tuple(draws))
+
+
+def test_prices_that_may_be_worse_than_flat_are_drawn_toward_it(monkeypatch):
+    monkeypatch.setattr("dlmp.streamer.decider.make_estimator", lambda config: Unsure())
+    monkeypatch.setattr("dlmp.streamer.assurance.MISFIT_PU", 1)
+    scenario = study()
+    buses = tuple(
+        b.model_copy(update={"v_min_pu": 0.5, "v_max_pu": 1.5}) for b in scenario.config.bus
+    )
+    scenario = replace(
+        scenario, config=scenario.config.model_copy(update={"bus": buses, "line": ()})
+    )
+    result = closed_loop(scenario, 15)[0][0].result
+    prices, kept = result.clearing.prices, result.basis.kept_share[0]
+    assert 0 < kept < 0.7
+    assert result.clearing.quality() == "degraded"
+    assert f"keep {kept:.0%} of their distance" in result.clearing.reason()
+    full = Deterministic().clear(result.case, result.model).prices
+    assert prices.price_p[0] - prices.energy[0] == pytest.approx(kept * full.loss[0], abs=1e-6)
+    again = reproduce(scenario.config, result.case, result.basis)
+    assert again.prices.price_p == pytest.approx(prices.price_p)
+
+
+@pytest.mark.parametrize("key", ["good_error", "degraded_error"])
+def test_good_means_that_the_standard_errors_are_within_both_bounds(key):
+    def first(**bounds):
+        bounds = {"good_error": 1, "degraded_error": 1, "move_error_pu": 1} | bounds
+        scenario = with_table(study(), "estimator", **bounds)
+        return closed_loop(scenario, 15)[0][0].result.clearing
+
+    prices = first().prices
+    shares = prices.extra["price_p_se"][0] / prices.price_p[0]
+    edge = shares.mean() if key == "good_error" else shares.max()
+    assert [first(**{key: edge * k}).quality() for k in (1.01, 0.99)] == ["good", "degraded"]
