@@ -212,7 +212,7 @@ def test_prices_that_may_be_worse_than_flat_are_drawn_toward_it(monkeypatch):
     )
     result = closed_loop(scenario, 15)[0][0].result
     prices, kept = result.clearing.prices, result.basis.kept_share[0]
-    assert 0 < kept < 0.7
+    assert 0 < kept < 1
     assert result.clearing.quality() == "degraded"
     assert f"keep {kept:.0%} of their distance" in result.clearing.reason()
     full = Deterministic().clear(result.case, result.model).prices

@@ -32,7 +32,7 @@ class Guess:
         share = tree.paths.sum(axis=0) / (nodes + 1)
         unseen = 0.3 * share * (1 - share) * np.sum(abs(self._hidden) ** 2)
         variance = (np.sum(abs(flow) ** 2, axis=0) + unseen) / self._count
-        lengths = tree.lengths(self._voltages, variance)
+        lengths = tree.lengths(variance)
         expected = (flow * lengths) @ tree.paths.T
         causes = np.column_stack([self._flat(unit * expected) for unit in (1, 1j)])
         seen, normal = self._flat(self._drop), causes.T @ causes

@@ -50,6 +50,7 @@ class Tree:
     """(nodes, edges): one where the edge lies between the node and the substation."""
     points: Reals
     """(1 + nodes, patterns): squared distances between them are like impedances."""
+    voltages: Voltages
 
     @classmethod
     def of(cls, voltages: Voltages, earlier: "Tree | None") -> "Tree":
@@ -60,24 +61,24 @@ class Tree:
         if earlier is not None:
             # A switching parts few neighbours, and those it parts by far.
             lengths[np.arange(1, len(lengths)), earlier.parent + 1] *= FORMER_NEIGHBOURS
-        return cls._spanning(lengths, points)
+        return cls._spanning(lengths, points, voltages)
 
     @classmethod
-    def _spanning(cls, lengths: Reals, points: Reals) -> "Tree":
+    def _spanning(cls, lengths: Reals, points: Reals, voltages: Voltages) -> "Tree":
         # A length of zero would read as no edge.
         links = csgraph.minimum_spanning_tree(lengths / (lengths.max() + 1e-300) + 1)
         order, parent = csgraph.breadth_first_order(links, 0, directed=False)
         paths = np.eye(len(order))
         for node in order[1:]:
             paths[node] += paths[parent[node]]
-        return cls(parent[1:].astype(np.int64) - 1, paths[1:, 1:].copy(), points)
+        return cls(parent[1:].astype(np.int64) - 1, paths[1:, 1:].copy(), points, voltages)
 
     def fitted_to(self, impedance: Complexes) -> "Tree":
         """The tree of the least impedances between nodes. Its own edges win a near tie."""
         whole = np.pad(impedance, ((1, 0), (1, 0)))
         lengths: Reals = np.abs(whole.diagonal()[:, None] + whole.diagonal() - 2 * whole)
         lengths[np.arange(1, len(lengths)), self.parent + 1] *= OWN_EDGES
-        return self._spanning(lengths, self.points)
+        return self._spanning(lengths, self.points, self.voltages)
 
     @cached_property
     def _sparse(self) -> sparse.csr_array:
@@ -95,12 +96,13 @@ class Tree:
         """(nodes, nodes): the length of each pair's common path. Of impedances, that is `Z`."""
         return np.asarray(self._sparse @ (self.paths * lengths).T)
 
-    def lengths(self, voltages: Voltages, of_flow: Reals) -> Reals:
+    def lengths(self, of_flow: Reals) -> Reals:
         """Rough impedances: how far each edge's drop moves, over how far its flow does.
 
         `of_flow` is each flow's variance. An edge whose drop is lost in noise gets the usual one.
         """
-        signal, ends = voltages.signal, self.parent + 1
+        voltages, ends = self.voltages, self.parent + 1
+        signal = voltages.signal
         of_drop = np.sum((signal[1:] - signal[ends]) ** 2, axis=1)
         noise, of_flow = voltages.blur[1:] + voltages.blur[ends], of_flow + 1e-300
         clear = (of_drop > 4 * noise) & (of_flow > 1e-12 * of_flow.max())
