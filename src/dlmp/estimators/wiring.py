@@ -27,7 +27,7 @@ from dlmp.estimators.window import Window
 # How far losses may move the slope of the sum.
 LOSSES = 0.3
 # Of the other buses' steps: the standard deviation of the losses that they add to the sum.
-OTHERS_LOSSES = 0.02
+OTHERS_LOSSES = 0.04
 # In standard errors: what each of two witnesses must show by itself.
 WITNESS = 2.5
 # In usual moves: more than jitter, and enough to be a small unit's step.
