@@ -21,6 +21,10 @@ from dlmp.estimators.window import Window
 MOST_PATTERNS, ROWS_A_PATTERN = 12, 10
 # In rows: about how far the middle of a hole is from its ends.
 HOLE_LAG = 4
+# In radians from row to row. Less is small beside a load's own moves, and is left in the currents.
+HARMLESS_JITTER = 3e-4
+# In p.u. A lone move that is smaller may well be real, and does no harm if it is not.
+SMALLEST_OUTLIER = 1e-4
 MEDIAN_TO_SPREAD = 1.4826
 
 
@@ -64,12 +68,13 @@ def whole_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
     voltage = np.hstack([window.voltage, window.line_voltage])
     current = np.hstack([window.current, window.line_current])
     heard = np.isfinite(voltage) & np.isfinite(current)
-    kept = within_reach(heard) & heard.any(axis=1)
-    kept &= ~unplaced_steps(voltage * current.conj())
+    heard &= ~_spikes(voltage, current, heard)
+    voltage, current = np.where(heard, voltage, np.nan), np.where(heard, current, np.nan)
+    kept = within_reach(heard) & heard.any(axis=1) & ~unplaced_steps(voltage * current.conj())
     voltage, current, heard = voltage[kept], current[kept], heard[kept]
     if not kept.any() or not heard.any(axis=0).all():
         return kept & False, np.zeros((0, len(layout.devices) + heard.shape[1]), complex)
-    polar = np.where(heard, abs(voltage) + 1j * np.angle(voltage), np.nan)
+    polar = abs(voltage) + 1j * np.angle(voltage)
     own = current * np.exp(-1j * polar.imag)
     shared = shared_move(polar)
     polar -= shared
@@ -86,13 +91,35 @@ def whole_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
     return kept, np.hstack([voltage[:, layout.devices], current])
 
 
+def _spikes(voltage: Complexes, current: Complexes, heard: Mask) -> Mask:
+    """Readings that stand far from two neighbours that agree. They count as missing."""
+    if len(heard) < 2 * ROWS_A_PATTERN or not heard.any():
+        return np.zeros(heard.shape, bool)
+    polar = abs(voltage) + 1j * np.angle(voltage)
+    polar -= shared_move(polar)
+    power = voltage * current.conj()
+    before, after = hole_ends(heard)
+    # The first and the last row have their neighbours on one side.
+    before, after = np.vstack([after[2:3], before[:-1]]), np.vstack([after[1:], before[-3:-2]])
+    found = np.zeros(heard.shape, bool)
+    for values, least in ((polar.real, 1.0), (polar.imag, 1.0), (power, np.nanmax(abs(power)))):
+        one, other = (np.take_along_axis(values, rows, 0) for rows in (before, after))
+        away = np.nan_to_num(abs(values - (one + other) / 2))
+        usual = np.quantile(away, 0.8, axis=0)
+        found |= (away > prior.SPIKE * usual + SMALLEST_OUTLIER * least) & (
+            abs(one - other) < away / 2
+        )
+    return found
+
+
 def _steadied(polar: Complexes, own: Complexes) -> Reals:
     """Angles against the substation's. Where they jitter, as far as the powers bear them out."""
     angle, drop = (part - part[:, :1] for part in (polar.imag, polar.real))
     if len(angle) < 2 * ROWS_A_PATTERN:
         return np.asarray(angle)
     moves = [_spread(np.diff(part, axis=0)) ** 2 for part in (angle, drop)]
-    jitter = (1 - prior.ANGLE_RATIO**2 * moves[1] / (moves[0] + 1e-300)).clip(0)
+    true = prior.ANGLE_RATIO**2 * moves[1] + HARMLESS_JITTER**2
+    jitter = (1 - true / (moves[0] + 1e-300)).clip(0)
     if not jitter.any():
         return np.asarray(angle)
     scores = _patterns(np.hstack([own.real, own.imag]), 2)[0]
@@ -171,7 +198,7 @@ def _tamed(rest: Reals, heard: Mask) -> Reals:
     """Lone readings are drawn in, and a hole keeps only the part of the rest that lasts."""
     around = np.median(np.stack([np.roll(rest, 1, 0), rest, np.roll(rest, -1, 0)]), axis=0)
     around[[0, -1]] = rest[[1, -2]]
-    reach = prior.OUTLIER * _spread(rest)
+    reach = np.maximum(prior.OUTLIER * _spread(rest), SMALLEST_OUTLIER)
     rest = rest.clip(around - reach, around + reach)
     pairs = heard[1:] & heard[:-1]
     lasting = np.sum(rest[1:] * rest[:-1] * pairs, 0) / (np.sum(rest[1:] ** 2 * pairs, 0) + 1e-300)
