@@ -85,11 +85,10 @@ def _estimate(recent: Window, samples: Samples, earlier: _Earlier | None) -> Est
     model = assembly.circuit(best, source.best(), [each.best() for each in transfers])
     # A fixed seed: the same samples must give the same standard errors.
     random = np.random.default_rng(0)
+    rows = [each.draws(random, DRAWS) for each in transfers]
     draws = [
-        assembly.circuit(
-            levels.draw(random), source.draw(random), [each.draw(random) for each in transfers]
-        )
-        for _ in range(DRAWS)
+        assembly.circuit(levels.draw(random), source.draw(random), [each[k] for each in rows])
+        for k in range(DRAWS)
     ]
     return Estimate(
         model=model,

@@ -14,8 +14,8 @@ from dlmp.estimators.phasor.samples import Samples
 
 # So many of the currents that move most are held fixed, with so many rows for each.
 MOST_HELD, ROWS_EACH = 16, 16
-# Neighbours share their errors, so each one's evidence counts for this much.
-NEIGHBOURS_WEIGHT = 0.8
+# Student's tails understate a moderate fall. This weight predicts sides best in simulation.
+WEIGHT = 1.4
 # A fall or a rise is some share of the impedance between the node and the end.
 _SHARES = np.geomspace(0.03, 1.5, 12)[:, None]
 
@@ -73,7 +73,7 @@ class Falls:
             for shares in (_SHARES, np.array([[-0.01], [0.0]]), -_SHARES)
         )
         odds = np.log([2 * falls / (level + rises), (falls + level) / (2 * rises)])
-        return np.asarray(NEIGHBOURS_WEIGHT * odds)
+        return np.asarray(WEIGHT * odds)
 
 
 def _student(score: Reals) -> Reals:

@@ -76,7 +76,7 @@ TAP_SIGNIFICANCE = 5.0
 
 SHUNT_VARIANCES, SHUNT_LOG_ODDS = (1e-6, 3e-5), -2.0
 """What shunts and taps may do to a radial line's, and that they do either."""
-LOOP_LOG_ODDS = -5.0
+LOOP_LOG_ODDS = -2.0
 """That a line is in a loop."""
 LOOP_SHARE, LOOP_SHARE_VARIANCE = 0.7, 0.1
 """A line in a loop carries about this share of the current beyond it."""
@@ -92,7 +92,7 @@ MISPLACED_VARIANCE = 5e-4
 """How far a node near the line may differ from both its neighbours, if the tree is wrong."""
 LOOP_REACH = 0.25
 """What is near, as a share of the usual distance from the line."""
-PARTING_LOG_ODDS = (0.5, 5.5)
+PARTING_LOG_ODDS = (0.5, 7.5)
 """Against parting two neighbours, if the line may be between them and if it is far away."""
 REVERSED_LOG_ODDS = -3.0
 """That a line's current is measured the other way from how it moves with the substation's."""

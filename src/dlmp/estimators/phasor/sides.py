@@ -10,13 +10,18 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, softmax
 
-from dlmp.estimators.arrays import Mask, Reals
+from dlmp.estimators.arrays import Integers, Mask, Reals
 from dlmp.estimators.phasor.prior import PARTING_LOG_ODDS
 from dlmp.estimators.phasor.tree import Tree
 
 MOST_MOVES = 200
 # Units that step together can stand in for one another. So many are each tried on the other side.
 RIVALS = 6
+# A node is as likely as not to be clear of the end at this many times the noise's variance.
+CLEAR = 8.0
+# The three kinds of evidence share errors. With log odds scaled by this, doubts come true as often
+# as they should in simulation.
+CAUTION = 0.75
 _CERTAIN = 1e4
 
 
@@ -37,7 +42,13 @@ class Prior:
         points = tree.points - tree.points[end + 1]
         points /= np.linalg.norm(points, axis=1, keepdims=True) + 1e-300
         cosine = np.sum(points[1:] * points[tree.parent + 1], axis=1)
-        return cls(tree, odds, PARTING_LOG_ODDS[0] + np.ptp(PARTING_LOG_ODDS) * cosine.clip(0))
+        # A node that noise cannot tell from the end has no direction, and few patterns give few.
+        signal, blur = tree.voltages.signal, tree.voltages.blur
+        apart = np.sum((signal - signal[end + 1]) ** 2, axis=1)
+        clear = apart / (apart + CLEAR * (blur + blur[end + 1]) + 1e-300)
+        clear = np.minimum(clear[1:], clear[tree.parent + 1]) * (1 - 2 / (signal.shape[1] + 1))
+        least, most = PARTING_LOG_ODDS
+        return cls(tree, odds, least + (most - least) * cosine.clip(0) * clear)
 
     def score(self, beyond: Reals) -> float:
         """Zero for sides that agree with all of it."""
@@ -102,14 +113,28 @@ class Sides:
                 found.append(rival)
         distinct = {mode.beyond.tobytes(): mode for mode in reversed(found)}
         modes = sorted(distinct.values(), key=lambda mode: -mode.score)
-        chances = softmax([mode.score for mode in modes])
+        chances = softmax([CAUTION * mode.score for mode in modes])
         return cls(modes, chances, sparse.csr_array(prior.tree.paths))
 
     @property
     def beyond(self) -> Reals:
         return self.modes[0].beyond
 
-    def draw(self, random: np.random.Generator) -> Reals:
-        mode = self.modes[random.choice(len(self.modes), p=self.chances)]
-        single, whole = random.random(mode.gains.shape) < expit(mode.gains)
-        return np.asarray((mode.beyond + single + self.subtrees @ whole.astype(float)) % 2)
+    def draws(self, random: np.random.Generator, count: int) -> Reals:
+        """(count, nodes)"""
+        modes = [self.modes[index] for index in chosen(random, self.chances, count)]
+        chances = expit(CAUTION * np.array([mode.gains for mode in modes]))
+        single, whole = (_strata(random, chances.shape) < chances).transpose(1, 0, 2)
+        moved = single + whole.astype(float) @ self.subtrees.T
+        return np.asarray((np.array([mode.beyond for mode in modes]) + moved) % 2)
+
+
+def chosen(random: np.random.Generator, chances: Reals, count: int) -> Integers:
+    """Which alternative each draw takes. The least likely come first, so none is lost in a sum."""
+    order = np.argsort(chances)
+    return np.asarray(order[np.searchsorted(chances[order].cumsum(), _strata(random, (count,)))])
+
+
+def _strata(random: np.random.Generator, shape: tuple[int, ...]) -> Reals:
+    """Evenly spaced along the first axis, so that a doubt shows in its share of a few draws."""
+    return np.asarray((random.random(shape).argsort(axis=0) + 0.5) / shape[0])

@@ -18,12 +18,14 @@ from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.level import Level, Levels
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.shape import joined
-from dlmp.estimators.phasor.sides import Prior, Sides
+from dlmp.estimators.phasor.sides import Prior, Sides, chosen
 
 # Edges' variances in a loop are refined so many times, with the prior at this weight.
 LOOP_PASSES, PRIOR_WEIGHT = 4, 0.5
 # In log odds. What is this much less likely than its rival is not worked out further.
 DECISIVE = 12.0
+# A radial row that is right is exact, and a loop's never is. So it is priced on at this chance.
+RADIAL_CHANCE = 0.1
 # A node surely loads a line if its share is this many standard deviations above this.
 SURE, LEAST_SHARE = 3.0, 0.2
 
@@ -44,16 +46,19 @@ class Transfer:
     reversed: bool
 
     def best(self) -> Complexes:
-        if self.chances[0] > 0.5:
+        if self.chances[0] > RADIAL_CHANCE:
             return self.scale * joined(self.radial.mean)
         mean = self.chances[1:] @ np.array([loop.mean for loop in self.loops])
         return self.scale * joined(mean / self.chances[1:].sum())
 
-    def draw(self, random: np.random.Generator) -> Complexes:
-        kind = random.choice(len(self.chances), p=self.chances)
-        found = [self.radial, *self.loops][kind]
-        row = joined(found.mean + found.root @ random.standard_normal(found.root.shape[1]))
-        return self.scale * (row if kind else row + self.sides.beyond - self.sides.draw(random))
+    def draws(self, random: np.random.Generator, count: int) -> Complexes:
+        """(count, nodes)"""
+        rows = (self.sides.beyond - self.sides.draws(random, count)).astype(complex)
+        for row, kind in zip(rows, chosen(random, self.chances, count), strict=True):
+            found = [self.radial, *self.loops][kind]
+            row *= not kind
+            row += joined(found.mean + found.root @ random.standard_normal(found.root.shape[1]))
+        return np.asarray(self.scale * rows)
 
 
 class Transfers:
