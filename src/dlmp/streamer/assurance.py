@@ -25,7 +25,7 @@ PRICE_FLOOR = 10.0
 HEAVY_TAILS = 1.2
 # Prices are clearly worse than flat if their error is this many times its own, and this share of
 # the price more. They are drawn toward flat until that has no more than this chance.
-WORSE_FACTOR, WORSE_MARGIN, WORSE_CHANCE = 1.25, 0.001, 0.15
+WORSE_FACTOR, WORSE_MARGIN, WORSE_CHANCE = 1.25, 0.001, 0.05
 
 
 class UnprovenScarcityError(ModelError):

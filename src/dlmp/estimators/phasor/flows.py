@@ -90,7 +90,7 @@ class Flows:
         self._level = (samples.level.current + level.unmetered) * ratios
         self._line_levels = samples.level.line_current * at_ends
         shunted = prior.SHUNT_SHARE * np.linalg.norm(self._level)
-        self._level_weight = 2 / (shunted**2 + samples.nodes * spread**2 / 4 + 1e-20)
+        self._level_weight = 2 / (shunted**2 + samples.nodes * spread**2 + 1e-20)
 
     def free(self, line: int, root: Reals) -> tuple[Likelihood, Gaussian]:
         """With the noise that a row of this wide prior leaves, and that row's posterior."""
