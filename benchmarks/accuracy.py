@@ -25,7 +25,7 @@ from dlmp.simulators.random_market import random_scenario
 from tests.support.opf import InfeasibleError, optimum
 from tests.support.scenarios import errors_percent, with_horizon, with_table
 
-SIZES = (24, 32, 40, 60, 80, 110, 150, 250)
+SIZES = (24, 32, 40, 50, 60, 80, 110, 150)
 SHARES = (10, 25, 50, 100)
 # A random market needs two meters for each congested line, so thinly metered feeders are larger.
 LEAST_METERS = 6

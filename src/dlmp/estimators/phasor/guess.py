@@ -33,7 +33,7 @@ class Guess:
         unseen = 0.3 * share * (1 - share) * np.sum(abs(self._hidden) ** 2)
         variance = (np.sum(abs(flow) ** 2, axis=0) + unseen) / self._count
         lengths = tree.lengths(variance)
-        expected = (flow * lengths) @ tree.paths.T
+        expected = tree.above(flow * lengths)
         causes = np.column_stack([self._flat(unit * expected) for unit in (1, 1j)])
         seen, normal = self._flat(self._drop), causes.T @ causes
         # With magnitudes alone, loads of one power factor leave the angle open: take 45 degrees.

@@ -92,6 +92,10 @@ class Tree:
         """For each edge, the sum over the nodes that it feeds, along the last axis."""
         return np.asarray(values @ self._sparse)
 
+    def above(self, values: NDArray[Any]) -> NDArray[Any]:
+        """For each node, the sum over the edges on its path, along the last axis."""
+        return np.asarray(values @ self._sparse.T)
+
     def shared(self, lengths: NDArray[Any]) -> NDArray[Any]:
         """(nodes, nodes): the length of each pair's common path. Of impedances, that is `Z`."""
         return np.asarray(self._sparse @ (self.paths * lengths).T)
