@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Mask
+from dlmp.estimators.arrays import Mask
+from dlmp.estimators.filling import filled, unplaced_steps, within_reach
 from dlmp.estimators.window import Window
 
-# With fewer whole rows than this share, short holes are bridged and their rows kept.
+# With fewer whole rows than this share, holes are filled and their rows kept.
 WHOLE_SHARE = 0.7
-LONGEST_BRIDGE = 3
-STEP_SIZE = 6.0
 SPIKE_SIZE = 15.0
 
 
@@ -23,42 +22,15 @@ def present(window: Window) -> Mask:
 
 
 def complete(window: Window) -> Window:
-    """Drop the rows with holes or, where many devices leave few rows whole, bridge the holes."""
+    """Drop the rows with holes or, where many devices leave few rows whole, fill the holes."""
     known = present(window)
     whole = np.asarray(known.all(axis=1))
     if whole.all():
         return window
     if whole.mean() >= WHOLE_SHARE:
         return window.rows(whole)
-    rows = np.arange(len(window))[:, None]
-    before = np.maximum.accumulate(np.where(known, rows, -1), axis=0)
-    after = np.minimum.accumulate(np.where(known, rows, len(rows))[::-1], axis=0)[::-1]
-    bridged = (before >= 0) & (after < len(rows)) & (after - before <= LONGEST_BRIDGE + 1)
-    before, after = before.clip(0), after.clip(max=len(rows) - 1)
-    weight = (rows - before) / np.maximum(after - before, 1)
-
-    def bridge(values: Complexes) -> tuple[Complexes, Mask]:
-        first, last = (np.take_along_axis(values, ends, axis=0) for ends in (before, after))
-        moves = abs(np.diff(values, axis=0))
-        usual = np.nanmedian(np.where(np.isnan(moves).all(axis=0), 0, moves), axis=0)
-        # Nothing tells on which side of a step a missing sample lay.
-        return first + weight * (last - first), abs(last - first) <= STEP_SIZE * usual + 1e-12
-
-    source = window.voltage[:, :1]
-    drop, level = bridge(np.hstack([window.voltage, window.line_voltage]) - source)
-    current, steady = bridge(np.hstack([window.current, window.line_current]))
-    count = len(window.buses)
-    filled = Window(
-        window.buses,
-        window.lines,
-        window.line_from,
-        window.time_ns,
-        voltage=drop[:, :count] + source,
-        current=current[:, :count],
-        line_voltage=drop[:, count:] + source,
-        line_current=current[:, count:],
-    )
-    return filled.rows((bridged & level & steady).all(axis=1) & known[:, 0])
+    rows = within_reach(known) & ~unplaced_steps(np.hstack([window.injection, window.flow]))
+    return filled(window).rows(rows & known.any(axis=1))
 
 
 def without_spikes(window: Window) -> Window:
