@@ -11,6 +11,7 @@ from dlmp.estimators.phasor import PhasorEstimator
 from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.summary import Running
+from dlmp.simulators.faults import Fault
 from dlmp.simulators.noise import Meters
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
@@ -150,3 +151,35 @@ def test_field_prices_are_near_and_honest_in_closed_loop(seed, metered):
     assert good.any() and errors[good].max() < 1
     exact = optimum(scenario, scenario.start + timedelta(minutes=75)).price[0].real
     assert np.ptp(exact) > 0.1 * exact.mean() and errors[-1] < 1
+
+
+@pytest.mark.parametrize("device", [0, 17])
+def test_a_clock_that_is_steadily_out_is_named(device):
+    window = heard(study("precise"), 30, {15: STEPS[15]})
+    assert not PhasorEstimator().fit(window).doubts
+    turn = np.exp(1j * np.radians(3) * (np.arange(33) == device))
+    turn /= turn[0]
+    turned = replace(
+        window,
+        voltage=window.voltage * turn,
+        current=window.current * turn,
+        line_voltage=window.line_voltage * turn[1],
+        line_current=window.line_current * turn[1],
+    )
+    named = f"the angle at bus {device + 1} is"
+    assert any(named in doubt for doubt in PhasorEstimator().fit(turned).doubts)
+
+
+def test_a_unit_that_was_long_silent_across_its_steps_spoils_no_price_on_its_return():
+    scenario = study("bench", partial=True)
+    silence = (scenario.start + timedelta(minutes=minutes) for minutes in (14, 44))
+    scenario = scenario.with_faults(Fault("silent", ("pmu18",), *silence))
+    last = closed_loop(scenario, 45)[0][-1]
+    assert len(last.result.clearing.prices.buses) == 15
+    assert error_percent(scenario, last) < 1
+
+
+def test_a_lone_row_after_a_long_gap_is_borne():
+    window = heard(study("precise", partial=True), 15)
+    time_ns = window.time_ns + 3 * 3600 * 10**9 * (np.arange(len(window)) == len(window) - 1)
+    assert PhasorEstimator().fit(replace(window, time_ns=time_ns)).draws

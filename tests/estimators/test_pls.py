@@ -100,3 +100,10 @@ def test_a_device_that_is_never_heard_gives_no_model(regression):
 def test_an_unknown_regression_is_refused():
     with pytest.raises(ValueError, match="'circuit' or 'paper'"):
         PlsEstimator("papers")
+
+
+def test_one_bus_and_a_line_at_an_unmetered_one_are_enough():
+    scenario = with_preset(study33(storage=False, flexible=False, switching=False), "precise")
+    window = samples(scenario, 30, {15: {"der18": 0.1}})
+    window = window.columns(np.isin(window.buses, ["1", "18"]), np.array([True]))
+    assert abs(PlsEstimator().fit(window).model.transfer[0, 1] + 1) < 0.2

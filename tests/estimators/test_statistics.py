@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dlmp.estimators.filling import filled, unplaced_steps
+from dlmp.estimators.filling import fillable, filled
 from dlmp.estimators.phasor import PhasorEstimator, summary
 from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.samples import Samples
@@ -102,8 +102,10 @@ def test_filling_keeps_what_was_heard_and_comes_near_what_was_not():
     assert abs(found.injection - whole.injection).max() < 0.1 * abs(whole.injection[:, 0]).mean()
 
 
-def test_a_hole_that_hides_a_step_is_left_out_and_no_other():
+def test_only_holes_that_hide_a_step_or_are_long_or_open_are_left_out():
     power = 1 + 0.01 * np.random.default_rng(0).normal(size=(200, 3)) + 0j
     power[100:, 1] += 0.5
     power[95:107, 1] = power[30:42, 1] = power[95:107, 2] = np.nan
-    assert np.flatnonzero(unplaced_steps(power)).tolist() == list(range(95, 107))
+    power[130:170, 2] = power[-4:, 0] = np.nan
+    left_out = [*range(95, 107), *range(130, 170), *range(196, 200)]
+    assert np.flatnonzero(~fillable(power, 32)).tolist() == left_out

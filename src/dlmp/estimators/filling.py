@@ -5,18 +5,27 @@ import numpy as np
 from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.window import Window
 
-# In rows. Further than this from its own samples, a device's value would be a guess.
-REACH = 32
+# The longest hole that is crossed is so long, or so many rows if that is more.
+REACH_NS, REACH_ROWS = 150 * 10**9, 32
 # A step is this many times what the liveliest device usually moves in so many rows.
 STEP_SIZE, STEP_LAG = 4.0, 8
 
 
-def within_reach(heard: Mask) -> Mask:
-    """The rows in which every column of (rows, columns) has a sample nearby."""
-    counts = np.pad(heard.cumsum(axis=0), ((1, 0), (0, 0)))
-    rows = np.arange(len(heard))
-    nearby = counts[np.minimum(rows + REACH + 1, len(heard))] - counts[np.maximum(rows - REACH, 0)]
-    return np.asarray((nearby > 0).all(axis=1))
+def reach(time_ns: Integers) -> int:
+    """The most rows in a hole that is crossed."""
+    return max(REACH_ROWS, REACH_NS // int(np.diff(time_ns).min(initial=REACH_NS)))
+
+
+def fillable(power: Complexes, longest: int) -> Mask:
+    """The rows whose holes are all short, have a sample on either side, and hide no step.
+
+    `power` is (rows, devices), the substation first.
+    """
+    heard = np.isfinite(power)
+    before, after = hole_ends(heard)
+    closed = np.take_along_axis(heard, before, 0) & np.take_along_axis(heard, after, 0)
+    short = (closed & (after - before <= longest + 1)).all(axis=1)
+    return np.asarray(short & heard.any(axis=1) & ~_unplaced_steps(power))
 
 
 def hole_ends(heard: Mask) -> tuple[Integers, Integers]:
@@ -26,11 +35,8 @@ def hole_ends(heard: Mask) -> tuple[Integers, Integers]:
     return before, np.minimum.accumulate(np.where(heard, rows, len(rows) - 1)[::-1])[::-1]
 
 
-def unplaced_steps(power: Complexes) -> Mask:
-    """The rows of each hole that a step fell in: nothing tells on which side of it they lay.
-
-    The first column is the substation's.
-    """
+def _unplaced_steps(power: Complexes) -> Mask:
+    """The rows of each hole that a step fell in: nothing tells on which side of it they lay."""
     heard = np.isfinite(power)
     if heard.all() or len(power) <= STEP_LAG:
         return np.zeros(len(power), bool)
@@ -83,7 +89,8 @@ def filled(window: Window) -> Window:
     shared = shared_move(np.where(heard, abs(voltage), np.nan) + 0j)
     voltage = bridged(np.where(heard, voltage, np.nan) - shared, clock) + shared
     power = balanced(power, heard, count, clock)
-    current = (power / voltage).conj()
+    with np.errstate(invalid="ignore"):
+        current = (power / voltage).conj()
     return Window(
         window.buses,
         window.lines,

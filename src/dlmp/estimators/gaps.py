@@ -3,7 +3,7 @@
 import numpy as np
 
 from dlmp.estimators.arrays import Mask
-from dlmp.estimators.filling import filled, unplaced_steps, within_reach
+from dlmp.estimators.filling import fillable, filled, reach
 from dlmp.estimators.window import Window
 
 # With fewer whole rows than this share, holes are filled and their rows kept.
@@ -29,8 +29,8 @@ def complete(window: Window) -> Window:
         return window
     if whole.mean() >= WHOLE_SHARE:
         return window.rows(whole)
-    rows = within_reach(known) & ~unplaced_steps(np.hstack([window.injection, window.flow]))
-    return filled(window).rows(rows & known.any(axis=1))
+    power = np.hstack([window.injection, window.flow])
+    return filled(window).rows(fillable(power, reach(window.time_ns)))
 
 
 def without_spikes(window: Window) -> Window:

@@ -58,10 +58,12 @@ def assess(
     present: Present,
     table: EstimatorTable,
     tried: bool = True,
+    shared: bool = False,
 ) -> Basis:
     """Raises `ModelError` if the prices are too uncertain to use.
 
-    `tried` is whether the model has had the chance to see what relieves a limit.
+    `tried` is whether the model has had the chance to see what relieves a limit. Prices that
+    are `shared` with other operators must stay as they were agreed.
     """
     flags = tuple(Flag(Quality.DEGRADED, doubt) for doubt in estimate.doubts)
     basis = Basis(model=estimate.model, flags=flags, dispatched=estimate.validated)
@@ -84,6 +86,7 @@ def assess(
     kept = _kept_shares(apart.real / scale, errors.misses.real / scale)
     # Scarcity has its own care, and must be seen in the price.
     kept[[clearing.quality(period) is Quality.SCARCITY for period in range(len(kept))]] = 1
+    kept = np.maximum(kept, shared)
     errors = replace(errors, misses=errors.misses + (1 - kept[:, None]) * apart)
     price_p_se, price_q_se = HEAVY_TAILS * errors.price_p, HEAVY_TAILS * errors.price_q
     shares = price_p_se / scale

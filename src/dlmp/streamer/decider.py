@@ -126,7 +126,7 @@ class Decider:
         alone = replace(basis, flags=(*basis.flags, *flags), probe_mvar=probes)
 
         def judge_again(case: Case, clearing: Clearing) -> Basis:
-            again = assess(case, clearing, estimate, present, table)
+            again = assess(case, clearing, estimate, present, table, shared=True)
             return replace(again, flags=(*again.flags, *flags), probe_mvar=probes)
 
         return self._joined(at_ns, Decision(case, clearing, alone), guard, judge_again)

@@ -109,6 +109,11 @@ class Levels:
         parts = np.asarray(np.linalg.qr(parted(root).T, mode="r")).T
         return Transformers(errors, joined(parts), self.meter_error)
 
+    def angle_errors(self) -> Reals:
+        """Each device's fixed error in radians, the substation's first."""
+        errors = np.append(0, (self._miss - self._causes @ self._belief.mean).imag)
+        return np.asarray(errors - np.median(errors))
+
     def lone_taps(self) -> dict[int, float]:
         """Nodes whose voltage alone stands far above or below what the currents explain."""
         tree, least = self._fit.shape.tree, prior.LONE_TAP

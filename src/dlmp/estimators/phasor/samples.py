@@ -73,7 +73,7 @@ class Samples:
         summary, blocks = running.update(window, steps_ns)
         time_ns = np.concatenate([block.time_ns for block in blocks])
         if len(time_ns) < needed:
-            raise ModelError(f"too few samples: {len(time_ns)} of {needed} have every device near")
+            raise ModelError(f"too few samples: {len(time_ns)} of {needed} have no long hole")
         start_ns = max([time_ns[-1] - LEVEL_NS + 1, *(t for t in steps_ns if t <= time_ns[-1])])
         recent = np.vstack([block.series[block.time_ns >= start_ns] for block in blocks])
         hidden = np.concatenate([-layout.split(block.series)[1].sum(axis=1) for block in blocks])

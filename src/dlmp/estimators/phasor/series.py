@@ -9,10 +9,10 @@ from dlmp.estimators.filling import (
     activity,
     balanced,
     bridged,
+    fillable,
     hole_ends,
+    reach,
     shared_move,
-    unplaced_steps,
-    within_reach,
 )
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.window import Window
@@ -70,10 +70,10 @@ def whole_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
     heard = np.isfinite(voltage) & np.isfinite(current)
     heard &= ~_spikes(voltage, current, heard)
     voltage, current = np.where(heard, voltage, np.nan), np.where(heard, current, np.nan)
-    kept = within_reach(heard) & heard.any(axis=1) & ~unplaced_steps(voltage * current.conj())
-    voltage, current, heard = voltage[kept], current[kept], heard[kept]
-    if not kept.any() or not heard.any(axis=0).all():
+    kept = fillable(voltage * current.conj(), reach(window.time_ns))
+    if not heard[kept].any(axis=0).all():
         return kept & False, np.zeros((0, len(layout.devices) + heard.shape[1]), complex)
+    voltage, current, heard = voltage[kept], current[kept], heard[kept]
     polar = abs(voltage) + 1j * np.angle(voltage)
     own = current * np.exp(-1j * polar.imag)
     shared = shared_move(polar)
@@ -198,8 +198,8 @@ def _tamed(rest: Reals, heard: Mask) -> Reals:
     """Lone readings are drawn in, and a hole keeps only the part of the rest that lasts."""
     around = np.median(np.stack([np.roll(rest, 1, 0), rest, np.roll(rest, -1, 0)]), axis=0)
     around[[0, -1]] = rest[[1, -2]]
-    reach = np.maximum(prior.OUTLIER * _spread(rest), SMALLEST_OUTLIER)
-    rest = rest.clip(around - reach, around + reach)
+    far = np.maximum(prior.OUTLIER * _spread(rest), SMALLEST_OUTLIER)
+    rest = rest.clip(around - far, around + far)
     pairs = heard[1:] & heard[:-1]
     lasting = np.sum(rest[1:] * rest[:-1] * pairs, 0) / (np.sum(rest[1:] ** 2 * pairs, 0) + 1e-300)
     return np.asarray(np.where(heard, rest, rest * lasting.clip(0, 1) ** 2))

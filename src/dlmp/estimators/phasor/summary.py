@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from dlmp.estimators.arrays import Complexes, Integers, Reals
-from dlmp.estimators.filling import REACH
+from dlmp.estimators.filling import reach
 from dlmp.estimators.phasor.series import Layout, whole_series
 from dlmp.estimators.window import Window
 
@@ -105,11 +105,12 @@ class Running:
         return summary, blocks
 
     def _cut(self, window: Window, layout: Layout, block_ns: int) -> list[Block]:
+        margin = reach(window.time_ns) + 1
         numbers, blocks = window.time_ns // block_ns, []
         for first, end in pairwise([0, *(np.flatnonzero(np.diff(numbers)) + 1), len(window)]):
             # The rows on either side help to cross a hole at the edge.
-            start = max(min(first - REACH, end - 3 * REACH), 0)
-            wide = window.rows(slice(start, end + REACH))
+            start = max(min(first - margin, end - 3 * margin), 0)
+            wide = window.rows(slice(start, end + margin))
             key = (first - start, end - start, checksum(wide))
             if (block := self._blocks.get(key)) is None:
                 kept, series = whole_series(wide, layout)

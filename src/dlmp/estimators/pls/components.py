@@ -1,12 +1,14 @@
 """scikit-learn's partial least squares, for every number of components at once."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from sklearn.cross_decomposition import PLSRegression
 
 from dlmp.estimators.arrays import Integers, Reals
+from dlmp.estimators.model import ModelError
 
 FOLDS = 4
 # A component's direction need not converge: the slopes are least squares on whichever are found.
@@ -23,11 +25,14 @@ class Components:
     @classmethod
     def of(cls, x: Reals, y: Reals, count: int, iterations: int = 500) -> "Components":
         """Of the columns less their means."""
-        with warnings.catch_warnings():
-            # Components that add nothing draw warnings, and validation discards them.
-            warnings.simplefilter("ignore")
-            fit = PLSRegression(count, scale=False, max_iter=iterations).fit(x, y)
-        return cls(fit.x_rotations_, fit.y_loadings_.T)
+        for found in range(count, 0, -1):
+            # Components that add nothing draw warnings, and validation discards them. Once nothing
+            # at all is left to explain, scikit-learn divides by zero: there are no more of them.
+            with warnings.catch_warnings(action="ignore"), suppress(ValueError):
+                fit = PLSRegression(found, scale=False, max_iter=iterations).fit(x, y)
+                none = ((0, 0), (0, count - found))
+                return cls(np.pad(fit.x_rotations_, none), np.pad(fit.y_loadings_, none).T)
+        raise ModelError("too little excitation: the regression finds no component")
 
     def slopes(self, count: int) -> Reals:
         """(regressors, outputs), with the first so many components."""
