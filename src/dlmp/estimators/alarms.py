@@ -13,6 +13,8 @@ WEEK_NS = 7 * 86_400 * 10**9
 # For a whole feeder. A false change only costs samples, but false blame takes a bus's price.
 FALSE_CHANGES_PER_WEEK = 1.0
 FALSE_BLAME_PER_WEEK = 0.1
+# The test of shifts has half of the false changes. The two tests of a dispatch share the rest.
+STEP_CHANGES_PER_WEEK = FALSE_CHANGES_PER_WEEK / 4
 # Fewer moves tell too little of a channel's noise to test it.
 FEWEST_MOVES = 12
 # Degrees of freedom that no amount of samples exceeds, since noise itself changes over a day.

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from dlmp.estimators.changes.foresight import Foresight
 from dlmp.estimators.filling import filled
 from dlmp.estimators.gaps import complete, without_spikes
 from dlmp.estimators.model import Estimate, GridModel, Learner, ModelError
+from dlmp.estimators.window import Window
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Flag, Quality
 from dlmp.market.errors import ClearingError
@@ -46,6 +48,8 @@ class Held:
     scarce: bool
     """Whether it found a limit that could not be met, and so dispatched all relief."""
     measured: Measured
+    foresight: Foresight | None = None
+    """How well it can tell what its own dispatch will do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +118,7 @@ class Decider:
                 restrained=bool(basis.restrained),
                 scarce=clearing.quality() is Quality.SCARCITY,
                 measured=_thinned(measured),
+                foresight=self._foresight(estimate, window, case, clearing),
             )
         self.loads.issue(at_ns, case.buses, np.column_stack([case.load, case.unmetered]))
         if self._tracker.findings.unconfirmed_ns is not None:
@@ -130,6 +135,19 @@ class Decider:
             return replace(again, flags=(*again.flags, *flags), probe_mvar=probes)
 
         return self._joined(at_ns, Decision(case, clearing, alone), guard, judge_again)
+
+    def _foresight(
+        self, estimate: Estimate, window: Window, case: Case, clearing: Clearing
+    ) -> Foresight | None:
+        places = {unit.id: unit.bus for unit in self._config.participants}
+        dispatch, planned = clearing.dispatch, -case.load[0]
+        units = np.zeros(len(case.buses), bool)
+        for name, power in zip(dispatch.participants, dispatch.power[0], strict=True):
+            if name in places:
+                bus = case.buses.index(places[name])
+                planned[bus] += power
+                units[bus] = True
+        return Foresight.of(estimate, window, planned, units)
 
     def _joined(
         self, at_ns: int, alone: Decision, guard: Guard, judge: Judge | None = None

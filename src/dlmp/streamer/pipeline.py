@@ -194,6 +194,9 @@ class Pipeline:
         started = time.perf_counter()
         self._tracker.check_wiring(at_ns, self._period_ns)
         self._tracker.check_slopes(at_ns, self._period_ns)
+        held = self._decider.held
+        if held and held.foresight and held.fitted_ns == at_ns - self._period_ns:
+            self._tracker.check_step(at_ns, held.foresight, held.model)
         faults = self._tracker.faults(self._aligner.faults(at_ns))
         decision = self._decider.decide(at_ns, faults, self.guard)
         clearing = published(decision.clearing, decision.basis)

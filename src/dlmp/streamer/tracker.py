@@ -9,9 +9,11 @@ import numpy as np
 from dlmp.estimators.alarms import WEEK_NS
 from dlmp.estimators.arrays import Complexes
 from dlmp.estimators.changes import Change
+from dlmp.estimators.changes.foresight import Foresight
+from dlmp.estimators.changes.step import find_in_step
 from dlmp.estimators.changes.watch import HISTORY_ROWS, Watch, find_hidden
 from dlmp.estimators.gaps import present
-from dlmp.estimators.model import ModelError
+from dlmp.estimators.model import GridModel, ModelError
 from dlmp.estimators.window import Window
 from dlmp.estimators.wiring import LINE, describe, flips, verdicts
 from dlmp.streamer.config import Config
@@ -22,6 +24,8 @@ from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, iso
 FLIP_ROWS = 60
 # A device joins the fit once it has half the rows that the others have, or this many.
 JOINING_ROWS = 24
+# Rows after a switching that keep a device in the fit: fewer show too little of its new voltage.
+BRIDGED_ROWS = 4
 # A switching may be placed a few rows late, so these are kept out of the topology before it.
 LATE_ROWS = 4
 # Wiring is judged on no more than this, so that its cost does not grow with the window.
@@ -142,6 +146,18 @@ class Tracker:
         if change is not None:
             self.note(change)
 
+    def check_step(self, at_ns: int, foresight: Foresight, model: GridModel) -> None:
+        """Look for a switching in the step of dispatch that followed this model's clearing."""
+        found, period_ns = self.findings, duration_ns(self._config.market.period)
+        # Once the network is known to have changed, the model is of the wrong one.
+        if found.switched_ns >= at_ns - period_ns or not self._chunks:
+            return
+        rows = self._scanned(self._window_ns // self._sample_ns + 1)
+        rows = rows.since(max(found.switched_ns, at_ns - self._window_ns))
+        change = find_in_step(rows, model, foresight, at_ns - period_ns, period_ns, found.steps_ns)
+        if change is not None:
+            self.note(change)
+
     def note(self, change: Change) -> None:
         found, oldest_ns = self.findings, change.time_ns - self._window_ns
         if change.kind == "switching":
@@ -200,10 +216,13 @@ class Tracker:
         rows = self._screened(rows)
         window = rows.since(found.switched_ns)
         counts = present(window).sum(axis=0)
+        joined = counts >= min(len(window) / 2, JOINING_ROWS)
+        # One that had joined before a switching is only in a dropout, which the fit bridges.
+        joined |= (counts >= BRIDGED_ROWS) & (present(rows).sum(axis=0) >= counts + JOINING_ROWS)
         left_out = {
             device: faults.get(device, f"only {count} samples so far")
-            for device, count in zip(devices[1:], counts[1:], strict=True)
-            if device in faults or count < min(len(window) / 2, JOINING_ROWS)
+            for device, count, ready in zip(devices[1:], counts[1:], joined[1:], strict=True)
+            if device in faults or not ready
         }
         if left_out:
             kept = np.array([device not in left_out for device in devices])

@@ -46,7 +46,7 @@ def find_change(
         return None
     left = unexplained(rows, baseline)
     stepping = np.array([bus in units for bus in window.buses])
-    # The test of slopes has the other half of the rate.
+    # The tests of steps in dispatch have the other half of the rate.
     tests = len(WIDTHS) * left.shape[1] * WEEK_NS / baseline.spacing_ns
     limit = threshold(FALSE_CHANGES_PER_WEEK / 2, tests, baseline.moves)
     found = shifts(rows, left, baseline, first, stepping, limit)

@@ -136,7 +136,7 @@ def _bound(rows: Channels, baseline: Baseline, means: _Means, units: Mask) -> Re
     hidden = np.maximum(np.hypot(active, reactive) - baseline.unmetered, 0)
     bound = (hidden + strange[means.kind].T) * _reach(rows, baseline)
     bent = ((BENDING * causes) ** 2 + late**2) @ baseline.slopes**2
-    bound += np.sqrt(means.own(means.shares**2, bent))
+    bound += np.sqrt(means.own(means.shares**2, bent)) + _unheard(rows, baseline, means)
     voltages, source = slice(rows.flows.start), means.common(means.weights, rows.effects[:, SOURCE])
     bound[:, voltages] += SOURCE_SHARE * abs(source[:, voltages])
     losses = LOSSES * np.linalg.norm(moved[means.kind[REACTIVE]], axis=1)
@@ -147,6 +147,15 @@ def _bound(rows: Channels, baseline: Baseline, means: _Means, units: Mask) -> Re
     # No bound holds for a unit's effect on voltages: behind a transformer it can be any size.
     unseen[:, voltages] |= seen[:, voltages]
     return np.where(unseen, np.inf, bound)
+
+
+def _unheard(rows: Channels, baseline: Baseline, means: _Means) -> Reals:
+    """What a step in a silent device's load could do. The noise was learnt with it heard."""
+    silent = np.minimum(abs(means.shares) @ np.isnan(rows.power), 1)
+    # The step is in the unmetered sum, but that sum's own move may offset it.
+    most = abs(means.weights @ rows.unmetered) + baseline.unmetered
+    steps = silent * np.nan_to_num(np.minimum(most[..., None] / baseline.scale, STEP))
+    return np.sqrt(means.own(steps**2, np.add(*np.split(baseline.slopes**2, 2))))
 
 
 def _parts(values: Complexes) -> tuple[Reals, Reals]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Hashable
 
 import numpy as np
 
-from dlmp.estimators.alarms import FALSE_CHANGES_PER_WEEK, FEWEST_MOVES, WEEK_NS
+from dlmp.estimators.alarms import FEWEST_MOVES, STEP_CHANGES_PER_WEEK, WEEK_NS
 from dlmp.estimators.arrays import Mask
 from dlmp.estimators.changes import Change, find_change
 from dlmp.estimators.changes.baseline import Baseline
@@ -71,7 +71,7 @@ def find_hidden(
         return None
     moves = abs(np.diff(rows.injection[first - 1 : 1 - CONTEXT_ROWS], axis=0))
     cut = first + int(np.nansum(moves, axis=1).argmax())
-    chance = FALSE_CHANGES_PER_WEEK / 2 * period_ns / WEEK_NS
+    chance = STEP_CHANGES_PER_WEEK * period_ns / WEEK_NS
     # Neither side takes the sample before the step, which may hold part of it.
     element = changed_slopes(
         rows.rows(slice(cut - 1)), rows.rows(slice(cut, None)), steps_ns, chance
