@@ -74,7 +74,7 @@ def held(values: Values) -> Values:
     return values if known.all() else np.take_along_axis(values, last_known(known), 0)
 
 
-def spikes(values: Reals | Complexes, spread: Reals) -> Mask:
+def spikes(values: Values, spread: Reals) -> Mask:
     """The samples that lie unusually far from their known neighbours, while those agree."""
     edge = np.full((1, values.shape[1]), np.nan)
     before = np.vstack([edge, held(values)[:-1]])

@@ -5,9 +5,10 @@ All is in powers and voltage magnitudes, which a poor clock leaves whole.
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dlmp.estimators.alarms import (
     FALSE_BLAME_PER_WEEK,
@@ -23,6 +24,8 @@ from dlmp.estimators.alarms import (
 )
 from dlmp.estimators.arrays import Complexes, Mask, Reals
 from dlmp.estimators.window import Window
+
+Inexact: TypeAlias = NDArray[np.inexact[Any]]
 
 # How far losses may move the slope of the sum.
 LOSSES = 0.3
@@ -223,7 +226,7 @@ def describe(gain: complex) -> str:
 
 
 def _drops(window: Window) -> Reals:
-    drops: Reals = abs(window.voltage)
+    drops: Reals = np.abs(window.voltage)
     drops[:, 1:] -= drops[:, :1]
     return drops
 
@@ -344,7 +347,7 @@ def _nearest(buses: list[int], drop: Reals) -> int:
     return min(buses, key=lambda bus: float(mean(drop[:, bus] ** 2)))
 
 
-def _beside(known: Complexes, values: Complexes) -> Complexes:
+def _beside(known: Inexact, values: Inexact) -> Complexes:
     """Each column less what the `known` ones explain of it. Its holes stay."""
     basis = np.linalg.qr(known)[0]
     return np.asarray(values - basis @ (basis.conj().T @ np.nan_to_num(values)))

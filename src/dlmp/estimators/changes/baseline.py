@@ -103,7 +103,7 @@ class Baseline:
         jump = jump_variance(misses**2, np.append(wander[:SOURCE], [0, 0]))
         return cls(
             scale,
-            mean(abs(rows.power)),
+            mean(np.abs(rows.power)),
             slopes,
             axes,
             excitation,

@@ -75,7 +75,7 @@ class Foresight:
 
     def variance(self, move: Complexes, unmetered: complex) -> Reals:
         """Of each effect of the move that came, which need not be the planned one."""
-        share = np.vdot(self.step, move).real / max(np.vdot(self.step, self.step).real, _NUDGE**2)
+        share = np.vdot(self.step, move).real / (np.linalg.norm(self.step) ** 2 + _NUDGE**2)
         rest = abs(move - share * self.step)[1:]
         # One unit may stray alone, while loads move by like amounts.
         strayed, loads = rest[self.units[1:]].max(initial=0), rest[~self.units[1:]]

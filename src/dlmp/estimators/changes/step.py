@@ -57,7 +57,7 @@ def find_in_step(
         predicted, unmetered = _predicted(model, power)
     except ModelError:
         return None
-    misses = effects(Quantities(power[:, 0], abs(rows.voltage), rows.flow)) - predicted
+    misses = effects(Quantities(power[:, 0], np.abs(rows.voltage), rows.flow)) - predicted
     misses[unplaced_steps(rows.injection)] = np.nan
     covered = np.hypot(*(np.fmax.reduce(x) - np.fmin.reduce(x) for x in (past.real, past.imag)))
     trial = _Trial(power, unmetered, predicted, misses, np.nan_to_num(covered), foresight)
