@@ -41,6 +41,8 @@ FAINT = 0.7
 STEPPED = 0.9
 # With more of the substation's moves unaccounted for, some load has no device.
 UNMETERED = 0.15
+# Of the clearest suspect's slope, in standard errors: one below it explains the sum half as well.
+RIVAL = 0.7
 # Of a current that turns round: how well its new value and the sum's move must match.
 MIRRORED = 0.1
 # The gain of a line's meter that is taken for a bus's: none of its current is an injection.
@@ -180,9 +182,10 @@ def current_gains(
             gains[line] = LINE
             continue
         # Of units that step together, each could explain the sum. Swapped wires are the likeliest.
-        swapped = suspects & (backwards | (abs(abs(1 - slope) - 1) < LOSSES))
-        suspects = swapped if swapped.any() else suspects
-        worst = int(np.where(suspects, abs(slope) / error, 0).argmax())
+        fit = np.where(suspects, abs(slope) / error, 0)
+        whole = abs(abs(1 - slope) - 1) < LOSSES + WITNESS * error
+        swapped = suspects & (backwards | (whole & (fit > RIVAL * fit.max())))
+        worst = int((fit * swapped if swapped.any() else fit).argmax())
         turned = abs(slope[worst].imag) > LOSSES + WITNESS * error[worst]
         plainly = abs(slope[worst] - 2) < LOSSES + WITNESS * error[worst]
         reversed_ = plainly or (backwards[worst] and (beyond[worst] or not turned))

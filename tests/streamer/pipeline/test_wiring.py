@@ -6,6 +6,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from benchmarks.alarms import feeder, run
 from dlmp.estimators.wiring import flips
 from dlmp.simulators.study import study33
 from dlmp.streamer.config import Config
@@ -94,3 +95,11 @@ def test_a_lines_meter_taken_for_a_bus_is_named_and_no_other(swapping, sign):
     faults = judged(line_as_bus(config), window)
     assert set().union(*faults) == {"line6-7"}
     assert "[[line]] in place of its [[bus]]" in faults[-1]["line6-7"]
+
+
+@pytest.mark.parametrize(("seed", "gain"), [(2010, -1), (2012, 2)])
+def test_of_units_that_step_together_the_one_that_explains_the_sum_is_blamed(seed, gain):
+    scenario = feeder(seed, "precise")
+    bus, config = scenario.config.generator[0].bus, scenario.config
+    faults = judged(config, scaled(run(scenario, 4), bus, gain))
+    assert list(faults[-1]) == [f"pmu{bus}"]
