@@ -13,6 +13,8 @@ WEEK_NS = 7 * 86_400 * 10**9
 # For a whole feeder. A false change only costs samples, but false blame takes a bus's price.
 FALSE_CHANGES_PER_WEEK = 1.0
 FALSE_BLAME_PER_WEEK = 0.1
+# The test of shifts has half of the false changes. The two tests of a dispatch share the rest.
+STEP_CHANGES_PER_WEEK = FALSE_CHANGES_PER_WEEK / 4
 # Fewer moves tell too little of a channel's noise to test it.
 FEWEST_MOVES = 12
 # Degrees of freedom that no amount of samples exceeds, since noise itself changes over a day.
@@ -72,7 +74,7 @@ def held(values: Values) -> Values:
     return values if known.all() else np.take_along_axis(values, last_known(known), 0)
 
 
-def spikes(values: Reals | Complexes, spread: Reals) -> Mask:
+def spikes(values: Values, spread: Reals) -> Mask:
     """The samples that lie unusually far from their known neighbours, while those agree."""
     edge = np.full((1, values.shape[1]), np.nan)
     before = np.vstack([edge, held(values)[:-1]])

@@ -5,9 +5,10 @@ All is in powers and voltage magnitudes, which a poor clock leaves whole.
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dlmp.estimators.alarms import (
     FALSE_BLAME_PER_WEEK,
@@ -24,6 +25,8 @@ from dlmp.estimators.alarms import (
 from dlmp.estimators.arrays import Complexes, Mask, Reals
 from dlmp.estimators.window import Window
 
+Inexact: TypeAlias = NDArray[np.inexact[Any]]
+
 # How far losses may move the slope of the sum.
 LOSSES = 0.3
 # Of the other buses' steps: the standard deviation of the losses that they add to the sum.
@@ -38,6 +41,8 @@ FAINT = 0.7
 STEPPED = 0.9
 # With more of the substation's moves unaccounted for, some load has no device.
 UNMETERED = 0.15
+# Of the clearest suspect's slope, in standard errors: one below it explains the sum half as well.
+RIVAL = 0.7
 # Of a current that turns round: how well its new value and the sum's move must match.
 MIRRORED = 0.1
 # The gain of a line's meter that is taken for a bus's: none of its current is an injection.
@@ -177,9 +182,10 @@ def current_gains(
             gains[line] = LINE
             continue
         # Of units that step together, each could explain the sum. Swapped wires are the likeliest.
-        swapped = suspects & (backwards | (abs(abs(1 - slope) - 1) < LOSSES))
-        suspects = swapped if swapped.any() else suspects
-        worst = int(np.where(suspects, abs(slope) / error, 0).argmax())
+        fit = np.where(suspects, abs(slope) / error, 0)
+        whole = abs(abs(1 - slope) - 1) < LOSSES + WITNESS * error
+        swapped = suspects & (backwards | (whole & (fit > RIVAL * fit.max())))
+        worst = int((fit * swapped if swapped.any() else fit).argmax())
         turned = abs(slope[worst].imag) > LOSSES + WITNESS * error[worst]
         plainly = abs(slope[worst] - 2) < LOSSES + WITNESS * error[worst]
         reversed_ = plainly or (backwards[worst] and (beyond[worst] or not turned))
@@ -223,7 +229,7 @@ def describe(gain: complex) -> str:
 
 
 def _drops(window: Window) -> Reals:
-    drops: Reals = abs(window.voltage)
+    drops: Reals = np.abs(window.voltage)
     drops[:, 1:] -= drops[:, :1]
     return drops
 
@@ -344,7 +350,7 @@ def _nearest(buses: list[int], drop: Reals) -> int:
     return min(buses, key=lambda bus: float(mean(drop[:, bus] ** 2)))
 
 
-def _beside(known: Complexes, values: Complexes) -> Complexes:
+def _beside(known: Inexact, values: Inexact) -> Complexes:
     """Each column less what the `known` ones explain of it. Its holes stay."""
     basis = np.linalg.qr(known)[0]
     return np.asarray(values - basis @ (basis.conj().T @ np.nan_to_num(values)))
