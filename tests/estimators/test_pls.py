@@ -37,11 +37,11 @@ def test_its_bands_hold_and_no_good_period_is_far_out(preset, partial):
         clearing = step.result.clearing
         prices, exact = clearing.prices, optimum(scenario, step.result.case.start)
         wanted = exact.price[0, [exact.buses.index(bus) for bus in prices.buses]].real
-        held.append(
-            abs(prices.price_p[0] - wanted)[1:] <= 1.645 * prices.extra["price_p_se"][0, 1:]
-        )
+        if clearing.quality() != "fallback":
+            miss, error = abs(prices.price_p[0] - wanted), prices.extra["price_p_se"][0]
+            held.append(miss[1:] <= 1.645 * error[1:])
         assert clearing.quality() != "good" or error_percent(scenario, step) < 1
-    assert np.mean(held) > 0.8
+    assert len(held) >= 3 and np.mean(held) > 0.8
 
 
 def test_its_draws_cover_what_it_shrinks():

@@ -25,7 +25,7 @@ def fillable(power: Complexes, longest: int) -> Mask:
     before, after = hole_ends(heard)
     closed = np.take_along_axis(heard, before, 0) & np.take_along_axis(heard, after, 0)
     short = (closed & (after - before <= longest + 1)).all(axis=1)
-    return np.asarray(short & heard.any(axis=1) & ~_unplaced_steps(power))
+    return np.asarray(short & heard.any(axis=1) & ~unplaced_steps(power))
 
 
 def hole_ends(heard: Mask) -> tuple[Integers, Integers]:
@@ -35,7 +35,7 @@ def hole_ends(heard: Mask) -> tuple[Integers, Integers]:
     return before, np.minimum.accumulate(np.where(heard, rows, len(rows) - 1)[::-1])[::-1]
 
 
-def _unplaced_steps(power: Complexes) -> Mask:
+def unplaced_steps(power: Complexes) -> Mask:
     """The rows of each hole that a step fell in: nothing tells on which side of it they lay."""
     heard = np.isfinite(power)
     if heard.all() or len(power) <= STEP_LAG:

@@ -117,6 +117,12 @@ class Transfers:
             start = before.score(beyond) + prior.LOOP_LOG_ODDS
             loops.append(self._loop(seen, beyond, end, evidence[0] - start))
             evidence.append(loops[-1].evidence + start)
+        # Beside a twin, or through a wrong ratio, a line reads one share of all that is beyond it.
+        shares = loops[int(np.argmax(evidence[1:]))].mean[:nodes]
+        beyond = (shares < shares.min() / 2) * (np.arange(nodes) != end) * 1.0
+        alike = np.kron(np.eye(2), beyond[:, None]) * np.sqrt(prior.LOOP_SHARE_VARIANCE)
+        loops.append(seen.given(np.append(-prior.LOOP_SHARE * beyond, 0 * beyond), alike))
+        evidence.append(loops[-1].evidence + before.score(beyond) + prior.TWIN_LOG_ODDS)
         chances, scale = softmax(evidence), sign * self._flows.ratios[line]
         turned = bool(sign < 0 and not far and sides.beyond.any() and chances[0] > 0.5)
         return Transfer(scale, sides, radial, loops, chances, max(evidence), turned)
