@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes
 from dlmp.estimators.phasor.level import Level, Levels
 from dlmp.estimators.phasor.transfer import Transfer
 from dlmp.estimators.window import Window
@@ -38,21 +37,14 @@ def doubts(window: Window, levels: Levels, best: Level, transfers: list[Transfer
         )
     whole = np.nanmean(abs(window.current[:, 0]))
     for line, transfer, current in zip(window.lines, transfers, window.line_current.T, strict=True):
-        row = transfer.best() / transfer.scale
-        top = row[abs(row).argmax()] + 1e-12
         if transfer.reversed:
             yield f"the current transformer of line {line} is reversed"
         elif np.nanmax(abs(current)) < DEAD_SHARE * whole:
             yield f"line {line} reads no current: it is open, or its limit is not being kept"
-        elif abs(top) < UNSEEN_SHARE:
+        elif abs(transfer.best()).max() < UNSEEN_SHARE:
             yield f"no metered bus is seen to load line {line}: no participant can relieve it"
-        elif abs(top + 1) > RATIO_ERROR and _all_or_none(row / top):
+        elif abs(transfer.share - 1) > RATIO_ERROR:
             yield (
-                f"line {line} reads {abs(top):.2g} times the current beyond it: check its ratio "
-                "and phases, unless another line runs beside it"
+                f"line {line} reads {abs(transfer.share):.2g} times the current beyond it: check "
+                "its ratio and phases, unless another line runs beside it"
             )
-
-
-def _all_or_none(shares: Complexes) -> bool:
-    between = np.minimum(abs(shares), abs(shares - 1))
-    return bool(between.max() < 0.15 and np.mean(between**2) < 0.08**2)

@@ -78,7 +78,7 @@ SHUNT_VARIANCES, SHUNT_LOG_ODDS = (1e-6, 3e-5), -2.0
 """What shunts and taps may do to a radial line's, and that they do either."""
 LOOP_LOG_ODDS = -2.0
 """That a line is in a loop."""
-TWIN_LOG_ODDS = -7.0
+TWIN_LOG_ODDS = -3.0
 """That it reads a fixed share of a radial line's current."""
 LOOP_SHARE, LOOP_SHARE_VARIANCE = 0.7, 0.1
 """A line in a loop carries about this share of the current beyond it."""

@@ -44,6 +44,8 @@ class Transfer:
     """Of the radial rows, and of each loop."""
     evidence: float
     reversed: bool
+    share: complex
+    """Of the current beyond it, if it reads one fixed share of all of that. Otherwise one."""
 
     def best(self) -> Complexes:
         if self.chances[0] > RADIAL_CHANCE:
@@ -121,11 +123,12 @@ class Transfers:
         shares = loops[int(np.argmax(evidence[1:]))].mean[:nodes]
         beyond = (shares < shares.min() / 2) * (np.arange(nodes) != end) * 1.0
         alike = np.kron(np.eye(2), beyond[:, None]) * np.sqrt(prior.LOOP_SHARE_VARIANCE)
-        loops.append(seen.given(np.append(-prior.LOOP_SHARE * beyond, 0 * beyond), alike))
-        evidence.append(loops[-1].evidence + before.score(beyond) + prior.TWIN_LOG_ODDS)
+        twin = seen.given(np.append(-prior.LOOP_SHARE * beyond, 0 * beyond), alike)
+        likelier = twin.evidence + before.score(beyond) + prior.TWIN_LOG_ODDS > max(evidence)
+        share = complex(-joined(twin.mean)[beyond.argmax()]) if likelier else 1
         chances, scale = softmax(evidence), sign * self._flows.ratios[line]
         turned = bool(sign < 0 and not far and sides.beyond.any() and chances[0] > 0.5)
-        return Transfer(scale, sides, radial, loops, chances, max(evidence), turned)
+        return Transfer(scale, sides, radial, loops, chances, max(evidence), turned, share)
 
     def _radial(self, seen: Likelihood, beyond: Reals) -> Gaussian:
         """Shunts and taps change a radial row a little, if at all."""
