@@ -1,6 +1,7 @@
 """How often changes and wiring faults are declared falsely, and how often true ones are found.
 
 Random feeders run in open loop, with a random step in dispatch at the start of every period.
+The test of those steps needs a fitted model, so the parts `steps` and `loop` run in closed loop.
 Run from the checkout: python -m benchmarks.alarms
 """
 
@@ -8,17 +9,20 @@ import argparse
 from collections import Counter
 from dataclasses import replace
 from datetime import timedelta
+from itertools import islice
 
 import numpy as np
 
+from benchmarks.accuracy import ALARMS, feeders, scenario_of
 from dlmp.market.errors import InputError
+from dlmp.simulators.loop import Loop
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.presets import PRESETS, with_preset
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import START
 from dlmp.simulators.world import World
 from dlmp.streamer.align import Aligner
-from tests.support.scenarios import watched
+from tests.support.scenarios import closed_loop, error_percent, watched, with_horizon
 
 CHANGES = {
     "switching": "switching",
@@ -27,12 +31,14 @@ CHANGES = {
     "capacitor": "capacitor",
 }
 GAINS = {"reversed": -1, "wrong phase": np.exp(2j * np.pi / 3), "doubled": 2}
-PARTS = ("false", "changes", "wiring")
+PARTS = ("false", "changes", "wiring", "steps", "loop")
 # Of their first setpoints: what generators move about.
 BASE = 0.8
 SHARES = (1.0, 0.5, 1.0, 0.15)
 # A switching that moves a metered voltage by this much is counted apart.
 LARGE_PU = 2e-3
+# The closed loops take seeds so much higher, since the first ones served in developing their test.
+LOOP_SEEDS = 1000
 
 
 def feeder(seed, preset, changes=None):
@@ -69,21 +75,19 @@ def false_alarms(preset, seeds, hours, told):
 
 
 def changes(preset, seeds, told):
-    """Each kind of change at a random sample, and a switching in the sample of a step."""
+    """Each kind of change at a random sample."""
     counts = Counter()
     for seed in seeds:
         random = np.random.default_rng(seed)
-        for change, minute in (*((change, None) for change in CHANGES), ("switching", 30)):
-            after = timedelta(
-                minutes=minute or 31, seconds=0 if minute else 5 * int(random.integers(150))
-            )
+        for change in CHANGES:
+            after = timedelta(minutes=31, seconds=5 * int(random.integers(150)))
             try:
                 scenario = feeder(seed, preset, {after: change})
             except InputError:
                 continue
             events = watched(scenario.config, run(scenario, 3))
             late = [e for e in events if e.time >= START + after]
-            name = change + " in a step" * bool(minute)
+            name = change
             if change == "switching" and moved_pu(scenario) < LARGE_PU:
                 name = "small " + name
             counts[name, "all"] += 1
@@ -125,6 +129,46 @@ def wiring(preset, seeds, told):
     return counts
 
 
+def jobs(seeds):
+    """The accuracy benchmark's smallest feeders, two for each seed."""
+    return islice(feeders(seeds[0] + LOOP_SEEDS), 2 * len(seeds))
+
+
+def steps(preset, seeds, told):
+    """A switching in the sample of the second, third or fourth dispatch, and the next clearings."""
+    counts = Counter()
+    for job in jobs(seeds):
+        shape = {key: job[key] for key in ("seed", "buses", "metered", "loops", "levels")}
+        minute = 30 + 15 * (job["seed"] % 3)
+        scenario = random_scenario(**shape, changes={timedelta(minutes=minute): "switching"})
+        scenario = with_horizon(with_preset(scenario, preset), 2)
+        cleared, events = closed_loop(scenario, minute + 30)
+        late = [e.time - scenario.events[0].time for e in events if e.kind == "switching"]
+        good = [step for step in cleared[-2:] if step.result.clearing.quality() == "good"]
+        errors = [error_percent(scenario, step) for step in good]
+        name = "small " * bool(moved_pu(scenario) < LARGE_PU) + "switching in a step"
+        counts[name, "all"] += 1
+        counts[name, "named"] += any(timedelta(0) <= t < timedelta(minutes=2) for t in late)
+        counts[name, "false before it"] += sum(t < timedelta(0) for t in late)
+        counts[name, "good clearings"] += len(good)
+        counts[name, "good and over 1 % out"] += sum(error > 1 for error in errors)
+        told(preset, job["seed"], name, [str(t) for t in late], errors)
+    return counts
+
+
+def loop(preset, seeds, told):
+    """False alarms in two hours from a cold start."""
+    counts = Counter()
+    for job in jobs(seeds):
+        looped = Loop(scenario_of(job | {"preset": preset}), timedelta(hours=2))
+        list(looped.steps())
+        counts["runs of two hours", "all"] += 1
+        alarms = [event for event in looped.pipeline.take_events() if event.kind in ALARMS]
+        counts["runs of two hours", "false alarms"] += len(alarms)
+        told(preset, job["seed"], [(str(e.time - START), e.message) for e in alarms])
+    return counts
+
+
 def show(counts):
     for name in sorted({name for name, _ in counts}):
         parts = [f"{what} {n}" for (own, what), n in counts.items() if own == name != what != "all"]
@@ -149,7 +193,7 @@ def main():
         if "false" in options.parts:
             counts = false_alarms(preset, seeds, options.hours, told)
             print(f"  false alarms in {len(seeds) * options.hours} hours: {dict(counts) or 0}")
-        for part in (changes, wiring):
+        for part in (changes, wiring, steps, loop):
             if part.__name__ in options.parts:
                 show(part(preset, seeds, told))
 
