@@ -38,7 +38,9 @@ SHARES = (1.0, 0.5, 1.0, 0.15)
 # A switching that moves a metered voltage by this much is counted apart.
 LARGE_PU = 2e-3
 # The closed loops take seeds so much higher, since the first ones served in developing their test.
-LOOP_SEEDS = 1000
+LOOP_SEEDS = 2000
+# The accuracy benchmark's first feeders, which have up to 60 buses and so run in seconds.
+LOOP_FEEDERS = 28
 
 
 def feeder(seed, preset, changes=None):
@@ -130,8 +132,7 @@ def wiring(preset, seeds, told):
 
 
 def jobs(seeds):
-    """The accuracy benchmark's smallest feeders, two for each seed."""
-    return islice(feeders(seeds[0] + LOOP_SEEDS), 2 * len(seeds))
+    return islice(feeders(seeds[0] + LOOP_SEEDS), LOOP_FEEDERS)
 
 
 def steps(preset, seeds, told):

@@ -66,3 +66,7 @@ def test_a_dropout_after_a_switching_keeps_a_bus_but_a_newcomer_waits(silent, ke
     usable = tracker.usable(to_ns(scenario.start + timedelta(minutes=10)), {})
     assert ("18" in usable.window.buses) == kept
     assert "18" in PhasorEstimator().fit(usable.window).model.buses or not kept
+
+
+def test_a_unit_on_the_wrong_side_of_a_line_is_no_switching():
+    assert not switchings(closed_loop(field(3018, 40, 20, 0, 0), 75)[1])

@@ -17,7 +17,7 @@ from dlmp.estimators.alarms import (
 from dlmp.estimators.arrays import Complexes, Mask, Reals
 from dlmp.estimators.changes import Change
 from dlmp.estimators.changes.foresight import Foresight, effects
-from dlmp.estimators.changes.shifts import LOSSES, SMALLEST_FLOW, SMALLEST_SHIFT_PU
+from dlmp.estimators.changes.shifts import CONCENTRATION, LOSSES, SMALLEST_FLOW, SMALLEST_SHIFT_PU
 from dlmp.estimators.filling import filled, unplaced_steps
 from dlmp.estimators.model import GridModel, ModelError, Quantities
 from dlmp.estimators.window import Window
@@ -108,14 +108,17 @@ class _Trial:
         return np.asarray(np.fmax((abs(size) - self._bound(move)) / error, 0))
 
     def _bound(self, move: Complexes) -> Reals:
-        """What a move that the model has not seen the like of could do."""
+        """What the step could do by errors that all the draws share."""
         untried = np.maximum(abs(move) - TRIED * self.covered, 0)[1:]
+        stepped = (abs(move) * self.foresight.units)[1:]
         largest, drops = abs(self.power).max(), slice(len(untried))
         bound = np.full(self.misses.shape[1], SMALLEST_FLOW * largest)
-        bound += (1 + LOSSES) * untried.sum()
-        # Behind a transformer, a unit's effect on its own voltage can be any size.
-        others = SMALLEST_SHIFT_PU + FULL_DROP_PU * untried.sum() / largest
-        bound[drops] = np.where(untried > 0, np.inf, others)
+        # Units step together, so even a tried one may be put on the wrong side of a line.
+        bound += (1 + LOSSES) * (untried.sum() + stepped.max(initial=0))
+        # A unit's effect on its own voltage is the least sure. Untried, it can be any size.
+        moved = untried.sum() + CONCENTRATION * stepped
+        bound[drops] = SMALLEST_SHIFT_PU + FULL_DROP_PU * moved / largest
+        bound[drops][untried > 0] = np.inf
         return bound
 
 
