@@ -162,7 +162,7 @@ def test_the_market_runs_over_tls(broker, certs, tmp_path):
         for message in encode(market.world.advance(to_ns(at(1))), TOPICS):
             gateway.send(*message)
         wait_for(lambda: has_cleared(gen, 1) and has_cleared(operator, 1))
-    assert gen.last(TOPICS.price("1"))["periods"][0]["price_p"] == 40
+    assert gen.last(TOPICS.price("1"))["periods"][0]["energy"] == 40
     for name in ("gen", "peak"):
         power = operator.last(TOPICS.dispatch(name))["periods"][0]["p_mw"]
         assert power == pytest.approx(0, abs=1e-5)

@@ -89,7 +89,7 @@ def test_fifty_feeders_give_the_serial_results_though_a_worker_is_killed(tmp_pat
         pd.testing.assert_frame_equal(serial, parallel, check_exact=True)
     summary, prices, _ = tables(out)
     assert list(summary["status"]) == ["done"] * 50 and not summary["fallback"].any()
-    head = prices[prices["bus"] == "1"].set_index("feeder")["price_p"]
+    head = prices[prices["bus"] == "1"].set_index("feeder")["energy"]
     assert head.to_dict() == {f"f{number}": 20.0 + number for number in range(50)}
 
 

@@ -34,7 +34,7 @@ def test_a_change_that_keeps_a_files_size_and_time_is_seen(tmp_path):
     assert run(fleet, "--out", out, "--serial") == 0
     swap(tmp_path / "f0.toml", "price = 20.0", "price = 90.0")
     assert run(fleet, "--out", out, "--serial") == 0
-    assert tables(out)[1].set_index("bus")["price_p"]["1"] == 90
+    assert tables(out)[1].set_index("bus")["energy"]["1"] == 90
     before = marks(fleet)
     (tmp_path / "f0.toml").touch()
     assert marks(fleet) == before

@@ -89,7 +89,7 @@ def test_three_daemons_agree_and_the_rest_go_on_when_one_is_killed(tmp_path):
         clear(1, LEVELS)
         assert [price(name, "1")["reason"] for name in LEVELS] == [""] * 3
         for parent, child in pairwise(LEVELS):
-            assert price(child, "1")["price_p"] == pytest.approx(
+            assert price(child, "1")["energy"] == pytest.approx(
                 price(parent, "2")["price_p"], abs=0.005
             )
             assert price(child, "1")["price_p"] > price(parent, "1")["price_p"] + 0.5

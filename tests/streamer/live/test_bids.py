@@ -106,7 +106,7 @@ def test_a_load_is_served_what_it_bid_by_its_deadline(rig, market):
     assert rig.ask(OPERATOR("wholesale"), {"prices": rows})["accepted"]
     assert bid(rig, "pump", "a", desired_mw=0.04, deadline=stamp(3))["accepted"]
     rig.feed(market.messages(at(2)))
-    assert price(rig, 1, "1")["price_p"] == 90
+    assert price(rig, 1, "1")["energy"] == 90
     assert setpoint(rig, 1, "pump")["p_mw"] == pytest.approx(0, abs=1e-5)
     assert setpoint(rig, 2, "pump")["p_mw"] == pytest.approx(-0.08, abs=1e-5)
     assert setpoint(rig, 2, "pump")["q_mvar"] == pytest.approx(-0.04, abs=1e-5)

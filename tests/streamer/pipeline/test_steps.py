@@ -54,7 +54,7 @@ def test_a_load_that_steps_in_its_devices_dropout_is_no_switching(shape):
     assert not switchings(closed_loop(field(*shape, 0), 45)[1])
 
 
-@pytest.mark.parametrize(("silent", "kept"), [(slice(94, None), True), (slice(110), False)])
+@pytest.mark.parametrize(("silent", "kept"), [(slice(88, 116), True), (slice(110), False)])
 def test_a_dropout_after_a_switching_keeps_a_bus_but_a_newcomer_waits(silent, kept):
     scenario = study33(partial=True, switching=False)
     window = samples(scenario, 10, holes=True)
