@@ -96,7 +96,7 @@ def _rolling(participants, periods, meters, window_hours, clearings):
     loop = filled(participants, periods, meters or _meters(participants), window_hours, clearings)
     pipeline = loop.pipeline
     decider = pipeline._decider
-    parts = clocked(pipeline, "_clear"), clocked(decider._estimator, "fit")
+    parts = clocked(pipeline, "_clear"), clocked(decider._estimator, "fit_after")
     parts += (clocked(decider._policy, "clear"),)
     seconds, steps = [], []
     for step in loop.steps():
