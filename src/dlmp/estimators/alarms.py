@@ -5,7 +5,8 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import stdtrit
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.estimators.arrays import Complexes, Mask, Reals
+from dlmp.estimators.filling import last_known
 
 Values = TypeVar("Values", Reals, Complexes)
 
@@ -61,11 +62,6 @@ def jump_variance(squares: Reals, steady: Reals) -> Reals:
     total = np.nansum(squares, axis=0) + np.finfo(float).tiny
     fourth = np.nansum(squares**2, axis=0) + (UNSEEN_JUMP**2 * steady) ** 2
     return np.asarray(np.maximum(fourth / (3 * total) - mean(squares), 0))
-
-
-def last_known(known: Mask) -> Integers:
-    """For each cell, the last row up to its own in which its column is known, or else row 0."""
-    return np.maximum.accumulate(np.where(known, np.arange(len(known))[:, None], 0), axis=0)
 
 
 def held(values: Values) -> Values:

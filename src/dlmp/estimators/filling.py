@@ -28,11 +28,14 @@ def fillable(power: Complexes, longest: int) -> Mask:
     return np.asarray(short & heard.any(axis=1) & ~unplaced_steps(power))
 
 
+def last_known(known: Mask) -> Integers:
+    """For each cell, the last row up to its own in which its column is known, or else row 0."""
+    return np.maximum.accumulate(np.where(known, np.arange(len(known))[:, None], 0), axis=0)
+
+
 def hole_ends(heard: Mask) -> tuple[Integers, Integers]:
     """For each cell, the nearest rows before and after it that were heard, or the outermost."""
-    rows = np.arange(len(heard))[:, None]
-    before = np.maximum.accumulate(np.where(heard, rows, 0))
-    return before, np.minimum.accumulate(np.where(heard, rows, len(rows) - 1)[::-1])[::-1]
+    return last_known(heard), len(heard) - 1 - last_known(heard[::-1])[::-1]
 
 
 def unplaced_steps(power: Complexes) -> Mask:

@@ -6,11 +6,12 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from dlmp.estimators.alarms import FALSE_CHANGES_PER_WEEK, UNUSUAL, WEEK_NS, last_known, threshold
+from dlmp.estimators.alarms import FALSE_CHANGES_PER_WEEK, UNUSUAL, WEEK_NS, threshold
 from dlmp.estimators.arrays import Mask, Reals
 from dlmp.estimators.changes.baseline import Baseline
 from dlmp.estimators.changes.channels import REACTIVE, SOURCE, Channels
 from dlmp.estimators.changes.shifts import SMALLEST_TAP_PU, WIDTHS, Shifts, shifts, unexplained
+from dlmp.estimators.filling import last_known
 from dlmp.estimators.window import Window
 
 Kind: TypeAlias = Literal["switching", "tap", "capacitor"]

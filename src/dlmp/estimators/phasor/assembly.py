@@ -58,7 +58,7 @@ class Assembly:
             np.linalg.norm(transfer * current, axis=1), abs(samples.level.line_current)
         )
         carried -= [self._misreading(*pair) for pair in zip(carried, gross, strict=True)]
-        share = np.append(share, self._line_shares(carried, transfer, share))
+        share = np.append(share, self._line_shares(carried))
         kept = np.append(np.arange(buses), ends)
         return Circuit(
             buses=self._buses,
@@ -101,7 +101,7 @@ class Assembly:
             moved.append(replace(draw, fixed=fixed, no_load=no_load))
         return tuple(moved)
 
-    def _line_shares(self, carried: Complexes, transfer: Complexes, share: Complexes) -> Complexes:
+    def _line_shares(self, carried: Complexes) -> Complexes:
         """What a line carries beyond its buses' shares grows with the unmetered load."""
         size = max(self._samples.unmetered_size, abs(self._total), 1e-9)
         return np.asarray(carried * np.conj(self._total) / size**2 * self._samples.partial)

@@ -14,6 +14,7 @@ from dlmp.estimators.filling import (
     reach,
     shared_move,
 )
+from dlmp.estimators.gaps import present
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.window import Window
 
@@ -67,7 +68,7 @@ def whole_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
     window = window.unshifted()
     voltage = np.hstack([window.voltage, window.line_voltage])
     current = np.hstack([window.current, window.line_current])
-    heard = np.isfinite(voltage) & np.isfinite(current)
+    heard = present(window)
     heard &= ~_spikes(voltage, current, heard)
     voltage, current = np.where(heard, voltage, np.nan), np.where(heard, current, np.nan)
     kept = fillable(voltage * current.conj(), reach(window.time_ns))
