@@ -41,8 +41,6 @@ class Held:
 
     fitted_ns: int
     model: GridModel
-    vagueness: float = 0.0
-    """Unused, and kept since stored states have it."""
     restrained: bool
     """Whether it was too unsure to make its own move in full."""
     scarce: bool

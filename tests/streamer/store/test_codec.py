@@ -102,9 +102,14 @@ def test_a_foreign_class_is_refused_by_name():
         encode([Mine()])
 
 
+def test_no_module_path_is_written():
+    tree = zipfile.ZipFile(io.BytesIO(encode(Flag(Quality.HELD, "why")))).read("tree.json")
+    assert b'"flag"' in tree and b"dlmp." not in tree
+
+
 def test_a_newer_version_is_refused():
-    with pytest.raises(CodecError, match="version 2: upgrade"):
-        decode(archive(None, version=2))
+    with pytest.raises(CodecError, match="version 3: upgrade"):
+        decode(archive(None, version=3))
 
 
 def test_damage_never_gives_another_value():

@@ -1,8 +1,6 @@
 """What is committed with each clearing, and how a new process goes on from it."""
 
-import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 from datetime import datetime
 
 from dlmp.market.errors import InputError
@@ -12,23 +10,17 @@ from dlmp.streamer.config.root import UNMETERED
 from dlmp.streamer.events import Event
 from dlmp.streamer.live import rules
 from dlmp.streamer.live.desk import WHOLESALE, plan
-from dlmp.streamer.pipeline import Pipeline, PipelineState
+from dlmp.streamer.pipeline import Pipeline
+from dlmp.streamer.store.checkpoint import Checkpoint, metering_digest
 from dlmp.streamer.store.codec import CodecError, decode
 from dlmp.streamer.store.store import Store
 from dlmp.streamer.times import from_ns
 
 
-@dataclass(frozen=True, kw_only=True)
-class Checkpoint:
-    meters: str
-    """A digest of all that gives the samples their meaning."""
-    pipeline: PipelineState
-
-
 def save(store: Store, pipeline: Pipeline) -> None:
     """Inside the transaction of a clearing."""
     store.add_samples(pipeline.take_samples())
-    checkpoint = Checkpoint(meters=_meters(pipeline.config), pipeline=pipeline.state())
+    checkpoint = Checkpoint(meters=metering_digest(pipeline.config), pipeline=pipeline.state())
     store.set_state("pipeline", checkpoint)
     store.set_state("book", pipeline.book.carried)
 
@@ -39,7 +31,7 @@ def resume_window(store: Store, pipeline: Pipeline) -> str:
         checkpoint = store.state("pipeline")
         if checkpoint is None:
             return "none was stored"
-        if checkpoint.meters != _meters(pipeline.config):
+        if checkpoint.meters != metering_digest(pipeline.config):
             return "the metering has changed"
         pipeline.restore(checkpoint.pipeline, store.samples())
     except CodecError as error:
@@ -84,11 +76,3 @@ def _faults(book: Book, name: str, bids: list[Bid], config: Config) -> Iterator[
             rules.require_allowed(book.units[name], bid.terms, config.bids)
         except rules.Refusal as refusal:
             yield bid.id, str(refusal)
-
-
-def _meters(config: Config) -> str:
-    buses = [(bus.id, bus.device, bus.nominal_kv) for bus in config.buses]
-    lines = [(line.id, line.device, line.from_bus, config.line_kv(line)) for line in config.line]
-    devices = [device.model_dump(exclude_defaults=True) for device in config.device]
-    text = repr((buses, lines, devices, config.market.sample_seconds))
-    return hashlib.sha256(text.encode()).hexdigest()

@@ -1,7 +1,7 @@
 """The project's frozen dataclasses and arrays, as bytes.
 
 The bytes are a zip archive: `tree.json` holds the structure, and a `.npy` member each array.
-Decoding builds nothing but plain values, and the frozen dataclasses and enums of `_PACKAGES`.
+Decoding builds nothing but plain values, and the types in `tags.py`.
 A field that the bytes lack takes its default.
 """
 
@@ -13,15 +13,14 @@ import zlib
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 from enum import Enum
-from functools import cache
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-VERSION = 1
-_PACKAGES = ("dlmp.estimators.", "dlmp.market.", "dlmp.streamer.")
+from dlmp.streamer.store.tags import OLD_FIELDS, TAGS, TYPES
+
+VERSION = 2
 _TREE = "tree.json"
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "list": list, "set": set, "frozenset": frozenset}
 _SPARSE = ("csr_array", "csc_array", "csr_matrix", "csc_matrix")
@@ -50,7 +49,7 @@ def decode(data: bytes) -> Any:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             tree = json.loads(archive.read(_TREE))
-            if tree["version"] != VERSION:
+            if tree["version"] not in (1, VERSION):
                 raise CodecError(f"its format is version {tree['version']}: upgrade dlmp")
             shared: list[Any] = []
             for node in tree["shared"]:
@@ -85,7 +84,7 @@ class _Writer:
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, Enum):
-            return ["enum", _name(type(value)), value.value]
+            return ["enum", _tag(type(value)), value.value]
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, complex):
@@ -111,9 +110,9 @@ class _Writer:
         if kind.__name__ in _SPARSE:
             parts = (value.data, value.indices, value.indptr)
             return ["sparse", kind.__name__, self.node(parts), self.node(value.shape)]
-        name = _name(kind)
+        tag = _tag(kind)
         given = [field.name for field in dataclasses.fields(value) if field.init]
-        return ["object", name, {field: self.node(getattr(value, field)) for field in given}]
+        return ["object", tag, {field: self.node(getattr(value, field)) for field in given}]
 
 
 def _build(node: Any, shared: list[Any], archive: zipfile.ZipFile) -> Any:
@@ -123,12 +122,14 @@ def _build(node: Any, shared: list[Any], archive: zipfile.ZipFile) -> Any:
         match node:
             case ["shared", index]:
                 return shared[index]
-            case ["object", name, fields]:
-                return _class(name)(**{field: build(item) for field, item in fields.items()})
+            case ["object", tag, fields]:
+                old = OLD_FIELDS.get(kind := _type(tag), {})
+                named = {old.get(field, field): item for field, item in fields.items()}
+                return kind(**{field: build(item) for field, item in named.items() if field})
             case ["array", index]:
                 return np.load(io.BytesIO(archive.read(f"{index}.npy")), allow_pickle=False)
-            case ["enum", name, value]:
-                return _class(name)(value)
+            case ["enum", tag, value]:
+                return _type(tag)(value)
             case ["complex", real, imaginary]:
                 return complex(real, imaginary)
             case ["time", text]:
@@ -137,31 +138,20 @@ def _build(node: Any, shared: list[Any], archive: zipfile.ZipFile) -> Any:
                 return count * _MICROSECOND
             case ["dict", *pairs]:
                 return {build(key): build(item) for key, item in pairs}
-            case ["sparse", kind, parts, shape] if kind in _SPARSE:
-                return getattr(sparse, kind)(build(parts), shape=build(shape))
+            case ["sparse", form, parts, shape] if form in _SPARSE:
+                return getattr(sparse, form)(build(parts), shape=build(shape))
         return _SEQUENCES[node[0]](map(build, node[1:]))
 
     return build(node)
 
 
-def _name(kind: type) -> str:
-    name = f"{kind.__module__}:{kind.__qualname__}"
-    _class(name)
-    return name
+def _tag(kind: type) -> str:
+    if kind not in TAGS:
+        raise CodecError(f"{kind.__qualname__} is not one of dlmp's stored types")
+    return TAGS[kind]
 
 
-@cache
-def _class(name: str) -> Any:
-    module, _, member = name.partition(":")
-    kind = None
-    if module.startswith(_PACKAGES):
-        try:
-            kind = getattr(import_module(module), member, None)
-        except ImportError:
-            kind = None
-    # A module also holds the names that it imported, which are not ours.
-    if isinstance(kind, type) and kind.__module__.startswith(_PACKAGES):
-        frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
-        if frozen or issubclass(kind, Enum):
-            return kind
-    raise CodecError(f"{name} is not one of dlmp's frozen dataclasses")
+def _type(tag: str) -> Any:
+    if tag not in TYPES:
+        raise CodecError(f"{tag} is not one of dlmp's stored types")
+    return TYPES[tag]
