@@ -14,7 +14,7 @@ from itertools import islice
 import numpy as np
 
 from benchmarks.accuracy import ALARMS, feeders, scenario_of
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.presets import PRESETS, with_preset

@@ -9,11 +9,11 @@ from datetime import timedelta
 
 import numpy as np
 
+from dlmp.common.times import from_ns, to_ns
+from dlmp.engine.pipeline import Pipeline
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
-from dlmp.streamer.pipeline import Pipeline
-from dlmp.streamer.times import from_ns, to_ns
 from tests.support.opf import optimum
 
 

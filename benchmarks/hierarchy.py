@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dlmp.market.errors import ClearingError
+from dlmp.common.errors import ClearingError
+from dlmp.engine.hierarchy.messages import encode
+from dlmp.engine.hierarchy.study import Hierarchy
+from dlmp.engine.study import Study
 from dlmp.market.hierarchy.central import Central
 from dlmp.market.hierarchy.operator import Rules
 from dlmp.market.hierarchy.together import clear_together
-from dlmp.streamer.hierarchy.messages import encode
-from dlmp.streamer.hierarchy.study import Hierarchy
-from dlmp.streamer.networks.study import Study
 from tests.support.hierarchies import random_hierarchy, scaled, split
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "hierarchy" / "transmission.toml"

@@ -11,11 +11,11 @@ from dataclasses import replace
 from datetime import timedelta
 from itertools import pairwise
 
+from dlmp.config.network import PolicyTables
 from dlmp.simulators.loop import Loop, Step
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.scenario import Scenario
 from dlmp.simulators.study import study33
-from dlmp.streamer.config.network import PolicyTables
 
 WARM_UP = 4
 """Periods in which the model and the errors are learnt."""

@@ -14,12 +14,12 @@ from datetime import timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from dlmp.common.times import iso, to_ns
 from dlmp.simulators.files import write_market
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
-from dlmp.streamer.live.measurements import encode
-from dlmp.streamer.live.topics import Topics
-from dlmp.streamer.times import iso, to_ns
+from dlmp.streamer.mqtt.measurements import encode
+from dlmp.streamer.mqtt.topics import Topics
 from tests.support.brokers import Mosquitto, Peer, wait_for
 from tests.support.daemons import changed, process
 

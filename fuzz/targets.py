@@ -11,14 +11,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.config import Config, load_config
+from dlmp.engine.schedule import Schedule
+from dlmp.files.networks.matpower import read_matpower
 from dlmp.streamer.c37118.wire import Kind
-from dlmp.streamer.config import Config, load_config
-from dlmp.streamer.networks.matpower import read_matpower
 from dlmp.streamer.recording import read_recording
 from dlmp.streamer.recording.draft import draft_config
 from dlmp.streamer.recording.survey import Survey
-from dlmp.streamer.schedule import Schedule
 from tests.support import pcaps
 from tests.support.field import long_table, made_frames, market
 

@@ -9,12 +9,12 @@ from typing import Any, TypeAlias
 
 from pydantic import TypeAdapter
 
+from dlmp.config import Config
+from dlmp.config.study import StudyConfig
+from dlmp.daemon.schemas import MODELS
+from dlmp.files.run_record import RunRecord
 from dlmp.fleet.plan import FleetFile
-from dlmp.streamer.config import Config
-from dlmp.streamer.config.study import StudyConfig
-from dlmp.streamer.live.schemas import MODELS
-from dlmp.streamer.notes import RunNotes
-from dlmp.views.shapes import MarketView, StatusView
+from dlmp.web.shapes import MarketView, StatusView
 
 Schema: TypeAlias = dict[str, Any]
 
@@ -64,7 +64,7 @@ def reference() -> str:
             *messages.of(StatusView, "/api/status"),
             *messages.of(MarketView, "/api/market"),
         ],
-        "Results": list(messages.of(RunNotes, "run.json")),
+        "Results": list(messages.of(RunRecord, "run.json")),
     }
     links = (f"- [{title}](#{title.lower().replace(' ', '-')})" for title in parts)
     blocks = [text for title, texts in parts.items() for text in (f"## {title}", *texts)]

@@ -1,4 +1,4 @@
-from dlmp.streamer.config import Config
+from dlmp.config import Config
 from scripts import reference
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.speed.measure import apart, clocked, peak_mb, require, timed, verdict
 from dlmp.estimators.gaps import complete
 from dlmp.estimators.pls.paper import invert
-from dlmp.market.bands import net_injection
 from dlmp.market.deterministic import Deterministic
+from dlmp.market.price_errors import net_injection
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import HOUR_NS
@@ -105,7 +105,7 @@ def _rolling(participants, periods, meters, window_hours, clearings):
         for part in parts:
             part.clear()
         if len(seconds) > 1:
-            require(result.basis.price_p_se is not None, f"no fresh prices: {flags[:1]}")
+            require(result.assessment.price_p_se is not None, f"no fresh prices: {flags[:1]}")
             binding = np.count_nonzero(result.clearing.grid.shadow_price)
             require(binding, "no limit binds")
             window = complete(pipeline._tracker.since(loop.world.time_ns - HOUR_NS))

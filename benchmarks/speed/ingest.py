@@ -12,13 +12,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.speed.measure import Missing, require, verdict
+from dlmp.common.times import SECOND_NS
 from dlmp.simulators.files import write_market
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.world import World
-from dlmp.streamer.live.broker import LOOPBACK
-from dlmp.streamer.live.measurements import encode
-from dlmp.streamer.live.topics import Topics
-from dlmp.streamer.times import SECOND_NS
+from dlmp.streamer.mqtt.broker import LOOPBACK
+from dlmp.streamer.mqtt.measurements import encode
+from dlmp.streamer.mqtt.topics import Topics
 from tests.support.brokers import MOSQUITTO, Mosquitto
 from tests.support.scenarios import with_table
 

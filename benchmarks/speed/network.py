@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.speed.measure import Missing, require, timed, verdict
+from dlmp.engine.study import Study
 from dlmp.simulators.random_feeder import random_feeder
-from dlmp.streamer.networks.study import Study
 
 BUSES, GENERATORS, SEEDS, REPEATS = 900, 100, (1, 2), 3
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from sklearn.cross_decomposition import PLSRegression
 
-from dlmp.market.participants import FlexibleLoad, Generator, Storage
+from dlmp.grid.participants import FlexibleLoad, Generator, Storage
 
 ROWS_PER_REGRESSOR = 2.5
 # The slopes are admittances, so ill-conditioned that Clarabel often fails at its default of 1e-8.

@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from benchmarks.speed.measure import apart, clocked, peak_mb, require, timed, verdict
+from dlmp.config import load_config
+from dlmp.engine.replay import Replay
 from dlmp.simulators.files import write_market
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
-from dlmp.streamer.config import load_config
 from dlmp.streamer.recording import write_recording
-from dlmp.streamer.replay import Replay
 from tests.support.scenarios import with_horizon, with_table
 
 RATE, LONGER = 30, 10

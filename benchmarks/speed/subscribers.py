@@ -26,8 +26,8 @@ async def bare(port, count, _):
 
 
 async def daemon(port, count, path):
-    from dlmp.streamer.config import load_config
-    from dlmp.streamer.live.daemon import Daemon
+    from dlmp.config import load_config
+    from dlmp.daemon.service import Daemon
 
     broker, state = f"mqtt://127.0.0.1:{port}", path.with_name(f"state{port}")
     own = Daemon(load_config(path), broker=broker, clock="data", state=state)

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dlmp.api import clear, load_config, power_flow, replay
+    from dlmp.common.errors import ClearingError, InputError
     from dlmp.market.clearing import Clearing
-    from dlmp.market.errors import ClearingError, InputError
 
 __all__ = [
     "Clearing",
@@ -21,8 +21,8 @@ __all__ = [
 # Imported on first use, so that the command line starts without the numerics.
 _HOMES = {
     "Clearing": "dlmp.market.clearing",
-    "ClearingError": "dlmp.market.errors",
-    "InputError": "dlmp.market.errors",
+    "ClearingError": "dlmp.common.errors",
+    "InputError": "dlmp.common.errors",
     "clear": "dlmp.api",
     "load_config": "dlmp.api",
     "power_flow": "dlmp.api",

@@ -8,14 +8,14 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from dlmp.estimators.model import ModelError
+from dlmp.common.errors import InputError, ModelError
+from dlmp.config import Config, files
+from dlmp.engine.hierarchy.study import Hierarchy
+from dlmp.engine.replay import Replay
+from dlmp.engine.study import Study
+from dlmp.files.networks.read import read_network
+from dlmp.grid import power_flow as flow
 from dlmp.market.clearing import Clearing
-from dlmp.market.errors import InputError
-from dlmp.market.network import flow
-from dlmp.streamer.config import Config, files
-from dlmp.streamer.networks.read import read_network
-from dlmp.streamer.networks.study import Study
-from dlmp.streamer.replay import Replay
 
 StrPath: TypeAlias = str | PathLike[str]
 
@@ -31,7 +31,10 @@ def clear(source: StrPath, *, model: str | None = None, policy: str | None = Non
     `price_table()`, `dispatch_table()` and `limit_table()` of the result are pandas tables.
     Raises `InputError` for a fault in a file, and `ClearingError` if there are no prices.
     """
-    return Study.load(Path(source), model=model, policy=policy).clear()
+    study = Study.load(Path(source), model=model, policy=policy)
+    if study.config.child:
+        return Hierarchy.of(study).clear().clearings[study.config.market.name]
+    return study.clear()
 
 
 def power_flow(source: StrPath) -> pd.DataFrame:

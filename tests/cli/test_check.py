@@ -4,7 +4,7 @@ from contextlib import closing
 import pytest
 
 from dlmp.cli import main
-from dlmp.streamer.times import to_ns
+from dlmp.common.times import to_ns
 from tests.support.daemons import Market, Rig, at, stamp
 
 

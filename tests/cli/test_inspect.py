@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from dlmp.cli import main
+from dlmp.config import load_config
+from dlmp.config.field_checks import device_tables
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
-from dlmp.streamer.config import load_config
-from dlmp.streamer.config.field_checks import device_tables
 from tests.support.field import long_table, made_frames, market
 from tests.support.pcaps import pcap, segments, stream_frames
 

@@ -10,7 +10,7 @@ import dlmp
 from dlmp.cli import main
 from dlmp.simulators.faults import KINDS
 from dlmp.streamer.c37118.wire import Command, Kind, Splitter, pack
-from dlmp.streamer.live.broker import free_port
+from dlmp.streamer.mqtt.broker import free_port
 from dlmp.streamer.recording import read_recording
 
 

@@ -10,12 +10,12 @@ from pathlib import Path
 import aiomqtt
 import pytest
 
-from dlmp.market.errors import InputError
-from dlmp.streamer.config.service import MqttTable
-from dlmp.streamer.live.connection import connect
-from dlmp.streamer.live.login import Login
-from dlmp.streamer.live.measurements import encode
-from dlmp.streamer.times import to_ns
+from dlmp.common.errors import InputError
+from dlmp.common.times import to_ns
+from dlmp.config.service import MqttTable
+from dlmp.streamer.mqtt.client import connect
+from dlmp.streamer.mqtt.login import Login
+from dlmp.streamer.mqtt.measurements import encode
 from tests.support.brokers import Mosquitto, Peer, wait_for
 from tests.support.daemons import (
     TOPICS,

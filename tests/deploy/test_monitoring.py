@@ -10,7 +10,7 @@ from urllib.parse import urlencode
 
 import pytest
 
-from dlmp.streamer.live.broker import LOOPBACK, free_port
+from dlmp.streamer.mqtt.broker import LOOPBACK, free_port
 from tests.support.brokers import Peer, embedded, wait_for
 from tests.support.daemons import TOPICS, Market, at, get, has_cleared, is_online, running
 

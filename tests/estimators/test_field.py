@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from dlmp.common.times import to_ns
 from dlmp.estimators.phasor import PhasorEstimator
 from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.samples import Samples
@@ -16,7 +17,6 @@ from dlmp.simulators.noise import Meters
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
-from dlmp.streamer.times import to_ns
 from tests.support.opf import admittances, optimum
 from tests.support.scenarios import closed_loop, error_percent, samples, with_horizon
 

@@ -1,7 +1,14 @@
 import numpy as np
 import pytest
 
-from dlmp.estimators.forecast import MINUTE_NS, Habits, Record, forecast, lasting_offset, level_time
+from dlmp.estimators.forecast import (
+    MINUTE_NS,
+    DailyProfile,
+    ErrorRecord,
+    forecast,
+    lasting_offset,
+    level_time,
+)
 
 HOUR_NS = 60 * MINUTE_NS
 
@@ -19,21 +26,21 @@ def predicted(habits, now_ns, ahead_ns):
 
 def test_a_day_teaches_each_load_its_own_shape():
     day = MINUTE_NS * np.arange(1440)
-    habits, now_ns = Habits.none(2).after(day, load(day), MINUTE_NS), 26 * HOUR_NS
+    habits, now_ns = DailyProfile.none(2).after(day, load(day), MINUTE_NS), 26 * HOUR_NS
     ahead_ns = now_ns + HOUR_NS * np.arange(4)
     assert abs(predicted(habits, now_ns, ahead_ns) - load(ahead_ns)).max() < 0.01
-    assert abs(predicted(Habits.none(2), now_ns, ahead_ns) - load(ahead_ns)).max() > 0.3
+    assert abs(predicted(DailyProfile.none(2), now_ns, ahead_ns) - load(ahead_ns)).max() > 0.3
 
 
 def test_on_the_first_day_a_trend_beats_persistence():
     now_ns = 12 * HOUR_NS
     ahead_ns = now_ns + 15 * MINUTE_NS * np.arange(1, 3)
-    miss = predicted(Habits.none(2), now_ns, ahead_ns) - load(ahead_ns)
+    miss = predicted(DailyProfile.none(2), now_ns, ahead_ns) - load(ahead_ns)
     assert (abs(miss[:, 0]) < abs(load(np.array([now_ns])) - load(ahead_ns))[:, 0] / 2).all()
 
 
 def test_the_record_keeps_the_covariance_and_its_growth():
-    random, record = np.random.default_rng(0), Record.none(2, 4)
+    random, record = np.random.default_rng(0), ErrorRecord.none(2, 4)
     root = np.array([[1.0, 0.5], [0.0, 2.0]])
     for _ in range(60):
         totals = random.normal(size=(180, 4)) * [1, 2, np.nan, np.nan]

@@ -6,14 +6,14 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from dlmp.estimators.model import ModelError
+from dlmp.common.errors import ModelError
+from dlmp.config.market import LineTable
 from dlmp.estimators.phasor import PhasorEstimator
 from dlmp.market.deterministic import Deterministic
 from dlmp.simulators.feeder import Event
 from dlmp.simulators.noise import Jitter, Meters, Upstream
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
-from dlmp.streamer.config.market import LineTable
 from tests.support.opf import admittances, optimum
 from tests.support.scenarios import errors_percent, samples, with_horizon
 

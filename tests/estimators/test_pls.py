@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dlmp.estimators.circuit import Circuit
-from dlmp.estimators.model import Learner, ModelError
+from dlmp.common.errors import ModelError
+from dlmp.estimators.estimate import Learner
 from dlmp.estimators.pls import PlsEstimator
 from dlmp.estimators.pls.components import FOLDS, validated_slopes
+from dlmp.grid.circuit import Circuit
 from dlmp.simulators.noise import Jitter, Meters, Upstream
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.study import study33

@@ -6,6 +6,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from dlmp.common.times import to_ns
 from dlmp.estimators.alarms import threshold
 from dlmp.estimators.changes import Baseline, find_change
 from dlmp.estimators.gaps import complete, without_spikes
@@ -16,7 +17,6 @@ from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import Profile
 from dlmp.simulators.study import study33
-from dlmp.streamer.times import to_ns
 from tests.support.scenarios import samples, watched
 
 KINDS = {

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from dlmp.cli import main
+from dlmp.common.errors import InputError
 from dlmp.fleet.plan import load_jobs
-from dlmp.market.errors import InputError
-from dlmp.streamer.live.broker import free_port
+from dlmp.streamer.mqtt.broker import free_port
 from dlmp.streamer.recording import write_recording
 from tests.support.brokers import wait_for
 from tests.support.daemons import MINUTE_NS, Market

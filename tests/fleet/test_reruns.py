@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+from dlmp.common.errors import InputError
 from dlmp.fleet import cluster, inputs
 from dlmp.fleet.plan import load_jobs
 from dlmp.fleet.work import run_job
-from dlmp.market.errors import InputError
 from tests.fleet.test_fleet import REPLAY, feeders, run, tables
 
 

@@ -3,13 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dlmp.common.errors import ClearingError
+from dlmp.grid.limits import Limit
+from dlmp.grid.participants import Generator, Storage
 from dlmp.market.affine import Affine
 from dlmp.market.blocks import Generators
-from dlmp.market.case import SCARCITY_PRICE, Limit
-from dlmp.market.errors import ClearingError
+from dlmp.market.case import SCARCITY_PRICE
 from dlmp.market.grid import make_grid
 from dlmp.market.optimize import optimize
-from dlmp.market.participants import Generator, Storage
 from tests.support.markets import clear, model_of, small_case, small_feeder
 
 LINE = Limit("line_p", "bc", -0.2, 0.2)

@@ -6,8 +6,8 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from dlmp.market.errors import InputError
-from dlmp.market.participants import CostStep, FlexibleLoad, Generator, Storage
+from dlmp.common.errors import InputError
+from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Storage
 from tests.support.markets import START, clear, model_of, small_case, small_feeder
 
 BATTERY = Storage(

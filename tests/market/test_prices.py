@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from dlmp.grid.participants import Generator, Storage
 from dlmp.market.grid import MOST_COUPLED
-from dlmp.market.participants import Generator, Storage
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import DAILY_PRICE, Profile
 from dlmp.simulators.study import study33

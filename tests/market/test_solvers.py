@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from dlmp.market import solvers
+from dlmp.common.errors import ClearingError, InfeasibleError
 from dlmp.market.affine import Affine
-from dlmp.market.errors import ClearingError, InfeasibleError
-from dlmp.market.polish import polish
 from dlmp.market.problem import Problem
-from dlmp.market.program import Point, optimality_error
+from dlmp.market.solver import route as solvers
+from dlmp.market.solver.polish import polish
+from dlmp.market.solver.program import Point, optimality_error
 
 
 def merit_order(demand=1.5):
@@ -42,7 +42,7 @@ def test_clarabel_takes_over_when_osqps_answer_fails_the_check(monkeypatch):
 
 def test_clarabel_takes_over_from_a_real_run_that_is_cut_short(monkeypatch):
     monkeypatch.setattr(solvers, "OSQP_PASSES", ((1e-4, 1),))
-    monkeypatch.setattr("dlmp.market.polish.GUESSES", 0)
+    monkeypatch.setattr("dlmp.market.solver.polish.GUESSES", 0)
     solution = merit_order()[0].solve()
     assert solution.solver == "clarabel"
     assert solution.duals["balance"] == pytest.approx(21, abs=1e-5)

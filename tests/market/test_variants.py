@@ -2,7 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from dlmp.market.variants import solve_variants
+from dlmp.market.solver.variants import solve_variants
 
 
 @pytest.mark.parametrize(("seed", "rows"), [(0, 0), (1, 1), (2, 3), (3, 5)])

@@ -17,12 +17,12 @@ import numpy as np
 import pytest
 
 from dlmp.cli import main
-from dlmp.market.clearing import Flag, Quality
-from dlmp.streamer.config import load_config
-from dlmp.streamer.store.audit import largest_difference
-from dlmp.streamer.store.codec import decode, encode
-from dlmp.streamer.store.ledger import Ledger
-from dlmp.streamer.store.tags import TAGS, TYPES
+from dlmp.common.flags import Flag, Quality
+from dlmp.config import load_config
+from dlmp.daemon.store.audit import largest_difference
+from dlmp.daemon.store.codec import decode, encode
+from dlmp.daemon.store.ledger import Ledger
+from dlmp.daemon.store.tags import TAGS, TYPES
 from tests.support.daemons import Market, Rig, at
 
 RELEASE = Path(__file__).parent / "0b7e452"

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from dlmp.market.errors import InputError
-from dlmp.market.network.flow import power_flow
+from dlmp.common.errors import InputError
+from dlmp.files.networks.read import read_network
+from dlmp.grid.power_flow import power_flow
 from dlmp.simulators.choices import chosen_scenario
 from dlmp.simulators.imported import imported_feeder
 from dlmp.simulators.powerflow import PowerFlow
-from dlmp.streamer.networks.read import read_network
 from tests.support.matpower import published, write_case
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scipy.stats import kurtosis
 
+from dlmp.common.times import from_ns, to_ns
+from dlmp.config.root import UNMETERED
 from dlmp.simulators.feeder import Event
 from dlmp.simulators.loads import Steps, VoltageResponse
 from dlmp.simulators.noise import Jitter, Upstream
@@ -13,8 +15,6 @@ from dlmp.simulators.presets import with_preset
 from dlmp.simulators.scenario import Profile
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import MINUTE_NS, World
-from dlmp.streamer.config.root import UNMETERED
-from dlmp.streamer.times import from_ns, to_ns
 from tests.support.opf import admittances
 
 STUDY = study33(partial=True, flexible=False, switching=False)

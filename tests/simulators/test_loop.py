@@ -4,11 +4,11 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from dlmp.engine.pipeline import Pipeline
 from dlmp.market.clearing import Dispatch
 from dlmp.simulators.loop import Loop, setpoints
 from dlmp.simulators.noise import Meters
 from dlmp.simulators.study import study33
-from dlmp.streamer.pipeline import Pipeline
 from tests.support.opf import optimum
 
 PERIOD = timedelta(minutes=15)

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy.stats import kurtosis
 
+from dlmp.common.times import SECOND_NS
 from dlmp.simulators.noise import Meters
 from dlmp.simulators.presets import PRESETS
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import MINUTE_NS, World
-from dlmp.streamer.times import SECOND_NS
 from tests.support.field import phasors
 
 DEVICES = 34

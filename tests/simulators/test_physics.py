@@ -6,8 +6,8 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from dlmp.estimators.model import ModelError
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError, ModelError
+from dlmp.common.times import from_ns
 from dlmp.simulators.feeder import Event
 from dlmp.simulators.loads import Clouds
 from dlmp.simulators.noise import Jitter, Meters, Upstream
@@ -17,7 +17,6 @@ from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
 from dlmp.simulators.truth import true_clearing
 from dlmp.simulators.world import MINUTE_NS, World
-from dlmp.streamer.times import from_ns
 from tests.support.field import phasors
 from tests.support.opf import admittances, optimum
 

@@ -6,10 +6,10 @@ import subprocess
 import numpy as np
 import pytest
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
 from dlmp.simulators.pmu_server import PmuServer
 from dlmp.streamer.c37118.wire import Command, Kind, Splitter, pack_command
-from dlmp.streamer.live.broker import LOOPBACK, free_port
+from dlmp.streamer.mqtt.broker import LOOPBACK, free_port
 from tests.support.field import assert_same, made_frames, market, phasors, read, three_phases
 from tests.support.pcaps import pcap, segments
 

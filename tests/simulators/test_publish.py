@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import dlmp
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.times import SECOND_NS
+from dlmp.daemon.service import Daemon
 from dlmp.simulators import feed
 from dlmp.simulators.choices import chosen_start
 from dlmp.simulators.faults import Fault, usual_fault
@@ -21,12 +23,10 @@ from dlmp.simulators.pace import Pace
 from dlmp.simulators.publish import publish_live, publish_recording, publish_world
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
-from dlmp.streamer.live.broker import embedded_broker
-from dlmp.streamer.live.daemon import Daemon
-from dlmp.streamer.live.messages import DispatchMessage, StatusMessage
-from dlmp.streamer.live.topics import Topics
+from dlmp.streamer.mqtt.broker import embedded_broker
+from dlmp.streamer.mqtt.messages import DispatchMessage, StatusMessage
+from dlmp.streamer.mqtt.topics import Topics
 from dlmp.streamer.recording import write_recording
-from dlmp.streamer.times import SECOND_NS
 from tests.support.brokers import listening, until
 
 PERIOD = timedelta(minutes=15)

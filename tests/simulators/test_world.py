@@ -4,14 +4,14 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.times import SECOND_NS
 from dlmp.simulators.faults import KINDS, Fault
 from dlmp.simulators.noise import Jitter, Meters, Upstream
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import MINUTE_NS, World
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.times import SECOND_NS
 
 
 def played(scenario, seconds, step_seconds=60):

@@ -14,9 +14,9 @@ from contextlib import asynccontextmanager, contextmanager
 
 import paho.mqtt.client as paho
 
-from dlmp.streamer.config.service import broker_address
-from dlmp.streamer.live.broker import LOOPBACK, embedded_broker, free_port
-from dlmp.streamer.live.connection import connect
+from dlmp.config.service import broker_address
+from dlmp.streamer.mqtt.broker import LOOPBACK, embedded_broker, free_port
+from dlmp.streamer.mqtt.client import connect
 
 MOSQUITTO = shutil.which(
     "mosquitto", path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"])

@@ -9,9 +9,9 @@ import time
 from collections import Counter, defaultdict
 from datetime import timedelta
 
+from dlmp.common.times import from_ns, iso, to_ns
+from dlmp.daemon.store.ledger import Ledger
 from dlmp.streamer.recording import read_recording
-from dlmp.streamer.store.ledger import Ledger
-from dlmp.streamer.times import from_ns, iso, to_ns
 from tests.support.brokers import Mosquitto, Peer, wait_for
 from tests.support.daemons import PERIOD, TOPICS, Market, at, has_cleared, is_online, process, stamp
 

@@ -14,24 +14,24 @@ from datetime import timedelta
 
 import pytest
 
-from dlmp.market.participants import FlexibleLoad, Generator, Storage
+from dlmp.common.times import SECOND_NS, duration_ns, iso, to_ns
+from dlmp.config import load_config, write_config
+from dlmp.daemon.metrics import Metrics
+from dlmp.daemon.queues import Queues
+from dlmp.daemon.service import Daemon
+from dlmp.daemon.store.recorder import Recorder
+from dlmp.daemon.store.store import Store
+from dlmp.daemon.wall_clock import WallClock
+from dlmp.daemon.worker import Worker
+from dlmp.engine.pipeline import Pipeline
+from dlmp.grid.participants import FlexibleLoad, Generator, Storage
 from dlmp.simulators.feeder import Bus, Feeder, Line
 from dlmp.simulators.files import write_market
 from dlmp.simulators.noise import Meters
 from dlmp.simulators.scenario import START, Scenario, market_config
 from dlmp.simulators.world import World
-from dlmp.streamer.config import load_config, write_config
-from dlmp.streamer.live.daemon import Daemon
-from dlmp.streamer.live.measurements import encode
-from dlmp.streamer.live.metrics import Metrics
-from dlmp.streamer.live.post import Post
-from dlmp.streamer.live.topics import Topics
-from dlmp.streamer.live.wall import WallClock
-from dlmp.streamer.live.worker import Worker
-from dlmp.streamer.pipeline import Pipeline
-from dlmp.streamer.store.recorder import Recorder
-from dlmp.streamer.store.store import Store
-from dlmp.streamer.times import SECOND_NS, duration_ns, iso, to_ns
+from dlmp.streamer.mqtt.measurements import encode
+from dlmp.streamer.mqtt.topics import Topics
 from tests.support.brokers import MOSQUITTO, wait_for
 
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
@@ -123,14 +123,14 @@ class Rig:
     """A worker that is stepped by hand, with no broker. Leaving it is as abrupt as a kill."""
 
     def __init__(self, config, folder, clock=None):
-        self.post = Post(config, wall=False)
-        self.post.subscribed_ns = -3600 * SECOND_NS
+        self.queues = Queues(config, wall=False)
+        self.queues.subscribed_ns = -3600 * SECOND_NS
         self.store = Store(folder, config, "wall" if clock else "data")
         self.pipeline = Pipeline(config)
-        self.metrics = Metrics(config, self.post)
+        self.metrics = Metrics(config, self.queues)
         self.recorder = Recorder(folder, config.store)
         self.worker = Worker(
-            self.pipeline, clock, self.post, self.store, self.recorder, self.metrics
+            self.pipeline, clock, self.queues, self.store, self.recorder, self.metrics
         )
         self.published = []
         self.worker._read_again()
@@ -143,22 +143,22 @@ class Rig:
 
     def feed(self, messages=(), publish=True):
         for message in messages:
-            self.post.frames.put(*message)
+            self.queues.frames.put(*message)
         self.worker._step()
-        while self.post.frames.size_bytes:
+        while self.queues.frames.size_bytes:
             self.worker._step()
-        while publish and self.post.outbox:
-            self.published.append(publication := self.post.outbox.popleft())
-            self.post.published.append((publication.status.cleared_at, time.monotonic_ns()))
+        while publish and self.queues.outbox:
+            self.published.append(publication := self.queues.outbox.popleft())
+            self.queues.published.append((publication.status.cleared_at, time.monotonic_ns()))
             self.worker.outbox.tend()
 
     def ask(self, topic, body):
         """The reply to a request, if there is one."""
-        self.post.requests.put(
+        self.queues.requests.put(
             topic, body if isinstance(body, bytes) else json.dumps(body).encode()
         )
         self.worker._answer()
-        return json.loads(self.post.replies.popleft()[1]) if self.post.replies else None
+        return json.loads(self.queues.replies.popleft()[1]) if self.queues.replies else None
 
     def terms(self, period, name):
         """What a participant was cleared on, in a binding period."""

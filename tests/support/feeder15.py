@@ -10,10 +10,10 @@ from pathlib import Path
 from statistics import NormalDist
 from types import SimpleNamespace
 
+from dlmp.engine.study import Study
 from dlmp.market.chance.policy import Lpv
 from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.deterministic import Deterministic
-from dlmp.streamer.networks.study import Study
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "feeder15.toml"
 RISK_II = NormalDist().cdf(-1.945)

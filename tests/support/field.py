@@ -5,11 +5,12 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 
-from dlmp.market.clearing import Clearing, Dispatch, Flag, Prices, Quality
-from dlmp.streamer.config import Config
+from dlmp.common.flags import Flag, Quality
+from dlmp.common.times import from_ns
+from dlmp.config import Config
+from dlmp.market.clearing import Clearing, Dispatch, Prices
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording import VALUES, iso_times, read_recording
-from dlmp.streamer.times import from_ns
 
 START_NS = 1_780_315_200 * 10**9  # 2026-06-01T12:00:00Z
 DEVICES = ("pmu1", "pmu2", "pmu12")

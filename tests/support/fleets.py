@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dlmp.engine.study import Study
 from dlmp.market.ev import EvSettings
-from dlmp.streamer.networks.study import Study
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "ev-bornholm.toml"
 CAR = {

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from dlmp.market.case import Case, Limit
+from dlmp.grid.limits import Limit, on_line, rating
+from dlmp.grid.network import Branch, Bus, Network
+from dlmp.grid.participants import Generator, Storage
+from dlmp.market.case import Case
 from dlmp.market.hierarchy.central import Central
 from dlmp.market.hierarchy.operator import Operator
 from dlmp.market.network.models import Ac
-from dlmp.market.network.network import Branch, Bus, Network, on_line, rating
-from dlmp.market.participants import Generator, Storage
 
 START = datetime(2026, 6, 1, tzinfo=UTC)
 

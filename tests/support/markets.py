@@ -5,11 +5,11 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from dlmp.estimators.circuit import Circuit
+from dlmp.grid.circuit import Circuit
+from dlmp.grid.network import Branch, Bus, Network
 from dlmp.market.case import Case
 from dlmp.market.deterministic import Deterministic
 from dlmp.market.network.models import Ac, LinDistFlow, Socp
-from dlmp.market.network.network import Branch, Bus, Network
 from dlmp.simulators import feeder as simulated
 from tests.support.opf import admittances
 

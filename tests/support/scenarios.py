@@ -5,13 +5,13 @@ from datetime import timedelta
 
 import numpy as np
 
+from dlmp.common.times import duration_ns, to_ns
+from dlmp.engine.monitor import NetworkMonitor
+from dlmp.engine.pipeline import SCAN_NS, Pipeline
 from dlmp.estimators.gaps import complete
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.world import World
 from dlmp.streamer.align import Aligner
-from dlmp.streamer.pipeline import SCAN_NS, Pipeline
-from dlmp.streamer.times import duration_ns, to_ns
-from dlmp.streamer.tracker import Tracker
 from tests.support.opf import optimum
 
 
@@ -57,14 +57,14 @@ def error_percent(scenario, step):
 
 def watched(config, window, scan=True):
     """The events that a tracker finds in samples, taken in a pipeline's pieces."""
-    tracker, period_ns = Tracker(config), duration_ns(config.market.period)
+    monitor, period_ns = NetworkMonitor(config), duration_ns(config.market.period)
     for period in np.unique(window.time_ns // period_ns).tolist():
         rows = window.rows(window.time_ns // period_ns == period)
         if not scan:
-            tracker.keep(rows)
+            monitor.keep(rows)
         for piece in np.unique(rows.time_ns // SCAN_NS) if scan else ():
-            tracker.add(rows.rows(rows.time_ns // SCAN_NS == piece))
-        tracker.check_wiring((period + 1) * period_ns, period_ns)
+            monitor.add(rows.rows(rows.time_ns // SCAN_NS == piece))
+        monitor.check_wiring((period + 1) * period_ns, period_ns)
         if scan:
-            tracker.check_slopes((period + 1) * period_ns, period_ns)
-    return tracker.take_events()
+            monitor.check_slopes((period + 1) * period_ns, period_ns)
+    return monitor.take_events()

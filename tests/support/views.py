@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from dlmp.cli import main
-from dlmp.market.case import Limit
+from dlmp.files.results import ClearingFiles
+from dlmp.files.run_record import ParticipantEntry, RunRecord
+from dlmp.grid.limits import Limit
 from dlmp.market.clearing import Clearing, Dispatch, LimitState, Prices
-from dlmp.streamer.notes import Member, RunNotes
-from dlmp.streamer.output import ClearingFiles
 from tests.support.daemons import PERIOD, at
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -44,11 +44,13 @@ def made(period, buses, shift=0.0, flags=(), unit="battery", line="main"):
     )
 
 
-def written(folder, clearings, **notes):
+def written(folder, clearings, **record):
     first = clearings[0]
-    members = {name: Member(kind="storage", bus="1") for name in first.dispatch.participants}
+    members = {
+        name: ParticipantEntry(kind="storage", bus="1") for name in first.dispatch.participants
+    }
     usual = {"model": folder.name, "participants": members}
-    with ClearingFiles(folder, RunNotes(**usual | notes)) as files:
+    with ClearingFiles(folder, RunRecord(**usual | record)) as files:
         for clearing in clearings:
             files.write(clearing)
     return folder

@@ -63,7 +63,7 @@ def main(args: list[str] | None = None) -> None:
     try:
         app(args, prog_name="dlmp")
     except ValueError as error:
-        from dlmp.market.errors import InputError
+        from dlmp.common.errors import InputError
 
         if not isinstance(error, InputError):
             raise

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from dlmp.streamer.config import Config
-    from dlmp.streamer.live.login import Login
+    from dlmp.config import Config
+    from dlmp.streamer.mqtt.login import Login
 
 
 def check(
@@ -31,13 +31,13 @@ def check(
     ] = None,
 ) -> None:
     """Check a configuration and the files that it names, and a broker or a ledger if asked."""
-    from dlmp.market.errors import InputError
-    from dlmp.streamer.config import load_config
-    from dlmp.streamer.live.login import Login
-    from dlmp.streamer.live.review import cautions, require_servable
-    from dlmp.streamer.openadr import OpenAdr
-    from dlmp.streamer.pipeline import Pipeline
-    from dlmp.streamer.store.schema import FILE
+    from dlmp.common.errors import InputError
+    from dlmp.config import load_config
+    from dlmp.daemon.config_checks import cautions, require_servable
+    from dlmp.daemon.openadr import OpenAdr
+    from dlmp.daemon.store.schema import FILE
+    from dlmp.engine.pipeline import Pipeline
+    from dlmp.streamer.mqtt.login import Login
 
     market = load_config(config).overridden()
     require_servable(market)
@@ -68,7 +68,7 @@ def _can_log_in(address: str, login: "Login") -> bool:
 
     import aiomqtt
 
-    from dlmp.streamer.live.connection import connect
+    from dlmp.streamer.mqtt.client import connect
 
     async def log_in() -> None:
         async with connect(address, lambda *_: None, login=login):
@@ -84,11 +84,11 @@ def _can_log_in(address: str, login: "Login") -> bool:
 
 
 def _ledger_is_sound(state: Path, market: "Config", reproduce: str | None) -> bool:
-    from dlmp.market.errors import InputError
-    from dlmp.streamer.store.audit import TOLERANCE, largest_difference
-    from dlmp.streamer.store.ledger import Ledger
-    from dlmp.streamer.store.store import require_same_market
-    from dlmp.streamer.times import iso, option_time
+    from dlmp.common.errors import InputError
+    from dlmp.common.times import iso, option_time
+    from dlmp.daemon.store.audit import TOLERANCE, largest_difference
+    from dlmp.daemon.store.ledger import Ledger
+    from dlmp.daemon.store.store import require_same_market
 
     with Ledger(state) as ledger:
         if last := ledger.last():

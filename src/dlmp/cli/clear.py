@@ -8,8 +8,8 @@ import typer
 from dlmp.cli.options import Model, Policy
 
 if TYPE_CHECKING:
+    from dlmp.engine.study import Study
     from dlmp.market.clearing import Clearing
-    from dlmp.streamer.networks.study import Study
 
 _LISTED = 8
 
@@ -37,8 +37,8 @@ def clear(
     ] = False,
 ) -> None:
     """Clear a known network or a hierarchy of them once, and write its prices and dispatch."""
-    from dlmp.market.errors import ClearingError, InputError
-    from dlmp.streamer.networks.study import Study
+    from dlmp.common.errors import ClearingError, InputError
+    from dlmp.engine.study import Study
 
     study = Study.load(source, model=model, policy=policy)
     if not study.config.child and (rounds or compare):
@@ -55,15 +55,15 @@ def clear(
 
 
 def _clear_network(study: "Study", out: Path) -> None:
-    from dlmp.market.network.flow import describe
-    from dlmp.streamer.notes import RunNotes
-    from dlmp.streamer.output import FILES, ClearingFiles
+    from dlmp.files.results import FILES, ClearingFiles
+    from dlmp.files.run_record import RunRecord
+    from dlmp.grid.power_flow import describe
 
     outputs = [out / name for name in FILES]
     _spare_inputs([study], outputs)
     typer.echo(describe(study.network))
     clearing = study.clear()
-    with ClearingFiles(out, RunNotes.of(study.config)) as files:
+    with ClearingFiles(out, RunRecord.of(study.config)) as files:
         files.write(clearing)
     typer.echo(f"Cleared {_periods(study)}: {_outcome(clearing)}.")
     for name, figure in clearing.figures.items():
@@ -75,10 +75,10 @@ def _clear_network(study: "Study", out: Path) -> None:
 def _clear_hierarchy(top: "Study", out: Path, rounds: int | None, compare: bool) -> None:
     from dataclasses import replace
 
+    from dlmp.engine.hierarchy.study import Hierarchy
+    from dlmp.files.results import FILES, ClearingFiles, write_table
+    from dlmp.files.run_record import RunRecord
     from dlmp.market.hierarchy.central import Central
-    from dlmp.streamer.hierarchy.study import Hierarchy
-    from dlmp.streamer.notes import RunNotes
-    from dlmp.streamer.output import FILES, ClearingFiles, write_table
 
     hierarchy, first, ties = Hierarchy.of(top), top.config.market.name, out / "ties.csv"
     hierarchy.rules = replace(hierarchy.rules, max_rounds=rounds or hierarchy.rules.max_rounds)
@@ -89,7 +89,7 @@ def _clear_hierarchy(top: "Study", out: Path, rounds: int | None, compare: bool)
     central = Central(hierarchy.operators) if compare else None
     cleared = hierarchy.clear()
     for name, clearing in cleared.clearings.items():
-        with ClearingFiles(folders[name], RunNotes.of(hierarchy.studies[name].config)) as files:
+        with ClearingFiles(folders[name], RunRecord.of(hierarchy.studies[name].config)) as files:
             files.write(clearing)
     write_table(ties, cleared.tie_table())
     outcome = cleared.outcomes[first]
@@ -112,7 +112,7 @@ def _clear_hierarchy(top: "Study", out: Path, rounds: int | None, compare: bool)
 
 
 def _spare_inputs(studies: list["Study"], outputs: list[Path]) -> None:
-    from dlmp.market.errors import InputError
+    from dlmp.common.errors import InputError
 
     taken = {output.resolve() for output in outputs}
     for study in studies:

@@ -11,7 +11,7 @@ import typer
 from dlmp.cli.options import Preset
 
 if TYPE_CHECKING:
-    from dlmp.demo import Verdict
+    from dlmp.cli.demo_market import Verdict
     from dlmp.simulators.scenario import Scenario
 
 _COLUMNS = "{:<7} {:>9} {:>7} {:>7} {:>8}  {}"
@@ -34,11 +34,11 @@ def demo(
     import asyncio
     import logging
 
-    from dlmp.demo import run_demo
-    from dlmp.market.errors import InputError
+    from dlmp.cli.demo_market import run_demo
+    from dlmp.common.errors import InputError
+    from dlmp.common.text_files import writing
     from dlmp.simulators.presets import with_preset
     from dlmp.simulators.study import study33
-    from dlmp.streamer.text import writing
 
     if not 0.25 <= hours <= 168:
         raise InputError(f"--hours is {hours:g}: give from 0.25, which is one period, to 168")
@@ -115,7 +115,7 @@ class _Terminal:
             await asyncio.Event().wait()
 
     def _tell_of_files(self, out: Path) -> None:
-        from dlmp.demo import REPORT, STATE, TRUTH
+        from dlmp.cli.demo_market import REPORT, STATE, TRUTH
         from dlmp.simulators.files import CONFIG_FILE
 
         replay = [out / STATE / "recordings", "--config", out / CONFIG_FILE, "--model", "pls"]

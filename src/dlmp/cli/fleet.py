@@ -33,10 +33,10 @@ def fleet(
     from rich.console import Console
     from rich.progress import track
 
+    from dlmp.common.errors import InputError
     from dlmp.fleet.cluster import SchedulerLost, connected, run_on, run_serially
     from dlmp.fleet.plan import load_jobs
     from dlmp.fleet.results import Results
-    from dlmp.market.errors import InputError
 
     if (scheduler is not None) + (workers is not None) + serial > 1:
         raise InputError("--scheduler, --workers and --serial exclude each other: give one")

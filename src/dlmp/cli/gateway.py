@@ -20,10 +20,10 @@ def gateway(
     import asyncio
     import signal
 
-    from dlmp.market.errors import InputError
-    from dlmp.streamer.config import load_config
+    from dlmp.common.errors import InputError
+    from dlmp.config import load_config
+    from dlmp.daemon.logs import log_to_stderr
     from dlmp.streamer.gateway import Gateway
-    from dlmp.streamer.live.logs import log_to_stderr
 
     log_to_stderr(log_format)
     market = load_config(config)

@@ -34,19 +34,19 @@ def inspect(
     ] = None,
 ) -> None:
     """Tell what a recording, a capture or a network file holds."""
-    from dlmp.market.errors import InputError
-    from dlmp.streamer.config.checks import validate
-    from dlmp.streamer.config.field import RecordingTable
+    from dlmp.common.errors import InputError
+    from dlmp.common.text_files import write_whole
+    from dlmp.config.checks import validate
+    from dlmp.config.field import RecordingTable
     from dlmp.streamer.recording.draft import draft_config
     from dlmp.streamer.recording.folders import stem
     from dlmp.streamer.recording.survey import Survey
-    from dlmp.streamer.text import write_whole
 
     if file[0].name.lower().removesuffix(".gz").endswith((".m", ".json", ".toml")):
         if len(file) > 1 or as_json or draft or recording:
             raise InputError(f"{file[0]}: a network file is inspected alone: leave out the rest")
-        from dlmp.market.network.flow import describe
-        from dlmp.streamer.networks.read import read_network
+        from dlmp.files.networks.read import read_network
+        from dlmp.grid.power_flow import describe
 
         typer.echo(describe(read_network(file[0])))
         return
@@ -103,8 +103,8 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         table = [row[:-1] for row in table]
     lines += ["", *_columns(table), "", *_meters(summary)]
     problems = [device["problem"] for device in devices if device["problem"]]
-    if notes := [*problems[:3], *summary["warnings"]]:
-        lines += ["", *(f"Warning: {note}" for note in notes)]
+    if record := [*problems[:3], *summary["warnings"]]:
+        lines += ["", *(f"Warning: {note}" for note in record)]
     # Names come from the file, and must not steer the terminal.
     return ["".join(c if c.isprintable() else "?" for c in line) for line in lines]
 

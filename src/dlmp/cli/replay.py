@@ -37,15 +37,15 @@ def replay(
     from rich.console import Console
     from rich.progress import Progress
 
-    from dlmp.market.errors import InputError
-    from dlmp.streamer.config import load_config
-    from dlmp.streamer.notes import RunNotes
-    from dlmp.streamer.openadr.events import price_events
-    from dlmp.streamer.output import FILES, ClearingFiles
+    from dlmp.common.errors import InputError
+    from dlmp.common.text_files import write_whole
+    from dlmp.common.times import iso
+    from dlmp.config import load_config
+    from dlmp.daemon.openadr.events import price_events
+    from dlmp.engine.replay import Replay
+    from dlmp.files.results import FILES, ClearingFiles
+    from dlmp.files.run_record import RunRecord
     from dlmp.streamer.recording import recording_files
-    from dlmp.streamer.replay import Replay
-    from dlmp.streamer.text import write_whole
-    from dlmp.streamer.times import iso
 
     market = load_config(config).overridden(model=model, policy=policy)
     inputs = [config, market.substation.price_file, market.market.forecast_file]
@@ -61,11 +61,11 @@ def replay(
     flagged, events = _Listing(), _Listing()
     first = last = ""
     miswired = False
-    notes = RunNotes.of(market)
+    record = RunRecord.of(market)
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, disable=not console.is_terminal)
     openadr = write_whole(outputs[-1]) if market.openadr else nullcontext(None)
-    with bar, ClearingFiles(out, notes) as files, openadr as lines:
+    with bar, ClearingFiles(out, record) as files, openadr as lines:
         size = sum(path.stat().st_size for path in recording if path.is_file())
         task = bar.add_task("Reading", total=size or None)
         for result in run.results(lambda count: bar.advance(task, count)):
@@ -84,17 +84,17 @@ def replay(
                 t = next((t for t in periods if clearing.reason(t)), 0)
                 which = f" (advisory period {t + 1})" if t else ""
                 flagged.add(f"{last} {clearing.quality(t)}{which}: {clearing.reason(t)}")
-            notes.add_faults(clearing.cleared_at, result.faults)
-            notes.add_events(run.pipeline.take_events())
+            record.add_faults(clearing.cleared_at, result.faults)
+            record.add_events(run.pipeline.take_events())
             bar.update(task, description=f"Cleared {last}")
-        notes.add_events(run.pipeline.take_events())
-    for event in notes.events:
+        record.add_events(run.pipeline.take_events())
+    for event in record.events:
         events.add(f"{iso(event.time)} {event.message}")
     typer.echo(f"Cleared {first} to {last}. Binding periods: {_tally(qualities)}.")
     flagged.show("Flagged clearings")
     events.show("Events")
     warnings.show("Warnings")
-    if miswired or any(event.kind == "device_miswired" for event in notes.events):
+    if miswired or any(event.kind == "device_miswired" for event in record.events):
         typer.echo(_CHECK_FIRST)
     typer.echo(
         f"Frames from configured devices: {run.frames.total():,}. "

@@ -28,9 +28,9 @@ def report(
     ] = None,
 ) -> None:
     """Show runs of a market in one HTML file, and compare their prices."""
-    from dlmp.streamer.times import iso
-    from dlmp.views.report import write_report
-    from dlmp.views.run import chosen_span
+    from dlmp.common.times import iso
+    from dlmp.web.report import write_report
+    from dlmp.web.run import chosen_span
 
     view = write_report(runs, reference, chosen_span(start, end, prefix="--"), out)
     for run in view.runs:

@@ -46,12 +46,12 @@ def run(
         # Until the daemon runs there is nothing to wind down.
         signal.signal(number, lambda *_: sys.exit(0))
 
-    from dlmp.streamer.config import load_config
-    from dlmp.streamer.live.daemon import STALL_SECONDS, Daemon
-    from dlmp.streamer.live.logs import log_to_stderr
-    from dlmp.streamer.live.worker import Stuck
-    from dlmp.streamer.store.schema import StoreError
-    from dlmp.views.routes import offer_page
+    from dlmp.config import load_config
+    from dlmp.daemon.logs import log_to_stderr
+    from dlmp.daemon.service import STALL_SECONDS, Daemon
+    from dlmp.daemon.store.schema import StoreError
+    from dlmp.daemon.worker import HungError
+    from dlmp.web.routes import offer_page
 
     log_to_stderr(log_format)
     market = load_config(config).overridden(model=model, policy=policy)
@@ -75,7 +75,7 @@ def run(
     status = 0
     try:
         asyncio.run(serve())
-    except (StoreError, Stuck) as error:
+    except (StoreError, HungError) as error:
         logging.getLogger("dlmp").critical("%s", error, extra={"fields": {"event": "failed"}})
         status = CANNOT_GO_ON
     if any(thread.name in ("dlmp-solve", "dlmp-worker") for thread in threading.enumerate()):

@@ -25,10 +25,10 @@ def settle(
     ] = 0.0,
 ) -> None:
     """Work out what each participant is owed, from a daemon's ledger."""
-    from dlmp.market.errors import InputError
-    from dlmp.streamer.store.accounts import settle_ledger
-    from dlmp.streamer.store.ledger import Ledger
-    from dlmp.streamer.times import iso, option_time
+    from dlmp.common.errors import InputError
+    from dlmp.common.times import iso, option_time
+    from dlmp.daemon.store.accounts import settle_ledger
+    from dlmp.daemon.store.ledger import Ledger
 
     if not 0 <= deviation_price <= 1e7:
         raise InputError("--deviation-price must lie between 0 and 10,000,000 per MWh")

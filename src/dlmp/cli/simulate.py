@@ -88,7 +88,7 @@ def simulate(
     force: Annotated[bool, Option("--force", help="Replace the files in --out.")] = False,
 ) -> None:
     """Write a simulated feeder's recording, or publish a feeder or a recording to a broker."""
-    from dlmp.market.errors import InputError
+    from dlmp.common.errors import InputError
     from dlmp.simulators.choices import chosen_scenario, chosen_start
     from dlmp.simulators.files import require_room
 
@@ -180,11 +180,11 @@ def _publish_feeder(
 ) -> None:
     import asyncio
 
+    from dlmp.config.service import broker_address
     from dlmp.simulators.files import write_market
     from dlmp.simulators.pace import Pace
     from dlmp.simulators.publish import publish_live, publish_world
     from dlmp.simulators.world import World
-    from dlmp.streamer.config.service import broker_address
 
     broker_address(broker)
     pace, world = Pace(scenario.config, speed), World(scenario)
@@ -204,11 +204,11 @@ def _serve(
     import asyncio
     from dataclasses import replace
 
-    from dlmp.market.errors import InputError
+    from dlmp.common.errors import InputError
+    from dlmp.config.field import Endpoint
     from dlmp.simulators.files import require_room, write_market
     from dlmp.simulators.pmu_server import PmuServer
     from dlmp.simulators.publish import serve_pmus
-    from dlmp.streamer.config.field import Endpoint
 
     for fault in scenario.faults:
         if fault.kind in ("late", "out-of-order", "duplicated", "future"):
@@ -233,10 +233,10 @@ def _serve(
 def _publish_recording(paths: list[Path], config: Path, broker: str, speed: float | None) -> None:
     import asyncio
 
+    from dlmp.config import load_config
+    from dlmp.config.service import broker_address
     from dlmp.simulators.pace import Pace
     from dlmp.simulators.publish import publish_recording
-    from dlmp.streamer.config import load_config
-    from dlmp.streamer.config.service import broker_address
 
     broker_address(broker)
     market = load_config(config)
@@ -247,7 +247,7 @@ def _publish_recording(paths: list[Path], config: Path, broker: str, speed: floa
 
 
 def _describe(scenario: "Scenario", duration: timedelta) -> None:
-    from dlmp.streamer.times import iso
+    from dlmp.common.times import iso
 
     config = scenario.config
     typer.echo(
@@ -268,6 +268,6 @@ def _invite(config: Path, broker: str, clock: str) -> None:
 
 
 def _cleared(at: datetime) -> None:
-    from dlmp.streamer.times import iso
+    from dlmp.common.times import iso
 
     typer.echo(f"The daemon cleared {iso(at)}.")

@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import stdtrit
 
-from dlmp.estimators.arrays import Complexes, Mask, Reals
+from dlmp.common.arrays import Complexes, Mask, Reals
 from dlmp.estimators.filling import last_known
 
 Values = TypeVar("Values", Reals, Complexes)

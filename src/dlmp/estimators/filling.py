@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.window import Window
 
 # The longest hole that is crossed is so long, or so many rows if that is more.

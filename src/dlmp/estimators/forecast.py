@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 
 MINUTE_NS = 60 * 10**9
 SLOT_NS = 30 * MINUTE_NS
@@ -19,7 +19,7 @@ ERRORS_KEPT, ERRORS_A_PERIOD, FEWEST_ERRORS = 384, 16, 16
 
 
 @dataclass(frozen=True, eq=False)
-class Habits:
+class DailyProfile:
     """Each load's usual day, by half hours."""
 
     mean: Complexes
@@ -95,7 +95,7 @@ def _mean(values: Complexes) -> Complexes:
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class ErrorRecord:
     """Samples of the binding forecasts' errors, and the size of the total's error by lead."""
 
     errors: Complexes

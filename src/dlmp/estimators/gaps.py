@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Mask
+from dlmp.common.arrays import Mask
 from dlmp.estimators.filling import fillable, filled, reach
 from dlmp.estimators.window import Window
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask
+from dlmp.common.arrays import Complexes, Integers, Mask
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from dlmp.common.arrays import Complexes, Mask, Reals
 from dlmp.estimators.alarms import (
     FALSE_BLAME_PER_WEEK,
     FEWEST_MOVES,
@@ -22,7 +23,6 @@ from dlmp.estimators.alarms import (
     threshold,
     usual,
 )
-from dlmp.estimators.arrays import Complexes, Mask, Reals
 from dlmp.estimators.window import Window
 
 Inexact: TypeAlias = NDArray[np.inexact[Any]]

@@ -7,9 +7,9 @@ from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import Any, TypeAlias
 
+from dlmp.common.errors import InputError
 from dlmp.fleet.plan import Job
 from dlmp.fleet.work import Summary, run_job
-from dlmp.market.errors import InputError
 
 Finished: TypeAlias = tuple[Job, Summary, dict[str, bytes]]
 

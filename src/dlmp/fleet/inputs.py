@@ -8,11 +8,11 @@ from importlib.metadata import entry_points, version
 from pathlib import Path
 from typing import NamedTuple
 
-from dlmp.market.errors import InputError
-from dlmp.streamer.config import Config
-from dlmp.streamer.config.study import load_study
-from dlmp.streamer.networks.read import network_format
-from dlmp.streamer.plugins import GROUPS
+from dlmp.common.errors import InputError
+from dlmp.config import Config
+from dlmp.config.plugins import GROUPS
+from dlmp.config.study import load_study
+from dlmp.files.networks.read import network_format
 
 
 class Digest(NamedTuple):

@@ -11,18 +11,18 @@ from urllib.parse import quote
 
 from pydantic import Field, field_validator, model_validator
 
+from dlmp.common.errors import InputError
+from dlmp.common.text import quoted
+from dlmp.config import load_config
+from dlmp.config.checks import validate
+from dlmp.config.files import read_toml
+from dlmp.config.market import MarketTable
+from dlmp.config.plugins import load_plugin
+from dlmp.config.table import Table
 from dlmp.fleet import inputs
-from dlmp.market.errors import InputError
 from dlmp.simulators.scenario import START
 from dlmp.simulators.study import PARTLY_METERED
-from dlmp.streamer.config import load_config
-from dlmp.streamer.config.checks import validate
-from dlmp.streamer.config.files import read_toml
-from dlmp.streamer.config.market import MarketTable
-from dlmp.streamer.config.table import Table
-from dlmp.streamer.plugins import load_plugin
 from dlmp.streamer.recording.folders import stem
-from dlmp.streamer.text import quoted
 
 VERSION = 1
 KEYS = ("policy", "model", "feeder", "day")

@@ -7,10 +7,10 @@ from pathlib import Path
 import pandas as pd
 from pydantic import ValidationError
 
+from dlmp.common.errors import InputError
+from dlmp.common.text_files import write_whole, writing
 from dlmp.fleet.plan import KEYS, VERSION, Job
 from dlmp.fleet.work import TABLES, Summary
-from dlmp.market.errors import InputError
-from dlmp.streamer.text import write_whole, writing
 
 _PART = "part-0.parquet"
 _RECORD = "job.json"

@@ -9,18 +9,18 @@ import pandas as pd
 from pydantic import BaseModel
 from threadpoolctl import threadpool_limits
 
+from dlmp.common.errors import InputError
+from dlmp.common.flags import Quality
+from dlmp.config import load_config
+from dlmp.config.plugins import needs_network
+from dlmp.engine.pipeline import Pipeline
+from dlmp.engine.replay import Replay
 from dlmp.fleet.inputs import releases, require_same
 from dlmp.fleet.plan import Job
-from dlmp.market.clearing import Clearing, Quality
-from dlmp.market.errors import InputError
-from dlmp.market.network.models import NetworkModel
+from dlmp.market.clearing import Clearing
 from dlmp.simulators.choices import chosen_scenario
 from dlmp.simulators.loop import Loop
-from dlmp.streamer.config import load_config
-from dlmp.streamer.pipeline import Pipeline
-from dlmp.streamer.plugins import load_plugin
 from dlmp.streamer.recording import recording_files
-from dlmp.streamer.replay import Replay
 
 TABLES = ("prices", "dispatch")
 
@@ -97,8 +97,7 @@ def _clearings(job: Job) -> Iterator[Clearing]:
     options, duration = job.simulated, timedelta(hours=job.simulated.hours)
     scenario = chosen_scenario(**options.model_dump(exclude={"hours"}), start=job.start)
     config = scenario.config.overridden(**chosen)
-    kind = load_plugin("model", job.model)
-    if config.network is None and isinstance(kind, type) and issubclass(kind, NetworkModel):
+    if config.network is None and needs_network(job.model):
         raise InputError(
             f"model {job.model!r} needs a `network` that the simulator runs as it is, with no "
             "added voltage support: name one, or choose phasor"

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dlmp.estimators.arrays import Integers, Reals
+from dlmp.common.arrays import Integers, Reals
 
 _BLANK = sparse.csr_array((0, 0))
 

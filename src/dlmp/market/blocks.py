@@ -6,13 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from dlmp.estimators.arrays import Mask, Reals
+from dlmp.common.arrays import Mask, Reals
+from dlmp.common.flags import Flag, Quality
+from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
-from dlmp.market.clearing import Flag, Quality
-from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.program import POWER_TOLERANCE
+from dlmp.market.solver.program import POWER_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)

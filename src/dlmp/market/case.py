@@ -3,64 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import Generic, Literal, TypeAlias, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.market.participants import Participant
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.grid.limits import Limit
+from dlmp.grid.participants import Participant
 
-LimitKind: TypeAlias = Literal[
-    "voltage",
-    "line_p",
-    "line_q",
-    "substation_p",
-    "substation_q",
-    # The rest need a known network.
-    "line_s",
-    "line_i",
-    "angle",
-    "supply_p",
-    "supply_q",
-]
 P = TypeVar("P", bound=Participant)
 
 SCARCITY_PRICE = 10_000.0
-
-
-@dataclass(frozen=True)
-class Limit:
-    """A range for one grid quantity, in p.u., MW, MVAr, MVA or radians. An open side is infinite.
-
-    `line_i` is a current, in MVA at nominal voltage. `supply_p` and `supply_q` are what a slack
-    bus lacks where nothing lies upstream.
-    """
-
-    kind: LimitKind
-    element: str
-    """The bus or line."""
-    lower: float = -np.inf
-    upper: float = np.inf
-    far_end: bool = False
-    """Whether a line's limit holds at its other end."""
-    degrees: float = 0.0
-    """Turns a known network's `line_p` towards Q: two sides of a polygon for `s_max_mva`."""
-
-    def describe(self, upper: bool) -> str:
-        """One side of the limit, by its key in the configuration."""
-        side = "max" if upper else "min"
-        return {
-            "voltage": f"v_{side}_pu of bus {self.element}",
-            "line_p": f"p_max_mw of line {self.element}",
-            "line_q": f"q_max_mvar of line {self.element}",
-            "substation_p": f"p_{side}_mw of the substation",
-            "substation_q": f"q_{side}_mvar of the substation",
-            "line_s": f"s_max_mva of line {self.element}",
-            "line_i": f"the rated current of line {self.element}",
-            "angle": f"the {side}imum angle across line {self.element}",
-            "supply_p": f"p_{side}_mw of the generators that balance bus {self.element}",
-            "supply_q": f"q_{side}_mvar of the generators that balance bus {self.element}",
-        }["line_s" if self.degrees else self.kind]
 
 
 @dataclass(frozen=True)

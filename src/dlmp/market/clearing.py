@@ -3,36 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from enum import StrEnum
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.market.case import Limit
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.flags import Flag, Quality
+from dlmp.grid.limits import Limit
 
 DECIMALS = 6
-
-
-class Quality(StrEnum):
-    """How far a period's prices can be trusted, from best to worst."""
-
-    GOOD = "good"
-    DEGRADED = "degraded"
-    SCARCITY = "scarcity"
-    HELD = "held"
-    FALLBACK = "fallback"
-
-
-@dataclass(frozen=True)
-class Flag:
-    """One reason why prices are less than good."""
-
-    quality: Quality
-    reason: str
-    period: int | None = None
-    """None for the whole horizon."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,16 +3,15 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from dlmp.estimators.arrays import Integers, Mask, Reals
-from dlmp.estimators.circuit import CircuitPoint
-from dlmp.estimators.model import OperatingPoint, Quantities
+from dlmp.common.arrays import Integers, Mask, Reals
+from dlmp.grid.model import OperatingPoint, PartialCurvature, Quantities
 
 
 def hessian_blocks(
     point: OperatingPoint, weights: Quantities, buses: Integers, chosen: Mask
 ) -> list[Reals] | None:
     """Each period's Hessian among its chosen `[p, q]` at the buses. None for a linear model."""
-    if isinstance(point, CircuitPoint):
+    if isinstance(point, PartialCurvature):
         return list(point.curvature_among(weights, buses, chosen))
     if (hessians := point.curvature(weights, buses)) is None:
         return None

@@ -1,6 +1,6 @@
 """The least-cost dispatch for the forecast: problem (24) of Khatami, Nowak and Chen."""
 
-from dlmp.estimators.model import GridModel
+from dlmp.grid.model import GridModel
 from dlmp.market.blocks import Batteries, Block, FlexibleLoads, Generators
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing

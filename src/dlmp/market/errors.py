@@ -1,13 +1,5 @@
-"""The errors that callers are meant to catch."""
+"""The released path of what is now in `dlmp.common.errors`."""
 
+from dlmp.common.errors import ClearingError, InfeasibleError, InputError
 
-class InputError(ValueError):
-    """Bad input. The message names the file, the line or field, and the mend."""
-
-
-class ClearingError(Exception):
-    """No trustworthy solution was found. The message says why."""
-
-
-class InfeasibleError(ClearingError):
-    """No point meets every row of a problem."""
+__all__ = ["ClearingError", "InfeasibleError", "InputError"]

@@ -7,14 +7,14 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
-from dlmp.estimators.circuit import CircuitPoint
-from dlmp.estimators.model import GridModel, ModelError
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.errors import ClearingError, ModelError
+from dlmp.common.flags import Flag
+from dlmp.grid.model import GridModel, PartialCurvature
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
-from dlmp.market.clearing import Flag, LimitState, Prices
+from dlmp.market.clearing import LimitState, Prices
 from dlmp.market.curvature import convex, hessian_blocks, spread_out
-from dlmp.market.errors import ClearingError
 from dlmp.market.limits import (
     LimitSet,
     Margins,
@@ -25,7 +25,7 @@ from dlmp.market.limits import (
 )
 from dlmp.market.prices import nodal_prices, whole_prices
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
+from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
 
 # Rounds of plain steps before each is held closer to the last, which ends any cycling.
 UNDAMPED_ROUNDS = 10
@@ -88,7 +88,7 @@ class LinearizedGrid:
         self.rounds = 0
         self.injection = np.zeros_like(case.load)
         self.point = model.solve(self.injection, np.zeros_like(case.unmetered))
-        self._large = len(self.active) > MOST_COUPLED and isinstance(self.point, CircuitPoint)
+        self._large = len(self.active) > MOST_COUPLED and isinstance(self.point, PartialCurvature)
         start = -case.load
         if not self._large:
             start[:, self.active] = 0
@@ -176,7 +176,7 @@ class LinearizedGrid:
         if blocks is None:
             return None
         diagonal = np.zeros(self.coupled.shape)
-        if isinstance(self.point, CircuitPoint):
+        if isinstance(self.point, PartialCurvature):
             alone = self.point.own_curvature(self.case.price.real[:, None], self.active)
             diagonal += alone * ~self.coupled
         if self.rounds >= UNDAMPED_ROUNDS:

@@ -5,13 +5,13 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
-from dlmp.estimators.model import Quantities
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.flags import Flag, Quality
+from dlmp.grid.limits import Limit
+from dlmp.grid.model import Quantities
 from dlmp.market.affine import Affine
-from dlmp.market.case import Limit
-from dlmp.market.clearing import Flag, Quality
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.program import POWER_TOLERANCE
+from dlmp.market.solver.program import POWER_TOLERANCE
 
 # A limit priced at this share of the scarcity price owes it to a breach in another period.
 SCARCE_SHARE = 0.1

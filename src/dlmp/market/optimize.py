@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dlmp.common.errors import ClearingError
 from dlmp.market.affine import Affine
 from dlmp.market.blocks import Block, Offer
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Dispatch
-from dlmp.market.errors import ClearingError
 from dlmp.market.grid import Grid
 from dlmp.market.problem import Problem, Solution
 

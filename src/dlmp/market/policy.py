@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from dlmp.estimators.model import GridModel
+from dlmp.grid.model import GridModel
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 

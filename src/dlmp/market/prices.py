@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.model import OperatingPoint
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.grid.model import OperatingPoint
 from dlmp.market.case import Case
 from dlmp.market.clearing import Prices
 from dlmp.market.limits import LimitSet

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dlmp.estimators.arrays import Reals
+from dlmp.common.arrays import Reals
 from dlmp.market.affine import Affine, rows_of, stack
-from dlmp.market.program import Point, Program
-from dlmp.market.solvers import solve_program
+from dlmp.market.solver.program import Point, Program
+from dlmp.market.solver.route import solve_program
 
 
 @dataclass(frozen=True, eq=False)

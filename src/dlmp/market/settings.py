@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 from pydantic import BaseModel, ConfigDict
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
 
 
 class PolicySettings(BaseModel):

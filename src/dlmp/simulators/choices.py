@@ -6,7 +6,10 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import cast, get_args
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.text import quoted, suggestion
+from dlmp.common.times import duration_ns, from_ns, to_ns
+from dlmp.config.market import MarketTable
 from dlmp.simulators.faults import Kind, usual_fault
 from dlmp.simulators.imported import imported_scenario
 from dlmp.simulators.noise import Meters, Upstream
@@ -15,9 +18,6 @@ from dlmp.simulators.random_feeder import Change
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import START, Scenario
 from dlmp.simulators.study import PARTLY_METERED, study33
-from dlmp.streamer.config.market import MarketTable
-from dlmp.streamer.text import quoted, suggestion
-from dlmp.streamer.times import duration_ns, from_ns, to_ns
 
 _CHANGES = {name.replace("_", "-"): name for name in get_args(Change)}
 _PERIOD = MarketTable(name="any").period

@@ -8,13 +8,13 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Mask, Reals
-from dlmp.market.errors import InputError
+from dlmp.common.arrays import Integers, Mask, Reals
+from dlmp.common.errors import InputError
+from dlmp.common.text import quoted, suggestion
+from dlmp.common.times import SECOND_NS, iso, to_ns
+from dlmp.config import Config
 from dlmp.simulators.noise import stream
-from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.text import quoted, suggestion
-from dlmp.streamer.times import SECOND_NS, iso, to_ns
 
 Kind: TypeAlias = Literal[
     "late",

@@ -10,17 +10,17 @@ from typing import TypeAlias
 
 import aiomqtt
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.text import quoted
+from dlmp.common.times import SECOND_NS, from_ns, iso, to_ns
+from dlmp.config import Config
 from dlmp.simulators.pace import Pace
-from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.live.connection import connect, until_lost
-from dlmp.streamer.live.login import Login
-from dlmp.streamer.live.measurements import encode
-from dlmp.streamer.live.messages import DispatchMessage, StatusMessage
-from dlmp.streamer.live.topics import Topics
-from dlmp.streamer.text import quoted
-from dlmp.streamer.times import SECOND_NS, from_ns, iso, to_ns
+from dlmp.streamer.mqtt.client import connect, until_lost
+from dlmp.streamer.mqtt.login import Login
+from dlmp.streamer.mqtt.measurements import encode
+from dlmp.streamer.mqtt.messages import DispatchMessage, StatusMessage
+from dlmp.streamer.mqtt.topics import Topics
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from datetime import datetime
 from functools import cached_property
 from typing import Self, TypeAlias
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
 
 
 @dataclass(frozen=True)

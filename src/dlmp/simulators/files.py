@@ -4,10 +4,11 @@ from datetime import timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.text_files import writing
+from dlmp.config.files import write_config
+from dlmp.files.schedules import write_forecasts, write_prices
 from dlmp.simulators.scenario import Scenario
-from dlmp.streamer.config.files import write_config
-from dlmp.streamer.text import writing
 
 CONFIG_FILE = "market.toml"
 RECORDING_FILE = "recording.csv.gz"
@@ -33,8 +34,8 @@ def write_market(scenario: Scenario, duration: timedelta, folder: Path) -> Path:
     # By the wall clock, a run begins and ends up to a period after its scenario does.
     schedule = scenario.schedule(duration + config.market.period)
     if config.substation.price_file:
-        schedule.write_prices(folder / config.substation.price_file)
+        write_prices(folder / config.substation.price_file, schedule.wholesale)
     if config.market.forecast_file:
-        schedule.write_forecasts(folder / config.market.forecast_file)
+        write_forecasts(folder / config.market.forecast_file, schedule.loads)
     write_config(config, folder / CONFIG_FILE)
     return folder / CONFIG_FILE

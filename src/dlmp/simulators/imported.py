@@ -9,16 +9,15 @@ from pathlib import Path
 import numpy as np
 from pydantic import ValidationError
 
-from dlmp.estimators.model import ModelError
-from dlmp.market.errors import InputError
-from dlmp.market.network.flow import power_flow
-from dlmp.market.network.network import Network
+from dlmp.common.errors import InputError, ModelError
+from dlmp.config.network import NetworkTable
+from dlmp.files.networks.read import read_network
+from dlmp.grid.network import Network
+from dlmp.grid.power_flow import power_flow
 from dlmp.simulators.feeder import Bus, Capacitor, Feeder, Line, Transformer
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.random_market import random_market
 from dlmp.simulators.scenario import DAILY_LOAD, Scenario, market_config
-from dlmp.streamer.config.network import NetworkTable
-from dlmp.streamer.networks.read import read_network
 
 # For files that work in p.u. alone. Any value gives the same prices.
 UNSTATED_KV = 100.0

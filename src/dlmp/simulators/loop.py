@@ -6,12 +6,12 @@ from datetime import timedelta
 
 import numpy as np
 
+from dlmp.common.times import duration_ns
+from dlmp.engine.pipeline import Pipeline, Result
 from dlmp.market.clearing import Clearing
 from dlmp.simulators.scenario import Scenario
 from dlmp.simulators.world import Truth, World
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.pipeline import Pipeline, Result
-from dlmp.streamer.times import duration_ns
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 from scipy.signal import lfilter
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
-from dlmp.streamer.times import SECOND_NS
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.times import SECOND_NS
 
 _LAG_SECONDS = 5.0
 _CLOCK_DEGREES_OF_FREEDOM = 4

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from dlmp.common.times import SECOND_NS, duration_ns
+from dlmp.config import Config
 from dlmp.streamer.align import Aligner
-from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.times import SECOND_NS, duration_ns
 
 # Each divides a minute, the longest span of one message.
 _STEPS_SECONDS = (1, 2, 5, 10, 30, 60)

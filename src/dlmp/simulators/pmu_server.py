@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.times import SECOND_NS
+from dlmp.config import Config
+from dlmp.config.field import DeviceTable, Endpoint, GatewayTable, StreamTable
 from dlmp.streamer.c37118.configuration import (
     FLOAT_FREQUENCY,
     FLOAT_PHASORS,
@@ -21,10 +24,7 @@ from dlmp.streamer.c37118.configuration import (
 )
 from dlmp.streamer.c37118.data import pack_data
 from dlmp.streamer.c37118.wire import Command, Frame, Kind, Splitter, pack
-from dlmp.streamer.config import Config
-from dlmp.streamer.config.field import DeviceTable, Endpoint, GatewayTable, StreamTable
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.times import SECOND_NS
 
 STATIONS_PER_STREAM = 400
 """More would not fit in one configuration frame."""

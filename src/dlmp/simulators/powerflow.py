@@ -15,9 +15,8 @@ from power_grid_model import (
 )
 from power_grid_model.errors import PowerGridError  # type: ignore[attr-defined]
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.model import ModelError
-from dlmp.market.errors import InputError
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.errors import InputError, ModelError
 from dlmp.simulators.feeder import Feeder, Line, Transformer
 
 MEGA = 1e6

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.text import quoted, suggestion
 from dlmp.simulators.feeder import Feeder
 from dlmp.simulators.loads import Steps, VoltageResponse
 from dlmp.simulators.noise import Meters, stream
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.scenario import Scenario
-from dlmp.streamer.text import quoted, suggestion
 
 _SOURCE_DROP_PU = (0.01, 0.03)
 _SOURCE_X_TO_R = (3.0, 10.0)

@@ -7,17 +7,17 @@ from itertools import chain
 from pathlib import Path
 from typing import TypeAlias
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.text import quoted
+from dlmp.common.times import SECOND_NS, duration_ns, from_ns
+from dlmp.config import Config
 from dlmp.simulators.feed import Feed
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.pace import Pace, in_steps
 from dlmp.simulators.pmu_server import PmuServer
 from dlmp.simulators.scenario import Scenario
 from dlmp.simulators.world import World
-from dlmp.streamer.config import Config
 from dlmp.streamer.recording import read_recording
-from dlmp.streamer.text import quoted
-from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns
 
 Cleared: TypeAlias = Callable[[datetime], None]
 """Told of each clearing that was waited for, before any further frame is made."""

@@ -6,9 +6,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.model import ModelError
-from dlmp.market.errors import InputError
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.errors import InputError, ModelError
 from dlmp.simulators.feeder import Bus, Capacitor, Event, Feeder, Line, Transformer
 from dlmp.simulators.noise import stream
 from dlmp.simulators.powerflow import PowerFlow

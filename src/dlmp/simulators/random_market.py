@@ -10,15 +10,15 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.market.errors import InputError
-from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.errors import InputError
+from dlmp.config.market import LineTable
+from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.simulators.feeder import Branch, Event, Feeder
 from dlmp.simulators.noise import stream
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.random_feeder import Change, random_event, random_feeder
 from dlmp.simulators.scenario import DAILY_PRICE, START, Scenario, market_config
-from dlmp.streamer.config.market import LineTable
 
 _NUDGE_MW = 1e-3
 _VOLTAGE_MARGIN_PU = 0.005

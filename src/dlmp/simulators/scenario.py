@@ -9,19 +9,19 @@ from typing import Self
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.errors import InputError
+from dlmp.common.times import SECOND_NS, duration_ns, from_ns, to_ns
+from dlmp.config import Config
+from dlmp.config.market import BusTable, LineTable, MarketTable, SubstationTable
+from dlmp.config.root import UNMETERED
+from dlmp.engine.schedule import Schedule
+from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.case import Case
-from dlmp.market.errors import InputError
-from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.simulators.faults import Fault, misconfigured
 from dlmp.simulators.feeder import Event, Feeder
 from dlmp.simulators.loads import Clouds, Steps, VoltageResponse
 from dlmp.simulators.noise import Jitter, Meters, Upstream
-from dlmp.streamer.config import Config
-from dlmp.streamer.config.market import BusTable, LineTable, MarketTable, SubstationTable
-from dlmp.streamer.config.root import UNMETERED
-from dlmp.streamer.schedule import Schedule
-from dlmp.streamer.times import SECOND_NS, duration_ns, from_ns, to_ns
 
 START = datetime(2026, 6, 1, 15, tzinfo=UTC)
 PRICE_FILE = Path("spot.csv")

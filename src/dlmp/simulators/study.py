@@ -8,10 +8,10 @@ lines that switch are our own choice.
 
 from datetime import datetime, timedelta
 
-from dlmp.market.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.config.market import LineTable
+from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.simulators.feeder import Bus, Event, Feeder, Line
 from dlmp.simulators.scenario import DAILY_LOAD, START, Scenario, market_config
-from dlmp.streamer.config.market import LineTable
 
 _KV = 12.66
 # Each bus, the bus that feeds it, that line's ohms, and the bus's load in kVA.

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
-from dlmp.estimators.model import Quantities
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.grid.model import Quantities
 from dlmp.market.clearing import Clearing
 from dlmp.market.deterministic import Deterministic
 from dlmp.simulators.powerflow import PowerFlow

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
-from dlmp.market.errors import InputError
-from dlmp.market.participants import FlexibleLoad, Generator, Storage
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.errors import InputError
+from dlmp.common.times import duration_ns
+from dlmp.grid.participants import FlexibleLoad, Generator, Storage
 from dlmp.simulators.noise import stream
 from dlmp.simulators.scenario import Scenario
-from dlmp.streamer.times import duration_ns
 
 _SIGNS_DRAWN = 1024
 

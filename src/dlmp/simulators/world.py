@@ -8,7 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.times import SECOND_NS, from_ns, to_ns
 from dlmp.simulators.faults import Channel
 from dlmp.simulators.loads import Recovery, Sky, Stepping
 from dlmp.simulators.noise import LoadNoise, MeterNoise, UpstreamNoise
@@ -16,7 +17,6 @@ from dlmp.simulators.powerflow import Flows, PowerFlow
 from dlmp.simulators.scenario import Scenario
 from dlmp.simulators.units import Units
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.times import SECOND_NS, from_ns, to_ns
 
 _BATCH_VALUES = 500_000
 # Each round leaves about a tenth of the gap. A fixed count keeps rows independent of their batch.

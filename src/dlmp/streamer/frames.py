@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Mask, Reals
+from dlmp.common.arrays import Integers, Mask, Reals
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from dlmp.cli import main
-from dlmp.market.clearing import Quality
+from dlmp.common.flags import Quality
 from tests.support.feeder15 import EXAMPLE, OPTIMA, cleared
 from tests.support.markets import injections
 

@@ -4,11 +4,12 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 
-from dlmp.market.case import ForecastErrors, Limit
+from dlmp.grid.limits import Limit
+from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Storage
+from dlmp.market.case import ForecastErrors
 from dlmp.market.chance import best_response
 from dlmp.market.chance.policy import Lpv
 from dlmp.market.chance.settings import ChanceSettings
-from dlmp.market.participants import CostStep, FlexibleLoad, Generator, Storage
 from tests.support.feeder15 import OPTIMA, cleared
 from tests.support.markets import model_of, small_case, small_feeder
 

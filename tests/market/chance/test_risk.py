@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dlmp.market.case import ForecastErrors, Limit
+from dlmp.common.errors import ClearingError, InputError
+from dlmp.common.flags import Quality
+from dlmp.grid.limits import Limit
+from dlmp.grid.participants import Generator
+from dlmp.market.case import ForecastErrors
 from dlmp.market.chance import policy
 from dlmp.market.chance.policy import Lpv
 from dlmp.market.chance.settings import ChanceSettings
-from dlmp.market.clearing import Quality
-from dlmp.market.errors import ClearingError, InputError
-from dlmp.market.participants import Generator
 from tests.support.feeder15 import cleared
 from tests.support.markets import clear, injections, model_of, small_case, small_feeder
 

@@ -6,9 +6,9 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from dlmp.market.case import Limit
-from dlmp.market.clearing import Quality
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.flags import Quality
+from dlmp.grid.limits import Limit
 from dlmp.market.ev import plan_charging
 from dlmp.market.ev.policy import EvTariff
 from tests.support.fleets import CAR, driving, fleet, settings_of

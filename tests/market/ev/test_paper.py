@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from dlmp.cli import main
-from dlmp.market.clearing import Quality
+from dlmp.common.flags import Quality
 from dlmp.market.ev import plan_charging
 from dlmp.market.ev.policy import EvTariff
 from tests.support.fleets import EXAMPLE, bornholm

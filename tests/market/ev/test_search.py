@@ -8,12 +8,12 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from dlmp.market.case import Limit
-from dlmp.market.clearing import Quality
+from dlmp.common.flags import Quality
+from dlmp.grid.limits import Limit
+from dlmp.grid.participants import Generator
 from dlmp.market.ev import plan_charging
 from dlmp.market.ev.cheapest import cheapest
 from dlmp.market.ev.policy import EvTariff
-from dlmp.market.participants import Generator
 from tests.support.fleets import fleet, settings_of, survey, unlike_fleets
 from tests.support.markets import START, model_of, small_case, small_feeder
 

@@ -3,7 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dlmp.market.clearing import Quality
+from dlmp.common.flags import Quality
+from dlmp.engine.pipeline import Pipeline
+from dlmp.grid.limits import rating
+from dlmp.grid.network import Branch, Bus, Network
+from dlmp.grid.participants import Generator
 from dlmp.market.deterministic import Deterministic
 from dlmp.market.hierarchy.central import Central
 from dlmp.market.hierarchy.local import Local
@@ -11,11 +15,8 @@ from dlmp.market.hierarchy.operator import Operator, Rules
 from dlmp.market.hierarchy.quotes import Award, Bid, Boundary, Close, Gap, P, Side
 from dlmp.market.hierarchy.together import clear_together
 from dlmp.market.network.models import Ac, LinDistFlow, Socp
-from dlmp.market.network.network import Branch, Bus, Network, rating
-from dlmp.market.participants import Generator
 from dlmp.simulators.noise import Upstream
 from dlmp.simulators.world import World
-from dlmp.streamer.pipeline import Pipeline
 from tests.support.daemons import Market, at
 from tests.support.hierarchies import random_hierarchy, scaled
 

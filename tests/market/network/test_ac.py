@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import dlmp
-from dlmp.market.case import Limit
-from dlmp.market.errors import ClearingError
+from dlmp.common.errors import ClearingError
+from dlmp.grid.limits import Limit
+from dlmp.grid.participants import Generator
 from dlmp.market.network import exact
-from dlmp.market.participants import Generator
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import DAILY_PRICE, Profile
 from tests.support.markets import both_prices, clear, model_of, small_case, small_feeder

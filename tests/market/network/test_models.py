@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from dlmp.estimators.model import Quantities
+from dlmp.grid.model import Quantities
+from dlmp.grid.network import Branch, Bus, Network
 from dlmp.market.network.models import Ac, LinDistFlow
-from dlmp.market.network.network import Branch, Bus, Network
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.random_feeder import random_feeder
 from tests.support.markets import clear, network_of, small_case, small_feeder

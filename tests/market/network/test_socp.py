@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import dlmp
-from dlmp.market.case import Limit
-from dlmp.market.participants import Generator
+from dlmp.grid.limits import Limit
+from dlmp.grid.participants import Generator
 from dlmp.simulators.study import study33
 from tests.support.markets import both_prices, clear, model_of, small_case, small_feeder
 from tests.support.matpower import published, write_case

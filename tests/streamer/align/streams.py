@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dlmp.config import Config
 from dlmp.streamer.align import Aligner
-from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
 
 START = 1_780_315_200 * 10**9  # 2026-06-01T12:00:00Z

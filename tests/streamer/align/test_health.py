@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from dlmp.common.times import from_ns
+from dlmp.config.streams import StreamsTable
 from dlmp.streamer.align import Aligner
-from dlmp.streamer.config.streams import StreamsTable
-from dlmp.streamer.times import from_ns
 from tests.streamer.align import streams as s
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from dlmp.config import Config
 from dlmp.streamer.align import Aligner
-from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
 from tests.streamer.align import streams as s
 

@@ -7,13 +7,13 @@ from functools import cache
 import numpy as np
 import pytest
 
+from dlmp.common.times import to_ns
 from dlmp.simulators.faults import Fault
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import MINUTE_NS, World
 from dlmp.streamer.align import Aligner
-from dlmp.streamer.times import to_ns
 from tests.support.scenarios import with_table
 
 STUDY = with_table(study33(partial=True), "streams", silence_seconds=60)

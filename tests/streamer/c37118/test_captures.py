@@ -3,7 +3,7 @@ import gzip
 import numpy as np
 import pytest
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
 from dlmp.streamer.c37118.wire import Kind
 from tests.support.field import assert_same, made_frames, market, read
 from tests.support.pcaps import (

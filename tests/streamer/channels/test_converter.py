@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
 from dlmp.streamer.channels.converter import Converter, Readings
 from dlmp.streamer.channels.wiring import Channel
 from dlmp.streamer.frames import Frames

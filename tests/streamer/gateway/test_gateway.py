@@ -6,15 +6,15 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import numpy as np
 import pytest
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
 from dlmp.simulators.pmu_server import PmuServer
 from dlmp.streamer.c37118.configuration import pack_configuration
 from dlmp.streamer.c37118.wire import Command, Kind, Splitter
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.gateway import Gateway
-from dlmp.streamer.live.broker import LOOPBACK, embedded_broker, free_port
-from dlmp.streamer.live.connection import connect
-from dlmp.streamer.live.measurements import Decoder
+from dlmp.streamer.mqtt.broker import LOOPBACK, embedded_broker, free_port
+from dlmp.streamer.mqtt.client import connect
+from dlmp.streamer.mqtt.measurements import Decoder
 from tests.support.brokers import until
 from tests.support.field import assert_same, made_frames, market
 from tests.support.pcaps import stream_frames

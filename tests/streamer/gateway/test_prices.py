@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import dlmp
+from dlmp.config.service import MetricsTable
 from dlmp.simulators.files import write_market
 from dlmp.simulators.pmu_server import PmuServer
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
-from dlmp.streamer.config.service import MetricsTable
 from dlmp.streamer.gateway import Gateway
-from dlmp.streamer.live.broker import LOOPBACK, free_port
+from dlmp.streamer.mqtt.broker import LOOPBACK, free_port
 from dlmp.streamer.recording import write_recording
 from tests.support.brokers import MOSQUITTO, Mosquitto, Peer, until, wait_for
 from tests.support.daemons import running

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dlmp.config.field import RecordingTable
 from dlmp.simulators.noise import MeterNoise
 from dlmp.simulators.presets import PRESETS, with_preset
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
-from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording import excerpt, sorter, write_recording
 from dlmp.streamer.recording.grades import CLASSES

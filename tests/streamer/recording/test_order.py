@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
 from dlmp.streamer.recording import read_recording, sorter, to_arrow, write_recording
 from dlmp.streamer.recording.sorter import Block, Sorter
 from tests.support.field import assert_same, long_table, made_frames, market, read

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
 from dlmp.streamer.recording import VALUES, write_recording
 from tests.support.field import (
     assert_same,

@@ -6,8 +6,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from dlmp.common.arrays import Mask, Reals
 from dlmp.estimators.alarms import FALSE_CHANGES_PER_WEEK, UNUSUAL, WEEK_NS, threshold
-from dlmp.estimators.arrays import Mask, Reals
 from dlmp.estimators.changes.baseline import Baseline
 from dlmp.estimators.changes.channels import REACTIVE, SOURCE, Channels
 from dlmp.estimators.changes.shifts import SMALLEST_TAP_PU, WIDTHS, Shifts, shifts, unexplained

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.alarms import FEWEST_MOVES, UNUSUAL, jump_variance, mean, spikes, usual
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.changes.channels import REACTIVE, SOURCE, Channels
 from dlmp.estimators.window import Window
 

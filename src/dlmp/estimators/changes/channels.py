@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.window import Window, unshift
 
 SOURCE, REACTIVE = -2, -1

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.alarms import STEP, UNUSUAL, held, spikes
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.changes.baseline import Baseline, standardised
 from dlmp.estimators.changes.channels import REACTIVE, SOURCE, Channels
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import fdtri
 
+from dlmp.common.arrays import Reals
 from dlmp.estimators.alarms import MOST_FREEDOM, UNUSUAL, mean, usual
-from dlmp.estimators.arrays import Reals
 from dlmp.estimators.changes.baseline import Baseline, directions, is_calm, standardised
 from dlmp.estimators.changes.channels import SOURCE, Channels
 from dlmp.estimators.changes.shifts import BENDING

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dlmp.common.arrays import Complexes, Mask, Reals
+from dlmp.common.errors import ModelError
 from dlmp.estimators.alarms import (
     FEWEST_MOVES,
     STEP_CHANGES_PER_WEEK,
@@ -14,13 +16,12 @@ from dlmp.estimators.alarms import (
     threshold,
     usual,
 )
-from dlmp.estimators.arrays import Complexes, Mask, Reals
 from dlmp.estimators.changes import Change
-from dlmp.estimators.changes.foresight import Foresight, effects
+from dlmp.estimators.changes.prediction_error import PredictionError, effects
 from dlmp.estimators.changes.shifts import CONCENTRATION, LOSSES, SMALLEST_FLOW, SMALLEST_SHIFT_PU
 from dlmp.estimators.filling import filled, unplaced_steps
-from dlmp.estimators.model import GridModel, ModelError, Quantities
 from dlmp.estimators.window import Window
+from dlmp.grid.model import GridModel, Quantities
 
 # Samples averaged on each side: enough for rough meters, and too few for loads to drift far.
 WIDTH = 24
@@ -38,7 +39,7 @@ FULL_DROP_PU = 0.1
 def find_in_step(
     rows: Window,
     model: GridModel,
-    foresight: Foresight,
+    prediction_error: PredictionError,
     start_ns: int,
     period_ns: int,
     steps_ns: Collection[int],
@@ -60,15 +61,17 @@ def find_in_step(
     misses = effects(Quantities(power[:, 0], np.abs(rows.voltage), rows.flow)) - predicted
     misses[unplaced_steps(rows.injection)] = np.nan
     covered = np.hypot(*(np.fmax.reduce(x) - np.fmin.reduce(x) for x in (past.real, past.imag)))
-    trial = _Trial(power, unmetered, predicted, misses, np.nan_to_num(covered), foresight)
+    trial = _Trial(power, unmetered, predicted, misses, np.nan_to_num(covered), prediction_error)
     # Taps and capacitors move the level too, so only rows between the same two are compared.
     era = np.searchsorted(sorted(steps_ns), rows.time_ns, side="right")
     # Operators switch on the boundary, and units may follow their setpoints later.
-    followed = (np.diff(power[first - 1 :], axis=0) @ foresight.step.conj()).real
+    followed = (np.diff(power[first - 1 :], axis=0) @ prediction_error.step.conj()).real
     cuts = sorted({first, first + int(followed.argmax())})
     scores = np.array([trial.scores(cut, era == era[cut]) for cut in cuts])
     # A draw tells as much of an error's size as two moves do.
-    limit = threshold(STEP_CHANGES_PER_WEEK, scores.size * WEEK_NS / period_ns, 2 * foresight.draws)
+    limit = threshold(
+        STEP_CHANGES_PER_WEEK, scores.size * WEEK_NS / period_ns, 2 * prediction_error.draws
+    )
     if scores.max(initial=0) <= limit:
         return None
     best, channel = np.unravel_index(scores.argmax(), scores.shape)
@@ -87,7 +90,7 @@ class _Trial:
     misses: Reals
     covered: Reals
     """(buses,): the range of each power in the samples that the model was fitted to."""
-    foresight: Foresight
+    prediction_error: PredictionError
 
     def scores(self, cut: int, level: Mask) -> Reals:
         """How far each mean miss shifts at a row, in standard errors beyond its bound."""
@@ -103,14 +106,14 @@ class _Trial:
 
         size, noise = np.array([_shift(each[before], each[after]) for each in self.misses.T]).T
         move = step(self.power)
-        doubt = self.foresight.variance(move, complex(step(self.unmetered)))
+        doubt = self.prediction_error.variance(move, complex(step(self.unmetered)))
         error = np.sqrt(noise + doubt + abs(MISREAD * step(self.predicted)) ** 2)
         return np.asarray(np.fmax((abs(size) - self._bound(move)) / error, 0))
 
     def _bound(self, move: Complexes) -> Reals:
         """What the step could do by errors that all the draws share."""
         untried = np.maximum(abs(move) - TRIED * self.covered, 0)[1:]
-        stepped = (abs(move) * self.foresight.units)[1:]
+        stepped = (abs(move) * self.prediction_error.units)[1:]
         largest, drops = abs(self.power).max(), slice(len(untried))
         bound = np.full(self.misses.shape[1], SMALLEST_FLOW * largest)
         # Units step together, so even a tried one may be put on the wrong side of a line.

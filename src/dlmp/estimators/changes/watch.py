@@ -4,8 +4,8 @@ from collections.abc import Callable, Collection, Hashable
 
 import numpy as np
 
+from dlmp.common.arrays import Mask
 from dlmp.estimators.alarms import FEWEST_MOVES, STEP_CHANGES_PER_WEEK, WEEK_NS
-from dlmp.estimators.arrays import Mask
 from dlmp.estimators.changes import Change, find_change
 from dlmp.estimators.changes.baseline import Baseline
 from dlmp.estimators.changes.shifts import WIDTHS

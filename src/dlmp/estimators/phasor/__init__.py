@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlmp.estimators.model import Estimate, ModelError
+from dlmp.common.errors import ModelError
+from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.phasor.assembly import Assembly
 from dlmp.estimators.phasor.doubts import doubts
 from dlmp.estimators.phasor.impedance import Impedance, fit_impedance

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.circuit import Circuit
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.level import Level
 from dlmp.estimators.phasor.noise import normal
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.window import Window
+from dlmp.grid.circuit import Circuit
 
 # The levels' drift is measured by how much the means of so many recent stretches differ.
 STRETCHES = 6

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Reals
 
 # A band with fewer rows cannot tell its own noise, and joins the next finer one.
 FEWEST_ROWS = 10

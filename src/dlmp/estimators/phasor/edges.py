@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.shape import Shape, joined
 from dlmp.estimators.phasor.tree import Tree

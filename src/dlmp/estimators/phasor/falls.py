@@ -5,7 +5,7 @@ When load moves from elsewhere to beyond a line, voltages fall below its metered
 
 import numpy as np
 
-from dlmp.estimators.arrays import Mask, Reals
+from dlmp.common.arrays import Mask, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands, unbounded
 from dlmp.estimators.phasor.impedance import Impedance

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.currents import following_moves, unmetered_moves
 from dlmp.estimators.phasor.impedance import Impedance

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.model import ModelError
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.errors import ModelError
 from dlmp.estimators.phasor.noise import Noise
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.tree import Tree, Voltages

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.currents import Currents, unmetered_moves

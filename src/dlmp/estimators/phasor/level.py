@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.samples import Samples

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 from scipy.special import softmax
 
-from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands, unbounded
 from dlmp.estimators.phasor.samples import Samples

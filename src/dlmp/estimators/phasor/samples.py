@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
-from dlmp.estimators.model import ModelError
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.errors import ModelError
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.series import Layout

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.filling import (
     activity,
     balanced,

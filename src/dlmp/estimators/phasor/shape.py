@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.noise import Noise, gram
 from dlmp.estimators.phasor.tree import Tree

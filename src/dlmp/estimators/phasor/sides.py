@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, softmax
 
-from dlmp.estimators.arrays import Integers, Mask, Reals
+from dlmp.common.arrays import Integers, Mask, Reals
 from dlmp.estimators.phasor.prior import PARTING_LOG_ODDS
 from dlmp.estimators.phasor.tree import Tree
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from dlmp.estimators.arrays import Reals
+from dlmp.common.arrays import Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.samples import Samples
 

@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.estimators.filling import reach
 from dlmp.estimators.phasor.series import Layout, whole_series
 from dlmp.estimators.window import Window

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 from scipy.special import softmax
 
-from dlmp.estimators.arrays import Complexes, Mask, Reals
+from dlmp.common.arrays import Complexes, Mask, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.falls import Falls
 from dlmp.estimators.phasor.flows import Flows, Gaussian, Likelihood

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import distance
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.estimators.phasor.noise import patterns
 
 FORMER_NEIGHBOURS = 0.5

@@ -4,7 +4,8 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from dlmp.estimators.model import Estimate, ModelError
+from dlmp.common.errors import ModelError
+from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.phasor.samples import LEVEL_NS, Samples
 from dlmp.estimators.phasor.summary import Running
 from dlmp.estimators.pls.circuit import fit_circuit

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.model import Estimate
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.phasor import DRAWS, prior
 from dlmp.estimators.phasor.assembly import Assembly
 from dlmp.estimators.phasor.bands import unbounded

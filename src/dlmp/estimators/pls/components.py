@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.cross_decomposition import PLSRegression
 
-from dlmp.estimators.arrays import Integers, Reals
-from dlmp.estimators.model import ModelError
+from dlmp.common.arrays import Integers, Reals
+from dlmp.common.errors import ModelError
 
 FOLDS = 4
 # A component's direction need not converge: the slopes are least squares on whichever are found.

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
+from dlmp.common.arrays import Reals
+from dlmp.common.errors import ModelError
+from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.gaps import complete, without_spikes
-from dlmp.estimators.linear import LinearModel
-from dlmp.estimators.model import Estimate, ModelError
 from dlmp.estimators.pls.components import Components
 from dlmp.estimators.window import Window
+from dlmp.grid.linear import LinearModel
 
 # The model holds near one operating point only, so it rolls with the paper's 15 minutes.
 RECENT_NS = 15 * 60 * 10**9

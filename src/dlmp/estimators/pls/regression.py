@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from dlmp.estimators.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.noise import PRECISION
 from dlmp.estimators.pls.components import FOLDS, validated_slopes

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
+from dlmp.common.arrays import Reals
+from dlmp.common.errors import ClearingError, InputError
+from dlmp.common.flags import Flag, Quality
 from dlmp.market.affine import Affine
 from dlmp.market.blocks import Generators, Offer
 from dlmp.market.case import Case
 from dlmp.market.chance.response import active_range
 from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.chance.spread import Spread
-from dlmp.market.clearing import Flag, Quality
-from dlmp.market.errors import ClearingError, InputError
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.program import POWER_TOLERANCE
+from dlmp.market.solver.program import POWER_TOLERANCE
 
 
 class Balancers:

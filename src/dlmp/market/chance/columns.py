@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
+from dlmp.common.arrays import Reals
 from dlmp.market.chance.margins import ChanceMargins
 from dlmp.market.problem import Solution
 

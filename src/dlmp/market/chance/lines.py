@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
-from dlmp.estimators.model import GridModel
-from dlmp.market.case import Case, Limit
+from dlmp.common.arrays import Reals
+from dlmp.grid.limits import Limit, overlaid
+from dlmp.grid.model import GridModel
+from dlmp.grid.network_model import network_equations
+from dlmp.market.case import Case
 from dlmp.market.clearing import Prices
-from dlmp.market.network.models import NetworkModel
-from dlmp.market.network.network import overlaid
 
 _SIDES = 12
 
 
 def with_polygons(case: Case, model: GridModel) -> tuple[Case, GridModel]:
     """Each limit on apparent power as the sides of a polygon inside it, which are linear."""
-    if not isinstance(model, NetworkModel):
+    if not (known := network_equations(model)):
         return case, model
-    limits = tuple(side for n in overlaid(model.limits, case.limits) for side in _sides(n))
-    return replace(case, limits=limits), replace(model, limits=()) if model.limits else model
+    limits = tuple(side for n in overlaid(known.limits, case.limits) for side in _sides(n))
+    return replace(case, limits=limits), replace(known, limits=()) if known.limits else model
 
 
 def _sides(limit: Limit) -> Iterator[Limit]:
@@ -40,9 +40,9 @@ def parent_columns(model: GridModel, prices: Prices) -> dict[str, Reals]:
     `price_p = parent_price + parent_reactive + parent_line`. The second term is the rise in
     `price_q` times r/x. The third is what the line's own limit adds, and any losses on it.
     """
-    if not isinstance(model, NetworkModel) or model.physics.meshed:
+    if not (known := network_equations(model)) or known.physics.meshed:
         return {}
-    physics, count = model.physics, model.physics.buses
+    physics, count = known.physics, known.physics.buses
     if len(prices.buses) < count:
         return {}
     outward = physics.distance[physics.start] < physics.distance[physics.end]
@@ -51,7 +51,7 @@ def parent_columns(model: GridModel, prices: Prices) -> dict[str, Reals]:
     parent[child] = np.where(outward, physics.start, physics.end)
     z = physics.impedance
     ratio[child] = np.divide(z.real, z.imag, out=np.zeros(len(z)), where=z.imag != 0)
-    parent, ratio = np.argsort(model.places)[parent[model.places]], ratio[model.places]
+    parent, ratio = np.argsort(known.places)[parent[known.places]], ratio[known.places]
     above = prices.price_p[:, parent]
     reactive = (prices.price_q - prices.price_q[:, parent]) * ratio
     return {

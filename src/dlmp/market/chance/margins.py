@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.grid.limits import Limit
 from dlmp.market.affine import Affine
-from dlmp.market.case import Limit
 from dlmp.market.chance.balancing import Balancers
 from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.chance.spread import Spread, by_source, unit_rows

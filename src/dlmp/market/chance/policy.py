@@ -5,8 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
-from dlmp.estimators.model import GridModel
+from dlmp.common.arrays import Reals
+from dlmp.common.errors import InputError
+from dlmp.common.flags import Flag, Quality
+from dlmp.grid.model import GridModel
+from dlmp.grid.network_model import network_equations
+from dlmp.grid.participants import Generator, Participant
 from dlmp.market.blocks import Batteries, Block, FlexibleLoads
 from dlmp.market.case import Case
 from dlmp.market.chance.balancing import Balancers
@@ -15,12 +19,9 @@ from dlmp.market.chance.lines import parent_columns, with_polygons
 from dlmp.market.chance.margins import ChanceMargins
 from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.chance.spread import UNMETERED, Spread, spread_of
-from dlmp.market.clearing import Clearing, Flag, Quality
-from dlmp.market.errors import InputError
+from dlmp.market.clearing import Clearing
 from dlmp.market.grid import make_grid
-from dlmp.market.network.models import NetworkModel
 from dlmp.market.optimize import optimize
-from dlmp.market.participants import Generator, Participant
 from dlmp.market.settings import require_known
 
 _UNKNOWN = Flag(
@@ -53,8 +54,8 @@ class ChanceConstrained:
             require_known(f"{table} {key}", getattr(settings, key), "generator", generators)
 
     def clear(self, case: Case, model: GridModel) -> Clearing:
-        settings = self.settings
-        if not case.upstream and isinstance(model, NetworkModel) and model.network.slacks > 1:
+        settings, known = self.settings, network_equations(model)
+        if not case.upstream and known and known.network.slacks > 1:
             raise InputError(
                 "generators cannot balance errors across several slack buses: "
                 "give [substation] a price"
@@ -81,7 +82,7 @@ class ChanceConstrained:
         self, case: Case, model: GridModel, spread: Spread, settings: ChanceSettings
     ) -> Clearing:
         balancers = Balancers(case, settings, spread)
-        margins = ChanceMargins(settings, spread, balancers, isinstance(model, NetworkModel))
+        margins = ChanceMargins(settings, spread, balancers, bool(network_equations(model)))
         blocks: list[Block] = [balancers, Batteries(case), FlexibleLoads(case)]
         clearing, solution = optimize(case, blocks, make_grid(case, model, margins))
 

@@ -2,7 +2,7 @@
 
 import math
 
-from dlmp.market.participants import Generator
+from dlmp.grid.participants import Generator
 
 
 def active_range(unit: Generator) -> tuple[float, float]:

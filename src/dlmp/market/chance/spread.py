@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.flags import Flag, Quality
 from dlmp.market.case import Case
 from dlmp.market.chance.settings import ChanceSettings
-from dlmp.market.clearing import Flag, Quality
 
 UNMETERED = "unmetered"
 

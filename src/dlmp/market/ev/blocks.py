@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from dlmp.estimators.arrays import Integers, Reals
+from dlmp.common.arrays import Integers, Reals
+from dlmp.grid.participants import Storage
 from dlmp.market.affine import Affine
 from dlmp.market.blocks import Offer
 from dlmp.market.ev.cheapest import binding
 from dlmp.market.ev.planner import Options
-from dlmp.market.participants import Storage
 from dlmp.market.problem import Problem, Solution
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Mask, Reals
+from dlmp.common.arrays import Mask, Reals
 
 _TIE = 1e-9
 

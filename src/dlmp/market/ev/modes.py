@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlmp.estimators.arrays import Mask, Reals
+from dlmp.common.arrays import Mask, Reals
 from dlmp.market.ev.needs import Needs
 
 # In kWh for one vehicle: twice what the solver's tolerance leaves on a fleet of one.

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
+from dlmp.common.arrays import Reals
 from dlmp.market.ev.settings import Driving, Vehicle
 
 _HOUR = timedelta(hours=1)

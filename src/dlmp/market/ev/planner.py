@@ -7,8 +7,8 @@ from datetime import datetime, timedelta
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dlmp.estimators.arrays import Integers, Reals
-from dlmp.market.errors import InputError
+from dlmp.common.arrays import Integers, Reals
+from dlmp.common.errors import InputError
 from dlmp.market.ev.cheapest import cheapest
 from dlmp.market.ev.modes import Mode, Modes, failing, modes_of
 from dlmp.market.ev.needs import needs_of

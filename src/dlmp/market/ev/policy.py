@@ -5,19 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
-from dlmp.estimators.model import GridModel
+from dlmp.common.arrays import Reals
+from dlmp.common.errors import InputError
+from dlmp.common.flags import Flag, Quality
+from dlmp.grid.model import GridModel
+from dlmp.grid.participants import Participant, Storage
 from dlmp.market.blocks import Batteries, Block, FlexibleLoads, Generators
 from dlmp.market.case import Case
-from dlmp.market.clearing import Clearing, Dispatch, Flag, Quality
+from dlmp.market.clearing import Clearing, Dispatch
 from dlmp.market.deterministic import Deterministic
-from dlmp.market.errors import InputError
 from dlmp.market.ev.planner import Charging, Options
 from dlmp.market.ev.search import Allocation, Search
 from dlmp.market.ev.settings import EvSettings
 from dlmp.market.grid import make_grid
 from dlmp.market.optimize import optimize
-from dlmp.market.participants import Participant, Storage
 from dlmp.market.problem import Solution
 from dlmp.market.settings import require_known
 

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Reals
+from dlmp.common.arrays import Integers, Reals
+from dlmp.common.errors import ClearingError
+from dlmp.grid.participants import Storage
 from dlmp.market.blocks import Block
 from dlmp.market.clearing import Clearing
-from dlmp.market.errors import ClearingError
 from dlmp.market.ev.blocks import Groups, Mixtures
 from dlmp.market.ev.planner import Options
-from dlmp.market.participants import Storage
 from dlmp.market.problem import Solution
 
 # The search ends within this share of the fleets' bill.

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, field_validator, model_validator
 
-from dlmp.market.participants import Storage, require_order
+from dlmp.grid.participants import Storage, require_order
 from dlmp.market.settings import PolicySettings, require_known
 
 

@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes
-from dlmp.market.case import Case, Limit
+from dlmp.common.arrays import Complexes
+from dlmp.common.errors import InputError
+from dlmp.grid.limits import Limit, on_line, overlaid
+from dlmp.grid.network import Branch, Bus, Network
+from dlmp.grid.network_model import NetworkModel, network_equations
+from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.deterministic import Deterministic
-from dlmp.market.errors import InputError
 from dlmp.market.hierarchy.operator import Operator, Outcome
-from dlmp.market.network.models import NetworkModel, Socp
-from dlmp.market.network.network import Branch, Bus, Network, on_line, overlaid
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,18 @@ class Central:
     def __init__(self, operators: Sequence[Operator]) -> None:
         self._operators = {operator.name: operator for operator in operators}
         top = operators[0]
-        assert isinstance(top.model, NetworkModel)
         self._buses: dict[str, Bus] = {}
         self._branches: list[Branch] = []
         self._limits: list[Limit] = []
         for operator in operators:
             self._add(operator)
         network = Network.assemble(self._buses.values(), self._branches)
-        self.model = replace(top.model, network=network, buses=network.priced, lines=(), limits=())
-        looped = any(len(operator.parent_buses) > 1 for operator in operators)
-        if looped and isinstance(self.model, Socp) and self.model.angles == "free":
+        self.model = replace(
+            _known(top), network=network, buses=network.priced, lines=(), limits=()
+        )
+        if any(len(operator.parent_buses) > 1 for operator in operators):
             # As the operators at such ties do: free angles would miss the loop's congestion.
-            self.model = replace(self.model, angles="linear")
+            self.model = self.model.with_loops()
         self.case = self._case(top.case, network.priced)
         self.clearing: Clearing = Deterministic().clear(self.case, self.model)
 
@@ -75,8 +76,7 @@ class Central:
         return [index[self.bus(name, bus)] for bus in self._operators[name].case.buses]
 
     def _add(self, operator: Operator) -> None:
-        assert isinstance(operator.model, NetworkModel)
-        name, network = operator.name, operator.model.network
+        name, network = operator.name, _known(operator).network
         named: Callable[[str], str] = partial(self.bus, name)
         for bus in network.buses:
             if shared := self._buses.get(named(bus.id)):
@@ -87,7 +87,7 @@ class Central:
             replace(b, id=f"{name}/{b.id}", from_bus=named(b.from_bus), to_bus=named(b.to_bus))
             for b in network.closed
         ]
-        for limit in overlaid(operator.model.limits, operator.case.limits):
+        for limit in overlaid(_known(operator).limits, operator.case.limits):
             if on_line(limit):
                 self._limits.append(replace(limit, element=f"{name}/{limit.element}"))
             elif operator.parent is None or limit.element not in operator.parent_buses:
@@ -112,3 +112,9 @@ class Central:
         )
         limits = tuple(self._limits)
         return replace(top, buses=buses, load=load, participants=participants, limits=limits)
+
+
+def _known(operator: Operator) -> NetworkModel:
+    known = network_equations(operator.model)
+    assert known is not None
+    return known

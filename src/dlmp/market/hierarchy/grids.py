@@ -3,20 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Reals
-from dlmp.estimators.model import GridModel
+from dlmp.common.arrays import Integers, Reals
+from dlmp.common.errors import ClearingError
+from dlmp.common.flags import Flag
+from dlmp.grid.limits import Limit
+from dlmp.grid.model import GridModel
+from dlmp.grid.network_model import NetworkModel
 from dlmp.market.affine import Affine
-from dlmp.market.case import Case, Limit
-from dlmp.market.clearing import Flag, LimitState, Prices
-from dlmp.market.errors import ClearingError
-from dlmp.market.grid import LinearizedGrid
+from dlmp.market.case import Case
+from dlmp.market.clearing import LimitState, Prices
+from dlmp.market.grid import LinearizedGrid, make_grid
 from dlmp.market.hierarchy.quotes import ANGLE, Boundary, P, Q, W
 from dlmp.market.hierarchy.ties import Ties
 from dlmp.market.network.grid import NetworkGrid
-from dlmp.market.network.models import NetworkModel
 from dlmp.market.prices import nodal_prices
 from dlmp.market.problem import Problem, Solution
 
@@ -93,7 +96,7 @@ class TiedNetwork(TiedGrid):
 
     def __init__(self, case: Case, model: NetworkModel, boundary: Boundary) -> None:
         super().__init__(case, boundary)
-        self.grid, self.physics = model.grid(self.case), model.physics
+        self.grid, self.physics = cast(NetworkGrid, make_grid(self.case, model)), model.physics
         self.grid.tie(self.parent is not None, any(len(t.buses) > 1 for t in self.ties))
 
     def join(self, problem: Problem) -> None:
@@ -153,11 +156,16 @@ class TiedMeasurements(TiedGrid):
         if any(len(ties.buses) > 1 for ties in self.ties):
             raise ClearingError("several ties to one operator need a known network")
         below = [ties.buses[0] for ties in self.children.values()]
-        gauges = [Limit("voltage", bus) for bus in below]
+        quantities = [Limit("voltage", bus) for bus in below]
         if self.parent:
-            gauges += [Limit("substation_p", case.buses[0]), Limit("substation_q", case.buses[0])]
+            quantities += [
+                Limit("substation_p", case.buses[0]),
+                Limit("substation_q", case.buses[0]),
+            ]
         self._own = len(case.limits)
-        self.grid = grid = LinearizedGrid(replace(self.case, limits=(*case.limits, *gauges)), model)
+        self.grid = grid = LinearizedGrid(
+            replace(self.case, limits=(*case.limits, *quantities)), model
+        )
         grid.watched[:, self._own :] = True
         grid.active = np.unique([*grid.active, *map(case.buses.index, below)])
 

@@ -3,7 +3,8 @@
 from dataclasses import replace
 from functools import cached_property
 
-from dlmp.estimators.model import GridModel
+from dlmp.grid.model import GridModel
+from dlmp.grid.network_model import network_equations
 from dlmp.market.blocks import Batteries, Block, FlexibleLoads, Generators
 from dlmp.market.case import Case
 from dlmp.market.deterministic import Deterministic
@@ -11,7 +12,6 @@ from dlmp.market.hierarchy.grids import TiedGrid, TiedMeasurements, TiedNetwork
 from dlmp.market.hierarchy.quotes import Boundary, Gap, Quote, Side
 from dlmp.market.hierarchy.response import Response
 from dlmp.market.hierarchy.ties import Ties
-from dlmp.market.network.models import NetworkModel
 from dlmp.market.optimize import optimize
 
 
@@ -28,8 +28,8 @@ class Local:
             self.clearing = Deterministic().clear(case, model)
             return
         self._grid: TiedGrid = (
-            TiedNetwork(case, model, boundary)
-            if isinstance(model, NetworkModel)
+            TiedNetwork(case, known, boundary)
+            if (known := network_equations(model))
             else TiedMeasurements(case, model, boundary)
         )
         grid, stores = self._grid, (Batteries(case), FlexibleLoads(case))

@@ -6,16 +6,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes
-from dlmp.estimators.model import GridModel
+from dlmp.common.arrays import Complexes
+from dlmp.common.flags import Flag, Quality
+from dlmp.grid.model import GridModel
+from dlmp.grid.network_model import network_equations
+from dlmp.grid.participants import Storage
 from dlmp.market.case import Case
-from dlmp.market.clearing import Clearing, Flag, Quality
+from dlmp.market.clearing import Clearing
 from dlmp.market.hierarchy.grids import with_ties
 from dlmp.market.hierarchy.local import Local
 from dlmp.market.hierarchy.pace import Pace
 from dlmp.market.hierarchy.quotes import Award, Bid, Boundary, Close, Gap, Quote, Side
-from dlmp.market.network.models import NetworkModel
-from dlmp.market.participants import Storage
 
 Message: TypeAlias = Bid | Award | Close
 
@@ -233,9 +234,8 @@ class Rounds:
         if own.earlier is not None:
             return own.earlier
         squared = np.ones(len(own.parent_buses))
-        if isinstance(own.model, NetworkModel):
-            index = own.model.network.index
-            squared = own.model.physics.slack_w[[index[bus] for bus in own.parent_buses]]
+        if known := network_equations(own.model):
+            squared = known.physics.slack_w[[known.network.index[bus] for bus in own.parent_buses]]
         load = (abs(case.load).sum(axis=1) + abs(case.unmetered)).max()
         offered = sum(
             abs(unit.discharge_max_mw if isinstance(unit, Storage) else unit.p_max_mw)

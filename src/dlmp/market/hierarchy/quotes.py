@@ -10,8 +10,8 @@ from typing import Self
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.market.clearing import Quality
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.flags import Quality
 
 P, Q, W, ANGLE = range(4)
 # A child's whole size is taken to move a squared voltage or an angle by this much.

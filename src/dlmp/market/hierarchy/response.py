@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dlmp.estimators.arrays import Integers, Reals
-from dlmp.market.errors import ClearingError
-from dlmp.market.program import PRICE_TOLERANCE, Point, Program
+from dlmp.common.arrays import Integers, Reals
+from dlmp.common.errors import ClearingError
+from dlmp.market.solver.program import PRICE_TOLERANCE, Point, Program
 
 # Keeps the system regular where the optimum or its multipliers are not unique.
 _SHIFT = 1e-9

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
+from dlmp.common.arrays import Reals
 from dlmp.market.affine import Affine
 from dlmp.market.hierarchy.quotes import STEEPEST, Gap, Quote, Side
 from dlmp.market.hierarchy.response import Response

@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from dlmp.market.errors import ClearingError
+from dlmp.common.errors import ClearingError
 from dlmp.market.hierarchy.operator import Mail, Message, Operator, Outcome, Rounds, Rules
 
 Carrier: TypeAlias = Callable[[str, str, Message], Message | None]

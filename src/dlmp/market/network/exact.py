@@ -1,24 +1,20 @@
 """The branch flow equations solved exactly, by sequential quadratic programming."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
-from dlmp.estimators.model import ModelError
+from dlmp.common.arrays import Reals
+from dlmp.common.errors import ClearingError, ModelError
+from dlmp.common.flags import Flag
+from dlmp.grid.network_model import NetworkModel
+from dlmp.grid.participants import Generator
+from dlmp.grid.power_flow import solve_flow
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
-from dlmp.market.clearing import Flag, LimitState, Prices
-from dlmp.market.errors import ClearingError
+from dlmp.market.clearing import LimitState, Prices
 from dlmp.market.limits import Margins
-from dlmp.market.network.flow import solve_flow
 from dlmp.market.network.grid import LOWEST_W, NetworkGrid
-from dlmp.market.participants import Generator
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.program import POWER_TOLERANCE, PRICE_TOLERANCE
-
-if TYPE_CHECKING:
-    from dlmp.market.network.models import NetworkModel
+from dlmp.market.solver.program import POWER_TOLERANCE, PRICE_TOLERANCE
 
 # Rounds of plain steps, after which each that makes no headway is held closer to the last.
 UNDAMPED_ROUNDS = 5
@@ -34,7 +30,7 @@ class ExactGrid(NetworkGrid):
     end when the true equations and the true optimality conditions hold.
     """
 
-    def __init__(self, case: Case, model: "NetworkModel", margins: Margins | None = None) -> None:
+    def __init__(self, case: Case, model: NetworkModel, margins: Margins | None = None) -> None:
         super().__init__(case, model, margins)
         z = self.physics.impedance
         offer = float(np.mean([unit.cost_linear for unit in case.fleet(Generator).units] or [0]))
@@ -60,13 +56,18 @@ class ExactGrid(NetworkGrid):
     def add_limits(self, problem: Problem) -> None:
         """A limit on apparent power is a circle, which curves away from its tangent."""
         super().add_limits(problem)
-        gauges, (periods, which) = self.gauges, np.nonzero(self.gauges.is_round * self.shadow)
+        quantities, (periods, which) = (
+            self.quantities,
+            np.nonzero(self.quantities.is_round * self.shadow),
+        )
         self.bend = np.zeros_like(self.shadow)
-        radius = np.maximum(self.values, gauges.upper / 2 + POWER_TOLERANCE)[periods, which]
+        radius = np.maximum(self.values, quantities.upper / 2 + POWER_TOLERANCE)[periods, which]
         self.bend[periods, which] = abs(self.shadow[periods, which]) / radius
         if len(which):
             across = np.stack([-self.slopes[1], self.slopes[0], np.zeros_like(self.shadow)])
-            aside = (self.extended - self.point).mapped(gauges.gradient(across), self.shadow.shape)
+            aside = (self.extended - self.point).mapped(
+                quantities.gradient(across), self.shadow.shape
+            )
             problem.cost_squares(self.bend[periods, which] / 2, aside[periods, which])
 
     def settled(self, solution: Solution) -> bool:
@@ -85,8 +86,8 @@ class ExactGrid(NetworkGrid):
         errors[:, 2 * n :] *= physics.stiffness
         size = max(1.0, abs(state[:, physics.p]).max(initial=0))
         breach = abs(errors if self.angled else errors[:, : 2 * n + m]).max() / size
-        beyond = self.values - np.maximum(abs(tangent), self.gauges.upper - self.kept_clear)
-        breach = max(breach, beyond[:, self.gauges.is_round].max(initial=0) / size)
+        beyond = self.values - np.maximum(abs(tangent), self.quantities.upper - self.kept_clear)
+        breach = max(breach, beyond[:, self.quantities.is_round].max(initial=0) / size)
 
         mispricing = self._mispricing(before, slopes, step) / self.price_scale
         if breach <= POWER_TOLERANCE / 10 and mispricing <= PRICE_TOLERANCE:
@@ -149,15 +150,15 @@ class ExactGrid(NetworkGrid):
 
     def _mispricing(self, before: Reals, slopes: Reals, step: Reals) -> float:
         """How far the Lagrangian's true gradient is from the round's own, which is zero."""
-        physics, gauges = self.physics, self.gauges
+        physics, quantities = self.physics, self.quantities
         moved = physics.local(self.state) - physics.local(before)
         turned = physics.slopes(self.state) - physics.slopes(before)
         error = (self.worth[..., None] * turned).sum(axis=0)
         error -= (self.hessians @ moved[..., None])[..., 0]
         error[..., 2] /= physics.stiffness
         heading, was = (s[0] + 1j * s[1] for s in (self.slopes, slopes))
-        shift = (gauges.first @ step.T + 1j * (gauges.second @ step.T)).T
+        shift = (quantities.first @ step.T + 1j * (quantities.second @ step.T)).T
         expected = self.bend * 1j * was * (shift * was.conj()).imag
         round_error = abs(self.shadow) * heading - self.shadow * was - expected
-        worst = abs(round_error[:, gauges.is_round]).max(initial=0)
+        worst = abs(round_error[:, quantities.is_round]).max(initial=0)
         return float(max(abs(error).max(initial=0), worst))

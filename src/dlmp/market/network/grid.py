@@ -2,16 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
-from dlmp.estimators.model import ModelError
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.errors import ClearingError, InfeasibleError, ModelError
+from dlmp.common.flags import Flag
+from dlmp.grid.branch_flow import each_period
+from dlmp.grid.limits import Limit, overlaid
+from dlmp.grid.network_model import NetworkModel
+from dlmp.grid.power_flow import Jacobian
 from dlmp.market.affine import Affine
-from dlmp.market.case import Case, Limit
-from dlmp.market.clearing import Flag, LimitState, Prices
-from dlmp.market.errors import ClearingError, InfeasibleError
+from dlmp.market.case import Case
+from dlmp.market.clearing import LimitState, Prices
 from dlmp.market.limits import (
     Margins,
     limit_pressures,
@@ -19,16 +22,10 @@ from dlmp.market.limits import (
     require_limits,
     scarcity_flags,
 )
-from dlmp.market.network.flow import Jacobian
-from dlmp.market.network.gauges import Gauges
-from dlmp.market.network.network import overlaid
-from dlmp.market.network.physics import each_period
+from dlmp.market.network.limited import LimitedQuantities
 from dlmp.market.prices import balance_prices
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.program import ORDINARY_PRICE
-
-if TYPE_CHECKING:
-    from dlmp.market.network.models import NetworkModel
+from dlmp.market.solver.program import ORDINARY_PRICE
 
 # No solution at a lower squared voltage is of use, and the equations are singular at zero.
 LOWEST_W = 0.3**2
@@ -43,21 +40,21 @@ class NetworkGrid(ABC):
     `Physics` lays it out.
     """
 
-    def __init__(self, case: Case, model: "NetworkModel", margins: Margins | None = None) -> None:
+    def __init__(self, case: Case, model: NetworkModel, margins: Margins | None = None) -> None:
         if model.buses != case.buses:
             raise ValueError("the case and the grid model must list the same buses")
         self.case, self.model, self.margins = case, model, margins
         self.physics = physics = model.physics
-        self.gauges = Gauges(physics, self._limits(), model.ends)
+        self.quantities = LimitedQuantities(physics, self._limits(), model.ends)
         self.penalty = np.where(
-            self.gauges.is_setting, np.inf, case.scarcity_price / self.gauges.reach
+            self.quantities.is_setting, np.inf, case.scarcity_price / self.quantities.reach
         )
         self.load = -model.spread(-case.load, case.unmetered)
-        self.angled = physics.meshed or any(n.kind == "angle" for n in self.gauges.limits)
+        self.angled = physics.meshed or any(n.kind == "angle" for n in self.quantities.limits)
         self.soft = self.floating = False
         self.rounds = 0
         self.figures: dict[str, float] = {}
-        self.shadow = np.zeros((case.periods, len(self.gauges.limits)))
+        self.shadow = np.zeros((case.periods, len(self.quantities.limits)))
         self.guarded = np.zeros(self.shadow.shape, dtype=bool)
         """The limits that have a policy's margin."""
         self.move_to(physics.flat(case.periods))
@@ -95,10 +92,10 @@ class NetworkGrid(ABC):
         self.add_limits(problem)
 
     def add_limits(self, problem: Problem) -> None:
-        gauges = self.gauges
+        quantities = self.quantities
         penalty = self.penalty if self.soft else None
         limited, margin = self.limited(problem), self._margin(problem)
-        require_limits(problem, limited, gauges.lower, gauges.upper, penalty, margin)
+        require_limits(problem, limited, quantities.lower, quantities.upper, penalty, margin)
 
     def limited(self, problem: Problem) -> Affine:
         """(periods, limits): the tangent of each limited quantity."""
@@ -142,22 +139,22 @@ class NetworkGrid(ABC):
         )
 
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
-        gauges = self.gauges
-        value, shadow = gauges.in_own_units(self.values, self.shadow)
-        excess = np.maximum(gauges.lower - self.values, self.values - gauges.upper)
+        quantities = self.quantities
+        value, shadow = quantities.in_own_units(self.values, self.shadow)
+        excess = np.maximum(quantities.lower - self.values, self.values - quantities.upper)
         severity = self.pressure / self.penalty
-        flags = scarcity_flags(gauges.limits, severity, excess + self.kept_clear)
+        flags = scarcity_flags(quantities.limits, severity, excess + self.kept_clear)
         return (
             self._prices(),
-            LimitState(limits=gauges.limits, value=value, shadow_price=shadow),
+            LimitState(limits=quantities.limits, value=value, shadow_price=shadow),
             flags,
         )
 
     def move_to(self, state: Reals, extended: Reals | None = None) -> None:
         self.state = state
         self.point = self.physics.extend(state) if extended is None else extended
-        self.values, self.slopes = self.gauges.read(self.point)
-        self.gradient = self.gauges.gradient(self.slopes)
+        self.values, self.slopes = self.quantities.read(self.point)
+        self.gradient = self.quantities.gradient(self.slopes)
 
     def _limits(self) -> tuple[Limit, ...]:
         slacks = tuple(self.physics.network.index)[: self.physics.slacks]
@@ -177,7 +174,9 @@ class NetworkGrid(ABC):
         w = 1 + problem.variables("squared voltage", (periods, n), floor) / scale
         ranged = {
             limit.element
-            for limit, setting in zip(self.gauges.limits, self.gauges.is_setting, strict=True)
+            for limit, setting in zip(
+                self.quantities.limits, self.quantities.is_setting, strict=True
+            )
             if setting and np.isfinite([limit.lower, limit.upper]).any()
         }
         held = [slack for slack in range(k) if physics.network.buses[slack].id not in ranged]
@@ -194,28 +193,30 @@ class NetworkGrid(ABC):
     def _margin(self, problem: Problem) -> Affine | None:
         if self.margins is None:
             return None
-        gauges, (periods, which) = self.gauges, np.nonzero(self.guarded)
+        quantities, (periods, which) = self.quantities, np.nonzero(self.guarded)
         gradient = np.zeros((len(which), len(self.case.buses) + 1), complex)
         for chosen, found in self._limit_gradients(np.unique(which)):
             rows = np.isin(which, chosen)
             gradient[rows] = found[periods[rows], np.searchsorted(chosen, which[rows])]
-        margin = self.margins.add_to(problem, gauges.limits, periods, which, gradient)
+        margin = self.margins.add_to(problem, quantities.limits, periods, which, gradient)
         spread = margin.grouped(np.flatnonzero(self.guarded), self.guarded.size)
-        self.margin = spread.reshape(*self.guarded.shape) * gauges.scale
+        self.margin = spread.reshape(*self.guarded.shape) * quantities.scale
         return self.margin
 
     def _guard_broken(self, solution: Solution, margins: Margins) -> bool:
         """A limit gets its margin once it lacks the room for it."""
-        gauges, widths = self.gauges, np.zeros_like(self.shadow)
-        room = np.minimum(self.values - gauges.lower, gauges.upper - self.values)
+        quantities, widths = self.quantities, np.zeros_like(self.shadow)
+        room = np.minimum(self.values - quantities.lower, quantities.upper - self.values)
 
         def measure(wanted: Mask) -> None:
             for chosen, gradient in self._limit_gradients(np.flatnonzero(wanted)):
-                found = margins.widths(solution, tuple(gauges.limits[k] for k in chosen), gradient)
-                widths[:, chosen] = found * gauges.scale[chosen]
+                found = margins.widths(
+                    solution, tuple(quantities.limits[k] for k in chosen), gradient
+                )
+                widths[:, chosen] = found * quantities.scale[chosen]
 
         # Two sides of a polygon at right angles bound the margins of its other sides.
-        square = _square_sides(gauges.limits)
+        square = _square_sides(quantities.limits)
         implied = square[0] >= 0
         measure(~implied)
         measure(implied & (np.hypot(*(widths[:, side] for side in square)) > room).any(axis=0))
@@ -235,7 +236,7 @@ class NetworkGrid(ABC):
             weights = np.zeros((periods * len(chosen), size))
             weights[rows.row, rows.col % size] = rows.data
             whole = self.injection_gradient(weights.reshape(periods, len(chosen), size))
-            yield chosen, self.model.gathered(whole) / self.gauges.scale[chosen, None]
+            yield chosen, self.model.gathered(whole) / self.quantities.scale[chosen, None]
 
     def injection_gradient(self, weights: Reals) -> Complexes:
         """(periods, sums, all buses), of (periods, sums, extended) weights on the state."""
@@ -246,13 +247,13 @@ class NetworkGrid(ABC):
 
     def _prices(self) -> Prices:
         """Each kind of limit adds its shadow prices times what an injection does to it."""
-        case, gauges, places = self.case, self.gauges, self.model.places
-        shadow = np.where(gauges.is_supply | gauges.is_setting, 0, self.shadow)
+        case, quantities, places = self.case, self.quantities, self.model.places
+        shadow = np.where(quantities.is_supply | quantities.is_setting, 0, self.shadow)
         parts = np.zeros((case.periods, 2, len(places)))
         if abs(shadow).max(initial=0) > 1e-9:
             weights = [
                 (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
-                for kind in (~gauges.is_voltage, gauges.is_voltage)
+                for kind in (~quantities.is_voltage, quantities.is_voltage)
             ]
             parts = self.injection_gradient(np.stack(weights, axis=1)).real[..., places]
         energy = self.balance.real[:, self.physics.feeder[places]]

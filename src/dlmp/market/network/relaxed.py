@@ -1,24 +1,21 @@
 """The convexified AC optimal power flow of Yuan, Hesamzadeh and Biggar."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from dlmp.estimators.arrays import Reals
+from dlmp.common.arrays import Reals
+from dlmp.common.errors import ClearingError, InfeasibleError
+from dlmp.common.flags import Flag, Quality
+from dlmp.grid.branch_flow import each_period
+from dlmp.grid.network_model import NetworkModel
+from dlmp.grid.participants import Generator, Storage
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
-from dlmp.market.clearing import Flag, LimitState, Prices, Quality
-from dlmp.market.errors import ClearingError, InfeasibleError
+from dlmp.market.clearing import LimitState, Prices
 from dlmp.market.limits import Margins
 from dlmp.market.network.grid import NetworkGrid
-from dlmp.market.network.physics import each_period
-from dlmp.market.participants import Generator, Storage
 from dlmp.market.problem import Problem, Solution
-
-if TYPE_CHECKING:
-    from dlmp.market.network.models import Socp
 
 # A branch is tight if it wastes less than this share of the largest flow.
 TIGHT = 1e-6
@@ -36,11 +33,19 @@ class RelaxedGrid(NetworkGrid):
     Tightening is the paper's Algorithm 1: a falling cap on each `l` that exceeds its flow's.
     """
 
-    def __init__(self, case: Case, model: "Socp", margins: Margins | None = None) -> None:
+    def __init__(
+        self,
+        case: Case,
+        model: NetworkModel,
+        margins: Margins | None,
+        angles: str,
+        angle_max_degrees: float,
+        tighten: bool,
+    ) -> None:
         super().__init__(case, model, margins)
-        self.options = model
-        limited = any(limit.kind == "angle" for limit in self.gauges.limits)
-        self.angles = "linear" if limited and model.angles == "free" else model.angles
+        self.angle_max_degrees, self.tighten = angle_max_degrees, tighten
+        limited = any(limit.kind == "angle" for limit in self.quantities.limits)
+        self.angles = "linear" if limited and angles == "free" else angles
         self.angled = self.angled and self.angles != "free"
         self.cap = np.full((case.periods, self.physics.branches), np.inf)
         self.sizes, self.rescalings = self._usual_flows(), 0
@@ -73,21 +78,21 @@ class RelaxedGrid(NetworkGrid):
 
     def limited(self, problem: Problem) -> Affine:
         """Apparent power is bounded by a cone, and current by one that is turned on its side."""
-        gauges, shape = self.gauges, self.shadow.shape
+        quantities, shape = self.quantities, self.shadow.shape
         first, second, squared = (
             self.extended.mapped(each_period(matrix, shape[0]), shape)
-            for matrix in (gauges.first, gauges.second, gauges.squared)
+            for matrix in (quantities.first, quantities.second, quantities.squared)
         )
-        which = np.flatnonzero(gauges.is_round)
+        which = np.flatnonzero(quantities.is_round)
         size = problem.variables("apparent power", (shape[0], len(which)))
-        first_round, rated = first[:, which], gauges.upper[which]
-        current = gauges.is_current[which]
+        first_round, rated = first[:, which], quantities.upper[which]
+        current = quantities.is_current[which]
         # |S|**2 <= (2 size - rated) * rated * w, which is the limit where `size` is `rated`.
         side, other = 2 * size - rated, squared[:, which] * rated
         sides = [first_round, second[:, which], (side - other) * (current / 2)]
         bound = size * ~current + (side + other) * (current / 2)
         problem.cone("rating", Affine.join([part[..., None] for part in sides]), bound)
-        return first * ~gauges.is_round + size.grouped(which, shape[1])
+        return first * ~quantities.is_round + size.grouped(which, shape[1])
 
     def settled(self, solution: Solution) -> bool:
         physics, extended = self.physics, solution[self.extended]
@@ -98,7 +103,7 @@ class RelaxedGrid(NetworkGrid):
         self.waste = np.maximum(current - needed, 0) * abs(physics.impedance)
         self.loose = self.waste > TIGHT * max(1, abs(extended[:, physics.p]).max(initial=0))
         self.capped = abs(solution.duals.get("cap", np.zeros_like(current))) > 1e-5
-        if self.options.tighten and self.loose.any() and self.rounds <= TIGHTENINGS:
+        if self.tighten and self.loose.any() and self.rounds <= TIGHTENINGS:
             lower = np.maximum(np.minimum(self.cap, current) / 2, needed)
             self.cap = np.where(self.loose, lower, self.cap)
             return False
@@ -178,7 +183,7 @@ class RelaxedGrid(NetworkGrid):
         low, high = (np.full(physics.buses, bound) for bound in _WIDEST_PU)
         if not self.floating:
             low[: physics.slacks] = high[: physics.slacks] = np.sqrt(physics.slack_w)
-        for limit in self.gauges.limits:
+        for limit in self.quantities.limits:
             if limit.kind == "voltage" and (not self.soft or limit.element == self.case.buses[0]):
                 bus = physics.network.index[limit.element]
                 low[bus] = max(limit.lower, _WIDEST_PU[0])
@@ -193,7 +198,7 @@ class RelaxedGrid(NetworkGrid):
         sending = (v[:, start] * ratio, low[start] * ratio, high[start] * ratio)
         both = problem.variables("voltage product", product.shape)
         _hull(problem, "voltages", both, sending, (v[:, end], low[end], high[end]))
-        widest = np.radians(self.options.angle_max_degrees)
+        widest = np.radians(self.angle_max_degrees)
         delta = problem.variables("branch angle", product.shape, -widest, widest)
         sine = problem.variables("sine", product.shape)
         bulge = np.sin(widest / 2) - np.cos(widest / 2) * widest / 2

@@ -4,7 +4,10 @@ from collections import Counter, deque
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Mask
+from dlmp.common.arrays import Integers, Mask
+from dlmp.common.events import Event
+from dlmp.common.times import SECOND_NS, duration_ns
+from dlmp.config import Config
 from dlmp.estimators.window import Window
 from dlmp.streamer.align.backlog import Backlog, by_time, detached, split
 from dlmp.streamer.align.clock import NEVER, Clock
@@ -13,10 +16,7 @@ from dlmp.streamer.align.health import Health
 from dlmp.streamer.align.meters import Meters
 from dlmp.streamer.align.reducer import Reducer, Rows
 from dlmp.streamer.channels.markers import SMALLEST_MARKER, is_marker
-from dlmp.streamer.config import Config
-from dlmp.streamer.events import Event
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.times import SECOND_NS, duration_ns
 
 _TICK_NS = 10_000  # Devices count fractions of a second differently: this makes instants equal.
 _LAST_NS = 2**62

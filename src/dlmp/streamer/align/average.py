@@ -5,7 +5,7 @@ The network is linear, so `V = Z I` holds between such averages as it does at ea
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.streamer.align.meters import SUBSTATION
 from dlmp.streamer.align.resample import resampled_row
 from dlmp.streamer.align.tracks import Tracks

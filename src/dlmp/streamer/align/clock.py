@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Mask
+from dlmp.common.arrays import Integers, Mask
 from dlmp.streamer.frames import Frames
 
 NEVER = -(2**61)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Mask, Reals
+from dlmp.common.arrays import Mask, Reals
 from dlmp.streamer.align.meters import SUBSTATION
 from dlmp.streamer.align.tracks import Memory, Tracks
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Mask
+from dlmp.common.arrays import Integers, Mask
 from dlmp.streamer.align.backlog import by_time, concatenate, detached, split
 from dlmp.streamer.align.clock import NEVER, Clock
 from dlmp.streamer.align.meters import SUBSTATION

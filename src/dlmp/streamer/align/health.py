@@ -4,13 +4,13 @@ from collections import deque
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Mask, Reals
+from dlmp.common.arrays import Integers, Mask, Reals
+from dlmp.common.events import Event
+from dlmp.common.times import SECOND_NS, from_ns, iso
+from dlmp.config.streams import StreamsTable
 from dlmp.streamer.align.clock import NEVER
 from dlmp.streamer.align.meters import SUBSTATION, Meters
 from dlmp.streamer.align.reducer import Rows
-from dlmp.streamer.config.streams import StreamsTable
-from dlmp.streamer.events import Event
-from dlmp.streamer.times import SECOND_NS, from_ns, iso
 
 _EVENTS_KEPT = 10_000
 _DEAD_PU = 0.1

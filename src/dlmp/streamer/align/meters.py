@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
-from dlmp.streamer.config import Config
+from dlmp.common.arrays import Reals
+from dlmp.config import Config
 
 SUBSTATION = 0
 

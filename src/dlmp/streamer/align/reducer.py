@@ -9,7 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.times import SECOND_NS, duration_ns
+from dlmp.config import Config
 from dlmp.streamer.align.average import average
 from dlmp.streamer.align.frozen import FrozenScreen
 from dlmp.streamer.align.meters import SUBSTATION, Meters
@@ -17,9 +19,7 @@ from dlmp.streamer.align.reference import Reference
 from dlmp.streamer.align.spikes import SpikeScreen
 from dlmp.streamer.align.stand_in import StandIn
 from dlmp.streamer.align.tracks import Tracks, sort_tracks
-from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.times import SECOND_NS, duration_ns
 
 _STALE_SECONDS = 60  # Loads move so far in this time that older frames tell nothing of a spike.
 

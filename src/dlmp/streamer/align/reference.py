@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.times import SECOND_NS
 from dlmp.streamer.align.clock import NEVER
 from dlmp.streamer.align.meters import SUBSTATION
 from dlmp.streamer.align.tracks import Tracks
-from dlmp.streamer.times import SECOND_NS
 
 _NODES = 5
 _WIDEST_STEP_NS = 5 * SECOND_NS  # Beyond it, 0.1 Hz off nominal could hide a whole turn.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
+from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.streamer.align.meters import SUBSTATION
 
 _CURRENT_SLACK = 10  # A current drops under 0.1 p.u. of voltage, so it may err ten times more.

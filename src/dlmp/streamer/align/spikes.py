@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.window import unshift
 from dlmp.streamer.align.clock import NEVER
 from dlmp.streamer.align.meters import SUBSTATION

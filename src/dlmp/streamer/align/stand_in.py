@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dlmp.common.arrays import Complexes, Mask, Reals
 from dlmp.estimators.alarms import held
-from dlmp.estimators.arrays import Complexes, Mask, Reals
 from dlmp.streamer.align.average import average
 from dlmp.streamer.align.meters import SUBSTATION
 from dlmp.streamer.align.reference import Reference

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dlmp.estimators.arrays import Integers, Mask, Reals
+from dlmp.common.arrays import Integers, Mask, Reals
 from dlmp.streamer.frames import Frames
 
 

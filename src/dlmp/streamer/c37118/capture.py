@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.text_files import HEAD_BYTES, marked_encoding
 from dlmp.streamer.c37118.configuration import Configuration
 from dlmp.streamer.c37118.data import Batch
 from dlmp.streamer.c37118.decoder import Decoder
@@ -15,7 +16,6 @@ from dlmp.streamer.c37118.pcap import Damaged, is_pcap, read_packets
 from dlmp.streamer.c37118.stations import Stations
 from dlmp.streamer.c37118.wire import Frame, Kind, Splitter
 from dlmp.streamer.channels.converter import Converter, Readings
-from dlmp.streamer.text import HEAD_BYTES, marked_encoding
 
 _BATCH_BYTES = 1 << 21
 _MOST_FLOWS = 2048

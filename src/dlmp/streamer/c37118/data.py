@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dlmp.estimators.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.times import SECOND_NS
 from dlmp.streamer.c37118.configuration import POLAR, Configuration, Station
 from dlmp.streamer.c37118.wire import Kind, pack
-from dlmp.streamer.times import SECOND_NS
 
 CHANGE_FLAG = 0x0400
 _ABSENT = -0x8000

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dlmp.estimators.arrays import Reals
-from dlmp.market.errors import InputError
+from dlmp.common.arrays import Reals
+from dlmp.common.channel_names import Meaning
+from dlmp.common.errors import InputError
+from dlmp.common.text import listed, quoted
 from dlmp.streamer.c37118.configuration import FLOAT_ANALOGS, Station
 from dlmp.streamer.c37118.data import Batch, Values, unclear_scales
 from dlmp.streamer.c37118.wire import Kind
 from dlmp.streamer.channels.converter import Converter, Readings
-from dlmp.streamer.channels.names import Meaning
 from dlmp.streamer.channels.wiring import Channel
-from dlmp.streamer.text import listed, quoted
 
 _TIME_ERROR_US = 1.0
 

@@ -8,18 +8,18 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Integers, Reals
-from dlmp.market.errors import InputError
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.channel_names import meaning_of, split_part, words
+from dlmp.common.errors import InputError
+from dlmp.common.text import Names
+from dlmp.common.times import from_ns, iso
+from dlmp.config import Config
+from dlmp.config.field import DeviceTable
+from dlmp.config.field_checks import device_tables
 from dlmp.streamer.channels.markers import is_marker
-from dlmp.streamer.channels.names import meaning_of, split_part, words
 from dlmp.streamer.channels.radians import RadiansWatch
 from dlmp.streamer.channels.wiring import LINES, Channel, MissingChannels, Tap, find_taps
-from dlmp.streamer.config import Config
-from dlmp.streamer.config.field import DeviceTable
-from dlmp.streamer.config.field_checks import device_tables
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.text import Names
-from dlmp.streamer.times import from_ns, iso
 
 Warn: TypeAlias = Callable[[str], None]
 

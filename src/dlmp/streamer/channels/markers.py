@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.estimators.arrays import Mask, Reals
+from dlmp.common.arrays import Mask, Reals
 
 SMALLEST_MARKER = 998.0
 _LARGEST = 1e9

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Reals
-from dlmp.market.errors import InputError
-from dlmp.streamer.text import listed
+from dlmp.common.arrays import Integers, Reals
+from dlmp.common.errors import InputError
+from dlmp.common.text import listed
 
 _FULL_TURN = 2 * math.pi + 0.01
 _SAMPLE = 4096

@@ -1,26 +1,25 @@
 """Which of a source's channels give a device's voltage and current, and in what units."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-from dlmp.market.errors import InputError
-from dlmp.streamer.channels.names import Meaning, meaning_of, split_part, split_unit, words
-from dlmp.streamer.config.field import DeviceTable
-from dlmp.streamer.text import folded, listed, quoted
+from dlmp.common.channel_names import (
+    DEGREE,
+    UNITS,
+    Meaning,
+    meaning_of,
+    split_part,
+    split_unit,
+    words,
+)
+from dlmp.common.errors import InputError
+from dlmp.common.text import folded, listed, quoted
+from dlmp.config.field import DeviceTable
 
-DEGREE = math.pi / 180
 PHASES = ("a", "b", "c")
 LINES = ("ab", "bc", "ca")
-UNITS = {
-    "v": {"v": 1.0, "volt": 1.0, "volts": 1.0, "vrms": 1.0, "kv": 1e3},
-    "i": {"a": 1.0, "amp": 1.0, "amps": 1.0, "amperes": 1.0, "arms": 1.0, "ka": 1e3},
-    "p": {"w": 1.0, "kw": 1e3, "mw": 1e6},
-    "q": {"var": 1.0, "kvar": 1e3, "mvar": 1e6},
-    "ang": {"deg": DEGREE, "degrees": DEGREE, "°": DEGREE, "rad": 1.0, "radians": 1.0},
-}
 _SCALES = {"v": "voltage_scale", "i": "current_scale", "p": "power_scale", "q": "power_scale"}
 
 

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from dlmp.config.field import Endpoint, StreamTable
 from dlmp.streamer.c37118.decoder import Decoder
 from dlmp.streamer.c37118.wire import Command, Kind, Splitter, pack_command
-from dlmp.streamer.config.field import Endpoint, StreamTable
 
 log = logging.getLogger(__name__)
 

@@ -10,19 +10,19 @@ from contextlib import suppress
 import aiomqtt
 import numpy as np
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.text import listed
+from dlmp.common.times import SECOND_NS
+from dlmp.config import Config
 from dlmp.streamer.c37118.data import Batch
 from dlmp.streamer.c37118.stations import Stations
 from dlmp.streamer.channels.converter import Converter
-from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.gateway.link import RETRY_SECONDS, Link
-from dlmp.streamer.live.connection import connect, until_lost
-from dlmp.streamer.live.login import Login
-from dlmp.streamer.live.measurements import encode
-from dlmp.streamer.live.topics import Topics
-from dlmp.streamer.text import listed
-from dlmp.streamer.times import SECOND_NS
+from dlmp.streamer.mqtt.client import connect, until_lost
+from dlmp.streamer.mqtt.login import Login
+from dlmp.streamer.mqtt.measurements import encode
+from dlmp.streamer.mqtt.topics import Topics
 
 log = logging.getLogger(__name__)
 

@@ -1,38 +1,6 @@
-"""The messages' JSON Schemas. `python -m dlmp.streamer.live.schemas DIR` writes them."""
+"""The released path of `python -m dlmp.daemon.schemas`."""
 
-import json
-import sys
-from pathlib import Path
-from typing import Any
-
-from pydantic import TypeAdapter
-
-from dlmp.streamer.hierarchy.messages import Downward, Upward
-from dlmp.streamer.live import messages, requests
-from dlmp.streamer.live.measurements import Measurement
-from dlmp.streamer.text import write_whole
-
-MODELS: dict[str, Any] = {
-    "pmu": Measurement | list[Measurement],
-    "bid": requests.BidMessage,
-    "report": requests.ReportMessage,
-    "wholesale": requests.WholesaleMessage,
-    "forecast": requests.ForecastMessage,
-    "price": messages.PriceMessage,
-    "dispatch": messages.DispatchMessage,
-    "reply": messages.ReplyMessage,
-    "status": messages.StatusMessage,
-    "child-bid": Upward,
-    "child-award": Downward,
-}
-
-
-def schemas() -> dict[str, dict[str, Any]]:
-    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
-    return {name: dialect | TypeAdapter(model).json_schema() for name, model in MODELS.items()}
-
+from dlmp.daemon.schemas import main
 
 if __name__ == "__main__":
-    for name, schema in schemas().items():
-        with write_whole(Path(sys.argv[1]) / f"{name}.json") as file:
-            file.write(json.dumps(schema, indent=2) + "\n")
+    main()

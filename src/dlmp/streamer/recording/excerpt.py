@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dlmp.common.times import SECOND_NS
+from dlmp.config import Config
 from dlmp.estimators.window import Window
 from dlmp.streamer.align import Aligner
-from dlmp.streamer.config import Config
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.times import SECOND_NS
 
 MOST_SAMPLES = 720
 # A longer silence of all devices parts two recordings, and is no loss of samples.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
 
 _PACKED = r"(\.(gz|bz2|xz|zst|zip))"
 _DATA = re.compile(rf"(?i)(\.(csv|tsv|parquet|pq|pcap|pcapng|cap){_PACKED}?|{_PACKED})$")

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dlmp.estimators.arrays import Complexes, Reals
-from dlmp.estimators.model import ModelError
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.errors import ModelError
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands, unbounded
 from dlmp.estimators.phasor.noise import Noise

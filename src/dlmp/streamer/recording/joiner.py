@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.text import folded, quoted
+from dlmp.common.times import from_ns, iso
 from dlmp.streamer.channels.converter import Readings
 from dlmp.streamer.channels.wiring import Channel
 from dlmp.streamer.recording.layouts import groups
 from dlmp.streamer.recording.sorter import Block, Sorter
-from dlmp.streamer.text import folded, quoted
-from dlmp.streamer.times import from_ns, iso
 
 _MOST_CHANNELS = 256
 _TICK_NS = 10_000  # Exports round one instant differently, as floats and as text.

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
+from dlmp.common.channel_names import meaning_of, split_unit
 from dlmp.streamer.channels.converter import Converter
-from dlmp.streamer.channels.names import meaning_of, split_unit
 from dlmp.streamer.recording.folders import stem
 
 _JOINT = re.compile(r"[\s_.:/\\|!-]+")

@@ -7,19 +7,19 @@ from functools import cache, lru_cache, partial
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Mask, Reals
-from dlmp.market.errors import InputError
+from dlmp.common.arrays import Integers, Mask, Reals
+from dlmp.common.channel_names import meaning_of, split_unit, squeezed, words
+from dlmp.common.errors import InputError
+from dlmp.common.text import listed
+from dlmp.config.field import RecordingTable
+from dlmp.files.tables.header import Header
+from dlmp.files.tables.quality import doubted_rows, quality_columns
+from dlmp.files.tables.rows import Rows, Sheet
 from dlmp.streamer.channels.converter import Converter, Readings
-from dlmp.streamer.channels.names import meaning_of, split_unit, squeezed, words
 from dlmp.streamer.channels.wiring import Channel
-from dlmp.streamer.config.field import RecordingTable
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.labels import Labels
 from dlmp.streamer.recording.writer import VALUES
-from dlmp.streamer.tables.header import Header
-from dlmp.streamer.tables.quality import doubted_rows, quality_columns
-from dlmp.streamer.tables.rows import Rows, Sheet
-from dlmp.streamer.text import listed
 
 _DEVICE = ("device", "device_id", "device_name", "pmu", "pmu_id", "station", "meter", "sensor")
 _TAG = (

@@ -7,21 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
-from dlmp.market.errors import InputError
+from dlmp.common.errors import InputError
+from dlmp.common.text_files import Progress, open_bytes
+from dlmp.config import Config
+from dlmp.config.field import DeviceTable, RecordingTable
+from dlmp.files.tables import Rows, read_stream
+from dlmp.files.tables.parquet import is_parquet, read_parquet
 from dlmp.streamer.c37118.capture import Capture, is_capture
 from dlmp.streamer.channels.converter import Converter, Readings, Warn
 from dlmp.streamer.channels.wiring import Channel
-from dlmp.streamer.config import Config
-from dlmp.streamer.config.field import DeviceTable, RecordingTable
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.folders import recording_files
 from dlmp.streamer.recording.joiner import Joiner
 from dlmp.streamer.recording.layouts import Layout
 from dlmp.streamer.recording.sorter import END, Block, Sorter
 from dlmp.streamer.recording.writer import VALUES
-from dlmp.streamer.tables import Rows, read_stream
-from dlmp.streamer.tables.parquet import is_parquet, read_parquet
-from dlmp.streamer.text import Progress, open_bytes
 
 MAX_SOURCES = 100_000
 _STANDARD = tuple(Channel(name) for name in VALUES)

@@ -8,9 +8,9 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers, Mask, Reals
-from dlmp.market.errors import InputError
-from dlmp.streamer.times import from_ns, iso
+from dlmp.common.arrays import Integers, Mask, Reals
+from dlmp.common.errors import InputError
+from dlmp.common.times import from_ns, iso
 
 END = 2**63 - 1
 MEMORY_ROWS = 1 << 18

@@ -12,12 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from dlmp.estimators.arrays import Integers
-from dlmp.market.errors import InputError
+from dlmp.common.arrays import Integers
+from dlmp.common.errors import InputError
+from dlmp.common.text_files import open_bytes
+from dlmp.common.times import SECOND_NS, from_ns, iso
+from dlmp.config.field import DeviceTable, RecordingTable
+from dlmp.files.tables import read_stream
+from dlmp.files.tables.parquet import is_parquet
 from dlmp.streamer.c37118.capture import Capture, is_capture
 from dlmp.streamer.c37118.data import Values
 from dlmp.streamer.channels.converter import Converter, Readings
-from dlmp.streamer.config.field import DeviceTable, RecordingTable
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.excerpt import Excerpt
 from dlmp.streamer.recording.folders import recording_files
@@ -26,10 +30,6 @@ from dlmp.streamer.recording.joiner import Joiner
 from dlmp.streamer.recording.layouts import Layout, groups
 from dlmp.streamer.recording.reader import MAX_SOURCES, files_named
 from dlmp.streamer.recording.sorter import Block, Sorter
-from dlmp.streamer.tables import read_stream
-from dlmp.streamer.tables.parquet import is_parquet
-from dlmp.streamer.text import open_bytes
-from dlmp.streamer.times import SECOND_NS, from_ns, iso
 
 VERSION = 1
 _GAP_STEPS = 1.5

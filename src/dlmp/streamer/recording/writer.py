@@ -9,10 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dlmp.estimators.arrays import Integers
+from dlmp.common.arrays import Integers
+from dlmp.common.text import guard_cell
+from dlmp.common.text_files import write_whole, writing
+from dlmp.files.tables.parquet import VERSION, VERSION_KEY
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.tables.parquet import VERSION, VERSION_KEY
-from dlmp.streamer.text import guard_cell, write_whole, writing
 
 VALUES = ("v_mag", "v_ang", "i_mag", "i_ang")
 COLUMNS = ("time", "device", *VALUES)

@@ -1,0 +1,3 @@
+"""What every package needs: errors, instants, array types, flags and safe text."""
+
+__all__: list[str] = []

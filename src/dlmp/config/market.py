@@ -1,0 +1,135 @@
+"""The tables that describe the market and what is metered."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from dlmp.config.table import Table
+from dlmp.grid.participants import require_order
+from dlmp.market.case import SCARCITY_PRICE
+
+
+class MarketTable(Table):
+    """`[market]`"""
+
+    name: str
+    """Names the market in MQTT topics."""
+    period_minutes: float = Field(default=15, gt=0, le=1440)
+    """Length of a period. It must divide a day."""
+    horizon_periods: int = Field(default=12, ge=1, le=2016)
+    """How many periods each clearing looks ahead."""
+    sample_seconds: float = Field(default=5, ge=0.001, le=3600)
+    """Frames are averaged into one sample of this length. It must divide a period."""
+    forecast_file: Path | None = None
+    """CSV of `time,name,p_mw,q_mvar`. Whatever it lacks is forecast from measurements."""
+    model: str = "phasor"
+    """The grid model."""
+    policy: str = "deterministic"
+    """The clearing policy."""
+    scarcity_price: float = Field(default=SCARCITY_PRICE, gt=0, le=1e7)
+    """What it costs to break a grid limit, per MWh."""
+
+    @property
+    def period(self) -> timedelta:
+        return timedelta(minutes=self.period_minutes)
+
+    @property
+    def sample(self) -> timedelta:
+        return timedelta(seconds=self.sample_seconds)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.period < self.sample or self.period % self.sample:
+            raise ValueError("sample_seconds must divide a period evenly")
+        if timedelta(days=1) % self.period:
+            raise ValueError("period_minutes must divide a day evenly")
+        return self
+
+
+class SubstationTable(Table):
+    """`[substation]`"""
+
+    bus: str
+    """The bus at the head of the feeder."""
+    price: float | None = None
+    """A fixed wholesale price per MWh."""
+    price_file: Path | None = None
+    """CSV of `time,price`, in place of `price`. A row holds until the next."""
+    price_q: float = 0.0
+    """The wholesale price per MVArh."""
+    p_min_mw: float | None = None
+    """Lowest import. Negative for export."""
+    p_max_mw: float | None = None
+    """Highest import."""
+    q_min_mvar: float | None = None
+    """Lowest reactive import."""
+    q_max_mvar: float | None = None
+    """Highest reactive import."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.price is None) == (self.price_file is None):
+            raise ValueError("give either price or price_file")
+        require_order(self, "p_min_mw", "p_max_mw")
+        require_order(self, "q_min_mvar", "q_max_mvar")
+        return self
+
+
+class BusTable(Table):
+    """`[[bus]]`: a metered bus."""
+
+    id: str
+    """Its name."""
+    device: str
+    """The device that reports its voltage and the net current injected there."""
+    nominal_kv: float = Field(gt=0)
+    """Nominal voltage, line to line."""
+    v_min_pu: float | None = Field(default=None, ge=0, le=2)
+    """Lowest voltage."""
+    v_max_pu: float | None = Field(default=None, gt=0, le=2)
+    """Highest voltage."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require_order(self, "v_min_pu", "v_max_pu")
+        return self
+
+
+class LineTable(Table):
+    """`[[line]]`: a metered line. Its limits hold in both directions, at `from_bus`."""
+
+    id: str
+    """Its name."""
+    device: str
+    """The device that reports the voltage at `from_bus` and the current leaving along the line."""
+    from_bus: str
+    """The bus at the metered end."""
+    nominal_kv: float | None = Field(default=None, gt=0)
+    """Nominal voltage at `from_bus`, where that bus is not metered and the feeder has several."""
+    p_max_mw: float | None = Field(default=None, ge=0)
+    """Highest active flow."""
+    q_max_mvar: float | None = Field(default=None, ge=0)
+    """Highest reactive flow."""
+
+
+class EstimatorTable(Table):
+    """`[estimator]`"""
+
+    window_minutes: float = Field(default=360, gt=0, le=10_080)
+    """The oldest samples that a model is fitted to."""
+    hold_minutes: float = Field(default=60, ge=0, le=10_080)
+    """How long the last good model stands in for a new one, before the substation's price does."""
+    good_error: float = Field(default=0.005, gt=0)
+    """A period is `good` only if its prices' standard errors average no more than this share."""
+    degraded_error: float = Field(default=0.05, gt=0)
+    """A period is degraded if any price's standard error exceeds this share of it."""
+    refused_error: float = Field(default=0.25, gt=0)
+    """A model is refused if its binding prices' standard errors average more than this share."""
+    move_error_pu: float = Field(default=0.003, gt=0)
+    """Setpoints stop where the model's error or jitter could put a voltage this far over."""
+    probe_mvar: float = Field(default=0, ge=0)
+    """If above zero, generators vary their reactive power by up to this, to teach the model."""
+    pls_regression: Literal["circuit", "paper"] = "circuit"
+    """What the model `pls` regresses: voltages on currents, or the paper's powers on voltages."""

@@ -1,0 +1,34 @@
+"""The tables that name a known network, and those that policies define."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import ConfigDict, Field
+
+from dlmp.config.table import Table
+
+
+class NetworkTable(Table):
+    """`[network]`: for the models `ac`, `socp` and `lindistflow`."""
+
+    file: Path | None = None
+    """A MATPOWER case, pandapower JSON, or a TOML file that lists a network."""
+    limits: bool = True
+    """Whether the file's voltage, line and angle limits hold, besides the configuration's."""
+    angles: Literal["free", "envelopes", "linear"] = "free"
+    """How `socp` closes loops: not at all, by convex envelopes, or by `angle = x P - r Q`."""
+    angle_max_degrees: float = Field(default=30, gt=0, lt=90)
+    """The widest angle across a branch that the envelopes allow."""
+    tighten: bool = False
+    """Whether `socp` caps each branch's loss in rounds, until its cone is tight."""
+    voltage_tolerance_pu: float = Field(default=0.003, gt=0, le=1)
+    """How far measured voltages may be from the network's before its prices are flagged."""
+
+
+class PolicyTables(Table):
+    """`[policy.NAME]`: each policy's own settings, which it checks itself."""
+
+    model_config = ConfigDict(extra="allow")
+
+    folder: Path = Path()
+    """Where the paths in these tables start."""

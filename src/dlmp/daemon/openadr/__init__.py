@@ -1,0 +1,36 @@
+"""Prices as OpenADR 3 events."""
+
+import json
+
+from dlmp.config import Config
+from dlmp.config.field_checks import check_targets
+from dlmp.daemon.openadr.events import price_events
+from dlmp.daemon.openadr.vtn import Vtn
+from dlmp.market.clearing import Clearing
+from dlmp.streamer.mqtt.topics import Topics, escape
+
+__all__ = ["OpenAdr"]
+
+
+class OpenAdr:
+    """The daemon's side of `[openadr]`. Without that table it does nothing."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, table = config, config.openadr
+        check_targets(config)
+        self._vtn = Vtn(table) if table and table.vtn else None
+
+    def publish(self, clearing: Clearing) -> dict[str, bytes]:
+        """Hand a clearing to the VTN, without waiting. Returns its MQTT payloads, by topic."""
+        events = price_events(clearing, self._config)
+        if self._vtn:
+            self._vtn.offer(list(events.values()))
+        root = Topics(self._config.market.name).root
+        return {
+            f"{root}/openadr/{escape(bus)}": json.dumps(event, separators=(",", ":")).encode()
+            for bus, event in events.items()
+        }
+
+    def close(self) -> None:
+        if self._vtn:
+            self._vtn.close()

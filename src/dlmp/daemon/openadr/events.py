@@ -1,0 +1,61 @@
+"""A clearing as one price event for each bus."""
+
+from datetime import timedelta
+from typing import Any, TypeAlias
+
+from dlmp.common.times import iso
+from dlmp.config import Config
+from dlmp.market.clearing import DECIMALS, Clearing
+
+Event: TypeAlias = dict[str, Any]
+
+QUALITY = "DLMP_QUALITY"
+_KWH_PER_MWH = 1000
+
+
+def price_events(clearing: Clearing, config: Config) -> dict[str, Event]:
+    """The events by bus: none without `[openadr]`. The first interval binds."""
+    table = config.openadr
+    if table is None:
+        return {}
+    duration, starts = _duration(clearing.period), [iso(t) for t in clearing.period_starts]
+    qualities = [clearing.quality(t).value for t in range(len(starts))]
+    events = {}
+    for bus, prices in zip(clearing.prices.buses, clearing.prices.price_p.T.tolist(), strict=True):
+        target = table.targets.get(bus, bus)
+        events[bus] = {
+            "programID": table.program_id,
+            "eventName": f"dlmp/{config.market.name}/{bus}",
+            "targets": [
+                target if table.standard == "3.1" else {"type": "GROUP", "values": [target]}
+            ],
+            "payloadDescriptors": [
+                {
+                    "objectType": "EVENT_PAYLOAD_DESCRIPTOR",
+                    "payloadType": "PRICE",
+                    "units": "KWH",
+                    "currency": table.currency,
+                },
+                {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": QUALITY},
+            ],
+            "intervalPeriod": {"start": starts[0], "duration": duration},
+            "intervals": [
+                {
+                    "id": t,
+                    "intervalPeriod": {"start": starts[t], "duration": duration},
+                    "payloads": [
+                        {"type": "PRICE", "values": [round(price / _KWH_PER_MWH, DECIMALS + 3)]},
+                        {"type": QUALITY, "values": [qualities[t]]},
+                    ],
+                }
+                for t, price in enumerate(prices)
+            ],
+        }
+    return events
+
+
+def _duration(period: timedelta) -> str:
+    seconds = period.total_seconds()
+    if seconds % 60:
+        return f"PT{seconds:f}".rstrip("0").rstrip(".") + "S"
+    return f"PT{seconds // 60:.0f}M"

@@ -1,0 +1,193 @@
+"""Keeps one event for each bus up to date on a VTN, from a thread of its own."""
+
+import http.client
+import json
+import logging
+import ssl
+import threading
+from contextlib import closing
+from typing import Any
+from urllib.parse import quote, urlencode, urlsplit
+
+from dlmp.common.errors import InputError
+from dlmp.common.text_files import read_blocks
+from dlmp.config.field import OpenAdrTable
+from dlmp.daemon.openadr.events import Event
+
+log = logging.getLogger(__name__)
+
+RETRY_SECONDS = (1.0, 30.0)
+_TIMEOUT_SECONDS = 10.0
+_STOP_SECONDS = 3.0
+_PAGE = 50
+_MOST_PAGES = 2000
+_MOST_BYTES = 1 << 26
+
+
+class _Refused(Exception):
+    def __init__(self, request: str, status: int) -> None:
+        super().__init__(f"{request} was answered with status {status}")
+        self.status = status
+
+
+class Vtn:
+    """An event that could not be sent is tried again, until a later one takes its place."""
+
+    def __init__(self, table: OpenAdrTable) -> None:
+        self._table, self._url = table, (table.vtn or "").rstrip("/")
+        self._secret = _secret(table)
+        self._tls = ssl.create_default_context()
+        self._token: str | None = None
+        self._ids: dict[str, str] | None = None
+        self._unsent: dict[str, Event] = {}
+        self._changed = threading.Condition()
+        self._closing = False
+        self._thread = threading.Thread(target=self._run, name="dlmp-openadr", daemon=True)
+
+    def offer(self, events: list[Event]) -> None:
+        with self._changed:
+            self._unsent.update({event["eventName"]: event for event in events})
+            self._changed.notify()
+        if self._thread.ident is None:
+            self._thread.start()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closing = True
+            self._changed.notify()
+        if self._thread.is_alive():
+            self._thread.join(_STOP_SECONDS)
+
+    def _run(self) -> None:
+        delay, last_fault = RETRY_SECONDS[0], ""
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._unsent or self._closing)
+                events, last = dict(self._unsent), self._closing
+            fault = self._send_all(events)
+            if fault and fault != last_fault:
+                log.warning("The VTN at %s lacks the latest prices: %s", self._url, fault)
+            elif last_fault and not fault:
+                log.info("The VTN at %s is up to date again", self._url)
+            if last:
+                return
+            last_fault = fault
+            if fault:
+                with self._changed:
+                    self._changed.wait(0 if self._closing else delay)
+            delay = min(2 * delay, RETRY_SECONDS[1]) if fault else RETRY_SECONDS[0]
+
+    def _send_all(self, events: dict[str, Event]) -> str:
+        """Returns the last fault, if any. One bus's refusal does not hold up the rest."""
+        fault = ""
+        for name, event in events.items():
+            try:
+                self._send(name, event)
+            except _Refused as error:
+                fault = str(error)
+                if error.status not in (400, 409, 422) or self._ids is None:
+                    self._ids = None
+                    break
+            except (
+                OSError,
+                http.client.HTTPException,
+                ValueError,
+                LookupError,
+                TypeError,
+            ) as error:
+                # The event may have been made though the answer was lost, so look again.
+                self._ids = None
+                return f"{type(error).__name__}: {error}"
+            else:
+                with self._changed:
+                    if self._unsent.get(name) is event:
+                        del self._unsent[name]
+        return fault
+
+    def _send(self, name: str, event: Event) -> None:
+        if self._ids is None:
+            self._ids = self._existing()
+        if name in self._ids:
+            try:
+                self._call("PUT", f"/events/{quote(self._ids[name], safe='')}", event)
+                return
+            except _Refused as error:
+                # A VTN may remove an event that has ended.
+                if error.status != 404:
+                    raise
+        self._ids[name] = str(self._call("POST", "/events", event)["id"])
+
+    def _existing(self) -> dict[str, str]:
+        """The program's events by name, so that a restart makes no second event for a bus."""
+        ids: dict[str, str] = {}
+        for page in range(_MOST_PAGES):
+            query = {"programID": self._table.program_id, "skip": page * _PAGE, "limit": _PAGE}
+            events = self._call("GET", f"/events?{urlencode(query)}")
+            ids |= {
+                event["eventName"]: str(event["id"]) for event in events if "eventName" in event
+            }
+            if len(events) < _PAGE:
+                break
+        return ids
+
+    def _call(self, method: str, path: str, event: Event | None = None) -> Any:
+        def call() -> Any:
+            headers = {"Content-Type": "application/json"}
+            if self._secret:
+                self._token = self._token or self._new_token()
+                headers["Authorization"] = f"Bearer {self._token}"
+            return self._request(method, self._url + path, event and json.dumps(event), headers)
+
+        try:
+            return call()
+        except _Refused as error:
+            if error.status not in (401, 403) or self._token is None:
+                raise
+        self._token = None
+        return call()
+
+    def _new_token(self) -> str:
+        table = self._table
+        form = {
+            "grant_type": "client_credentials",
+            "client_id": table.client_id,
+            "client_secret": self._secret,
+        }
+        headers = {"Content-Type": "application/x-www-form-urlencoded"}
+        url = table.token_url or f"{self._url}/auth/token"
+        token = str(self._request("POST", url, urlencode(form), headers)["access_token"])
+        if not token.isascii() or not token.isprintable():
+            raise ValueError("the token is not plain text")
+        return token
+
+    def _request(self, method: str, url: str, body: Any, headers: dict[str, str]) -> Any:
+        """Redirects are not followed, since they would carry the token elsewhere."""
+        parts = urlsplit(url)
+        connection = (
+            http.client.HTTPSConnection(parts.netloc, timeout=_TIMEOUT_SECONDS, context=self._tls)
+            if parts.scheme == "https"
+            else http.client.HTTPConnection(parts.netloc, timeout=_TIMEOUT_SECONDS)
+        )
+        with closing(connection):
+            target = parts.path + (f"?{parts.query}" if parts.query else "")
+            connection.request(method, target, body, headers)
+            answer = connection.getresponse()
+            if not 200 <= answer.status < 300:
+                raise _Refused(f"{method} {parts.path}", answer.status)
+            return json.loads(answer.read(_MOST_BYTES) or b"null")
+
+
+def _secret(table: OpenAdrTable) -> str | None:
+    if table.client_secret_file is None:
+        return None
+    try:
+        secret = "".join(block for _, block in read_blocks(table.client_secret_file)).strip()
+    except InputError:
+        # Its message may quote a byte of the file.
+        secret = ""
+    if not secret or "\n" in secret:
+        raise InputError(
+            f"[openadr] client_secret_file: {table.client_secret_file} must be readable, and hold "
+            "the secret alone on one line"
+        )
+    return secret

@@ -1,0 +1,56 @@
+"""All that passes between the event loop and the worker."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+
+from dlmp.config import Config
+from dlmp.daemon.exchange import Exchange
+from dlmp.daemon.request_handler import request_topics
+from dlmp.daemon.requests import MAX_REQUEST_BYTES
+from dlmp.streamer.mqtt.inbox import MAX_MESSAGE_BYTES, Inbox, Limits
+from dlmp.streamer.mqtt.messages import StatusMessage
+from dlmp.streamer.mqtt.topics import Topics
+
+_REQUEST_UNIT_BYTES = 10_000
+_REQUEST_BUFFER_BYTES = 64e6
+# Any more are dropped, oldest first. Their senders ask again.
+_MAX_REPLIES = 100_000
+
+
+@dataclass(frozen=True)
+class Publication:
+    """One clearing, ready to send."""
+
+    messages: dict[str, bytes]
+    status: StatusMessage
+
+
+class Queues:
+    """Needs no lock: each attribute has one writer, and each deque one thread at either end."""
+
+    def __init__(self, config: Config, wall: bool) -> None:
+        topics, mqtt = Topics(config.market.name), config.mqtt
+        # With the data clock, hours of frames may rightly come in a second.
+        rate = mqtt.device_mb_per_minute * 1e6 if wall else None
+        self.frames = Inbox(
+            mqtt.buffer_mb * 1e6, Limits(MAX_MESSAGE_BYTES, rate), map(topics.pmu, config.devices)
+        )
+        allowance = config.bids.requests_per_minute * _REQUEST_UNIT_BYTES
+        limits = Limits(MAX_REQUEST_BYTES, allowance, _REQUEST_UNIT_BYTES)
+        self.requests = Inbox(_REQUEST_BUFFER_BYTES, limits, request_topics(config), notices=True)
+        self.exchange = Exchange(config, wall)
+        """With other operators. It has a lock of its own."""
+        self.subscribed_ns: int | None = None
+        """The steady time of the last subscription."""
+        self.online = False
+        self.published: deque[tuple[datetime, int]] = deque()
+        """Clearings that have reached the broker, each with the steady time at which it did."""
+
+        self.outbox: deque[Publication] = deque()
+        self.latest = Publication({}, StatusMessage(state="online"))
+        """What the broker should be retaining."""
+        self.replies: deque[tuple[str, bytes]] = deque(maxlen=_MAX_REPLIES)
+        self.wake: Callable[[], object] = lambda: None
+        """Tells the event loop, from the worker, that there is something to send."""

@@ -1,0 +1,247 @@
+"""Answers requests. What it accepts goes into the book or the schedule, and into the store."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from functools import partial
+from typing import Any, TypeAlias
+
+from pydantic import ValidationError
+from pydantic_core import from_json
+
+from dlmp.common.text import quoted, suggestion
+from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
+from dlmp.config import Config
+from dlmp.config.root import UNMETERED
+from dlmp.daemon import request_rules as rules
+from dlmp.daemon.request_rules import Refusal
+from dlmp.daemon.requests import (
+    MAX_ID,
+    MAX_REQUEST_BYTES,
+    BidMessage,
+    ForecastMessage,
+    ReportMessage,
+    Request,
+    WholesaleMessage,
+)
+from dlmp.daemon.store.store import Store
+from dlmp.engine.bid_book import FOR_EVER_NS, Bid, BidBook
+from dlmp.engine.schedule import Schedule
+from dlmp.streamer.mqtt.inbox import Received
+from dlmp.streamer.mqtt.messages import ReplyMessage
+from dlmp.streamer.mqtt.topics import Topics
+
+log = logging.getLogger(__name__)
+
+WHOLESALE = ""
+"""The name of the wholesale price in the store's schedule."""
+_Handler: TypeAlias = Callable[[Any, int | None], ReplyMessage | None]
+_MODELS: dict[str, type[Request]] = {
+    "bid": BidMessage,
+    "report": ReportMessage,
+    "wholesale": WholesaleMessage,
+    "forecast": ForecastMessage,
+}
+# A body of thousands of wrong fields would otherwise cost an error for each.
+_MAX_KEYS = 40
+
+
+def request_topics(config: Config) -> dict[str, tuple[str, str | None]]:
+    """Each topic that takes requests, with its kind, and its participant unless the operator's."""
+    topics = Topics(config.market.name)
+    return {
+        **{topics.bid(unit.id): ("bid", unit.id) for unit in config.participants},
+        **{topics.report(unit.id): ("report", unit.id) for unit in config.participants},
+        **{topics.operator(kind): (kind, None) for kind in ("wholesale", "forecast")},
+    }
+
+
+class RequestHandler:
+    def __init__(self, config: Config, book: BidBook, schedule: Schedule, store: Store) -> None:
+        self._config, self._book, self._schedule, self._store = config, book, schedule, store
+        self._topics = Topics(config.market.name)
+        self._routes = request_topics(config)
+        self._period_ns = duration_ns(config.market.period)
+        self._flexible = {load.id for load in config.flexible_load}
+        self._forecast = {UNMETERED, *self._flexible, *(bus.id for bus in config.bus)}
+        self._changed: set[str] = set()
+        self.outcomes: Counter[tuple[str, str]] = Counter()
+        """Requests by kind and by `accepted` or the code of their refusal."""
+
+    def answer(self, messages: list[tuple[Received, int | None]]) -> list[tuple[str, bytes]]:
+        """Take letters, each with the market's time at its arrival, and give (topic, reply).
+
+        All that the replies accept is on disk by then.
+        """
+        with self._store.transaction():
+            replies = [reply for pair in messages if (reply := self._answer(*pair))]
+            while self._changed:
+                name = self._changed.pop()
+                self._store.set_bids(name, self._book.bids[name])
+        return replies
+
+    def open_ns(self, now_ns: int | None) -> int | None:
+        """The start of the first period whose gate is open."""
+        gate_ns = round(self._config.bids.gate_seconds * SECOND_NS)
+        closed = [self._book.carried.cleared_ns, None if now_ns is None else now_ns + gate_ns]
+        closed_ns = max((time for time in closed if time is not None), default=None)
+        return None if closed_ns is None else (closed_ns // self._period_ns + 1) * self._period_ns
+
+    def _answer(self, received: Received, now_ns: int | None) -> tuple[str, bytes] | None:
+        if received.topic not in self._routes:
+            self._count("unknown", "unknown_sender", received.topic, "no participant has this name")
+            return None
+        kind, name = self._routes[received.topic]
+        handlers: dict[str, _Handler] = {
+            "bid": partial(self._bid, name or ""),
+            "report": partial(self._report, name or ""),
+            "wholesale": self._wholesale,
+            "forecast": self._forecasts,
+        }
+        id = None
+        try:
+            body = self._body(received)
+            id = body.get("id") if _is_id(body.get("id")) else None
+            reply = handlers[kind](_validated(_MODELS[kind], body), now_ns)
+            self.outcomes[kind, "accepted"] += 1
+        except Refusal as refusal:
+            self._count(kind, refusal.code, received.topic, str(refusal))
+            reply = ReplyMessage(
+                request=kind, id=id, accepted=False, code=refusal.code, reason=str(refusal)
+            )
+        if reply is None or received.refusal == "retained":
+            return None
+        topic = self._topics.operator("reply") if name is None else self._topics.reply(name)
+        return topic, reply.model_dump_json().encode()
+
+    def _body(self, received: Received) -> dict[str, Any]:
+        match received.refusal:
+            case "too_large":
+                raise Refusal("too_large", f"a message may hold {MAX_REQUEST_BYTES:,} bytes")
+            case "too_fast":
+                most = self._config.bids.requests_per_minute
+                raise Refusal("too_fast", f"over {most:,} messages a minute: more may be dropped")
+            case "buffer_full":
+                raise Refusal("too_fast", "the daemon is behind: send it again")
+            case "retained":
+                raise Refusal("invalid", "a retained request is not read: publish without retain")
+        try:
+            body = from_json(received.payload.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=False)
+        except ValueError as error:
+            raise Refusal("malformed", f"this is not JSON: {error}") from None
+        if not isinstance(body, dict) or len(body) > _MAX_KEYS:
+            raise Refusal("malformed", "send one JSON object, with the schema's fields")
+        return body
+
+    def _bid(self, name: str, message: BidMessage, now_ns: int | None) -> ReplyMessage:
+        text = message.model_dump_json(exclude_none=True)
+        if earlier := self._store.request(name, message.id):
+            if earlier[0] != text:
+                raise Refusal("id_used", "another bid had this id: choose a new one")
+            return ReplyMessage.model_validate_json(earlier[1])
+        unit, bids, open_ns = self._book.units[name], self._book.bids[name], self.open_ns(now_ns)
+        terms = rules.offered_terms(unit, message)
+        start_ns, end_ns = open_ns or 0, FOR_EVER_NS
+        if not terms and (not message.withdraw or message.start or message.end):
+            raise Refusal("invalid", "give some terms, or only id and withdraw")
+        if message.withdraw:
+            bids = rules.withdrawn(bids, message.withdraw, open_ns)
+        if terms:
+            rules.require_allowed(unit, terms, self._config.bids)
+            start_ns, end_ns = rules.span_ns(message, open_ns, self._period_ns, self._config.bids)
+            bids = rules.added(bids, Bid(message.id, start_ns, end_ns, terms))
+        reply = ReplyMessage(
+            request="bid",
+            id=message.id,
+            accepted=True,
+            start=from_ns(start_ns) if start_ns else None,
+            end=message.end,
+        )
+        self._book.bids[name] = bids
+        self._changed.add(name)
+        self._store.add_request(name, message.id, now_ns, text, reply.model_dump_json())
+        return reply
+
+    def _report(self, name: str, report: ReportMessage, now_ns: int | None) -> ReplyMessage | None:
+        market = self._config.market
+        hours = market.horizon_periods * market.period / timedelta(hours=1)
+        rules.require_plausible(self._book.units[name], report, hours)
+        time_ns = to_ns(report.time) if report.time else now_ns
+        if time_ns is None:
+            raise Refusal("invalid", "the market has no time until frames come: give time")
+        # With the data clock, a sender may be a period ahead of the slowest device.
+        ahead_ns = self._period_ns + round(self._config.streams.lateness_seconds * SECOND_NS)
+        if now_ns is not None and not -self._book.memory_ns <= time_ns - now_ns <= ahead_ns:
+            raise Refusal("invalid", f"time is far from the market's, {iso(from_ns(now_ns))}")
+        q_mvar = None if report.p_mw is None else report.q_mvar or 0.0
+        self._book.reports[name].add(time_ns, report.p_mw, q_mvar, report.energy_mwh)
+        self._store.add_report(time_ns, name, report.p_mw, q_mvar, report.energy_mwh)
+        return ReplyMessage(request="report", id=report.id, accepted=True) if report.id else None
+
+    def _wholesale(self, message: WholesaleMessage, now_ns: int | None) -> ReplyMessage:
+        most = self._config.market.scarcity_price
+        for row in message.prices:
+            if abs(row.price) > most:
+                reason = f"the price at {iso(row.time)} is beyond the scarcity price, {most:g}"
+                raise Refusal("price_cap", reason)
+        self._plan([(row.time, WHOLESALE, row.price) for row in message.prices], now_ns)
+        return ReplyMessage(request="wholesale", id=message.id, accepted=True)
+
+    def _forecasts(self, message: ForecastMessage, now_ns: int | None) -> ReplyMessage:
+        for row in message.forecasts:
+            if row.name not in self._forecast:
+                hint = suggestion(row.name, sorted(self._forecast), "check its spelling")
+                raise Refusal("invalid", f"{quoted(row.name)} is no bus or flexible load: {hint}")
+            if to_ns(row.time) % self._period_ns:
+                raise Refusal("invalid", f"{iso(row.time)} starts no period")
+            if row.name in self._flexible:
+                rules.require_power_factor(row.p_mw, row.q_mvar)
+        self._plan([(r.time, r.name, complex(r.p_mw, r.q_mvar)) for r in message.forecasts], now_ns)
+        return ReplyMessage(request="forecast", id=message.id, accepted=True)
+
+    def _plan(self, rows: list[tuple[datetime, str, complex]], now_ns: int | None) -> None:
+        values: dict[tuple[datetime, str], complex] = {}
+        for time, name, value in rows:
+            if now_ns is not None:
+                rules.require_near(iso(time), to_ns(time), now_ns, self._config.bids)
+            if values.setdefault((time, name), value) != value:
+                raise Refusal("invalid", f"two rows at {iso(time)} disagree: remove one")
+        for (time, name), value in values.items():
+            plan(self._schedule, time, name, value)
+        self._store.add_schedule(rows)
+
+    def _count(self, kind: str, code: str, topic: str, why: str) -> None:
+        self.outcomes[kind, code] += 1
+        # The 1st, 2nd, 4th, 8th...: a broken sender must not flood the log.
+        if (count := self.outcomes[kind, code]).bit_count() == 1:
+            fields = {"event": "refused", "topic": topic[:300], "code": code}
+            message = "Refused a message on %s: %s (%d so far)"
+            log.warning(message, quoted(topic), why, count, extra={"fields": fields})
+
+
+def plan(schedule: Schedule, time: datetime, name: str, value: complex) -> None:
+    """Put one of the operator's rows into the schedule."""
+    if name == WHOLESALE:
+        schedule.set_prices({time: value.real})
+    else:
+        schedule.set_forecasts(name, {time: value})
+
+
+def _is_id(value: object) -> bool:
+    return isinstance(value, str) and 0 < len(value) <= MAX_ID
+
+
+def _validated(model: type[Request], body: dict[str, Any]) -> Request:
+    try:
+        return model.model_validate(body)
+    except ValidationError as error:
+        faults = error.errors(include_input=False, include_url=False)
+    # A misspelt key is also a missing one, and the spelling is what needs mending.
+    fault = min(faults, key=lambda fault: fault["type"] != "extra_forbidden")
+    where = ".".join(str(step)[:MAX_ID] for step in fault["loc"])
+    why = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "extra_forbidden":
+        known = model.model_fields if len(fault["loc"]) == 1 else ()
+        why = f"unknown field: {suggestion(where, known, 'see the schema')}"
+    raise Refusal("malformed", f"{where}: {why}" if where else why)

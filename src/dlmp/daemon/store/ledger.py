@@ -1,0 +1,190 @@
+"""Reading a daemon's store, also while it runs."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+
+from dlmp.common.errors import InputError
+from dlmp.common.events import Event
+from dlmp.common.times import from_ns, iso, to_ns
+from dlmp.config import Config
+from dlmp.daemon.store.codec import CodecError, decode
+from dlmp.daemon.store.schema import FILE, open_to_read
+from dlmp.engine.assessment import Assessment
+from dlmp.market.case import Case
+from dlmp.market.clearing import Clearing
+from dlmp.market.settlement import Period, Position
+
+_SPAN = "start_ns >= ? AND start_ns < ?"
+_LAST_NS = 2**63 - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What `reproduce` needs to clear a period again."""
+
+    config: Config
+    case: Case
+    assessment: Assessment
+
+
+class Ledger:
+    """Read-only, and for one thread. A span includes its start, and not its end."""
+
+    def __init__(self, folder: Path, database: sqlite3.Connection | None = None) -> None:
+        self.path = folder if folder.is_file() else folder / FILE
+        self._database = database or open_to_read(self.path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._database.close()
+
+    def meta(self, key: str) -> Any:
+        return self._value("SELECT value FROM meta WHERE key = ?", key)
+
+    @property
+    def period(self) -> timedelta:
+        return timedelta(minutes=self.meta("period_minutes") or 0)
+
+    def damage(self) -> str:
+        """The first fault that SQLite finds in the file, if any."""
+        verdict = str(self._value("PRAGMA quick_check(1)"))
+        return "" if verdict == "ok" else " ".join(verdict.split())
+
+    def last(self) -> datetime | None:
+        """When the last clearing was."""
+        last_ns = self._value("SELECT max(start_ns) FROM clearings")
+        return None if last_ns is None else from_ns(last_ns)
+
+    def table(
+        self, name: str, start: datetime | None = None, end: datetime | None = None
+    ) -> pd.DataFrame:
+        """`clearings`, `prices`, `setpoints`, `metered` or `faults`, with any extra columns."""
+        if name not in ("clearings", "prices", "setpoints", "metered", "faults"):
+            raise InputError(f"the ledger has no table {name!r}")
+        rows = self._rows(f"SELECT * FROM {name} WHERE {_SPAN}", *_span_ns(start, end))
+        header = self._rows("SELECT name FROM pragma_table_info(?)", name)
+        table = pd.DataFrame(rows, columns=[column for (column,) in header])
+        table.insert(0, "period_start", pd.to_datetime(table.pop("start_ns"), unit="ns", utc=True))
+        if "extra" in table:
+            table = table.join(pd.DataFrame([_extra(text) for text in table.pop("extra")]))
+        return table
+
+    def events(
+        self, start: datetime | None = None, limit: int = 1000, end: datetime | None = None
+    ) -> list[Event]:
+        """The last events of a span, oldest first."""
+        query = "SELECT * FROM events WHERE time_ns >= ? AND time_ns < ? "
+        rows = self._rows(query + "ORDER BY time_ns DESC LIMIT ?", *_span_ns(start, end), limit)
+        return [Event(from_ns(time_ns), kind, message) for time_ns, kind, message in rows[::-1]]
+
+    def detailed(self) -> list[datetime]:
+        """The clearings whose whole horizon and inputs are still kept."""
+        rows = self._rows("SELECT start_ns FROM details ORDER BY start_ns")
+        return [from_ns(start_ns) for (start_ns,) in rows]
+
+    def clearing(self, at: datetime) -> Clearing:
+        clearing: Clearing = self._detail("clearing", at)
+        return clearing
+
+    def config(self, at: datetime) -> Config:
+        """The configuration under which a period was cleared."""
+        query = "SELECT c.config FROM details d JOIN configs c ON c.digest = d.config "
+        if (text := self._value(query + "WHERE start_ns = ?", to_ns(at))) is None:
+            raise self._not_kept(at)
+        return Config.model_validate_json(text)
+
+    def inputs(self, at: datetime) -> Inputs:
+        return Inputs(self.config(at), *self._detail("inputs", at))
+
+    def periods(self, start: datetime | None, end: datetime | None) -> Iterator[Period]:
+        """The periods that have ended, as settlement needs them."""
+        first_ns, end_ns = _span_ns(start, end)
+        length, last = self.period, self.last()
+        query = (
+            f"SELECT start_ns, quality, wholesale_p, wholesale_q, delay_seconds FROM clearings "
+            f"WHERE {_SPAN} ORDER BY start_ns"
+        )
+        for row in self._rows(query, first_ns, min(end_ns, to_ns(last) if last else 0)):
+            start_ns, quality, wholesale_p, wholesale_q, delay = row
+            metered: dict[str, dict[str, complex]] = {"bus": {}, "own_meter": {}, "report": {}}
+            for source, name, p, q in self._of("source, name, p_mw, q_mvar", "metered", start_ns):
+                metered[source][name] = complex(p, q)
+            prices = self._of("bus, price_p, price_q, extra", "prices", start_ns)
+            in_time = delay is not None and 2 * delay < length.total_seconds()
+            positions = []
+            columns = "participant, bus, p_mw, q_mvar, extra"
+            for name, bus, p, q, extra in self._of(columns, "setpoints", start_ns):
+                source = next((s for s in ("own_meter", "report") if name in metered[s]), None)
+                positions.append(
+                    Position(
+                        participant=name,
+                        bus=bus,
+                        scheduled=complex(p, q) if in_time and p is not None else None,
+                        metered=metered[source][name] if source else None,
+                        source=source or "",
+                        extra=_extra(extra),
+                    )
+                )
+            yield Period(
+                start=from_ns(start_ns),
+                hours=length / timedelta(hours=1),
+                quality=quality,
+                substation=self.meta("substation"),
+                wholesale=complex(wholesale_p, wholesale_q),
+                prices={bus: complex(p, q) for bus, p, q, _ in prices},
+                extra={bus: _extra(extra) for bus, _, _, extra in prices},
+                injection=metered["bus"],
+                positions=tuple(positions),
+            )
+
+    def _of(self, columns: str, table: str, start_ns: int) -> list[Any]:
+        return self._rows(f"SELECT {columns} FROM {table} WHERE start_ns = ?", start_ns)
+
+    def _detail(self, column: str, at: datetime) -> Any:
+        data = self._value(f"SELECT {column} FROM details WHERE start_ns = ?", to_ns(at))
+        if data is None:
+            raise self._not_kept(at)
+        try:
+            return decode(data)
+        except CodecError as error:
+            raise InputError(f"{self.path}: the clearing of {iso(at)}: {error}") from None
+
+    def _not_kept(self, at: datetime) -> InputError:
+        kept = self.detailed()
+        mend = f"choose a boundary from {iso(kept[0])} to {iso(kept[-1])}" if kept else "none are"
+        return InputError(f"{self.path}: no inputs are kept for {iso(at)}: {mend}")
+
+    def _rows(self, query: str, *values: object) -> list[Any]:
+        try:
+            return self._database.execute(query, values).fetchall()
+        except sqlite3.DatabaseError as error:
+            raise InputError(
+                f"{self.path}: cannot be read ({error}): restore it from a backup"
+            ) from None
+
+    def _value(self, query: str, *values: object) -> Any:
+        rows = self._rows(query, *values)
+        return rows[0][0] if rows else None
+
+
+def _extra(text: object) -> dict[str, float]:
+    return dict(json.loads(text)) if isinstance(text, str) else {}
+
+
+def _span_ns(start: datetime | None, end: datetime | None) -> tuple[int, int]:
+    def bounded(time: datetime) -> int:
+        return min(max(to_ns(time), 0), _LAST_NS)
+
+    return 0 if start is None else bounded(start), _LAST_NS if end is None else bounded(end)

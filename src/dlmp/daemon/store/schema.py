@@ -1,0 +1,135 @@
+"""The tables of `ledger.sqlite`. Times are Unix nanoseconds, and blobs are the codec's."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dlmp.common.errors import InputError
+
+FILE = "ledger.sqlite"
+VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"dlmp")
+_LEDGER = ("prices", "setpoints", "metered", "faults")
+_TABLES = """
+CREATE TABLE meta (key TEXT PRIMARY KEY, value) WITHOUT ROWID;
+
+-- The ledger: binding periods, kept for ever. `extra` is a JSON object of further columns.
+CREATE TABLE clearings (
+    start_ns INTEGER PRIMARY KEY, quality TEXT NOT NULL, reason TEXT NOT NULL,
+    wholesale_p REAL NOT NULL, wholesale_q REAL NOT NULL, seconds REAL NOT NULL,
+    delay_seconds REAL  -- From the period's start to its publication. NULL while that is owed.
+);
+CREATE INDEX owed ON clearings (start_ns) WHERE delay_seconds IS NULL;
+CREATE TABLE prices (
+    start_ns INTEGER, bus TEXT, price_p REAL NOT NULL, price_q REAL NOT NULL,
+    energy REAL, loss REAL, congestion REAL, voltage REAL, extra TEXT,
+    PRIMARY KEY (start_ns, bus)
+) WITHOUT ROWID;
+CREATE TABLE setpoints (  -- Of every registered participant. NULL where it was given none.
+    start_ns INTEGER, participant TEXT, bus TEXT NOT NULL,
+    p_mw REAL, q_mvar REAL, energy_mwh REAL, extra TEXT,
+    PRIMARY KEY (start_ns, participant)
+) WITHOUT ROWID;
+CREATE TABLE metered (  -- Mean injection over the period, by `source`: bus, own_meter or report.
+    start_ns INTEGER, source TEXT, name TEXT, p_mw REAL NOT NULL, q_mvar REAL NOT NULL,
+    PRIMARY KEY (start_ns, source, name)
+) WITHOUT ROWID;
+CREATE TABLE faults (  -- The devices that were not sound at a clearing.
+    start_ns INTEGER, device TEXT, reason TEXT NOT NULL, PRIMARY KEY (start_ns, device)
+) WITHOUT ROWID;
+
+-- Kept for [store] inputs_days.
+CREATE TABLE configs (digest TEXT PRIMARY KEY, config TEXT NOT NULL);
+CREATE TABLE details (
+    start_ns INTEGER PRIMARY KEY, config TEXT NOT NULL REFERENCES configs, size INTEGER NOT NULL,
+    clearing BLOB NOT NULL, inputs BLOB
+);
+CREATE TABLE requests (
+    sender TEXT, id TEXT, time_ns INTEGER, request TEXT NOT NULL, reply TEXT NOT NULL,
+    PRIMARY KEY (sender, id)
+);
+CREATE INDEX requests_by_time ON requests (time_ns);
+CREATE TABLE events (
+    time_ns INTEGER, kind TEXT, message TEXT, PRIMARY KEY (time_ns, kind, message)
+) WITHOUT ROWID;
+
+-- What a restart needs.
+CREATE TABLE state (key TEXT PRIMARY KEY, value BLOB NOT NULL);
+CREATE TABLE samples (last_ns INTEGER PRIMARY KEY, samples BLOB NOT NULL);
+CREATE TABLE bids (participant TEXT PRIMARY KEY, bids BLOB NOT NULL);
+CREATE TABLE reports (
+    time_ns INTEGER, participant TEXT, p_mw REAL, q_mvar REAL, energy_mwh REAL,
+    PRIMARY KEY (time_ns, participant)
+) WITHOUT ROWID;
+CREATE TABLE schedule (  -- The name of the wholesale price is empty.
+    time_ns INTEGER, name TEXT, active REAL NOT NULL, reactive REAL NOT NULL,
+    PRIMARY KEY (time_ns, name)
+) WITHOUT ROWID;
+""" + "".join(
+    f"CREATE TRIGGER no_{verb}_{table} BEFORE {verb} ON {table} "
+    "BEGIN SELECT RAISE(ABORT, 'the ledger is never changed'); END;"
+    for table in _LEDGER
+    for verb in ("update", "delete")
+)
+
+
+class StoreError(Exception):
+    """The disk failed the store. Nothing that was not committed has been published."""
+
+
+def open_to_write(path: Path, durable: bool) -> sqlite3.Connection:
+    with _opening(path):
+        # The daemon opens it, its worker uses it, and the daemon closes it: never two at once.
+        database = sqlite3.connect(path, 30, isolation_level=None, check_same_thread=False)
+        try:
+            if database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+                _require_ours(path, database)
+            else:
+                database.executescript(
+                    f"BEGIN; {_TABLES} PRAGMA application_id = {_APPLICATION_ID};"
+                    f"PRAGMA user_version = {VERSION}; COMMIT;"
+                )
+            database.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 16000000;"
+                f"PRAGMA synchronous = {'FULL' if durable else 'OFF'};"
+            )
+        except BaseException:
+            database.close()
+            raise
+    return database
+
+
+def open_to_read(path: Path) -> sqlite3.Connection:
+    if not path.is_file():
+        raise InputError(f"{path}: there is no ledger here: give the folder of `dlmp run --state`")
+    with _opening(path):
+        database = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", 30, uri=True)
+        try:
+            _require_ours(path, database)
+        except BaseException:
+            database.close()
+            raise
+    return database
+
+
+def _require_ours(path: Path, database: sqlite3.Connection) -> None:
+    if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        raise InputError(f"{path}: this database is not a ledger of dlmp: choose another folder")
+    if (version := database.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
+        raise InputError(
+            f"{path}: its version is {version}, and this dlmp reads version {VERSION}: upgrade dlmp"
+        )
+
+
+@contextmanager
+def _opening(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        if error.sqlite_errorname.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            raise StoreError(f"{path}: {error}: free some space, or mend the disk") from None
+        raise InputError(
+            f"{path}: cannot be opened ({error}): check its folder's permissions, "
+            "or restore it from a backup"
+        ) from None

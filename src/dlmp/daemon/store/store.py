@@ -1,0 +1,271 @@
+"""Writing a daemon's store. One process holds it at a time."""
+
+import hashlib
+import json
+import logging
+import os
+import secrets
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dlmp.common.errors import InputError
+from dlmp.common.events import Event
+from dlmp.common.text_files import writing
+from dlmp.common.times import SECOND_NS, duration_ns, from_ns, to_ns
+from dlmp.config import Config
+from dlmp.daemon.store.codec import CodecError, decode, encode
+from dlmp.daemon.store.ledger import Ledger
+from dlmp.daemon.store.schema import FILE, StoreError, open_to_write
+from dlmp.engine.pipeline import Result
+from dlmp.estimators.window import Window
+
+log = logging.getLogger(__name__)
+
+DAY_NS = 86_400 * SECOND_NS
+_PRICE_COLUMNS = ["bus", "price_p", "price_q", "energy", "loss", "congestion", "voltage"]
+_SETPOINT_COLUMNS = ["p_mw", "q_mvar", "energy_mwh"]
+
+
+def require_same_market(ledger: Ledger, config: Config, clock: str | None = None) -> None:
+    """Periods of two markets, lengths or clocks would overlap in one ledger."""
+    for key, value in _identity(config, clock).items():
+        if value is not None and (stored := ledger.meta(key)) not in (None, value):
+            raise InputError(
+                f"{ledger.path}: its {key} is {stored!r}, not {value!r}: "
+                "change that back, or give a new state folder"
+            )
+
+
+class Store(Ledger):
+    """Every write goes inside `transaction`."""
+
+    def __init__(self, folder: Path, config: Config, clock: str, durable: bool = True) -> None:
+        """A store that is not `durable` is temporary: it takes no lock, and never syncs."""
+        self._config = config
+        self._config_json = config.model_dump_json(exclude={"mqtt", "metrics", "store"})
+        self._digest = hashlib.sha256(self._config_json.encode()).hexdigest()
+        with ExitStack() as stack:
+            if durable:
+                stack.enter_context(_locked(folder))
+            database = open_to_write(folder / FILE, durable)
+            stack.callback(database.close)
+            super().__init__(folder, database)
+            if self.last() is not None:
+                require_same_market(self, config, clock)
+            with self.transaction():
+                self._put("meta", _identity(config, clock).items())
+                self._put("meta", [("id", secrets.token_hex(8))], "IGNORE")
+                self._put("configs", [(self._digest, self._config_json)], "IGNORE")
+            self._stack = stack.pop_all()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All of it is on disk when this ends, or none of it."""
+        try:
+            with self._database:
+                self._database.execute("BEGIN IMMEDIATE")
+                yield
+        except sqlite3.Error as error:
+            raise StoreError(
+                f"{self.path}: cannot be written ({error}): free some space or mend the disk, "
+                "and start again. Nothing uncommitted was published or acknowledged"
+            ) from None
+
+    def add_clearing(self, result: Result, reported: Mapping[str, complex]) -> None:
+        """Add a clearing, and the readings of the period that it ends. A second one fails."""
+        clearing, wholesale = result.clearing, complex(result.case.price[0])
+        at_ns = to_ns(clearing.cleared_at)
+        summary = (clearing.quality().value, clearing.reason(), wholesale.real, wholesale.imag)
+        self._put("clearings", [(at_ns, *summary, result.seconds, None)], "ABORT")
+        prices = clearing.price_table().iloc[: len(clearing.prices.buses)]
+        rows = _binding(prices, _PRICE_COLUMNS, clearing.prices.extra)
+        self._put("prices", [(at_ns, *row) for row in rows], "ABORT")
+        dispatch = clearing.dispatch
+        table = clearing.dispatch_table().iloc[: len(dispatch.participants)]
+        rows = _binding(table, _SETPOINT_COLUMNS, dispatch.extra)
+        given = dict(zip(dispatch.participants, rows, strict=True))
+        buses = {unit.id: unit.bus for unit in self._config.participants}
+        buses |= {unit.id: unit.bus for unit in result.case.participants[0]}
+        none = [None] * (len(_SETPOINT_COLUMNS) + 1)
+        rows = [(at_ns, name, bus, *given.get(name, none)) for name, bus in buses.items()]
+        self._put("setpoints", rows, "ABORT")
+        own = {name: result.metered.get(buses[name]) for name in self._config.bids.own_meter}
+        sources = {"bus": result.metered.items(), "own_meter": own.items()}
+        rows = [
+            (at_ns - duration_ns(clearing.period), source, name, power.real, power.imag)
+            for source, readings in {**sources, "report": reported.items()}.items()
+            for name, power in readings
+            if power is not None
+        ]
+        self._put("metered", rows, "ABORT")
+        self._put("faults", [(at_ns, *fault) for fault in result.faults.items()], "ABORT")
+        whole = encode(clearing)
+        inputs = _encoded((result.case, result.assessment), "A clearing's inputs")
+        size = len(whole) + len(inputs or b"")
+        self._put("details", [(at_ns, self._digest, size, whole, inputs)], "ABORT")
+        self._put("meta", [("attempts", 0)])
+
+    def owed(self, after: datetime | None, limit: int) -> list[datetime]:
+        """The clearings that have not been published, oldest first."""
+        query = "SELECT start_ns FROM clearings WHERE delay_seconds IS NULL AND start_ns > ? "
+        rows = self._rows(query + "ORDER BY start_ns LIMIT ?", to_ns(after) if after else -1, limit)
+        return [from_ns(start_ns) for (start_ns,) in rows]
+
+    def published_within(self, start_ns: int, seconds: float) -> bool:
+        query = "SELECT 1 FROM clearings WHERE start_ns = ? AND delay_seconds < ?"
+        return bool(self._rows(query, start_ns, seconds))
+
+    def count_owed(self) -> int:
+        return int(self._value("SELECT count(*) FROM clearings WHERE delay_seconds IS NULL"))
+
+    def mark_published(self, at: datetime, delay_seconds: float) -> None:
+        query = "UPDATE clearings SET delay_seconds = ? WHERE start_ns = ?"
+        self._database.execute(query, (delay_seconds, to_ns(at)))
+
+    def count_attempt(self, change: int) -> int:
+        """Count a start on the next clearing, or take one back. Gives the count before."""
+        before = int(self.meta("attempts") or 0)
+        with self.transaction():
+            self._put("meta", [("attempts", before + change)])
+        return before
+
+    def add_events(self, events: Iterable[Event]) -> None:
+        self._put("events", [(to_ns(e.time), e.kind, e.message) for e in events], "IGNORE")
+
+    def state(self, key: str) -> Any:
+        """Raises `CodecError` if it cannot be read."""
+        data = self._value("SELECT value FROM state WHERE key = ?", key)
+        return None if data is None else decode(data)
+
+    def set_state(self, key: str, value: object) -> None:
+        self._put("state", [(key, _encoded(value, f"The state of the {key}") or encode(None))])
+
+    def samples(self) -> Window | None:
+        rows = self._rows("SELECT samples FROM samples ORDER BY last_ns")
+        parts: list[Window] = [decode(data) for (data,) in rows]
+        return parts[0].followed_by(*parts[1:]) if parts else None
+
+    def add_samples(self, samples: Window | None) -> None:
+        if samples is not None and len(samples):
+            self._put("samples", [(int(samples.time_ns[-1]), encode(samples))])
+
+    def clear_samples(self) -> None:
+        self._database.execute("DELETE FROM samples")
+
+    def rows(self, table: str) -> list[Any]:
+        """All of `bids`, `reports` or `schedule`."""
+        return self._rows(f"SELECT * FROM {table} ORDER BY 1")
+
+    def set_bids(self, participant: str, bids: object) -> None:
+        self._put("bids", [(participant, encode(bids))])
+
+    def add_report(self, *row: object) -> None:
+        self._database.execute(
+            "INSERT INTO reports VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET "
+            + ", ".join(f"{c} = coalesce(excluded.{c}, {c})" for c in _SETPOINT_COLUMNS),
+            row,
+        )
+
+    def add_schedule(self, rows: Iterable[tuple[datetime, str, complex]]) -> None:
+        self._put("schedule", [(to_ns(t), name, s.real, s.imag) for t, name, s in rows])
+
+    def request(self, sender: str, id: str) -> tuple[str, str] | None:
+        """An accepted request, and the reply that it had."""
+        query = "SELECT request, reply FROM requests WHERE sender = ? AND id = ?"
+        return next(iter(self._rows(query, sender, id)), None)
+
+    def add_request(
+        self, sender: str, id: str, time_ns: int | None, request: str, reply: str
+    ) -> None:
+        self._put("requests", [(sender, id, time_ns, request, reply)], "ABORT")
+
+    def prune(self, now_ns: int, reports_ns: int) -> None:
+        """Apply the limits. The ledger, the last clearing and those still owed are never cut."""
+        table, run = self._config.store, self._database.execute
+        oldest_ns = now_ns - round(table.inputs_days * DAY_NS)
+        run(
+            "DELETE FROM details WHERE start_ns IN ("
+            " SELECT start_ns FROM ("
+            "  SELECT start_ns, sum(size) OVER (ORDER BY start_ns DESC) AS total FROM details"
+            " ) JOIN clearings USING (start_ns)"
+            " WHERE (start_ns < ? OR total > ?) AND start_ns < ? AND delay_seconds IS NOT NULL)",
+            (oldest_ns, table.inputs_mb * 1e6, now_ns),
+        )
+        run("DELETE FROM requests WHERE time_ns < ?", (oldest_ns,))
+        run("DELETE FROM events WHERE time_ns < ?", (oldest_ns,))
+        run("DELETE FROM reports WHERE time_ns < ?", (now_ns - reports_ns,))
+        run("DELETE FROM schedule WHERE time_ns < ?", (now_ns - 2 * DAY_NS,))
+        window_ns = round(self._config.estimator.window_minutes * 60 * SECOND_NS)
+        query = "DELETE FROM samples WHERE last_ns < (SELECT max(last_ns) FROM samples) - ?"
+        run(query, (window_ns,))
+
+    def _put(self, table: str, rows: Iterable[Sequence[object]], clash: str = "REPLACE") -> None:
+        if rows := list(rows):
+            marks = ", ".join("?" * len(rows[0]))
+            self._database.executemany(f"INSERT OR {clash} INTO {table} VALUES ({marks})", rows)
+
+
+def _identity(config: Config, clock: str | None) -> dict[str, object]:
+    return {
+        "market": config.market.name,
+        "period_minutes": config.market.period_minutes,
+        "substation": config.substation.bus,
+        "clock": clock,
+    }
+
+
+def _binding(table: pd.DataFrame, columns: list[str], extra: Iterable[str]) -> list[Any]:
+    """Rows of some columns, each followed by its finite extra values as JSON."""
+    names = list(extra)
+    texts = [
+        json.dumps(own, separators=(",", ":")) if own else None
+        for row in table[names].to_numpy(float).tolist()
+        for own in [{n: value for n, value in zip(names, row, strict=True) if np.isfinite(value)}]
+    ]
+    return list(zip(*(table[name].tolist() for name in columns), texts, strict=True))
+
+
+def _encoded(value: object, what: str) -> bytes | None:
+    """A plug-in's own classes cannot be stored, which must not stop its market."""
+    try:
+        return encode(value)
+    except CodecError as error:
+        log.warning("%s cannot be stored: %s", what, error)
+        return None
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The kernel drops the lock when the process dies, however it dies."""
+    # Windows lacks it, and the demo needs no lock.
+    import fcntl
+
+    with writing(folder):
+        folder.mkdir(mode=0o750, parents=True, exist_ok=True)
+        lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o640)
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            holder = os.read(lock, 20).decode(errors="replace").strip()
+            raise InputError(
+                f"{folder}: another daemon (process {holder}) is using this state: "
+                "stop it, or give another folder"
+            ) from None
+        try:
+            os.write(lock, f"{os.getpid():<19}\n".encode())
+        except OSError as error:
+            raise StoreError(f"{folder}: {error.strerror}: free some space") from None
+        yield
+    finally:
+        os.close(lock)

@@ -1,0 +1,78 @@
+"""The types that may be stored, each under a tag that never changes.
+
+A class may move or be renamed freely. A new field needs a default, and a field that is renamed
+or removed needs an entry in `OLD_FIELDS`.
+"""
+
+from dlmp.common.flags import Flag, Quality
+from dlmp.daemon.store.checkpoint import Checkpoint
+from dlmp.engine.assessment import Assessment
+from dlmp.engine.bid_book import Bid, EnergyState
+from dlmp.engine.load_forecast import LoadHistory, MeasuredLoad
+from dlmp.engine.monitor import Findings
+from dlmp.engine.participant_power import SetpointHistory
+from dlmp.engine.pipeline import PipelineState
+from dlmp.engine.stages import LastModel
+from dlmp.estimators.changes.prediction_error import PredictionError
+from dlmp.estimators.forecast import DailyProfile, ErrorRecord
+from dlmp.estimators.window import Window
+from dlmp.grid.circuit import Circuit
+from dlmp.grid.limits import Limit
+from dlmp.grid.linear import LinearModel
+from dlmp.grid.network import Branch, Bus, Network, Unit
+from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Storage
+from dlmp.market.case import Case, ForecastErrors
+from dlmp.market.clearing import Clearing, Dispatch, LimitState, Prices
+from dlmp.market.hierarchy.quotes import Boundary, Quote, Side
+from dlmp.market.network.models import Ac, LinDistFlow, Socp
+
+# Each type, its tag, and the module path by which version 1 of the format named it.
+_STORED: tuple[tuple[type, str, str | None], ...] = (
+    (Ac, "ac", "market.network.models:Ac"),
+    (Assessment, "assessment", "streamer.basis:Basis"),
+    (Bid, "bid", "streamer.book:Bid"),
+    (Boundary, "boundary", "market.hierarchy.quotes:Boundary"),
+    (Branch, "branch", "market.network.network:Branch"),
+    (Bus, "bus", "market.network.network:Bus"),
+    (Case, "case", "market.case:Case"),
+    (Checkpoint, "checkpoint", "streamer.live.recovery:Checkpoint"),
+    (Circuit, "circuit", "estimators.circuit:Circuit"),
+    (Clearing, "clearing", "market.clearing:Clearing"),
+    (CostStep, "cost step", "market.participants:CostStep"),
+    (DailyProfile, "daily profile", "estimators.forecast:Habits"),
+    (Dispatch, "dispatch", "market.clearing:Dispatch"),
+    (EnergyState, "energy state", "streamer.book:Carried"),
+    (ErrorRecord, "error record", "estimators.forecast:Record"),
+    (Findings, "findings", "streamer.tracker:Findings"),
+    (Flag, "flag", "market.clearing:Flag"),
+    (FlexibleLoad, "flexible load", "market.participants:FlexibleLoad"),
+    (ForecastErrors, "forecast errors", "market.case:ForecastErrors"),
+    (Generator, "generator", "market.participants:Generator"),
+    (LastModel, "last model", "streamer.decider:Held"),
+    (Limit, "limit", "market.case:Limit"),
+    (LimitState, "limit state", "market.clearing:LimitState"),
+    (LinDistFlow, "lindistflow", "market.network.models:LinDistFlow"),
+    (LinearModel, "linear model", "estimators.linear:LinearModel"),
+    (LoadHistory, "load history", "streamer.loads:Memory"),
+    (MeasuredLoad, "measured load", "streamer.loads:Measured"),
+    (Network, "network", "market.network.network:Network"),
+    (Unit, "network unit", "market.network.network:Unit"),
+    (PipelineState, "pipeline state", "streamer.pipeline:PipelineState"),
+    (PredictionError, "prediction error", "estimators.changes.foresight:Foresight"),
+    (Prices, "prices", "market.clearing:Prices"),
+    (Quality, "quality", "market.clearing:Quality"),
+    (Quote, "quote", "market.hierarchy.quotes:Quote"),
+    (SetpointHistory, "setpoint history", "streamer.own_power:Expected"),
+    (Socp, "socp", "market.network.models:Socp"),
+    (Storage, "storage", "market.participants:Storage"),
+    (Side, "tie side", "market.hierarchy.quotes:Side"),
+    (Window, "window", "estimators.window:Window"),
+)
+TAGS = {kind: tag for kind, tag, _ in _STORED}
+TYPES = {tag: kind for kind, tag, _ in _STORED} | {
+    f"dlmp.{path}": kind for kind, _, path in _STORED if path
+}
+OLD_FIELDS: dict[type, dict[str, str | None]] = {
+    LastModel: {"vagueness": None, "foresight": "prediction_error"}
+}
+"""Each stored field's present name, or None if it is no longer needed."""

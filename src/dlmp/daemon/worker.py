@@ -1,0 +1,283 @@
+"""The daemon's one working thread. It alone touches the pipeline and writes the store."""
+
+import logging
+import threading
+import time
+from dataclasses import replace
+from datetime import UTC, datetime
+
+from dlmp.common.events import Event
+from dlmp.common.flags import Flag, Quality
+from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
+from dlmp.daemon import recovery
+from dlmp.daemon.logs import log_clearing, log_event
+from dlmp.daemon.metrics import Metrics
+from dlmp.daemon.outbox import Outbox
+from dlmp.daemon.queues import Queues
+from dlmp.daemon.request_handler import RequestHandler
+from dlmp.daemon.store.recorder import Recorder
+from dlmp.daemon.store.store import DAY_NS, Store
+from dlmp.daemon.timeout import Halted, SolveTimeout
+from dlmp.daemon.wall_clock import WallClock
+from dlmp.engine.pipeline import LONGEST_GAP_PERIODS, Pipeline, Result
+from dlmp.streamer.frames import Frames
+from dlmp.streamer.mqtt.measurements import Decoder
+
+log = logging.getLogger(__name__)
+
+# Messages gather for this long, so that the cost of an ingest is shared among many.
+_GATHER_SECONDS = 0.05
+_STEP_BYTES = 1 << 20
+# Frames from this long before a checkpoint are read again, to tell the screens what is usual.
+_RUN_UP_NS = 180 * SECOND_NS
+_MINUTE_NS = 60 * SECOND_NS
+_MAX_HUNG = 2
+_LATE = Flag(Quality.DEGRADED, "cleared too late for its setpoints to be followed")
+
+
+class HungError(Exception):
+    """Only a new process can go on."""
+
+
+class Worker:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        clock: WallClock | None,
+        queues: Queues,
+        store: Store,
+        recorder: Recorder | None,
+        metrics: Metrics,
+    ) -> None:
+        """With no `clock`, time follows the measurements."""
+        self._config = config = pipeline.config
+        self._pipeline, self._clock, self._queues = pipeline, clock, queues
+        self._store, self._recorder, self._metrics = store, recorder, metrics
+        self.halt = threading.Event()
+        self.timeout = SolveTimeout(store, config.mqtt.solve_seconds, self.halt)
+        self._wire(pipeline)
+        self.outbox = Outbox(config, clock, queues, store)
+        self._decoder = Decoder(config)
+        self._handler = RequestHandler(config, pipeline.book, pipeline.schedule, store)
+        self._period_ns = duration_ns(config.market.period)
+        self._long_gap_ns = LONGEST_GAP_PERIODS * self._period_ns
+        self._wait_ns = round(config.mqtt.wait_seconds * SECOND_NS)
+        self._overflow = 0
+        self._events = recovery.resume_book(store, pipeline, datetime.now(UTC))
+        last = store.last()
+        self._cleared_ns = to_ns(last) if last else None
+        """The last boundary that this pipeline has, or is known to have, cleared."""
+        self._floor_ns = 0
+        """Frames from before this could only clear a period for the second time."""
+        self._reached_ns = 0
+        """The last reading of the wall clock that was acted on."""
+        self._time_trusted = False
+        if last and (why := recovery.resume_window(store, pipeline)):
+            self._start_afresh(last, f"The window starts afresh: {why}.")
+        elif last:
+            log.info("Resumed from the clearing of %s", iso(last))
+            for at in store.detailed()[-1:]:
+                metrics.clearing = store.clearing(at)
+
+    def run(self) -> None:
+        try:
+            self._read_again()
+            while not self.halt.wait(0 if self._is_behind() else _GATHER_SECONDS):
+                self._step()
+        except Halted:
+            log.info("A solve was under way: its period is cleared after the next start")
+
+    def _wire(self, pipeline: Pipeline) -> None:
+        pipeline.guard = self.timeout
+        if pipeline.member:
+            pipeline.member.post = self._queues.exchange.clearing
+
+    def _is_behind(self) -> bool:
+        return max(self._queues.frames.size_bytes, self._queues.requests.size_bytes) >= _STEP_BYTES
+
+    def _read_again(self) -> None:
+        """Ingest the recorded frames that no checkpoint holds yet."""
+        if self._recorder is None:
+            return
+        self._recorder.close()
+        for frames in self._recorder.since(self._needed_ns()):
+            if self.halt.is_set():
+                return
+            self.timeout.beat = time.monotonic()
+            self._ingest(frames, None)
+            if self._clock is None:
+                self._advance(self._pipeline.data_time_ns)
+
+    def _step(self) -> None:
+        queues, clock = self._queues, self._clock
+        self.timeout.beat = time.monotonic()
+        asked_ns = self._answer()
+        # Time is the inboxes', so a backlog makes a clearing late, but no frame and no bid.
+        messages, steady_ns, count = queues.frames.take(_STEP_BYTES)
+        frames = self._decoder.decode([(received.topic, received.payload) for received in messages])
+        if clock:
+            self._events += clock.follow(frames)
+        if len(frames):
+            if self._recorder:
+                self._recorder.add(frames, self._now_ns(steady_ns), self._needed_ns())
+            self._ingest(frames, clock.at(steady_ns) if clock else None)
+            self._metrics.frames.inc(len(frames))
+        if queues.frames.done != count:
+            queues.frames.done = count
+            queues.wake()
+        if clock:
+            self._advance(self._due_ns(clock, min(steady_ns, asked_ns)))
+        else:
+            self._advance(self._pipeline.data_time_ns)
+        self.outbox.tend()
+        self._report()
+
+    def _answer(self) -> int:
+        """Answer the requests that wait. Gives the steady time up to which all are answered."""
+        queues = self._queues
+        messages, steady_ns, count = queues.requests.take(_STEP_BYTES)
+        if messages:
+            timed = [(received, self._now_ns(received.steady_ns)) for received in messages]
+            queues.replies.extend(self._handler.answer(timed))
+        if messages or queues.requests.done != count:
+            queues.requests.done = count
+            queues.wake()
+        return steady_ns
+
+    def _now_ns(self, steady_ns: int) -> int | None:
+        if self._clock:
+            return self._clock.at(steady_ns)
+        return max(self._pipeline.data_time_ns or 0, self._cleared_ns or 0) or None
+
+    def _oldest_ns(self) -> int:
+        """The oldest stamp that the pipeline may see."""
+        day_ago_ns = self._clock.at(time.monotonic_ns()) - DAY_NS if self._clock else 0
+        return max(self._floor_ns, day_ago_ns)
+
+    def _needed_ns(self) -> int:
+        return max((self._cleared_ns or 0) - _RUN_UP_NS, self._oldest_ns())
+
+    def _ingest(self, frames: Frames, now_ns: int | None) -> None:
+        if (old := frames.time_ns < self._oldest_ns()).any():
+            self._pipeline.drops["late"] += int(old.sum())
+            frames = frames.rows(~old)
+        if len(frames):
+            self._pipeline.ingest(frames, now_ns)
+
+    def _due_ns(self, clock: WallClock, steady_ns: int) -> int | None:
+        """How far the wall clock lets the market go, if at all."""
+        now_ns, subscribed_ns = clock.at(steady_ns), self._queues.subscribed_ns
+        # What the broker has kept for us comes first.
+        if subscribed_ns is None or steady_ns < subscribed_ns + max(self._wait_ns, SECOND_NS):
+            return None
+        lateness_ns = round(self._config.streams.lateness_seconds * SECOND_NS) + _MINUTE_NS
+        borne_out = abs(now_ns - (self._pipeline.data_time_ns or 0)) <= lateness_ns
+        reached_ns = self._reached_ns or self._cleared_ns or 0
+        # A clock that is wrong from the start must not bind periods that are yet to come.
+        self._time_trusted = borne_out or now_ns - reached_ns < 2 * self._period_ns
+        if not self._time_trusted:
+            return None
+        if reached_ns and now_ns - reached_ns > DAY_NS + self._period_ns:
+            since = iso(from_ns(reached_ns))
+            message = f"Over a day has passed: the periods since {since} are not cleared."
+            self._start_afresh(from_ns(now_ns), message)
+        self._reached_ns = max(now_ns, reached_ns)
+        # Only a boundary is a deadline. Until then a device's batch is waited for.
+        due_ns = now_ns - self._wait_ns
+        complete_ns = max(self._pipeline.data_time_ns or 0, due_ns - lateness_ns)
+        return max(min(due_ns, complete_ns), due_ns - due_ns % self._period_ns)
+
+    def _start_afresh(self, at: datetime, message: str) -> None:
+        old = self._pipeline
+        self._pipeline = Pipeline(self._config, old.schedule, old.book)
+        self._wire(self._pipeline)
+        self._floor_ns, self._cleared_ns = self._cleared_ns or 0, None
+        self._events.append(Event(at, "window_reset", message))
+        with self._store.transaction():
+            self._store.clear_samples()
+            self._store.set_state("pipeline", None)
+
+    def _advance(self, until_ns: int | None) -> None:
+        """A boundary at a time, so that each clearing is committed with the state that it left."""
+        while until_ns is not None and not self.halt.is_set():
+            step_ns = until_ns
+            # The pipeline passes over a long gap only if it is shown all of it.
+            if self._cleared_ns and until_ns < self._cleared_ns + self._long_gap_ns:
+                step_ns = min(until_ns, self._cleared_ns + self._period_ns)
+            if self._clock:
+                missed_ns = self._clock.at(time.monotonic_ns()) - self._period_ns // 2
+                self._pipeline.book.missed_ns = missed_ns
+                self._void_if_unsent(step_ns)
+            if not (results := self._pipeline.advance(step_ns)):
+                return
+            self._commit(results)
+            self.outbox.tend()
+            if self.timeout.hung >= _MAX_HUNG:
+                raise HungError(f"{self.timeout.hung} solves have hung, and cannot be ended")
+
+    def _void_if_unsent(self, until_ns: int) -> None:
+        """As in settlement, setpoints that left after half their period count as not given."""
+        last_ns = self._cleared_ns
+        if last_ns and until_ns >= last_ns + self._period_ns:
+            half_seconds = self._period_ns / 2 / SECOND_NS
+            if not self._store.published_within(last_ns, half_seconds):
+                self._pipeline.book.void()
+
+    def _commit(self, results: list[Result]) -> None:
+        pipeline, store, book = self._pipeline, self._store, self._pipeline.book
+        results = [_flagged_if_late(result, book.missed_ns) for result in results]
+        at_ns = to_ns(results[-1].clearing.cleared_at)
+        self._events += pipeline.take_events()
+        with store.transaction():
+            # They explain the clearing, and would not come again after a restart.
+            store.add_events(self._events)
+            for result in results:
+                ended_ns = to_ns(result.clearing.cleared_at) - self._period_ns
+                store.add_clearing(result, book.metered(ended_ns))
+            recovery.save(store, pipeline)
+            store.prune(at_ns, book.memory_ns)
+        self._cleared_ns = at_ns
+        self.timeout.cleared()
+        pipeline.schedule.forget(from_ns(at_ns - DAY_NS))
+        self._announce_events()
+        for result in results:
+            self._metrics.cleared(result)
+            log_clearing(result)
+
+    def _announce_events(self) -> None:
+        for event in self._events:
+            self._metrics.events.labels(event.kind).inc()
+            log_event(event)
+        self._events = []
+
+    def _report(self) -> None:
+        pipeline, metrics = self._pipeline, self._metrics
+        self._events += pipeline.take_events()
+        if self._events:
+            with self._store.transaction():
+                self._store.add_events(self._events)
+            self._announce_events()
+        # Copies, since a scrape reads them from another thread.
+        metrics.status = replace(
+            metrics.status,
+            now_ns=self._now_ns(time.monotonic_ns()),
+            data_time_ns=pipeline.data_time_ns,
+            clock_step_ns=self._clock.step_ns if self._clock else 0,
+            time_trusted=self._time_trusted or not self._clock,
+            recording_fault=self._recorder.fault if self._recorder else "",
+            owed=self.outbox.owed,
+            timeouts=self.timeout.timeouts,
+            message_drops=dict(self._decoder.drops),
+            frame_drops=dict(pipeline.drops),
+            requests=dict(self._handler.outcomes),
+        )
+        if (lost := self._queues.frames.drops["buffer_full"]) > 2 * self._overflow:
+            self._overflow = lost
+            log.warning("%d messages found the buffer full: raise [mqtt] buffer_mb", lost)
+
+
+def _flagged_if_late(result: Result, missed_ns: int) -> Result:
+    if to_ns(result.clearing.cleared_at) >= missed_ns:
+        return result
+    assessment = replace(result.assessment, flags=(*result.assessment.flags, _LATE))
+    return replace(result, clearing=result.clearing.flagged(_LATE), assessment=assessment)

@@ -1,0 +1,3 @@
+"""One clearing after another, as a list of stages. No sockets."""
+
+__all__: list[str] = []

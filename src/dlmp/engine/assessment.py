@@ -1,0 +1,107 @@
+"""From a case and what was known of the grid to the clearing that is published."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dlmp.common.arrays import Reals
+from dlmp.common.flags import Flag
+from dlmp.config import Config
+from dlmp.config.root import configured_policy
+from dlmp.engine.scarcity import repriced
+from dlmp.grid.model import GridModel
+from dlmp.market.case import Case
+from dlmp.market.clearing import Clearing, Dispatch
+from dlmp.market.hierarchy.local import Local
+from dlmp.market.hierarchy.quotes import Boundary
+from dlmp.market.prices import flat_prices
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Assessment:
+    """All that a clearing takes from the measurements, apart from its case."""
+
+    model: GridModel | None
+    """None for the substation's price at every bus."""
+    flags: tuple[Flag, ...] = ()
+    dispatched: bool = True
+    """False where the model is not trusted with setpoints."""
+    price_p_se: Reals | None = None
+    """(periods, buses): the standard error that the model leaves in each active price."""
+    price_q_se: Reals | None = None
+    restrained: Mapping[str, complex] = field(default_factory=dict)
+    """Binding setpoints that stop short of the optimum, to stay where the model holds."""
+    trims: Mapping[str, complex] = field(default_factory=dict)
+    """Added to binding setpoints, to keep room inside the voltage limits."""
+    probe_mvar: Mapping[str, float] = field(default_factory=dict)
+    breach_price: float | None = None
+    """In the prices, what stands in for a scarcity price that the model is not sure of."""
+    kept_share: Reals | None = None
+    """(periods,): how much of the prices' distance from the wholesale price is published."""
+    boundary: Boundary | None = None
+    """The neighbours' quotes that it was cleared against, in a hierarchy."""
+
+
+def reproduce(config: Config, case: Case, assessment: Assessment) -> Clearing:
+    """The clearing that these inputs gave."""
+    if assessment.model is None:
+        return published(flat_clearing(case), assessment)
+    if assessment.boundary is not None:
+        return published(Local(case, assessment.model, assessment.boundary).clearing, assessment)
+    policy = configured_policy(config)
+    clearing = policy.clear(case, assessment.model)
+    if assessment.breach_price is not None:
+        mild = replace(case, scarcity_price=assessment.breach_price)
+        clearing = repriced(clearing, policy.clear(mild, assessment.model))
+    return published(clearing, assessment)
+
+
+def flat_clearing(case: Case) -> Clearing:
+    return Clearing(
+        cleared_at=case.start,
+        period=case.period,
+        prices=flat_prices(case),
+        dispatch=_no_dispatch(case.periods),
+    )
+
+
+def published(clearing: Clearing, assessment: Assessment) -> Clearing:
+    """A policy's clearing, with the basis's flags, standard errors and care over setpoints."""
+    prices, dispatch = clearing.prices, clearing.dispatch
+    unknown = np.full(prices.energy.shape, np.nan)
+    errors = {
+        "price_p_se": unknown if assessment.price_p_se is None else assessment.price_p_se,
+        "price_q_se": unknown if assessment.price_q_se is None else assessment.price_q_se,
+    }
+    if assessment.kept_share is not None:
+        kept, flat_q = assessment.kept_share[:, None], prices.price_q[:, :1]
+        prices = replace(
+            prices,
+            loss=kept * prices.loss,
+            congestion=kept * prices.congestion,
+            voltage=kept * prices.voltage,
+            price_q=flat_q + kept * (prices.price_q - flat_q),
+        )
+    if not assessment.dispatched:
+        dispatch = _no_dispatch(len(unknown))
+    power, trim = dispatch.power.copy(), np.zeros_like(dispatch.power)
+    for index, name in enumerate(dispatch.participants):
+        power[0, index] = assessment.restrained.get(name, power[0, index])
+        trim[0, index] = assessment.trims.get(name, 0)
+    extra = dict(dispatch.extra)
+    if assessment.trims:
+        extra |= {"trim_mw": trim.real, "trim_mvar": trim.imag}
+    if assessment.probe_mvar:
+        sizes = [assessment.probe_mvar.get(name, 0.0) for name in dispatch.participants]
+        extra["probe_mvar"] = np.zeros(power.shape) + sizes
+    return replace(
+        clearing,
+        prices=replace(prices, extra=errors | dict(prices.extra)),
+        dispatch=replace(dispatch, power=power + trim, extra=extra),
+    ).flagged(*assessment.flags)
+
+
+def _no_dispatch(periods: int) -> Dispatch:
+    nothing = np.zeros((periods, 0))
+    return Dispatch(participants=(), power=nothing.astype(complex), energy_mwh=nothing)

@@ -1,0 +1,165 @@
+"""The participants' standing with the market: their terms, their energy and their reports."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from dlmp.common.arrays import Complexes, Integers
+from dlmp.common.times import SECOND_NS, duration_ns, to_ns
+from dlmp.config import Config
+from dlmp.engine.reports import Reports
+from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.market.clearing import Clearing
+
+FOR_EVER_NS = 2**63 - 1
+_REACTIVE = ("q_min_mvar", "q_max_mvar")
+_POWER_FIELDS = {
+    Generator: ("p_min_mw", "p_max_mw", *_REACTIVE),
+    Storage: ("charge_max_mw", "discharge_max_mw", *_REACTIVE),
+    FlexibleLoad: ("p_min_mw", "p_max_mw", "desired_mw", "desired_mvar"),
+}
+
+
+@dataclass(frozen=True)
+class Bid:
+    """Terms that stand in for the registered ones, in the periods that start within a span."""
+
+    id: str
+    start_ns: int
+    end_ns: int
+    terms: Mapping[str, Any]
+    """Fields of the participant, and `available`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnergyState:
+    """What the last clearing leaves to the next."""
+
+    cleared_ns: int | None = None
+    energy_mwh: Mapping[str, float] = field(default_factory=dict)
+    """Expected at the end of its period."""
+    change_mwh: Mapping[str, float] = field(default_factory=dict)
+    """Expected over its period."""
+
+
+class BidBook:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._period_ns = duration_ns(config.market.period)
+        self.units = {unit.id: unit for unit in config.participants}
+        self.bids: dict[str, tuple[Bid, ...]] = dict.fromkeys(self.units, ())
+        """Each participant's, oldest first. Where two give one term, the later holds."""
+        self.reports = {name: Reports(self._period_ns) for name in self.units}
+        self.carried = EnergyState()
+        self.missed_ns = 0
+        """Setpoints for periods that start before this are too late to be followed."""
+
+    def terms(
+        self, start: datetime, period: timedelta, periods: int
+    ) -> tuple[tuple[Participant, ...], ...]:
+        """(periods, participants), in the configuration's order."""
+        times = _starts_ns(start, period, periods)
+        return tuple(
+            tuple(with_terms(unit, self._bid(name, time)) for name, unit in self.units.items())
+            for time in times
+        )
+
+    def desired(
+        self, names: Sequence[str], start: datetime, period: timedelta, periods: int
+    ) -> Complexes:
+        """(periods, names): the consumption that each has bid, MW + j MVAr, or NaN."""
+        power = np.full((periods, len(names)), complex(np.nan, np.nan))
+        for row, time in enumerate(_starts_ns(start, period, periods)):
+            for column, name in enumerate(names):
+                if isinstance(unit := self.units.get(name), FlexibleLoad):
+                    terms = self._bid(name, time)
+                    if "desired_mw" in terms or not terms.get("available", True):
+                        load: Any = with_terms(unit, terms)
+                        power[row, column] = complex(load.desired_mw, load.desired_mvar)
+        return power
+
+    def energy_mwh(self, at_ns: int) -> dict[str, float]:
+        """Stored energy and deficits at a clearing: as reported since the last, or as expected."""
+        carried, energy = self.carried, {}
+        since_ns = carried.cleared_ns or 0
+        for name, unit in self.units.items():
+            if isinstance(unit, Generator):
+                continue
+            initial = unit.energy_initial_mwh if isinstance(unit, Storage) else 0.0
+            energy[name] = carried.energy_mwh.get(name, initial)
+            if report := self.reports[name].energy(since_ns, at_ns):
+                time_ns, reported = report
+                left = max(since_ns + self._period_ns - time_ns, 0) / self._period_ns
+                full = unit.energy_max_mwh if isinstance(unit, Storage) else np.inf
+                energy[name] = min(max(reported + left * carried.change_mwh.get(name, 0), 0), full)
+        return energy
+
+    def reported(self, time_ns: Integers) -> Complexes:
+        """(times, participants): the injection that each has reported, or NaN."""
+        columns = [reports.power(time_ns) for reports in self.reports.values()]
+        return np.array(columns, complex).reshape(len(columns), len(time_ns)).T
+
+    def metered(self, start_ns: int) -> dict[str, complex]:
+        """The mean injection over a period, of those whose reports cover most of it."""
+        means = {name: own.mean_power(start_ns) for name, own in self.reports.items()}
+        return {name: mean for name, mean in means.items() if mean is not None}
+
+    def carry(self, clearing: Clearing) -> None:
+        """Expect the binding setpoints to be followed."""
+        at_ns, dispatch = to_ns(clearing.cleared_at), clearing.dispatch
+        before = self.energy_mwh(at_ns)
+        after = {
+            name: float(energy)
+            for name, energy in zip(dispatch.participants, dispatch.energy_mwh[0], strict=True)
+            if np.isfinite(energy) and at_ns >= self.missed_ns
+        }
+        change = {name: energy - before.get(name, 0) for name, energy in after.items()}
+        self.carried = EnergyState(cleared_ns=at_ns, energy_mwh=before | after, change_mwh=change)
+        for name, bids in self.bids.items():
+            self.bids[name] = tuple(bid for bid in bids if bid.end_ns > at_ns)
+            self.reports[name].forget(at_ns - self.memory_ns)
+
+    def void(self) -> None:
+        """The last setpoints never reached the participants, so no energy moved by them."""
+        carried = self.carried
+        energy = {
+            name: mwh - carried.change_mwh.get(name, 0) for name, mwh in carried.energy_mwh.items()
+        }
+        self.carried = EnergyState(cleared_ns=carried.cleared_ns, energy_mwh=energy)
+
+    @property
+    def memory_ns(self) -> int:
+        """How long a report is kept."""
+        return round(self._config.estimator.window_minutes * 60 * SECOND_NS) + 2 * self._period_ns
+
+    def _bid(self, name: str, time_ns: int) -> dict[str, Any]:
+        terms: dict[str, Any] = {}
+        for bid in self.bids[name]:
+            if bid.start_ns <= time_ns < bid.end_ns:
+                terms |= bid.terms
+        return terms
+
+
+def with_terms(unit: Participant, terms: Mapping[str, Any]) -> Participant:
+    """A participant on other terms. Raises `InputError` if they contradict each other."""
+    if not terms:
+        return unit
+    changes = dict(terms)
+    if not changes.pop("available", True):
+        changes |= dict.fromkeys(_POWER_FIELDS[type(unit)], 0.0)
+    if isinstance(unit, Storage):
+        low = changes.get("energy_min_mwh", unit.energy_min_mwh)
+        high = changes.get("energy_max_mwh", unit.energy_max_mwh)
+        final = changes.get("energy_final_mwh", unit.energy_final_mwh)
+        final = unit.energy_initial_mwh if final is None else final
+        # The book always gives the stored energy, so the initial only has to be valid.
+        changes["energy_initial_mwh"] = min(max(unit.energy_initial_mwh, low), high)
+        changes["energy_final_mwh"] = min(max(final, low), high)
+    return replace(unit, **changes)
+
+
+def _starts_ns(start: datetime, period: timedelta, periods: int) -> list[int]:
+    return [to_ns(start + index * period) for index in range(periods)]

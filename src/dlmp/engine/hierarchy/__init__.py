@@ -1,0 +1,1 @@
+"""A market among other operators: their files, their messages, and its part in the rounds."""

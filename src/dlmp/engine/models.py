@@ -1,0 +1,95 @@
+"""The estimator or the known network that a configuration names."""
+
+from dataclasses import fields, replace
+
+from dlmp.common.errors import InputError
+from dlmp.common.text import suggestion
+from dlmp.config import Config
+from dlmp.config.market import LineTable
+from dlmp.config.network import NetworkTable
+from dlmp.config.plugins import load_plugin, needs_network
+from dlmp.estimators.estimate import Estimator
+from dlmp.estimators.known import KnownNetwork
+from dlmp.files.networks.read import read_network
+from dlmp.grid.network import Network
+from dlmp.grid.network_model import NetworkModel
+
+_KV_TOLERANCE = 0.005
+
+
+def make_estimator(config: Config) -> Estimator:
+    name, table = config.market.model, config.network
+    if not needs_network(name):
+        options = [config.estimator.pls_regression] if name == "pls" else []
+        estimator: Estimator = load_plugin("model", name)(*options)
+        return estimator
+    if table is None or table.file is None:
+        raise InputError(f"model {name!r} needs a known network: give [network] a file")
+    network = read_network(table.file)
+    model = replace(network_model(name, network, table), limits=network.limits * table.limits)
+    try:
+        _require_meters_fit(network, config)
+        ends = {line.id: _metered_end(network, line) for line in config.line}
+    except InputError as error:
+        raise InputError(f"{table.file}: {error}") from None
+    return KnownNetwork(model, ends, table.voltage_tolerance_pu)
+
+
+def network_model(name: str, network: Network, table: NetworkTable) -> NetworkModel:
+    """A model of every bus and line, with those of the table's options that it has."""
+    if not needs_network(name):
+        raise InputError(
+            f"model {name!r} is fitted to measurements, and there are none here: "
+            "choose ac, socp or lindistflow"
+        )
+    kind = load_plugin("model", name)
+    own = {field.name for field in fields(kind)} - {field.name for field in fields(NetworkModel)}
+    model: NetworkModel = kind(
+        network=network,
+        buses=network.priced,
+        lines=tuple(branch.id for branch in network.closed),
+        **{key: value for key, value in table if key in own},
+    )
+    return model
+
+
+def _require_meters_fit(network: Network, config: Config) -> None:
+    for bus in config.bus:
+        if bus.id not in network.index:
+            hint = suggestion(bus.id, network.index, "use the network's names")
+            raise InputError(f"[[bus]] {bus.id!r} is no live bus of the network: {hint}")
+        kv = network.buses[network.index[bus.id]].nominal_kv
+        if kv is not None and abs(bus.nominal_kv / kv - 1) > _KV_TOLERANCE:
+            raise InputError(
+                f"bus {bus.id} is at {kv:g} kV here and {bus.nominal_kv:g} kV in the "
+                "configuration: correct one"
+            )
+    slacks = tuple(network.index)[: network.slacks]
+    if config.substation.bus not in slacks:
+        raise InputError(f"the slack bus is {slacks[0]!r}: make it the [substation] bus")
+    if unseen := set(slacks) - {bus.id for bus in config.bus}:
+        raise InputError(f"the slack bus {min(unseen)!r} needs a device: give it a [[bus]] table")
+
+
+def _metered_end(network: Network, line: LineTable) -> tuple[str, bool]:
+    """The branch of that name, or else the only one between the buses that the name gives."""
+    found = [branch for branch in network.branches if branch.id == line.id] or [
+        branch
+        for branch in network.closed
+        if line.id in (f"{branch.from_bus}-{branch.to_bus}", f"{branch.to_bus}-{branch.from_bus}")
+    ]
+    if len(found) != 1:
+        near = [b.id for b in network.closed if line.from_bus in (b.from_bus, b.to_bus)]
+        mend = f"name it as one of {', '.join(near)}" if near else "check its from_bus"
+        raise InputError(f"[[line]] {line.id!r} is no one branch of the network: {mend}")
+    (branch,) = found
+    if not branch.closed:
+        raise InputError(
+            f"[[line]] {line.id!r} is open in the network: close it, or drop its meter"
+        )
+    if line.from_bus not in (branch.from_bus, branch.to_bus):
+        raise InputError(
+            f"[[line]] {line.id!r} joins {branch.from_bus} and {branch.to_bus} in the network: "
+            "make one of them its from_bus"
+        )
+    return branch.id, line.from_bus == branch.to_bus

@@ -1,0 +1,120 @@
+"""The wholesale prices and the forecasts that the market knows."""
+
+import cmath
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import Self
+
+import numpy as np
+
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.errors import InputError
+from dlmp.common.times import duration_ns, iso, to_ns
+from dlmp.config.root import UNMETERED, Config
+from dlmp.config.study import StudyConfig
+from dlmp.files.schedules import read_forecasts, read_prices
+
+HOLE_STEPS = 4
+"""A gap between prices of more than this many usual steps is a hole, not a price that holds."""
+
+_KEPT_PRICES = 96  # Enough past rows to tell their usual step.
+HOUR_NS = 3600 * 10**9
+
+
+class Schedule:
+    """Prices and forecasts by time. `price` stands wherever no row of prices does."""
+
+    def __init__(self, price: float | None = None) -> None:
+        self._fixed = price
+        self.wholesale: dict[int, float] = {}
+        self._file_ns: set[int] = set()
+        self.loads: dict[str, dict[int, complex]] = {}
+
+    @classmethod
+    def load(cls, config: Config | StudyConfig, buses: Iterable[str] | None = None) -> Self:
+        """Read the files that a configuration names. `buses` stand in for its own."""
+        schedule, market, options = cls(config.substation.price), config.market, config.recording
+        if config.substation.price_file:
+            schedule.wholesale = read_prices(config.substation.price_file, options)
+            schedule._file_ns = set(schedule.wholesale)
+        if market.forecast_file:
+            names = [*(buses or (bus.id for bus in config.bus)), UNMETERED]
+            names += [load.id for load in config.flexible_load]
+            schedule.loads = read_forecasts(market.forecast_file, options, names, market.period)
+        return schedule
+
+    def set_prices(self, prices: Mapping[datetime, float]) -> None:
+        """Add or replace wholesale prices, each by the time from which it holds."""
+        self.wholesale.update({_key(time, price): float(price) for time, price in prices.items()})
+
+    def set_forecasts(self, name: str, power: Mapping[datetime, complex]) -> None:
+        """Add or replace one name's consumption (MW + j MVAr), each by its period's start."""
+        rows = {_key(time, value): complex(value) for time, value in power.items()}
+        self.loads.setdefault(name, {}).update(rows)
+
+    def forget(self, before: datetime) -> None:
+        """Drop what no clearing from an instant on can need."""
+        before_ns = to_ns(before)
+        for time in sorted(time for time in self.wholesale if time < before_ns)[:-_KEPT_PRICES]:
+            del self.wholesale[time]
+        for name, rows in self.loads.items():
+            self.loads[name] = {t: power for t, power in rows.items() if t >= before_ns}
+
+    def prices(self, start: datetime, period: timedelta, periods: int) -> tuple[Reals, Mask]:
+        """Each period's mean price, and whether rows cover all of that period.
+
+        Time that no row covers takes the nearest known price.
+        """
+        if not self.wholesale:
+            if self._fixed is None:
+                raise InputError("no wholesale price is known: give price or price_file")
+            return np.full(periods, float(self._fixed)), np.ones(periods, bool)
+        period_ns = duration_ns(period)
+        begin = np.sort(np.fromiter(self.wholesale, np.int64))
+        end = _ends(begin, np.isin(begin, list(self._file_ns)), period_ns)
+        bounds = to_ns(start) + period_ns * np.arange(periods + 1)
+        halfway = end[:-1] + (begin[1:] - end[:-1]) // 2
+        # Between two cuts, neither the price nor whether it is known changes.
+        cuts = np.unique(np.concatenate([bounds, begin, end, halfway]).clip(bounds[0], bounds[-1]))
+        left = cuts[:-1]
+        row = np.searchsorted(halfway, left, "right")
+        known = (begin[row] <= left) & (left < end[row])
+        price = np.array([self.wholesale[time] for time in begin[row].tolist()])
+        if self._fixed is not None:
+            price, known = np.where(known, price, self._fixed), np.ones_like(known)
+        first = np.searchsorted(left, bounds[:-1])
+        mean = np.add.reduceat(price * (np.diff(cuts) / period_ns), first)
+        return mean, np.logical_and.reduceat(known, first)
+
+    def forecasts(
+        self, names: Sequence[str], start: datetime, period: timedelta, periods: int
+    ) -> Complexes:
+        """(periods, names) of consumption, MW + j MVAr. NaN where there is no row."""
+        times = [to_ns(start + t * period) for t in range(periods)]
+        missing = complex(math.nan, math.nan)
+        power = np.full((periods, len(names)), missing)
+        for column, name in enumerate(names):
+            if rows := self.loads.get(name):
+                power[:, column] = [rows.get(time, missing) for time in times]
+        return power
+
+
+def _key(time: datetime, value: complex) -> int:
+    if time.utcoffset() is None:
+        raise InputError(f"the time {time} has no zone: give it one")
+    if not cmath.isfinite(value):
+        raise InputError(f"the value at {iso(time)} is {value}: give a finite number")
+    return to_ns(time)
+
+
+def _ends(begin: Integers, filed: Mask, period_ns: int) -> Integers:
+    """Until when each row of prices holds. A lone row holds for one period."""
+    gaps = np.diff(begin[filed])
+    usual = int(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else period_ns
+    # Rows that are sent one by one may be far apart with nothing meant for the time between.
+    gaps, longest = np.diff(begin), max(period_ns, HOUR_NS)
+    before = np.append(period_ns, np.where(gaps <= longest, gaps, period_ns))
+    alone, reach = np.where(filed, usual, before), np.where(filed, HOLE_STEPS * usual, longest)
+    spans = np.where(gaps > reach[:-1], alone[:-1], gaps)
+    return np.asarray(begin + np.append(spans, alone[-1]))

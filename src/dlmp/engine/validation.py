@@ -1,0 +1,170 @@
+"""How far a fitted model may be trusted with prices and with setpoints."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dlmp.common.arrays import Reals
+from dlmp.common.errors import ModelError
+from dlmp.common.flags import Flag, Quality
+from dlmp.config.market import EstimatorTable
+from dlmp.engine.assessment import Assessment
+from dlmp.engine.safety_margin import FeederState, restrained
+from dlmp.engine.scarcity import breach_price, repriced
+from dlmp.estimators.estimate import Estimate
+from dlmp.estimators.window import Window
+from dlmp.market.case import Case
+from dlmp.market.clearing import Clearing
+from dlmp.market.price_errors import price_errors
+
+CHECKED_ROWS = 6
+# More than voltage transformers of class 1 can account for.
+MISFIT_PU = 0.02
+# Errors are shares of the price, or of this where the price is nearer to zero.
+PRICE_FLOOR = 10.0
+# True errors have heavier tails than the draws. With this, 90 % bands hold in simulation.
+HEAVY_TAILS = 1.2
+# Prices are clearly worse than flat if their error is this many times its own, and this share of
+# the price more. They are drawn toward flat until that has no more than this chance.
+WORSE_FACTOR, WORSE_MARGIN, WORSE_CHANCE = 1.25, 0.001, 0.05
+
+
+class UnprovenScarcityError(ModelError):
+    """The model finds that a limit cannot be met, and may be wrong. `assessment` has its setpoints."""
+
+    def __init__(self, message: str, assessment: Assessment) -> None:
+        super().__init__(message)
+        self.assessment = assessment
+
+
+def validate(estimate: Estimate, window: Window) -> None:
+    """Raises `ModelError` unless the model gives the latest voltages from the latest powers."""
+    rows = window.rows(slice(-CHECKED_ROWS, None))
+    injection = rows.injection
+    injection[:, 0] = 0
+    values = estimate.model.solve(injection, estimate.unmetered[-len(rows) :]).values
+    miss = np.median(values.voltage - abs(rows.voltage), axis=0)
+    miss = abs(miss - miss[0])
+    if not miss.max() <= MISFIT_PU:
+        raise ModelError(
+            f"the model misses the voltage at bus {rows.buses[miss.argmax()]} "
+            f"by {miss.max():.3f} p.u."
+        )
+
+
+def assess(
+    case: Case,
+    clearing: Clearing,
+    estimate: Estimate,
+    present: FeederState,
+    table: EstimatorTable,
+    tried: bool = True,
+    shared: bool = False,
+) -> Assessment:
+    """Raises `ModelError` if the prices are too uncertain to use.
+
+    `tried` is whether the model has had the chance to see what relieves a limit. Prices that
+    are `shared` with other operators must stay as they were agreed.
+    """
+    flags = tuple(Flag(Quality.DEGRADED, doubt) for doubt in estimate.doubts)
+    assessment = Assessment(model=estimate.model, flags=flags, dispatched=estimate.validated)
+    if not estimate.draws or clearing.grid is None:
+        return assessment
+    errors = price_errors(case, clearing, estimate.model, estimate.draws)
+    prices = clearing.prices.price_p + 1j * clearing.prices.price_q
+    scale, apart = np.maximum(abs(prices.real), PRICE_FLOOR), prices - case.price[:, None]
+    shares = HEAVY_TAILS * errors.price_p / scale
+    assessment = restrained(assessment, case, clearing, estimate, present, errors.limited[0], table)
+    # Unsure prices that are far from the substation's are still better than that one.
+    # The median draw judges that, since the few that meet scarcity swell the standard error.
+    if shares[0].mean() > table.refused_error:
+        doubt = f"too little excitation: prices would be uncertain by {shares[0].mean():.0%}"
+        if clearing.quality() is Quality.SCARCITY:
+            if not (tried and _surely_broken(clearing, errors.limited[0])):
+                raise UnprovenScarcityError(doubt, assessment)
+        elif np.median(abs(errors.misses[:, 0].real).mean(axis=1)) > abs(apart[0].real).mean() / 2:
+            raise ModelError(doubt)
+    kept = _kept_shares(apart.real / scale, errors.misses.real / scale)
+    # Scarcity has its own care, and must be seen in the price.
+    kept[[clearing.quality(period) is Quality.SCARCITY for period in range(len(kept))]] = 1
+    kept = np.maximum(kept, shared)
+    errors = replace(errors, misses=errors.misses + (1 - kept[:, None]) * apart)
+    price_p_se, price_q_se = HEAVY_TAILS * errors.price_p, HEAVY_TAILS * errors.price_q
+    shares = price_p_se / scale
+    shrunk = [
+        Flag(
+            Quality.DEGRADED,
+            f"prices keep {share:.0%} of their distance from the wholesale price: "
+            "the model is not sure of the rest",
+            period,
+        )
+        for period, share in enumerate(kept)
+        if share < 1
+    ]
+    unsure = [
+        Flag(
+            Quality.DEGRADED,
+            f"prices are uncertain by {share.mean():.1%} on average, and by {share.max():.1%} "
+            f"at bus {case.buses[share.argmax()]}",
+            period,
+        )
+        for period, share in enumerate(shares)
+        if share.mean() > table.good_error or share.max() > table.degraded_error
+    ]
+    return replace(
+        assessment,
+        flags=(*assessment.flags, *shrunk, *unsure),
+        price_p_se=price_p_se,
+        price_q_se=price_q_se,
+        kept_share=kept if shrunk else None,
+    )
+
+
+def _kept_shares(apart: Reals, misses: Reals) -> Reals:
+    """For each period, the most of the prices' distance from flat that is seldom worse than none.
+
+    Both are shares of the price, and each draw in turn stands for the truth.
+    """
+    tried = np.linspace(1, 0, 11)
+    flat = abs(apart + misses).mean(axis=2)
+    own = np.array([abs((1 - share) * apart + misses).mean(axis=2) for share in tried])
+    worse = np.mean(own > WORSE_FACTOR * flat + WORSE_MARGIN, axis=1)
+    return np.asarray(tried[np.argmax(worse <= WORSE_CHANCE, axis=0)])
+
+
+def assess_alone(
+    case: Case,
+    clear: Callable[[Case], Clearing],
+    estimate: Estimate,
+    present: FeederState,
+    table: EstimatorTable,
+    tried: bool,
+) -> tuple[Clearing, Assessment]:
+    """Clears and assesses. A unit that has never moved may relieve a limit that seems hopeless."""
+    clearing = clear(case)
+    try:
+        return clearing, assess(case, clearing, estimate, present, table, tried)
+    except UnprovenScarcityError as error:
+        assessment = error.assessment
+    mild = replace(case, scarcity_price=breach_price(case))
+    milder = clear(mild)
+    priced = assess(mild, milder, estimate, present, table)
+    reason = f"the model is not sure of that, so a breach is priced at {mild.scarcity_price:.0f}"
+    return repriced(clearing, milder), replace(
+        assessment,
+        flags=(Flag(Quality.SCARCITY, reason, 0), *assessment.flags),
+        price_p_se=priced.price_p_se,
+        price_q_se=priced.price_q_se,
+        kept_share=priced.kept_share,
+        breach_price=mild.scarcity_price,
+    )
+
+
+def _surely_broken(clearing: Clearing, spread: Reals) -> bool:
+    """A scarcity price magnifies every error, but relief is then needed most."""
+    grid = clearing.grid
+    return grid is not None and any(
+        max(limit.lower - value, value - limit.upper) > 3 * error + 1e-6
+        for limit, value, error in zip(grid.limits, grid.value[0], spread, strict=True)
+    )

@@ -1,0 +1,95 @@
+"""How far a fitted model may be out about a step in the powers, by its draws."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dlmp.common.arrays import Complexes, Mask, Reals
+from dlmp.common.errors import ModelError
+from dlmp.estimators.estimate import Estimate
+from dlmp.estimators.window import Window
+from dlmp.grid.model import GridModel, Quantities
+
+# Rows whose mean is the present power: a minute of them at five seconds.
+PRESENT_ROWS = 12
+# MVA: a move so small that any feeder answers it linearly.
+_NUDGE = 1e-4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PredictionError:
+    """It is stored in place of the draws, which are many times the size of the model.
+
+    The last four are standard errors, for each of `effects`.
+    """
+
+    step: Complexes
+    """(buses,): the planned move of each unit's bus, in MVA."""
+    units: Mask
+    draws: int
+    planned: Reals
+    """For that step."""
+    per_unit: Reals
+    """For one MVA more at each unit's bus, each in a direction of its own."""
+    per_load: Reals
+    """The same at the other buses."""
+    per_unmetered: Reals
+
+    @classmethod
+    def of(cls, estimate: Estimate, window: Window, planned: Complexes, units: Mask) -> Self | None:
+        """For a move to the `planned` injections. None if too few draws can be solved."""
+        power = window.injection[-PRESENT_ROWS:].mean(axis=0)
+        power[0] = 0
+        units = units & (np.arange(len(units)) > 0)
+        loads = ~units & (np.arange(len(units)) > 0)
+        step = np.where(units, planned - power, 0)
+        # A fixed seed: the same samples must give the same findings.
+        random = np.random.default_rng(0)
+        turns = _NUDGE * np.exp(2j * np.pi * random.random((len(estimate.draws), len(power))))
+        level = estimate.unmetered[-PRESENT_ROWS:].mean()
+
+        def answers(model: GridModel, turn: Complexes) -> Reals:
+            moves = np.array([0 * step, step, turn * units, turn * loads, 0 * step])
+            unmetered = level + np.array([0, 0, 0, 0, turn[0]])
+            values = effects(model.solve(power + moves, unmetered).values)
+            return np.asarray(values[1:] - values[0])
+
+        misses = []
+        for draw, turn in zip(estimate.draws, turns, strict=True):
+            try:
+                misses.append(answers(draw, turn) - answers(estimate.model, turn))
+            except ModelError:
+                continue
+        if 2 * len(misses) <= len(estimate.draws):
+            return None
+        error = np.sqrt(np.mean(np.square(misses), axis=0))
+        per_unit, per_load, per_unmetered = error[1:] / _NUDGE
+        return cls(
+            step=step,
+            units=units,
+            draws=len(misses),
+            planned=error[0],
+            per_unit=per_unit,
+            per_load=per_load,
+            per_unmetered=per_unmetered,
+        )
+
+    def variance(self, move: Complexes, unmetered: complex) -> Reals:
+        """Of each effect of the move that came, which need not be the planned one."""
+        share = np.vdot(self.step, move).real / (np.linalg.norm(self.step) ** 2 + _NUDGE**2)
+        rest = abs(move - share * self.step)[1:]
+        # One unit may stray alone, while loads move by like amounts.
+        strayed, loads = rest[self.units[1:]].max(initial=0), rest[~self.units[1:]]
+        return np.asarray(
+            (share * self.planned) ** 2
+            + (strayed * self.per_unit) ** 2
+            + np.sum(loads**2) / max(len(loads), 1) * self.per_load**2
+            + (abs(unmetered) * self.per_unmetered) ** 2
+        )
+
+
+def effects(values: Quantities) -> Reals:
+    """Each bus's voltage less the substation's, then the lines' active and reactive flows."""
+    drops = values.voltage[..., 1:] - values.voltage[..., :1]
+    return np.concatenate([drops, values.flow.real, values.flow.imag], axis=-1)

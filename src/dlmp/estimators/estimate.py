@@ -1,0 +1,44 @@
+"""What an estimator is: samples in, a grid model and its uncertainty out."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from dlmp.common.arrays import Complexes
+from dlmp.estimators.window import Window
+from dlmp.grid.model import GridModel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """A fitted model, and what is known of its error."""
+
+    model: GridModel
+    unmetered: Complexes
+    """For each row of the window, the unmetered load that the model infers, in MVA."""
+    draws: tuple[GridModel, ...] = ()
+    """Other models that fit the samples as well. Their prices' spread is the standard error."""
+    doubts: tuple[str, ...] = ()
+    """Reasons to trust the model less than its draws suggest."""
+    validated: bool = True
+    """False if the model failed the estimator's own test. It then gives no setpoints."""
+
+
+class Estimator(Protocol):
+    def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
+        """Fit samples of one topology, none missing. Raises `ModelError` if they support no model.
+
+        `steps_ns` are the times at which a tap or a capacitor moved the voltages' level.
+        """
+
+
+@runtime_checkable
+class Learner(Protocol):
+    """An estimator that bears missing samples, and learns from those before a switching."""
+
+    def fit_after(
+        self,
+        window: Window,
+        steps_ns: tuple[int, ...],
+        earlier: Window | None,
+        earlier_steps_ns: tuple[int, ...],
+    ) -> Estimate: ...

@@ -1,0 +1,96 @@
+"""`run.json`: what a run's tables leave unsaid."""
+
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from typing import TYPE_CHECKING, Literal, Self
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+
+from dlmp.common.events import Event
+from dlmp.config import Config
+from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
+
+if TYPE_CHECKING:
+    from dlmp.config.study import StudyConfig
+
+VERSION = 1
+_KINDS = {Generator: "generator", Storage: "storage", FlexibleLoad: "flexible_load"}
+
+
+class _Entry(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+class ParticipantEntry(_Entry):
+    kind: str
+    """`generator`, `storage` or `flexible_load`."""
+    bus: str
+    """Where it is."""
+
+    @classmethod
+    def of(cls, unit: Participant) -> Self:
+        kind = next(name for kind, name in _KINDS.items() if isinstance(unit, kind))
+        return cls(kind=kind, bus=unit.bus)
+
+
+class DeviceFault(_Entry):
+    cleared_at: AwareDatetime
+    """The clearing."""
+    device: str
+    """A device that was not sound then."""
+    reason: str
+    """Why not."""
+
+
+class EventEntry(_Entry):
+    time: AwareDatetime
+    """When it happened, which may be well before it was noticed."""
+    kind: str
+    """A short name for programs to match, such as `device_lost`."""
+    message: str
+    """What happened."""
+
+
+class RunRecord(_Entry):
+    version: Literal[1] = 1
+    """The version of this file's format, and of the tables' beside it."""
+    market: str = ""
+    """The market's name."""
+    model: str = ""
+    """The grid model."""
+    policy: str = ""
+    """The clearing policy."""
+    period_minutes: float | None = Field(default=None, ge=0.001, le=1440)
+    """The length of a period."""
+    buses: list[str] = []
+    """The configured buses, priced or not."""
+    participants: dict[str, ParticipantEntry] = {}
+    """The configured participants, by name."""
+    devices: dict[str, str] = {}
+    """The place of each device, such as `bus 7`."""
+    faults: list[DeviceFault] = []
+    """Each unsound device at each clearing."""
+    events: list[EventEntry] = []
+    """What an operator should hear of."""
+
+    @classmethod
+    def of(cls, config: "Config | StudyConfig") -> Self:
+        market = config.market
+        record = cls(
+            market=market.name,
+            model=market.model,
+            policy=market.policy,
+            period_minutes=market.period_minutes,
+            participants={unit.id: ParticipantEntry.of(unit) for unit in config.participants},
+        )
+        if isinstance(config, Config):
+            record.buses = [bus.id for bus in config.buses]
+            record.devices = {bus.device: f"bus {bus.id}" for bus in config.buses}
+            record.devices |= {line.device: f"line {line.id}" for line in config.line}
+        return record
+
+    def add_faults(self, at: datetime, faults: Mapping[str, str]) -> None:
+        self.faults += [DeviceFault(cleared_at=at, device=d, reason=r) for d, r in faults.items()]
+
+    def add_events(self, events: Iterable[Event]) -> None:
+        self.events += [EventEntry(time=e.time, kind=e.kind, message=e.message) for e in events]

@@ -1,0 +1,77 @@
+"""Files of wholesale prices and of forecasts, as values by Unix nanosecond."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from pathlib import Path
+
+from dlmp.common.text import Names, guard_cell, quoted, suggestion
+from dlmp.common.text_files import write_whole
+from dlmp.common.times import duration_ns, from_ns, iso
+from dlmp.config.field import RecordingTable
+from dlmp.config.root import UNMETERED
+from dlmp.files.tables import read_table
+from dlmp.files.tables.series import forecast_rows, price_column
+
+
+def read_prices(path: Path, options: RecordingTable) -> dict[int, float]:
+    prices: dict[int, float] = {}
+    for rows in read_table(path, options):
+        pairs = zip(rows.times_ns().tolist(), price_column(rows).tolist(), strict=True)
+        for row, (time, price) in enumerate(pairs):
+            if prices.setdefault(time, price) != price:
+                raise rows.error(
+                    row,
+                    f"the price at {iso(from_ns(time))} is {price} here and "
+                    f"{prices[time]} above: remove one of the rows",
+                )
+    return prices
+
+
+def read_forecasts(
+    path: Path, options: RecordingTable, known: Sequence[str], period: timedelta
+) -> dict[str, dict[int, complex]]:
+    """The consumption of each known name that the file has, MW + j MVAr."""
+    finder, forecasts = Names(known), dict[str, dict[int, complex]]()
+    for rows in read_table(path, options):
+        times = rows.times_ns()
+        rows.refuse(
+            times % duration_ns(period) != 0,
+            rows.sheet.time_columns[-1],
+            f"starts no period: give one row for each {period.total_seconds() / 60:g} "
+            "minutes, counted from midnight UTC",
+        )
+        for names, own, power in forecast_rows(rows):
+            for label, row, value in zip(names, own.tolist(), power.tolist(), strict=True):
+                name, time = finder.find(label), int(times[row])
+                if name is None:
+                    # Numbered buses all look alike, so the nearest is a hint and not the mend.
+                    hint = suggestion(label, sorted(known), "check its spelling.")
+                    raise rows.error(
+                        row,
+                        f"name {quoted(label)} is no [[bus]] or [[flexible_load]]: {hint} "
+                        f"Load at buses with no device is summed as {UNMETERED!r}",
+                    )
+                if forecasts.setdefault(name, {}).setdefault(time, value) != value:
+                    raise rows.error(
+                        row,
+                        f"a row above gives {name!r} another forecast at "
+                        f"{iso(from_ns(time))}: remove one of the rows",
+                    )
+    return forecasts
+
+
+def write_prices(path: Path, prices: Mapping[int, float]) -> None:
+    with write_whole(path) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(("time", "price"))
+        writer.writerows((iso(from_ns(time)), price) for time, price in sorted(prices.items()))
+
+
+def write_forecasts(path: Path, forecasts: Mapping[str, Mapping[int, complex]]) -> None:
+    rows = [(t, name, s) for name, own in forecasts.items() for t, s in own.items()]
+    with write_whole(path) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(("time", "name", "p_mw", "q_mvar"))
+        for time, name, power in sorted(rows, key=lambda row: row[0]):
+            writer.writerow((iso(from_ns(time)), guard_cell(name), power.real, power.imag))

@@ -1,0 +1,146 @@
+"""The feeder as seen from its meters: exactly linear in complex phasors."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
+from dlmp.common.errors import ModelError
+from dlmp.grid.model import Quantities
+
+MAX_SWEEPS = 200
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Circuit:
+    """`V = no_load + impedance @ I` and `I_line = transfer @ I`, with `I = conj(S / V)`.
+
+    Unmetered load acts as constant power at the metered buses, by Kron reduction. The source's
+    impedance is in every entry of `impedance`, and transformers' shifts are taken out.
+    """
+
+    buses: tuple[str, ...]
+    lines: tuple[str, ...]
+    no_load: Complexes
+    """(buses + lines,): voltage with no current, at each bus and each line's metered end."""
+    impedance: Complexes
+    """(buses + lines, buses)"""
+    transfer: Complexes
+    """(lines, buses)"""
+    share: Complexes
+    """(buses + lines,): of the unmetered load, what each bus draws and each line adds."""
+    fixed: Complexes
+    """(buses + lines,): the same for power that does not follow the unmetered load, in MVA."""
+
+    @property
+    def ratio(self) -> Complexes:
+        """(buses,): by reciprocity, a bus's current reaches the substation in its voltage ratio."""
+        return np.asarray(self.no_load[: len(self.buses)] / self.no_load[0])
+
+    def solve(self, injection: Complexes, unmetered: Complexes) -> "CircuitPoint":
+        count = len(self.buses)
+        extra = unmetered[:, None] * self.share + self.fixed
+        power = injection - extra[:, :count]
+        voltage = _settle(
+            lambda v: self.no_load + (power / v[:, :count]).conj() @ self.impedance.T,
+            np.tile(self.no_load, (len(power), 1)),
+        )
+        current = (power / voltage[:, :count]).conj()
+        line_current = current @ self.transfer.T
+        values = Quantities(
+            substation=-voltage[:, 0] * (current @ self.ratio).conj(),
+            voltage=np.abs(voltage[:, :count]),
+            flow=voltage[:, count:] * line_current.conj() + extra[:, count:],
+        )
+        return CircuitPoint(self, voltage, current, line_current, values)
+
+
+@dataclass(frozen=True, eq=False)
+class CircuitPoint:
+    circuit: Circuit
+    voltage: Complexes
+    current: Complexes
+    line_current: Complexes
+    values: Quantities
+
+    def gradient(self, weights: Quantities) -> Complexes:
+        """The adjoint of the power flow: `conj(g) V + Z^H (g I)` is the gradient in `I`."""
+        circuit, count = self.circuit, len(self.circuit.buses)
+        at_bus, at_line = self.voltage[:, None, :count], self.voltage[:, None, count:]
+        on_voltage = np.concatenate(
+            [weights.voltage * at_bus / abs(at_bus), weights.flow * self.line_current[:, None]], -1
+        )
+        on_voltage[..., 0] -= weights.substation * (self.current @ circuit.ratio)[:, None]
+        # All is conjugated, which spares a copy of the impedance.
+        on_current = (
+            _times(on_voltage.conj(), circuit.impedance)
+            + (weights.flow * at_line.conj()) @ circuit.transfer
+            - weights.substation[..., None] * at_bus[..., :1].conj() * circuit.ratio
+        )
+        current, among = self.current[:, None], circuit.impedance[:count]
+        per_volt = 1 / at_bus.conj()
+        return _settle(
+            lambda g: (on_current - _times((g * current).conj(), among)) * per_volt,
+            on_current * per_volt,
+        )
+
+    def curvature(self, weights: Quantities, buses: Integers) -> Reals:
+        """Power is bilinear in `V` and `I`. The loads' response is taken to first order."""
+        every = np.ones((len(self.voltage), 2 * len(buses)), bool)
+        return np.array(list(self.curvature_among(weights, buses, every)))
+
+    def curvature_among(
+        self, weights: Quantities, buses: Integers, chosen: Mask
+    ) -> Iterator[Reals]:
+        circuit, count = self.circuit, len(self.circuit.buses)
+        single = Quantities(
+            weights.substation[:, None], weights.voltage[:, None], weights.flow[:, None]
+        )
+        worth = -self.gradient(single)[:, 0].conj()
+        places, units = np.tile(buses, 2), np.repeat([1, -1j], len(buses))
+        for t, voltage in enumerate(self.voltage):
+            at = places[chosen[t]]
+            step = units[chosen[t]] / voltage[at].conj()
+            rise = circuit.impedance[:, at] * step
+            response = rise[:count].conj() * (-self.current[t] / voltage[:count].conj())[:, None]
+            line_step = circuit.transfer[:, at] * step + circuit.transfer @ response
+            own = (worth[t, at] * step.conj())[:, None]
+            # Two products with the response, of which only the real parts count, as one.
+            other = (own * circuit.impedance[at]).T + (worth[t, :, None] * rise[:count]).conj()
+            half = (own * rise[at] + (weights.flow[t] * line_step.T).conj() @ rise[count:]).real
+            half = half + _stacked(other.conj()).T @ _stacked(response)
+            # Power is bought at the substation, so the source's own losses cost nothing.
+            bought = -circuit.ratio[at] * step - circuit.ratio @ response
+            half += np.outer((weights.substation[t] * bought).conj(), rise[0]).real
+            limited = np.flatnonzero(weights.voltage[t])
+            turn = (rise[limited] / voltage[limited, None]).imag
+            bend = weights.voltage[t, limited] * abs(voltage[limited])
+            yield half + half.T + (bend * turn.T) @ turn
+
+    def own_curvature(self, price: Reals, buses: Integers) -> Reals:
+        impedance = self.circuit.impedance
+        resistance = abs((impedance[buses, buses] - impedance[0, 0]).real)
+        return np.tile(2 * abs(price) * resistance / abs(self.voltage[:, buses]) ** 2, 2)
+
+
+def _stacked(values: Complexes) -> Reals:
+    return np.concatenate([values.real, values.imag])
+
+
+def _times(stacked: Complexes, matrix: Complexes) -> Complexes:
+    """`stacked @ matrix` as one product, which numpy would otherwise split by period."""
+    flat = stacked.reshape(-1, matrix.shape[0]) @ matrix
+    return flat.reshape(*stacked.shape[:-1], matrix.shape[1])
+
+
+def _settle(sweep: Callable[[Complexes], Complexes], value: Complexes) -> Complexes:
+    with np.errstate(all="ignore"):
+        for _ in range(MAX_SWEEPS):
+            previous, value = value, sweep(value)
+            change = abs(value - previous).max(initial=0)
+            if not np.isfinite(change):
+                break
+            if change <= 1e-11 * abs(value).max(initial=0):
+                return value
+    raise ModelError("the power flow has no solution")

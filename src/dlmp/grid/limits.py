@@ -1,0 +1,79 @@
+"""Limits on a grid's voltages and flows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+LimitKind: TypeAlias = Literal[
+    "voltage",
+    "line_p",
+    "line_q",
+    "substation_p",
+    "substation_q",
+    # The rest need a known network.
+    "line_s",
+    "line_i",
+    "angle",
+    "supply_p",
+    "supply_q",
+]
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A range for one grid quantity, in p.u., MW, MVAr, MVA or radians. An open side is infinite.
+
+    `line_i` is a current, in MVA at nominal voltage. `supply_p` and `supply_q` are what a slack
+    bus lacks where nothing lies upstream.
+    """
+
+    kind: LimitKind
+    element: str
+    """The bus or line."""
+    lower: float = -np.inf
+    upper: float = np.inf
+    far_end: bool = False
+    """Whether a line's limit holds at its other end."""
+    degrees: float = 0.0
+    """Turns a known network's `line_p` towards Q: two sides of a polygon for `s_max_mva`."""
+
+    def describe(self, upper: bool) -> str:
+        """One side of the limit, by its key in the configuration."""
+        side = "max" if upper else "min"
+        return {
+            "voltage": f"v_{side}_pu of bus {self.element}",
+            "line_p": f"p_max_mw of line {self.element}",
+            "line_q": f"q_max_mvar of line {self.element}",
+            "substation_p": f"p_{side}_mw of the substation",
+            "substation_q": f"q_{side}_mvar of the substation",
+            "line_s": f"s_max_mva of line {self.element}",
+            "line_i": f"the rated current of line {self.element}",
+            "angle": f"the {side}imum angle across line {self.element}",
+            "supply_p": f"p_{side}_mw of the generators that balance bus {self.element}",
+            "supply_q": f"q_{side}_mvar of the generators that balance bus {self.element}",
+        }["line_s" if self.degrees else self.kind]
+
+
+def on_line(limit: Limit) -> bool:
+    return limit.kind == "angle" or limit.kind.startswith("line")
+
+
+def overlaid(limits: Iterable[Limit], over: Iterable[Limit]) -> tuple[Limit, ...]:
+    """Both sets of limits. Where they limit the same quantity, each finite side of `over` wins."""
+    merged = {(n.kind, n.element, n.far_end, n.degrees): n for n in limits}
+    for limit in over:
+        key = (limit.kind, limit.element, limit.far_end, limit.degrees)
+        if (under := merged.get(key)) is None:
+            merged[key] = limit
+            continue
+        lower = limit.lower if np.isfinite(limit.lower) else min(under.lower, limit.upper)
+        upper = limit.upper if np.isfinite(limit.upper) else max(under.upper, limit.lower)
+        merged[key] = replace(limit, lower=lower, upper=upper)
+    return tuple(merged.values())
+
+
+def rating(line: str, mva: float) -> tuple[Limit, Limit]:
+    """A limit on apparent power at both ends of a line."""
+    return Limit("line_s", line, upper=mva), Limit("line_s", line, upper=mva, far_end=True)

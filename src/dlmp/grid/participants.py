@@ -1,0 +1,144 @@
+"""Who takes part in the market, and on what terms. Injection into the feeder is positive."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import pairwise
+from typing import TypeAlias
+
+from dlmp.common.errors import InputError
+
+
+def require_order(owner: object, *names: str) -> None:
+    """Refuse fields that do not rise in the order named. A field that is None is passed over."""
+    given = [(name, getattr(owner, name)) for name in names if getattr(owner, name) is not None]
+    for (low_name, low), (high_name, high) in pairwise(given):
+        if not low <= high:
+            raise InputError(f"{low_name} ({low:g}) must not exceed {high_name} ({high:g})")
+
+
+def require_not_negative(owner: object, *names: str) -> None:
+    for name in names:
+        value = getattr(owner, name)
+        if value is not None and not value >= 0:
+            raise InputError(f"{name} ({value:g}) must not be negative")
+
+
+@dataclass(frozen=True)
+class CostStep:
+    """One step of a stepwise offer."""
+
+    from_mw: float
+    """The output at which the step starts."""
+    price: float
+    """Cost of each MWh from there on, in place of `cost_linear`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Generator:
+    """A dispatchable source. It costs `cost_linear * p + cost_quadratic * p**2` an hour."""
+
+    id: str
+    """Its name, unique among participants."""
+    bus: str
+    """The bus that it is connected to."""
+    p_min_mw: float = 0.0
+    """Lowest active power."""
+    p_max_mw: float
+    """Highest active power."""
+    q_min_mvar: float = 0.0
+    """Lowest reactive power."""
+    q_max_mvar: float = 0.0
+    """Highest reactive power."""
+    cost_linear: float = 0.0
+    """Cost per MWh."""
+    cost_quadratic: float = 0.0
+    """Cost per hour and squared MW."""
+    cost_steps: tuple[CostStep, ...] = ()
+    """Steps that raise the linear cost at higher output."""
+    cost_q_linear: float = 0.0
+    """Cost per MVArh."""
+    cost_q_quadratic: float = 0.0
+    """Cost per hour and squared MVAr."""
+    mvar_per_mw: float | None = None
+    """Ties reactive power to active power, within its range. By default it is free."""
+
+    def __post_init__(self) -> None:
+        require_order(self, "p_min_mw", "p_max_mw")
+        require_order(self, "q_min_mvar", "q_max_mvar")
+        require_not_negative(self, "cost_quadratic", "cost_q_quadratic")
+        starts = [step.from_mw for step in self.cost_steps]
+        prices = [self.cost_linear, *(step.price for step in self.cost_steps)]
+        if starts != sorted(set(starts)) or prices != sorted(prices):
+            raise InputError("cost_steps must rise in from_mw, and in price from cost_linear")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Storage:
+    """A battery. It never charges and discharges in one period."""
+
+    id: str
+    """Its name, unique among participants."""
+    bus: str
+    """The bus that it is connected to."""
+    charge_max_mw: float
+    """Highest power taken from the feeder."""
+    discharge_max_mw: float
+    """Highest power given to the feeder."""
+    energy_min_mwh: float = 0.0
+    """Lowest stored energy."""
+    energy_max_mwh: float
+    """Highest stored energy."""
+    energy_initial_mwh: float = 0.0
+    """Stored energy at the first clearing."""
+    energy_final_mwh: float | None = None
+    """Least energy at the end of each horizon. By default, `energy_initial_mwh`."""
+    charge_efficiency: float = 1.0
+    """The share of power taken that is stored."""
+    discharge_efficiency: float = 1.0
+    """The share of energy released that reaches the feeder."""
+    discharge_cost: float = 0.0
+    """Cost of wear, per MWh given to the feeder."""
+    q_min_mvar: float = 0.0
+    """Lowest reactive power."""
+    q_max_mvar: float = 0.0
+    """Highest reactive power."""
+
+    def __post_init__(self) -> None:
+        require_not_negative(
+            self, "charge_max_mw", "discharge_max_mw", "energy_min_mwh", "discharge_cost"
+        )
+        require_order(self, "energy_min_mwh", "energy_initial_mwh", "energy_max_mwh")
+        require_order(self, "energy_min_mwh", "energy_final_mwh", "energy_max_mwh")
+        require_order(self, "q_min_mvar", "q_max_mvar")
+        for name in ("charge_efficiency", "discharge_efficiency"):
+            if not 0 < getattr(self, name) <= 1:
+                raise InputError(f"{name} ({getattr(self, name):g}) must be above 0 and at most 1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlexibleLoad:
+    """A load that may be served late, but never early. It keeps its desired power factor."""
+
+    id: str
+    """Its name, unique among participants."""
+    bus: str
+    """The bus that it is connected to."""
+    p_min_mw: float = 0.0
+    """Lowest consumption, while it desires at least that much."""
+    p_max_mw: float
+    """Highest consumption."""
+    desired_mw: float = 0.0
+    """Desired consumption, in periods for which the forecast gives none."""
+    desired_mvar: float = 0.0
+    """Reactive consumption at `desired_mw`."""
+    deadline: datetime | None = None
+    """When all deferred energy must have been served. The horizon's end is always a deadline."""
+
+    def __post_init__(self) -> None:
+        require_not_negative(self, "p_min_mw", "desired_mw")
+        require_order(self, "p_min_mw", "p_max_mw")
+        if self.deadline is not None and self.deadline.utcoffset() is None:
+            raise InputError("deadline has no time zone: write it as 2026-06-01T15:15:00Z")
+
+
+Participant: TypeAlias = Generator | Storage | FlexibleLoad

@@ -1,0 +1,255 @@
+"""Standard errors: how the market would have cleared on other models that fit the samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.errors import ModelError
+from dlmp.grid.model import GridModel, OperatingPoint
+from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.market.case import Case
+from dlmp.market.clearing import Clearing
+from dlmp.market.curvature import convex, hessian_blocks
+from dlmp.market.limits import LimitSet
+from dlmp.market.prices import whole_prices
+from dlmp.market.solver.variants import solve_variants
+
+_AT_BOUND_MW = 1e-5
+_MOST_LIMITS = 16
+# A battery or a load that shifts energy in time sweeps its range for this share of the price.
+_SHIFT_SHARE = 0.1
+# A model on which a limit cannot be met counts as wrong by this many times the price, at most.
+_SCARCE_PRICES = 3.0
+# No bus may load a line in the model, while in a draw one does: its price must stay bounded.
+_LEAST_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class PriceErrors:
+    misses: Complexes
+    """(draws, periods, buses): each draw's `price_p + j price_q`, less the model's."""
+    limited: Reals
+    """(periods, limits): of each limited quantity at the dispatch."""
+
+    @property
+    def price_p(self) -> Reals:
+        """(periods, buses)"""
+        return np.asarray(np.sqrt(np.mean(self.misses.real**2, axis=0)))
+
+    @property
+    def price_q(self) -> Reals:
+        return np.asarray(np.sqrt(np.mean(self.misses.imag**2, axis=0)))
+
+
+def price_errors(
+    case: Case, clearing: Clearing, model: GridModel, draws: Sequence[GridModel]
+) -> PriceErrors:
+    """Each period is cleared again near its dispatch, once for each draw.
+
+    Raises `ModelError` if a draw has no solution there.
+    """
+    assert clearing.grid is not None
+    limits = LimitSet(clearing.grid.limits, model.buses, model.lines)
+    shadow, injection = clearing.grid.shadow_price, net_injection(case, clearing)
+
+    def priced(point: OperatingPoint, shadow: Reals) -> Complexes:
+        return whole_prices(case, point, limits, shadow)
+
+    points = [each.solve(injection, case.unmetered) for each in (model, *draws)]
+    values = np.array([limits.read(point.values) for point in points])
+    prices = np.array([priced(point, shadow) for point in points])
+    spread = np.sqrt(np.mean((values[1:] - values[0]) ** 2, axis=0))
+    moves, shadows = _responses(case, clearing, limits, points[0], prices, values, spread)
+    # The model's own response is zero but for the solver's error, which the others share.
+    moves, shadows = moves[1:] - moves[0], shadows[1:] - shadows[0] + shadow
+    misses = [
+        priced(draw.solve(injection + move, case.unmetered), new) - prices[0]
+        for draw, move, new in zip(draws, moves, shadows, strict=True)
+    ]
+    return PriceErrors(np.array(misses), spread)
+
+
+def net_injection(case: Case, clearing: Clearing) -> Complexes:
+    """(periods, buses): the dispatch less the load."""
+    injection = -case.load
+    columns, _, buses = _dispatched(case, clearing)
+    np.add.at(injection.T, buses, clearing.dispatch.power[:, columns].T)
+    if len(columns) < len(clearing.dispatch.participants):
+        raise ModelError("the policy dispatches units whose buses the case does not give")
+    return injection
+
+
+def _dispatched(case: Case, clearing: Clearing) -> tuple[Integers, Integers, Integers]:
+    """The dispatch's columns, their places among the case's participants, and their buses."""
+    place = {unit.id: index for index, unit in enumerate(case.participants[0])}
+    found = [
+        (column, place[name], case.buses.index(case.participants[0][place[name]].bus))
+        for column, name in enumerate(clearing.dispatch.participants)
+        if name in place
+    ]
+    columns, units, buses = np.array(found, np.int64).reshape(-1, 3).T
+    return columns, units, buses
+
+
+def _responses(
+    case: Case,
+    clearing: Clearing,
+    limits: LimitSet,
+    point: OperatingPoint,
+    prices: Complexes,
+    values: Reals,
+    spread: Reals,
+) -> tuple[Complexes, Reals]:
+    """For each model, the change in injections and the limits' new shadow prices."""
+    assert clearing.grid is not None
+    shadow = clearing.grid.shadow_price
+    columns, units, buses = _dispatched(case, clearing)
+    moves, shadows = np.zeros_like(prices), np.zeros_like(values)
+    closeness = np.where(shadow != 0, np.inf, limits.excess(values[0]) / (spread + 1e-12))
+    near = np.argsort(-closeness, axis=1)[:, :_MOST_LIMITS]
+    near = near[:, : int((closeness > -4).sum(axis=1).max(initial=0))]
+    gradients = point.gradient(limits.weights(np.eye(len(limits))[near]))
+    weights = limits.weights(shadow)
+    weights.substation[:] += case.price
+    sites, site_of = np.unique(buses, return_inverse=True)
+    markets = [
+        _market(case, clearing, t, (columns, units, buses), prices[:, t], near.shape[1])
+        for t in range(case.periods)
+    ]
+    twice, both = np.tile(buses, 2), np.tile(site_of, 2)
+    chosen = np.zeros((case.periods, 2 * len(sites)), bool)
+    for own, market in zip(chosen, markets, strict=True):
+        own[both[market.free[market.ways.real != 0]]] = True
+        own[both[market.free[market.ways.imag != 0]] + len(sites)] = True
+    blocks = hessian_blocks(point, weights, sites, chosen) if len(sites) else None
+    for t, (watched, market) in enumerate(zip(near, markets, strict=True)):
+        free, ways, scale = market.free, market.ways, market.scale
+        hessian = np.diag(market.bend + 1e-4 * scale)
+        if blocks is not None:
+            at = sparse.csr_array(
+                (ways, both[free], np.arange(len(free) + 1)), (len(free), len(sites))
+            )
+            at_sites = sparse.hstack([at.real, at.imag], format="csr")[:, chosen[t]]
+            hessian += np.asarray(at_sites @ (at_sites @ convex(blocks[t], roughly=True)).T)
+        least = np.where(limits.is_voltage[watched], 1e-6, _LEAST_SHARE)
+        size = np.maximum(abs(_parts(gradients[t])).max(axis=1), least)
+        slopes = (gradients[t][:, twice[free]] * ways.conj()).real / size[:, None]
+        held, value = shadow[t, watched], values[:, t, watched]
+        # Where a policy keeps a margin, the limit binds at the value that it cleared at.
+        low = np.where(held < 0, np.maximum(value[0], limits.lower[watched]), limits.lower[watched])
+        high = np.where(
+            held > 0, np.minimum(value[0], limits.upper[watched]), limits.upper[watched]
+        )
+        broken = limits.excess(values[0, t])[watched] > 10 * _AT_BOUND_MW * size
+        step, duals = solve_variants(
+            hessian,
+            market.gaps - (held * size) @ slopes,
+            market.room,
+            slopes,
+            ((low - value) / size, (high - value) / size),
+            abs(held) * size + _SCARCE_PRICES * scale * ~broken,
+            held * size,
+        )
+        shadows[:, t, watched] = duals / size
+        np.add.at(moves[:, t].T, twice[free], (step * ways).T)
+    return moves, shadows
+
+
+@dataclass(frozen=True, eq=False)
+class _Market:
+    """One period's offers of p and of q that may move."""
+
+    scale: float
+    free: Integers
+    ways: Complexes
+    """The injection that a unit of each move gives."""
+    room: tuple[Reals, Reals]
+    gaps: Reals
+    """(models, free): marginal cost less price."""
+    bend: Reals
+
+
+def _market(
+    case: Case,
+    clearing: Clearing,
+    period: int,
+    dispatched: tuple[Integers, Integers, Integers],
+    prices: Complexes,
+    limits: int,
+) -> _Market:
+    columns, units, buses = dispatched
+    scale, terms = max(float(np.median(abs(prices[0].real))), 10.0), case.participants[period]
+    powers = clearing.dispatch.power[period, columns].tolist()
+    offers = [
+        _offer(terms[unit], power, price, scale)
+        for unit, power, price in zip(units, powers, prices[0, buses].tolist(), strict=True)
+    ]
+    lower, upper, gap, bend = np.reshape(offers, (-1, 2, 4)).transpose(2, 1, 0).reshape(4, -1)
+    # Each unit moves along these: its p, with any q that is tied to it, and then its own q.
+    ratios = [_mvar_per_mw(terms[unit]) for unit in units]
+    ways = np.append(1 + 1j * np.array(ratios), np.full(len(units), 1j))
+    shifts = ((prices - prices[0])[:, np.tile(buses, 2)] * ways.conj()).real
+    # A unit that no draw tempts from its bound stays there.
+    tempted = abs(gap) < 10 * abs(shifts).max(axis=0, initial=0) + 0.25 * scale * limits
+    free = np.flatnonzero((upper > lower) & tempted)
+    room = lower[free], upper[free]
+    return _Market(scale, free, ways[free], room, (gap - shifts)[:, free], bend[free])
+
+
+def _parts(values: Complexes) -> Reals:
+    return np.concatenate([values.real, values.imag], axis=-1)
+
+
+def _offer(unit: Participant, power: complex, price: complex, scale: float) -> list[list[float]]:
+    """For p and for q: the room down and up, marginal cost less price, and its slope."""
+    p, q = power.real, power.imag
+    if isinstance(unit, FlexibleLoad):
+        shifting = abs(p + unit.desired_mw) > _AT_BOUND_MW
+        return [_shifter(p, -unit.p_max_mw, -unit.p_min_mw, shifting, scale), [0, 0, 0, 0]]
+    reactive = _within(q, unit.q_min_mvar, unit.q_max_mvar, -price.imag, 0)
+    if isinstance(unit, Storage):
+        low, high = (-unit.charge_max_mw, 0.0) if p < 0 else (0.0, unit.discharge_max_mw)
+        return [_shifter(p, low, high, True, scale), reactive]
+    if unit.mvar_per_mw is None:
+        return [_generator(unit, p, price.real), reactive]
+    if ratio := unit.mvar_per_mw:
+        low, high = sorted((unit.q_min_mvar / ratio, unit.q_max_mvar / ratio))
+        low, high = max(low, unit.p_min_mw), min(high, unit.p_max_mw)
+        unit = replace(unit, p_min_mw=min(low, high), p_max_mw=high)
+    return [_generator(unit, p, price.real + ratio * price.imag), [0, 0, 0, 0]]
+
+
+def _mvar_per_mw(unit: Participant) -> float:
+    if isinstance(unit, FlexibleLoad):
+        return unit.desired_mvar / unit.desired_mw if unit.desired_mw else 0.0
+    return (unit.mvar_per_mw or 0.0) if isinstance(unit, Generator) else 0.0
+
+
+def _generator(unit: Generator, p: float, price: float) -> list[float]:
+    """Within the step of its offer that it is on."""
+    low, high, cost = unit.p_min_mw, unit.p_max_mw, unit.cost_linear
+    for step in unit.cost_steps:
+        if step.from_mw <= p:
+            low, cost = max(low, step.from_mw), step.price
+        else:
+            high = min(high, step.from_mw)
+    gap = cost + 2 * unit.cost_quadratic * p - price
+    return _within(p, low, high, gap, 2 * unit.cost_quadratic)
+
+
+def _within(at: float, low: float, high: float, gap: float, slope: float) -> list[float]:
+    """A gap that nothing explains is a policy's own constraint, which holds the unit still."""
+    down, up = min(low - at, 0), max(high - at, 0)
+    held = (gap > 0 and down < -_AT_BOUND_MW) or (gap < 0 and up > _AT_BOUND_MW)
+    if held and abs(gap) > 0.01:
+        return [0, 0, 0, 0]
+    return [down, up, 0 if held else gap, slope]
+
+
+def _shifter(at: float, low: float, high: float, shifting: bool, scale: float) -> list[float]:
+    if not shifting or min(at - low, high - at) < _AT_BOUND_MW:
+        return [0, 0, 0, 0]
+    return [low - at, high - at, 0, _SHIFT_SHARE * scale / (high - low)]

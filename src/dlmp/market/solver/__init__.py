@@ -1,0 +1,1 @@
+"""Convex programs as matrices, and the one route to their checked optimum."""

@@ -1,0 +1,1 @@
+"""MQTT: the client, a market's topics, and the payloads on them."""

@@ -1,0 +1,133 @@
+"""Measurement messages: validated one by one, and turned into arrays many at a time."""
+
+import json
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from operator import itemgetter
+from typing import Annotated
+
+import numpy as np
+import pyarrow as pa
+from pydantic import ConfigDict, GetPydanticSchema, TypeAdapter, ValidationError, with_config
+from pydantic_core import core_schema
+from typing_extensions import TypedDict
+
+from dlmp.common.arrays import Integers
+from dlmp.common.text import quoted
+from dlmp.config import Config
+from dlmp.streamer.frames import Frames
+from dlmp.streamer.mqtt.topics import Topics
+from dlmp.streamer.recording import VALUES, iso_times
+
+log = logging.getLogger(__name__)
+
+# A number, or one in quotes. Pydantic's lax float would also take true for 1.
+_NUMBER = core_schema.union_schema(
+    [
+        core_schema.float_schema(strict=True),
+        core_schema.chain_schema([core_schema.str_schema(), core_schema.float_schema()]),
+    ],
+    mode="left_to_right",
+    custom_error_type="float_type",
+)
+_Number = Annotated[float, GetPydanticSchema(lambda _type, _handler: _NUMBER)]
+
+
+@with_config(ConfigDict(use_attribute_docstrings=True))
+class Measurement(TypedDict):
+    """One frame. A null value drops that frame alone, as an empty cell does in a recording."""
+
+    time: str
+    """ISO 8601, with a zone."""
+    v_mag: _Number | None
+    """Positive-sequence RMS volts to neutral."""
+    v_ang: _Number | None
+    """Their angle, in degrees."""
+    i_mag: _Number | None
+    """RMS amperes: into the feeder at a bus, or along a line from its `from_bus`."""
+    i_ang: _Number | None
+    """Their angle, in degrees."""
+
+
+_ONE = TypeAdapter(Measurement).validator.validate_json
+_MANY = TypeAdapter(list[Measurement]).validator.validate_json
+_values = itemgetter(*VALUES)
+_time = itemgetter("time")
+
+
+class Decoder:
+    """Turns messages into frames. A bad message is counted, and skipped whole."""
+
+    def __init__(self, config: Config) -> None:
+        topics = Topics(config.market.name)
+        self._devices = config.devices
+        self._index = {topics.pmu(device): k for k, device in enumerate(self._devices)}
+        self.drops: Counter[str] = Counter()
+
+    def decode(self, messages: Iterable[tuple[str, bytes]]) -> Frames:
+        """The frames in some (topic, payload) pairs."""
+        good: list[tuple[str, list[Measurement]]] = []
+        for topic, payload in messages:
+            if topic not in self._index:
+                self._drop("unknown_device", topic, "no [[bus]] or [[line]] has this device")
+                continue
+            try:
+                many = payload.lstrip().startswith(b"[")
+                good.append((topic, _MANY(payload) if many else [_ONE(payload)]))
+            except ValidationError as error:
+                first = error.errors(include_input=False)[0]
+                self._drop("malformed", topic, " ".join(map(str, (*first["loc"], first["msg"]))))
+        try:
+            return self._frames(good)
+        except pa.ArrowInvalid:
+            return self._frames([message for message in good if self._has_times(*message)])
+
+    def _frames(self, messages: list[tuple[str, list[Measurement]]]) -> Frames:
+        rows = [row for _, own in messages for row in own]
+        device = np.repeat(
+            np.array([self._index[topic] for topic, _ in messages], np.int64),
+            [len(own) for _, own in messages],
+        )
+        values = np.array(list(map(_values, rows)), np.float64).reshape(-1, len(VALUES))
+        return Frames(self._devices, device, _times_ns(rows), values)
+
+    def _has_times(self, topic: str, rows: list[Measurement]) -> bool:
+        try:
+            _times_ns(rows)
+        except pa.ArrowInvalid:
+            self._drop("malformed", topic, "time should be as 2026-06-01T12:00:00Z, with a zone")
+            return False
+        return True
+
+    def _drop(self, reason: str, topic: str, why: str) -> None:
+        self.drops[reason] += 1
+        count = self.drops[reason]
+        # The 1st, 2nd, 4th, 8th...: a broken device must not flood the log.
+        if count.bit_count() == 1:
+            log.warning("Skipped a message on %s: %s (%d so far)", quoted(topic), why, count)
+
+
+def encode(frames: Frames, topics: Topics, *, batch: bool = True) -> Iterator[tuple[str, bytes]]:
+    """Frames as (topic, payload): one message for each device, or for each frame."""
+    values = np.where(np.isfinite(frames.values), frames.values, np.array(None)).tolist()
+    rows = [
+        {"time": time, **dict(zip(VALUES, row, strict=True))}
+        for time, row in zip(iso_times(frames.time_ns), values, strict=True)
+    ]
+    names = [topics.pmu(device) for device in frames.devices]
+    batches: dict[str, list[dict[str, object]]] = {}
+    for device, row in zip(frames.device.tolist(), rows, strict=True):
+        if batch:
+            batches.setdefault(names[device], []).append(row)
+        else:
+            yield names[device], json.dumps(row, separators=(",", ":")).encode()
+    for topic, own in batches.items():
+        yield topic, json.dumps(own, separators=(",", ":")).encode()
+
+
+def _times_ns(rows: list[Measurement]) -> Integers:
+    # The parser that reads recordings, so that both give the same nanosecond.
+    times = pa.array(list(map(_time, rows)), pa.string()).cast(pa.timestamp("ns", "UTC"))
+    values: Integers = times.cast(pa.int64()).to_numpy(zero_copy_only=False, writable=True)
+    return values

@@ -1,0 +1,47 @@
+"""How far a run's active prices are from a reference's."""
+
+import numpy as np
+import pandas as pd
+
+from dlmp.web.run import Run, binds
+from dlmp.web.shapes import Comparison
+
+BAND = 1.645
+"""The standard errors on each side of a 90 % band."""
+# Of a price nearer to zero, a percentage says nothing.
+_LEAST_PRICE = 1.0
+_KEYS = ["cleared_at", "period_start", "bus"]
+
+
+def compare(run: Run, reference: Run) -> Comparison | None:
+    """Over the binding prices that both have, or the whole horizon of a `dlmp clear`."""
+    if run.prices.empty or reference.prices.empty:
+        return None
+    own, right = run.prices, reference.prices
+    starts = pd.Index(own["period_start"].unique()).sort_values()
+    if run.record.devices or own["cleared_at"].nunique() > 1:
+        own, right = own[binds(own)], right[binds(right)]
+    right = right[right["cleared_at"].between(own["cleared_at"].min(), own["cleared_at"].max())]
+    both = own.reindex(columns=[*_KEYS, "price_p", "price_p_se", "quality"]).merge(
+        right[[*_KEYS, "price_p"]], on=_KEYS, suffixes=("", "_right")
+    )
+    if both.empty:
+        return None
+    size, error = both["price_p_right"].abs(), (both["price_p"] - both["price_p_right"]).abs()
+    # The substation's price is given, not estimated: it would flatter the bands.
+    banded = both["price_p_se"] > 0
+    by_period = error.groupby(both["period_start"]).mean().reindex(starts)
+    return Comparison(
+        prices=len(both),
+        unpriced=len(right) - len(both),
+        mean=float(error.mean()),
+        mean_percent=_number(100 * (error / size)[size >= _LEAST_PRICE].mean()),
+        worst=float(error.max()),
+        worst_good=_number(error[both["quality"] == "good"].max()),
+        in_band_percent=_number(100 * (error <= BAND * both["price_p_se"])[banded].mean()),
+        by_period=[_number(value) for value in by_period],
+    )
+
+
+def _number(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None

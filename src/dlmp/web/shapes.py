@@ -1,0 +1,142 @@
+"""What the JSON API answers, and what a report holds."""
+
+from typing import Literal, TypeAlias
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict
+
+from dlmp.files.run_record import EventEntry
+
+Grid: TypeAlias = list[list[float | None]]
+
+
+class _Shape(BaseModel):
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+
+
+class PeriodView(_Shape):
+    start: AwareDatetime
+    """When it starts."""
+    binding: bool
+    """False for the advisory periods of the last clearing."""
+    quality: str
+    """As in a price message, or `unstated` if a file gave none."""
+    reason: str
+    """Why it is less than good."""
+
+
+class ParticipantView(_Shape):
+    id: str
+    """Its name."""
+    kind: str
+    """`generator`, `storage` or `flexible_load`. Empty if it is not known."""
+    bus: str
+    """Its bus. Empty if it is not known."""
+
+
+class LimitView(_Shape):
+    kind: str
+    """What is limited, such as `voltage` or `line_p`."""
+    element: str
+    """The bus or line."""
+    far_end: bool
+    """Whether a line's limit holds at its other end."""
+    degrees: float
+    """Turns a `line_p` towards reactive power, as two sides of a polygon for `s_max_mva`."""
+    lower: float | None
+    """Null for an open side."""
+    upper: float | None
+    """Null for an open side."""
+
+
+class Spell(_Shape):
+    first: AwareDatetime
+    """The first clearing in a row at which the device had this fault."""
+    last: AwareDatetime
+    """The last."""
+    reason: str
+    """The fault, as it was at the last."""
+
+
+class DeviceView(_Shape):
+    id: str
+    """Its name."""
+    place: str
+    """Its bus or line."""
+    fault: str | None
+    """What is wrong with it at the run's end: empty if nothing, and null if it is not known."""
+    spells: list[Spell]
+    """When it was not sound."""
+
+
+class Comparison(_Shape):
+    prices: int
+    """How many active prices were compared."""
+    unpriced: int
+    """How many more the reference has, between the run's first and last clearing."""
+    mean: float
+    """The mean absolute difference, per MWh."""
+    mean_percent: float | None
+    """The same in percent of the reference, where that is at least 1 per MWh from zero."""
+    worst: float
+    """The largest difference, per MWh."""
+    worst_good: float | None
+    """The largest in a period of quality `good`."""
+    in_band_percent: float | None
+    """How many of the 90 % bands hold the reference."""
+    by_period: list[float | None]
+    """The mean absolute difference in each of the run's periods."""
+
+
+class RunView(_Shape):
+    name: str
+    """Tells it from the other runs."""
+    market: str
+    """The market's name. Empty if it is not known, as are the next two."""
+    model: str
+    """The grid model."""
+    policy: str
+    """The clearing policy."""
+    period_minutes: float
+    """The length of a period."""
+    cut: bool
+    """Whether earlier periods were left out."""
+    periods: list[PeriodView]
+    """In order of time. One that was not cleared is missing."""
+    buses: list[str]
+    """The buses, priced or not."""
+    prices: dict[str, Grid]
+    """The numbers of `prices.csv`, as `[column][period][bus]`. Null where there is none."""
+    participants: list[ParticipantView]
+    """The participants, dispatched or not."""
+    dispatch: dict[str, Grid]
+    """The numbers of `dispatch.csv`, as `[column][period][participant]`."""
+    limits: list[LimitView]
+    """The grid's limits."""
+    grid: dict[str, Grid]
+    """`value` and `shadow_price`, as `[column][period][limit]`. Values are the model's."""
+    devices: list[DeviceView]
+    """The configured devices."""
+    events: list[EventEntry]
+    """The last 1,000, oldest first."""
+    comparison: Comparison | None
+    """With the reference, if they share a price."""
+
+
+class MarketView(_Shape):
+    version: Literal[1] = 1
+    """The version of the format. Fields may be added within one."""
+    runs: list[RunView]
+    """The daemon has one, and the demo adds the true prices."""
+    reference: int | None
+    """The place in `runs` of the one that the others are compared with."""
+
+
+class StatusView(_Shape):
+    version: Literal[1] = 1
+    """The version of the format."""
+    cleared_at: AwareDatetime | None
+    """The last clearing."""
+    troubles: list[str]
+    """Why the market is not ready, or its prices are not current."""
+    revision: str
+    """Changes whenever `/api/market` would."""
