@@ -95,9 +95,9 @@ def _measured(*arguments):
 def _rolling(participants, periods, meters, window_hours, clearings):
     loop = filled(participants, periods, meters or _meters(participants), window_hours, clearings)
     pipeline = loop.pipeline
-    decider = pipeline._decider
-    parts = clocked(pipeline, "_clear"), clocked(decider._estimator, "fit_after")
-    parts += (clocked(decider._policy, "clear"),)
+    market = pipeline._market
+    parts = clocked(pipeline, "_clear"), clocked(market.estimator, "fit_after")
+    parts += (clocked(market.policy, "clear"),)
     seconds, steps = [], []
     for step in loop.steps():
         result, flags = step.result, step.result.clearing.flags
@@ -108,7 +108,7 @@ def _rolling(participants, periods, meters, window_hours, clearings):
             require(result.assessment.price_p_se is not None, f"no fresh prices: {flags[:1]}")
             binding = np.count_nonzero(result.clearing.grid.shadow_price)
             require(binding, "no limit binds")
-            window = complete(pipeline._tracker.since(loop.world.time_ns - HOUR_NS))
+            window = complete(pipeline._monitor.samples.since(loop.world.time_ns - HOUR_NS))
             steps.append((result, window) if participants in SIZES else None)
     # The first clearing has no earlier one to roll from.
     medians = np.median(seconds[1:], axis=0).tolist()
@@ -127,7 +127,7 @@ def filled(participants, periods, meters, window_hours, clearings):
         aligner.add(world.advance(world.time_ns + scenario.period_ns))
         world.dispatch({k: mva * random.uniform(0.7, 1) for k, mva in scenario.initial.items()})
         rows = aligner.take(world.time_ns)
-        loop.pipeline.restore(replace(loop.pipeline.state(), done_ns=world.time_ns), rows)
+        loop.pipeline.restore(replace(loop.pipeline.state, done_ns=world.time_ns), rows)
     return loop
 
 

@@ -6,6 +6,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from dlmp.engine.samples import RecentSamples, usable_samples
 from dlmp.simulators.faults import Fault, usual_fault
 from dlmp.simulators.feeder import Event
 from dlmp.simulators.loop import Loop
@@ -178,7 +179,10 @@ def test_the_samples_keep_their_holes_and_those_before_a_switching_are_offered_a
     scenario = scenario.with_faults(Fault("silent", ("pmu1",), at(12), at(13)))
     loop = Loop(scenario, timedelta(minutes=15))
     list(loop.steps())
-    usable = loop.pipeline._tracker.usable(loop.world.time_ns, {"pmu18": "lost"})
+    recent = RecentSamples(scenario.config.estimator.window_ns, scenario.period_ns)
+    recent.add(loop.pipeline.take_samples())
+    found, devices = loop.pipeline.state.findings, scenario.config.devices
+    usable = usable_samples(recent, found, devices, {"pmu18": "lost"}, loop.world.time_ns)
     assert (len(usable.earlier.window), len(usable.window)) == (116, 60)
     assert np.isnan(usable.window.voltage[:, 0]).sum() == 12
     assert "18" not in usable.window.buses == usable.earlier.window.buses

@@ -202,7 +202,7 @@ class Unsure(PhasorEstimator):
 
 def test_prices_that_may_be_worse_than_flat_are_drawn_toward_it(monkeypatch):
     monkeypatch.setattr("dlmp.engine.stages.make_estimator", lambda config: Unsure())
-    monkeypatch.setattr("dlmp.engine.validation.MISFIT_PU", 1)
+    monkeypatch.setattr("dlmp.engine.fit.MISFIT_PU", 1)
     scenario = study()
     buses = tuple(
         b.model_copy(update={"v_min_pu": 0.5, "v_max_pu": 1.5}) for b in scenario.config.bus

@@ -6,9 +6,9 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from dlmp.common.times import to_ns
 from dlmp.daemon.store.codec import decode, encode
-from dlmp.engine.monitor import Findings, NetworkMonitor
+from dlmp.engine.findings import Findings
+from dlmp.engine.samples import RecentSamples, usable_samples
 from dlmp.estimators.phasor import PhasorEstimator
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.presets import with_preset
@@ -40,7 +40,7 @@ def test_a_stored_state_finds_it_too():
     loop = Loop(scenario, timedelta(minutes=45))
     for step in loop.steps():
         if step.result.case.start == scenario.events[0].time:
-            loop.pipeline.restore(decode(encode(loop.pipeline.state())), None)
+            loop.pipeline.restore(decode(encode(loop.pipeline.state)))
     assert switchings(loop.pipeline.take_events()) == [scenario.events[0].time]
 
 
@@ -60,10 +60,10 @@ def test_a_dropout_after_a_switching_keeps_a_bus_but_a_newcomer_waits(silent, ke
     window = samples(scenario, 10, holes=True)
     current = window.current.copy()
     current[silent, window.buses.index("18")] = np.nan
-    monitor = NetworkMonitor(scenario.config)
-    monitor.keep(replace(window, current=current))
-    monitor.findings = Findings().switched(int(window.time_ns[84]))
-    usable = monitor.usable(to_ns(scenario.start + timedelta(minutes=10)), {})
+    recent = RecentSamples(scenario.config.estimator.window_ns, scenario.period_ns)
+    recent.add(replace(window, current=current))
+    found, at_ns = Findings().switched(int(window.time_ns[84])), int(window.time_ns[-1]) + 1
+    usable = usable_samples(recent, found, scenario.config.devices, {}, at_ns)
     assert ("18" in usable.window.buses) == kept
     assert "18" in PhasorEstimator().fit(usable.window).model.buses or not kept
 

@@ -10,6 +10,7 @@ from dlmp.common.times import SECOND_NS, to_ns
 from dlmp.engine.assessment import reproduce
 from dlmp.engine.pipeline import LONGEST_GAP_PERIODS, Pipeline
 from dlmp.engine.schedule import Schedule
+from dlmp.engine.stages import Driver
 from dlmp.simulators.faults import Fault
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
@@ -62,7 +63,7 @@ def test_a_restored_pipeline_goes_on_as_the_first_would_and_each_clearing_reprod
     whole, first = feed(pipeline(), frames, []), pipeline()
     feed(first, frames.rows(frames.time_ns < START_NS + 30 * MINUTE_NS), [])
     second = Pipeline(STUDY.config, first.schedule, first.book)
-    second.restore(first.state(), first.take_samples())
+    second.restore(first.state, first.take_samples())
     later = feed(second, frames.rows(frames.time_ns >= START_NS + 27 * MINUTE_NS), [])
     assert tables(later) == tables(whole[-1:])
     again = replace(later[0], clearing=reproduce(STUDY.config, later[0].case, later[0].assessment))
@@ -80,14 +81,13 @@ def test_storage_and_deficits_carry_from_one_clearing_to_the_next():
 
 
 def test_setpoints_that_were_never_sent_move_no_energy():
-    line = pipeline()
-    first = feed(line, World(STUDY).advance(START_NS + 15 * MINUTE_NS), [])[0]
-    assert line.book.energy_mwh(START_NS + 30 * MINUTE_NS) != first.case.energy_mwh
-    for _ in range(2):
-        line.book.void()
-        assert line.book.energy_mwh(START_NS + 30 * MINUTE_NS) == pytest.approx(
-            first.case.energy_mwh
-        )
+    opening = {}
+    for unsent in (False, True):
+        line = pipeline()
+        first = feed(line, World(STUDY).advance(START_NS + 15 * MINUTE_NS), [])[0]
+        (second,) = line.advance(START_NS + 30 * MINUTE_NS, Driver(last_unsent=unsent))
+        opening[unsent] = second.case.energy_mwh
+    assert opening[False] != opening[True] == pytest.approx(first.case.energy_mwh)
 
 
 @pytest.mark.parametrize(("period", "sample"), [(0.75, 5), (10, 60)])

@@ -9,7 +9,8 @@ import pytest
 from benchmarks.alarms import feeder, run
 from dlmp.common.times import duration_ns
 from dlmp.config import Config
-from dlmp.engine.monitor import Findings, NetworkMonitor
+from dlmp.engine.findings import Findings
+from dlmp.engine.monitor import NetworkMonitor
 from dlmp.estimators.wiring import flips
 from dlmp.simulators.study import study33
 from tests.support.scenarios import samples
@@ -24,12 +25,11 @@ SWAPS = {
 
 def judged(config, window, findings=None):
     """The faults at the end of each period."""
-    monitor, faults = NetworkMonitor(config), []
-    monitor.findings = findings or Findings()
+    monitor, found, faults = NetworkMonitor(config, lambda event: None), findings or Findings(), []
     for period in np.unique(window.time_ns // PERIOD_NS).tolist():
-        monitor.keep(window.rows(window.time_ns // PERIOD_NS == period))
-        monitor.check_wiring((period + 1) * PERIOD_NS, PERIOD_NS)
-        faults.append(monitor.faults({}))
+        monitor.samples.add(window.rows(window.time_ns // PERIOD_NS == period))
+        found = monitor.check_wiring(found, (period + 1) * PERIOD_NS)
+        faults.append(monitor.faults(found))
     return faults
 
 

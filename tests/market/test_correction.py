@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from dlmp.grid.circuit import Circuit
 from dlmp.grid.limits import Limit
 from dlmp.grid.participants import Generator
-from dlmp.market.correction import trims
+from dlmp.market.correction import setpoint_corrections
 from dlmp.market.limits import LimitSet
 
 OHMS = 0.02 + 0.01j
@@ -36,8 +36,8 @@ def trimmed(setpoints, limits, room):
     injection = np.zeros(3, complex)
     for unit, power in setpoints.items():
         injection[int(unit.bus)] += power
-    limits = LimitSet(tuple(limits), CHAIN.buses, CHAIN.lines)
-    return trims(CHAIN, limits, np.array(room), injection, 0j, setpoints)
+    limits = LimitSet(tuple(limits), CHAIN)
+    return setpoint_corrections(CHAIN, limits, np.array(room), injection, 0j, setpoints)
 
 
 def ceiling(upper):

@@ -29,6 +29,10 @@ def test_osqp_goes_first():
     assert solution.objective == pytest.approx(21.25)
 
 
+def first_optimum(program, points):
+    return next((point for point in points if optimality_error(program, point) <= 1), None)
+
+
 def wrong_answer(program, *_):
     return Point(np.full(3, np.nan), np.zeros(program.matrix.shape[0]))
 
@@ -72,7 +76,9 @@ def test_each_condition_is_checked_and_polishing_mends_it(x, y):
     program, _ = merit_order()[0]._assemble()
     point = Point(np.array(x, float), np.array(y, float))
     assert optimality_error(program, point) > 1
-    assert polish(program, point).y == pytest.approx([9, 0, -9, -21], abs=1e-7)
+    assert first_optimum(
+        program, polish(program, point).y == pytest.approx([9, 0, -9, -21], abs=1e-7)
+    )
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -133,8 +139,7 @@ def crowd(shift):
 def test_holding_firm_bounds_finds_the_optimum_of_the_whole(shift):
     _, start = crowd(0).as_solved(crowd(0).solve())
     program, truth = crowd(shift).as_solved(crowd(shift).solve())
-    point = solvers._holding(program, start)
-    assert optimality_error(program, point) <= 1
+    point = first_optimum(program, solvers._holding(program, start))
     assert point.x == pytest.approx(truth.x, abs=1e-6)
     assert point.y[-6:] == pytest.approx(truth.y[-6:], abs=1e-5)
 
@@ -142,7 +147,8 @@ def test_holding_firm_bounds_finds_the_optimum_of_the_whole(shift):
 def test_held_bounds_that_no_longer_fit_are_given_up():
     start, problem = crowd(0).solve(), crowd(0)
     problem.equate("islanded", problem._rows["balance"][0] - problem._rows["p"][0].sum(), 0)
-    assert solvers._holding(problem._assemble()[0], problem._guess(start)) is None
+    program = problem._assemble()[0]
+    assert first_optimum(program, solvers._holding(program, problem._guess(start))) is None
     assert (problem.solve(start).x[:1800].reshape(6, -1).sum(axis=1)) == pytest.approx(2)
 
 

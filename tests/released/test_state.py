@@ -70,7 +70,7 @@ def test_the_other_types_keep_their_values_and_are_stored_again():
         assert values["unit"].setpoint == 0.5 and values["linear"].slopes.sum() == 6
         assessment = values["assessment"]
         assert assessment.flags == (Flag(Quality.HELD, "why", 1),)
-        assert (assessment.restrained, assessment.trims) == ({"g": 0.25}, {"g": 0.5j})
+        assert (assessment.partial_moves, assessment.corrections) == ({"g": 0.25}, {"g": 0.5j})
         assert assessment.boundary.parent.quote.power_price == 30
 
 

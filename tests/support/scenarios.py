@@ -6,6 +6,7 @@ from datetime import timedelta
 import numpy as np
 
 from dlmp.common.times import duration_ns, to_ns
+from dlmp.engine.findings import Findings
 from dlmp.engine.monitor import NetworkMonitor
 from dlmp.engine.pipeline import SCAN_NS, Pipeline
 from dlmp.estimators.gaps import complete
@@ -56,15 +57,16 @@ def error_percent(scenario, step):
 
 
 def watched(config, window, scan=True):
-    """The events that a tracker finds in samples, taken in a pipeline's pieces."""
-    monitor, period_ns = NetworkMonitor(config), duration_ns(config.market.period)
+    """The events that a monitor finds in samples, taken in a pipeline's pieces."""
+    events, found, period_ns = [], Findings(), duration_ns(config.market.period)
+    monitor = NetworkMonitor(config, events.append)
     for period in np.unique(window.time_ns // period_ns).tolist():
         rows = window.rows(window.time_ns // period_ns == period)
         if not scan:
-            monitor.keep(rows)
+            monitor.samples.add(rows)
         for piece in np.unique(rows.time_ns // SCAN_NS) if scan else ():
-            monitor.add(rows.rows(rows.time_ns // SCAN_NS == piece))
-        monitor.check_wiring((period + 1) * period_ns, period_ns)
+            found = monitor.scan(found, rows.rows(rows.time_ns // SCAN_NS == piece))
+        found = monitor.check_wiring(found, (period + 1) * period_ns)
         if scan:
-            monitor.check_slopes((period + 1) * period_ns, period_ns)
-    return monitor.take_events()
+            found = monitor.check_slopes(found, (period + 1) * period_ns)
+    return events

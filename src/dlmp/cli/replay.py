@@ -38,6 +38,7 @@ def replay(
     from rich.progress import Progress
 
     from dlmp.common.errors import InputError
+    from dlmp.common.flags import Cause
     from dlmp.common.text_files import write_whole
     from dlmp.common.times import iso
     from dlmp.config import load_config
@@ -79,7 +80,7 @@ def replay(
             first = first or last
             qualities[clearing.quality()] += 1
             if clearing.flags:
-                miswired |= "is reversed" in clearing.reason(0)
+                miswired |= any(map(Cause.LINE_REVERSED.raised, clearing.flags))
                 periods = range(len(clearing.period_starts))
                 t = next((t for t in periods if clearing.reason(t)), 0)
                 which = f" (advisory period {t + 1})" if t else ""

@@ -10,4 +10,9 @@ class Event:
     kind: str
     """A short name for programs to match, such as `device_lost`."""
     message: str
-    """What happened, in the operator's words."""
+    """What happened, in the operator's words. Of a device, it starts with `device_prefix`."""
+
+
+def device_prefix(device: str, place: str) -> str:
+    """How the ledger and `run.json` say which device an event is about."""
+    return f"{device} at {place}: "

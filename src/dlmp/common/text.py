@@ -1,4 +1,4 @@
-"""The one place where users' files are opened and decoded, and their text is made safe."""
+"""Users' text, made safe for spreadsheets and messages, and matched to known names."""
 
 import difflib
 import re
@@ -52,8 +52,13 @@ def quoted(value: object) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def listed(names: Iterable[str], most: int = 8) -> str:
-    """Some of a user's names, for a message."""
-    every = list(dict.fromkeys(names))
+def first_few(phrases: Iterable[str], most: int = 3) -> str:
+    """The first few phrases, and how many more there are."""
+    every = list(phrases)
     more = f" and {len(every) - most:,} more" if len(every) > most else ""
-    return ", ".join(map(quoted, every[:most])) + more
+    return ", ".join(every[:most]) + more
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """Some of a user's names in quotes, for a message."""
+    return first_few(map(quoted, dict.fromkeys(names)), most)

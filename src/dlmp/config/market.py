@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from dlmp.common.times import SECOND_NS
 from dlmp.config.table import Table
 from dlmp.grid.participants import require_order
 from dlmp.market.case import SCARCITY_PRICE
@@ -133,3 +134,7 @@ class EstimatorTable(Table):
     """If above zero, generators vary their reactive power by up to this, to teach the model."""
     pls_regression: Literal["circuit", "paper"] = "circuit"
     """What the model `pls` regresses: voltages on currents, or the paper's powers on voltages."""
+
+    @property
+    def window_ns(self) -> int:
+        return round(self.window_minutes * 60 * SECOND_NS)

@@ -1,6 +1,7 @@
 """What is committed with each clearing, and how a new process goes on from it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
 
 from dlmp.common.errors import InputError
@@ -20,9 +21,10 @@ from dlmp.engine.pipeline import Pipeline
 def save(store: Store, pipeline: Pipeline) -> None:
     """Inside the transaction of a clearing."""
     store.add_samples(pipeline.take_samples())
-    checkpoint = Checkpoint(meters=metering_digest(pipeline.config), pipeline=pipeline.state())
+    checkpoint = Checkpoint(meters=metering_digest(pipeline.config), pipeline=pipeline.state)
     store.set_state("pipeline", checkpoint)
-    store.set_state("book", pipeline.book.carried)
+    # Also apart, since stored energy outlasts a checkpoint that is of no more use.
+    store.set_state("book", pipeline.state.energy)
 
 
 def resume_window(store: Store, pipeline: Pipeline) -> str:
@@ -33,7 +35,9 @@ def resume_window(store: Store, pipeline: Pipeline) -> str:
             return "none was stored"
         if checkpoint.meters != metering_digest(pipeline.config):
             return "the metering has changed"
-        pipeline.restore(checkpoint.pipeline, store.samples())
+        pipeline.restore(
+            replace(checkpoint.pipeline, energy=pipeline.state.energy), store.samples()
+        )
     except CodecError as error:
         return str(error)
     return ""
@@ -43,14 +47,15 @@ def resume_book(store: Store, pipeline: Pipeline, now: datetime) -> list[Event]:
     """Restore all that was acknowledged, as far as the configuration still allows it."""
     book, config = pipeline.book, pipeline.config
     try:
-        book.carried = store.state("book") or book.carried
+        energy = store.state("book") or pipeline.state.energy
         stored = {name: decode(data) for name, data in store.rows("bids") if name in book.units}
     except CodecError as error:
         # To go on without them would break a promise in silence.
         raise InputError(f"{store.path}: the bids cannot be read: {error}") from None
+    pipeline.restore(replace(pipeline.state, energy=energy))
     events = []
     for name, bids in stored.items():
-        live = [bid for bid in bids if bid.end_ns > (book.carried.cleared_ns or 0)]
+        live = [bid for bid in bids if bid.end_ns > (energy.cleared_ns or 0)]
         faults = dict(_faults(book, name, live, config))
         book.bids[name] = tuple(bid for bid in live if bid.id not in faults)
         events += [

@@ -1,4 +1,4 @@
-"""Answers requests. What it accepts goes into the book or the schedule, and into the store."""
+"""The request handler, which answers and stores bids, reports, prices and forecasts."""
 
 import logging
 from collections import Counter
@@ -66,14 +66,18 @@ class RequestHandler:
         self._flexible = {load.id for load in config.flexible_load}
         self._forecast = {UNMETERED, *self._flexible, *(bus.id for bus in config.bus)}
         self._changed: set[str] = set()
+        self._cleared_ns: int | None = None
         self.outcomes: Counter[tuple[str, str]] = Counter()
         """Requests by kind and by `accepted` or the code of their refusal."""
 
-    def answer(self, messages: list[tuple[Received, int | None]]) -> list[tuple[str, bytes]]:
-        """Take letters, each with the market's time at its arrival, and give (topic, reply).
+    def answer(
+        self, messages: list[tuple[Received, int | None]], cleared_ns: int | None
+    ) -> list[tuple[str, bytes]]:
+        """Take messages, each with the market's time at its arrival, and give (topic, reply).
 
-        All that the replies accept is on disk by then.
+        `cleared_ns` is the last clearing. All that the replies accept is on disk by then.
         """
+        self._cleared_ns = cleared_ns
         with self._store.transaction():
             replies = [reply for pair in messages if (reply := self._answer(*pair))]
             while self._changed:
@@ -84,7 +88,7 @@ class RequestHandler:
     def open_ns(self, now_ns: int | None) -> int | None:
         """The start of the first period whose gate is open."""
         gate_ns = round(self._config.bids.gate_seconds * SECOND_NS)
-        closed = [self._book.carried.cleared_ns, None if now_ns is None else now_ns + gate_ns]
+        closed = [self._cleared_ns, None if now_ns is None else now_ns + gate_ns]
         closed_ns = max((time for time in closed if time is not None), default=None)
         return None if closed_ns is None else (closed_ns // self._period_ns + 1) * self._period_ns
 

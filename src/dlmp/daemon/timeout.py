@@ -5,13 +5,14 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from dlmp.common.errors import ClearingError, InputError, ModelError
 from dlmp.daemon.store.store import Store
 
 log = logging.getLogger(__name__)
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 MAX_DEATHS = 3
@@ -23,6 +24,8 @@ class Halted(BaseException):
 
 
 class SolveTimeout:
+    """The engine's `Timeout`. It also counts the deaths of the process within one period."""
+
     def __init__(self, store: Store, seconds: float, halt: threading.Event) -> None:
         self._store, self._seconds, self._halt = store, seconds, halt
         self._abandoned: list[Future[Any]] = []
@@ -41,7 +44,7 @@ class SolveTimeout:
         """The next call belongs to another period."""
         self._deaths = None
 
-    def __call__(self, work: Callable[[], T]) -> T:
+    def __call__(self, work: Callable[P, T], /, *arguments: P.args, **named: P.kwargs) -> T:
         if self._deaths is None:
             self._deaths = self._store.count_attempt(1)
         if self._deaths >= MAX_DEATHS:
@@ -50,7 +53,7 @@ class SolveTimeout:
 
         def run() -> None:
             try:
-                outcome.set_result(work())
+                outcome.set_result(work(*arguments, **named))
             except (ModelError, ClearingError, InputError) as error:
                 outcome.set_exception(error)
             except Exception as error:

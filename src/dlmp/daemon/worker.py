@@ -3,11 +3,11 @@
 import logging
 import threading
 import time
+from collections import Counter
 from dataclasses import replace
 from datetime import UTC, datetime
 
 from dlmp.common.events import Event
-from dlmp.common.flags import Flag, Quality
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
 from dlmp.daemon import recovery
 from dlmp.daemon.logs import log_clearing, log_event
@@ -20,6 +20,7 @@ from dlmp.daemon.store.store import DAY_NS, Store
 from dlmp.daemon.timeout import Halted, SolveTimeout
 from dlmp.daemon.wall_clock import WallClock
 from dlmp.engine.pipeline import LONGEST_GAP_PERIODS, Pipeline, Result
+from dlmp.engine.stages import Driver
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.mqtt.measurements import Decoder
 
@@ -32,7 +33,6 @@ _STEP_BYTES = 1 << 20
 _RUN_UP_NS = 180 * SECOND_NS
 _MINUTE_NS = 60 * SECOND_NS
 _MAX_HUNG = 2
-_LATE = Flag(Quality.DEGRADED, "cleared too late for its setpoints to be followed")
 
 
 class HungError(Exception):
@@ -55,14 +55,13 @@ class Worker:
         self._store, self._recorder, self._metrics = store, recorder, metrics
         self.halt = threading.Event()
         self.timeout = SolveTimeout(store, config.mqtt.solve_seconds, self.halt)
-        self._wire(pipeline)
         self.outbox = Outbox(config, clock, queues, store)
         self._decoder = Decoder(config)
         self._handler = RequestHandler(config, pipeline.book, pipeline.schedule, store)
         self._period_ns = duration_ns(config.market.period)
         self._long_gap_ns = LONGEST_GAP_PERIODS * self._period_ns
         self._wait_ns = round(config.mqtt.wait_seconds * SECOND_NS)
-        self._overflow = 0
+        self._overflow = self._too_old = 0
         self._events = recovery.resume_book(store, pipeline, datetime.now(UTC))
         last = store.last()
         self._cleared_ns = to_ns(last) if last else None
@@ -86,11 +85,6 @@ class Worker:
                 self._step()
         except Halted:
             log.info("A solve was under way: its period is cleared after the next start")
-
-    def _wire(self, pipeline: Pipeline) -> None:
-        pipeline.guard = self.timeout
-        if pipeline.member:
-            pipeline.member.post = self._queues.exchange.clearing
 
     def _is_behind(self) -> bool:
         return max(self._queues.frames.size_bytes, self._queues.requests.size_bytes) >= _STEP_BYTES
@@ -138,7 +132,9 @@ class Worker:
         messages, steady_ns, count = queues.requests.take(_STEP_BYTES)
         if messages:
             timed = [(received, self._now_ns(received.steady_ns)) for received in messages]
-            queues.replies.extend(self._handler.answer(timed))
+            queues.replies.extend(
+                self._handler.answer(timed, self._pipeline.state.energy.cleared_ns)
+            )
         if messages or queues.requests.done != count:
             queues.requests.done = count
             queues.wake()
@@ -159,7 +155,7 @@ class Worker:
 
     def _ingest(self, frames: Frames, now_ns: int | None) -> None:
         if (old := frames.time_ns < self._oldest_ns()).any():
-            self._pipeline.drops["late"] += int(old.sum())
+            self._too_old += int(old.sum())
             frames = frames.rows(~old)
         if len(frames):
             self._pipeline.ingest(frames, now_ns)
@@ -190,7 +186,7 @@ class Worker:
     def _start_afresh(self, at: datetime, message: str) -> None:
         old = self._pipeline
         self._pipeline = Pipeline(self._config, old.schedule, old.book)
-        self._wire(self._pipeline)
+        self._pipeline.restore(replace(self._pipeline.state, energy=old.state.energy))
         self._floor_ns, self._cleared_ns = self._cleared_ns or 0, None
         self._events.append(Event(at, "window_reset", message))
         with self._store.transaction():
@@ -204,28 +200,28 @@ class Worker:
             # The pipeline passes over a long gap only if it is shown all of it.
             if self._cleared_ns and until_ns < self._cleared_ns + self._long_gap_ns:
                 step_ns = min(until_ns, self._cleared_ns + self._period_ns)
-            if self._clock:
-                missed_ns = self._clock.at(time.monotonic_ns()) - self._period_ns // 2
-                self._pipeline.book.missed_ns = missed_ns
-                self._void_if_unsent(step_ns)
-            if not (results := self._pipeline.advance(step_ns)):
+            if not (results := self._pipeline.advance(step_ns, self._driver(step_ns))):
                 return
             self._commit(results)
             self.outbox.tend()
             if self.timeout.hung >= _MAX_HUNG:
                 raise HungError(f"{self.timeout.hung} solves have hung, and cannot be ended")
 
-    def _void_if_unsent(self, until_ns: int) -> None:
-        """As in settlement, setpoints that left after half their period count as not given."""
-        last_ns = self._cleared_ns
-        if last_ns and until_ns >= last_ns + self._period_ns:
-            half_seconds = self._period_ns / 2 / SECOND_NS
-            if not self._store.published_within(last_ns, half_seconds):
-                self._pipeline.book.void()
+    def _driver(self, until_ns: int) -> Driver:
+        """As in settlement, setpoints that leave after half their period count as not given."""
+        driver = Driver(timeout=self.timeout, exchange=self._queues.exchange.clearing)
+        if self._clock is None:
+            return driver
+        half_ns, last_ns = self._period_ns // 2, self._cleared_ns or until_ns
+        due = until_ns >= last_ns + self._period_ns
+        return replace(
+            driver,
+            late_before_ns=self._clock.at(time.monotonic_ns()) - half_ns,
+            last_unsent=due and not self._store.published_within(last_ns, half_ns / SECOND_NS),
+        )
 
     def _commit(self, results: list[Result]) -> None:
         pipeline, store, book = self._pipeline, self._store, self._pipeline.book
-        results = [_flagged_if_late(result, book.missed_ns) for result in results]
         at_ns = to_ns(results[-1].clearing.cleared_at)
         self._events += pipeline.take_events()
         with store.transaction():
@@ -268,16 +264,9 @@ class Worker:
             owed=self.outbox.owed,
             timeouts=self.timeout.timeouts,
             message_drops=dict(self._decoder.drops),
-            frame_drops=dict(pipeline.drops),
+            frame_drops=dict(pipeline.drops + Counter(late=self._too_old)),
             requests=dict(self._handler.outcomes),
         )
         if (lost := self._queues.frames.drops["buffer_full"]) > 2 * self._overflow:
             self._overflow = lost
             log.warning("%d messages found the buffer full: raise [mqtt] buffer_mb", lost)
-
-
-def _flagged_if_late(result: Result, missed_ns: int) -> Result:
-    if to_ns(result.clearing.cleared_at) >= missed_ns:
-        return result
-    assessment = replace(result.assessment, flags=(*result.assessment.flags, _LATE))
-    return replace(result, clearing=result.clearing.flagged(_LATE), assessment=assessment)

@@ -1,7 +1,9 @@
-"""From a case and what was known of the grid to the clearing that is published."""
+"""A clearing's assessment, and how it turns a policy's clearing into the published one."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -20,7 +22,7 @@ from dlmp.market.prices import flat_prices
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Assessment:
-    """All that a clearing takes from the measurements, apart from its case."""
+    """A clearing's model, flags, standard errors and safety margins."""
 
     model: GridModel | None
     """None for the substation's price at every bus."""
@@ -30,9 +32,9 @@ class Assessment:
     price_p_se: Reals | None = None
     """(periods, buses): the standard error that the model leaves in each active price."""
     price_q_se: Reals | None = None
-    restrained: Mapping[str, complex] = field(default_factory=dict)
+    partial_moves: Mapping[str, complex] = field(default_factory=dict)
     """Binding setpoints that stop short of the optimum, to stay where the model holds."""
-    trims: Mapping[str, complex] = field(default_factory=dict)
+    corrections: Mapping[str, complex] = field(default_factory=dict)
     """Added to binding setpoints, to keep room inside the voltage limits."""
     probe_mvar: Mapping[str, float] = field(default_factory=dict)
     breach_price: float | None = None
@@ -43,18 +45,38 @@ class Assessment:
     """The neighbours' quotes that it was cleared against, in a hierarchy."""
 
 
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """A case, the policy's own clearing of it, and the assessment of that."""
+
+    case: Case
+    clearing: Clearing
+    assessment: Assessment
+
+    @cached_property
+    def published(self) -> Clearing:
+        """The clearing at the priced nodes, with its flags, standard errors and safety margins."""
+        clearing = _assessed(self.clearing, self.assessment)
+        return replace(clearing, prices=clearing.prices.at(self.case.priced))
+
+    def flagged(self, *flags: Flag) -> Self:
+        own = self.assessment
+        return replace(self, assessment=replace(own, flags=own.flags + flags))
+
+
 def reproduce(config: Config, case: Case, assessment: Assessment) -> Clearing:
-    """The clearing that these inputs gave."""
+    """The clearing that a stored case and assessment gave."""
     if assessment.model is None:
-        return published(flat_clearing(case), assessment)
-    if assessment.boundary is not None:
-        return published(Local(case, assessment.model, assessment.boundary).clearing, assessment)
-    policy = configured_policy(config)
-    clearing = policy.clear(case, assessment.model)
-    if assessment.breach_price is not None:
-        mild = replace(case, scarcity_price=assessment.breach_price)
-        clearing = repriced(clearing, policy.clear(mild, assessment.model))
-    return published(clearing, assessment)
+        clearing = flat_clearing(case)
+    elif assessment.boundary is not None:
+        clearing = Local(case, assessment.model, assessment.boundary).clearing
+    else:
+        policy = configured_policy(config)
+        clearing = policy.clear(case, assessment.model)
+        if assessment.breach_price is not None:
+            mild = replace(case, scarcity_price=assessment.breach_price)
+            clearing = repriced(clearing, policy.clear(mild, assessment.model))
+    return Decision(case, clearing, assessment).published
 
 
 def flat_clearing(case: Case) -> Clearing:
@@ -66,8 +88,7 @@ def flat_clearing(case: Case) -> Clearing:
     )
 
 
-def published(clearing: Clearing, assessment: Assessment) -> Clearing:
-    """A policy's clearing, with the basis's flags, standard errors and care over setpoints."""
+def _assessed(clearing: Clearing, assessment: Assessment) -> Clearing:
     prices, dispatch = clearing.prices, clearing.dispatch
     unknown = np.full(prices.energy.shape, np.nan)
     errors = {
@@ -87,10 +108,10 @@ def published(clearing: Clearing, assessment: Assessment) -> Clearing:
         dispatch = _no_dispatch(len(unknown))
     power, trim = dispatch.power.copy(), np.zeros_like(dispatch.power)
     for index, name in enumerate(dispatch.participants):
-        power[0, index] = assessment.restrained.get(name, power[0, index])
-        trim[0, index] = assessment.trims.get(name, 0)
+        power[0, index] = assessment.partial_moves.get(name, power[0, index])
+        trim[0, index] = assessment.corrections.get(name, 0)
     extra = dict(dispatch.extra)
-    if assessment.trims:
+    if assessment.corrections:
         extra |= {"trim_mw": trim.real, "trim_mvar": trim.imag}
     if assessment.probe_mvar:
         sizes = [assessment.probe_mvar.get(name, 0.0) for name in dispatch.participants]

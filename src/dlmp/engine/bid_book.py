@@ -1,15 +1,14 @@
-"""The participants' standing with the market: their terms, their energy and their reports."""
+"""The bid book: each participant's registered terms, its bids and its reports."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers
-from dlmp.common.times import SECOND_NS, duration_ns, to_ns
-from dlmp.config import Config
+from dlmp.common.times import to_ns
 from dlmp.engine.reports import Reports
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.clearing import Clearing
@@ -36,7 +35,7 @@ class Bid:
 
 @dataclass(frozen=True, kw_only=True)
 class EnergyState:
-    """What the last clearing leaves to the next."""
+    """The stored energy and the deficits that the last clearing leaves to the next."""
 
     cleared_ns: int | None = None
     energy_mwh: Mapping[str, float] = field(default_factory=dict)
@@ -44,18 +43,35 @@ class EnergyState:
     change_mwh: Mapping[str, float] = field(default_factory=dict)
     """Expected over its period."""
 
+    @classmethod
+    def after(cls, clearing: Clearing, before: Mapping[str, float], followed: bool) -> Self:
+        """What a clearing's binding setpoints leave, if they can be `followed`."""
+        dispatch = clearing.dispatch
+        after = {
+            name: float(energy)
+            for name, energy in zip(dispatch.participants, dispatch.energy_mwh[0], strict=True)
+            if np.isfinite(energy) and followed
+        }
+        change = {name: energy - before.get(name, 0) for name, energy in after.items()}
+        return cls(
+            cleared_ns=to_ns(clearing.cleared_at), energy_mwh={**before, **after}, change_mwh=change
+        )
+
+    def unmoved(self) -> Self:
+        """The state if the last setpoints never reached the participants."""
+        energy = {name: mwh - self.change_mwh.get(name, 0) for name, mwh in self.energy_mwh.items()}
+        return replace(self, energy_mwh=energy, change_mwh={})
+
 
 class BidBook:
-    def __init__(self, config: Config) -> None:
-        self._config = config
-        self._period_ns = duration_ns(config.market.period)
-        self.units = {unit.id: unit for unit in config.participants}
+    def __init__(self, units: Iterable[Participant], period_ns: int, window_ns: int) -> None:
+        self._period_ns = period_ns
+        self.memory_ns = window_ns + 2 * period_ns
+        """How long a report is kept."""
+        self.units = {unit.id: unit for unit in units}
         self.bids: dict[str, tuple[Bid, ...]] = dict.fromkeys(self.units, ())
         """Each participant's, oldest first. Where two give one term, the later holds."""
         self.reports = {name: Reports(self._period_ns) for name in self.units}
-        self.carried = EnergyState()
-        self.missed_ns = 0
-        """Setpoints for periods that start before this are too late to be followed."""
 
     def terms(
         self, start: datetime, period: timedelta, periods: int
@@ -81,10 +97,9 @@ class BidBook:
                         power[row, column] = complex(load.desired_mw, load.desired_mvar)
         return power
 
-    def energy_mwh(self, at_ns: int) -> dict[str, float]:
+    def energy_mwh(self, carried: EnergyState, at_ns: int) -> dict[str, float]:
         """Stored energy and deficits at a clearing: as reported since the last, or as expected."""
-        carried, energy = self.carried, {}
-        since_ns = carried.cleared_ns or 0
+        energy, since_ns = {}, carried.cleared_ns or 0
         for name, unit in self.units.items():
             if isinstance(unit, Generator):
                 continue
@@ -107,33 +122,11 @@ class BidBook:
         means = {name: own.mean_power(start_ns) for name, own in self.reports.items()}
         return {name: mean for name, mean in means.items() if mean is not None}
 
-    def carry(self, clearing: Clearing) -> None:
-        """Expect the binding setpoints to be followed."""
-        at_ns, dispatch = to_ns(clearing.cleared_at), clearing.dispatch
-        before = self.energy_mwh(at_ns)
-        after = {
-            name: float(energy)
-            for name, energy in zip(dispatch.participants, dispatch.energy_mwh[0], strict=True)
-            if np.isfinite(energy) and at_ns >= self.missed_ns
-        }
-        change = {name: energy - before.get(name, 0) for name, energy in after.items()}
-        self.carried = EnergyState(cleared_ns=at_ns, energy_mwh=before | after, change_mwh=change)
+    def forget(self, at_ns: int) -> None:
+        """Drop the bids that have ended by a clearing, and the reports that are too old."""
         for name, bids in self.bids.items():
             self.bids[name] = tuple(bid for bid in bids if bid.end_ns > at_ns)
             self.reports[name].forget(at_ns - self.memory_ns)
-
-    def void(self) -> None:
-        """The last setpoints never reached the participants, so no energy moved by them."""
-        carried = self.carried
-        energy = {
-            name: mwh - carried.change_mwh.get(name, 0) for name, mwh in carried.energy_mwh.items()
-        }
-        self.carried = EnergyState(cleared_ns=carried.cleared_ns, energy_mwh=energy)
-
-    @property
-    def memory_ns(self) -> int:
-        """How long a report is kept."""
-        return round(self._config.estimator.window_minutes * 60 * SECOND_NS) + 2 * self._period_ns
 
     def _bid(self, name: str, time_ns: int) -> dict[str, Any]:
         terms: dict[str, Any] = {}

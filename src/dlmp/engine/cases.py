@@ -1,60 +1,75 @@
-"""Putting together the market that clears at one boundary."""
+"""The `Case` that clears at one boundary: first its terms, and then its nodes and loads."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from dlmp.common.arrays import Complexes
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause, Flag
 from dlmp.common.times import from_ns
-from dlmp.config import Config
+from dlmp.config.market import MarketTable
 from dlmp.engine.bid_book import BidBook
+from dlmp.engine.load_forecast import LoadForecast
 from dlmp.engine.schedule import Schedule
+from dlmp.grid.limits import on_line
+from dlmp.grid.model import GridModel
+from dlmp.grid.nodes import widened
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant
-from dlmp.market.case import Case
+from dlmp.market.case import Case, node_fields
 
 # Probing takes at most this share of a generator's reactive range.
 PROBE_SHARE = 0.25
-NO_WHOLESALE_PRICE = "no wholesale price is known for this period: the nearest stands in"
 
 
-def build_case(
-    config: Config,
-    schedule: Schedule,
-    book: BidBook,
-    at_ns: int,
-    buses: tuple[str, ...],
-    lines: tuple[str, ...],
-    load: Complexes,
+def open_case(
+    table: MarketTable, schedule: Schedule, price_q: float, book: BidBook, at_ns: int
 ) -> tuple[Case, tuple[Flag, ...]]:
-    """The market at these buses and lines. `load` is (periods, buses and the unmetered total)."""
-    span = (from_ns(at_ns), config.market.period, config.market.horizon_periods)
-    present = set(buses)
-    terms = [[unit for unit in row if unit.bus in present] for row in book.terms(*span)]
-    names = [unit.id for unit in terms[0]]
+    """The wholesale prices and every participant's terms, on no nodes yet."""
+    span = (from_ns(at_ns), table.period, table.horizon_periods)
+    names = list(book.units)
     bid = book.desired(names, *span)
     desired = np.where(np.isnan(bid), schedule.forecasts(names, *span), bid)
     price, known = schedule.prices(*span)
     case = Case(
         start=span[0],
         period=span[1],
-        buses=buses,
-        price=np.asarray(price + 1j * config.substation.price_q, complex),
-        load=load[:, :-1],
-        unmetered=load[:, -1],
+        buses=(),
+        price=np.asarray(price + 1j * price_q, complex),
+        load=np.zeros((len(price), 0), complex),
+        unmetered=np.zeros(len(price), complex),
         participants=tuple(
-            tuple(map(_desiring, units, row)) for units, row in zip(terms, desired, strict=True)
+            tuple(map(_desiring, units, row))
+            for units, row in zip(book.terms(*span), desired, strict=True)
         ),
-        limits=tuple(
-            limit
-            for limit in config.limits
-            if limit.element in (lines if limit.kind.startswith("line") else present)
-        ),
-        energy_mwh=book.energy_mwh(at_ns),
-        scarcity_price=config.market.scarcity_price,
+        scarcity_price=table.scarcity_price,
     )
-    unknown = np.flatnonzero(~known).tolist()
-    return case, tuple(Flag(Quality.DEGRADED, NO_WHOLESALE_PRICE, period) for period in unknown)
+    return case, tuple(map(Cause.NO_WHOLESALE_PRICE.flag, np.flatnonzero(~known).tolist()))
+
+
+def at_buses(case: Case, buses: tuple[str, ...], lines: tuple[str, ...] = ()) -> Case:
+    """The case with no load, and with only the participants and limits at these places."""
+    present = set(buses)
+    return replace(
+        case,
+        buses=buses,
+        load=np.zeros((case.periods, len(buses)), complex),
+        participants=tuple(tuple(u for u in row if u.bus in present) for row in case.participants),
+        limits=tuple(n for n in case.limits if n.element in (lines if on_line(n) else present)),
+    )
+
+
+def on_model(case: Case, model: GridModel, forecast: LoadForecast) -> Case:
+    """The case on a model's nodes. The load at those with no meter is in the unmetered total."""
+    errors = forecast.errors
+    if errors is not None:
+        at_nodes = widened(errors.samples[:, :-1], forecast, model)
+        errors = replace(errors, samples=np.column_stack([at_nodes, errors.samples[:, -1]]))
+    return replace(
+        at_buses(case, model.buses, model.lines),
+        **node_fields(model),
+        load=widened(forecast.load[:, :-1], forecast, model),
+        unmetered=forecast.load[:, -1],
+        errors=errors,
+    )
 
 
 def with_probing(case: Case, probe_mvar: float) -> tuple[Case, dict[str, float]]:

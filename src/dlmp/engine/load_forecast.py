@@ -1,14 +1,16 @@
 """The loads that a clearing expects: the operator's forecasts, or else the market's own."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause, Flag
 from dlmp.common.text import listed
 from dlmp.common.times import duration_ns, from_ns
-from dlmp.config import Config
+from dlmp.config.market import MarketTable
 from dlmp.config.root import UNMETERED
 from dlmp.engine.schedule import Schedule
 from dlmp.estimators.forecast import (
@@ -37,12 +39,18 @@ class MeasuredLoad:
     guessed: tuple[str, ...]
     """The buses at which participants' own power is not known."""
 
+    def thinned(self) -> Self:
+        """About a sample a minute, which is enough to forecast from and small enough to store."""
+        step = max(len(self.time_ns) // 60, 1)
+        rows = slice((len(self.time_ns) - 1) % step, None, step)
+        return replace(self, time_ns=self.time_ns[rows], load=self.load[rows])
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LoadHistory:
-    """Columns are the configuration's buses, and then the unmetered total."""
+    """What past loads and forecasts have taught, for each bus and for the unmetered total."""
 
-    habits: DailyProfile
+    profile: DailyProfile
     record: ErrorRecord
     issued_ns: tuple[int, ...] = ()
     totals: tuple[Complexes, ...] = ()
@@ -51,78 +59,95 @@ class LoadHistory:
     """What the last clearing expected in its first period."""
 
 
-class Loads:
-    def __init__(self, config: Config, schedule: Schedule, keeps_errors: bool) -> None:
-        self._market, self._schedule, self._keeps_errors = config.market, schedule, keeps_errors
-        self._names = (*(bus.id for bus in config.buses), UNMETERED)
-        self._hosts = [config.substation.bus, *(unit.bus for unit in config.participants)]
-        self._period_ns = duration_ns(config.market.period)
-        count, periods = len(self._names), config.market.horizon_periods
-        self.memory = LoadHistory(
-            habits=DailyProfile.none(count), record=ErrorRecord.none(count, periods)
-        )
+@dataclass(frozen=True, eq=False)
+class LoadForecast:
+    """The consumption that a clearing expects at each metered bus, and the unmetered total."""
 
-    def restore(self, memory: LoadHistory) -> None:
-        """A changed horizon starts the record of errors afresh."""
-        if len(memory.record.counts) == self._market.horizon_periods:
-            self.memory = memory
-        else:
-            self.memory = replace(self.memory, habits=memory.habits)
+    buses: tuple[str, ...]
+    load: Complexes
+    errors: ForecastErrors | None
+    flags: tuple[Flag, ...]
 
-    def learn(self, at_ns: int, measured: MeasuredLoad) -> None:
-        """From the period that has just ended, if it shows every load."""
-        memory, start_ns = self.memory, at_ns - self._period_ns
+
+class LoadForecaster:
+    """The operator's forecasts, completed from the loads' own past. It keeps no state."""
+
+    def __init__(
+        self,
+        market: MarketTable,
+        schedule: Schedule,
+        buses: Sequence[str],
+        hosts: Iterable[str],
+        keeps_errors: bool,
+    ) -> None:
+        """`buses` start with the substation, and `hosts` are those that have participants."""
+        self._market, self._schedule, self._keeps_errors = market, schedule, keeps_errors
+        self._names, self._hosts = (*buses, UNMETERED), [buses[0], *hosts]
+        self._period_ns = duration_ns(market.period)
+
+    def resumed(self, history: LoadHistory | None) -> LoadHistory:
+        """The history to start from. A changed horizon starts the record of errors afresh."""
+        count, periods = len(self._names), self._market.horizon_periods
+        if history and len(history.record.counts) == periods:
+            return history
+        profile = history.profile if history else DailyProfile.none(count)
+        return LoadHistory(profile=profile, record=ErrorRecord.none(count, periods))
+
+    def learn(self, history: LoadHistory, at_ns: int, measured: MeasuredLoad) -> LoadHistory:
+        """The history after the period that has just ended, if that shows every load."""
+        start_ns = at_ns - self._period_ns
         rows = (measured.time_ns >= start_ns) & np.isfinite(measured.load).all(axis=1)
         if not rows.any() or len(measured.buses) + 1 < len(self._names):
-            return
+            return history
         load, sample_ns = measured.load[rows], duration_ns(self._market.sample)
         if not measured.guessed:
-            memory = replace(
-                memory, habits=memory.habits.after(measured.time_ns[rows], load, sample_ns)
+            history = replace(
+                history, profile=history.profile.after(measured.time_ns[rows], load, sample_ns)
             )
-        if memory.binding is not None and memory.issued_ns[-1] == start_ns:
+        if history.binding is not None and history.issued_ns[-1] == start_ns:
             expected = np.full(self._market.horizon_periods, np.nan)
-            for issued_ns, totals in zip(memory.issued_ns, memory.totals, strict=True):
+            for issued_ns, totals in zip(history.issued_ns, history.totals, strict=True):
                 if (lead := (start_ns - issued_ns) // self._period_ns) < len(totals):
                     expected[lead] = totals[lead].real
-            errors = load - memory.binding
+            errors = load - history.binding
             # A guess at the participants' power would pass for an error of the forecast.
             unknown = np.isin(self._names, measured.guessed)
             errors[:, unknown] -= errors[:, unknown].mean(axis=0)
-            total = (errors + memory.binding).real.sum(axis=1, keepdims=True)
-            memory = replace(memory, record=memory.record.after(errors, total - expected))
-        self.memory = memory
+            total = (errors + history.binding).real.sum(axis=1, keepdims=True)
+            history = replace(history, record=history.record.after(errors, total - expected))
+        return history
 
-    def expect(self, at_ns: int, measured: MeasuredLoad) -> tuple[Complexes, tuple[Flag, ...]]:
-        """(periods, buses + 1), and why any of it is in doubt."""
+    def expect(self, history: LoadHistory, at_ns: int, measured: MeasuredLoad) -> LoadForecast:
         names, periods = (*measured.buses, UNMETERED), self._market.horizon_periods
         given = self._schedule.forecasts(names, from_ns(at_ns), self._market.period, periods)
         offset, doubts = self._unmetered_offset(measured)
         given[:, -1] += offset
         doubts += self._contradicted(at_ns, measured)
         ahead_ns = at_ns + self._period_ns * np.arange(periods) + self._period_ns // 2
-        usual = self.memory.habits.at(np.append(level_time(measured.time_ns), ahead_ns))
+        usual = history.profile.at(np.append(level_time(measured.time_ns), ahead_ns))
         own = forecast(measured.time_ns, measured.load, ahead_ns, usual[:, self._columns(names)])
         # Where the operator's rows end, the market's own forecast goes on from the last of them.
         last = np.maximum.accumulate(np.where(np.isnan(given), -1, np.arange(periods)[:, None]))
         gap = np.take_along_axis(given - own, last.clip(0), axis=0)
         load = np.where(np.isnan(given), own + np.where(last < 0, 0, gap), given)
-        return load, doubts + _guesses(names, (last < 0) & np.isin(names, measured.guessed))
+        doubts += _guesses(names, (last < 0) & np.isin(names, measured.guessed))
+        return LoadForecast(measured.buses, load, self._errors(history, measured.buses), doubts)
 
-    def issue(self, at_ns: int, buses: tuple[str, ...], load: Complexes) -> None:
-        """Remember what a clearing expected, to learn its errors."""
-        memory, kept = self.memory, self._market.horizon_periods
-        if self._keeps_errors and len(buses) + 1 == len(self._names):
-            self.memory = replace(
-                memory,
-                issued_ns=(*memory.issued_ns, at_ns)[-kept:],
-                totals=(*memory.totals, load.sum(axis=1))[-kept:],
-                binding=load[0],
-            )
+    def issued(self, history: LoadHistory, at_ns: int, expected: LoadForecast) -> LoadHistory:
+        """The history with what a clearing expected, from which its errors are learnt later."""
+        if not self._keeps_errors or len(expected.buses) + 1 < len(self._names):
+            return history
+        kept = self._market.horizon_periods
+        return replace(
+            history,
+            issued_ns=(*history.issued_ns, at_ns)[-kept:],
+            totals=(*history.totals, expected.load.sum(axis=1))[-kept:],
+            binding=expected.load[0],
+        )
 
-    def errors(self, buses: tuple[str, ...]) -> ForecastErrors | None:
-        """The errors at a bus that has left the market count as unmetered."""
-        record, columns = self.memory.record, self._columns(buses)
+    def _errors(self, history: LoadHistory, buses: tuple[str, ...]) -> ForecastErrors | None:
+        """Past errors. Those at a bus that has left the market count as unmetered."""
+        record, columns = history.record, self._columns(buses)
         if len(record.errors) < FEWEST_ERRORS:
             return None
         rest = np.delete(record.errors, columns, axis=1).sum(axis=1)
@@ -141,19 +166,11 @@ class Loads:
         whole, surplus = abs(load).sum(), np.nan_to_num((given - load[:-1]).real) * ~plain
         if surplus[1:].max(initial=0) > UNEXPLAINED_SHARE * whole:
             worst = 1 + int(surplus[1:].argmax())
-            reason = (
-                f"bus {measured.buses[worst]} injects {surplus[worst]:.3g} MW more than its "
-                "forecast and its participants explain: check both, and its current's ratio"
-            )
-            return (Flag(Quality.DEGRADED, reason),)
+            return (Cause.INJECTION_UNEXPLAINED.flag(bus=measured.buses[worst], mw=surplus[worst]),)
         seen, expected = abs(load[:-1][plain]).sum(), abs(given[plain]).sum()
         if max(seen, expected) <= max(CONTRADICTED * min(seen, expected), 0.05 * whole):
             return ()
-        reason = (
-            f"the last period's forecasts add up to {expected:.3g} MVA where the devices measured "
-            f"{seen:.3g}: check the units of both"
-        )
-        return (Flag(Quality.DEGRADED, reason),)
+        return (Cause.FORECAST_CONTRADICTED.flag(forecast_mva=expected, measured_mva=seen),)
 
     def _columns(self, names: tuple[str, ...]) -> list[int]:
         place = {name: index for index, name in enumerate(self._names)}
@@ -181,21 +198,13 @@ class Loads:
         ):
             return complex(level - ahead[0]), ()
         # With no forecast for the past, a large gap may be news or a fault.
-        reason = (
-            f"the first forecast of {UNMETERED} load, {ahead[0].real:.3g} MW, is far from the "
-            f"measured {level.real:.3g} MW"
-        )
-        return 0j, (Flag(Quality.DEGRADED, reason),)
+        far = Cause.UNMETERED_FORECAST_FAR.flag(forecast_mw=ahead[0].real, measured_mw=level.real)
+        return 0j, (far,)
 
 
 def _guesses(names: tuple[str, ...], guessed: Mask) -> tuple[Flag, ...]:
     return tuple(
-        Flag(
-            Quality.DEGRADED,
-            f"the load at bus {listed([names[k] for k in np.flatnonzero(row)])} is a guess: it has "
-            "no forecast, and its participants' own power is not known",
-            period,
-        )
+        Cause.LOAD_GUESSED.flag(period, buses=listed(names[k] for k in np.flatnonzero(row)))
         for period, row in enumerate(guessed)
         if row.any()
     )

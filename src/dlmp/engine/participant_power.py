@@ -1,19 +1,21 @@
-"""What participants inject, which the devices at their buses cannot tell from the load there."""
+"""Separating participants' own power from the load that shares their meters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from typing import Self
 
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers
 from dlmp.common.times import duration_ns, to_ns
-from dlmp.config import Config
-from dlmp.estimators.window import Window
+from dlmp.engine.bid_book import BidBook
+from dlmp.engine.fit import RECENT_NS, Fit
+from dlmp.engine.load_forecast import MeasuredLoad
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 
-KEPT_NS = 3600 * 10**9
 # A load this many times the largest at a bus with no participant is a setpoint not followed.
 IMPLAUSIBLE = 3.0
 
@@ -28,76 +30,71 @@ class SetpointHistory:
     followed: Mapping[str, bool] = field(default_factory=dict)
     """By bus: whether its device saw the last large change of setpoints."""
 
-
-class OwnPower:
-    def __init__(self, config: Config) -> None:
-        self._units = config.participants
-        self._period_ns = duration_ns(config.market.period)
-        self.expected = SetpointHistory()
-
-    def expect(self, case: Case, clearing: Clearing) -> None:
-        """With no setpoint a flexible load takes what it desires, and the rest are unknown."""
+    def after(self, case: Case, clearing: Clearing) -> Self:
+        """The history with new setpoints. A flexible load that has none takes what it desires."""
         power = {u.id: _idle(u) for u in case.participants[0] if isinstance(u, FlexibleLoad)}
-        power |= zip(
-            clearing.dispatch.participants, clearing.dispatch.power[0].tolist(), strict=True
-        )
-        known, at_ns = self.expected, to_ns(case.start)
-        first = int(np.searchsorted(known.starts_ns, at_ns - KEPT_NS - self._period_ns))
-        self.expected = replace(
-            known, starts_ns=(*known.starts_ns[first:], at_ns), power=(*known.power[first:], power)
+        dispatch, at_ns = clearing.dispatch, to_ns(case.start)
+        power |= zip(dispatch.participants, dispatch.power[0].tolist(), strict=True)
+        first = int(np.searchsorted(self.starts_ns, at_ns - RECENT_NS - duration_ns(case.period)))
+        return replace(
+            self, starts_ns=(*self.starts_ns[first:], at_ns), power=(*self.power[first:], power)
         )
 
-    def loads(self, window: Window, reported: Complexes) -> tuple[Complexes, tuple[str, ...]]:
-        """(rows, buses) of inflexible consumption, and the buses where that is a guess.
-
-        `reported` is (rows, participants), NaN where nothing was.
-        """
-        load = -window.injection
-        load[:, 0] = 0
-        at_bus: dict[str, list[int]] = {}
-        for index, unit in enumerate(self._units):
-            at_bus.setdefault(unit.bus, []).append(index)
-        plain = [k for k, bus in enumerate(window.buses) if k and bus not in at_bus]
-        usual = np.append(load[:, plain].mean(axis=0), [] if plain else [0j])
-        periods = window.time_ns // self._period_ns
-        own = np.where(np.isnan(reported), self._asked(periods), reported)
-        last, guessed = periods == periods[-1], []
-        for column, bus in enumerate(window.buses):
-            if not column or bus not in at_bus:
-                continue
-            total = own[:, at_bus[bus]].sum(axis=1)
-            told = np.isfinite(reported[last][:, at_bus[bus]]).all(axis=1).mean() > 0.5
-            if told or self._follows(bus, total, load[:, column], periods, abs(usual).max()):
-                load[:, column] += total
-            else:
-                typical = complex(np.median(usual.real), np.median(usual.imag))
-                units = [self._units[index] for index in at_bus[bus]]
-                load[:, column] += _guess(units, typical - load[:, column])
-                guessed.append(bus)
-        return load, tuple(guessed)
-
-    def _asked(self, periods: Integers) -> Complexes:
-        known = self.expected
-        asked = np.full((len(periods), len(self._units)), np.nan + 0j)
-        for start_ns, power in zip(known.starts_ns, known.power, strict=True):
-            row = [power.get(unit.id, np.nan) for unit in self._units]
-            asked[periods == start_ns // self._period_ns] = row
+    def asked(self, names: Sequence[str], time_ns: Integers, period_ns: int) -> Complexes:
+        """(times, names): the setpoint that held at each instant, or NaN."""
+        asked = np.full((len(time_ns), len(names)), np.nan + 0j)
+        for start_ns, power in zip(self.starts_ns, self.power, strict=True):
+            row = [power.get(name, np.nan) for name in names]
+            asked[time_ns // period_ns == start_ns // period_ns] = row
         return asked
 
-    def _follows(
-        self, bus: str, own: Complexes, net: Complexes, periods: Integers, largest: float
-    ) -> bool:
-        now, before = (periods == periods[-1] - lag for lag in (0, 1))
-        if not np.isfinite(own[now]).all():
-            return False
-        load = complex((net + own)[now].mean())
-        if before.any() and np.isfinite(own[before]).all():
-            asked, seen = (part[now].mean() - part[before].mean() for part in (own, net))
-            if abs(asked) > 0.2 * abs(load) + 1e-4:
-                followed = {**self.expected.followed, bus: bool(abs(asked + seen) < abs(asked) / 2)}
-                self.expected = replace(self.expected, followed=followed)
-        nearer = abs(load) <= abs(net[now].mean())
-        return self.expected.followed.get(bus, nearer or abs(load) <= IMPLAUSIBLE * largest)
+
+def measure_load(
+    fit: Fit, book: BidBook, history: SetpointHistory, period: timedelta
+) -> tuple[MeasuredLoad, SetpointHistory]:
+    """The inflexible load, which is what the meters read less the participants' own power."""
+    window, units, period_ns = fit.window, list(book.units.values()), duration_ns(period)
+    load, reported = -window.injection, book.reported(window.time_ns)
+    load[:, 0] = 0
+    at_bus: dict[str, list[int]] = {}
+    for index, unit in enumerate(units):
+        at_bus.setdefault(unit.bus, []).append(index)
+    plain = [k for k, bus in enumerate(window.buses) if k and bus not in at_bus]
+    usual = np.append(load[:, plain].mean(axis=0), [] if plain else [0j])
+    periods = window.time_ns // period_ns
+    asked = history.asked(list(book.units), window.time_ns, period_ns)
+    own = np.where(np.isnan(reported), asked, reported)
+    last, guessed, followed = periods == periods[-1], [], dict(history.followed)
+    for column, bus in enumerate(window.buses):
+        if not column or bus not in at_bus:
+            continue
+        total, net = own[:, at_bus[bus]].sum(axis=1), load[:, column]
+        known = np.isfinite(reported[last][:, at_bus[bus]]).all(axis=1).mean() > 0.5
+        if not known and np.isfinite(total[last]).all():
+            if (seen := _step_seen(total, net, periods)) is not None:
+                followed[bus] = seen
+            largest = max(abs(net[last].mean()), IMPLAUSIBLE * abs(usual).max())
+            known = followed.get(bus, abs((net + total)[last].mean()) <= largest)
+        if known:
+            load[:, column] += total
+        else:
+            typical = complex(np.median(usual.real), np.median(usual.imag))
+            load[:, column] += _guess([units[index] for index in at_bus[bus]], typical - net)
+            guessed.append(bus)
+    whole = np.column_stack([load, fit.unmetered_without_steps()])
+    measured = MeasuredLoad(window.buses, window.time_ns, whole, tuple(guessed))
+    return measured, replace(history, followed=followed)
+
+
+def _step_seen(own: Complexes, net: Complexes, periods: Integers) -> bool | None:
+    """Whether a bus's meter saw the last change of setpoints, if that was large enough to tell."""
+    now, before = (periods == periods[-1] - lag for lag in (0, 1))
+    if not before.any() or not np.isfinite(own[before]).all():
+        return None
+    asked, seen = (part[now].mean() - part[before].mean() for part in (own, net))
+    if abs(asked) > 0.2 * abs((net + own)[now].mean()) + 1e-4:
+        return bool(abs(asked + seen) < abs(asked) / 2)
+    return None
 
 
 def _idle(unit: Participant) -> complex:

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from dlmp.common.errors import InputError
+from dlmp.common.events import device_prefix
 from dlmp.common.text import quoted
 from dlmp.common.text_files import Progress
 from dlmp.common.times import SECOND_NS
 from dlmp.config import Config
 from dlmp.engine.pipeline import Pipeline, Result
+from dlmp.engine.stages import Driver
 from dlmp.streamer.channels.converter import Warn
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording import read_recording
@@ -32,23 +34,25 @@ class Replay:
         self._strangers: list[str] = []
         self._warn = warn
 
-    def results(self, progress: Progress | None = None) -> Iterator[Result]:
+    def results(
+        self, progress: Progress | None = None, driver: Driver | None = None
+    ) -> Iterator[Result]:
         cleared = 0
         for batch in read_recording(self._paths, progress, config=self._config, warn=self._warn):
             self._count(batch)
             for frames in _minutes(batch):
-                results = self._step(frames)
+                results = self._step(frames, driver)
                 cleared += len(results)
                 yield from results
         self._check()
-        results = self.pipeline.finish()
+        results = self.pipeline.finish(driver)
         if not cleared and not results:
             raise self._error(f"no period could be cleared: {self._why_none()}")
         yield from results
 
     def _why_none(self) -> str:
         """What ails the substation's device, since nothing clears without it."""
-        head = f"{self._config.devices[0]} at "
+        head = device_prefix(self._config.devices[0], f"bus {self._config.substation.bus}")
         own = [
             event
             for event in self.pipeline.take_events()
@@ -63,10 +67,11 @@ class Replay:
         drops = ", ".join(f"{n:,} {reason}" for reason, n in self.pipeline.drops.most_common())
         return why + (f" (frames dropped: {drops})" if drops else "")
 
-    def _step(self, frames: Frames) -> list[Result]:
+    def _step(self, frames: Frames, driver: Driver | None) -> list[Result]:
         pipeline = self.pipeline
         pipeline.ingest(frames)
-        return [] if pipeline.data_time_ns is None else pipeline.advance(pipeline.data_time_ns)
+        now_ns = pipeline.data_time_ns
+        return [] if now_ns is None else pipeline.advance(now_ns, driver)
 
     def _count(self, batch: Frames) -> None:
         counts = np.bincount(batch.device, minlength=len(batch.devices)).tolist()

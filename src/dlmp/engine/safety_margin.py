@@ -1,4 +1,4 @@
-"""Setpoints that stop short of the optimum, so that the model's error breaks no limit."""
+"""Safety margins on setpoints, so that the model's error breaks no limit."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -7,16 +7,18 @@ from typing import Self
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Reals
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause
 from dlmp.common.times import SECOND_NS
 from dlmp.config.market import EstimatorTable
 from dlmp.engine.assessment import Assessment
+from dlmp.engine.fit import Fit
 from dlmp.estimators.estimate import Estimate
-from dlmp.estimators.window import Window
+from dlmp.grid.model import Quantities
+from dlmp.grid.nodes import Connections, widened
 from dlmp.grid.participants import Generator
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
-from dlmp.market.correction import trims
+from dlmp.market.correction import setpoint_corrections
 from dlmp.market.limits import LimitSet
 from dlmp.market.price_errors import net_injection
 
@@ -27,21 +29,22 @@ SMALLEST_MOVE = 0.25
 # Standard deviations to allow for: a period has one model error, and many turns of the jitter.
 MODEL_SPREADS, JITTER_SPREADS = 2.0, 3.5
 JITTER_NS = 3600 * SECOND_NS
-# A model that asks for more room than this is unsure of the trim as well.
+# A model that asks for more room than this is unsure of the correction as well.
 LARGEST_ROOM_PU = 0.006
 MAD_TO_SPREAD = 1.4826
 
 
 @dataclass(frozen=True, eq=False)
 class FeederState:
-    """The feeder just before a clearing."""
+    """The injection and the voltage jitter at each of a model's nodes, just before a clearing."""
 
     injection: Complexes
     jitter_pu: Reals
     """The standard deviation of each bus's voltage within a period."""
 
     @classmethod
-    def of(cls, window: Window, steps_ns: tuple[int, ...], period_ns: int) -> Self:
+    def of(cls, fit: Fit, period_ns: int) -> Self:
+        window, steps_ns, model = fit.window, fit.steps_ns, fit.estimate.model
         recent = window.since(int(window.time_ns[-1]) - JITTER_NS)
         # Dispatch and taps move the voltages in steps, which are no jitter.
         stretch = recent.time_ns // period_ns + np.searchsorted(
@@ -51,10 +54,11 @@ class FeederState:
         swings = np.vstack([abs(part - np.median(part, axis=0)) for part in parts])
         latest = window.rows(slice(-3, None)).injection.mean(axis=0)
         latest[0] = 0
-        return cls(latest, MAD_TO_SPREAD * np.median(swings, axis=0))
+        jitter = MAD_TO_SPREAD * np.median(swings, axis=0)
+        return cls(widened(latest, window, model), widened(jitter, window, model, jitter.max()))
 
 
-def restrained(
+def with_safety_margins(
     assessment: Assessment,
     case: Case,
     clearing: Clearing,
@@ -63,19 +67,17 @@ def restrained(
     spread: Reals,
     table: EstimatorTable,
 ) -> Assessment:
-    """The basis with its care over setpoints. `spread` is each limited quantity's error."""
+    """The assessment with its safety margins. `spread` is each limited quantity's error."""
     share = _supported_share(case, clearing, estimate, present.injection, spread, table)
     short = _part_way(case, clearing, present.injection, share) if share < 1 else {}
     if short:
-        reason = f"generators move {share:.0%} of the way: the model is not sure of the rest"
-        assessment = replace(
-            assessment, flags=(*assessment.flags, Flag(Quality.DEGRADED, reason, 0))
-        )
-    moves = _trims(case, clearing, estimate, present, short, table.move_error_pu)
-    return replace(assessment, restrained=short, trims=moves)
+        flag = Cause.PARTIAL_MOVE.flag(0, share=share)
+        assessment = replace(assessment, flags=(*assessment.flags, flag))
+    moves = _corrections(case, clearing, estimate, present, short, table.move_error_pu)
+    return replace(assessment, partial_moves=short, corrections=moves)
 
 
-def _trims(
+def _corrections(
     case: Case,
     clearing: Clearing,
     estimate: Estimate,
@@ -86,13 +88,11 @@ def _trims(
     """Keep voltages as far inside their limits as error and jitter could pass the slack."""
     assert clearing.grid is not None
     model, injection = estimate.model, net_injection(case, clearing)[0]
-    limits = LimitSet(clearing.grid.limits, model.buses, model.lines)
+    limits = LimitSet(clearing.grid.limits, model)
     asked = dict(zip(clearing.dispatch.participants, clearing.dispatch.power[0], strict=True))
-    setpoints = {}
-    for unit in case.participants[0]:
-        if isinstance(unit, Generator) and unit.bus != case.buses[0]:
-            setpoints[unit] = complex(short.get(unit.id, asked[unit.id]))
-            injection[case.buses.index(unit.bus)] += setpoints[unit] - asked[unit.id]
+    setpoints = {unit: complex(short.get(unit.id, asked[unit.id])) for unit in _generators(case)}
+    given_back = np.array([power - asked[unit.id] for unit, power in setpoints.items()], complex)
+    Connections.of(setpoints, case).injected(given_back, injection)
     voltage = np.array(
         [
             each.solve(injection[None], case.unmetered[:1]).values.voltage[0]
@@ -100,13 +100,12 @@ def _trims(
         ]
     )
     error = np.sqrt(np.mean((voltage[1:] - voltage[0]) ** 2, axis=0))
-    reach = dict(
-        zip(model.buses, MODEL_SPREADS * error + JITTER_SPREADS * present.jitter_pu, strict=True)
+    needed = MODEL_SPREADS * error + JITTER_SPREADS * present.jitter_pu - slack_pu
+    room = limits.read(Quantities(np.array(0j), needed, np.zeros(len(model.lines), complex)))
+    room = room.clip(0, np.minimum(LARGEST_ROOM_PU, (limits.upper - limits.lower) / 4))
+    return setpoint_corrections(
+        model, limits, room, injection, complex(case.unmetered[0]), setpoints
     )
-    room = np.array(
-        [reach[each.element] - slack_pu if each.kind == "voltage" else 0 for each in limits.limits]
-    ).clip(0, np.minimum(LARGEST_ROOM_PU, (limits.upper - limits.lower) / 4))
-    return trims(model, limits, room, injection, complex(case.unmetered[0]), setpoints)
 
 
 def _supported_share(
@@ -120,12 +119,12 @@ def _supported_share(
     """How much of the move keeps two standard errors of it near or within every limit."""
     assert clearing.grid is not None
     model = estimate.model
-    limits = LimitSet(clearing.grid.limits, model.buses, model.lines)
+    limits = LimitSet(clearing.grid.limits, model)
     now = [
         limits.read(each.solve(present[None], case.unmetered[:1]).values)[0]
         for each in (model, *estimate.draws)
     ]
-    # The error in the present level is not the move's, and no restraint lessens it.
+    # The error in the present level is not the move's, and no margin lessens it.
     variance = np.maximum(spread**2 - np.mean((now[1:] - now[0]) ** 2, axis=0), 0)
     doubt = MODEL_SPREADS * np.sqrt(variance)
     widths = np.nan_to_num(np.array([limits.lower, limits.upper]), posinf=0, neginf=0)
@@ -149,22 +148,26 @@ def _tied(unit: Generator, wanted_mw: float) -> complex:
 def _part_way(
     case: Case, clearing: Clearing, present: Complexes, share: float
 ) -> dict[str, complex]:
-    """Each bus's generators give back the rest of its move, as far as they can."""
-    excess = dict(
-        zip(case.buses, (1 - share) * (net_injection(case, clearing)[0] - present), strict=True)
-    )
+    """The setpoints at which each node's generators give back the rest of its move, if they can."""
+    excess = (1 - share) * (net_injection(case, clearing)[0] - present)
     asked = dict(zip(clearing.dispatch.participants, clearing.dispatch.power[0], strict=True))
-    short = {}
-    for unit in case.participants[0]:
-        if isinstance(unit, Generator) and unit.bus != case.buses[0]:
-            wanted = asked[unit.id] - excess[unit.bus]
-            power = complex(
-                np.clip(wanted.real, unit.p_min_mw, unit.p_max_mw),
-                np.clip(wanted.imag, unit.q_min_mvar, unit.q_max_mvar),
-            )
-            if unit.mvar_per_mw is not None:
-                power = _tied(unit, power.real)
-            excess[unit.bus] -= asked[unit.id] - power
-            if abs(power - asked[unit.id]) > 1e-6:
-                short[unit.id] = power
+    units, short = _generators(case), {}
+    legs = Connections.of(units, case)
+    for index, unit in enumerate(units):
+        own = legs.unit == index
+        wanted = asked[unit.id] - excess[legs.node[own]].sum()
+        power = complex(
+            np.clip(wanted.real, unit.p_min_mw, unit.p_max_mw),
+            np.clip(wanted.imag, unit.q_min_mvar, unit.q_max_mvar),
+        )
+        if unit.mvar_per_mw is not None:
+            power = _tied(unit, power.real)
+        excess[legs.node[own]] -= (asked[unit.id] - power) * legs.share[own]
+        if abs(power - asked[unit.id]) > 1e-6:
+            short[unit.id] = power
     return short
+
+
+def _generators(case: Case) -> list[Generator]:
+    """Those whose power moves the feeder, which the substation's own do not."""
+    return [unit for unit in case.fleet(Generator).units if unit.bus != case.buses[0]]

@@ -34,7 +34,8 @@ class Schedule:
     @classmethod
     def load(cls, config: Config | StudyConfig, buses: Iterable[str] | None = None) -> Self:
         """Read the files that a configuration names. `buses` stand in for its own."""
-        schedule, market, options = cls(config.substation.price), config.market, config.recording
+        market, options = config.market, config.recording
+        schedule = cls(config.substation.price)
         if config.substation.price_file:
             schedule.wholesale = read_prices(config.substation.price_file, options)
             schedule._file_ns = set(schedule.wholesale)

@@ -11,7 +11,7 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes
 from dlmp.common.errors import InputError
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause
 from dlmp.common.text import listed, suggestion
 from dlmp.common.times import duration_ns, from_ns, iso, to_ns
 from dlmp.config.plugins import check_policy, make_policy, require_planned
@@ -70,8 +70,7 @@ class Study:
         skipped = absent & ~absent.all(axis=0)
         for period in np.flatnonzero(skipped.any(axis=1)).tolist():
             who = listed((names[k] for k in np.flatnonzero(skipped[period])), 3)
-            why = f"the forecast has no row for {who} in this period, so the usual load is taken"
-            clearing = clearing.flagged(Flag(Quality.DEGRADED, why, period))
+            clearing = clearing.flagged(Cause.FORECAST_SKIPS_PERIOD.flag(period, names=who))
         return clearing
 
     def with_fixed_costs(self, clearing: Clearing) -> Clearing:

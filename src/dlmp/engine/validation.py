@@ -1,26 +1,23 @@
-"""How far a fitted model may be trusted with prices and with setpoints."""
+"""Standard errors and quality flags of a clearing, from its model's uncertainty."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from dlmp.common.arrays import Reals
 from dlmp.common.errors import ModelError
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause, Quality, doubt_flag
 from dlmp.config.market import EstimatorTable
-from dlmp.engine.assessment import Assessment
-from dlmp.engine.safety_margin import FeederState, restrained
+from dlmp.engine.assessment import Assessment, Decision
+from dlmp.engine.safety_margin import FeederState, with_safety_margins
 from dlmp.engine.scarcity import breach_price, repriced
 from dlmp.estimators.estimate import Estimate
-from dlmp.estimators.window import Window
+from dlmp.grid.nodes import nodes_of
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
+from dlmp.market.policy import Policy
 from dlmp.market.price_errors import price_errors
 
-CHECKED_ROWS = 6
-# More than voltage transformers of class 1 can account for.
-MISFIT_PU = 0.02
 # Errors are shares of the price, or of this where the price is nearer to zero.
 PRICE_FLOOR = 10.0
 # True errors have heavier tails than the draws. With this, 90 % bands hold in simulation.
@@ -31,26 +28,11 @@ WORSE_FACTOR, WORSE_MARGIN, WORSE_CHANCE = 1.25, 0.001, 0.05
 
 
 class UnprovenScarcityError(ModelError):
-    """The model finds that a limit cannot be met, and may be wrong. `assessment` has its setpoints."""
+    """A limit cannot be met, by a model that may be wrong. `assessment` has its setpoints."""
 
     def __init__(self, message: str, assessment: Assessment) -> None:
         super().__init__(message)
         self.assessment = assessment
-
-
-def validate(estimate: Estimate, window: Window) -> None:
-    """Raises `ModelError` unless the model gives the latest voltages from the latest powers."""
-    rows = window.rows(slice(-CHECKED_ROWS, None))
-    injection = rows.injection
-    injection[:, 0] = 0
-    values = estimate.model.solve(injection, estimate.unmetered[-len(rows) :]).values
-    miss = np.median(values.voltage - abs(rows.voltage), axis=0)
-    miss = abs(miss - miss[0])
-    if not miss.max() <= MISFIT_PU:
-        raise ModelError(
-            f"the model misses the voltage at bus {rows.buses[miss.argmax()]} "
-            f"by {miss.max():.3f} p.u."
-        )
 
 
 def assess(
@@ -62,12 +44,12 @@ def assess(
     tried: bool = True,
     shared: bool = False,
 ) -> Assessment:
-    """Raises `ModelError` if the prices are too uncertain to use.
+    """The assessment of a clearing. Raises `ModelError` if its prices are too uncertain to use.
 
     `tried` is whether the model has had the chance to see what relieves a limit. Prices that
     are `shared` with other operators must stay as they were agreed.
     """
-    flags = tuple(Flag(Quality.DEGRADED, doubt) for doubt in estimate.doubts)
+    flags = tuple(map(doubt_flag, estimate.doubts))
     assessment = Assessment(model=estimate.model, flags=flags, dispatched=estimate.validated)
     if not estimate.draws or clearing.grid is None:
         return assessment
@@ -75,7 +57,9 @@ def assess(
     prices = clearing.prices.price_p + 1j * clearing.prices.price_q
     scale, apart = np.maximum(abs(prices.real), PRICE_FLOOR), prices - case.price[:, None]
     shares = HEAVY_TAILS * errors.price_p / scale
-    assessment = restrained(assessment, case, clearing, estimate, present, errors.limited[0], table)
+    assessment = with_safety_margins(
+        assessment, case, clearing, estimate, present, errors.limited[0], table
+    )
     # Unsure prices that are far from the substation's are still better than that one.
     # The median draw judges that, since the few that meet scarcity swell the standard error.
     if shares[0].mean() > table.refused_error:
@@ -91,23 +75,15 @@ def assess(
     kept = np.maximum(kept, shared)
     errors = replace(errors, misses=errors.misses + (1 - kept[:, None]) * apart)
     price_p_se, price_q_se = HEAVY_TAILS * errors.price_p, HEAVY_TAILS * errors.price_q
-    shares = price_p_se / scale
+    shares, nodes = price_p_se / scale, nodes_of(case)
     shrunk = [
-        Flag(
-            Quality.DEGRADED,
-            f"prices keep {share:.0%} of their distance from the wholesale price: "
-            "the model is not sure of the rest",
-            period,
-        )
+        Cause.PRICES_SHRUNK.flag(period, share=share)
         for period, share in enumerate(kept)
         if share < 1
     ]
     unsure = [
-        Flag(
-            Quality.DEGRADED,
-            f"prices are uncertain by {share.mean():.1%} on average, and by {share.max():.1%} "
-            f"at bus {case.buses[share.argmax()]}",
-            period,
+        Cause.PRICES_UNCERTAIN.flag(
+            period, mean=share.mean(), worst=share.max(), bus=str(nodes[share.argmax()])
         )
         for period, share in enumerate(shares)
         if share.mean() > table.good_error or share.max() > table.degraded_error
@@ -133,32 +109,36 @@ def _kept_shares(apart: Reals, misses: Reals) -> Reals:
     return np.asarray(tried[np.argmax(worse <= WORSE_CHANCE, axis=0)])
 
 
-def assess_alone(
+def clear_and_assess(
     case: Case,
-    clear: Callable[[Case], Clearing],
+    policy: Policy,
     estimate: Estimate,
     present: FeederState,
     table: EstimatorTable,
     tried: bool,
-) -> tuple[Clearing, Assessment]:
-    """Clears and assesses. A unit that has never moved may relieve a limit that seems hopeless."""
-    clearing = clear(case)
+) -> Decision:
+    """The policy's clearing with its assessment.
+
+    A unit that has never moved may relieve a limit that seems hopeless, so scarcity that is not
+    proven is dispatched in full and priced mildly.
+    """
+    clearing = policy.clear(case, estimate.model)
     try:
-        return clearing, assess(case, clearing, estimate, present, table, tried)
+        return Decision(case, clearing, assess(case, clearing, estimate, present, table, tried))
     except UnprovenScarcityError as error:
         assessment = error.assessment
     mild = replace(case, scarcity_price=breach_price(case))
-    milder = clear(mild)
+    milder = policy.clear(mild, estimate.model)
     priced = assess(mild, milder, estimate, present, table)
-    reason = f"the model is not sure of that, so a breach is priced at {mild.scarcity_price:.0f}"
-    return repriced(clearing, milder), replace(
+    assessment = replace(
         assessment,
-        flags=(Flag(Quality.SCARCITY, reason, 0), *assessment.flags),
+        flags=(Cause.SCARCITY_UNPROVEN.flag(0, price=mild.scarcity_price), *assessment.flags),
         price_p_se=priced.price_p_se,
         price_q_se=priced.price_q_se,
         kept_share=priced.kept_share,
         breach_price=mild.scarcity_price,
     )
+    return Decision(case, repriced(clearing, milder), assessment)
 
 
 def _surely_broken(clearing: Clearing, spread: Reals) -> bool:

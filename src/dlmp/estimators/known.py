@@ -7,6 +7,7 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers
 from dlmp.common.errors import ModelError
+from dlmp.common.flags import Cause
 from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.window import Window
 from dlmp.grid.limits import on_line
@@ -98,16 +99,13 @@ class KnownNetwork:
         sources = [model.buses.index(self._slacks[k]) for k in model.physics.feeder[model.places]]
         error = abs(np.median(error - error[:, sources], axis=0))
         if error.max() > self._tolerance_pu:
-            doubts.append(
-                f"the measured voltage at bus {model.buses[error.argmax()]} is {error.max():.4f} "
-                "p.u. from the known network's: check its switches and impedances"
-            )
+            bus = model.buses[error.argmax()]
+            doubts.append(Cause.NETWORK_VOLTAGE.doubt(bus=bus, pu=error.max()))
         gap = np.median(abs(samples.flow - values.flow[SOLVED_ROWS:]), axis=0)
         whole = abs(samples.injection).sum(axis=1).mean() / 2
         allowed = FLOW_SHARES[0] * abs(samples.flow).mean(axis=0) + FLOW_SHARES[1] * whole
         doubts += [
-            f"the measured flow on line {model.lines[k]} is {gap[k]:.3g} MVA from the known "
-            "network's: check its switches and loads"
+            Cause.NETWORK_FLOW.doubt(line=model.lines[k], mva=gap[k])
             for k in np.flatnonzero(gap > allowed)
         ]
         return tuple(doubts)

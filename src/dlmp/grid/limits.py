@@ -6,6 +6,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from dlmp.grid.nodes import Node
+
 LimitKind: TypeAlias = Literal[
     "voltage",
     "line_p",
@@ -38,21 +40,23 @@ class Limit:
     """Whether a line's limit holds at its other end."""
     degrees: float = 0.0
     """Turns a known network's `line_p` towards Q: two sides of a polygon for `s_max_mva`."""
+    phase: str = ""
+    """Of the node or the line's conductor, where the feeder is not balanced."""
 
     def describe(self, upper: bool) -> str:
         """One side of the limit, by its key in the configuration."""
-        side = "max" if upper else "min"
+        side, where = "max" if upper else "min", Node(self.element, self.phase)
         return {
-            "voltage": f"v_{side}_pu of bus {self.element}",
-            "line_p": f"p_max_mw of line {self.element}",
-            "line_q": f"q_max_mvar of line {self.element}",
+            "voltage": f"v_{side}_pu of bus {where}",
+            "line_p": f"p_max_mw of line {where}",
+            "line_q": f"q_max_mvar of line {where}",
             "substation_p": f"p_{side}_mw of the substation",
             "substation_q": f"q_{side}_mvar of the substation",
-            "line_s": f"s_max_mva of line {self.element}",
-            "line_i": f"the rated current of line {self.element}",
-            "angle": f"the {side}imum angle across line {self.element}",
-            "supply_p": f"p_{side}_mw of the generators that balance bus {self.element}",
-            "supply_q": f"q_{side}_mvar of the generators that balance bus {self.element}",
+            "line_s": f"s_max_mva of line {where}",
+            "line_i": f"the rated current of line {where}",
+            "angle": f"the {side}imum angle across line {where}",
+            "supply_p": f"p_{side}_mw of the generators that balance bus {where}",
+            "supply_q": f"q_{side}_mvar of the generators that balance bus {where}",
         }["line_s" if self.degrees else self.kind]
 
 
@@ -62,9 +66,9 @@ def on_line(limit: Limit) -> bool:
 
 def overlaid(limits: Iterable[Limit], over: Iterable[Limit]) -> tuple[Limit, ...]:
     """Both sets of limits. Where they limit the same quantity, each finite side of `over` wins."""
-    merged = {(n.kind, n.element, n.far_end, n.degrees): n for n in limits}
+    merged = {(n.kind, n.element, n.far_end, n.degrees, n.phase): n for n in limits}
     for limit in over:
-        key = (limit.kind, limit.element, limit.far_end, limit.degrees)
+        key = (limit.kind, limit.element, limit.far_end, limit.degrees, limit.phase)
         if (under := merged.get(key)) is None:
             merged[key] = limit
             continue

@@ -70,7 +70,14 @@ class PartialCurvature(Protocol):
 
 
 class GridModel(Protocol):
-    """Bus 0 is the substation."""
+    """Its axes are nodes and lines, and the substation's nodes come first. It may also have:
+
+    - `phases` and `line_phases`, one for each of `buses` and `lines`, if it is not balanced.
+    - `priced`, a mask of the nodes whose prices are published. By default all are.
+    - `grid(case, margins)`, to clear on equations of its own, and not on its derivatives.
+    - `equations`, if it is a known network: see `network_equations`.
+    - `needs_network`, true of a class that is made from a network file.
+    """
 
     @property
     def buses(self) -> tuple[str, ...]: ...

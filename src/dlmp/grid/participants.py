@@ -1,11 +1,12 @@
-"""Who takes part in the market, and on what terms. Injection into the feeder is positive."""
+"""Generators, storage and flexible loads, and their terms. Injection is positive."""
 
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 from dlmp.common.errors import InputError
+from dlmp.common.text import quoted
 
 
 def require_order(owner: object, *names: str) -> None:
@@ -34,13 +35,35 @@ class CostStep:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Generator:
-    """A dispatchable source. It costs `cost_linear * p + cost_quadratic * p**2` an hour."""
+class Connected:
+    """What every participant has: a name, and a place in the grid."""
 
     id: str
     """Its name, unique among participants."""
     bus: str
     """The bus that it is connected to."""
+    phases: str = "abc"
+    """The phases that it is connected to. They matter only where prices are by phase."""
+    connection: Literal["wye", "delta"] = "wye"
+    """Whether it lies between each phase and ground, or between phases."""
+
+    def __post_init__(self) -> None:
+        if not self.phases or sorted(self.phases) != sorted(set(self.phases) & set("abc")):
+            raise InputError(f'phases {quoted(self.phases)}: give a, b or c, or several, as "ab"')
+        if not self.legs:
+            raise InputError("a delta connection lies between phases: give two or three")
+
+    @property
+    def legs(self) -> tuple[str, ...]:
+        """The phases of the nodes among which its power is shared equally."""
+        every = ("ab", "bc", "ca") if self.connection == "delta" else ("a", "b", "c")
+        return tuple(leg for leg in every if set(leg) <= set(self.phases))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Generator(Connected):
+    """A dispatchable source. It costs `cost_linear * p + cost_quadratic * p**2` an hour."""
+
     p_min_mw: float = 0.0
     """Lowest active power."""
     p_max_mw: float
@@ -63,6 +86,7 @@ class Generator:
     """Ties reactive power to active power, within its range. By default it is free."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_order(self, "p_min_mw", "p_max_mw")
         require_order(self, "q_min_mvar", "q_max_mvar")
         require_not_negative(self, "cost_quadratic", "cost_q_quadratic")
@@ -73,13 +97,9 @@ class Generator:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Storage:
+class Storage(Connected):
     """A battery. It never charges and discharges in one period."""
 
-    id: str
-    """Its name, unique among participants."""
-    bus: str
-    """The bus that it is connected to."""
     charge_max_mw: float
     """Highest power taken from the feeder."""
     discharge_max_mw: float
@@ -104,6 +124,7 @@ class Storage:
     """Highest reactive power."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_not_negative(
             self, "charge_max_mw", "discharge_max_mw", "energy_min_mwh", "discharge_cost"
         )
@@ -116,13 +137,9 @@ class Storage:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FlexibleLoad:
+class FlexibleLoad(Connected):
     """A load that may be served late, but never early. It keeps its desired power factor."""
 
-    id: str
-    """Its name, unique among participants."""
-    bus: str
-    """The bus that it is connected to."""
     p_min_mw: float = 0.0
     """Lowest consumption, while it desires at least that much."""
     p_max_mw: float
@@ -135,6 +152,7 @@ class FlexibleLoad:
     """When all deferred energy must have been served. The horizon's end is always a deadline."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_not_negative(self, "p_min_mw", "desired_mw")
         require_order(self, "p_min_mw", "p_max_mw")
         if self.deadline is not None and self.deadline.utcoffset() is None:

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.common.errors import ModelError
+from dlmp.common.text import first_few
 from dlmp.grid.branch_flow import Physics, each_period
 from dlmp.grid.network import Network
 
@@ -138,8 +139,7 @@ def describe(network: Network) -> str:
         f"{len(network.branches) - len(network.closed):,} open. Loops: {loops:,}."
     ]
     if dead := network.dead_buses:
-        listed = ", ".join(dead[:10]) + f" and {len(dead) - 10} more" * (len(dead) > 10)
-        lines.append(f"Out of service or cut off, and so not priced: bus {listed}.")
+        lines.append(f"Out of service or cut off, and so not priced: bus {first_few(dead, 10)}.")
     try:
         lines.append(f"At its own setpoints: {power_flow(network)}.")
     except ModelError as error:

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from dlmp.common.arrays import Mask, Reals
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause, Flag
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
@@ -152,11 +152,7 @@ class FlexibleLoads:
         growth = (deficit - deficit.previous(self.initial)) / self.case.hours
         problem.equate("backlog", growth + served, self.desired)
         flags = tuple(
-            Flag(
-                Quality.DEGRADED,
-                f"{self.fleet.units[unit].id} cannot be served in time within its p_max_mw",
-                int(period),
-            )
+            Cause.LOAD_NOT_SERVED.flag(int(period), participant=self.fleet.units[unit].id)
             for period, unit in np.argwhere(due & (unavoidable > POWER_TOLERANCE))
         )
         return Offer(self.fleet.units, -served, -self._mvar_per_mw() * served, deficit, flags)

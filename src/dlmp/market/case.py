@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import Generic, TypeVar
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Mask, Reals
 from dlmp.grid.limits import Limit
+from dlmp.grid.model import GridModel
+from dlmp.grid.nodes import Connections
 from dlmp.grid.participants import Participant
 
 P = TypeVar("P", bound=Participant)
@@ -50,11 +53,15 @@ class Case:
     start: datetime
     period: timedelta
     buses: tuple[str, ...]
-    """The priced buses, the substation first, in the grid model's order."""
+    """The bus of each of the grid model's nodes, the substation first."""
+    phases: tuple[str, ...] = ()
+    """The phase of each, unless the feeder is balanced."""
+    priced: Mask | None = None
+    """The nodes whose prices are published, unless all are."""
     price: Complexes
     """(periods,): the wholesale price per MWh + j per MVArh."""
     load: Complexes
-    """(periods, buses): inflexible consumption, MW + j MVAr."""
+    """(periods, nodes): inflexible consumption, MW + j MVAr."""
     unmetered: Complexes
     """(periods,): total consumption at all other buses."""
     participants: tuple[tuple[Participant, ...], ...]
@@ -82,7 +89,18 @@ class Case:
     def period_starts(self) -> tuple[datetime, ...]:
         return tuple(self.start + index * self.period for index in range(self.periods))
 
+    @cached_property
+    def connections(self) -> Connections:
+        """How its participants are connected to its nodes."""
+        return Connections.of(self.participants[0], self)
+
     def fleet(self, kind: type[P]) -> Fleet[P]:
         return Fleet(
             tuple(tuple(u for u in row if isinstance(u, kind)) for row in self.participants)
         )
+
+
+def node_fields(model: GridModel) -> dict[str, Any]:
+    """The fields of a case that name a model's nodes."""
+    phases, priced = getattr(model, "phases", ()), getattr(model, "priced", None)
+    return {"buses": model.buses, "phases": phases, "priced": priced}

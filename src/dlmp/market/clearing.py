@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Mask, Reals
 from dlmp.common.flags import Flag, Quality
 from dlmp.grid.limits import Limit
 
@@ -17,9 +18,11 @@ DECIMALS = 6
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Prices:
-    """The cost of one more MWh or MVArh of load. Every array is (periods, buses)."""
+    """The cost of one more MWh or MVArh of load. Every array is (periods, nodes)."""
 
     buses: tuple[str, ...]
+    phases: tuple[str, ...] = ()
+    """Of each node, unless the feeder is balanced."""
     energy: Reals
     loss: Reals
     congestion: Reals
@@ -31,6 +34,19 @@ class Prices:
     @property
     def price_p(self) -> Reals:
         return self.energy + self.loss + self.congestion + self.voltage
+
+    def at(self, nodes: Mask | None) -> Self:
+        """The prices of some nodes, or of all."""
+        if nodes is None:
+            return self
+        parts = ("energy", "loss", "congestion", "voltage", "price_q")
+        return replace(
+            self,
+            buses=tuple(compress(self.buses, nodes)),
+            phases=tuple(compress(self.phases, nodes)),
+            extra={name: column[:, nodes] for name, column in self.extra.items()},
+            **{name: getattr(self, name)[:, nodes] for name in parts},
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,7 +113,8 @@ class Clearing:
         return self._table(
             "bus",
             prices.buses,
-            {
+            ({"phase": prices.phases * len(periods)} if prices.phases else {})
+            | {
                 "price_p": total,
                 "price_q": _rounded(prices.price_q),
                 "energy": energy,
@@ -126,9 +143,10 @@ class Clearing:
         """Each grid limit in each period: its value, and the saving per hour from one unit more."""
         nothing = np.zeros((len(self.period_starts), 0))
         grid = self.grid or LimitState(limits=(), value=nothing, shadow_price=nothing)
+        phase = ("phase",) if self.prices.phases else ()
         columns: dict[str, Any] = {
             name: [getattr(limit, name) for limit in grid.limits] * len(nothing)
-            for name in ("kind", "far_end", "degrees", "lower", "upper")
+            for name in (*phase, "kind", "far_end", "degrees", "lower", "upper")
         }
         columns |= {"value": _rounded(grid.value), "shadow_price": _rounded(grid.shadow_price)}
         return self._table("element", tuple(limit.element for limit in grid.limits), columns)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.grid.model import GridModel
+from dlmp.grid.nodes import Connections
 from dlmp.grid.participants import Generator
 from dlmp.market.affine import Affine
 from dlmp.market.limits import LimitSet
@@ -20,7 +21,7 @@ _MOST_ROUNDS = 4
 _TOLERANCE = 1e-4
 
 
-def trims(
+def setpoint_corrections(
     model: GridModel,
     limits: LimitSet,
     room: Reals,
@@ -39,7 +40,7 @@ def trims(
     if not watched.any() or not setpoints:
         return {}
     units, power = list(setpoints), np.array(list(setpoints.values()))
-    buses = np.array([model.buses.index(unit.bus) for unit in units])
+    connections = Connections.of(units, model)
     for _ in range(_MOST_ROUNDS):
         rows = np.flatnonzero(watched)
         gradient = point.gradient(limits.weights(np.eye(len(limits))[rows][None]))[0]
@@ -47,10 +48,9 @@ def trims(
         scale = 1 / np.maximum(abs(gradient).max(axis=1), 1e-12)
         bounds = (np.array([limits.lower, limits.upper]) - value)[:, rows] * scale
         move = _least_move(
-            units, power, gradient[:, buses] * scale[:, None], bounds, room[rows] * scale
+            units, power, connections.seen(gradient) * scale[:, None], bounds, room[rows] * scale
         )
-        moved = injection.copy()
-        np.add.at(moved, buses, move)
+        moved = connections.injected(move, injection.copy())
         after = limits.read(model.solve(moved[None], load).values)[0]
         worse = limits.excess(after) + room > (limits.excess(value) + room).clip(0) + _TOLERANCE
         if not (worse & ~watched).any():

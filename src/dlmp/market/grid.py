@@ -11,6 +11,7 @@ from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.common.errors import ClearingError, ModelError
 from dlmp.common.flags import Flag
 from dlmp.grid.model import GridModel, PartialCurvature
+from dlmp.grid.nodes import nodes_of
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
 from dlmp.market.clearing import LimitState, Prices
@@ -42,7 +43,7 @@ class Grid(Protocol):
         """For `Clearing.figures`."""
 
     def add_to(self, problem: Problem, buses: Integers, p_mw: Affine, q_mvar: Affine) -> None:
-        """Balance (periods, units) injections at the given buses against the case's load."""
+        """Balance (periods, legs) injections at the given nodes against the case's load."""
 
     def refine(self, solution: Solution) -> bool:
         """Learn from a round's solution. True if that calls for another round."""
@@ -76,12 +77,12 @@ class LinearizedGrid:
     """
 
     def __init__(self, case: Case, model: GridModel, margins: Margins | None = None) -> None:
-        if model.buses != case.buses:
+        if nodes_of(model) != nodes_of(case):
             raise ValueError("the case and the grid model must list the same buses")
         self.case, self.model, self.margins = case, model, margins
         self.figures: dict[str, float] = {}
-        self.limits = LimitSet(case.limits, model.buses, model.lines)
-        self.active = np.unique([0, *(case.buses.index(u.bus) for u in case.participants[0])])
+        self.limits = LimitSet(case.limits, model)
+        self.active = np.unique([0, *case.connections.node])
         self.shadow = np.zeros((case.periods, len(self.limits)))
         self.scale = np.ones_like(self.shadow)
         self.watched = np.zeros(self.shadow.shape, dtype=bool)

@@ -6,16 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dlmp.common.arrays import Complexes, Integers, Reals
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause, Flag
+from dlmp.common.text import first_few
 from dlmp.grid.limits import Limit
-from dlmp.grid.model import Quantities
+from dlmp.grid.model import GridModel, Quantities
+from dlmp.grid.nodes import Node, nodes_of, phased
 from dlmp.market.affine import Affine
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.solver.program import POWER_TOLERANCE
 
 # A limit priced at this share of the scarcity price owes it to a breach in another period.
 SCARCE_SHARE = 0.1
-_NAMED = 3
 
 
 class Margins(Protocol):
@@ -44,24 +45,23 @@ class Margins(Protocol):
 
 
 class LimitSet:
-    def __init__(
-        self, limits: tuple[Limit, ...], buses: tuple[str, ...], lines: tuple[str, ...]
-    ) -> None:
+    """Limits, with their places among a model's quantities."""
+
+    def __init__(self, limits: tuple[Limit, ...], model: GridModel) -> None:
+        nodes, lines = nodes_of(model), phased(model.lines, getattr(model, "line_phases", ()))
         self.limits = limits
         self.lower = np.array([limit.lower for limit in limits], dtype=float)
         self.upper = np.array([limit.upper for limit in limits], dtype=float)
         self.is_voltage = np.array([limit.kind == "voltage" for limit in limits], dtype=bool)
         order = [
-            ("substation_p", buses[0]),
-            ("substation_q", buses[0]),
-            *(("voltage", bus) for bus in buses),
-            *(("line_p", line) for line in lines),
-            *(("line_q", line) for line in lines),
+            *((kind, Node(nodes[0].bus)) for kind in ("substation_p", "substation_q")),
+            *(("voltage", node) for node in nodes),
+            *((kind, line) for kind in ("line_p", "line_q") for line in lines),
         ]
         place = {key: index for index, key in enumerate(order)}
-        self._places = np.array([place[limit.kind, limit.element] for limit in limits], dtype=int)
+        self._places = np.array([place[n.kind, Node(n.element, n.phase)] for n in limits], int)
         self._size = len(order)
-        self._buses = len(buses)
+        self._buses = len(nodes)
 
     def __len__(self) -> int:
         return len(self.limits)
@@ -128,9 +128,6 @@ def scarcity_flags(limits: tuple[Limit, ...], severity: Reals, excess: Reals) ->
         named = broken if broken.size else scarce
         worst = named[np.argsort(-excess[period, named])]
         names = list(dict.fromkeys(limits[k].describe(severity[period, k] > 0) for k in worst))
-        listed = ", ".join(names[:_NAMED])
-        if len(names) > _NAMED:
-            listed += f" and {len(names) - _NAMED} more"
-        reason = f"cannot meet {listed}" if broken.size else f"only a scarcity price meets {listed}"
-        flags.append(Flag(Quality.SCARCITY, reason, int(period)))
+        cause = Cause.LIMIT_BROKEN if broken.size else Cause.LIMIT_SCARCE
+        flags.append(cause.flag(int(period), limits=first_few(names)))
     return tuple(flags)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dlmp.common.errors import ClearingError
+from dlmp.grid.nodes import Connections
 from dlmp.market.affine import Affine
 from dlmp.market.blocks import Block, Offer
 from dlmp.market.case import Case
@@ -17,15 +18,14 @@ MAX_ROUNDS = 60
 
 def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing, Solution]:
     """Raises `ClearingError` unless the rounds settle on a checked optimum."""
-    place = {bus: index for index, bus in enumerate(case.buses)}
     solution = None
     for _ in range(MAX_ROUNDS):
         problem = Problem()
         offers = [block.add_to(problem) for block in blocks]
-        buses = np.array([place[unit.bus] for offer in offers for unit in offer.units], np.int64)
-        p_mw = Affine.join([offer.p_mw for offer in offers])
-        q_mvar = Affine.join([offer.q_mvar for offer in offers])
-        grid.add_to(problem, buses, p_mw, q_mvar)
+        legs = Connections.of((unit for offer in offers for unit in offer.units), case)
+        p_mw = Affine.join([offer.p_mw for offer in offers])[:, legs.unit] * legs.share
+        q_mvar = Affine.join([offer.q_mvar for offer in offers])[:, legs.unit] * legs.share
+        grid.add_to(problem, legs.node, p_mw, q_mvar)
         try:
             solution = problem.solve(solution)
         except ClearingError as error:

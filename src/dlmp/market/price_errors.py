@@ -1,4 +1,4 @@
-"""Standard errors: how the market would have cleared on other models that fit the samples."""
+"""Standard errors of prices, from clearing again on other models that fit the samples."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ from scipy import sparse
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.common.errors import ModelError
 from dlmp.grid.model import GridModel, OperatingPoint
+from dlmp.grid.nodes import Connections
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
@@ -52,7 +53,7 @@ def price_errors(
     Raises `ModelError` if a draw has no solution there.
     """
     assert clearing.grid is not None
-    limits = LimitSet(clearing.grid.limits, model.buses, model.lines)
+    limits = LimitSet(clearing.grid.limits, model)
     shadow, injection = clearing.grid.shadow_price, net_injection(case, clearing)
 
     def priced(point: OperatingPoint, shadow: Reals) -> Complexes:
@@ -73,25 +74,17 @@ def price_errors(
 
 
 def net_injection(case: Case, clearing: Clearing) -> Complexes:
-    """(periods, buses): the dispatch less the load."""
-    injection = -case.load
-    columns, _, buses = _dispatched(case, clearing)
-    np.add.at(injection.T, buses, clearing.dispatch.power[:, columns].T)
-    if len(columns) < len(clearing.dispatch.participants):
+    """(periods, nodes): the dispatch less the load."""
+    connections = Connections.of(dispatched_units(case, clearing, 0), case)
+    return np.asarray(connections.injected(clearing.dispatch.power, -case.load))
+
+
+def dispatched_units(case: Case, clearing: Clearing, period: int) -> list[Participant]:
+    """The terms in one period of each participant that has a setpoint, in the dispatch's order."""
+    terms = {unit.id: unit for unit in case.participants[period]}
+    if not terms.keys() >= set(clearing.dispatch.participants):
         raise ModelError("the policy dispatches units whose buses the case does not give")
-    return injection
-
-
-def _dispatched(case: Case, clearing: Clearing) -> tuple[Integers, Integers, Integers]:
-    """The dispatch's columns, their places among the case's participants, and their buses."""
-    place = {unit.id: index for index, unit in enumerate(case.participants[0])}
-    found = [
-        (column, place[name], case.buses.index(case.participants[0][place[name]].bus))
-        for column, name in enumerate(clearing.dispatch.participants)
-        if name in place
-    ]
-    columns, units, buses = np.array(found, np.int64).reshape(-1, 3).T
-    return columns, units, buses
+    return [terms[name] for name in clearing.dispatch.participants]
 
 
 def _responses(
@@ -106,7 +99,7 @@ def _responses(
     """For each model, the change in injections and the limits' new shadow prices."""
     assert clearing.grid is not None
     shadow = clearing.grid.shadow_price
-    columns, units, buses = _dispatched(case, clearing)
+    legs = Connections.of(dispatched_units(case, clearing, 0), case)
     moves, shadows = np.zeros_like(prices), np.zeros_like(values)
     closeness = np.where(shadow != 0, np.inf, limits.excess(values[0]) / (spread + 1e-12))
     near = np.argsort(-closeness, axis=1)[:, :_MOST_LIMITS]
@@ -114,29 +107,25 @@ def _responses(
     gradients = point.gradient(limits.weights(np.eye(len(limits))[near]))
     weights = limits.weights(shadow)
     weights.substation[:] += case.price
-    sites, site_of = np.unique(buses, return_inverse=True)
+    sites, site_of = np.unique(legs.node, return_inverse=True)
     markets = [
-        _market(case, clearing, t, (columns, units, buses), prices[:, t], near.shape[1])
+        _market(case, clearing, t, legs.seen(prices[:, t]), prices[0, t], near.shape[1])
         for t in range(case.periods)
     ]
-    twice, both = np.tile(buses, 2), np.tile(site_of, 2)
-    chosen = np.zeros((case.periods, 2 * len(sites)), bool)
-    for own, market in zip(chosen, markets, strict=True):
-        own[both[market.free[market.ways.real != 0]]] = True
-        own[both[market.free[market.ways.imag != 0]] + len(sites)] = True
+    shares = sparse.csr_array((legs.share, (legs.unit, site_of)), (legs.units, len(sites)))
+    # (free moves, 2 * sites): what each move injects, p and then q.
+    injections = [market.injections(shares) for market in markets]
+    chosen = np.array([abs(each).sum(axis=0) > 0 for each in injections])
     blocks = hessian_blocks(point, weights, sites, chosen) if len(sites) else None
     for t, (watched, market) in enumerate(zip(near, markets, strict=True)):
-        free, ways, scale = market.free, market.ways, market.scale
+        ways, scale = market.ways, market.scale
         hessian = np.diag(market.bend + 1e-4 * scale)
         if blocks is not None:
-            at = sparse.csr_array(
-                (ways, both[free], np.arange(len(free) + 1)), (len(free), len(sites))
-            )
-            at_sites = sparse.hstack([at.real, at.imag], format="csr")[:, chosen[t]]
+            at_sites = injections[t][:, chosen[t]]
             hessian += np.asarray(at_sites @ (at_sites @ convex(blocks[t], roughly=True)).T)
         least = np.where(limits.is_voltage[watched], 1e-6, _LEAST_SHARE)
         size = np.maximum(abs(_parts(gradients[t])).max(axis=1), least)
-        slopes = (gradients[t][:, twice[free]] * ways.conj()).real / size[:, None]
+        slopes = (legs.seen(gradients[t])[:, market.units] * ways.conj()).real / size[:, None]
         held, value = shadow[t, watched], values[:, t, watched]
         # Where a policy keeps a margin, the limit binds at the value that it cleared at.
         low = np.where(held < 0, np.maximum(value[0], limits.lower[watched]), limits.lower[watched])
@@ -154,7 +143,7 @@ def _responses(
             held * size,
         )
         shadows[:, t, watched] = duals / size
-        np.add.at(moves[:, t].T, twice[free], (step * ways).T)
+        moves[:, t, sites] = np.asarray((step * ways) @ shares[market.units])
     return moves, shadows
 
 
@@ -163,7 +152,8 @@ class _Market:
     """One period's offers of p and of q that may move."""
 
     scale: float
-    free: Integers
+    units: Integers
+    """Whose each move is."""
     ways: Complexes
     """The injection that a unit of each move gives."""
     room: tuple[Reals, Reals]
@@ -171,32 +161,36 @@ class _Market:
     """(models, free): marginal cost less price."""
     bend: Reals
 
+    def injections(self, shares: sparse.csr_array) -> sparse.csr_array:
+        at = sparse.csr_array(sparse.diags_array(self.ways) @ shares[self.units])
+        return sparse.csr_array(sparse.hstack([at.real, at.imag], format="csr"))
+
 
 def _market(
-    case: Case,
-    clearing: Clearing,
-    period: int,
-    dispatched: tuple[Integers, Integers, Integers],
-    prices: Complexes,
-    limits: int,
+    case: Case, clearing: Clearing, period: int, prices: Complexes, nodal: Complexes, limits: int
 ) -> _Market:
-    columns, units, buses = dispatched
-    scale, terms = max(float(np.median(abs(prices[0].real))), 10.0), case.participants[period]
-    powers = clearing.dispatch.power[period, columns].tolist()
+    """`prices` are (models, participants), and `nodal` are the fitted model's at every node."""
+    scale, units = (
+        max(float(np.median(abs(nodal.real))), 10.0),
+        dispatched_units(case, clearing, period),
+    )
+    powers = clearing.dispatch.power[period].tolist()
     offers = [
-        _offer(terms[unit], power, price, scale)
-        for unit, power, price in zip(units, powers, prices[0, buses].tolist(), strict=True)
+        _offer(unit, power, price, scale)
+        for unit, power, price in zip(units, powers, prices[0].tolist(), strict=True)
     ]
     lower, upper, gap, bend = np.reshape(offers, (-1, 2, 4)).transpose(2, 1, 0).reshape(4, -1)
     # Each unit moves along these: its p, with any q that is tied to it, and then its own q.
-    ratios = [_mvar_per_mw(terms[unit]) for unit in units]
+    ratios = [_mvar_per_mw(unit) for unit in units]
     ways = np.append(1 + 1j * np.array(ratios), np.full(len(units), 1j))
-    shifts = ((prices - prices[0])[:, np.tile(buses, 2)] * ways.conj()).real
+    shifts = (np.tile(prices - prices[0], 2) * ways.conj()).real
     # A unit that no draw tempts from its bound stays there.
     tempted = abs(gap) < 10 * abs(shifts).max(axis=0, initial=0) + 0.25 * scale * limits
     free = np.flatnonzero((upper > lower) & tempted)
     room = lower[free], upper[free]
-    return _Market(scale, free, ways[free], room, (gap - shifts)[:, free], bend[free])
+    return _Market(
+        scale, free % max(len(units), 1), ways[free], room, (gap - shifts)[:, free], bend[free]
+    )
 
 
 def _parts(values: Complexes) -> Reals:

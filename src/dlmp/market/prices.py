@@ -25,6 +25,7 @@ def nodal_prices(case: Case, point: OperatingPoint, limits: LimitSet, shadow: Re
     energy = np.broadcast_to(case.price.real[:, None], supply.shape)
     return Prices(
         buses=case.buses,
+        phases=case.phases,
         energy=energy,
         loss=supply - energy,
         congestion=congestion,
@@ -49,6 +50,7 @@ def balance_prices(
     """
     return Prices(
         buses=case.buses,
+        phases=case.phases,
         energy=energy,
         loss=balance.real - energy + congestion + voltage,
         congestion=-congestion,
@@ -62,6 +64,7 @@ def flat_prices(case: Case) -> Prices:
     zero = np.zeros((case.periods, len(case.buses)))
     return Prices(
         buses=case.buses,
+        phases=case.phases,
         energy=zero + case.price.real[:, None],
         loss=zero,
         congestion=zero,

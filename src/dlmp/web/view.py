@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dlmp.common.events import device_prefix
 from dlmp.common.flags import Quality
 from dlmp.files.run_record import EventEntry
 from dlmp.web.compare import compare
@@ -145,7 +146,7 @@ def _devices(run: Run, cleared: list[datetime], events: list[EventEntry]) -> lis
         if cleared:
             now = own[-1].reason if own and own[-1].last == cleared[-1] else ""
         for event in since:
-            if event.message.startswith(prefix := f"{device} at {place}: "):
+            if event.message.startswith(prefix := device_prefix(device, place)):
                 now = "" if event.kind == "device_back" else event.message.removeprefix(prefix)
         devices.append(DeviceView(id=device, place=place, fault=now, spells=own))
     return devices

@@ -9,8 +9,8 @@ from dlmp.common.errors import ModelError
 from dlmp.common.flags import Flag, Quality
 from dlmp.common.times import to_ns
 from dlmp.daemon.exchange import Exchange
-from dlmp.engine.assessment import Assessment, published
-from dlmp.engine.hierarchy.member import Member, alone
+from dlmp.engine.assessment import Assessment, Decision
+from dlmp.engine.hierarchy.member import Member, Negotiation
 from dlmp.engine.pipeline import Pipeline
 from tests.daemon.test_hierarchy import placed
 from tests.support.daemons import PERIOD, Market, at
@@ -42,9 +42,8 @@ def members(tmp_path):
         config = placed(
             tmp_path / name, name, wait_seconds=60, deadline_seconds=300, **place
         ).config
-        found[name] = Member(config)
         exchanges.append(Exchange(config, wall=False))
-        found[name].post = exchanges[-1].clearing
+        found[name] = Negotiation(Member.of(config), None, exchanges[-1].clearing)
     for sender, receiver in (exchanges, exchanges[::-1]):
 
         def deliver(sender=sender, receiver=receiver):
@@ -62,7 +61,8 @@ def clear(members, fitted, doubter, flags=(), judge=None):
         own = name == doubter
         assessment = Assessment(model=fitted.model, flags=flags if own else ())
         try:
-            return published(*members[name].join(fitted.case, assessment, False, own and judge)[1:])
+            alone = Decision(fitted.case, fitted.clearing, assessment)
+            return members[name].join(alone, own and judge).published
         except ModelError as error:
             return error
 
@@ -105,7 +105,6 @@ def test_only_the_tops_wholesale_price_matters(members, fitted, doubter, quality
 @pytest.mark.parametrize(("above", "later"), [("degraded", "held"), ("fallback", "fallback")])
 def test_a_fallback_award_is_not_held(members, fitted, above, later):
     clear(members, fitted, "top", (Flag(Quality(above), "a reason"),))
-    members["leaf"].post = alone
     case = replace(fitted.case, start=fitted.case.start + PERIOD)
-    _, clearing, assessment = members["leaf"].join(case, Assessment(model=fitted.model), False)
-    assert published(clearing, assessment).quality() == later
+    alone = Decision(case, fitted.clearing, Assessment(model=fitted.model))
+    assert members["leaf"].join(alone).published.quality() == later

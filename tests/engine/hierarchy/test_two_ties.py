@@ -14,6 +14,7 @@ from dlmp.daemon.store import codec
 from dlmp.engine.assessment import reproduce
 from dlmp.engine.hierarchy.study import Hierarchy
 from dlmp.engine.replay import Replay
+from dlmp.engine.stages import Driver
 from dlmp.engine.study import Study
 from dlmp.grid.participants import Generator
 from dlmp.grid.power_flow import power_flow
@@ -78,7 +79,6 @@ def market(folder, operator, central, samples):
         hierarchy={"wait_seconds": 60},
     )
     replay, exchange = Replay(config, [recording]), Exchange(config, wall=False)
-    replay.pipeline.member.post = exchange.clearing
     return config, replay, exchange
 
 
@@ -96,8 +96,12 @@ def test_running_markets_with_two_ties_reach_the_central_prices(tmp_path):
                 receiver.put(*sender.outbox.popleft(), False)
 
         sender.wake = deliver
+    runs = [
+        r.results(driver=Driver(exchange=e.clearing))
+        for r, e in zip(replays, exchanges, strict=True)
+    ]
     with ThreadPoolExecutor(2) as pool:
-        results = list(pool.map(lambda replay: list(replay.results()), replays))
+        results = list(pool.map(list, runs))
     for operator, config, (result,) in zip(operators, configs, results, strict=True):
         prices = result.clearing.prices
         assert result.clearing.reason() == "" and prices.buses == operator.case.buses

@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass
 
 from dlmp.config import Config
-from dlmp.engine.pipeline import PipelineState
+from dlmp.engine.state import PipelineState
 
 
 @dataclass(frozen=True, kw_only=True)

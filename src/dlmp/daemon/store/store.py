@@ -205,7 +205,7 @@ class Store(Ledger):
         run("DELETE FROM events WHERE time_ns < ?", (oldest_ns,))
         run("DELETE FROM reports WHERE time_ns < ?", (now_ns - reports_ns,))
         run("DELETE FROM schedule WHERE time_ns < ?", (now_ns - 2 * DAY_NS,))
-        window_ns = round(self._config.estimator.window_minutes * 60 * SECOND_NS)
+        window_ns = self._config.estimator.window_ns
         query = "DELETE FROM samples WHERE last_ns < (SELECT max(last_ns) FROM samples) - ?"
         run(query, (window_ns,))
 

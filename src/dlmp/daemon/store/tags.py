@@ -8,11 +8,11 @@ from dlmp.common.flags import Flag, Quality
 from dlmp.daemon.store.checkpoint import Checkpoint
 from dlmp.engine.assessment import Assessment
 from dlmp.engine.bid_book import Bid, EnergyState
+from dlmp.engine.findings import Findings
+from dlmp.engine.hierarchy.member import LastAward
 from dlmp.engine.load_forecast import LoadHistory, MeasuredLoad
-from dlmp.engine.monitor import Findings
 from dlmp.engine.participant_power import SetpointHistory
-from dlmp.engine.pipeline import PipelineState
-from dlmp.engine.stages import LastModel
+from dlmp.engine.state import LastModel, PipelineState
 from dlmp.estimators.changes.prediction_error import PredictionError
 from dlmp.estimators.forecast import DailyProfile, ErrorRecord
 from dlmp.estimators.window import Window
@@ -48,6 +48,7 @@ _STORED: tuple[tuple[type, str, str | None], ...] = (
     (FlexibleLoad, "flexible load", "market.participants:FlexibleLoad"),
     (ForecastErrors, "forecast errors", "market.case:ForecastErrors"),
     (Generator, "generator", "market.participants:Generator"),
+    (LastAward, "last award", None),
     (LastModel, "last model", "streamer.decider:Held"),
     (Limit, "limit", "market.case:Limit"),
     (LimitState, "limit state", "market.clearing:LimitState"),
@@ -73,6 +74,9 @@ TYPES = {tag: kind for kind, tag, _ in _STORED} | {
     f"dlmp.{path}": kind for kind, _, path in _STORED if path
 }
 OLD_FIELDS: dict[type, dict[str, str | None]] = {
-    LastModel: {"vagueness": None, "foresight": "prediction_error"}
+    Assessment: {"restrained": "partial_moves", "trims": "corrections"},
+    LastModel: {"vagueness": None, "restrained": "moved_partly", "foresight": "prediction_error"},
+    LoadHistory: {"habits": "profile"},
+    PipelineState: {"held": "last_model", "expected": "setpoints", "memory": "loads"},
 }
 """Each stored field's present name, or None if it is no longer needed."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dlmp.common.flags import Cause
 from dlmp.estimators.phasor.level import Level, Levels
 from dlmp.estimators.phasor.transfer import Transfer
 from dlmp.estimators.window import Window
@@ -19,32 +20,24 @@ def doubts(window: Window, levels: Levels, best: Level, transfers: list[Transfer
     """What a fault in a device would explain as well as the network does."""
     turns = abs(np.diff(np.angle(window.voltage), axis=0))
     if np.isfinite(turns).any() and np.nanmax(turns) < 1e-9:
-        yield "no voltage angle ever moves against the substation's: are the devices synchronised?"
+        yield Cause.ANGLES_STILL.doubt()
     elif np.angle(np.trace(best.impedance)) < -0.05:
-        yield "the feeder looks capacitive: check that a leading angle counts as positive"
+        yield Cause.LOOKS_CAPACITIVE.doubt()
     places = [*(f"bus {bus}" for bus in window.buses), *["a line's end"] * len(window.lines)]
     for node, tap in levels.lone_taps().items():
-        yield (
-            f"the voltage at {places[node + 1]} is {abs(tap):.1%} "
-            f"{'higher' if tap > 0 else 'lower'} than the feeder explains: check its nominal_kv"
-        )
+        side = "higher" if tap > 0 else "lower"
+        yield Cause.VOLTAGE_UNEXPLAINED.doubt(place=places[node + 1], share=abs(tap), side=side)
     offsets = np.degrees(levels.angle_errors())
     if abs(offsets).max() > LARGEST_OFFSET_DEGREES:
         worst = int(abs(offsets).argmax())
-        yield (
-            f"the angle at {places[worst]} is {abs(offsets[worst]):.1f} degrees from what the "
-            "feeder explains: check its clock"
-        )
+        yield Cause.ANGLE_UNEXPLAINED.doubt(place=places[worst], degrees=abs(offsets[worst]))
     whole = np.nanmean(abs(window.current[:, 0]))
     for line, transfer, current in zip(window.lines, transfers, window.line_current.T, strict=True):
         if transfer.reversed:
-            yield f"the current transformer of line {line} is reversed"
+            yield Cause.LINE_REVERSED.doubt(line=line)
         elif np.nanmax(abs(current)) < DEAD_SHARE * whole:
-            yield f"line {line} reads no current: it is open, or its limit is not being kept"
+            yield Cause.LINE_DEAD.doubt(line=line)
         elif abs(transfer.best()).max() < UNSEEN_SHARE:
-            yield f"no metered bus is seen to load line {line}: no participant can relieve it"
+            yield Cause.LINE_UNLOADED.doubt(line=line)
         elif abs(transfer.share - 1) > RATIO_ERROR:
-            yield (
-                f"line {line} reads {abs(transfer.share):.2g} times the current beyond it: check "
-                "its ratio and phases, unless another line runs beside it"
-            )
+            yield Cause.LINE_RATIO.doubt(line=line, ratio=abs(transfer.share))

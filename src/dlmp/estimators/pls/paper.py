@@ -4,6 +4,7 @@ import numpy as np
 
 from dlmp.common.arrays import Reals
 from dlmp.common.errors import ModelError
+from dlmp.common.flags import Cause
 from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.gaps import complete, without_spikes
 from dlmp.estimators.pls.components import Components
@@ -52,7 +53,7 @@ def fit_paper(window: Window, steps_ns: tuple[int, ...]) -> Estimate:
     slopes = _nested(state, power, components).slopes(components)
     doubts: tuple[str, ...] = ()
     if components < regressors:
-        doubts = (f"pls is unreliable here: it keeps {components} of {regressors} components",)
+        doubts = (Cause.FEW_COMPONENTS.doubt(kept=components, total=regressors),)
     return Estimate(
         model=invert(recent, state.mean(axis=0), power.mean(axis=0), slopes),
         unmetered=np.zeros(len(window), dtype=complex),

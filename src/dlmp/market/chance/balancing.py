@@ -6,7 +6,8 @@ import numpy as np
 
 from dlmp.common.arrays import Reals
 from dlmp.common.errors import ClearingError, InputError
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause, Flag
+from dlmp.grid.nodes import Connections
 from dlmp.market.affine import Affine
 from dlmp.market.blocks import Generators, Offer
 from dlmp.market.case import Case
@@ -28,7 +29,7 @@ class Balancers:
     def __init__(self, case: Case, settings: ChanceSettings, spread: Spread) -> None:
         self.generators = Generators(case)
         fleet, self.total, self.upstream = self.generators.fleet, spread.total, case.upstream
-        self.buses = np.array([case.buses.index(unit.bus) for unit in fleet.units], np.int64)
+        self.connections = Connections.of(fleet.units, case)
         self.mvar_per_mw = np.nan_to_num(fleet.table("mvar_per_mw"))
         self.quantile = settings.quantile(settings.generation_risk)
         self.optimised = settings.participation == "optimised"
@@ -50,7 +51,9 @@ class Balancers:
         offer = self.generators.add_to(problem)
         self.swing = Affine.of(self.fixed * self.total[:, None])
         if self.optimised:
-            most = np.append(np.full(len(self.buses), np.inf), np.inf if self.upstream else 0)
+            most = np.append(
+                np.full(self.connections.units, np.inf), np.inf if self.upstream else 0
+            )
             self.swing = problem.variables("swing", self.cost.shape, 0, most)
             problem.equate("shares", self.swing.sum(), self.total)
         problem.cost_squares(self.cost, self.swing)
@@ -98,7 +101,7 @@ class Balancers:
         short = [(names[unit], int(t)) for t, unit in np.argwhere(shares < asked)]
         absent = [name for name, share in settings.shares.items() if share and name not in names]
         self.flags += [
-            Flag(Quality.DEGRADED, f"the substation balances what {name} cannot of its share", t)
+            Cause.SHARE_NOT_TAKEN.flag(t, participant=name)
             for name, t in (*short, *((name, None) for name in absent))
         ]
         return np.column_stack([shares, rest])

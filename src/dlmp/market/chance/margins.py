@@ -69,7 +69,7 @@ class ChanceMargins:
 
     def at_generators(self, periods: Integers, slopes: Reals) -> Reals:
         """(rows, generators): the slopes in each one's output, with any tied reactive power."""
-        active, reactive = (half[:, self.balancers.buses] for half in np.split(slopes, 2, axis=1))
+        active, reactive = map(self.balancers.connections.seen, np.split(slopes, 2, axis=1))
         return np.asarray(active + reactive * self.balancers.mvar_per_mw[periods])
 
     def pressure(self, solution: Solution) -> Reals:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dlmp.common.arrays import Reals
 from dlmp.common.errors import InputError
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause
 from dlmp.grid.model import GridModel
 from dlmp.grid.network_model import network_equations
 from dlmp.grid.participants import Generator, Participant
@@ -24,11 +24,6 @@ from dlmp.market.grid import make_grid
 from dlmp.market.optimize import optimize
 from dlmp.market.settings import require_known
 
-_UNKNOWN = Flag(
-    Quality.DEGRADED,
-    "no forecast errors are known, so the limits have no margins: they are learnt from "
-    "measurements, or given in [policy.chance-constrained]",
-)
 # Nobody is asked to balance unknown errors, or pays for them.
 _NOTHING = ("participation", "payment_balancing", "charge_variability")
 
@@ -65,7 +60,8 @@ class ChanceConstrained:
                 case, model = with_polygons(case, model)
             return self._clear(case, model, spread, settings)
         sources = 2 * (len(case.buses) + 1)
-        none = Spread(np.zeros((1, sources)), np.zeros((case.periods, sources)), (_UNKNOWN,))
+        flag = Cause.NO_FORECAST_ERRORS.flag()
+        none = Spread(np.zeros((1, sources)), np.zeros((case.periods, sources)), (flag,))
         off = ChanceSettings(generation_risk="off", voltage_risk="off", flow_risk="off")
         clearing = self._clear(case, model, none, off)
         prices, dispatch = clearing.prices, clearing.dispatch
@@ -87,7 +83,7 @@ class ChanceConstrained:
         clearing, solution = optimize(case, blocks, make_grid(case, model, margins))
 
         risk, prices, dispatch = RiskPrices(margins, solution), clearing.prices, clearing.dispatch
-        others = ((0, 0), (0, len(dispatch.participants) - len(balancers.buses)))
+        others = ((0, 0), (0, len(dispatch.participants) - balancers.connections.units))
         own = {name: np.pad(column, others) for name, column in risk.generator_columns().items()}
         figures = {"substation_participation": float(risk.shares[0, -1])}
         return replace(

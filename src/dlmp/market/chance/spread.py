@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Reals
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause, Flag
 from dlmp.market.case import Case
 from dlmp.market.chance.settings import ChanceSettings
 
@@ -76,11 +76,7 @@ def spread_of(case: Case, settings: ChanceSettings) -> Spread | None:
     named = settings.covariance.buses if settings.covariance else tuple(settings.sigma_mw)
     # The load of a bus whose device is silent is part of the unmetered total.
     places = [place.get(bus, count - 1) for bus in named]
-    flags = tuple(
-        Flag(Quality.DEGRADED, f"the errors of bus {bus} count as unmetered")
-        for bus in named
-        if bus not in place
-    )
+    flags = tuple(Cause.ERRORS_UNMETERED.flag(bus=bus) for bus in named if bus not in place)
     if settings.covariance is not None:
         values, vectors = np.linalg.eigh(settings.covariance.mw2)
         factor = np.zeros((len(named), 2 * count))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dlmp.common.arrays import Reals
 from dlmp.common.errors import InputError
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause, Flag
 from dlmp.grid.model import GridModel
 from dlmp.grid.participants import Participant, Storage
 from dlmp.market.blocks import Batteries, Block, FlexibleLoads, Generators
@@ -51,7 +51,7 @@ class EvTariff:
         names = {unit.id for unit in self.units}
         units = tuple(unit for unit in self.units if unit.bus in case.buses)
         absent = [unit.id for unit in self.units if unit.bus not in case.buses]
-        flags = [*_about(absent, "cannot be planned, as its bus has no price")]
+        flags = [*_about(absent, Cause.FLEET_UNPRICED)]
         others = tuple(tuple(u for u in row if u.id not in names) for row in case.participants)
         rest = replace(case, participants=others)
         if not units:
@@ -95,22 +95,18 @@ class EvTariff:
             for fleet, chance in zip(options.fleets, failure, strict=True)
             if chance > self.settings.risk_of(fleet) + 1e-6
         ]
-        yield from _about(risky, "cannot be charged enough to keep its risk")
+        yield from _about(risky, Cause.FLEET_AT_RISK)
         notable = NOTABLE * best.bill + 1e-6
         if (gain := float(best.counts @ best.gain)) > notable:
-            yield Flag(
-                Quality.DEGRADED,
-                f"aggregators would gain {gain:.3g} by leaving the plan, so the tariff alone may "
-                "not keep the limits",
-            )
+            yield Cause.PLAN_NOT_KEPT.flag(gain=gain)
         if gap > notable:
-            yield Flag(Quality.DEGRADED, f"the charging plan may cost up to {gap:.3g} too much")
+            yield Cause.PLAN_NOT_OPTIMAL.flag(gap=gap)
 
 
-def _about(fleets: list[str], trouble: str) -> Iterator[Flag]:
+def _about(fleets: list[str], cause: Cause) -> Iterator[Flag]:
     if fleets:
         more = f" (and {len(fleets) - 1} more)" if len(fleets) > 1 else ""
-        yield Flag(Quality.DEGRADED, f"fleet {fleets[0]}{more} {trouble}")
+        yield cause.flag(fleets=fleets[0] + more)
 
 
 def _charge_max_mw(case: Case, units: tuple[Storage, ...]) -> Reals:

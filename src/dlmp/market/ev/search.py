@@ -13,6 +13,7 @@ import numpy as np
 
 from dlmp.common.arrays import Integers, Reals
 from dlmp.common.errors import ClearingError
+from dlmp.grid.nodes import Connections
 from dlmp.grid.participants import Storage
 from dlmp.market.blocks import Block
 from dlmp.market.clearing import Clearing
@@ -68,7 +69,7 @@ class Search:
 
     def _price(self, clearing: Clearing) -> Reals:
         prices = clearing.prices
-        return prices.price_p[:, [prices.buses.index(unit.bus) for unit in self.units]].T
+        return Connections.of(self.units, prices).seen(prices.price_p).T
 
     def _judge(
         self, clearing: Clearing, rows: Integers, vehicles: Reals | Integers, plans: Reals

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dlmp.common.arrays import Complexes
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause, Flag, Quality
 from dlmp.grid.model import GridModel
 from dlmp.grid.network_model import network_equations
 from dlmp.grid.participants import Storage
@@ -156,8 +156,7 @@ class Rounds:
                 local = self._solve()
         if not gap.within(self._rules.gap):
             rounds = f"{self._round} round{'s' * (self._round != 1)}"
-            reason = f"after {rounds} the operators still differ by {gap} at a tie"
-            self._flags.append(Flag(Quality.DEGRADED, reason))
+            self._flags.append(Cause.TIES_DISAGREE.flag(rounds=rounds, gap=str(gap)))
         quality = self._quality(final, down=True, may_stand=bool(self._heard))
         close = Close(round=self._round, gap=gap, quality=quality)
         yield self._turn(dict.fromkeys(self._heard, close), ())
@@ -207,7 +206,9 @@ class Rounds:
                 self._gaps.setdefault(name, self._unknown(bid.quote))
                 continue
             stand_in = "its last bid" if self._round else "its forecast load"
-            self._flags.append(Flag(Quality.DEGRADED, f"{name} {fault}: {stand_in} stands in"))
+            self._flags.append(
+                Cause.CHILD_SILENT.flag(operator=name, fault=fault, stand_in=stand_in)
+            )
             self._parting[name] = Close(round=0)
         self._heard = tuple(name for name in self._heard if name not in self._parting)
 
@@ -254,10 +255,10 @@ class Rounds:
 
     def _orphaned(self, parent: str) -> Flag:
         if self._awarded:
-            return Flag(Quality.HELD, f"{parent} stopped answering: its last award stands in")
-        if self._own.earlier is not None:
-            return Flag(Quality.HELD, f"{parent} made no award: an earlier one stands in")
-        return Flag(Quality.FALLBACK, f"{parent} made no award: the substation's price stands in")
+            return Cause.PARENT_STOPPED.flag(operator=parent)
+        return (Cause.NO_AWARD if self._own.earlier is None else Cause.AWARD_HELD).flag(
+            operator=parent
+        )
 
     def _inherited(self, down: bool) -> Iterable[Flag]:
         """A child's doubts reach our prices only through its bid, but all a parent's do."""
@@ -265,10 +266,11 @@ class Rounds:
             for period, quality in enumerate(bid.quality):
                 if quality is not Quality.GOOD:
                     ours = quality if quality is Quality.SCARCITY else Quality.DEGRADED
-                    yield Flag(ours, f"the bid of {name} is flagged {quality}", period)
+                    yield Cause.CHILD_FLAGGED.flag(period, ours, operator=name, theirs=quality)
+        parent = self._own.parent
         for period, quality in enumerate(self._above_quality if down else ()):
             if quality is not Quality.GOOD:
-                yield Flag(quality, f"the price of {self._own.parent} is flagged {quality}", period)
+                yield Cause.PARENT_FLAGGED.flag(period, quality, operator=parent, theirs=quality)
 
     def _quality(
         self, local: Local, down: bool = False, may_stand: bool = False

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import spsolve
 
 from dlmp.common.arrays import Reals
 from dlmp.common.errors import ClearingError, InfeasibleError
-from dlmp.common.flags import Flag, Quality
+from dlmp.common.flags import Cause, Flag
 from dlmp.grid.branch_flow import each_period
 from dlmp.grid.network_model import NetworkModel
 from dlmp.grid.participants import Generator, Storage
@@ -136,8 +136,7 @@ class RelaxedGrid(NetworkGrid):
             if self.capped[t].any():
                 doubts.append("the tightening's caps are in the prices")
             if doubts:
-                reason = f"the relaxation is inexact ({', '.join(doubts)}): model ac is exact"
-                flags += (Flag(Quality.DEGRADED, reason, t),)
+                flags += (Cause.RELAXATION_INEXACT.flag(t, signs=", ".join(doubts)),)
         return prices, state, flags
 
     def _usual_flows(self) -> Reals:

@@ -1,11 +1,13 @@
 """The exact optimum of a quadratic program, from a point that nearly shows which rows bind."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dlmp.common.arrays import Integers, Reals
-from dlmp.market.solver.program import POWER_TOLERANCE, Point, Program, optimality_error
+from dlmp.market.solver.program import POWER_TOLERANCE, Point, Program
 from dlmp.market.solver.reduced import Reduced
 
 GUESSES = 6
@@ -16,10 +18,10 @@ _REFINEMENTS = 4
 _LONG_ROW = 60
 
 
-def polish(program: Program, near: Point, guesses: int | None = None) -> Point | None:
-    """A checked optimum, or None. Each guess binds the rows that the last one broke or priced."""
+def polish(program: Program, near: Point, guesses: int | None = None) -> Iterator[Point]:
+    """Guesses at the optimum. Each binds the rows that the last one broke or priced."""
     if program.cone_sizes or not (np.isfinite(near.x).all() and np.isfinite(near.y).all()):
-        return None
+        return
     matrix, lower, upper = program.matrix.tocsr(), program.lower, program.upper
     fixed = lower == upper
     value = matrix @ near.x
@@ -30,8 +32,9 @@ def polish(program: Program, near: Point, guesses: int | None = None) -> Point |
     for _ in range(guesses or GUESSES):
         rows = np.flatnonzero(fixed | high | low)
         point = _binding(program, matrix, rows, np.where(high, upper, lower), near)
-        if point is None or optimality_error(program, point) <= 1:
-            return point
+        if point is None:
+            return
+        yield point
         value, slight = matrix @ point.x, program.sizes * POWER_TOLERANCE / 10
         was_high, was_low = high, low
         high = ~fixed & np.where(high, point.y > 0, value > upper + slight)
@@ -40,7 +43,6 @@ def polish(program: Program, near: Point, guesses: int | None = None) -> Point |
         if not 0 < count <= 2 * changed:
             break
         changed = count
-    return None
 
 
 def _binding(

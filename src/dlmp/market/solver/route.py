@@ -1,6 +1,7 @@
-"""OSQP first, then Clarabel. No answer is believed until its optimality conditions hold."""
+"""The one route from a program to its optimum: candidates, the cheapest first, and one check."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import clarabel
 import numpy as np
@@ -30,49 +31,46 @@ _CLEARLY_SLACK = 1e4
 def solve_program(
     program: Program, start: Point | None = None, suits_osqp: bool = True
 ) -> tuple[Point, str]:
-    """An optimum and the name of the solver that found it."""
-    if not program.cone_sizes and (found := _quickly(program, start, suits_osqp)):
-        return found
-    statuses = []
+    """The first candidate that meets the optimality conditions, and the solver that gave it."""
+    least = np.inf
+    for solver, points in _methods(program, start, suits_osqp):
+        for point in points:
+            if (error := optimality_error(program, point)) <= 1:
+                return point, solver
+            least = min(least, error)
+    raise ClearingError(
+        f"no solver met the optimality conditions (at best, {least:.3g} times the tolerance)"
+    )
+
+
+def _methods(
+    program: Program, start: Point | None, suits_osqp: bool
+) -> Iterator[tuple[str, Iterable[Point]]]:
+    """Each method's candidates. None is computed until those before it have failed."""
+    quadratic, large = not program.cone_sizes, len(program.gradient) > LARGE_PROGRAM
+    if quadratic and start is not None:
+        # From round to round the same rows mostly bind, and then one factorisation is enough.
+        yield "warm start", polish(program, start, WARM_GUESSES if suits_osqp or large else None)
+        yield "clarabel", _holding(program, start)
+    if quadratic and suits_osqp and not large:
+        for point in _osqp(program, start):
+            yield "osqp", chain([point], polish(program, point))
+    elif quadratic:
+        yield "clarabel", _unrefined(program)
     for point, status in _clarabel(program):
-        error = optimality_error(program, point)
-        if error <= 1:
-            return point, "clarabel"
+        yield "clarabel", [point]
         if status == "PrimalInfeasible":
             raise InfeasibleError("no dispatch meets every constraint")
-        if polished := polish(program, point):
-            return polished, "clarabel"
-        statuses.append(f"{status}, {error:.3g} times the tolerance")
-    raise ClearingError(f"no solver met the optimality conditions (Clarabel: {statuses[0]})")
+        yield "clarabel", polish(program, point)
 
 
-def _quickly(program: Program, start: Point | None, suits_osqp: bool) -> tuple[Point, str] | None:
-    """The short cuts to a quadratic program's optimum, the cheapest first."""
-    large = len(program.gradient) > LARGE_PROGRAM
-    if start is not None:
-        # From round to round the same rows mostly bind, and then one factorisation is enough.
-        if point := polish(program, start, WARM_GUESSES if suits_osqp or large else None):
-            return point, "warm start"
-        if point := _holding(program, start):
-            return point, "clarabel"
-    if suits_osqp and not large:
-        for point in _osqp(program, start):
-            if optimality_error(program, point) <= 1:
-                return point, "osqp"
-            if polished := polish(program, point):
-                return polished, "osqp"
-    elif (point := _unrefined(program)) and optimality_error(program, point) <= 1:
-        return point, "clarabel"
-    return None
-
-
-def _holding(program: Program, start: Point) -> Point | None:
+def _holding(program: Program, start: Point) -> Iterator[Point]:
     """Most offers stay at their bounds, so solve for the rest, and free any that would move."""
     matrix, lower, upper = program.matrix.tocsr(), program.lower, program.upper
     bound, single = np.where(start.y > 0, upper, lower), np.diff(matrix.indptr) == 1
     held = single & (lower < upper) & np.isfinite(bound) & (abs(start.y) > FIRM_PRICE)
     if held.sum() < MANY_FIRM:
-        return None
+        return
     # Equations among bounded variables alone are one unit's, such as a battery's through time.
     # Its multipliers may be undecided while a part is held, so it comes free as a whole.
     uses = abs(matrix)
@@ -81,26 +79,23 @@ def _holding(program: Program, start: Point) -> Point | None:
     unit = connected_components(links @ links.T, directed=False)[1]
     for _ in range(HELD_TRIES):
         reduced = Reduced(program, matrix, *np.where(held, bound, [lower, upper]))
-        if (part := _unrefined(reduced.program)) is None:
+        if (part := next(_unrefined(reduced.program), None)) is None:
             break
-        point = reduced.restored(part, start)
-        if optimality_error(program, point) <= 1:
-            return point
+        yield (point := reduced.restored(part, start))
         pressure = np.where(held, point.y * np.sign(start.y), np.inf)
         if pressure.min() >= 0:
             break
         # The dispatch may be right, and the last round's multipliers then serve for the undecided.
         near = Point(point.x, np.where(held | (lower == upper), start.y, point.y))
-        if polished := polish(program, near, WARM_GUESSES):
-            return polished
+        yield from polish(program, near, WARM_GUESSES)
         held &= ~np.isin(unit, unit[pressure < FIRM_PRICE / 2])
-    return None
 
 
-def _unrefined(program: Program) -> Point | None:
+def _unrefined(program: Program) -> Iterator[Point]:
     """Clarabel's steps seldom need refining, which takes two fifths of its time."""
     point, status = next(iter(_clarabel(program, refine=False)))
-    return point if status == "Solved" else None
+    if status == "Solved":
+        yield point
 
 
 def _osqp(program: Program, start: Point | None) -> Iterator[Point]:

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from dlmp.common.arrays import Integers, Mask, Reals
-from dlmp.common.events import Event
+from dlmp.common.events import Event, device_prefix
 from dlmp.common.times import SECOND_NS, from_ns, iso
 from dlmp.config.streams import StreamsTable
 from dlmp.streamer.align.clock import NEVER
@@ -88,7 +88,7 @@ class Health:
             when_ns = time_ns
             if state[k] == _LOST:
                 when_ns = max(int(self._good_ns[k]), self._start_ns) + self._silence_ns
-            message = f"{self._meters.names[k]} at {self._meters.places[k]}: "
+            message = device_prefix(self._meters.names[k], self._meters.places[k])
             message += self._reason(int(k), int(state[k]))
             self._events.append(Event(from_ns(when_ns), _KINDS[state[k]], message))
         self._state = state

@@ -1,0 +1,108 @@
+"""The recent samples, and the choice of those that a model may be fitted to."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlmp.common.errors import ModelError
+from dlmp.engine.findings import Findings
+from dlmp.estimators.gaps import present
+from dlmp.estimators.window import Window
+
+# A device joins the fit once it has half the rows that the others have, or this many.
+JOINING_ROWS = 24
+# Rows after a switching that keep a device in the fit: fewer show too little of its new voltage.
+BRIDGED_ROWS = 4
+# A switching may be placed a few rows late, so these are kept out of the topology before it.
+LATE_ROWS = 4
+
+
+class RecentSamples:
+    """Aligned samples as they came, for as long as a fit or a meter reading may need them."""
+
+    def __init__(self, window_ns: int, period_ns: int) -> None:
+        self.window_ns, self._kept_ns = window_ns, max(window_ns, period_ns)
+        self._chunks: deque[Window] = deque()
+
+    @property
+    def last_ns(self) -> int:
+        return int(self._chunks[-1].time_ns[-1]) if self._chunks else -1
+
+    def add(self, rows: Window) -> None:
+        self._chunks.append(rows)
+        while self._chunks[0].time_ns[-1] < rows.time_ns[-1] - self._kept_ns:
+            self._chunks.popleft()
+
+    def since(self, time_ns: int) -> Window | None:
+        chunks = [chunk for chunk in self._chunks if chunk.time_ns[-1] >= time_ns]
+        return chunks[0].since(time_ns).followed_by(*chunks[1:]) if chunks else None
+
+    def last(self, count: int) -> Window:
+        chunks, rows = [], 0
+        for chunk in reversed(self._chunks):
+            chunks.append(chunk)
+            if (rows := rows + len(chunk)) >= count:
+                break
+        return chunks[-1].followed_by(*chunks[-2::-1]).rows(slice(-count, None))
+
+
+@dataclass(frozen=True, eq=False)
+class UsableSamples:
+    """The samples of one topology, with their holes, from the devices that can be trusted."""
+
+    window: Window
+    steps_ns: tuple[int, ...]
+    left_out: Mapping[str, str]
+    """The other devices, each with the reason."""
+    earlier: "UsableSamples | None" = None
+    """The same devices before the last switching, if any of those samples are still kept."""
+
+
+def usable_samples(
+    samples: RecentSamples,
+    found: Findings,
+    devices: Sequence[str],
+    faults: Mapping[str, str],
+    at_ns: int,
+) -> UsableSamples:
+    """The samples to fit at a clearing. Raises `ModelError` if the substation has none."""
+    if devices[0] in faults:
+        raise ModelError(f"the substation's device {devices[0]}: {faults[devices[0]]}")
+    first_ns = found.switched_ns if found.earlier_ns is None else found.earlier_ns
+    rows = samples.since(max(first_ns, at_ns - samples.window_ns))
+    if rows is None or rows.time_ns[-1] < found.switched_ns:
+        raise ModelError("there are no recent samples")
+    if found.unconfirmed_ns is not None:
+        rows = rows.rows(slice(int(rows.time_ns.searchsorted(found.unconfirmed_ns))))
+    rows = found.screened(rows)
+    window = rows.since(found.switched_ns)
+    counts = present(window).sum(axis=0)
+    joined = counts >= min(len(window) / 2, JOINING_ROWS)
+    # One that had joined before a switching is only in a dropout, which the fit bridges.
+    joined |= (counts >= BRIDGED_ROWS) & (present(rows).sum(axis=0) >= counts + JOINING_ROWS)
+    left_out = {
+        device: faults.get(device, f"only {count} samples so far")
+        for device, count, ready in zip(devices[1:], counts[1:], joined[1:], strict=True)
+        if device in faults or not ready
+    }
+    if left_out:
+        kept = np.array([device not in left_out for device in devices])
+        rows = rows.columns(kept[: len(rows.buses)], kept[len(rows.buses) :])
+    before = rows.rows(slice(len(rows) - len(window)))
+    led = np.flatnonzero(np.isfinite(before.voltage[:, 0]))
+    before = before.rows(slice(led[-LATE_ROWS] if len(led) > LATE_ROWS else 0))
+    earlier = UsableSamples(before, found.earlier_steps_ns, left_out) if len(before) else None
+    return UsableSamples(rows.since(found.switched_ns), found.steps_ns, left_out, earlier)
+
+
+def meter_readings(samples: RecentSamples, found: Findings, start_ns: int) -> dict[str, complex]:
+    """Each bus's mean injection since an instant, unless its wiring changed meanwhile."""
+    if (rows := samples.since(start_ns)) is None:
+        return {}
+    return {
+        bus: complex(column[np.isfinite(column)].mean())
+        for bus, column in zip(rows.buses, found.screened(rows).injection.T, strict=True)
+        if found.rewired_ns.get(bus, 0) <= start_ns and np.isfinite(column).any()
+    }

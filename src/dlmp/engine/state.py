@@ -1,0 +1,79 @@
+"""All that lasts from one clearing to the next, as one value."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from dlmp.common.flags import Quality
+from dlmp.common.times import to_ns
+from dlmp.engine.assessment import Decision
+from dlmp.engine.bid_book import EnergyState
+from dlmp.engine.findings import Findings
+from dlmp.engine.fit import Fit
+from dlmp.engine.hierarchy.member import LastAward
+from dlmp.engine.load_forecast import LoadHistory, MeasuredLoad
+from dlmp.engine.participant_power import SetpointHistory
+from dlmp.estimators.changes.prediction_error import PredictionError
+from dlmp.grid.model import GridModel
+from dlmp.grid.nodes import nodes_of
+from dlmp.market.price_errors import net_injection
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LastModel:
+    """The last model that passed validation, with the loads that it saw."""
+
+    fitted_ns: int
+    model: GridModel
+    moved_partly: bool
+    """Whether it was too unsure to make its own move in full."""
+    scarce: bool
+    """Whether it found a limit that could not be met, and so dispatched all relief."""
+    measured: MeasuredLoad
+    prediction_error: PredictionError | None = None
+    """How well it can tell what its own dispatch will do."""
+
+    @classmethod
+    def of(cls, fit: Fit, measured: MeasuredLoad, decision: Decision) -> Self:
+        case, estimate, error = decision.case, fit.estimate, None
+        if estimate.draws and nodes_of(fit.window) == nodes_of(case):
+            units = np.isin(np.arange(len(case.buses)), case.connections.node)
+            planned = net_injection(case, decision.clearing)[0]
+            error = PredictionError.of(estimate, fit.window, planned, units)
+        return cls(
+            fitted_ns=to_ns(case.start),
+            model=estimate.model,
+            moved_partly=bool(decision.assessment.partial_moves),
+            scarce=decision.clearing.quality() is Quality.SCARCITY,
+            measured=measured.thinned(),
+            prediction_error=error,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PipelineState:
+    """What a pipeline needs to go on, apart from its inputs: samples, schedule and bid book."""
+
+    done_ns: int | None = None
+    """Every boundary up to this instant has been cleared."""
+    findings: Findings = field(default_factory=Findings)
+    last_model: LastModel | None = None
+    setpoints: SetpointHistory = field(default_factory=SetpointHistory)
+    loads: LoadHistory
+    energy: EnergyState = field(default_factory=EnergyState)
+    award: LastAward | None = None
+
+    def with_model(
+        self, fit: Fit, measured: MeasuredLoad, decision: Decision, loads: LoadHistory
+    ) -> Self:
+        """The state once a fresh model has cleared. Only a validated one may later stand in."""
+        last = LastModel.of(fit, measured, decision) if fit.estimate.validated else self.last_model
+        return replace(self, last_model=last, loads=loads)
+
+    def after(self, decision: Decision, award: LastAward | None, followed: bool) -> Self:
+        """The state once a decision is final. `followed` is whether its setpoints are in time."""
+        case, clearing = decision.case, decision.published
+        energy = EnergyState.after(clearing, case.energy_mwh, followed)
+        setpoints = self.setpoints.after(case, clearing)
+        return replace(self, setpoints=setpoints, energy=energy, award=award)
