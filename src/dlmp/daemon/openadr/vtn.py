@@ -1,4 +1,4 @@
-"""Keeps one event for each bus up to date on a VTN, from a thread of its own."""
+"""An OpenADR 3 client that keeps each bus's price event up to date on a VTN, from a thread."""
 
 import http.client
 import json
@@ -10,6 +10,7 @@ from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
 from dlmp.common.errors import InputError
+from dlmp.common.retry import Retry
 from dlmp.common.text_files import read_blocks
 from dlmp.config.field import OpenAdrTable
 from dlmp.daemon.openadr.events import Event
@@ -59,23 +60,20 @@ class Vtn:
             self._thread.join(_STOP_SECONDS)
 
     def _run(self) -> None:
-        delay, last_fault = RETRY_SECONDS[0], ""
+        retry = Retry(log, f"The VTN at {self._url} lacks the latest prices", RETRY_SECONDS)
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._unsent or self._closing)
                 events, last = dict(self._unsent), self._closing
-            fault = self._send_all(events)
-            if fault and fault != last_fault:
-                log.warning("The VTN at %s lacks the latest prices: %s", self._url, fault)
-            elif last_fault and not fault:
-                log.info("The VTN at %s is up to date again", self._url)
-            if last:
-                return
-            last_fault = fault
-            if fault:
+            if fault := self._send_all(events):
+                delay = retry.failed(fault)
                 with self._changed:
                     self._changed.wait(0 if self._closing else delay)
-            delay = min(2 * delay, RETRY_SECONDS[1]) if fault else RETRY_SECONDS[0]
+            elif retry.fault:
+                log.info("The VTN at %s is up to date again", self._url)
+                retry.reset()
+            if last:
+                return
 
     def _send_all(self, events: dict[str, Event]) -> str:
         """Returns the last fault, if any. One bus's refusal does not hold up the rest."""
