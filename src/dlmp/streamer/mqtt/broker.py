@@ -1,5 +1,6 @@
-"""A broker inside this process, for the demo and for tests."""
+"""An MQTT broker inside this process, for the demo and for tests."""
 
+import asyncio
 import logging
 import socket
 from collections.abc import AsyncIterator
@@ -7,22 +8,46 @@ from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from amqtt.broker import Broker
+from paho.mqtt.client import topic_matches_sub
 
 LOOPBACK = "127.0.0.1"
+_REFUSED = 0x80
 
 
 class _Broker(Broker):  # type: ignore[misc]
-    async def _client_connected(self, *args: Any) -> None:
+    """Retains messages itself: amqtt 0.12 sends a new client those of others' subscriptions."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        super().__init__(config)
+        self._kept: dict[str, tuple[bytes, int | None]] = {}
+        self._sending: set[asyncio.Future[Any]] = set()
+
+    async def stream_connected(self, *arguments: Any, **named: Any) -> None:
         # amqtt 0.12 lets a traceback escape when it closes a socket that its client has left.
         with suppress(OSError):
-            await super()._client_connected(*args)
+            await super().stream_connected(*arguments, **named)
 
-    async def _publish_retained_messages_for_subscription(
-        self, subscription: tuple[str, int], session: Any
+    async def retain_message(
+        self, source_session: Any, topic_name: str, data: bytes | None, qos: int | None = None
     ) -> None:
-        # amqtt 0.12 sends a new client what is retained for every other client's subscriptions.
-        if any(own is session for own, _ in self._subscriptions.get(subscription[0], ())):
-            await super()._publish_retained_messages_for_subscription(subscription, session)
+        if data:
+            self._kept[topic_name] = data, qos
+        else:
+            self._kept.pop(topic_name, None)
+
+    async def add_subscription(self, subscription: tuple[str, int], session: Any) -> int:
+        granted: int = await super().add_subscription(subscription, session)
+        _, handler = self.sessions[session.client_id]
+        sends = [
+            handler.mqtt_publish(topic, data, min(granted, qos or granted), retain=True)
+            for topic, (data, qos) in self._kept.items()
+            if granted != _REFUSED and topic_matches_sub(subscription[0], topic)
+        ]
+        # Not awaited, since a client may acknowledge nothing until it is subscribed.
+        sending = asyncio.gather(*sends, return_exceptions=True)
+        self._sending.add(sending)
+        sending.add_done_callback(self._sending.discard)
+        return granted
 
 
 def free_port() -> int:
