@@ -7,13 +7,12 @@ import subprocess
 from contextlib import ExitStack
 from pathlib import Path
 
-import aiomqtt
 import pytest
 
 from dlmp.common.errors import InputError
 from dlmp.common.times import to_ns
 from dlmp.config.service import MqttTable
-from dlmp.streamer.mqtt.client import connect
+from dlmp.streamer.mqtt.client import MqttError, connect
 from dlmp.streamer.mqtt.login import Login
 from dlmp.streamer.mqtt.measurements import encode
 from tests.support.brokers import Mosquitto, Peer, wait_for
@@ -79,14 +78,14 @@ def test_only_a_certificate_of_the_authority_is_let_in(broker, certs):
         (broker, files(certs, "broker")),
         (broker.replace("mqtts:", "mqtt:"), {}),
     ]:
-        with pytest.raises(aiomqtt.MqttError):
+        with pytest.raises(MqttError):
             log_in(address, **keys)
 
 
 def test_only_the_right_broker_is_trusted(broker, certs):
-    with pytest.raises(aiomqtt.MqttError, match="CERTIFICATE_VERIFY_FAILED"):
+    with pytest.raises(MqttError, match="CERTIFICATE_VERIFY_FAILED"):
         log_in(broker, **files(certs, "gen") | {"ca_file": certs / "other/ca.pem"})
-    with pytest.raises(aiomqtt.MqttError, match="Hostname mismatch"):
+    with pytest.raises(MqttError, match="Hostname mismatch"):
         log_in(broker.replace("127.0.0.1", "localhost"), **files(certs, "gen"))
 
 
@@ -105,7 +104,7 @@ def test_a_password_from_a_file_is_checked_and_never_shown(tmp_path):
         file.write_bytes(b"\xef\xbb\xbfs3cret \r\n")
         assert log_in(broker.url, username="dlmp", password_file=file)
         file.write_text("s3cret")
-        with pytest.raises(aiomqtt.MqttError, match="Not authorized"):
+        with pytest.raises(MqttError, match="Not authorized"):
             log_in(broker.url, username="dlmp", password_file=file)
     assert "s3cret" not in repr(Login.of(broker.url, MqttTable(username="u", password_file=file)))
 

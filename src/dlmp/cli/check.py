@@ -1,4 +1,4 @@
-"""`dlmp check`"""
+"""`dlmp check`: checks of a configuration, a broker login and a ledger."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -66,9 +66,7 @@ def check(
 def _can_log_in(address: str, login: "Login") -> bool:
     import asyncio
 
-    import aiomqtt
-
-    from dlmp.streamer.mqtt.client import connect
+    from dlmp.streamer.mqtt.client import MqttError, connect
 
     async def log_in() -> None:
         async with connect(address, lambda *_: None, login=login):
@@ -76,7 +74,7 @@ def _can_log_in(address: str, login: "Login") -> bool:
 
     try:
         asyncio.run(log_in())
-    except aiomqtt.MqttError as error:
+    except MqttError as error:
         typer.echo(f"Fault: no connection to {address} ({error}).")
         return False
     typer.echo(f"{address}: logged in.")

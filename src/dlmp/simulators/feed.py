@@ -1,4 +1,4 @@
-"""The feeder's side of MQTT: frames go out, and the daemon's status and dispatch come back."""
+"""A simulated feeder's MQTT client: frames out, the daemon's status and dispatch in."""
 
 import asyncio
 import logging
@@ -8,15 +8,13 @@ from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 from typing import TypeAlias
 
-import aiomqtt
-
 from dlmp.common.errors import InputError
 from dlmp.common.text import quoted
 from dlmp.common.times import SECOND_NS, from_ns, iso, to_ns
 from dlmp.config import Config
 from dlmp.simulators.pace import Pace
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.mqtt.client import connect, until_lost
+from dlmp.streamer.mqtt.client import MqttError, connect
 from dlmp.streamer.mqtt.login import Login
 from dlmp.streamer.mqtt.measurements import encode
 from dlmp.streamer.mqtt.messages import DispatchMessage, StatusMessage
@@ -49,18 +47,19 @@ class Feed:
         login = Login.of(broker, self._mqtt)
         try:
             async with connect(broker, self._hear, login=login) as self._client:
-                self._lost = asyncio.create_task(until_lost(self._client))
+                self._lost = asyncio.create_task(self._client.until_lost())
                 self._lost.add_done_callback(lambda _: self._heard.set())
                 try:
-                    await self._client.subscribe(self._topics.every("dispatch"), qos=1)
+                    if self._follow:
+                        await self._client.subscribe(self._topics.every("dispatch"), qos=1)
                     await self._client.subscribe(self._topics.status, qos=1)
                     yield
                 finally:
                     self._lost.cancel()
                     await asyncio.gather(self._lost, return_exceptions=True)
-        except aiomqtt.MqttError as error:
+        except MqttError as error:
             raise InputError(
-                f"no connection to {broker} ({error.__cause__ or error}) after {self.frames:,} "
+                f"no connection to {broker} ({error}) after {self.frames:,} "
                 "frames: start the broker, or name another"
             ) from None
 
@@ -116,8 +115,7 @@ class Feed:
 
     async def _publish(self, frames: Frames) -> None:
         # At QoS 1 the broker's acknowledgements hold the sender to the broker's speed.
-        messages = encode(frames, self._topics)
-        await asyncio.gather(*(self._client.publish(*message, qos=1) for message in messages))
+        await self._client.publish_all(encode(frames, self._topics))
         self.frames += len(frames)
 
     async def _until(self, condition: Callable[[], bool], seconds: float | None) -> None:

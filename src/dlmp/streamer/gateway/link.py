@@ -1,4 +1,4 @@
-"""The connection to one stream, opened again whenever it fails."""
+"""The TCP or UDP connection to one C37.118 stream, opened again whenever it fails."""
 
 import asyncio
 import logging
@@ -7,15 +7,15 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from typing import Any
+from typing import Any, NoReturn
 
+from dlmp.common.retry import Retry
 from dlmp.config.field import Endpoint, StreamTable
 from dlmp.streamer.c37118.decoder import Decoder
 from dlmp.streamer.c37118.wire import Command, Kind, Splitter, pack_command
 
 log = logging.getLogger(__name__)
 
-RETRY_SECONDS = (0.1, 5.0)
 _ASK_SECONDS = 1.0
 _FULL_BYTES = 1 << 22
 _SOCKET_BYTES = 1 << 22
@@ -41,18 +41,16 @@ class Link(asyncio.Protocol, asyncio.DatagramProtocol):
         self._stranger: int | None = None
 
     async def run(self) -> None:
-        delay, last_fault = RETRY_SECONDS[0], ""
+        retry = Retry(log, f"No data from {self.name}")
         while True:
             try:
                 await self._session()
             except OSError as error:
                 fault = str(error) or "no answer"
-                if self._flowing or fault != last_fault:
-                    log.warning("No data from %s (%s): trying again", self.name, fault)
-                last_fault = fault
-            delay = RETRY_SECONDS[0] if self._flowing else min(2 * delay, RETRY_SECONDS[1])
+            if self._flowing:
+                retry.reset()
             self.decoder.reset()
-            await asyncio.sleep(delay)
+            await asyncio.sleep(retry.failed(fault))
 
     def data_received(self, data: bytes) -> None:
         self._take(self._splitter, data, last=False)
@@ -72,7 +70,7 @@ class Link(asyncio.Protocol, asyncio.DatagramProtocol):
         self._lost = exc or ConnectionError("the device hung up")
         self._wake.set()
 
-    async def _session(self) -> None:
+    async def _session(self) -> NoReturn:
         self._splitter, self._lost, self._flowing = Splitter(self._faults), None, False
         self._send = self._peer = self._stranger = None
         with ExitStack() as stack:

@@ -1,4 +1,4 @@
-"""Converts what the links have read, and publishes it in batches."""
+"""The gateway service: it converts C37.118 frames and publishes them over MQTT in batches."""
 
 import asyncio
 import logging
@@ -7,10 +7,10 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import suppress
 
-import aiomqtt
 import numpy as np
 
 from dlmp.common.errors import InputError
+from dlmp.common.retry import Retry
 from dlmp.common.text import listed
 from dlmp.common.times import SECOND_NS
 from dlmp.config import Config
@@ -18,8 +18,8 @@ from dlmp.streamer.c37118.data import Batch
 from dlmp.streamer.c37118.stations import Stations
 from dlmp.streamer.channels.converter import Converter
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.gateway.link import RETRY_SECONDS, Link
-from dlmp.streamer.mqtt.client import connect, until_lost
+from dlmp.streamer.gateway.link import Link
+from dlmp.streamer.mqtt.client import Client, MqttError, connect, run_jobs
 from dlmp.streamer.mqtt.login import Login
 from dlmp.streamer.mqtt.measurements import encode
 from dlmp.streamer.mqtt.topics import Topics
@@ -161,33 +161,19 @@ class Gateway:
             self._tell(logging.WARNING, f"No station has sent data for {listed(silent)}")
 
     async def _stay_connected(self) -> None:
-        delay, last_fault = RETRY_SECONDS[0], ""
+        retry = Retry(log, f"No connection to {self._broker}")
         while True:
             try:
                 async with connect(self._broker, lambda *_: None, login=self._login) as client:
                     log.info("Publishing to %s at %s", self._topics.every("pmu"), self._broker)
-                    delay, last_fault = RETRY_SECONDS[0], ""
-                    await self._serve(client)
+                    retry.reset()
+                    jobs = client.until_lost(), self._drain(client)
+                    await run_jobs(jobs, asyncio.FIRST_COMPLETED)
                 return
-            except aiomqtt.MqttError as error:
-                if (fault := str(error.__cause__ or error)) != last_fault:
-                    log.warning("No connection to %s (%s): trying again", self._broker, fault)
-                last_fault = fault
-            await asyncio.sleep(delay)
-            delay = min(2 * delay, RETRY_SECONDS[1])
+            except MqttError as error:
+                await asyncio.sleep(retry.failed(str(error)))
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
-        tasks = [asyncio.create_task(job) for job in (until_lost(client), self._drain(client))]
-        try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            for task in done:
-                task.result()
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-
-    async def _drain(self, client: aiomqtt.Client) -> None:
+    async def _drain(self, client: Client) -> None:
         while self._outbox or not self._closing:
             if not self._outbox:
                 self._wake.clear()
@@ -195,8 +181,7 @@ class Gateway:
                 continue
             frames = self._outbox[0]
             # A batch that is cut off is sent again whole, and the daemon drops the duplicates.
-            messages = encode(frames, self._topics)
-            await asyncio.gather(*(client.publish(*message, qos=1) for message in messages))
+            await client.publish_all(encode(frames, self._topics))
             self.published += len(frames)
             if self._outbox and self._outbox[0] is frames:
                 self._waiting -= len(self._outbox.popleft())

@@ -1,4 +1,4 @@
-"""How a client proves who it is, and checks who the broker is."""
+"""An MQTT client's user name, password and TLS context."""
 
 import os
 import ssl
