@@ -11,7 +11,7 @@ from dlmp.common.times import to_ns
 from dlmp.estimators.phasor import PhasorEstimator
 from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.summary import Running
+from dlmp.estimators.phasor.summary import RunningSummary
 from dlmp.simulators.faults import Fault
 from dlmp.simulators.noise import Meters
 from dlmp.simulators.presets import with_preset
@@ -37,7 +37,7 @@ def impedance_error(model, feeder):
 
 
 def fit(window):
-    return fit_impedance(Samples.of(window, (), Running()))
+    return fit_impedance(Samples.of(window, (), RunningSummary()))
 
 
 def test_each_channels_noise_is_learnt_in_magnitude_and_angle_apart():

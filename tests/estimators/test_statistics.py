@@ -7,10 +7,10 @@ import pytest
 
 from dlmp.estimators.filling import fillable, filled
 from dlmp.estimators.phasor import PhasorEstimator, summary
+from dlmp.estimators.phasor.cleaning import Layout
 from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.series import Layout
-from dlmp.estimators.phasor.summary import Running, Summary
+from dlmp.estimators.phasor.summary import RunningSummary, Summary
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
 from tests.support.scenarios import samples
@@ -52,7 +52,7 @@ def test_samples_that_change_in_the_past_are_noticed(window):
 
 
 def test_a_summary_stops_growing(window):
-    found, _ = Running().update(window, ())
+    found, _ = RunningSummary().update(window, ())
     assert found.counts.sum() > 0.95 * len(window)
     assert sum(map(len, found.bands)) < len(window) / 8
 
@@ -72,9 +72,9 @@ def test_white_noise_keeps_its_variance_in_every_band_however_it_is_cut(seed):
 
 
 def test_the_normal_equations_are_those_of_the_plain_weighted_regression(window):
-    found = Samples.of(window, (), Running())
+    found = Samples.of(window, (), RunningSummary())
     fit, moves, bands = fit_impedance(found), found.moves, found.bands
-    shape, noise, nodes = fit.shape, fit.noise, found.nodes
+    shape, noise, nodes = fit.basis, fit.noise, found.nodes
     normal, right = shape.normal_equations(moves.current, moves.drop, bands, noise)
     plain, pull = np.zeros_like(normal), np.zeros_like(right)
     drops = np.kron(np.eye(2), np.column_stack([-np.ones(nodes), np.eye(nodes)]))

@@ -19,7 +19,7 @@ from dlmp.simulators.faults import Fault, usual_fault
 from dlmp.simulators.files import write_market
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.noise import Meters
-from dlmp.simulators.pace import Pace
+from dlmp.simulators.playback import Pace
 from dlmp.simulators.publish import publish_live, publish_recording, publish_world
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
@@ -165,7 +165,7 @@ def test_by_the_wall_clock_no_frame_is_early_and_only_fresh_dispatch_is_followed
 
 
 def test_a_speed_spaces_the_batches_by_their_believed_stamps(monkeypatch):
-    monkeypatch.setattr("dlmp.simulators.pace.time.monotonic", lambda: 0.0)
+    monkeypatch.setattr("dlmp.simulators.playback.time.monotonic", lambda: 0.0)
     scenario = SCENARIO.with_faults(Fault("future", share=0.02))
     world, pace = World(scenario), Pace(scenario.config, speed=10)
     waits = [pace.add(frames) for frames in world.run(world.time_ns + 90 * SECOND_NS, pace.step_ns)]

@@ -20,7 +20,7 @@ from dlmp.files.results import ClearingFiles
 from dlmp.files.run_record import RunRecord
 from dlmp.market.clearing import Clearing
 from dlmp.simulators.files import write_market
-from dlmp.simulators.pace import Pace
+from dlmp.simulators.playback import Pace
 from dlmp.simulators.publish import publish_world
 from dlmp.simulators.scenario import Scenario
 from dlmp.simulators.truth import true_clearing

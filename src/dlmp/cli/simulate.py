@@ -182,7 +182,7 @@ def _publish_feeder(
 
     from dlmp.config.service import broker_address
     from dlmp.simulators.files import write_market
-    from dlmp.simulators.pace import Pace
+    from dlmp.simulators.playback import Pace
     from dlmp.simulators.publish import publish_live, publish_world
     from dlmp.simulators.world import World
 
@@ -235,7 +235,7 @@ def _publish_recording(paths: list[Path], config: Path, broker: str, speed: floa
 
     from dlmp.config import load_config
     from dlmp.config.service import broker_address
-    from dlmp.simulators.pace import Pace
+    from dlmp.simulators.playback import Pace
     from dlmp.simulators.publish import publish_recording
 
     broker_address(broker)

@@ -20,7 +20,7 @@ class Digest(NamedTuple):
     sha256: str
 
 
-class Stamp(NamedTuple):
+class FileStamp(NamedTuple):
     """Recordings are too large to read on every rerun."""
 
     path: Path
@@ -70,16 +70,16 @@ def digests(paths: Iterable[Path]) -> list[Digest]:
     return found
 
 
-def stamps(paths: Iterable[Path]) -> list[Stamp]:
+def stamps(paths: Iterable[Path]) -> list[FileStamp]:
     found = []
     for file in _files(paths):
         with suppress(OSError):
             facts = file.stat()
-            found.append(Stamp(file, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns))
+            found.append(FileStamp(file, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns))
     return found
 
 
-def require_same(files: Iterable[Digest], recorded: Iterable[Stamp]) -> None:
+def require_same(files: Iterable[Digest], recorded: Iterable[FileStamp]) -> None:
     """A worker may hold an older copy. A recording may have grown, as today's does."""
     changed = [file.path for file in files if digests([file.path]) != [file]]
     changed += [

@@ -144,7 +144,7 @@ class Job(Table):
     simulated: Simulated | None = None
     files: tuple[inputs.Digest, ...] = ()
     """Each file that it reads, apart from the recording's."""
-    recorded: tuple[inputs.Stamp, ...] = ()
+    recorded: tuple[inputs.FileStamp, ...] = ()
 
     @property
     def key(self) -> dict[str, str]:

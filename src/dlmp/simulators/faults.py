@@ -13,7 +13,7 @@ from dlmp.common.errors import InputError
 from dlmp.common.text import quoted, suggestion
 from dlmp.common.times import SECOND_NS, iso, to_ns
 from dlmp.config import Config
-from dlmp.simulators.noise import stream
+from dlmp.simulators.noise import random_stream
 from dlmp.streamer.frames import Frames
 
 Kind: TypeAlias = Literal[
@@ -99,7 +99,7 @@ def usual_fault(
         # A participant's device, since an idle bus has no current to reverse.
         hosts = {unit.bus for unit in config.participants}
         names = [bus.device for bus in config.buses[1:] if bus.id in hosts or not hosts]
-        fault = replace(fault, devices=(str(stream(seed, kind).choice(names)),))
+        fault = replace(fault, devices=(str(random_stream(seed, kind).choice(names)),))
     if kind in ("frozen", "silent"):
         fault = replace(fault, start=start + _USUAL_OUTAGE[0], end=start + _USUAL_OUTAGE[1])
     return fault
@@ -120,13 +120,13 @@ def misconfigured(config: Config, fault: Fault) -> Config:
     return config.model_copy(update={"bus": tuple(buses), "line": tuple(lines)})
 
 
-class Channel:
+class FaultInjector:
     """Spoils readings, and delivers them when they would arrive."""
 
     def __init__(self, faults: Sequence[Fault], devices: tuple[str, ...], seed: int) -> None:
         self._devices = devices
         self._faults = [
-            (fault, fault.among(devices), stream(seed, f"fault {k} {fault.kind}"))
+            (fault, fault.among(devices), random_stream(seed, f"fault {k} {fault.kind}"))
             for k, fault in enumerate(faults)
         ]
         self._before: dict[int, Reals] = {}

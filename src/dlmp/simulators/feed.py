@@ -14,7 +14,7 @@ from dlmp.common.errors import InputError
 from dlmp.common.text import quoted
 from dlmp.common.times import SECOND_NS, from_ns, iso, to_ns
 from dlmp.config import Config
-from dlmp.simulators.pace import Pace
+from dlmp.simulators.playback import Pace
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.mqtt.client import connect, until_lost
 from dlmp.streamer.mqtt.login import Login

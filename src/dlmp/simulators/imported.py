@@ -35,7 +35,7 @@ def imported_scenario(path: Path, seed: int, metered: int | None, start: datetim
     table: NetworkTable | None = NetworkTable(file=path.resolve(), limits=False)
     try:
         feeder = imported_feeder(network)
-        if not _stands(feeder):
+        if not _voltages_hold(feeder):
             feeder, table = _supported(feeder, network), None
         count = len(feeder.buses) if metered is None else metered
         # The file has no branch for a tie between slack buses, so none may be the limited one.
@@ -50,14 +50,14 @@ def _market(feeder: Feeder, seed: int, metered: int, congested: int, start: date
         return random_market(seed, feeder, metered=metered, congested=congested, start=start)
     except (ModelError, ValidationError):
         # Participants sized by the whole load are too much for its weakest buses.
-        if not _stands(feeder):
+        if not _voltages_hold(feeder):
             raise ModelError("its voltages do not hold over a day's load") from None
         names = list(feeder.index)[:metered]
         config = market_config(f"random{seed}", feeder, names, (), voltage_pu=_SANE_PU)
         return Scenario(feeder=feeder, config=config, start=start, seed=seed)
 
 
-def _stands(feeder: Feeder) -> bool:
+def _voltages_hold(feeder: Feeder) -> bool:
     """Whether voltages stay sane at a day's lightest and heaviest load."""
     shares = [min(DAILY_LOAD.values), max(DAILY_LOAD.values)]
     try:

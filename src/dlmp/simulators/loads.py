@@ -10,7 +10,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from dlmp.common.arrays import Complexes, Reals
-from dlmp.simulators.noise import Wander, moved, stream
+from dlmp.simulators.noise import Autoregression, moved, random_stream
 
 _MOVE_SECONDS = 10.0
 # How sharply the sky changes between sun and shade.
@@ -54,16 +54,19 @@ class Clouds:
     """The share of the cover's variance that all roofs have in common."""
 
 
-class Stepping:
+class LoadStepper:
     def __init__(self, steps: Steps, seed: int, buses: int, step_seconds: float) -> None:
         self._coupling = steps.coupling
         size, hold = (
-            low * (high / low) ** stream(seed, name).random(buses)
+            low * (high / low) ** random_stream(seed, name).random(buses)
             for name, (low, high) in (("step sizes", steps.size), ("holds", steps.hold_seconds))
         )
         self._chance = -np.expm1(-step_seconds / hold)
         self._size = size / np.sqrt(-2 * np.expm1(-_MOVE_SECONDS / hold))
-        self._times, self._levels = stream(seed, "step times"), stream(seed, "step levels")
+        self._times, self._levels = (
+            random_stream(seed, "step times"),
+            random_stream(seed, "step levels"),
+        )
         self._level = self._levels.standard_normal((1, buses, 2))
 
     def disturb(self, load: Complexes) -> Complexes:
@@ -75,12 +78,12 @@ class Stepping:
         return moved(load, self._size * level[..., 0], self._size * level[..., 1], self._coupling)
 
 
-class Recovery:
+class LoadRecovery:
     def __init__(
         self, response: VoltageResponse, seed: int, buses: int, step_seconds: float
     ) -> None:
-        self.active = stream(seed, "active exponents").uniform(*response.active, buses)
-        self.reactive = stream(seed, "reactive exponents").uniform(*response.reactive, buses)
+        self.active = random_stream(seed, "active exponents").uniform(*response.active, buses)
+        self.reactive = random_stream(seed, "reactive exponents").uniform(*response.reactive, buses)
         self._memory = np.exp(-step_seconds / response.recovery_seconds)
         self._state: Reals | None = None
 
@@ -97,10 +100,12 @@ class Recovery:
         return np.asarray(active + 1j * reactive, complex)
 
 
-class Sky:
+class CloudCover:
     def __init__(self, clouds: Clouds, seed: int, buses: int, step_seconds: float) -> None:
         self._clouds = clouds
-        self._cover = Wander(stream(seed, "clouds"), buses + 1, clouds.persistence, step_seconds)
+        self._cover = Autoregression(
+            random_stream(seed, "clouds"), buses + 1, clouds.persistence, step_seconds
+        )
 
     def shade(self, solar: Reals) -> Reals:
         cover = self._cover.draw_shared(len(solar), self._clouds.common)

@@ -87,11 +87,11 @@ class Meters:
         return cls(voltage_noise=0, current_noise=0, voltage_transformer=0, current_transformer=0)
 
 
-def stream(seed: int, name: str) -> np.random.Generator:
+def random_stream(seed: int, name: str) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(name.encode())])
 
 
-class Wander:
+class Autoregression:
     """Independent first-order autoregressions of unit variance."""
 
     def __init__(
@@ -122,10 +122,10 @@ def moved(load: Complexes, active: Reals, own: Reals, coupling: float) -> Comple
 class LoadNoise:
     def __init__(self, jitter: Jitter, seed: int, buses: int, step_seconds: float) -> None:
         self._jitter = jitter
-        spread = stream(seed, "load sizes").uniform(-1, 1, buses)
+        spread = random_stream(seed, "load sizes").uniform(-1, 1, buses)
         self._size = jitter.size * (1 + jitter.spread * spread)
         self._active, self._reactive = (
-            Wander(stream(seed, name), buses + 1, jitter.persistence, step_seconds)
+            Autoregression(random_stream(seed, name), buses + 1, jitter.persistence, step_seconds)
             for name in ("active loads", "reactive loads")
         )
 
@@ -140,7 +140,9 @@ class LoadNoise:
 class UpstreamNoise:
     def __init__(self, upstream: Upstream, seed: int, step_seconds: float) -> None:
         self._upstream, self._step_seconds = upstream, step_seconds
-        self._wander = Wander(stream(seed, "upstream"), 2, upstream.persistence, step_seconds)
+        self._wander = Autoregression(
+            random_stream(seed, "upstream"), 2, upstream.persistence, step_seconds
+        )
         self._angle = 0.0
 
     def draw(self, rows: int) -> tuple[Reals, Reals]:
@@ -156,14 +158,14 @@ class MeterNoise:
     def __init__(self, meters: Meters, seed: int, devices: int) -> None:
         self._meters, self._seed, self._devices = meters, seed, devices
         names = ("vt", "ct", "v", "i", "floor", "clock", "absent")
-        self._streams = {name: stream(seed, name) for name in names}
+        self._streams = {name: random_stream(seed, name) for name in names}
         self.voltage_gain = self._gain("vt", meters.voltage_transformer)
         self.current_gain = self._gain("ct", meters.current_transformer)
         self.voltage_noise = self._sizes("v", meters.voltage_noise, meters.voltage_angle_noise)
         """(devices, 2): each one's own, in magnitude and in angle."""
         self.current_noise = self._sizes("i", meters.current_noise, meters.current_angle_noise)
         self.clock_jitter = self._sizes("clock", meters.clock_jitter)[:, 0]
-        self._dropout_offset_ns = stream(seed, "dropout offsets").integers(
+        self._dropout_offset_ns = random_stream(seed, "dropout offsets").integers(
             _DROPOUT_NS, size=devices
         )
 
@@ -191,18 +193,20 @@ class MeterNoise:
         if (share := self._meters.dropout_share) and len(time_ns):
             minute = (time_ns[:, None] + self._dropout_offset_ns) // _DROPOUT_NS
             minutes = range(minute.min(), minute.max() + 1)
-            luck = [stream(self._seed, f"dropouts {k}").random(self._devices) for k in minutes]
+            luck = [
+                random_stream(self._seed, f"dropouts {k}").random(self._devices) for k in minutes
+            ]
             sent &= np.take_along_axis(np.array(luck), minute - minutes.start, axis=0) >= share
         return sent
 
     def _gain(self, name: str, size: float) -> Complexes:
-        ratio, phase = stream(self._seed, f"{name} class").uniform(-1, 1, (2, self._devices))
+        ratio, phase = random_stream(self._seed, f"{name} class").uniform(-1, 1, (2, self._devices))
         meters = self._meters
         classed = (1 + meters.ratio_limit * ratio) * np.exp(1j * meters.phase_limit * phase)
         return np.asarray((1 + self._draw(name, 1, size)[0]) * classed)
 
     def _sizes(self, name: str, magnitude: float, angle: float | None = None) -> Reals:
-        place = stream(self._seed, f"{name} sizes").uniform(-0.5, 0.5, (self._devices, 2))
+        place = random_stream(self._seed, f"{name} sizes").uniform(-0.5, 0.5, (self._devices, 2))
         typical = np.array([magnitude, magnitude if angle is None else angle])
         return np.asarray(typical * self._meters.spread**place)
 

@@ -11,7 +11,7 @@ from dlmp.common.errors import InputError
 from dlmp.common.text import quoted, suggestion
 from dlmp.simulators.feeder import Feeder
 from dlmp.simulators.loads import Steps, VoltageResponse
-from dlmp.simulators.noise import Meters, stream
+from dlmp.simulators.noise import Meters, random_stream
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.scenario import Scenario
 
@@ -69,7 +69,7 @@ def with_preset(scenario: Scenario, name: str) -> Scenario:
 
 def _roofs(scenario: Scenario, solar: bool) -> Feeder:
     """The feeder with solar at some of its unmetered loads, or at none."""
-    random, buses = stream(scenario.seed, "roofs"), scenario.feeder.buses
+    random, buses = random_stream(scenario.seed, "roofs"), scenario.feeder.buses
     share = random.uniform(*_SOLAR_TO_LOAD, len(buses)) * solar
     share[random.random(len(buses)) > _ROOFS_WITH_SOLAR] = 0
     share[scenario.metered] = 0
@@ -82,7 +82,7 @@ def _roofs(scenario: Scenario, solar: bool) -> Feeder:
 
 def _source_ohm(feeder: Feeder, seed: int) -> complex:
     """Sized by the drop that the whole nominal load would cause."""
-    random = stream(seed, "source")
+    random = random_stream(seed, "source")
     drop_pu, angle = random.uniform(*_SOURCE_DROP_PU), math.atan(random.uniform(*_SOURCE_X_TO_R))
     full = sum(complex(abs(b.load_mva.real), abs(b.load_mva.imag)) for b in feeder.buses)
     if not full:

@@ -13,7 +13,7 @@ from dlmp.common.times import SECOND_NS, duration_ns, from_ns
 from dlmp.config import Config
 from dlmp.simulators.feed import Feed
 from dlmp.simulators.loop import Loop
-from dlmp.simulators.pace import Pace, in_steps
+from dlmp.simulators.playback import Pace, in_steps
 from dlmp.simulators.pmu_server import PmuServer
 from dlmp.simulators.scenario import Scenario
 from dlmp.simulators.world import World

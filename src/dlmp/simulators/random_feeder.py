@@ -9,7 +9,7 @@ import numpy as np
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.common.errors import InputError, ModelError
 from dlmp.simulators.feeder import Bus, Capacitor, Event, Feeder, Line, Transformer
-from dlmp.simulators.noise import stream
+from dlmp.simulators.noise import random_stream
 from dlmp.simulators.powerflow import PowerFlow
 
 Change: TypeAlias = Literal["switching", "substation_tap", "transformer_tap", "capacitor"]
@@ -36,11 +36,11 @@ def random_feeder(seed: int, buses: int, *, loops: int = 0, levels: int = 1) -> 
             "a random feeder needs 20 buses or more, at most one loop for every four, "
             "and 1 to 3 voltage levels"
         )
-    random = stream(seed, "feeder")
+    random = random_stream(seed, "feeder")
     parent = _tree(random, buses)
     load = _loads(random, buses)
     carried = _below(parent, np.abs(load))
-    zone, level = _zones(stream(seed, "levels"), parent, levels)
+    zone, level = _zones(random_stream(seed, "levels"), parent, levels)
     kv = [_LEVELS_KV[k] for k in level]
     # Lower levels have shorter lines, but more impedance in per unit.
     scale = [(kv[b] / kv[0]) ** 2 * 2.0 ** level[b] for b in range(buses)]
@@ -55,11 +55,15 @@ def random_feeder(seed: int, buses: int, *, loops: int = 0, levels: int = 1) -> 
             transformers.append(Transformer(*ends, per_unit * kv[bus] ** 2 / rating_mva, 30.0))
         else:
             lines.append(Line(*ends, ohm * scale[bus]))
-    for k, (a, b) in enumerate(_ties(stream(seed, "ties"), parent, zone, loops + _SPARE_TIES)):
+    for k, (a, b) in enumerate(
+        _ties(random_stream(seed, "ties"), parent, zone, loops + _SPARE_TIES)
+    ):
         ohm = _CONDUCTORS[1][0] * random.uniform(1, 3) * scale[a]
         lines.append(Line(*_names(a, b), ohm, closed=k >= _SPARE_TIES))
-    lags = stream(seed, "lags").normal(0, 0.7, buses)
-    sites = stream(seed, "capacitors").choice([b for b in range(1, buses) if not level[b]], 2)
+    lags = random_stream(seed, "lags").normal(0, 0.7, buses)
+    sites = random_stream(seed, "capacitors").choice(
+        [b for b in range(1, buses) if not level[b]], 2
+    )
     feeder = Feeder(
         buses=tuple(Bus(str(b + 1), kv[b], complex(load[b]), float(lags[b])) for b in range(buses)),
         lines=tuple(lines),
@@ -70,12 +74,12 @@ def random_feeder(seed: int, buses: int, *, loops: int = 0, levels: int = 1) -> 
         ),
         source_pu=1.02,
     )
-    return _with_drop(feeder, load, stream(seed, "drop").uniform(0.04, 0.065))
+    return _with_drop(feeder, load, random_stream(seed, "drop").uniform(0.04, 0.065))
 
 
 def random_event(seed: int, feeder: Feeder, change: Change, time: datetime) -> Event:
     """One change of this kind that leaves every bus supplied, at a workable voltage."""
-    random = stream(seed, f"{change} {time.timestamp()}")
+    random = random_stream(seed, f"{change} {time.timestamp()}")
     step = _TAP_STEP * float(random.choice([-2, -1, 1, 2]))
     if change == "substation_tap":
         return Event(time, source_pu=feeder.source_pu + step)

@@ -15,7 +15,7 @@ from dlmp.common.errors import InputError
 from dlmp.config.market import LineTable
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.simulators.feeder import Branch, Event, Feeder
-from dlmp.simulators.noise import stream
+from dlmp.simulators.noise import random_stream
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.random_feeder import Change, random_event, random_feeder
 from dlmp.simulators.scenario import DAILY_PRICE, START, Scenario, market_config
@@ -78,7 +78,7 @@ def random_market(
     start: datetime = START,
 ) -> Scenario:
     """Meters, participants and up to `congested` binding line limits (by default 1 to 3)."""
-    random, names = stream(seed, "market"), [bus.id for bus in feeder.buses]
+    random, names = random_stream(seed, "market"), [bus.id for bus in feeder.buses]
     metered = len(names) if metered is None else metered
     drawn = int(random.integers(1, 3 if len(names) < 100 else 4))
     congested = drawn if congested is None else congested
@@ -96,14 +96,18 @@ def random_market(
     config = market_config(f"random{seed}", feeder, names, units)
     draft = Scenario(feeder=feeder, config=config, start=start, seed=seed, events=tuple(events))
     day = _Day(draft)
-    necks = _bottlenecks(random, day, congested)
-    spare = _participants(random, feeder, sites, congested - len(necks), 0, 0, "spare", 0.01)
-    lines, voltage_pu, initial = _limits(random, day, necks)
+    bottlenecks = _bottlenecks(random, day, congested)
+    spare = _participants(random, feeder, sites, congested - len(bottlenecks), 0, 0, "spare", 0.01)
+    lines, voltage_pu, initial = _limits(random, day, bottlenecks)
 
     needed = [names[0], *(unit.bus for unit in [*units, *spare])]
-    needed += [bus for neck in necks for bus in (neck.branch.from_bus, neck.relief.bus)]
+    needed += [
+        bus
+        for bottleneck in bottlenecks
+        for bus in (bottleneck.branch.from_bus, bottleneck.relief.bus)
+    ]
     chosen = sorted(list(dict.fromkeys(needed + order))[:metered], key=feeder.index.__getitem__)
-    units += [*spare, *(neck.relief for neck in necks)]
+    units += [*spare, *(bottleneck.relief for bottleneck in bottlenecks)]
     config = market_config(config.market.name, feeder, chosen, units, lines, voltage_pu)
     return replace(draft, config=config, initial=initial)
 
@@ -219,7 +223,7 @@ def _bottlenecks(random: np.random.Generator, day: _Day, count: int) -> list[_Bo
             site = min(np.flatnonzero(fit).tolist()[:3], key=sites.__getitem__)
             if all(strongest[other, k] < 0.1 for other, _ in picked):
                 picked.append((site, k))
-    necks = []
+    bottlenecks = []
     for number, (site, k) in enumerate(picked, 1):
         limit_mw = round(float(least[k]) * random.uniform(0.6, 0.8), 6)
         exports = random.random() < 0.3
@@ -229,25 +233,25 @@ def _bottlenecks(random: np.random.Generator, day: _Day, count: int) -> list[_Bo
         cost = low * random.uniform(0.4, 0.6) if exports else high * random.uniform(1.1, 1.3)
         bus = feeder.buses[sites[site]].id
         unit = _generator(f"relief{number}", bus, mw, cost, cost * random.uniform(0.15, 0.3))
-        necks.append(_Bottleneck(feeder.branches[k], limit_mw, unit))
-    return necks
+        bottlenecks.append(_Bottleneck(feeder.branches[k], limit_mw, unit))
+    return bottlenecks
 
 
 def _limits(
-    random: np.random.Generator, day: _Day, necks: Sequence[_Bottleneck]
+    random: np.random.Generator, day: _Day, bottlenecks: Sequence[_Bottleneck]
 ) -> tuple[list[LineTable], tuple[float, float], dict[str, complex]]:
     """Line and voltage limits that a known dispatch meets, and that dispatch at the start."""
     feeder = day.feeder
-    buses = [feeder.index[neck.relief.bus] for neck in necks]
-    branches = [feeder.branches.index(neck.branch) for neck in necks]
-    target = 0.9 * np.array([neck.limit_mw for neck in necks])
-    capacity = [neck.relief.p_max_mw for neck in necks]
+    buses = [feeder.index[bottleneck.relief.bus] for bottleneck in bottlenecks]
+    branches = [feeder.branches.index(bottleneck.branch) for bottleneck in bottlenecks]
+    target = 0.9 * np.array([bottleneck.limit_mw for bottleneck in bottlenecks])
+    capacity = [bottleneck.relief.p_max_mw for bottleneck in bottlenecks]
     relief = day.relief(buses)[:, :, branches]
 
     def relieved(base: Complexes) -> tuple[Reals, Reals, Reals]:
         outputs, flows, voltages = [], [], []
         for network, effect in zip(day.networks, relief, strict=True):
-            output = np.zeros((len(base), len(necks)))
+            output = np.zeros((len(base), len(bottlenecks)))
             for _ in range(4):
                 outputs_now, injection = output, base.copy()
                 injection[:, buses] += output
@@ -267,12 +271,14 @@ def _limits(
     highest = max(1.05, voltage.max() + _VOLTAGE_MARGIN_PU)
     lines = [
         LineTable(
-            id=neck.branch.id,
-            device=f"line{neck.branch.id}",
-            from_bus=neck.branch.from_bus,
-            p_max_mw=max(neck.limit_mw, round(1.05 * float(peak), 6)),
+            id=bottleneck.branch.id,
+            device=f"line{bottleneck.branch.id}",
+            from_bus=bottleneck.branch.from_bus,
+            p_max_mw=max(bottleneck.limit_mw, round(1.05 * float(peak), 6)),
         )
-        for neck, peak in zip(necks, flow.max(axis=0), strict=True)
+        for bottleneck, peak in zip(bottlenecks, flow.max(axis=0), strict=True)
     ]
-    initial = day.output | {n.relief.id: complex(p) for n, p in zip(necks, output[0], strict=True)}
+    initial = day.output | {
+        n.relief.id: complex(p) for n, p in zip(bottlenecks, output[0], strict=True)
+    }
     return lines, (round(float(lowest), 4), round(float(highest), 4)), initial

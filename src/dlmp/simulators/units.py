@@ -8,13 +8,13 @@ from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.common.errors import InputError
 from dlmp.common.times import duration_ns
 from dlmp.grid.participants import FlexibleLoad, Generator, Storage
-from dlmp.simulators.noise import stream
+from dlmp.simulators.noise import random_stream
 from dlmp.simulators.scenario import Scenario
 
 _SIGNS_DRAWN = 1024
 
 
-class Units:
+class Equipment:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, config = scenario, scenario.config
         self._setpoints: dict[str, complex] = {}
@@ -54,7 +54,7 @@ class Units:
         """Plus or minus one, drawn anew for each sample interval."""
         sample = time_ns // duration_ns(self._scenario.config.market.sample)
         blocks, block = np.unique(sample // _SIGNS_DRAWN, return_inverse=True)
-        streams = (stream(self._scenario.seed, f"probe {name} {k}") for k in blocks)
+        streams = (random_stream(self._scenario.seed, f"probe {name} {k}") for k in blocks)
         signs = np.array([random.choice([-1.0, 1.0], _SIGNS_DRAWN) for random in streams])
         return np.asarray(signs[block, sample % _SIGNS_DRAWN])
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.common.times import SECOND_NS, from_ns, to_ns
-from dlmp.simulators.faults import Channel
-from dlmp.simulators.loads import Recovery, Sky, Stepping
+from dlmp.simulators.faults import FaultInjector
+from dlmp.simulators.loads import CloudCover, LoadRecovery, LoadStepper
 from dlmp.simulators.noise import LoadNoise, MeterNoise, UpstreamNoise
 from dlmp.simulators.powerflow import Flows, PowerFlow
 from dlmp.simulators.scenario import Scenario
-from dlmp.simulators.units import Units
+from dlmp.simulators.units import Equipment
 from dlmp.streamer.frames import Frames
 
 _BATCH_VALUES = 500_000
@@ -66,16 +66,16 @@ class World:
         self._unit_bus = [feeder.index[unit.bus] for unit in config.participants]
         self._step_ns = SECOND_NS / Fraction(scenario.frames_per_second).limit_denominator(1000)
         self._step_seconds = step = float(self._step_ns / SECOND_NS)
-        self._units = Units(scenario)
+        self._units = Equipment(scenario)
         buses, response = len(feeder.buses), scenario.voltage_response
         self._loads = LoadNoise(scenario.jitter, seed, buses, step)
-        self._steps = Stepping(scenario.steps, seed, buses, step) if scenario.steps else None
-        self._recovery = Recovery(response, seed, buses, step) if response else None
+        self._steps = LoadStepper(scenario.steps, seed, buses, step) if scenario.steps else None
+        self._recovery = LoadRecovery(response, seed, buses, step) if response else None
         sunny = any(bus.solar_mw for bus in feeder.buses)
-        self._sky = Sky(scenario.clouds, seed, buses, step) if sunny else None
+        self._cloud_cover = CloudCover(scenario.clouds, seed, buses, step) if sunny else None
         self._upstream = UpstreamNoise(scenario.upstream, seed, step)
         self._meters = MeterNoise(scenario.meters, seed, len(self.devices))
-        self._channel = Channel(scenario.faults, self.devices, seed)
+        self._faults = FaultInjector(scenario.faults, self.devices, seed)
         self._event_ns = np.sort([to_ns(event.time) for event in scenario.events])
         self._network: tuple[int, PowerFlow] | None = None
         self._bought = 0.0
@@ -115,7 +115,7 @@ class World:
             before = dict(list(self.opening_mwh.items())[-1:])
             self.opening_mwh = before | {self.time_ns: self.energy_mwh}
         reported = self._meters.reported(time_ns)
-        return self._channel.carry(time_ns, np.concatenate(readings), reported, self.time_ns)
+        return self._faults.carry(time_ns, np.concatenate(readings), reported, self.time_ns)
 
     def run(self, until_ns: int, step_ns: int = MINUTE_NS) -> Iterator[Frames]:
         """Advance in steps that also end on every period's boundary."""
@@ -150,8 +150,8 @@ class World:
         if self._steps:
             demand = self._steps.disturb(demand)
         injection = -demand
-        if self._sky:
-            injection += self._sky.shade(scenario.solar(time_ns))
+        if self._cloud_cover:
+            injection += self._cloud_cover.shade(scenario.solar(time_ns))
         np.add.at(injection.T, self._unit_bus, power.T)
         offset_pu, angle = self._upstream.draw(len(time_ns))
         injection, state = self._settle(network, injection, demand, offset_pu)

@@ -4,7 +4,7 @@ import random
 import pytest
 
 from dlmp.common.errors import InputError
-from dlmp.files.networks.mscript import Script
+from dlmp.files.networks.matlab_script import Script
 from dlmp.files.networks.read import read_network
 from dlmp.grid.participants import CostStep
 

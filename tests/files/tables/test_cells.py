@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from dlmp.common.times import to_ns
 from dlmp.config.field import RecordingTable
 from dlmp.files.tables.cells import BadCell
-from dlmp.files.tables.numbers import Numbers
-from dlmp.files.tables.stamps import Stamps
+from dlmp.files.tables.numbers import NumberParser
+from dlmp.files.tables.timestamps import TimestampParser
 
 NOON = to_ns(datetime(2026, 6, 1, 12, tzinfo=UTC))
 BERLIN = {"time_zone": "Europe/Berlin"}
@@ -17,11 +17,11 @@ quick = settings(max_examples=60, derandomize=True, deadline=None, database=None
 
 
 def time_of(cell, name="time", **options):
-    return int(Stamps([name], RecordingTable(**options)).read(pa.array([cell]))[0])
+    return int(TimestampParser([name], RecordingTable(**options)).read(pa.array([cell]))[0])
 
 
 def numbers(*cells, decimal=None):
-    return Numbers(decimal).read(pa.array(cells), []).tolist()
+    return NumberParser(decimal).read(pa.array(cells), []).tolist()
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_a_stated_decimal_comma_does_not_turn_another_files_decimals_into_thousa
 
 @pytest.mark.parametrize("blocks", [("1.234", "2,5"), ("2,5", "1.234")])
 def test_a_later_block_cannot_change_the_decimal_mark(blocks):
-    reader = Numbers(None)
+    reader = NumberParser(None)
     reader.read(pa.array(blocks[:1]), [])
     with pytest.raises(BadCell):
         reader.read(pa.array(blocks[1:]), [])
@@ -158,7 +158,7 @@ def test_a_number_is_read_rightly_or_refused(counts, places, comma):
 
 def test_complex_numbers():
     cells = pa.array(["(1-2e-1j)", "3", "-4i", "", "1.5 + 2j"])
-    parts = Numbers(None).read_parts((0, ""), cells, [])
+    parts = NumberParser(None).read_parts((0, ""), cells, [])
     assert str((parts["re"] + 1j * parts["im"]).tolist()) == str(
         [1 - 0.2j, 3 + 0j, 0 - 4j, complex("nan+nanj"), 1.5 + 2j]
     )

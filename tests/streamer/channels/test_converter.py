@@ -3,7 +3,7 @@ import pytest
 
 from dlmp.common.errors import InputError
 from dlmp.streamer.channels.converter import Converter, Readings
-from dlmp.streamer.channels.wiring import Channel
+from dlmp.streamer.channels.mapping import Channel
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording import write_recording
 from tests.support.field import (

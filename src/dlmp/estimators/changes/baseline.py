@@ -33,7 +33,7 @@ class Baseline:
 
     scale: Reals
     """(buses,): each power's usual move. NaN where the device was hardly heard."""
-    level: Reals
+    mean_power: Reals
     """(buses,): each power's mean size."""
     slopes: Reals
     """(2 buses, channels): on the powers in their usual moves."""

@@ -130,7 +130,7 @@ def _bound(rows: Channels, baseline: Baseline, means: _Means, units: Mask) -> Re
     moves = np.nan_to_num(np.diff(held(rows.power), axis=0, prepend=rows.power[:1]))[:, 1:]
     moved = np.hypot(*(means.shares @ part for part in _parts(moves)))
     # A power that moves no more than its meter's noise has taught nothing of its slope.
-    untaught = np.fmin((ROUGHEST_POWER * baseline.level / baseline.scale) ** 2, 1)[1:]
+    untaught = np.fmin((ROUGHEST_POWER * baseline.mean_power / baseline.scale) ** 2, 1)[1:]
     strange = np.maximum(moved - UNUSUAL * np.nan_to_num(baseline.scale[1:]), 0) @ untaught
     # The unmetered load's usual move is in the noise already.
     hidden = np.maximum(np.hypot(active, reactive) - baseline.unmetered, 0)

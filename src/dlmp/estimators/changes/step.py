@@ -61,7 +61,7 @@ def find_in_step(
     misses = effects(Quantities(power[:, 0], np.abs(rows.voltage), rows.flow)) - predicted
     misses[unplaced_steps(rows.injection)] = np.nan
     covered = np.hypot(*(np.fmax.reduce(x) - np.fmin.reduce(x) for x in (past.real, past.imag)))
-    trial = _Trial(power, unmetered, predicted, misses, np.nan_to_num(covered), prediction_error)
+    trial = _StepTest(power, unmetered, predicted, misses, np.nan_to_num(covered), prediction_error)
     # Taps and capacitors move the level too, so only rows between the same two are compared.
     era = np.searchsorted(sorted(steps_ns), rows.time_ns, side="right")
     # Operators switch on the boundary, and units may follow their setpoints later.
@@ -80,7 +80,7 @@ def find_in_step(
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _StepTest:
     """A model beside the rows about a step."""
 
     power: Complexes
@@ -92,12 +92,12 @@ class _Trial:
     """(buses,): the range of each power in the samples that the model was fitted to."""
     prediction_error: PredictionError
 
-    def scores(self, cut: int, level: Mask) -> Reals:
+    def scores(self, cut: int, same_taps: Mask) -> Reals:
         """How far each mean miss shifts at a row, in standard errors beyond its bound."""
-        place = np.arange(len(level)) - cut
+        place = np.arange(len(same_taps)) - cut
         # The sample before the step may hold part of it.
-        before = np.flatnonzero(level & (place < -1) & (place >= -SIDE_ROWS))
-        after = np.flatnonzero(level & (place >= 0) & (place < SIDE_ROWS))
+        before = np.flatnonzero(same_taps & (place < -1) & (place >= -SIDE_ROWS))
+        after = np.flatnonzero(same_taps & (place >= 0) & (place < SIDE_ROWS))
         if min(len(before), len(after)) < FEWEST_MOVES:
             return np.zeros(self.misses.shape[1])
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from dlmp.common.errors import ModelError
 from dlmp.estimators.estimate import Estimate
-from dlmp.estimators.phasor.assembly import Assembly
+from dlmp.estimators.phasor.circuit_builder import CircuitBuilder
 from dlmp.estimators.phasor.doubts import doubts
 from dlmp.estimators.phasor.impedance import Impedance, fit_impedance
-from dlmp.estimators.phasor.level import Levels, Transformers
-from dlmp.estimators.phasor.samples import LEVEL_NS, Samples
-from dlmp.estimators.phasor.source import Evidence, Source
-from dlmp.estimators.phasor.summary import Running, checksum
-from dlmp.estimators.phasor.transfer import Transfers
+from dlmp.estimators.phasor.samples import MEAN_NS, Samples
+from dlmp.estimators.phasor.source import SourceEvidence, SourceImpedance
+from dlmp.estimators.phasor.summary import RunningSummary, checksum
+from dlmp.estimators.phasor.transfer import TransferFitter
+from dlmp.estimators.phasor.voltage_offset import OffsetPosterior, TransformerErrors
 from dlmp.estimators.window import Window
 
 __all__ = ["PhasorEstimator"]
@@ -28,15 +28,15 @@ class _Earlier:
     """What outlasts a switching."""
 
     fit: Impedance
-    transformers: Transformers
-    source: Evidence
+    transformers: TransformerErrors
+    source: SourceEvidence
 
 
 class PhasorEstimator:
     """Keeps running statistics between fits. They save work, and never change a result."""
 
     def __init__(self) -> None:
-        self._running = Running()
+        self._running = RunningSummary()
         self._earlier: dict[object, _Earlier | None] = {}
 
     def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
@@ -54,7 +54,7 @@ class PhasorEstimator:
         try:
             samples = Samples.of(window, steps_ns, self._running)
             known = self._known(earlier, earlier_steps_ns) if earlier else None
-            return _estimate(window.since(int(window.time_ns[-1]) - LEVEL_NS), samples, known)
+            return _estimate(window.since(int(window.time_ns[-1]) - MEAN_NS), samples, known)
         except np.linalg.LinAlgError as error:
             raise ModelError(f"the samples fit no circuit ({error})") from error
 
@@ -63,10 +63,10 @@ class PhasorEstimator:
         known, key = self._earlier, (checksum(window), steps_ns)
         if key not in known:
             try:
-                samples = Samples.of(window, steps_ns, Running())
+                samples = Samples.of(window, steps_ns, RunningSummary())
                 fit = fit_impedance(samples)
-                transformers = Levels(samples, fit, None).transformers()
-                known = {key: _Earlier(fit, transformers, Evidence.of(samples))}
+                transformers = OffsetPosterior(samples, fit, None).transformers()
+                known = {key: _Earlier(fit, transformers, SourceEvidence.of(samples))}
             except (ModelError, np.linalg.LinAlgError):
                 known = {key: None}
             self._earlier = known
@@ -75,25 +75,25 @@ class PhasorEstimator:
 
 def _estimate(recent: Window, samples: Samples, earlier: _Earlier | None) -> Estimate:
     fit = fit_impedance(samples, earlier.fit if earlier else None)
-    levels = Levels(samples, fit, earlier.transformers if earlier else None)
-    evidence = Evidence.of(samples)
-    source = Source.of(samples, evidence + earlier.source if earlier else evidence)
-    best, transfers = levels.best(), []
+    posterior = OffsetPosterior(samples, fit, earlier.transformers if earlier else None)
+    evidence = SourceEvidence.of(samples)
+    source = SourceImpedance.of(samples, evidence + earlier.source if earlier else evidence)
+    best, transfers = posterior.best(), []
     if recent.lines:
-        fitter = Transfers(samples, fit, levels, best, source.best())
+        fitter = TransferFitter(samples, fit, posterior, best, source.best())
         transfers = [fitter.fit(line) for line in range(len(recent.lines))]
-    assembly = Assembly(recent, samples, best, levels.meter_error)
-    model = assembly.circuit(best, source.best(), [each.best() for each in transfers])
+    builder = CircuitBuilder(recent, samples, best, posterior.meter_error)
+    model = builder.circuit(best, source.best(), [each.best() for each in transfers])
     # A fixed seed: the same samples must give the same standard errors.
     random = np.random.default_rng(0)
     rows = [each.draws(random, DRAWS) for each in transfers]
     draws = [
-        assembly.circuit(levels.draw(random), source.draw(random), [each[k] for each in rows])
+        builder.circuit(posterior.draw(random), source.draw(random), [each[k] for each in rows])
         for k in range(DRAWS)
     ]
     return Estimate(
         model=model,
-        unmetered=assembly.unmetered(),
-        draws=assembly.drifted(model, draws, random),
-        doubts=tuple(doubts(recent, levels, best, transfers)),
+        unmetered=builder.unmetered(),
+        draws=builder.drifted(model, draws, random),
+        doubts=tuple(doubts(recent, posterior, best, transfers)),
     )

@@ -65,7 +65,7 @@ class Bands:
         """One value for each band, repeated for each of its rows."""
         return np.repeat(values, [band.stop - band.start for band in self.slices], axis=0)
 
-    def evening(self, rows: NDArray[Any]) -> tuple[Reals, float]:
+    def weights(self, rows: NDArray[Any]) -> tuple[Reals, float]:
         """(rows, 1) weights, halfway between the best against meters' noise and against loads'.
 
         The rows then count as the second value's number of equal ones.

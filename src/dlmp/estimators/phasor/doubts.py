@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dlmp.estimators.phasor.level import Level, Levels
 from dlmp.estimators.phasor.transfer import Transfer
+from dlmp.estimators.phasor.voltage_offset import OffsetPosterior, VoltageOffset
 from dlmp.estimators.window import Window
 
 # A line is dead below the first share of the substation's current, and unloaded if it carries
@@ -15,7 +15,9 @@ DEAD_SHARE, UNSEEN_SHARE, RATIO_ERROR = 1e-3, 1e-4, 0.15
 LARGEST_OFFSET_DEGREES = 1.4
 
 
-def doubts(window: Window, levels: Levels, best: Level, transfers: list[Transfer]) -> Iterator[str]:
+def doubts(
+    window: Window, posterior: OffsetPosterior, best: VoltageOffset, transfers: list[Transfer]
+) -> Iterator[str]:
     """What a fault in a device would explain as well as the network does."""
     turns = abs(np.diff(np.angle(window.voltage), axis=0))
     if np.isfinite(turns).any() and np.nanmax(turns) < 1e-9:
@@ -23,12 +25,12 @@ def doubts(window: Window, levels: Levels, best: Level, transfers: list[Transfer
     elif np.angle(np.trace(best.impedance)) < -0.05:
         yield "the feeder looks capacitive: check that a leading angle counts as positive"
     places = [*(f"bus {bus}" for bus in window.buses), *["a line's end"] * len(window.lines)]
-    for node, tap in levels.lone_taps().items():
+    for node, tap in posterior.lone_taps().items():
         yield (
             f"the voltage at {places[node + 1]} is {abs(tap):.1%} "
             f"{'higher' if tap > 0 else 'lower'} than the feeder explains: check its nominal_kv"
         )
-    offsets = np.degrees(levels.angle_errors())
+    offsets = np.degrees(posterior.angle_errors())
     if abs(offsets).max() > LARGEST_OFFSET_DEGREES:
         worst = int(abs(offsets).argmax())
         yield (

@@ -9,11 +9,11 @@ from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.currents import Currents, unmetered_moves
-from dlmp.estimators.phasor.edges import Edges
-from dlmp.estimators.phasor.guess import Guess
-from dlmp.estimators.phasor.noise import PRECISION, Noise, gram
+from dlmp.estimators.phasor.edge_prior import EdgePrior
+from dlmp.estimators.phasor.impedance_basis import ImpedanceBasis
+from dlmp.estimators.phasor.initial_estimate import InitialEstimate
+from dlmp.estimators.phasor.noise import PRECISION, VoltageNoise, gram
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.shape import Shape
 from dlmp.estimators.phasor.tree import Tree
 
 PASSES = 3
@@ -26,13 +26,13 @@ _DEPARTURES = np.geomspace(*prior.DEPARTURES, 15)
 
 @dataclass(frozen=True, eq=False)
 class Impedance:
-    shape: Shape
+    basis: ImpedanceBasis
     matrix: Complexes
     root: Reals
     """`root @ root.T` is the covariance of the parameters' errors."""
     lengths: Reals
     """The magnitude of each edge's impedance."""
-    noise: Noise
+    noise: VoltageNoise
     currents: Currents
 
 
@@ -40,48 +40,48 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
     """`earlier` is the fit before a switching."""
     moves = samples.moves
     floor = PRECISION * float(np.sqrt(np.mean(samples.bands.power(moves.drop)[0]))) + 1e-12
-    noise = Noise.of(moves.drop, samples.bands, floor, None)
-    guess = Guess(samples, noise)
-    tree = guess.tree(earlier.shape.tree if earlier else None)
-    edges = _edges(guess, tree, earlier)
+    noise = VoltageNoise.of(moves.drop, samples.bands, floor, None)
+    initial = InitialEstimate(samples, noise)
+    tree = initial.tree(earlier.basis.tree if earlier else None)
+    edges = _edges(initial, tree, earlier)
     matrix = tree.shared(edges.mean)
     beyond = 0 * matrix
     for index in range(PASSES):
         effects = _nuisances(samples, matrix, noise)
         bands = samples.bands.without(effects)
         missed = bands.of(moves.drop - moves.current @ matrix)
-        noise = Noise.of(missed, bands, floor, noise)
-        if samples.partial or index < 2:
+        noise = VoltageNoise.of(missed, bands, floor, noise)
+        if samples.partly_metered or index < 2:
             currents = Currents.of(samples, missed, bands, noise)
-        if samples.partial:
-            bands = samples.bands.without(np.hstack([effects, currents.answers]))
+        if samples.partly_metered:
+            bands = samples.bands.without(np.hstack([effects, currents.voltage_response]))
         current = bands.of(currents.clean)
         missed = bands.of(moves.drop) - current @ matrix
         if index:
             mended = tree.fitted_to(matrix)
             if not np.array_equal(mended.parent, tree.parent):
-                tree, edges = mended, _edges(guess, mended, earlier)
+                tree, edges = mended, _edges(initial, mended, earlier)
             beyond = matrix - tree.shared(tree.across(tree.across(matrix).T).diagonal())
         start = tree.shared(edges.mean)
-        shape = _shape(tree, np.abs(edges.rough), beyond, noise)
-        normal, right = shape.normal_equations(
+        basis = _basis(tree, np.abs(edges.rough), beyond, noise)
+        normal, right = basis.normal_equations(
             current, missed + current @ (matrix - start), bands, noise
         )
         change, root = _posterior(normal, right, edges)
-        found = start + shape.matrix(change)
-        rest = _rest(current, missed + current @ (matrix - found), bands, noise.trust, start)
+        found = start + basis.matrix(change)
+        rest = _rest(current, missed + current @ (matrix - found), bands, noise.angle_weight, start)
         matrix = found + rest
         lengths, edges = edges.refined(change, root)
     lengths = np.maximum(abs(lengths), 0.1 * abs(edges.rough))
-    return Impedance(shape, matrix, root, lengths, noise, currents)
+    return Impedance(basis, matrix, root, lengths, noise, currents)
 
 
-def _edges(guess: Guess, tree: Tree, earlier: Impedance | None) -> Edges:
-    edges = Edges.of(guess.impedances(tree))
-    return edges.after(tree, earlier.shape, earlier.matrix, earlier.root) if earlier else edges
+def _edges(initial: InitialEstimate, tree: Tree, earlier: Impedance | None) -> EdgePrior:
+    edges = EdgePrior.of(initial.impedances(tree))
+    return edges.after(tree, earlier.basis, earlier.matrix, earlier.root) if earlier else edges
 
 
-def _shape(tree: Tree, lengths: Reals, beyond: Complexes, noise: Noise) -> Shape:
+def _basis(tree: Tree, lengths: Reals, beyond: Complexes, noise: VoltageNoise) -> ImpedanceBasis:
     """Room for what lay `beyond` the tree, for the noise's patterns, and for smooth departures."""
     nodes = len(lengths)
     rank = min(LEAST_RANK + nodes // NODES_A_RANK, MOST_RANK, nodes)
@@ -92,22 +92,22 @@ def _shape(tree: Tree, lengths: Reals, beyond: Complexes, noise: Noise) -> Shape
         # Each kind counts for a tenth of the one before.
         wanted = 10 * wanted + kind / (np.trace(kind) + 1e-300)
     directions = linalg.eigh(wanted, subset_by_index=(nodes - rank, nodes - 1))[1]
-    return Shape.of(tree, lengths, directions)
+    return ImpedanceBasis.of(tree, lengths, directions)
 
 
-def _nuisances(samples: Samples, matrix: Complexes, noise: Noise) -> Complexes:
+def _nuisances(samples: Samples, matrix: Complexes, noise: VoltageNoise) -> Complexes:
     """What the unmetered load may do, and the transformers' errors, which grow with a step."""
     bands, moves = samples.bands, samples.moves
-    hiss = float(np.median(noise.channels[0]))
+    meter_noise = float(np.median(noise.channels[0]))
     reach = np.sqrt(np.mean(abs(matrix) ** 2, axis=0))
-    gain = min(prior.GAIN_ERROR, prior.GAIN_ERROR_RATIO * hiss) * np.sqrt(len(bands.slices))
+    gain = min(prior.GAIN_ERROR, prior.GAIN_ERROR_RATIO * meter_noise) * np.sqrt(len(bands.slices))
     movers = np.argsort(-reach * np.linalg.norm(moves.current, axis=0))[:LARGE_MOVERS]
-    unmetered = unmetered_moves(samples) * reach.max() * samples.partial
+    unmetered = unmetered_moves(samples) * reach.max() * samples.partly_metered
     effects = np.hstack([unmetered, gain * moves.current[:, movers] * reach[movers]])
-    return np.asarray(effects / np.sqrt(2) / hiss)
+    return np.asarray(effects / np.sqrt(2) / meter_noise)
 
 
-def _posterior(normal: Reals, right: Reals, edges: Edges) -> tuple[Reals, Reals]:
+def _posterior(normal: Reals, right: Reals, edges: EdgePrior) -> tuple[Reals, Reals]:
     """The parameters' mean and a root of their covariance. The evidence sizes the departure."""
     nodes, half = len(edges.mean), len(right) // 2
     own = np.append(np.arange(nodes), half + np.arange(nodes))
@@ -130,12 +130,14 @@ def _posterior(normal: Reals, right: Reals, edges: Edges) -> tuple[Reals, Reals]
 
 
 def _rest(
-    current: Complexes, residual: Complexes, bands: Bands, trust: float, start: Complexes
+    current: Complexes, residual: Complexes, bands: Bands, angle_weight: float, start: Complexes
 ) -> Complexes:
-    """A symmetric fit of every entry to what the shape leaves, as large as the evidence asks."""
-    weight = 1 / (bands.spread(residual.real + 1j * trust * residual.imag).mean(axis=1) + 1e-300)
+    """A symmetric fit of every entry to what the basis leaves, as large as the evidence asks."""
+    weight = 1 / (
+        bands.spread(residual.real + 1j * angle_weight * residual.imag).mean(axis=1) + 1e-300
+    )
     current = current * weight[:, None]
-    residual = (residual.real + 1j * trust**2 * residual.imag) * weight[:, None]
+    residual = (residual.real + 1j * angle_weight**2 * residual.imag) * weight[:, None]
     values, vectors = np.linalg.eigh(gram(current))
     if not values[-1] > 0:
         return np.zeros_like(vectors)

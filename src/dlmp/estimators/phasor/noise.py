@@ -61,7 +61,7 @@ def denoised(rows: Complexes, count: float, noise: Reals) -> Complexes:
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class VoltageNoise:
     """What the currents leave unexplained in the voltages: meters' hiss, and a few patterns.
 
     The channels are every node's magnitude, the substation's first, and then every angle.
@@ -69,7 +69,7 @@ class Noise:
 
     channels: Reals
     """(2, 1 + nodes): each meter's standard deviation in magnitude and in angle."""
-    hiss: Reals
+    meter_noise_factor: Reals
     """(bands, 2): by what factor a band's variance exceeds that."""
     loadings: Reals
     """(channels, patterns)"""
@@ -77,7 +77,9 @@ class Noise:
     """(bands, patterns): variances."""
 
     @classmethod
-    def of(cls, drops: Complexes, bands: Bands, floor: float, last: "Noise | None") -> "Noise":
+    def of(
+        cls, drops: Complexes, bands: Bands, floor: float, last: "VoltageNoise | None"
+    ) -> "VoltageNoise":
         """A factor analysis, which goes on from the last one."""
         parts = _parts(drops)
         spread = last.channels if last else _ceiling(parts[bands.slices[0]], bands, floor)
@@ -87,7 +89,7 @@ class Noise:
             white = parts / spread
             white -= np.sum(white * common, axis=2, keepdims=True) * common
             flat = white.reshape(len(parts), -1)
-            weight, count = bands.evening(flat)
+            weight, count = bands.weights(flat)
             directions = patterns(flat * weight, count)[0]
             along = flat @ directions
             rest = bands.power(white - (along @ directions.T).reshape(white.shape))
@@ -95,12 +97,14 @@ class Noise:
             free = (1 - common**2 - np.sum(directions**2, axis=1).reshape(2, -1)).clip(1e-6)
             loadings = directions * spread.reshape(-1, 1)
             old, spread = spread, _pooled(rest[:2] * spread**2, free, bands.freedom[:2], floor)
-        hiss = np.sum(rest * (old / spread) ** 2, axis=2) / free.sum(axis=1)
-        return cls(spread, hiss.clip(1), loadings, (bands.power(along) - 1).clip(1e-3))
+        meter_noise_factor = np.sum(rest * (old / spread) ** 2, axis=2) / free.sum(axis=1)
+        return cls(
+            spread, meter_noise_factor.clip(1), loadings, (bands.power(along) - 1).clip(1e-3)
+        )
 
     def precision(self, band: int) -> tuple[Reals, Reals]:
         """The band's inverse covariance is `diag(first) - second @ second.T`."""
-        own = 1 / (self.channels**2 * self.hiss[band, :, None]).ravel()
+        own = 1 / (self.channels**2 * self.meter_noise_factor[band, :, None]).ravel()
         common = np.kron(np.eye(2), np.ones((self.channels.shape[1], 1)))
         loadings = np.hstack([common, self.loadings * np.sqrt(self.along[band])])
         # By a factorisation and not by Woodbury's formula, which loses the strongest patterns.
@@ -127,10 +131,10 @@ class Noise:
         loadings = self.loadings.reshape(*self.channels.shape, -1)
         shared = (loadings[:, 1:] - loadings[:, :1]) ** 2 @ self.along.T
         own = self.channels[:, 1:] ** 2 + self.channels[:, :1] ** 2
-        return np.asarray(own * self.hiss[:, :, None] + shared.transpose(2, 0, 1))
+        return np.asarray(own * self.meter_noise_factor[:, :, None] + shared.transpose(2, 0, 1))
 
     @property
-    def trust(self) -> float:
+    def angle_weight(self) -> float:
         """What an angle counts for beside a magnitude."""
         usual = np.median(self.channels, axis=1)
         return float(min(usual[0] / usual[1], 1))
@@ -138,15 +142,15 @@ class Noise:
     def evened(self, drops: Complexes) -> Reals:
         """(2 * rows, 1 + nodes): magnitudes and then angles, each as far as it can be trusted."""
         parts = _parts(drops)
-        return np.vstack([parts[:, 0], parts[:, 1] * self.trust])
+        return np.vstack([parts[:, 0], parts[:, 1] * self.angle_weight])
 
 
-def current_noise(samples: Samples, noise: Noise) -> Reals:
+def current_noise(samples: Samples, noise: VoltageNoise) -> Reals:
     """Each node's. A current's noise is the part of it that no other current answers."""
     bands = samples.bands.without(unbounded(samples.common_moves))
     fine, count = bands.slices[0], bands.freedom[0]
     current, total = (
-        bands.of(rows)[fine] for rows in (samples.moves.current, samples.moves.hidden)
+        bands.of(rows)[fine] for rows in (samples.moves.current, samples.moves.unmetered)
     )
     power = np.sum(abs(current) ** 2, axis=0) / count
     seen = -(total.conj() @ current).real / count

@@ -14,19 +14,23 @@ _GRID = np.stack(np.meshgrid(*[np.linspace(-4, 4, 33)] * 2)).reshape(2, -1).T
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class SourceEvidence:
     """The normal equations of the source's resistance and reactance."""
 
     normal: Reals
     right: Reals
 
     @classmethod
-    def of(cls, samples: Samples) -> "Evidence":
+    def of(cls, samples: Samples) -> "SourceEvidence":
         """From the substation's magnitude, since its angle is the reference."""
-        bands, bought, voltage = samples.bands, samples.moves.bought, samples.moves.source.real
-        causes = np.column_stack([-bought.real, bought.imag])
+        bands, source_current, voltage = (
+            samples.bands,
+            samples.moves.source_current,
+            samples.moves.source.real,
+        )
+        causes = np.column_stack([-source_current.real, source_current.imag])
         parts: Reals = np.zeros(2)
-        load = samples.level.bought + samples.level.current.real.clip(0).sum()
+        load = samples.mean.source_current + samples.mean.current.real.clip(0).sum()
         # Loads follow the source's wandering, which lends every row the same false slope. It is
         # larger in the bands where the loads move least, and that tells it from the true one.
         follows = -np.array([load.real, -load.imag])
@@ -47,12 +51,12 @@ class Evidence:
             )
         return found
 
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(self.normal + other.normal, self.right + other.right)
+    def __add__(self, other: "SourceEvidence") -> "SourceEvidence":
+        return SourceEvidence(self.normal + other.normal, self.right + other.right)
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class SourceImpedance:
     """The posterior of the impedance."""
 
     values: Reals
@@ -62,7 +66,7 @@ class Source:
     """The chance that there is none."""
 
     @classmethod
-    def of(cls, samples: Samples, evidence: Evidence) -> "Source":
+    def of(cls, samples: Samples, evidence: SourceEvidence) -> "SourceImpedance":
         before = _precision(samples)
         covariance = np.linalg.inv(evidence.normal + before)
         covariance = (covariance + covariance.T) / 2
@@ -84,4 +88,4 @@ class Source:
 
 
 def _precision(samples: Samples) -> Reals:
-    return np.diag((samples.turnover / np.array(prior.SOURCE_DROP)) ** 2)
+    return np.diag((samples.total_current / np.array(prior.SOURCE_DROP)) ** 2)

@@ -15,7 +15,7 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.estimators.filling import reach
-from dlmp.estimators.phasor.series import Layout, whole_series
+from dlmp.estimators.phasor.cleaning import Layout, cleaned_series
 from dlmp.estimators.window import Window
 
 BLOCK_ROWS = 256
@@ -80,7 +80,7 @@ class Block:
     summary: Summary
 
 
-class Running:
+class RunningSummary:
     """Remembers the blocks and their merged summaries from one fit to the next."""
 
     def __init__(self) -> None:
@@ -113,7 +113,7 @@ class Running:
             wide = window.rows(slice(start, end + margin))
             key = (first - start, end - start, checksum(wide))
             if (block := self._blocks.get(key)) is None:
-                kept, series = whole_series(wide, layout)
+                kept, series = cleaned_series(wide, layout)
                 rows = start + np.flatnonzero(kept)
                 own = (rows >= first) & (rows < end)
                 series, time_ns = series[own], window.time_ns[rows[own]]

@@ -12,13 +12,13 @@ from scipy.special import softmax
 
 from dlmp.common.arrays import Complexes, Mask, Reals
 from dlmp.estimators.phasor import prior
-from dlmp.estimators.phasor.falls import Falls
-from dlmp.estimators.phasor.flows import Flows, Gaussian, Likelihood
+from dlmp.estimators.phasor.downstream import DownstreamNodes, DownstreamPrior, chosen
+from dlmp.estimators.phasor.drop_evidence import DropEvidence
 from dlmp.estimators.phasor.impedance import Impedance
-from dlmp.estimators.phasor.level import Level, Levels
+from dlmp.estimators.phasor.impedance_basis import from_parts
+from dlmp.estimators.phasor.line_likelihood import Gaussian, Likelihood, LineLikelihoods
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.shape import joined
-from dlmp.estimators.phasor.sides import Prior, Sides, chosen
+from dlmp.estimators.phasor.voltage_offset import OffsetPosterior, VoltageOffset
 
 # Edges' variances in a loop are refined so many times, with the prior at this weight.
 LOOP_PASSES, PRIOR_WEIGHT = 4, 0.5
@@ -36,7 +36,7 @@ class Transfer:
 
     scale: Reals
     """The line's direction, and the ratio of the taps between it and each node."""
-    sides: Sides
+    downstream: DownstreamNodes
     radial: Gaussian
     """The likeliest radial row, with what it has beyond all or none."""
     loops: list[Gaussian]
@@ -49,32 +49,37 @@ class Transfer:
 
     def best(self) -> Complexes:
         if self.chances[0] > RADIAL_CHANCE:
-            return self.scale * joined(self.radial.mean)
+            return self.scale * from_parts(self.radial.mean)
         mean = self.chances[1:] @ np.array([loop.mean for loop in self.loops])
-        return self.scale * joined(mean / self.chances[1:].sum())
+        return self.scale * from_parts(mean / self.chances[1:].sum())
 
     def draws(self, random: np.random.Generator, count: int) -> Complexes:
         """(count, nodes)"""
-        rows = (self.sides.beyond - self.sides.draws(random, count)).astype(complex)
+        rows = (self.downstream.beyond - self.downstream.draws(random, count)).astype(complex)
         for row, kind in zip(rows, chosen(random, self.chances, count), strict=True):
             found = [self.radial, *self.loops][kind]
             row *= not kind
-            row += joined(found.mean + found.root @ random.standard_normal(found.root.shape[1]))
+            row += from_parts(found.mean + found.root @ random.standard_normal(found.root.shape[1]))
         return np.asarray(self.scale * rows)
 
 
-class Transfers:
+class TransferFitter:
     def __init__(
-        self, samples: Samples, fit: Impedance, levels: Levels, level: Level, source: complex
+        self,
+        samples: Samples,
+        fit: Impedance,
+        posterior: OffsetPosterior,
+        offset: VoltageOffset,
+        source: complex,
     ) -> None:
-        self._ends, self._tree = samples.line_node, fit.shape.tree
-        self._falls = Falls(samples, fit)
-        self._flows = Flows(samples, fit, level, levels.spread, source)
+        self._ends, self._tree = samples.line_node, fit.basis.tree
+        self._drop_evidence = DropEvidence(samples, fit)
+        self._flows = LineLikelihoods(samples, fit, offset, posterior.spread, source)
         self._lengths = fit.lengths / (self._tree.paths @ fit.lengths).mean()
         self._along = self._tree.paths * np.sqrt(self._lengths)
         # Transformers' errors, and unmetered loads that follow the voltage, blur each entry.
-        misread = prior.CURRENT_ERROR_RATIO * levels.meter_error
-        self._blur = float(np.hypot(misread, prior.FOLLOWED_STEP * samples.partial))
+        misread = prior.CURRENT_ERROR_RATIO * posterior.meter_error
+        self._blur = float(np.hypot(misread, prior.FOLLOWED_STEP * samples.partly_metered))
 
     def fit(self, line: int) -> Transfer:
         nodes = len(self._lengths)
@@ -82,7 +87,7 @@ class Transfers:
         seen, free = self._flows.free(line, wide)
         seen, row = seen.blurred(self._blur), free.mean[:nodes]
         sure = abs(row) - SURE * np.linalg.norm(free.root[:nodes], axis=1) > LEAST_SHARE
-        sign = 1 if self._falls.outward(line) else -1
+        sign = 1 if self._drop_evidence.outward(line) else -1
         found = self._directed(line, sign, seen, row, sure)
         # Steps in dispatch can hide the direction.
         if (sign * row[sure] > 0).any():
@@ -94,28 +99,30 @@ class Transfers:
     def _directed(self, line: int, sign: int, seen: Likelihood, row: Reals, sure: Mask) -> Transfer:
         """If `sign` times the line's current flows away from the substation."""
         end, nodes, seen, row = int(self._ends[line]), len(row), seen.signed(sign), sign * row
-        odds = self._falls.odds(line, sign, sure & (row < 0))
+        odds = self._drop_evidence.odds(line, sign, sure & (row < 0))
         normal, right = seen.normal[:nodes, :nodes], -seen.right[:nodes]
         # A current towards the substation is metered at the far end, or by a reversed device.
         tried = []
         for far in (False, True) if sign < 0 and end >= 0 else (False,):
-            before = Prior.of(self._tree, odds[int(far)], end, far)
-            sides = Sides.of(before, [before.odds > 0, row < -0.5], normal, right)
-            tried.append((sides.modes[0].score + DECISIVE * far, far, before, sides))
-        _, far, before, sides = max(tried, key=lambda each: each[0])
+            before = DownstreamPrior.of(self._tree, odds[int(far)], end, far)
+            downstream = DownstreamNodes.of(before, [before.odds > 0, row < -0.5], normal, right)
+            tried.append((downstream.modes[0].score + DECISIVE * far, far, before, downstream))
+        _, far, before, downstream = max(tried, key=lambda each: each[0])
         # A few slow rows can be fitted by chance, so these sides are judged by their own noise too.
-        own = self._flows.at(line, -sign * sides.beyond)
+        own = self._flows.at(line, -sign * downstream.beyond)
         radial = max(
             (
-                self._radial(each, sides.beyond)
+                self._radial(each, downstream.beyond)
                 for each in (seen, own.blurred(self._blur).signed(sign))
             ),
             key=lambda each: each.evidence,
         )
-        evidence, loops = [radial.evidence + before.score(sides.beyond)], []
+        evidence, loops = [radial.evidence + before.score(downstream.beyond)], []
         # In a loop the currents mislead the radial sides, so the voltages' own are tried too.
-        alone = Sides.of(before, [before.odds > 0], 0 * normal, 0 * right).beyond
-        for beyond in [sides.beyond, alone][: 1 + (not np.array_equal(sides.beyond, alone))]:
+        alone = DownstreamNodes.of(before, [before.odds > 0], 0 * normal, 0 * right).beyond
+        for beyond in [downstream.beyond, alone][
+            : 1 + (not np.array_equal(downstream.beyond, alone))
+        ]:
             start = before.score(beyond) + prior.LOOP_LOG_ODDS
             loops.append(self._loop(seen, beyond, end, evidence[0] - start))
             evidence.append(loops[-1].evidence + start)
@@ -125,10 +132,10 @@ class Transfers:
         alike = np.kron(np.eye(2), beyond[:, None]) * np.sqrt(prior.LOOP_SHARE_VARIANCE)
         twin = seen.given(np.append(-prior.LOOP_SHARE * beyond, 0 * beyond), alike)
         likelier = twin.evidence + before.score(beyond) + prior.TWIN_LOG_ODDS > max(evidence)
-        share = complex(-joined(twin.mean)[beyond.argmax()]) if likelier else 1
+        share = complex(-from_parts(twin.mean)[beyond.argmax()]) if likelier else 1
         chances, scale = softmax(evidence), sign * self._flows.ratios[line]
-        turned = bool(sign < 0 and not far and sides.beyond.any() and chances[0] > 0.5)
-        return Transfer(scale, sides, radial, loops, chances, max(evidence), turned, share)
+        turned = bool(sign < 0 and not far and downstream.beyond.any() and chances[0] > 0.5)
+        return Transfer(scale, downstream, radial, loops, chances, max(evidence), turned, share)
 
     def _radial(self, seen: Likelihood, beyond: Reals) -> Gaussian:
         """Shunts and taps change a radial row a little, if at all."""

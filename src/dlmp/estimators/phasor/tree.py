@@ -20,7 +20,7 @@ OWN_EDGES = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Voltages:
+class VoltagePatterns:
     """The voltages' moves without their noise."""
 
     signal: Reals
@@ -29,7 +29,7 @@ class Voltages:
     """(1 + nodes,): the variance that noise leaves in each node's row."""
 
     @classmethod
-    def of(cls, rows: Reals, count: float, noise: Reals) -> "Voltages":
+    def of(cls, rows: Reals, count: float, noise: Reals) -> "VoltagePatterns":
         """From rows that stand for `count` independent ones, and each node's noise."""
         common = 1 / noise / np.linalg.norm(1 / noise)
         white = rows / noise
@@ -50,10 +50,10 @@ class Tree:
     """(nodes, edges): one where the edge lies between the node and the substation."""
     points: Reals
     """(1 + nodes, patterns): squared distances between them are like impedances."""
-    voltages: Voltages
+    voltages: VoltagePatterns
 
     @classmethod
-    def of(cls, voltages: Voltages, earlier: "Tree | None") -> "Tree":
+    def of(cls, voltages: VoltagePatterns, earlier: "Tree | None") -> "Tree":
         """Voltages' covariance is like `Z @ Z`, so its square root is like `Z`."""
         directions, sizes, _ = np.linalg.svd(voltages.signal, full_matrices=False)
         points = directions * np.sqrt(sizes)
@@ -64,7 +64,7 @@ class Tree:
         return cls._spanning(lengths, points, voltages)
 
     @classmethod
-    def _spanning(cls, lengths: Reals, points: Reals, voltages: Voltages) -> "Tree":
+    def _spanning(cls, lengths: Reals, points: Reals, voltages: VoltagePatterns) -> "Tree":
         # A length of zero would read as no edge.
         links = csgraph.minimum_spanning_tree(lengths / (lengths.max() + 1e-300) + 1)
         order, parent = csgraph.breadth_first_order(links, 0, directed=False)

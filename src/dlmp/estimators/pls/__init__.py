@@ -6,8 +6,8 @@ import numpy as np
 
 from dlmp.common.errors import ModelError
 from dlmp.estimators.estimate import Estimate
-from dlmp.estimators.phasor.samples import LEVEL_NS, Samples
-from dlmp.estimators.phasor.summary import Running
+from dlmp.estimators.phasor.samples import MEAN_NS, Samples
+from dlmp.estimators.phasor.summary import RunningSummary
 from dlmp.estimators.pls.circuit import fit_circuit
 from dlmp.estimators.pls.paper import fit_paper
 from dlmp.estimators.window import Window
@@ -23,7 +23,7 @@ class PlsEstimator:
     def __init__(self, regression: Method = "circuit") -> None:
         if regression not in get_args(Method):
             raise ValueError(f"regression is 'circuit' or 'paper', not {regression!r}")
-        self._regression, self._running = regression, Running()
+        self._regression, self._running = regression, RunningSummary()
 
     def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
         """Samples may be missing."""
@@ -41,6 +41,6 @@ class PlsEstimator:
             if self._regression == "paper":
                 return fit_paper(window, steps_ns)
             samples = Samples.of(window, steps_ns, self._running)
-            return fit_circuit(window.since(int(window.time_ns[-1]) - LEVEL_NS), samples)
+            return fit_circuit(window.since(int(window.time_ns[-1]) - MEAN_NS), samples)
         except np.linalg.LinAlgError as error:
             raise ModelError(f"the samples fit no regression ({error})") from error

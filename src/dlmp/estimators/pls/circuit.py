@@ -7,15 +7,15 @@ import numpy as np
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.phasor import DRAWS, prior
-from dlmp.estimators.phasor.assembly import Assembly
 from dlmp.estimators.phasor.bands import unbounded
+from dlmp.estimators.phasor.circuit_builder import CircuitBuilder
 from dlmp.estimators.phasor.impedance import fit_impedance
-from dlmp.estimators.phasor.level import Levels
+from dlmp.estimators.phasor.impedance_basis import ImpedanceBasis, from_parts
 from dlmp.estimators.phasor.noise import normal
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.shape import Shape, joined
-from dlmp.estimators.phasor.source import Evidence, Source
-from dlmp.estimators.pls.regression import Expected, Regression
+from dlmp.estimators.phasor.source import SourceEvidence, SourceImpedance
+from dlmp.estimators.phasor.voltage_offset import OffsetPosterior
+from dlmp.estimators.pls.regression import Regression, SlopePrior
 from dlmp.estimators.window import Window
 
 # The layout is a guess, so each node's slope may part from it by this share of an edge's variance.
@@ -32,29 +32,29 @@ def fit_circuit(recent: Window, samples: Samples) -> Estimate:
     # A fixed seed: the same samples must give the same standard errors.
     random = np.random.default_rng(0)
     regressions = _Regressions(samples)
-    levels = regressions.levels(random)
-    lines = [regressions.line(line, levels) for line in range(len(recent.lines))]
-    source, best = Source.of(samples, Evidence.of(samples)), levels.best()
-    assembly = Assembly(recent, samples, best, float(levels.meter_error))
-    model = assembly.circuit(best, source.best(), [joined(line.best)[:, 0] for line in lines])
+    posterior = regressions.posterior(random)
+    lines = [regressions.line(line, posterior) for line in range(len(recent.lines))]
+    source, best = SourceImpedance.of(samples, SourceEvidence.of(samples)), posterior.best()
+    builder = CircuitBuilder(recent, samples, best, float(posterior.meter_error))
+    model = builder.circuit(best, source.best(), [from_parts(line.best)[:, 0] for line in lines])
 
     def drawn(line: Regression) -> Complexes:
         # The line's current transformer is in every share, and each bus's in its own.
         gains = normal(random, 1) + normal(random, samples.nodes)
-        gains *= prior.CURRENT_ERROR_RATIO * levels.meter_error
-        return np.asarray(joined(line.best + line.error(random))[:, 0] * (1 + gains))
+        gains *= prior.CURRENT_ERROR_RATIO * posterior.meter_error
+        return np.asarray(from_parts(line.best + line.error(random))[:, 0] * (1 + gains))
 
     draws = [
-        assembly.circuit(levels.draw(random), source.draw(random), list(map(drawn, lines)))
+        builder.circuit(posterior.draw(random), source.draw(random), list(map(drawn, lines)))
         for _ in range(DRAWS)
     ]
     return Estimate(
-        model=model, unmetered=assembly.unmetered(), draws=assembly.drifted(model, draws, random)
+        model=model, unmetered=builder.unmetered(), draws=builder.drifted(model, draws, random)
     )
 
 
 @dataclass(frozen=True, eq=False)
-class _Errors(Shape):
+class _Errors(ImpedanceBasis):
     """`Z` errs by a sum of these, each times a standard normal parameter."""
 
     members: Complexes
@@ -71,48 +71,56 @@ class _Regressions:
         self._samples, self._bands = samples, samples.bands
         # It gives the currents without their noise, and the likely layout. Its `Z` is not used.
         self._first = first = fit_impedance(samples)
-        if samples.partial:
-            unmetered = unbounded(np.column_stack([samples.moves.hidden, samples.common_moves]))
-            self._bands = samples.bands.without(np.hstack([unmetered, first.currents.answers]))
+        if samples.partly_metered:
+            unmetered = unbounded(np.column_stack([samples.moves.unmetered, samples.common_moves]))
+            self._bands = samples.bands.without(
+                np.hstack([unmetered, first.currents.voltage_response])
+            )
         # Neighbours have like slopes, so the regressors are the currents summed along the layout.
-        alike = first.shape.tree.shared(np.ones(samples.nodes)) + STRAY * np.eye(samples.nodes)
+        alike = first.basis.tree.shared(np.ones(samples.nodes)) + STRAY * np.eye(samples.nodes)
         self._root = np.linalg.cholesky(alike)
 
-    def levels(self, random: np.random.Generator) -> Levels:
+    def posterior(self, random: np.random.Generator) -> OffsetPosterior:
         """`Z` and its errors, as the voltages' level bears them out."""
         samples, root, nodes = self._samples, self._root, self._samples.nodes
-        least, most = np.array(DROPS) / samples.turnover * nodes / np.sum(root**2)
-        drops = self._regress(samples.moves.drop, Expected(root, root, least, most, symmetric=True))
+        least, most = np.array(DROPS) / samples.total_current * nodes / np.sum(root**2)
+        drops = self._regress(
+            samples.moves.drop, SlopePrior(root, root, least, most, symmetric=True)
+        )
         variance = np.add(*np.split(drops.variance(), 2)) + 1e-300
         trust = variance.T / (variance + variance.T)
 
         def symmetric(slopes: Reals) -> Complexes:
-            half = joined(slopes) * trust
+            half = from_parts(slopes) * trust
             return half + half.T
 
         size = max(min(ERRORS_A_NODE * nodes, MOST_ENTRIES // nodes**2), 2 * DRAWS)
         members = np.array([symmetric(drops.error(random) / size**0.5) for _ in range(size)])
-        shape = _Errors(self._first.shape.tree, np.zeros((nodes, 0)), np.zeros(0), members)
-        fit = replace(self._first, shape=shape, matrix=symmetric(drops.best), root=np.eye(size))
+        basis = _Errors(self._first.basis.tree, np.zeros((nodes, 0)), np.zeros(0), members)
+        fit = replace(self._first, basis=basis, matrix=symmetric(drops.best), root=np.eye(size))
         # Where it moves with the metered load, an error in `Z` would pass for the unmetered one's.
-        alone = samples.bands.without(unbounded(samples.moves.current)).of(samples.moves.hidden)
-        return Levels(replace(samples, moves=replace(samples.moves, hidden=alone)), fit, None)
+        alone = samples.bands.without(unbounded(samples.moves.current)).of(samples.moves.unmetered)
+        return OffsetPosterior(
+            replace(samples, moves=replace(samples.moves, unmetered=alone)), fit, None
+        )
 
-    def line(self, line: int, levels: Levels) -> Regression:
+    def line(self, line: int, posterior: OffsetPosterior) -> Regression:
         """Its level is one more sample, and the only one for a unit that has not yet moved."""
         samples, nodes = self._samples, self._samples.nodes
-        level = samples.level.current + levels.best().unmetered
-        error = np.hypot(prior.SHUNT_SHARE * np.linalg.norm(level), nodes**0.5 * levels.spread / 2)
-        known = np.append(level, samples.level.line_current[line]) / (error + 1e-10)
+        mean = samples.mean.current + posterior.best().unmetered
+        error = np.hypot(
+            prior.SHUNT_SHARE * np.linalg.norm(mean), nodes**0.5 * posterior.spread / 2
+        )
+        known = np.append(mean, samples.mean.line_current[line]) / (error + 1e-10)
         alike = self._root @ self._root.T
         root = np.linalg.cholesky(
             BEYOND * alike / alike.diagonal().mean() + MISPLACED * np.eye(nodes)
         )
-        expected = Expected(root, np.ones((1, 1)), 1, 1, prior.LOOP_ANGLE)
+        expected = SlopePrior(root, np.ones((1, 1)), 1, 1, prior.LOOP_ANGLE)
         return self._regress(samples.moves.line_current[:, [line]], expected, known)
 
     def _regress(
-        self, effect: Complexes, expected: Expected, known: Complexes | None = None
+        self, effect: Complexes, expected: SlopePrior, known: Complexes | None = None
     ) -> Regression:
         rows = self._bands.of(np.hstack([self._first.currents.clean, effect]))
         return Regression.of(rows, self._bands, self._samples.bands.freedom, expected, known)

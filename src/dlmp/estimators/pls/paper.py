@@ -87,12 +87,12 @@ def invert(window: Window, state: Reals, power: Reals, slopes: Reals) -> LinearM
     rows = np.vstack([to_power[:2], np.zeros(2 * others), to_state[others:], to_power[2:]])
     rest = power[2 * others :]
     source = abs(window.voltage[:, 0]).mean()
-    levels = np.concatenate([rest[:2], [source], state[others:], rest[2:]])
+    posterior = np.concatenate([rest[:2], [source], state[others:], rest[2:]])
     full = np.insert(rows, [0, others], 0, axis=1)
     full[0, 0] = full[1, count] = -1
     return LinearModel(
         buses=window.buses,
         lines=window.lines,
-        offset=levels - rows @ power[: 2 * others],
+        offset=posterior - rows @ power[: 2 * others],
         slopes=full,
     )

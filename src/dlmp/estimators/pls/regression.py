@@ -21,7 +21,7 @@ _WIDTHS_TRIED = 13
 
 
 @dataclass(frozen=True, eq=False)
-class Expected:
+class SlopePrior:
     """What slopes are like, before the samples."""
 
     inputs: Reals
@@ -55,7 +55,7 @@ class Regression:
         rows: Complexes,
         bands: Bands,
         counts: Reals,
-        expected: Expected,
+        expected: SlopePrior,
         known: Complexes | None = None,
     ) -> "Regression":
         """`rows` has the currents and then the outputs, and `known` is one more, of unit noise.
@@ -96,7 +96,7 @@ class Regression:
 class _Gaussian:
     """The posterior of the slopes, along directions in which they are independent."""
 
-    def __init__(self, rows: Reals, noise: Reals, expected: Expected) -> None:
+    def __init__(self, rows: Reals, noise: Reals, expected: SlopePrior) -> None:
         x, y = np.hsplit(rows, [-len(noise)])
         sizes, self.to_white = linalg.eigh(expected.outputs @ expected.outputs.T, noise)
         self.from_white = self.to_white.T @ noise

@@ -12,8 +12,8 @@ import numpy as np
 
 from dlmp.common.errors import InputError
 from dlmp.common.text_files import decode_blocks, open_bytes
-from dlmp.files.networks.mscript import ANGLES, BRANCH, BUS, COST, CURVE, GEN, Script
-from dlmp.files.networks.mtokens import ScriptError
+from dlmp.files.networks.matlab_script import ANGLES, BRANCH, BUS, COST, CURVE, GEN, Script
+from dlmp.files.networks.matlab_tokens import ScriptError
 from dlmp.grid.limits import Limit, rating
 from dlmp.grid.network import Branch, Bus, Network, Unit
 from dlmp.grid.participants import CostStep, Generator

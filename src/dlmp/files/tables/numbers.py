@@ -25,7 +25,7 @@ def _grouped(mark: str) -> str:
     return rf"^[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+"
 
 
-class Numbers:
+class NumberParser:
     """Reads one file's numbers, and remembers which decimal mark it has shown."""
 
     def __init__(self, decimal: str | None, separator: str = ",") -> None:

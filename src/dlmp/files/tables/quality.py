@@ -22,7 +22,7 @@ def quality_columns(header: Header) -> dict[int, str]:
     return {k: match[1] or match[2] or "" for k, match in found if match}
 
 
-def doubted_rows(rows: Rows, places: Iterable[int]) -> Mask | None:
+def bad_quality_rows(rows: Rows, places: Iterable[int]) -> Mask | None:
     """The rows that any of these columns marks as bad. None if there are none."""
     doubted = None
     for place in places:

@@ -14,8 +14,8 @@ from dlmp.common.text import quoted, unguard_cell
 from dlmp.config.field import RecordingTable
 from dlmp.files.tables.cells import BadCell, as_text, is_text
 from dlmp.files.tables.header import Header
-from dlmp.files.tables.numbers import Numbers
-from dlmp.files.tables.stamps import Stamps
+from dlmp.files.tables.numbers import NumberParser
+from dlmp.files.tables.timestamps import TimestampParser
 
 
 class Sheet:
@@ -36,8 +36,8 @@ class Sheet:
         self.time_columns = header.time_columns(options)
         self.zone_column = header.zone_column()
         names = [header.names[place] for place in reversed(self.time_columns)]
-        self.stamps = Stamps(names, options, header.title)
-        self.numbers = Numbers(options.decimal, separator)
+        self.stamps = TimestampParser(names, options, header.title)
+        self.numbers = NumberParser(options.decimal, separator)
 
 
 @dataclass(frozen=True, eq=False)

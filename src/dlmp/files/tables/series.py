@@ -12,8 +12,8 @@ from dlmp.common.errors import InputError
 from dlmp.common.text import folded, listed, quoted
 from dlmp.common.times import SECOND_NS
 from dlmp.files.tables.cells import BadCell, is_text
-from dlmp.files.tables.money import PriceUnit, price_unit
-from dlmp.files.tables.quality import doubted_rows, quality_columns
+from dlmp.files.tables.price_units import PriceUnit, price_unit
+from dlmp.files.tables.quality import bad_quality_rows, quality_columns
 from dlmp.files.tables.rows import Rows
 
 _PRICE = re.compile(r"(?:spot |wholesale |day ahead )?(?:price|lmp)( .*wh)?")
@@ -118,7 +118,7 @@ def _require_sound(rows: Rows) -> None:
             "are read as starts: give each period's start, in a column 'time'"
         )
     for place in quality_columns(header):
-        if (doubted := doubted_rows(rows, [place])) is not None:
+        if (doubted := bad_quality_rows(rows, [place])) is not None:
             rows.refuse(doubted, place, "marks the row as unsound: mend or remove the row")
 
 

@@ -10,12 +10,12 @@ from dlmp.common.times import SECOND_NS, duration_ns
 from dlmp.config import Config
 from dlmp.estimators.window import Window
 from dlmp.streamer.align.backlog import Backlog, by_time, detached, split
-from dlmp.streamer.align.clock import NEVER, Clock
-from dlmp.streamer.align.gate import Gate
-from dlmp.streamer.align.health import Health
+from dlmp.streamer.align.clock import NEVER, DataClock
+from dlmp.streamer.align.health import DeviceHealth
 from dlmp.streamer.align.meters import Meters
-from dlmp.streamer.align.reducer import Reducer, Rows
-from dlmp.streamer.channels.markers import SMALLEST_MARKER, is_marker
+from dlmp.streamer.align.row_builder import RowBuilder, Rows
+from dlmp.streamer.align.timestamp_filter import TimestampFilter
+from dlmp.streamer.channels.no_data import SMALLEST_MARKER, is_marker
 from dlmp.streamer.frames import Frames
 
 _TICK_NS = 10_000  # Devices count fractions of a second differently: this makes instants equal.
@@ -37,13 +37,13 @@ class Aligner:
         self._sample_ns = sample_ns = duration_ns(config.market.sample)
         self._lateness_ns = max(round(streams.lateness_seconds * SECOND_NS), 2 * sample_ns)
         period_ns = duration_ns(config.market.period)
-        self._clock = Clock(len(meters), sample_ns, self._lateness_ns, period_ns)
-        self._gate = Gate(
+        self._clock = DataClock(len(meters), sample_ns, self._lateness_ns, period_ns)
+        self._timestamps = TimestampFilter(
             self._clock, self._lateness_ns, period_ns, streams.buffer_frames, self._drop
         )
         self._backlog = Backlog(sample_ns)
-        self._reducer = Reducer(config, meters, self.drops)
-        self._health = Health(meters, streams, sample_ns)
+        self._row_builder = RowBuilder(config, meters, self.drops)
+        self._health = DeviceHealth(meters, streams, sample_ns)
         self._closed_ns = NEVER
         self._judged_ns = NEVER
         self._unjudged: deque[Rows] = deque()
@@ -66,7 +66,7 @@ class Aligner:
     @property
     def start_ns(self) -> int | None:
         """About when the streams began."""
-        return None if self._clock.top_ns == NEVER else self._gate.start_ns
+        return None if self._clock.top_ns == NEVER else self._timestamps.start_ns
 
     @property
     def end_ns(self) -> int | None:
@@ -84,10 +84,12 @@ class Aligner:
             self._drop("future", future.device)
         if not len(frames):
             return
-        passed = self._gate.admit(frames, now_ns)
+        passed = self._timestamps.admit(frames, now_ns)
         if not passed:
             return
-        self._closed_ns = max(self._closed_ns, self._floor(self._gate.start_ns - self._lateness_ns))
+        self._closed_ns = max(
+            self._closed_ns, self._floor(self._timestamps.start_ns - self._lateness_ns)
+        )
         for batch in passed:
             late, batch = split(batch, self._closed_ns)
             self._drop("late", late.device)
@@ -97,7 +99,7 @@ class Aligner:
 
     def finish(self) -> None:
         """At the end of the streams, count the frames whose stamps were never believed."""
-        self._gate.give_up()
+        self._timestamps.give_up()
 
     def take(self, until_ns: int) -> Window:
         """Close the intervals that end by an instant, and return the rows not yet taken."""
@@ -178,7 +180,7 @@ class Aligner:
             return
         self._closed_ns = until_ns
         for chunk in self._backlog.pop(until_ns):
-            if len(rows := self._reducer.reduce(chunk)):
+            if len(rows := self._row_builder.reduce(chunk)):
                 self._unjudged.append(rows)
                 self._untaken_rows += len(rows)
 
@@ -216,7 +218,7 @@ class Aligner:
                 self._judge(int(self._unjudged[0].time_ns[-1]) + self._sample_ns)
             rows = self._ready.popleft()
             self._untaken_rows -= len(rows)
-            self.drops["overflow"] += int(np.isfinite(rows.level_pu).sum())
+            self.drops["overflow"] += int(np.isfinite(rows.voltage_pu).sum())
 
 
 def _pop(queue: deque[Rows], until_ns: int) -> list[Rows]:

@@ -9,7 +9,7 @@ NEVER = -(2**61)
 _RECENT = 8
 
 
-class Clock:
+class DataClock:
     """Follows the slowest device that is still waited for.
 
     A device is waited for until the streams have run on by the allowed lateness since it last

@@ -4,29 +4,29 @@ import numpy as np
 
 from dlmp.common.arrays import Mask, Reals
 from dlmp.streamer.align.meters import SUBSTATION
-from dlmp.streamer.align.tracks import Memory, Tracks
+from dlmp.streamer.align.sorted_chunk import FrameHistory, SortedChunk
 
 
 class FrozenScreen:
     """A frame is frozen if all four values repeat while the substation or most others move."""
 
     def __init__(self, devices: int) -> None:
-        self._memory = Memory(devices, 1, np.full(4, np.nan))
+        self._history = FrameHistory(devices, 1, np.full(4, np.nan))
 
-    def find(self, tracks: Tracks, values: Reals) -> Mask:
-        firsts = tracks.bounds[:-1][np.diff(tracks.bounds) > 0]
+    def find(self, chunk: SortedChunk, values: Reals) -> Mask:
+        firsts = chunk.bounds[:-1][np.diff(chunk.bounds) > 0]
         same = np.empty(values.shape, bool)
         np.equal(values[1:], values[:-1], out=same[1:])
-        same[firsts] = values[firsts] == self._memory.before(tracks, values, firsts, 1)[:, 0]
-        self._memory.remember(tracks, values)
+        same[firsts] = values[firsts] == self._history.before(chunk, values, firsts, 1)[:, 0]
+        self._history.remember(chunk, values)
         # The four flags of a frame, read as one word.
         repeats: Mask = same.view(np.uint32)[:, 0] == 0x01010101
         if not repeats.any():
             return repeats
 
-        head = slice(tracks.bounds[SUBSTATION + 1])
-        edges = np.union1d(tracks.time_ns[head], tracks.row_ns)
-        moment = edges.searchsorted(tracks.time_ns, "right") - 1
+        head = slice(chunk.bounds[SUBSTATION + 1])
+        edges = np.union1d(chunk.time_ns[head], chunk.row_ns)
+        moment = edges.searchsorted(chunk.time_ns, "right") - 1
         others = np.bincount(moment, minlength=len(edges)) - 1
         moving = 2 * np.bincount(moment[~repeats], minlength=len(edges)) > others
         moving[moment[head]] |= ~repeats[head]

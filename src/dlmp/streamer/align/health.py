@@ -10,7 +10,7 @@ from dlmp.common.times import SECOND_NS, from_ns, iso
 from dlmp.config.streams import StreamsTable
 from dlmp.streamer.align.clock import NEVER
 from dlmp.streamer.align.meters import SUBSTATION, Meters
-from dlmp.streamer.align.reducer import Rows
+from dlmp.streamer.align.row_builder import Rows
 
 _EVENTS_KEPT = 10_000
 _DEAD_PU = 0.1
@@ -25,7 +25,7 @@ _MIX_UPS = (
 )
 
 
-class Health:
+class DeviceHealth:
     def __init__(self, meters: Meters, streams: StreamsTable, sample_ns: int) -> None:
         self._meters = meters
         self._band_pu = streams.voltage_band_pu
@@ -34,7 +34,7 @@ class Health:
         self._good_ns = np.full(len(meters), NEVER)
         self._frozen_ns = np.full(len(meters), NEVER)
         self._unaligned_ns = np.full(len(meters), NEVER)
-        self._level_pu = np.ones(len(meters))
+        self._voltage_pu = np.ones(len(meters))
         self._state = np.full(len(meters), _SOUND)
         self._refusal = np.full(len(meters), "", object)
         self._refusal_ns = np.full(len(meters), NEVER)
@@ -49,10 +49,10 @@ class Health:
     def follow(self, rows: Rows) -> None:
         if self._start_ns is None:
             self._start_ns = int(rows.time_ns[0])
-        heard = np.isfinite(rows.level_pu)
+        heard = np.isfinite(rows.voltage_pu)
         placed = np.isfinite(rows.phasors[..., 0])
         # With no reference, or a voltage out of band, the lack of a sample is no news.
-        excused = ~placed[:, SUBSTATION, None] | (np.abs(rows.level_pu - 1) > self._band_pu)
+        excused = ~placed[:, SUBSTATION, None] | (np.abs(rows.voltage_pu - 1) > self._band_pu)
         good = heard & (placed | excused)
         end_ns = rows.time_ns[:, None] + self._sample_ns
         good_ns, frozen_ns, unaligned_ns = (
@@ -64,7 +64,7 @@ class Health:
             )
         )
         index = np.where(heard, np.arange(1, len(rows) + 1)[:, None], 0)
-        levels = np.vstack([self._level_pu, rows.level_pu])
+        levels = np.vstack([self._voltage_pu, rows.voltage_pu])
         index = np.maximum.accumulate(np.vstack([np.zeros_like(index[0]), index]))
         levels = np.take_along_axis(levels, index, 0)
 
@@ -75,7 +75,7 @@ class Health:
         changed = np.flatnonzero(((at_start != before) | (at_end != at_start)).any(axis=1))
         for row in np.union1d(changed, [len(rows) - 1]):
             for k in (row, row + 1):
-                self._good_ns, self._level_pu = good_ns[k], levels[k]
+                self._good_ns, self._voltage_pu = good_ns[k], levels[k]
                 self._frozen_ns, self._unaligned_ns = frozen_ns[k], unaligned_ns[k]
                 self.pass_to(int(rows.time_ns[row] + (k - row) * self._sample_ns))
 
@@ -83,7 +83,7 @@ class Health:
         """Tell of what has changed by an instant up to which all rows have been followed."""
         if self._start_ns is None:
             return
-        state = self._judge(np.array(time_ns), self._good_ns, self._level_pu)
+        state = self._judge(np.array(time_ns), self._good_ns, self._voltage_pu)
         for k in np.flatnonzero(state != self._state):
             when_ns = time_ns
             if state[k] == _LOST:
@@ -95,7 +95,7 @@ class Health:
 
     def faults(self, at_ns: int, waiting: Mask) -> dict[str, str]:
         """`waiting` marks devices with recent frames that are in no row yet."""
-        state = self._judge(np.array(at_ns), self._good_ns, self._level_pu)
+        state = self._judge(np.array(at_ns), self._good_ns, self._voltage_pu)
         state = np.where(waiting, self._state, state)
         return {
             self._meters.names[k]: self._reason(int(k), int(state[k]))
@@ -107,14 +107,14 @@ class Health:
         self._events.clear()
         return events
 
-    def _judge(self, at_ns: Integers, good_ns: Integers, level_pu: Reals) -> Integers:
+    def _judge(self, at_ns: Integers, good_ns: Integers, voltage_pu: Reals) -> Integers:
         since_ns = np.maximum(good_ns, NEVER if self._start_ns is None else self._start_ns)
-        state = np.where(np.abs(level_pu - 1) > self._band_pu, _OFF_NOMINAL, _SOUND)
-        if (low := level_pu < _DEAD_PU).any():
+        state = np.where(np.abs(voltage_pu - 1) > self._band_pu, _OFF_NOMINAL, _SOUND)
+        if (low := voltage_pu < _DEAD_PU).any():
             state[(state != _SOUND) & low] = _DEAD
             for ratio, _ in _MIX_UPS:
                 if ratio < _DEAD_PU:
-                    state[_fits(level_pu, ratio)] = _OFF_NOMINAL
+                    state[_fits(voltage_pu, ratio)] = _OFF_NOMINAL
         return np.where(at_ns - since_ns > self._silence_ns, _LOST, state)
 
     def _reason(self, device: int, state: int) -> str:
@@ -122,13 +122,13 @@ class Health:
             return "sound again"
         if state == _LOST:
             return self._why_lost(device)
-        level_pu, nominal_kv = self._level_pu[device], self._meters.nominal_kv[device]
-        volts = level_pu / self._meters.pu_per_volt[device]
-        measured = f"measures {volts:.5g} V to neutral, {level_pu:.3g} p.u. of {nominal_kv:g} kV"
+        voltage_pu, nominal_kv = self._voltage_pu[device], self._meters.nominal_kv[device]
+        volts = voltage_pu / self._meters.pu_per_volt[device]
+        measured = f"measures {volts:.5g} V to neutral, {voltage_pu:.3g} p.u. of {nominal_kv:g} kV"
         if state == _DEAD:
             return f"de-energised: it {measured} (if it is live, check nominal_kv)"
-        causes = [f" ({cause})" for ratio, cause in _MIX_UPS if _fits(level_pu, ratio)]
-        return f"{measured}; that fits nominal_kv = {level_pu * nominal_kv:.3g}" + "".join(causes)
+        causes = [f" ({cause})" for ratio, cause in _MIX_UPS if _fits(voltage_pu, ratio)]
+        return f"{measured}; that fits nominal_kv = {voltage_pu * nominal_kv:.3g}" + "".join(causes)
 
     def _why_lost(self, device: int) -> str:
         good_ns = int(self._good_ns[device])
@@ -145,6 +145,6 @@ class Health:
         return f"silent since {since}"
 
 
-def _fits(level_pu: Reals, ratio: float) -> Mask:
-    fits: Mask = np.abs(level_pu / ratio - 1) < 0.12
+def _fits(voltage_pu: Reals, ratio: float) -> Mask:
+    fits: Mask = np.abs(voltage_pu / ratio - 1) < 0.12
     return fits

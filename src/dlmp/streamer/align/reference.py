@@ -6,14 +6,14 @@ from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.common.times import SECOND_NS
 from dlmp.streamer.align.clock import NEVER
 from dlmp.streamer.align.meters import SUBSTATION
-from dlmp.streamer.align.tracks import Tracks
+from dlmp.streamer.align.sorted_chunk import SortedChunk
 
 _NODES = 5
 _WIDEST_STEP_NS = 5 * SECOND_NS  # Beyond it, 0.1 Hz off nominal could hide a whole turn.
 _HOPELESS = 30  # Times the tolerance: more error in one frame than a row could average away.
 
 
-class Reference:
+class AngleReference:
     """Reads the angle where the substation has a frame, and interpolates it elsewhere."""
 
     def __init__(self, tolerance_pu: float) -> None:
@@ -21,40 +21,40 @@ class Reference:
         self._time_ns: Integers = np.full(_NODES, NEVER)
         self._degrees: Reals = np.zeros(_NODES)
 
-    def rotate(self, tracks: Tracks, sizes: Reals, degrees: Reals) -> tuple[Mask, Complexes, Reals]:
+    def rotate(
+        self, chunk: SortedChunk, sizes: Reals, degrees: Reals
+    ) -> tuple[Mask, Complexes, Reals]:
         """The frames that can be placed, their voltages and currents, and their likely errors."""
-        angle, error_pu = self._angles(tracks, degrees[:, 0])
+        angle, error_pu = self._angles(chunk, degrees[:, 0])
         placed = error_pu <= _HOPELESS * self._tolerance_pu
-        if not (led := tracks.counts[:, SUBSTATION] > 0).all():
-            placed &= led[tracks.row]
+        if not (led := chunk.counts[:, SUBSTATION] > 0).all():
+            placed &= led[chunk.row]
         if not placed.all():
             sizes, degrees = sizes[placed], degrees[placed]
             angle, error_pu = angle[placed], error_pu[placed]
         return placed, _rotated(sizes, degrees, angle), error_pu
 
-    def _angles(self, tracks: Tracks, degrees: Reals) -> tuple[Reals, Reals]:
+    def _angles(self, chunk: SortedChunk, degrees: Reals) -> tuple[Reals, Reals]:
         """The angle for each frame in degrees, and its likely error in radians.
 
         Only frames before the end of a frame's own row are used.
         """
-        count = int(tracks.bounds[SUBSTATION + 1])
-        time_ns = np.concatenate([self._time_ns, tracks.time_ns[:count]])
+        count = int(chunk.bounds[SUBSTATION + 1])
+        time_ns = np.concatenate([self._time_ns, chunk.time_ns[:count]])
         known = np.concatenate([self._degrees, degrees[:count]])
         self._time_ns, self._degrees = time_ns[-_NODES:], known[-_NODES:]
-        error = np.zeros(len(tracks))
-        if count and len(tracks) % count == 0:
-            stamps = tracks.time_ns.reshape(-1, count)
+        error = np.zeros(len(chunk))
+        if count and len(chunk) % count == 0:
+            stamps = chunk.time_ns.reshape(-1, count)
             if (stamps == stamps[0]).all():
                 return np.tile(known[_NODES:], len(stamps)), error
 
-        before = time_ns.searchsorted(tracks.time_ns, "right") - 1
+        before = time_ns.searchsorted(chunk.time_ns, "right") - 1
         angle = known[before]
-        between = np.flatnonzero(time_ns[before] != tracks.time_ns)
-        at_ns, one, each = np.unique(
-            tracks.time_ns[between], return_index=True, return_inverse=True
-        )
+        between = np.flatnonzero(time_ns[before] != chunk.time_ns)
+        at_ns, one, each = np.unique(chunk.time_ns[between], return_index=True, return_inverse=True)
         frame = between[one]
-        row_end = _NODES + tracks.row[:count].searchsorted(tracks.row[frame], "right")
+        row_end = _NODES + chunk.row[:count].searchsorted(chunk.row[frame], "right")
         nodes = np.minimum(before[frame] + 3, row_end)[:, None] + np.arange(-_NODES, 0)
         value, doubt = _interpolate(time_ns[nodes] - at_ns[:, None], known[nodes])
         angle[between], error[between] = value[each], np.radians(doubt)[each]

@@ -6,7 +6,7 @@ from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.window import unshift
 from dlmp.streamer.align.clock import NEVER
 from dlmp.streamer.align.meters import SUBSTATION
-from dlmp.streamer.align.tracks import Memory, Tracks
+from dlmp.streamer.align.sorted_chunk import FrameHistory, SortedChunk
 
 _HISTORY = 16
 _LEAST_HISTORY = 6
@@ -32,52 +32,52 @@ class SpikeScreen:
         self._buses = buses
         self._ratio = ratio
         self._stale_ns = stale_ns
-        self._phasors = Memory(devices, _HISTORY, np.full(2, np.nan, complex))
-        self._stamps = Memory(devices, 3, np.array(NEVER))
+        self._phasors = FrameHistory(devices, _HISTORY, np.full(2, np.nan, complex))
+        self._stamps = FrameHistory(devices, 3, np.array(NEVER))
 
-    def find(self, tracks: Tracks, phasors: Complexes, current_pu: Reals) -> Mask:
+    def find(self, chunk: SortedChunk, phasors: Complexes, current_pu: Reals) -> Mask:
         """`phasors` is (frames, 2): rotated voltage and current, in per unit."""
-        spike = np.zeros(len(tracks), bool)
-        frames = self._leaps(tracks, phasors, current_pu)
-        frames, base, doubted = self._doubts(tracks, phasors, current_pu, frames)
+        spike = np.zeros(len(chunk), bool)
+        frames = self._leaps(chunk, phasors, current_pu)
+        frames, base, doubted = self._doubts(chunk, phasors, current_pu, frames)
         if len(frames):
-            last = np.zeros(len(tracks), bool)
-            last[tracks.cell_starts + tracks.cell_sizes - 1] = True
+            last = np.zeros(len(chunk), bool)
+            last[chunk.cell_starts + chunk.cell_sizes - 1] = True
             inner = ~last[frames]
             here, following = phasors[frames[inner]], phasors[frames[inner] + 1]
             leaves = np.abs(following - here) > np.abs(here - base[inner]) / 2
             spike[frames[inner]] = (doubted[inner] & leaves).any(axis=1)
-            spike[_shared_with_most(tracks, np.flatnonzero(spike))] = True
+            spike[_shared_with_most(chunk, np.flatnonzero(spike))] = True
             if not inner.all():
-                closing = np.flatnonzero(last & np.isin(tracks.row, tracks.row[frames[~inner]]))
+                closing = np.flatnonzero(last & np.isin(chunk.row, chunk.row[frames[~inner]]))
                 doubts = np.zeros((len(closing), 2), bool)
                 doubts[closing.searchsorted(frames[~inner])] = doubted[~inner]
-                spike[closing] = self._unseen(tracks, phasors, closing, doubts)
-        self._phasors.remember(tracks, phasors)
-        self._stamps.remember(tracks, tracks.time_ns)
+                spike[closing] = self._unseen(chunk, phasors, closing, doubts)
+        self._phasors.remember(chunk, phasors)
+        self._stamps.remember(chunk, chunk.time_ns)
         return spike
 
-    def _leaps(self, tracks: Tracks, phasors: Complexes, current_pu: Reals) -> Integers:
+    def _leaps(self, chunk: SortedChunk, phasors: Complexes, current_pu: Reals) -> Integers:
         """A quick first cut: no frame is further from its base than its last two moves."""
         moves = np.abs(phasors[1:] - phasors[:-1])
         path = moves[1:] + moves[:-1]
-        far = np.ones(len(tracks), bool)
+        far = np.ones(len(chunk), bool)
         far[2:] = (path[:, 0] > _VOLTAGE_FLOOR_PU) | (path[:, 1] > _floor(current_pu[2:]))
-        firsts = (tracks.bounds[:-1, None] + np.arange(2)).ravel()
+        firsts = (chunk.bounds[:-1, None] + np.arange(2)).ravel()
         far[firsts[firsts < len(far)]] = True
         return np.flatnonzero(far)
 
-    def _base(self, tracks: Tracks, phasors: Complexes, frames: Integers) -> Complexes:
-        base = _median(self._phasors.before(tracks, phasors, frames, 3))
-        oldest_ns = self._stamps.before(tracks, tracks.time_ns, frames, 3)[:, 0]
-        base[tracks.time_ns[frames] - oldest_ns > self._stale_ns] = np.nan
+    def _base(self, chunk: SortedChunk, phasors: Complexes, frames: Integers) -> Complexes:
+        base = _median(self._phasors.before(chunk, phasors, frames, 3))
+        oldest_ns = self._stamps.before(chunk, chunk.time_ns, frames, 3)[:, 0]
+        base[chunk.time_ns[frames] - oldest_ns > self._stale_ns] = np.nan
         return base
 
     def _doubts(
-        self, tracks: Tracks, phasors: Complexes, current_pu: Reals, frames: Integers
+        self, chunk: SortedChunk, phasors: Complexes, current_pu: Reals, frames: Integers
     ) -> tuple[Integers, Complexes, Mask]:
         """The frames with an unusual leap, their bases, and which of their phasors leapt."""
-        base = self._base(tracks, phasors, frames)
+        base = self._base(chunk, phasors, frames)
         leap = np.abs(phasors.take(frames, 0) - base)
         far = np.column_stack(
             [leap[:, 0] > _VOLTAGE_FLOOR_PU, leap[:, 1] > _floor(current_pu[frames])]
@@ -86,7 +86,7 @@ class SpikeScreen:
         frames, base, leap, far = frames[some], base[some], leap[some], far[some]
         if not len(frames):
             return frames, base, far
-        past = self._phasors.before(tracks, phasors, frames, _HISTORY)
+        past = self._phasors.before(chunk, phasors, frames, _HISTORY)
         usual = _usual(np.diff(past, axis=1))
         # A poor clock turns a voltage and its current alike, so such a device is judged unturned.
         turn = _usual(np.angle(past[:, 1:, 0] * past[:, :-1, 0].conj()))
@@ -99,27 +99,29 @@ class SpikeScreen:
         some = far[:, 0] | far[:, 1]
         return frames[some], base[some], far[some]
 
-    def _unseen(self, tracks: Tracks, phasors: Complexes, frames: Integers, doubts: Mask) -> Mask:
+    def _unseen(
+        self, chunk: SortedChunk, phasors: Complexes, frames: Integers, doubts: Mask
+    ) -> Mask:
         """Which of the last frames of some rows hold a leap that the other devices deny."""
-        rows, row = np.unique(tracks.row[frames], return_inverse=True)
-        cells = (row, tracks.device[frames])
-        now, base = np.full((2, len(rows), tracks.devices, 2), np.nan, complex)
-        now[cells], base[cells] = phasors[frames], self._base(tracks, phasors, frames)
+        rows, row = np.unique(chunk.row[frames], return_inverse=True)
+        cells = (row, chunk.device[frames])
+        now, base = np.full((2, len(rows), chunk.devices, 2), np.nan, complex)
+        now[cells], base[cells] = phasors[frames], self._base(chunk, phasors, frames)
         doubted = np.zeros(now.shape, bool)
         doubted[cells] = doubts
         voltage, current = np.nan_to_num(np.abs(now - base)).transpose(2, 0, 1)
 
         # Two witnesses where there are enough devices, since two spikes can coincide.
-        witnesses = 2 if tracks.devices > 4 else 1
+        witnesses = 2 if chunk.devices > 4 else 1
         ranked = np.sort(voltage, axis=1)[:, ::-1]
-        voltage_seen = ranked[:, min(witnesses, tracks.devices - 1), None] >= _ECHO * voltage
+        voltage_seen = ranked[:, min(witnesses, chunk.devices - 1), None] >= _ECHO * voltage
 
         # In an event that moves several voltages, flows may shift with no injection changing.
         drop = np.abs((now - base)[..., 0] - (now - base)[:, :1, 0])
         stirred = (doubted[..., 0] | (drop > _EVENT_PU)) & voltage_seen
         wide = stirred.sum(axis=1) > witnesses
         past = np.zeros((*now.shape[:2], _HISTORY, 2), complex)
-        past[cells] = self._phasors.before(tracks, phasors, frames, _HISTORY)
+        past[cells] = self._phasors.before(chunk, phasors, frames, _HISTORY)
         # Currents add up only with their transformers' shifts taken out.
         turn = unshift(np.nan_to_num(base[None, ..., :1]))
         now, base, past = now * turn, base * turn, past * turn[..., None]
@@ -147,7 +149,7 @@ class SpikeScreen:
 
         spike = (doubted[..., 0] & ~voltage_seen) | (doubted[..., 1] & ~current_seen)
         turned = _all_turned(now[:, 1:, 0], base[:, 1:, 0]) & doubted[..., 0].any(axis=1)
-        spike[turned] = np.arange(tracks.devices) == SUBSTATION
+        spike[turned] = np.arange(chunk.devices) == SUBSTATION
         unseen: Mask = spike[cells]
         return unseen
 
@@ -191,11 +193,11 @@ def _floor(current_pu: Reals) -> Reals:
     return _CURRENT_FLOOR * current_pu + _CURRENT_FLOOR_PU
 
 
-def _shared_with_most(tracks: Tracks, spikes: Integers) -> Integers:
+def _shared_with_most(chunk: SortedChunk, spikes: Integers) -> Integers:
     """The substation's frames at which most devices spiked: its angle turns them all."""
-    time_ns, counts = np.unique(tracks.time_ns[spikes], return_counts=True)
-    head_ns = tracks.time_ns[: tracks.bounds[SUBSTATION + 1]]
-    return np.flatnonzero(np.isin(head_ns, time_ns[2 * counts > tracks.devices]))
+    time_ns, counts = np.unique(chunk.time_ns[spikes], return_counts=True)
+    head_ns = chunk.time_ns[: chunk.bounds[SUBSTATION + 1]]
+    return np.flatnonzero(np.isin(head_ns, time_ns[2 * counts > chunk.devices]))
 
 
 def _all_turned(now: Complexes, base: Complexes) -> Mask:

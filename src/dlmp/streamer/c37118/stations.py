@@ -13,7 +13,7 @@ from dlmp.streamer.c37118.configuration import FLOAT_ANALOGS, Station
 from dlmp.streamer.c37118.data import Batch, Values, unclear_scales
 from dlmp.streamer.c37118.wire import Kind
 from dlmp.streamer.channels.converter import Converter, Readings
-from dlmp.streamer.channels.wiring import Channel
+from dlmp.streamer.channels.mapping import Channel
 
 _TIME_ERROR_US = 1.0
 

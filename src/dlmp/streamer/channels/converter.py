@@ -16,9 +16,15 @@ from dlmp.common.times import from_ns, iso
 from dlmp.config import Config
 from dlmp.config.field import DeviceTable
 from dlmp.config.field_checks import device_tables
-from dlmp.streamer.channels.markers import is_marker
-from dlmp.streamer.channels.radians import RadiansWatch
-from dlmp.streamer.channels.wiring import LINES, Channel, MissingChannels, Tap, find_taps
+from dlmp.streamer.channels.mapping import (
+    LINES,
+    Channel,
+    ChannelPairs,
+    MissingChannels,
+    find_channel_pairs,
+)
+from dlmp.streamer.channels.no_data import is_marker
+from dlmp.streamer.channels.radians import RadiansCheck
 from dlmp.streamer.frames import Frames
 
 Warn: TypeAlias = Callable[[str], None]
@@ -46,7 +52,7 @@ class Converter:
     """Applies `[[device]]`. With no configuration, every source is a device with no settings."""
 
     def __init__(self, config: Config | None = None, warn: Warn | None = None) -> None:
-        self.radians = RadiansWatch()
+        self.radians = RadiansCheck()
         self.ids = frozenset(config.devices if config else ())
         self._open = config is None
         self.warn = warn or log.warning
@@ -58,7 +64,9 @@ class Converter:
                 owners[words(name)].add(device.source or device.id)
         self._owners = dict(owners)
         self.sources = Names(self._devices)
-        self._taps: dict[tuple[str, tuple[Channel, ...]], tuple[list[Tap], list[Tap]]] = {}
+        self._options: dict[
+            tuple[str, tuple[Channel, ...]], tuple[list[ChannelPairs], list[ChannelPairs]]
+        ] = {}
         self._unbalanced: set[tuple[str, str]] = set()
 
     def devices(self, source: str) -> list[DeviceTable]:
@@ -90,25 +98,29 @@ class Converter:
 
     def convert(self, device: DeviceTable, readings: Readings) -> Frames:
         """A device's frames, with NaN where a channel is missing."""
-        taps = self._find(device, tuple(readings.channels))
-        v_tap, i_tap = (_choose(options, readings) for options in taps)
+        options = self._find(device, tuple(readings.channels))
+        v_pairs, i_pairs = (_choose(each, readings) for each in options)
         with np.errstate(all="ignore"):
-            phases = _phasors(v_tap, readings)
+            phases = _phasors(v_pairs, readings)
             voltage = self._positive(device, readings, phases, None)
-            if v_tap.phases[0] in LINES:
+            if v_pairs.phases[0] in LINES:
                 voltage = voltage / _LINE_TO_LINE
-            flow = _phasors(i_tap, readings)
-            if i_tap.form == "power" and len(flow) == 3 and v_tap.phases == i_tap.phases:
+            flow = _phasors(i_pairs, readings)
+            if (
+                i_pairs.form == "power"
+                and len(flow) == 3
+                and v_pairs.phases == i_pairs.phases
+            ):
                 flow = np.conj(flow / phases)
-            elif i_tap.form == "power":
+            elif i_pairs.form == "power":
                 flow = np.conj(flow.sum(axis=0) / (3 * voltage))[None]
             current = self._positive(device, readings, flow, voltage)
             if device.direction == "reverse":
                 current = -current
             polar = [(np.abs(x), np.angle(x, deg=True)) for x in (voltage, current)]
         codes = np.zeros(len(readings.time_ns), np.int64)
-        if all(t.form == "polar" and len(t.pairs) == 1 for t in (v_tap, i_tap)):
-            angles = [tap.pairs[0][1] for tap in (v_tap, i_tap)]
+        if all(t.form == "polar" and len(t.pairs) == 1 for t in (v_pairs, i_pairs)):
+            angles = [option.pairs[0][1] for option in (v_pairs, i_pairs)]
             if all(term.assumed for term in angles):
                 v_ang, i_ang = (readings.channels[term.channel] for term in angles)
                 self.radians.see([device.id], codes, v_ang, i_ang)
@@ -117,10 +129,10 @@ class Converter:
 
     def _find(
         self, device: DeviceTable, channels: tuple[Channel, ...]
-    ) -> tuple[list[Tap], list[Tap]]:
-        if (device.id, channels) not in self._taps:
-            self._taps[device.id, channels] = find_taps(device, channels)
-        return self._taps[device.id, channels]
+    ) -> tuple[list[ChannelPairs], list[ChannelPairs]]:
+        if (device.id, channels) not in self._options:
+            self._options[device.id, channels] = find_channel_pairs(device, channels)
+        return self._options[device.id, channels]
 
     def _positive(
         self, device: DeviceTable, readings: Readings, phases: Complexes, voltage: Complexes | None
@@ -161,25 +173,25 @@ class Converter:
             )
 
 
-def _choose(taps: list[Tap], readings: Readings) -> Tap:
+def _choose(options: list[ChannelPairs], readings: Readings) -> ChannelPairs:
     """The first way that has values, and from then on always that one."""
-    for tap in taps[: len(taps) if len(taps) > 1 else 0]:
-        columns = [readings.channels[term.channel] for pair in tap.pairs for term in pair]
+    for option in options[: len(options) if len(options) > 1 else 0]:
+        columns = [readings.channels[term.channel] for pair in option.pairs for term in pair]
         if np.isfinite(columns).all(axis=0).any():
-            taps[:] = [tap]
+            options[:] = [option]
             break
-    return taps[0]
+    return options[0]
 
 
-def _phasors(tap: Tap, readings: Readings) -> Complexes:
+def _phasors(option: ChannelPairs, readings: Readings) -> Complexes:
     """(phases, frames)"""
-    raw = np.array([[readings.channels[term.channel] for term in pair] for pair in tap.pairs])
+    raw = np.array([[readings.channels[term.channel] for term in pair] for pair in option.pairs])
     # A marker may be a true power or real part, but hardly both parts at once.
-    absent = is_marker(raw[:, 1]) & (tap.form == "polar" or raw[:, 0] == raw[:, 1])
-    factors = np.array([[term.factor for term in pair] for pair in tap.pairs])
+    absent = is_marker(raw[:, 1]) & (option.form == "polar" or raw[:, 0] == raw[:, 1])
+    factors = np.array([[term.factor for term in pair] for pair in option.pairs])
     first, second = (raw * factors[..., None]).swapaxes(0, 1)
     first[absent] = np.nan
-    if tap.form == "polar":
+    if option.form == "polar":
         # A negative magnitude is a marker for no data, not a phasor turned round.
         return np.asarray(np.where(first < 0, np.nan, first) * np.exp(1j * second))
     return np.asarray(first + 1j * second)

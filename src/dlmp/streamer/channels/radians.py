@@ -13,7 +13,7 @@ _FULL_TURN = 2 * math.pi + 0.01
 _SAMPLE = 4096
 
 
-class RadiansWatch:
+class RadiansCheck:
     """Follows the angles of devices whose unit nobody has stated."""
 
     def __init__(self) -> None:

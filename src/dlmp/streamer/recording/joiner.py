@@ -10,7 +10,7 @@ from dlmp.common.errors import InputError
 from dlmp.common.text import folded, quoted
 from dlmp.common.times import from_ns, iso
 from dlmp.streamer.channels.converter import Readings
-from dlmp.streamer.channels.wiring import Channel
+from dlmp.streamer.channels.mapping import Channel
 from dlmp.streamer.recording.layouts import groups
 from dlmp.streamer.recording.sorter import Block, Sorter
 

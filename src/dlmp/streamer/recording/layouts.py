@@ -13,10 +13,10 @@ from dlmp.common.errors import InputError
 from dlmp.common.text import listed
 from dlmp.config.field import RecordingTable
 from dlmp.files.tables.header import Header
-from dlmp.files.tables.quality import doubted_rows, quality_columns
+from dlmp.files.tables.quality import bad_quality_rows, quality_columns
 from dlmp.files.tables.rows import Rows, Sheet
 from dlmp.streamer.channels.converter import Converter, Readings
-from dlmp.streamer.channels.wiring import Channel
+from dlmp.streamer.channels.mapping import Channel
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.labels import Labels
 from dlmp.streamer.recording.writer import VALUES
@@ -109,7 +109,7 @@ class Layout:
         for column, place in enumerate(self._standard):
             values[:, column] = rows.numbers(place, gaps=True)
         marks = {mark for place in self._standard for mark in self._marks[place]}
-        if (doubted := doubted_rows(rows, marks)) is not None:
+        if (doubted := bad_quality_rows(rows, marks)) is not None:
             values[doubted] = np.nan
         return Frames(names, codes, time_ns, values)
 
@@ -129,9 +129,9 @@ class Layout:
     def _readings(self, rows: Rows) -> Iterator[Readings]:
         time_ns = rows.times_ns()
         if self._values:
-            yield from self._series(rows, time_ns, doubted_rows(rows, self._quality))
+            yield from self._series(rows, time_ns, bad_quality_rows(rows, self._quality))
             return
-        doubts = cache(partial(doubted_rows, rows))
+        doubts = cache(partial(bad_quality_rows, rows))
         for source, columns in self._columns.items():
             channels: dict[Channel, Reals] = {}
             marked = np.zeros(len(rows), bool)

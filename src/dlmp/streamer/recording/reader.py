@@ -15,7 +15,7 @@ from dlmp.files.tables import Rows, read_stream
 from dlmp.files.tables.parquet import is_parquet, read_parquet
 from dlmp.streamer.c37118.capture import Capture, is_capture
 from dlmp.streamer.channels.converter import Converter, Readings, Warn
-from dlmp.streamer.channels.wiring import Channel
+from dlmp.streamer.channels.mapping import Channel
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.folders import recording_files
 from dlmp.streamer.recording.joiner import Joiner

@@ -25,9 +25,9 @@ from dlmp.streamer.channels.converter import Converter, Readings
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.excerpt import Excerpt
 from dlmp.streamer.recording.folders import recording_files
-from dlmp.streamer.recording.grades import Grades
 from dlmp.streamer.recording.joiner import Joiner
 from dlmp.streamer.recording.layouts import Layout, groups
+from dlmp.streamer.recording.meter_classes import MeterClasses
 from dlmp.streamer.recording.reader import MAX_SOURCES, files_named
 from dlmp.streamer.recording.sorter import Block, Sorter
 
@@ -176,21 +176,21 @@ class Survey:
             "warnings": self.warnings,
         }
 
-    def _graded(self) -> Grades:
+    def _graded(self) -> MeterClasses:
         try:
             self._converter.radians.check()
         except InputError as error:
             self._warn(str(error))
-            return Grades(None, "the angles' unit is in doubt")
+            return MeterClasses(None, "the angles' unit is in doubt")
         live = [device for device in self.devices.values() if device.nominal_kv]
         if not live:
-            return Grades(None, "no voltage could be read")
+            return MeterClasses(None, "no voltage could be read")
         # The reference is the substation as the draft takes it, unless that is mostly silent.
         usual = np.median([device.usable for device in live])
         live.sort(key=lambda device: (2 * device.usable < usual, -device.power))
         starts = sorted(device.start_ns for device in live)
         names = tuple(self._codes)
-        return Grades(
+        return MeterClasses(
             Excerpt.of(
                 (Frames(names, b.key, b.time_ns, b.values) for b in self._usable.pop()),
                 {device.name: device.nominal_kv or 0 for device in live[:_MOST_GRADED]},

@@ -32,7 +32,7 @@ _WRITTEN = re.compile(
 )
 
 
-class Stamps:
+class TimestampParser:
     """Reads one file's times as Unix nanoseconds."""
 
     def __init__(self, names: Sequence[str], options: RecordingTable, title: str = "") -> None:

@@ -59,7 +59,7 @@ class Layout:
         return np.split(columns, [nodes, nodes + self.buses], axis=-1)
 
 
-def whole_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
+def cleaned_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
     """The rows that can be used, and their columns.
 
     A voltage's real part has only its magnitude's noise, and its imaginary part its angle's.

@@ -12,7 +12,7 @@ from dlmp.streamer.frames import Frames
 
 
 @dataclass(frozen=True, eq=False)
-class Tracks:
+class SortedChunk:
     """Where each frame of a chunk belongs. A cell is one device's frames in one row."""
 
     devices: int
@@ -25,8 +25,8 @@ class Tracks:
     def __len__(self) -> int:
         return len(self.time_ns)
 
-    def only(self, kept: Mask) -> "Tracks":
-        return Tracks(
+    def only(self, kept: Mask) -> "SortedChunk":
+        return SortedChunk(
             self.devices, self.row_ns, self.device[kept], self.row[kept], self.time_ns[kept]
         )
 
@@ -60,7 +60,7 @@ class Tracks:
         return self.table(np.add.reduceat(by_frame, self.cell_starts))
 
 
-def sort_tracks(frames: Frames, sample_ns: int) -> tuple[Tracks, Reals]:
+def sort_chunk(frames: Frames, sample_ns: int) -> tuple[SortedChunk, Reals]:
     """Order a chunk, and drop its duplicates. Returns the tracks and their (frames, 4) values.
 
     Frames that disagree about one instant are all dropped: arrival order must not pick one.
@@ -86,10 +86,12 @@ def sort_tracks(frames: Frames, sample_ns: int) -> tuple[Tracks, Reals]:
     starts = np.flatnonzero(np.diff(slot, prepend=-1))
     slots, row = np.unique(slot[starts], return_inverse=True)
     row = row.repeat(np.diff(starts, append=len(slot)))
-    return Tracks(devices, slots * sample_ns, device, row, time_ns), frames.values.take(order, 0)
+    return SortedChunk(devices, slots * sample_ns, device, row, time_ns), frames.values.take(
+        order, 0
+    )
 
 
-def _in_step(frames: Frames, sample_ns: int) -> tuple[Tracks, Reals] | None:
+def _in_step(frames: Frames, sample_ns: int) -> tuple[SortedChunk, Reals] | None:
     """Where the same devices report in turn at every instant, sorting is only transposing."""
     count = int(frames.time_ns.searchsorted(frames.time_ns[0], "right")) if len(frames) else 0
     if not count or len(frames) % count:
@@ -100,7 +102,7 @@ def _in_step(frames: Frames, sample_ns: int) -> tuple[Tracks, Reals] | None:
     if not (rising and (device == device[0]).all() and (time_ns == instants[:, None]).all()):
         return None
     slots, row = np.unique(instants // sample_ns, return_inverse=True)
-    tracks = Tracks(
+    chunk = SortedChunk(
         len(frames.devices),
         slots * sample_ns,
         device[0, turn].repeat(len(instants)),
@@ -108,10 +110,10 @@ def _in_step(frames: Frames, sample_ns: int) -> tuple[Tracks, Reals] | None:
         np.tile(instants, count),
     )
     order = turn[:, None] + np.arange(0, len(frames), count)
-    return tracks, frames.values.take(order.ravel(), 0)
+    return chunk, frames.values.take(order.ravel(), 0)
 
 
-class Memory:
+class FrameHistory:
     """One quantity at each device's last few frames, so that a chunk's edge changes nothing."""
 
     def __init__(self, devices: int, depth: int, blank: NDArray[Any]) -> None:
@@ -119,22 +121,22 @@ class Memory:
         self._past = np.broadcast_to(blank, (devices, depth, *blank.shape)).copy()
 
     def before(
-        self, tracks: Tracks, values: NDArray[Any], frames: Integers, depth: int
+        self, chunk: SortedChunk, values: NDArray[Any], frames: Integers, depth: int
     ) -> NDArray[Any]:
         """(frames, depth, ...): the values that came before some frames, oldest first."""
-        return self._gather(tracks, values, tracks.device[frames], frames, depth)
+        return self._gather(chunk, values, chunk.device[frames], frames, depth)
 
-    def remember(self, tracks: Tracks, values: NDArray[Any]) -> None:
-        devices = np.flatnonzero(np.diff(tracks.bounds))
-        ends = tracks.bounds[devices + 1]
-        self._past[devices] = self._gather(tracks, values, devices, ends, self._depth)
+    def remember(self, chunk: SortedChunk, values: NDArray[Any]) -> None:
+        devices = np.flatnonzero(np.diff(chunk.bounds))
+        ends = chunk.bounds[devices + 1]
+        self._past[devices] = self._gather(chunk, values, devices, ends, self._depth)
 
     def _gather(
-        self, tracks: Tracks, values: NDArray[Any], device: Integers, ends: Integers, depth: int
+        self, chunk: SortedChunk, values: NDArray[Any], device: Integers, ends: Integers, depth: int
     ) -> NDArray[Any]:
         index = ends[:, None] + np.arange(-depth, 0)
         found: NDArray[Any] = values.take(np.maximum(index, 0), 0)
-        back = index - tracks.bounds[device, None]
+        back = index - chunk.bounds[device, None]
         frame, lag = np.nonzero(back < 0)
         found[frame, lag] = self._past[device[frame], back[frame, lag]]
         return found

@@ -39,7 +39,7 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class Term:
+class ScaledChannel:
     channel: Channel
     factor: float
     """To volts, amperes, watts, vars or radians."""
@@ -48,33 +48,35 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Tap:
+class ChannelPairs:
     """One way to read a voltage or a current: a pair of channels for each of its phases."""
 
     form: str
     """`polar`, `rectangular` or `power`."""
     phases: tuple[str, ...]
-    pairs: tuple[tuple[Term, Term], ...]
+    pairs: tuple[tuple[ScaledChannel, ScaledChannel], ...]
 
 
 _Found: TypeAlias = dict[tuple[str, str, str], list[tuple[Channel, str]]]
 
 
-def find_taps(device: DeviceTable, channels: Sequence[Channel]) -> tuple[list[Tap], list[Tap]]:
+def find_channel_pairs(
+    device: DeviceTable, channels: Sequence[Channel]
+) -> tuple[list[ChannelPairs], list[ChannelPairs]]:
     """The ways to read a device's voltage and its current, the best first."""
     found: _Found = defaultdict(list)
     for channel, meaning in _meanings(device, channels):
         found[meaning.quantity, meaning.phase, meaning.part].append((channel, meaning.unit))
     found = _settled(device, found)
-    voltages, currents = (list(_taps(device, found, kind)) for kind in ("v", "i"))
+    voltages, currents = (list(_options(device, found, kind)) for kind in ("v", "i"))
     if not currents or device.current_scale is None:
         try:
-            currents += _taps(device, found, "power")
+            currents += _options(device, found, "power")
         except InputError:
             # Columns of power that are not needed must not stand in the way.
             if not currents:
                 raise
-    for taps, what, example in (
+    for options, what, example in (
         (voltages, "voltage", '{ v = "NAME" }, or with va, vb and vc'),
         (
             currents,
@@ -82,7 +84,7 @@ def find_taps(device: DeviceTable, channels: Sequence[Channel]) -> tuple[list[Ta
             '{ i = "NAME" }, or with ia, ib and ic, or p_kw and q_kvar',
         ),
     ):
-        if not taps:
+        if not options:
             raise MissingChannels(
                 f"device {device.id!r} has no whole {what} among the channels "
                 f"{listed((channel.name for channel in channels), 16)}: a phasor needs a "
@@ -163,7 +165,7 @@ def _settled(device: DeviceTable, found: _Found) -> _Found:
     return dict(settled)
 
 
-def _taps(device: DeviceTable, found: _Found, kind: str) -> Iterator[Tap]:
+def _options(device: DeviceTable, found: _Found, kind: str) -> Iterator[ChannelPairs]:
     forms = [
         ("polar", (kind, "mag"), (kind, "ang")),
         ("polar", (kind, ""), (kind, "ang")),
@@ -174,10 +176,10 @@ def _taps(device: DeviceTable, found: _Found, kind: str) -> Iterator[Tap]:
             keys = [[(quantity, phase, part) for quantity, part in halves] for phase in phases]
             if all(key in found for pair in keys for key in pair):
                 pairs = [(_term(device, found, a), _term(device, found, b)) for a, b in keys]
-                yield Tap(form, phases, tuple(pairs))
+                yield ChannelPairs(form, phases, tuple(pairs))
 
 
-def _term(device: DeviceTable, found: _Found, key: tuple[str, str, str]) -> Term:
+def _term(device: DeviceTable, found: _Found, key: tuple[str, str, str]) -> ScaledChannel:
     quantity, _, part = key
     (channel, own), *others = found[key]
     where = f"device {device.id!r}, channel {quoted(channel.name)}"
@@ -193,10 +195,10 @@ def _term(device: DeviceTable, found: _Found, key: tuple[str, str, str]) -> Term
         units = units & table.keys() if channel.part else units
         if not units:
             factor = 1.0 if device.angle_unit == "radians" else DEGREE
-            return Term(channel, factor, assumed=device.angle_unit is None)
+            return ScaledChannel(channel, factor, assumed=device.angle_unit is None)
     scale = None if part == "ang" else getattr(device, _SCALES[quantity])
     if scale is not None and units & {"pu", "p.u."}:
-        return Term(channel, scale)
+        return ScaledChannel(channel, scale)
     factors = {table.get(unit) for unit in units} or {1.0 if quantity in "vi" else None}
     factor = factors.pop() or 0.0
     if factors or not factor:
@@ -212,4 +214,4 @@ def _term(device: DeviceTable, found: _Found, key: tuple[str, str, str]) -> Term
             f"{where}: its unit and {_SCALES[quantity]} would each multiply it by {factor:g}: "
             f"remove {_SCALES[quantity]}"
         )
-    return Term(channel, factor * (scale or 1.0))
+    return ScaledChannel(channel, factor * (scale or 1.0))

@@ -26,7 +26,7 @@ _CERTAIN = 1e4
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class DownstreamPrior:
     """The first two kinds of evidence, as log odds."""
 
     tree: Tree
@@ -34,7 +34,7 @@ class Prior:
     parting: Reals
 
     @classmethod
-    def of(cls, tree: Tree, odds: Reals, end: int, end_beyond: bool) -> "Prior":
+    def of(cls, tree: Tree, odds: Reals, end: int, end_beyond: bool) -> "DownstreamPrior":
         odds = odds.copy()
         if end >= 0:
             odds[end] = _CERTAIN if end_beyond else -_CERTAIN
@@ -52,8 +52,8 @@ class Prior:
 
     def score(self, beyond: Reals) -> float:
         """Zero for sides that agree with all of it."""
-        parted = abs(self.tree.across(beyond)) @ self.parting
-        return float(beyond @ self.odds - parted - self.odds.clip(0).sum())
+        to_parts = abs(self.tree.across(beyond)) @ self.parting
+        return float(beyond @ self.odds - to_parts - self.odds.clip(0).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Mode:
 
     @classmethod
     def near(
-        cls, prior: Prior, start: Reals, normal: Reals, right: Reals, held: int = -1
+        cls, prior: DownstreamPrior, start: Reals, normal: Reals, right: Reals, held: int = -1
     ) -> "Mode":
         """The currents' log likelihood is `right @ beyond - beyond @ normal @ beyond / 2`."""
         tree, beyond = prior.tree, start.copy()
@@ -93,7 +93,7 @@ class Mode:
 
 
 @dataclass(frozen=True, eq=False)
-class Sides:
+class DownstreamNodes:
     """The posterior: a few modes, the likeliest first, and the moves that each leaves open."""
 
     modes: list[Mode]
@@ -101,7 +101,9 @@ class Sides:
     subtrees: sparse.csr_array
 
     @classmethod
-    def of(cls, prior: Prior, starts: list[Mask], normal: Reals, right: Reals) -> "Sides":
+    def of(
+        cls, prior: DownstreamPrior, starts: list[Mask], normal: Reals, right: Reals
+    ) -> "DownstreamNodes":
         found = [Mode.near(prior, start.astype(float), normal, right) for start in starts]
         best = max(found, key=lambda mode: mode.score)
         for node in np.argsort(-normal.diagonal())[:RIVALS].tolist():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dlmp.streamer.channels.markers import is_marker
+from dlmp.streamer.channels.no_data import is_marker
 from tests.streamer.align import streams as s
 from tests.streamer.channels.test_converter import convert
 

@@ -20,12 +20,12 @@ WEIGHT = 1.4
 _SHARES = np.geomspace(0.03, 1.5, 12)[:, None]
 
 
-class Falls:
+class DropEvidence:
     def __init__(self, samples: Samples, fit: Impedance) -> None:
         self._bands, self._moves, self._ends = samples.bands, samples.moves, samples.line_node
         self._fit = fit
         noise, drop = fit.noise.channels[0], self._moves.drop
-        weight, count = self._bands.evening(drop.real)
+        weight, count = self._bands.weights(drop.real)
         common = 1 / noise / np.linalg.norm(1 / noise)
         white = fit.noise.evened(drop) / noise
         shared = np.outer(white @ common, common)
@@ -37,9 +37,9 @@ class Falls:
 
     def outward(self, line: int) -> bool:
         """Whether the line's current is measured away from the substation."""
-        bought = self._moves.bought
-        weight = self._bands.per_row(1 / (self._bands.power(bought) + 1e-300))
-        return bool(np.vdot(bought * weight, self._moves.line_current[:, line]).real >= 0)
+        source_current = self._moves.source_current
+        weight = self._bands.per_row(1 / (self._bands.power(source_current) + 1e-300))
+        return bool(np.vdot(source_current * weight, self._moves.line_current[:, line]).real >= 0)
 
     def odds(self, line: int, sign: int, beyond: Mask) -> Reals:
         """(2, nodes): log odds that each node is beyond the line, if its end is not and if it is.
@@ -51,16 +51,16 @@ class Falls:
         most = min(MOST_HELD, int(self._bands.freedom.sum()) // ROWS_EACH)
         held = np.argsort(-movement)[: min(most, np.count_nonzero(movement))]
         bands = self._bands.without(
-            unbounded(np.column_stack([moves.bought, moves.current[:, held]]))
+            unbounded(np.column_stack([moves.source_current, moves.current[:, held]]))
         )
         cause = bands.of(
             -sign * np.exp(1j * np.angle(np.trace(matrix))) * moves.line_current[:, line]
         )
-        trust = self._fit.noise.trust
+        angle_weight = self._fit.noise.angle_weight
         sums = sum(
             _weighed(bands, part, bands.of(voltage[:, 1:] - at_end[:, [line]]))
             for part, voltage, at_end in zip(
-                (cause.real, trust * cause.imag), self._voltages, self._at_ends, strict=True
+                (cause.real, angle_weight * cause.imag), self._voltages, self._at_ends, strict=True
             )
         )
         weighed, precision = np.asarray(sums) + 1e-300

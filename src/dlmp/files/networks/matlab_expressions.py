@@ -7,7 +7,7 @@ import numpy as np
 
 from dlmp.common.arrays import Integers, Reals
 from dlmp.common.text import quoted
-from dlmp.files.networks.mtokens import ScriptError, Token
+from dlmp.files.networks.matlab_tokens import ScriptError, Token
 
 Value: TypeAlias = Reals | str | list[Any]
 """A matrix, with two axes even if it is one number or holds truth values; text; or a cell array."""

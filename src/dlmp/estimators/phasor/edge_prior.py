@@ -7,12 +7,12 @@ from scipy.special import expit
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
-from dlmp.estimators.phasor.shape import Shape, joined
+from dlmp.estimators.phasor.impedance_basis import ImpedanceBasis, from_parts
 from dlmp.estimators.phasor.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
-class Edges:
+class EdgePrior:
     rough: Complexes
     tails: Reals
     """By what factor each edge's variance exceeds the usual."""
@@ -24,16 +24,18 @@ class Edges:
     """The chance that it still holds."""
 
     @classmethod
-    def of(cls, rough: Complexes) -> "Edges":
+    def of(cls, rough: Complexes) -> "EdgePrior":
         ones = np.ones(len(rough))
         return cls(rough, ones, rough, np.abs(rough) ** 2, 0 * ones)
 
-    def after(self, tree: Tree, shape: Shape, matrix: Complexes, root: Reals) -> "Edges":
+    def after(
+        self, tree: Tree, basis: ImpedanceBasis, matrix: Complexes, root: Reals
+    ) -> "EdgePrior":
         """Given the posterior of the network before a switching."""
         former = tree.across(tree.across(matrix).T).diagonal()
-        along = tree.across(np.hstack([shape.tree.paths, shape.directions]).T).T
-        nodes, (i, j) = len(former), np.triu_indices(shape.directions.shape[1])
-        pairs = 2 * along[:, nodes + i] * along[:, nodes + j] * shape.sizes
+        along = tree.across(np.hstack([basis.tree.paths, basis.directions]).T).T
+        nodes, (i, j) = len(former), np.triu_indices(basis.directions.shape[1])
+        pairs = 2 * along[:, nodes + i] * along[:, nodes + j] * basis.sizes
         slopes = np.hstack([along[:, :nodes] ** 2, pairs])
         variance = sum(np.sum((slopes @ part) ** 2, axis=1) for part in np.split(root, 2)) / 2
         variance = variance + (prior.UNSWITCHED_EDGE * abs(former)) ** 2
@@ -64,11 +66,11 @@ class Edges:
         inner = np.eye(2) / prior.ALL_EDGES**2 + common.T @ pull
         return np.asarray(apart - pull @ np.linalg.solve(inner, pull.T))
 
-    def refined(self, change: Reals, root: Reals) -> tuple[Complexes, "Edges"]:
+    def refined(self, change: Reals, root: Reals) -> tuple[Complexes, "EdgePrior"]:
         """The edges that a pass found, and the prior for the next: one step of EM."""
         nodes = len(self.rough)
-        found = self.mean + joined(change)[:nodes]
-        variance = np.sum(abs(joined(root)[:nodes]) ** 2, axis=1)
+        found = self.mean + from_parts(change)[:nodes]
+        variance = np.sum(abs(from_parts(root)[:nodes]) ** 2, axis=1)
         size = abs(self.rough) ** 2
         # No edge is active, so a negative part is noise and no sign of a long tail.
         passive = found.real.clip(0) + 1j * found.imag.clip(0)

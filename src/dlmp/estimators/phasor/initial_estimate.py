@@ -4,24 +4,26 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.common.errors import ModelError
-from dlmp.estimators.phasor.noise import Noise
+from dlmp.estimators.phasor.noise import VoltageNoise
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.tree import Tree, Voltages
+from dlmp.estimators.phasor.tree import Tree, VoltagePatterns
 
 # In standard deviations: how surely the voltages must follow the currents.
 FOLLOWING = 4.0
 
 
-class Guess:
-    def __init__(self, samples: Samples, noise: Noise) -> None:
+class InitialEstimate:
+    def __init__(self, samples: Samples, noise: VoltageNoise) -> None:
         moves, self._noise = samples.moves, noise
         if not abs(moves.current).max() > 1e-9 or not abs(moves.drop).max() > 1e-12:
             raise ModelError("too little excitation: the currents or the voltages do not move")
-        weight, self._count = samples.bands.evening(moves.drop.real)
+        weight, self._count = samples.bands.weights(moves.drop.real)
         self._drop = moves.drop * weight
-        self._hidden = moves.hidden[:, None] * weight * samples.partial
-        self._current = moves.current * weight + self._hidden / (samples.nodes + 1)
-        self._voltages = Voltages.of(noise.evened(self._drop), 2 * self._count, noise.channels[0])
+        self._unmetered = moves.unmetered[:, None] * weight * samples.partly_metered
+        self._current = moves.current * weight + self._unmetered / (samples.nodes + 1)
+        self._voltages = VoltagePatterns.of(
+            noise.evened(self._drop), 2 * self._count, noise.channels[0]
+        )
 
     def tree(self, earlier: Tree | None) -> Tree:
         return Tree.of(self._voltages, earlier)
@@ -30,7 +32,7 @@ class Guess:
         """Of its edges. Raises `ModelError` if no passive network would give the drops."""
         flow, nodes = tree.below(self._current), len(tree.parent)
         share = tree.paths.sum(axis=0) / (nodes + 1)
-        unseen = 0.3 * share * (1 - share) * np.sum(abs(self._hidden) ** 2)
+        unseen = 0.3 * share * (1 - share) * np.sum(abs(self._unmetered) ** 2)
         variance = (np.sum(abs(flow) ** 2, axis=0) + unseen) / self._count
         lengths = tree.lengths(variance)
         expected = tree.above(flow * lengths)
@@ -47,4 +49,4 @@ class Guess:
         return np.asarray(complex(*parts) * lengths)
 
     def _flat(self, drop: Complexes) -> Reals:
-        return np.append(drop.real, self._noise.trust * drop.imag)
+        return np.append(drop.real, self._noise.angle_weight * drop.imag)

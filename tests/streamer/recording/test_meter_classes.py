@@ -10,7 +10,7 @@ from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording import excerpt, sorter, write_recording
-from dlmp.streamer.recording.grades import CLASSES
+from dlmp.streamer.recording.meter_classes import CLASSES
 from dlmp.streamer.recording.survey import Survey
 from tests.support.field import made_frames
 from tests.support.scenarios import samples

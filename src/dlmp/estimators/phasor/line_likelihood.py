@@ -12,10 +12,10 @@ from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.currents import following_moves, unmetered_moves
 from dlmp.estimators.phasor.impedance import Impedance
-from dlmp.estimators.phasor.level import Level
+from dlmp.estimators.phasor.impedance_basis import from_parts, real_form, to_parts
 from dlmp.estimators.phasor.noise import PRECISION, gram
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.shape import joined, parted, real_form
+from dlmp.estimators.phasor.voltage_offset import VoltageOffset
 
 # Rows are not quite independent, and filled holes add nothing: so many are worth one.
 TEMPER = 1.3
@@ -62,22 +62,31 @@ class Likelihood:
         return replace(self, right=sign * self.right)
 
 
-class Flows:
+class LineLikelihoods:
     def __init__(
-        self, samples: Samples, fit: Impedance, level: Level, spread: float, source: complex
+        self,
+        samples: Samples,
+        fit: Impedance,
+        offset: VoltageOffset,
+        spread: float,
+        source: complex,
     ) -> None:
         """`spread` is how far each node's unmetered current may be from the level's."""
         moves, currents = samples.moves, fit.currents
         following = following_moves(samples, currents.clean, fit.matrix, source)
-        hiss = LINE_NOISE * samples.bands.spread(moves.hidden)[:, None] + 1e-12
-        unmetered = np.hstack([unmetered_moves(samples), prior.LOAD_EXPONENT * following]) / hiss
-        if not samples.partial:
+        meter_noise = LINE_NOISE * samples.bands.spread(moves.unmetered)[:, None] + 1e-12
+        unmetered = (
+            np.hstack([unmetered_moves(samples), prior.LOAD_EXPONENT * following]) / meter_noise
+        )
+        if not samples.partly_metered:
             # The total then tells of noise and of holes. What is neither is the shunts' current.
-            total = samples.bands.power(moves.hidden)[0] + 1e-300
+            total = samples.bands.power(moves.unmetered)[0] + 1e-300
             unmetered *= min(np.sum(currents.noise**2) / total, 1)
-        self._bands = bands = samples.bands.without(np.hstack([unmetered, currents.answers]))
+        self._bands = bands = samples.bands.without(
+            np.hstack([unmetered, currents.voltage_response])
+        )
         # Currents are referred to the substation's side of any tap, where they add up.
-        ratios = 1 + level.taps / level.source
+        ratios = 1 + offset.taps / offset.source
         at_ends = np.append(ratios, 1.0)[samples.line_node]
         self.ratios = ratios / at_ends[:, None]
         """(lines, nodes): of the taps between each line and each node."""
@@ -87,22 +96,22 @@ class Flows:
         self._grams = np.array([gram(part) for part in parts])
         self._products = np.array([part.T @ part for part in parts])
         # The level is one more sample, and the only one for a large unit that has not yet moved.
-        self._level = (samples.level.current + level.unmetered) * ratios
-        self._line_levels = samples.level.line_current * at_ends
-        shunted = prior.SHUNT_SHARE * np.linalg.norm(self._level)
-        self._level_weight = 2 / (shunted**2 + samples.nodes * spread**2 + 1e-20)
+        self._mean_current = (samples.mean.current + offset.unmetered) * ratios
+        self._mean_flows = samples.mean.line_current * at_ends
+        shunted = prior.SHUNT_SHARE * np.linalg.norm(self._mean_current)
+        self._mean_weight = 2 / (shunted**2 + samples.nodes * spread**2 + 1e-20)
 
     def free(self, line: int, root: Reals) -> tuple[Likelihood, Gaussian]:
         """With the noise that a row of this wide prior leaves, and that row's posterior."""
         bands, mean = self._bands, np.zeros(len(root))
         freedom = bands.freedom
         for _ in range(NOISE_PASSES):
-            miss = self._lines[:, line] - self._current @ joined(mean)
+            miss = self._lines[:, line] - self._current @ from_parts(mean)
             miss *= bands.per_row(np.sqrt(bands.freedom / freedom))
             seen = self._likelihood(line, miss)
             found = seen.given(0 * mean, root)
             # The row has taken up as much of each band's noise as it is unsure of there.
-            unsure = bands.power(self._current @ joined(found.root)).sum(axis=1)
+            unsure = bands.power(self._current @ from_parts(found.root)).sum(axis=1)
             taken = unsure / (TEMPER * bands.power(miss) + 1e-300)
             mean, freedom = found.mean, bands.freedom * np.maximum(1 - taken, 0.1)
         return seen, found
@@ -113,18 +122,18 @@ class Flows:
 
     def _likelihood(self, line: int, miss: Complexes) -> Likelihood:
         """With noise like the miss. Loads move in one direction most, and so does that."""
-        bands, flow, level = self._bands, self._lines[:, line], self._line_levels[line]
+        bands, flow, mean_flow = self._bands, self._lines[:, line], self._mean_flows[line]
         power = bands.power(miss) + PRECISION**2 * np.mean(abs(flow) ** 2) + 1e-20
         # A few more rows than there are keep a thin band's noise from lying all in one direction.
         skew = np.array([np.sum(miss[band] ** 2) for band in bands.slices]) / (bands.freedom + 4)
         area = power**2 - abs(skew) ** 2
         even, odd = 2 * power / (TEMPER * area), -2 * skew.conj() / (TEMPER * area)
         weighed = bands.per_row(even) * flow + (bands.per_row(odd) * flow).conj()
-        on_level: Complexes = self._level_weight * self._level.conj()
-        hermitian = np.tensordot(even, self._grams, 1) + np.outer(on_level, self._level)
-        misfit = np.vdot(flow, weighed).real + self._level_weight * abs(level) ** 2
+        on_mean: Complexes = self._mean_weight * self._mean_current.conj()
+        hermitian = np.tensordot(even, self._grams, 1) + np.outer(on_mean, self._mean_current)
+        misfit = np.vdot(flow, weighed).real + self._mean_weight * abs(mean_flow) ** 2
         return Likelihood(
             real_form(hermitian, np.tensordot(odd, self._products, 1)),
-            parted(self._current.conj().T @ weighed + on_level * level),
+            to_parts(self._current.conj().T @ weighed + on_mean * mean_flow),
             -float(misfit + bands.freedom @ np.log(area) / TEMPER) / 2,
         )

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.impedance import Impedance
+from dlmp.estimators.phasor.impedance_basis import from_parts, to_parts
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.shape import joined, parted
 
 SHARE_PASSES, MOST_TAPS = 3, 12
 # The posterior takes the tree and the noise as known. This makes its bands hold in simulation.
@@ -26,7 +26,7 @@ _ERRORS = np.logspace(-7, -1, 49)
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class VoltageOffset:
     """One account of the level, free of the transformers' errors."""
 
     impedance: Complexes
@@ -40,7 +40,7 @@ class Level:
 
 
 @dataclass(frozen=True, eq=False)
-class Transformers:
+class TransformerErrors:
     """The posterior of the voltage transformers' errors in the drops."""
 
     mean: Complexes
@@ -69,10 +69,10 @@ class _Belief:
         self.root = self.root - (reach / (total + noise * np.sqrt(total))) @ effects
 
 
-class Levels:
+class OffsetPosterior:
     """The posterior of those causes."""
 
-    def __init__(self, samples: Samples, fit: Impedance, earlier: Transformers | None) -> None:
+    def __init__(self, samples: Samples, fit: Impedance, earlier: TransformerErrors | None) -> None:
         self._samples, self._fit, self._earlier = samples, fit, earlier
         nodes, size = samples.nodes, samples.unmetered_size
         self._even = 1 / (nodes + 1)
@@ -82,32 +82,32 @@ class Levels:
         self._white = np.eye(nodes) + (np.sqrt(self._even) - 1) / nodes
         self._taps, widths = np.zeros(nodes), np.ones(nodes)
         shares = np.full(nodes, self._even)
-        for _ in range(SHARE_PASSES if samples.partial else 1):
+        for _ in range(SHARE_PASSES if samples.partly_metered else 1):
             self._condition(shares, widths)
             shares = self._even + self._on_shares @ self._belief.mean
-            if samples.partial:
+            if samples.partly_metered:
                 # Shares have heavy tails: one large customer may be most of the unmetered load.
                 own = slice(len(fit.root), len(fit.root) + nodes)
                 squares = self._belief.mean[own] ** 2 + np.sum(self._belief.root[own] ** 2, axis=1)
                 widths = np.sqrt((2 + widths**2 * squares) / 3)
 
-    def best(self) -> Level:
+    def best(self) -> VoltageOffset:
         """Passive: no currents draw power from its resistances."""
-        level = self._account(self._belief.mean, 0)
-        values, vectors = np.linalg.eigh(level.impedance.real)
+        offset = self._offset(self._belief.mean, 0)
+        values, vectors = np.linalg.eigh(offset.impedance.real)
         active = (vectors * values.clip(max=0)) @ vectors.T
-        return replace(level, impedance=level.impedance - active)
+        return replace(offset, impedance=offset.impedance - active)
 
-    def draw(self, random: np.random.Generator) -> Level:
+    def draw(self, random: np.random.Generator) -> VoltageOffset:
         belief = self._belief
         causes = belief.mean + WIDENING * belief.root @ random.standard_normal(len(belief.mean))
-        return self._account(causes, random.standard_normal())
+        return self._offset(causes, random.standard_normal())
 
-    def transformers(self) -> Transformers:
+    def transformers(self) -> TransformerErrors:
         errors = self._miss - self._taps - self._causes @ self._belief.mean
         root = WIDENING * self._causes @ self._belief.root
-        parts = np.asarray(np.linalg.qr(parted(root).T, mode="r")).T
-        return Transformers(errors, joined(parts), self.meter_error)
+        parts = np.asarray(np.linalg.qr(to_parts(root).T, mode="r")).T
+        return TransformerErrors(errors, from_parts(parts), self.meter_error)
 
     def angle_errors(self) -> Reals:
         """Each device's fixed error in radians, the substation's first."""
@@ -116,7 +116,7 @@ class Levels:
 
     def lone_taps(self) -> dict[int, float]:
         """Nodes whose voltage alone stands far above or below what the currents explain."""
-        tree, least = self._fit.shape.tree, prior.LONE_TAP
+        tree, least = self._fit.basis.tree, prior.LONE_TAP
         steps, shared = tree.across(self._taps), np.zeros(len(self._taps), bool)
         shared[tree.parent[(tree.parent >= 0) & (abs(steps) < least / 2)]] = True
         lone = (abs(steps) > least) & (abs(self._taps) > least) & ~shared
@@ -125,9 +125,9 @@ class Levels:
     def _condition(self, shares: Reals, widths: Reals) -> None:
         """On the moves' slopes, the angles and the magnitudes in turn, near these shares."""
         samples, fit, earlier = self._samples, self._fit, self._earlier
-        level, nodes, partial = samples.level, samples.nodes, samples.partial
+        mean, nodes, partly_metered = samples.mean, samples.nodes, samples.partly_metered
         spread = prior.SHARE * self._even * _less_mean(np.eye(nodes)) * widths
-        sizes = [len(fit.root), nodes * partial, 2 * nodes * partial, 2 * nodes]
+        sizes = [len(fit.root), nodes * partly_metered, 2 * nodes * partly_metered, 2 * nodes]
         sizes.append(0 if earlier is None else earlier.root.shape[1])
         edges = np.cumsum([0, *sizes])
 
@@ -137,21 +137,25 @@ class Levels:
             return whole
 
         self._on_shares = placed(1, spread).real
-        steady = samples.unmetered_size * (prior.STEADY_SHARE if partial else 1) * spread / 2**0.5
-        self._on_load = level.hidden * self._on_shares + placed(3, np.hstack([steady, 1j * steady]))
+        steady = (
+            samples.unmetered_size * (prior.STEADY_SHARE if partly_metered else 1) * spread / 2**0.5
+        )
+        self._on_load = mean.unmetered * self._on_shares + placed(
+            3, np.hstack([steady, 1j * steady])
+        )
         self._belief = belief = _Belief(edges[-1])
-        if partial:
+        if partly_metered:
             seen, errors = _unmetered_slopes(samples, fit)
             apart = prior.MOVING_SHARE * np.hstack([spread, 1j * prior.EDGE_ANGLE * spread])
-            on_slopes = placed(0, fit.shape.slopes(shares.astype(complex)) @ fit.root)
+            on_slopes = placed(0, fit.basis.slopes(shares.astype(complex)) @ fit.root)
             on_slopes += fit.matrix @ (self._on_shares + placed(2, apart))
             seen = seen - fit.matrix.sum(axis=1) * self._even
-            rest = belief.weigh(parted(on_slopes) / errors[:, None], parted(seen) / errors)[2]
+            rest = belief.weigh(to_parts(on_slopes) / errors[:, None], to_parts(seen) / errors)[2]
             belief.settle(rest, 1)
-        slopes = fit.shape.slopes(level.current + level.hidden * shares)
+        slopes = fit.basis.slopes(mean.current + mean.unmetered * shares)
         self._causes = placed(0, slopes.real @ fit.root + 1j * (slopes.imag @ fit.root))
         self._causes += fit.matrix @ self._on_load
-        self._miss = level.drop - fit.matrix @ (level.current + level.hidden * self._even)
+        self._miss = mean.drop - fit.matrix @ (mean.current + mean.unmetered * self._even)
         causes, miss, usual = self._causes, self._miss, prior.TRANSFORMER_ERROR
         if earlier is not None:
             causes, miss, usual = (
@@ -170,16 +174,16 @@ class Levels:
         self.meter_error: float = error if earlier is None else float(np.hypot(error, earlier.size))
         """The standard deviation of the voltage transformers' errors."""
 
-    def _account(self, causes: Reals, own_error: float) -> Level:
-        fit, level = self._fit, self._samples.level
+    def _offset(self, causes: Reals, own_error: float) -> VoltageOffset:
+        fit, mean = self._fit, self._samples.mean
         # The transformers' errors average zero, which tells the substation's own.
         errors = (self._miss - self._causes @ causes).real - self._taps
         error = -errors.sum() * self._even + own_error * self.meter_error * np.sqrt(self._even)
-        return Level(
-            impedance=fit.matrix + fit.shape.matrix(fit.root @ causes[: len(fit.root)]),
-            unmetered=level.hidden * self._even + self._on_load @ causes,
+        return VoltageOffset(
+            impedance=fit.matrix + fit.basis.matrix(fit.root @ causes[: len(fit.root)]),
+            unmetered=mean.unmetered * self._even + self._on_load @ causes,
             shares=self._even + self._on_shares @ causes,
-            source=float(level.source.real - error),
+            source=float(mean.source.real - error),
             taps=self._taps,
         )
 
@@ -187,7 +191,7 @@ class Levels:
         self, vectors: Reals, values: Reals, rest: Reals, in_angle: float, usual: float
     ) -> Reals:
         """A tap adds one real amount to all that an edge feeds. Take the clearest, one by one."""
-        tree, found = self._fit.shape.tree, list[int]()
+        tree, found = self._fit.basis.tree, list[int]()
         edges, miss = tree.below(vectors.T @ self._white), rest @ vectors
         sizes = np.zeros(0)
         for _ in range(min(MOST_TAPS, len(miss) // 2)):
@@ -217,8 +221,8 @@ def _likeliest_error(values: Reals, miss: Reals, usual: float) -> float:
 def _unmetered_slopes(samples: Samples, fit: Impedance) -> tuple[Complexes, Reals]:
     """How each drop follows the unmetered current, and the standard errors of its two parts."""
     moves, variance = samples.moves, fit.noise.variance()
-    residual, hidden = moves.drop - moves.current @ fit.matrix, moves.hidden
-    ways = np.array([[hidden.real, -hidden.imag], [hidden.imag, hidden.real]])
+    residual, unmetered = moves.drop - moves.current @ fit.matrix, moves.unmetered
+    ways = np.array([[unmetered.real, -unmetered.imag], [unmetered.imag, unmetered.real]])
     parts = np.array([residual.real, residual.imag])
     normal, right = np.zeros((samples.nodes, 2, 2)), np.zeros((samples.nodes, 2))
     for band, noise in zip(samples.bands.slices, variance, strict=True):

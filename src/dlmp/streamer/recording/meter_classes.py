@@ -9,15 +9,15 @@ from dlmp.common.arrays import Complexes, Reals
 from dlmp.common.errors import ModelError
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands, unbounded
-from dlmp.estimators.phasor.noise import Noise
+from dlmp.estimators.phasor.noise import VoltageNoise
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.summary import Running
+from dlmp.estimators.phasor.summary import RunningSummary
 from dlmp.estimators.window import Window
 from dlmp.streamer.recording.coverage import metered_share
 from dlmp.streamer.recording.excerpt import Excerpt
 
 
-class Figures(NamedTuple):
+class MeterFigures(NamedTuple):
     magnitude_noise: float
     """A share of the voltage."""
     angle_noise: float
@@ -26,10 +26,10 @@ class Figures(NamedTuple):
 
 
 # The most that each class allows, best first. Noise may be 2.5 times that of its preset.
-CLASSES: Mapping[str, Figures] = {
-    "precise": Figures(2.5e-5, 2.5e-5, 0.05),
-    "rough": Figures(2.5e-4, 2.5e-4, 0.05),
-    "field": Figures(2.5e-4, 5e-3, 0.4),
+CLASSES: Mapping[str, MeterFigures] = {
+    "precise": MeterFigures(2.5e-5, 2.5e-5, 0.05),
+    "rough": MeterFigures(2.5e-4, 2.5e-4, 0.05),
+    "field": MeterFigures(2.5e-4, 5e-3, 0.4),
 }
 WORSE = "worse"
 FEWEST_DEVICES, FEWEST_SAMPLES = 4, 100
@@ -39,7 +39,7 @@ LEAST_HEARD = 0.5
 _SPENT = 0.2
 
 
-class Grades:
+class MeterClasses:
     """The figures of the whole are the median device's."""
 
     def __init__(self, excerpt: Excerpt | None, reason: str = "") -> None:
@@ -58,13 +58,13 @@ class Grades:
 
     def of(self, device: str) -> dict[str, Any]:
         noise = self._noise.get(device, (np.nan, np.nan))
-        return _graded(Figures(*noise, self._missing.get(device, np.nan)))
+        return _graded(MeterFigures(*noise, self._missing.get(device, np.nan)))
 
     def summary(self) -> dict[str, Any]:
         noise = [_median(pair[part] for pair in self._noise.values()) for part in range(2)]
         excerpt = self._excerpt
         return {
-            **_graded(Figures(noise[0], noise[1], _median(self._missing.values()))),
+            **_graded(MeterFigures(noise[0], noise[1], _median(self._missing.values()))),
             "reason": self._reason or None,
             "sample_seconds": excerpt.sample_seconds if excerpt else None,
             "samples": len(excerpt.window) if excerpt else 0,
@@ -72,7 +72,7 @@ class Grades:
         }
 
 
-def _graded(figures: Figures) -> dict[str, Any]:
+def _graded(figures: MeterFigures) -> dict[str, Any]:
     """`limited_by` names the figures that keep it from the next better class."""
     # Classes follow the figures as they are shown.
     shown = {k: None if np.isnan(v) else float(f"{v:.2g}") for k, v in figures._asdict().items()}
@@ -105,11 +105,11 @@ def _attended(window: Window) -> Window:
 
 def _noise(window: Window) -> Reals:
     """(2, devices). It needs no wiring: each current may explain the voltages in any way."""
-    samples = Samples.of(window, (), Running())
+    samples = Samples.of(window, (), RunningSummary())
     bands, moves = samples.bands, samples.moves
     if 2 * bands.freedom[0] < FEWEST_SAMPLES * LEAST_HEARD:
         raise ModelError("too few samples have every device near")
-    current = np.column_stack([moves.bought, moves.current])
+    current = np.column_stack([moves.source_current, moves.current])
     parts = np.hstack([current.real, current.imag])
     strongest = np.linalg.svd(parts[bands.slices[0]], full_matrices=False)[2]
     bands = bands.without(unbounded(parts @ strongest[: int(_SPENT * bands.freedom[0])].T + 0j))
@@ -124,7 +124,7 @@ def _noise(window: Window) -> Reals:
 def _channels(drops: Complexes, bands: Bands) -> Reals:
     """In the finest band, where the loads' drift shows least."""
     fine = Bands(bands.slices[:1], bands.freedom[:1])
-    return Noise.of(bands.of(drops)[bands.slices[0]], fine, 1e-12, None).channels
+    return VoltageNoise.of(bands.of(drops)[bands.slices[0]], fine, 1e-12, None).channels
 
 
 def _median(values: Iterable[float]) -> float:

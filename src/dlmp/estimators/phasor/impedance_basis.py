@@ -11,12 +11,12 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor.bands import Bands
-from dlmp.estimators.phasor.noise import Noise, gram
+from dlmp.estimators.phasor.noise import VoltageNoise, gram
 from dlmp.estimators.phasor.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class ImpedanceBasis:
     """One parameter for each edge, then one for each pair of directions."""
 
     tree: Tree
@@ -25,7 +25,7 @@ class Shape:
     """For each pair, what a departure of 100 % would be."""
 
     @classmethod
-    def of(cls, tree: Tree, lengths: Reals, basis: Reals) -> "Shape":
+    def of(cls, tree: Tree, lengths: Reals, basis: Reals) -> "ImpedanceBasis":
         """With a departure within the span of an orthonormal (nodes, directions) basis."""
         flows = tree.below(basis.T)
         values, turn = np.linalg.eigh((flows * lengths) @ flows.T)
@@ -34,7 +34,7 @@ class Shape:
 
     def matrix(self, parameters: Reals) -> Complexes:
         nodes, rank = self.directions.shape
-        values, half = joined(parameters), np.zeros((rank, rank), complex)
+        values, half = from_parts(parameters), np.zeros((rank, rank), complex)
         half[np.triu_indices(rank)] = values[nodes:] * self.sizes
         departure = self.directions @ (half + half.T) @ self.directions.T
         return np.asarray(self.tree.shared(values[:nodes]) + departure)
@@ -48,7 +48,7 @@ class Shape:
         return np.hstack([slopes, 1j * slopes])
 
     def normal_equations(
-        self, current: Complexes, residual: Complexes, bands: Bands, noise: Noise
+        self, current: Complexes, residual: Complexes, bands: Bands, noise: VoltageNoise
     ) -> tuple[Reals, Reals]:
         """Each parameter's effect is an outer product, so its inner products factor.
 
@@ -61,7 +61,10 @@ class Shape:
         hermitian, symmetric = _Products(nodes, rank), _Products(nodes, rank)
         on_edges, on_pairs = np.zeros(nodes, complex), np.zeros((rank, rank), complex)
         for index, band in enumerate(bands.slices):
-            size, angle = (part / hiss for part, hiss in zip(own, noise.hiss[index], strict=True))
+            size, angle = (
+                part / factor
+                for part, factor in zip(own, noise.meter_noise_factor[index], strict=True)
+            )
             real, imaginary = np.split(noise.precision(index)[1], 2)
             shared = self._along((real + 1j * imaginary)[1:].T)
             flows = self._along(current[band])
@@ -72,7 +75,7 @@ class Shape:
             on_pairs += flows[:, nodes:].conj().T @ pull[:, nodes:]
         first, second = hermitian.whole(self.sizes, np.conj), symmetric.whole(self.sizes, np.copy)
         right = np.append(on_edges, (on_pairs[i, j] + on_pairs[j, i]) * self.sizes)
-        return real_form(first, second), parted(right)
+        return real_form(first, second), to_parts(right)
 
     def _along(self, rows: Complexes) -> Complexes:
         return np.hstack([self.tree.below(rows), rows @ self.directions])
@@ -84,11 +87,11 @@ def real_form(hermitian: Complexes, symmetric: Complexes) -> Reals:
     return np.block([[plus.real, -plus.imag], [minus.imag, minus.real]])
 
 
-def parted(values: Complexes) -> Reals:
+def to_parts(values: Complexes) -> Reals:
     return np.concatenate([values.real, values.imag])
 
 
-def joined(parts: Reals) -> Complexes:
+def from_parts(parts: Reals) -> Complexes:
     """From all real parts and then all imaginary ones, along the first axis."""
     real, imaginary = np.split(parts, 2)
     return np.asarray(real + 1j * imaginary)

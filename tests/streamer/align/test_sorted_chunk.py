@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dlmp.streamer.align.tracks import sort_tracks
+from dlmp.streamer.align.sorted_chunk import sort_chunk
 from dlmp.streamer.frames import Frames
 
 
@@ -18,10 +18,8 @@ from dlmp.streamer.frames import Frames
 )
 def test_frames_in_step_or_nearly_so_come_once_each_by_device_and_time(device, time_ns):
     values = np.column_stack([device, time_ns] * 2).astype(float)
-    tracks, found = sort_tracks(
-        Frames(tuple("abcd"), *map(np.array, (device, time_ns)), values), 10
-    )
+    chunk, found = sort_chunk(Frames(tuple("abcd"), *map(np.array, (device, time_ns)), values), 10)
     expected = [list(pair) for pair in sorted(set(zip(device, time_ns, strict=True)))]
-    assert np.column_stack([tracks.device, tracks.time_ns]).tolist() == expected
+    assert np.column_stack([chunk.device, chunk.time_ns]).tolist() == expected
     assert found[:, :2].tolist() == expected
-    assert (tracks.row_ns[tracks.row] == tracks.time_ns // 10 * 10).all()
+    assert (chunk.row_ns[chunk.row] == chunk.time_ns // 10 * 10).all()

@@ -8,7 +8,7 @@ import numpy as np
 
 from dlmp.common.arrays import Integers, Mask
 from dlmp.streamer.align.backlog import by_time, concatenate, detached, split
-from dlmp.streamer.align.clock import NEVER, Clock
+from dlmp.streamer.align.clock import NEVER, DataClock
 from dlmp.streamer.align.meters import SUBSTATION
 from dlmp.streamer.frames import Frames
 
@@ -17,14 +17,14 @@ _NOT_YET = 2**63 - 1
 
 
 @dataclass(frozen=True)
-class _Doubted:
+class _HeldBatch:
     frames: Frames
     turn: int
     top_ns: int
     """Where the streams stood when it came."""
 
 
-class Gate:
+class TimestampFilter:
     """Passes frames that continue the streams, and holds those that leap ahead.
 
     Held frames pass when the streams reach them, or when most devices go on from the same
@@ -33,7 +33,7 @@ class Gate:
 
     def __init__(
         self,
-        clock: Clock,
+        clock: DataClock,
         leap_ns: int,
         period_ns: int,
         capacity: int,
@@ -44,7 +44,7 @@ class Gate:
         self._long_ns = leap_ns + period_ns
         self._capacity = capacity
         self._drop = drop
-        self._held: deque[_Doubted] = deque()
+        self._held: deque[_HeldBatch] = deque()
         self._earliest_ns = _NOT_YET
         self._size = 0
         self._unexamined = 0
@@ -88,7 +88,7 @@ class Gate:
         return frames.rows(slice(end, None))
 
     def _hold(self, frames: Frames) -> None:
-        self._held.append(_Doubted(detached(frames), self._turn, self._clock.top_ns))
+        self._held.append(_HeldBatch(detached(frames), self._turn, self._clock.top_ns))
         self._earliest_ns = min(self._earliest_ns, int(frames.time_ns[0]))
         self._size += len(frames) + _BATCH_FRAMES
         self._unexamined += len(frames) + _BATCH_FRAMES

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dlmp.common.arrays import Integers, Reals
-from dlmp.files.networks.mtokens import ScriptError, tokenize
-from dlmp.files.networks.mvalues import MAX_CELLS, Expressions
+from dlmp.files.networks.matlab_expressions import MAX_CELLS, Expressions
+from dlmp.files.networks.matlab_tokens import ScriptError, tokenize
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
