@@ -32,7 +32,7 @@ _GAUSSIAN_QUANTILE = 1.645
 
 
 def threshold(per_week: float, tests_per_week: float, moves: int) -> float:
-    """The standard deviations that noise passes so often, where it is learnt from so many moves."""
+    """The alarm threshold in standard deviations, for noise learnt from so many moves."""
     # Neighbouring moves share a sample, so two are worth one.
     freedom = min(max(moves / 2, 1), MOST_FREEDOM)
     return -float(stdtrit(freedom, per_week / max(tests_per_week, 1) / 2))
@@ -48,7 +48,7 @@ def usual(moves: Reals | Complexes) -> Reals:
 
 
 def mean(values: Reals) -> Reals:
-    """Of each column's known values, or NaN."""
+    """The mean of each column's known values, or NaN."""
     count = np.isfinite(values).sum(axis=0)
     return np.asarray(np.nansum(values, axis=0) / np.where(count, count, np.nan))
 
@@ -65,7 +65,7 @@ def jump_variance(squares: Reals, steady: Reals) -> Reals:
 
 
 def held(values: Values) -> Values:
-    """With each column's last value in its holes."""
+    """The values, with each column's last known one in its holes."""
     known = np.isfinite(values)
     return values if known.all() else np.take_along_axis(values, last_known(known), 0)
 

@@ -1,4 +1,4 @@
-"""What an estimator is: samples in, a grid model and its uncertainty out."""
+"""The estimator protocols, and the estimate that they return."""
 
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
@@ -24,6 +24,8 @@ class Estimate:
 
 
 class Estimator(Protocol):
+    """Anything that fits a grid model to a window of samples."""
+
     def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
         """Fit samples of one topology, none missing. Raises `ModelError` if they support no model.
 

@@ -62,7 +62,7 @@ def activity(series: Reals) -> Reals:
 
 
 def bridged(series: Complexes, clock: Reals) -> Complexes:
-    """Each column's holes are crossed in a straight line by that clock."""
+    """The series with each column's holes interpolated linearly in that clock."""
     heard, series = np.isfinite(series), series.copy()
     for column in np.flatnonzero(heard.any(axis=0) & ~heard.all(axis=0)):
         known = heard[:, column]
@@ -107,7 +107,7 @@ def filled(window: Window) -> Window:
 
 
 def balanced(flows: Complexes, heard: Mask, buses: int, clock: Reals) -> Complexes:
-    """Bridged, but the substation's supplies the others: only the unmetered rest is bridged."""
+    """The flows with holes bridged. For the substation's, only the unmetered rest is bridged."""
     whole = bridged(np.where(heard, flows, np.nan), clock)
     others = whole[:, 1:buses].sum(axis=1, keepdims=True)
     rest = bridged(np.where(heard[:, :1], whole[:, :1] + others, np.nan), clock)

@@ -70,7 +70,7 @@ def forecast(time_ns: Integers, load: Complexes, ahead_ns: Integers, usual: Comp
 
 
 def lasting_offset(time_ns: Integers, offsets: Complexes, recent: Mask, usual: float) -> complex:
-    """How far a load will go on lying from its forecast, given how far it `recent`ly has.
+    """The offset from its forecast that a load will keep, given its `recent` offsets.
 
     Clouds move that mean at random. What they could explain is drawn toward the `usual` offset.
     """
@@ -121,7 +121,7 @@ class ErrorRecord:
         )
 
     def growth(self) -> Reals:
-        """Never falling with the lead. A lead not yet seen grows as a random walk would."""
+        """The error's growth by lead: never falling, and a random walk's where unseen."""
         seen = int(np.count_nonzero(self.counts > 0))
         leads = np.arange(1, len(self.counts) + 1)
         square = self.squares[:seen] / self.counts[:seen] + 1e-18

@@ -12,7 +12,7 @@ SPIKE_SIZE = 15.0
 
 
 def present(window: Window) -> Mask:
-    """(rows, buses + lines)"""
+    """(rows, buses + lines): where a device has both its voltage and its current."""
     return np.hstack(
         [
             np.isfinite(window.voltage) & np.isfinite(window.current),

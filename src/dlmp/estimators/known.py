@@ -92,7 +92,7 @@ class KnownNetwork:
         )
 
     def _doubts(self, model: NetworkModel, samples: Window, values: Quantities) -> tuple[str, ...]:
-        """Voltages are compared as drops from the source, which wanders."""
+        """Where samples contradict the network. The source wanders, so drops are compared."""
         doubts = []
         error = abs(samples.voltage) - values.voltage[SOLVED_ROWS:]
         sources = [model.buses.index(self._slacks[k]) for k in model.physics.feeder[model.places]]

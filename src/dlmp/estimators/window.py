@@ -77,7 +77,7 @@ class Window:
         )
 
     def unshifted(self) -> Self:
-        """With each device turned back by its transformers' multiple of 30 degrees."""
+        """The window with each device's transformer shift, a multiple of 30 degrees, undone."""
         at_bus, at_line = unshift(self.voltage), unshift(self.line_voltage)
         return replace(
             self,

@@ -1,4 +1,4 @@
-"""Finding currents that are reversed, in the wrong ratio, of the wrong phase, or a line's.
+"""Detection of wiring faults: currents reversed, in the wrong ratio or phase, or a line's.
 
 All is in powers and voltage magnitudes, which a poor clock leaves whole.
 """
@@ -56,6 +56,8 @@ TURNED = 20
 
 
 class Gains(NamedTuple):
+    """Each bus's current gain, with the regression slope that it was found from."""
+
     gain: Complexes
     """By what factor each bus's current is read, where that is surely not one; else one."""
     slope: Complexes
@@ -75,7 +77,7 @@ class Gains(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """From row to row. Each table is (moves, buses), with NaN in the holes."""
+    """Changes from row to row. Each table is (moves, buses), with NaN in the holes."""
 
     power: Complexes
     """Conjugated, so that it turns as the current does."""
@@ -84,7 +86,7 @@ class Moves:
 
     @classmethod
     def of(cls, window: Window, units: Collection[str], blamed: Collection[str]) -> Self:
-        """Without spikes, and without the moves in which an unheard or blamed unit may step.
+        """A window's moves, less spikes and those in which a silent or blamed unit may step.
 
         Units step together, so a step that is missing from the sum gets the rest blamed for it.
         """
@@ -134,8 +136,9 @@ def current_gains(
     blamed: Collection[str] = (),
     looks_per_week: float = 1000,
 ) -> Gains:
-    """All injections sum to the unmetered load and the losses.
+    """The factor by which each bus's current is misread, from the feeder's power balance.
 
+    All injections sum to the unmetered load and the losses.
     One read `g` times over is left in that sum with the slope `1 - 1 / g`. `units` are the buses
     that may step, and `looks_per_week` is how often the caller asks.
     """
@@ -239,7 +242,7 @@ def _steps(moves: Complexes) -> Mask:
 
 
 def _sum_slopes(power: Complexes) -> tuple[Complexes, Reals, bool]:
-    """The sum's slope on each bus, its error, and whether some load is missing from the sum.
+    """The power balance's slope on each bus, its error, and whether some load is unmetered.
 
     They are (2, buses): by all moves, and by the bus's own steps, which other loads do not share.
     """
@@ -317,7 +320,7 @@ def _carried(power: Complexes, bus: int, sure: float) -> list[int]:
 
 
 def _stepping_line(power: Complexes, drop: Reals) -> int | None:
-    """The same by steps alone, which still show where most load beyond the line is unmetered."""
+    """The bus whose steps show it to be a line, even if most load beyond it is unmetered."""
     power = np.nan_to_num(power)
     rows = _steps(power.sum(axis=1))
     power, total = power[rows], power[rows].sum(axis=1)
@@ -346,7 +349,7 @@ def _parts(power: Complexes, bus: int, sign: int) -> list[int]:
 
 
 def _nearest(buses: list[int], drop: Reals) -> int:
-    """Of devices that read one current, the line's is the nearest to the substation."""
+    """The device nearest the substation: of those that read one current, it is the line's."""
     return min(buses, key=lambda bus: float(mean(drop[:, bus] ** 2)))
 
 

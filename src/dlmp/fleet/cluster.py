@@ -26,7 +26,7 @@ _LOCAL_SETTINGS = {
 
 
 class SchedulerLost(Exception):
-    """The jobs that had not finished were not run."""
+    """The scheduler went away, and the jobs that had not finished were not run."""
 
 
 def run_serially(jobs: Sequence[Job]) -> Iterator[Finished]:
@@ -72,7 +72,7 @@ def connected(scheduler: str | None, workers: int | None, jobs: int) -> Iterator
 
 
 def run_on(client: Any, jobs: Sequence[Job]) -> Iterator[Finished]:
-    """As they finish. Dask gives a dead worker's jobs to another, unless they keep killing them."""
+    """The jobs as they finish. Dask moves a dead worker's jobs, unless they keep killing more."""
     import distributed
 
     dask: Any = distributed

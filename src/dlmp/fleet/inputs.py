@@ -16,12 +16,14 @@ from dlmp.files.networks.read import network_format
 
 
 class Digest(NamedTuple):
+    """A file's SHA-256."""
+
     path: Path
     sha256: str
 
 
 class FileStamp(NamedTuple):
-    """Recordings are too large to read on every rerun."""
+    """A file's size and times, for recordings, which are too large to hash on every rerun."""
 
     path: Path
     size: int
@@ -42,7 +44,7 @@ def releases(model: str, policy: str) -> str:
 
 
 def named_files(config: Config) -> list[Path]:
-    """Its forecasts, prices and network, and any file that a policy's table names."""
+    """A configuration's forecasts, prices and network, and any file that a policy names."""
     named = [value for _, value in (*config.market, *config.substation) if isinstance(value, Path)]
     for settings in (config.policy.model_extra or {}).values():
         values = settings.values() if isinstance(settings, dict) else ()
@@ -80,7 +82,7 @@ def stamps(paths: Iterable[Path]) -> list[FileStamp]:
 
 
 def require_same(files: Iterable[Digest], recorded: Iterable[FileStamp]) -> None:
-    """A worker may hold an older copy. A recording may have grown, as today's does."""
+    """Refuse a worker's older copy of a file. A recording may have grown, as today's does."""
     changed = [file.path for file in files if digests([file.path]) != [file]]
     changed += [
         file.path for file in recorded if sum(s.size for s in stamps([file.path])) < file.size
@@ -101,7 +103,7 @@ def require_text(path: Path) -> Path:
 
 
 def _files(paths: Iterable[Path]) -> Iterator[Path]:
-    """What cannot be read is left for the job to report."""
+    """The files at these paths. What cannot be read is left for the job to report."""
     for path in paths:
         try:
             within = sorted(path.rglob("*")) if path.is_dir() else [path]

@@ -167,7 +167,7 @@ class Job(Table):
 
 
 def load_jobs(path: Path) -> list[Job]:
-    """A fault in one feeder's own files is left to its jobs, so that it stops no other."""
+    """A fleet file's jobs. A fault in one feeder's own files is left to its jobs alone."""
     fleet = validate(FleetFile, read_toml(path), str(path))
     try:
         for kind, names in (("model", fleet.models), ("policy", fleet.policies)):

@@ -17,7 +17,7 @@ _RECORD = "job.json"
 
 
 class Record(Summary):
-    """Written after a job's tables, so a job that has one is whole."""
+    """A job's summary on disk. It is written after the tables, so a job that has one is whole."""
 
     version: int = VERSION
     key: dict[str, str]
@@ -26,6 +26,8 @@ class Record(Summary):
 
 
 class Results:
+    """A fleet's folder of results."""
+
     def __init__(self, folder: Path, jobs: Sequence[Job]) -> None:
         self.folder, self.summary, self._jobs = folder, folder / "summary.parquet", jobs
         place = folder.resolve()
@@ -99,7 +101,7 @@ def _write(path: Path, data: bytes) -> None:
 
 
 def _read(path: Path) -> Record | None:
-    """None for a record that is missing or damaged, whose job then runs again."""
+    """A job's record, or None if it is missing or damaged: the job then runs again."""
     try:
         data = json.loads(path.read_bytes())
         newer = data["version"] > VERSION

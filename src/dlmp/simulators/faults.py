@@ -1,4 +1,4 @@
-"""What goes wrong between a device and the market."""
+"""Simulated faults between a device and the market."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -53,6 +53,8 @@ _LARGEST_SIZE = 1e9
 
 @dataclass(frozen=True)
 class Fault:
+    """One kind of fault in some devices' frames, over a span of time."""
+
     kind: Kind
     devices: tuple[str, ...] | None = None
     """None for all."""
@@ -135,7 +137,7 @@ class FaultInjector:
         self._on_the_way = Frames(devices, self._due_ns, self._due_ns, np.zeros((0, 4)))
 
     def carry(self, time_ns: Integers, readings: Reals, reported: Mask, until_ns: int) -> Frames:
-        """Of the (times, devices, 4) readings `reported`, all that arrive before `until_ns`."""
+        """The frames that arrive before `until_ns`, of the (times, devices, 4) `reported`."""
         device = np.tile(np.arange(len(self._devices)), len(time_ns))
         stamp_ns = np.repeat(time_ns[:, None], len(self._devices), axis=1)
         if not self._faults and reported.all():

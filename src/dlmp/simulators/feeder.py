@@ -12,6 +12,8 @@ from dlmp.common.errors import InputError
 
 @dataclass(frozen=True)
 class Bus:
+    """A bus, with its nominal load and rooftop solar."""
+
     id: str
     nominal_kv: float
     load_mva: complex = 0j
@@ -24,6 +26,8 @@ class Bus:
 
 @dataclass(frozen=True)
 class Line:
+    """A line, as a pi section."""
+
     id: str
     from_bus: str
     to_bus: str
@@ -51,7 +55,7 @@ class Transformer:
 
 @dataclass(frozen=True)
 class Capacitor:
-    """Part of the network: a device at its bus does not measure its current."""
+    """A shunt capacitor. It is part of the network, so a device at its bus does not see it."""
 
     id: str
     bus: str
@@ -89,7 +93,7 @@ class Event:
 
 @dataclass(frozen=True)
 class Feeder:
-    """The first bus is the substation. It stands at `source_pu` while it buys `source_mva`."""
+    """A network whose first bus, the substation, is at `source_pu` while it buys `source_mva`."""
 
     buses: tuple[Bus, ...]
     lines: tuple[Line, ...]

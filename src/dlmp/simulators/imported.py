@@ -68,7 +68,7 @@ def _voltages_hold(feeder: Feeder) -> bool:
 
 
 def _supported(feeder: Feeder, network: Network) -> Feeder:
-    """With each generator that holds a voltage as a source behind a reactance.
+    """The feeder with each generator that holds a voltage as a source behind a reactance.
 
     The simulator has no voltage control, and a transmission network cannot do without.
     """
@@ -91,7 +91,7 @@ def _tie(head: str, bus: Bus, ratio: complex, reactance_pu: float) -> Transforme
 
 
 def imported_feeder(network: Network) -> Feeder:
-    """The same voltages and flows at the network's own setpoints.
+    """A feeder with the network's voltages and flows at its own setpoints.
 
     Its generators become negative load. Further slack buses are tied to the first, by transformers
     that give them their own voltage and angle.

@@ -19,7 +19,7 @@ _CLOUD_EDGE = 2.0
 
 @dataclass(frozen=True, kw_only=True)
 class Steps:
-    """Each load holds a level for a random while, then jumps to another."""
+    """Settings for load steps: each load holds a level for a random while, then jumps."""
 
     size: tuple[float, float] = (0.005, 0.035)
     """Standard deviation of the move in ten seconds, relative to the load."""
@@ -31,7 +31,7 @@ class Steps:
 
 @dataclass(frozen=True, kw_only=True)
 class VoltageResponse:
-    """A load follows the voltage's departure from its recent mean, then recovers its power.
+    """Settings for loads that follow the voltage's recent change, then recover their power.
 
     Thermostats and regulators do so. In the steady state, which is priced, power is constant.
     """
@@ -44,7 +44,7 @@ class VoltageResponse:
 
 @dataclass(frozen=True, kw_only=True)
 class Clouds:
-    """How rooftop solar moves about its expected output."""
+    """Settings for how rooftop solar moves about its expected output."""
 
     depth: float = 0.5
     """Full sun gives this share more, and full shade this share less."""
@@ -55,6 +55,8 @@ class Clouds:
 
 
 class LoadStepper:
+    """Applies `Steps` to the loads."""
+
     def __init__(self, steps: Steps, seed: int, buses: int, step_seconds: float) -> None:
         self._coupling = steps.coupling
         size, hold = (
@@ -79,6 +81,8 @@ class LoadStepper:
 
 
 class LoadRecovery:
+    """Applies a `VoltageResponse` to the loads."""
+
     def __init__(
         self, response: VoltageResponse, seed: int, buses: int, step_seconds: float
     ) -> None:
@@ -101,6 +105,8 @@ class LoadRecovery:
 
 
 class CloudCover:
+    """Applies `Clouds` to rooftop solar."""
+
     def __init__(self, clouds: Clouds, seed: int, buses: int, step_seconds: float) -> None:
         self._clouds = clouds
         self._cover = Autoregression(

@@ -28,7 +28,7 @@ class Step:
 
 
 class Loop:
-    """Clears on each boundary by the world's clock, so a frame still on its way misses it.
+    """A closed loop that clears on each boundary by the world's clock, which a late frame misses.
 
     A pipeline of the caller's own needs `scenario.schedule`, with or without its forecasts.
     """

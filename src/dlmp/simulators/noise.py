@@ -21,7 +21,7 @@ _DROPOUT_NS = 60 * SECOND_NS
 
 @dataclass(frozen=True, kw_only=True)
 class Jitter:
-    """How inflexible loads move about their profile."""
+    """Settings for how inflexible loads move about their profile."""
 
     size: float = 0.02
     """Standard deviation, relative to the load."""
@@ -108,7 +108,7 @@ class Autoregression:
         return np.asarray(values, dtype=float)
 
     def draw_shared(self, rows: int, common: float) -> Reals:
-        """One column fewer: the first is spent on the share of variance that all have in common."""
+        """Draws less their first column, which is spent on the `common` share of variance."""
         values = self.draw(rows)
         return np.asarray(np.sqrt(common) * values[:, :1] + np.sqrt(1 - common) * values[:, 1:])
 
@@ -120,6 +120,8 @@ def moved(load: Complexes, active: Reals, own: Reals, coupling: float) -> Comple
 
 
 class LoadNoise:
+    """Applies `Jitter` to the loads."""
+
     def __init__(self, jitter: Jitter, seed: int, buses: int, step_seconds: float) -> None:
         self._jitter = jitter
         spread = random_stream(seed, "load sizes").uniform(-1, 1, buses)
@@ -138,6 +140,8 @@ class LoadNoise:
 
 
 class UpstreamNoise:
+    """Draws the source's voltage and angle, as `Upstream` sets them."""
+
     def __init__(self, upstream: Upstream, seed: int, step_seconds: float) -> None:
         self._upstream, self._step_seconds = upstream, step_seconds
         self._wander = Autoregression(
@@ -155,6 +159,8 @@ class UpstreamNoise:
 
 
 class MeterNoise:
+    """Applies the errors and dropouts of `Meters` to true phasors."""
+
     def __init__(self, meters: Meters, seed: int, devices: int) -> None:
         self._meters, self._seed, self._devices = meters, seed, devices
         names = ("vt", "ct", "v", "i", "floor", "clock", "absent")

@@ -1,4 +1,4 @@
-"""How fast frames may be sent, and which clearing they have made due."""
+"""The speed at which frames are played to a daemon, and the clearing that they make due."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,7 @@ _STEPS_SECONDS = (1, 2, 5, 10, 30, 60)
 
 
 class Pace:
-    """Follows the frames as a `--clock data` daemon will, with an aligner of its own.
+    """A playback timer that follows the frames with an aligner, as a `--clock data` daemon does.
 
     So late frames, silent devices and wild stamps neither stall the sender nor hurry it.
     """

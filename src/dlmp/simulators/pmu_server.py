@@ -48,7 +48,7 @@ class _Client:
 
 
 class PmuServer:
-    """Each device is a three-phase station, and its ID code is its place in `config.devices`.
+    """A server of three-phase stations, whose ID codes are their places in `config.devices`.
 
     `form` is the standard's format word. `unbalance` adds that share of negative sequence, and
     half as much zero sequence, to every voltage and current.
@@ -163,7 +163,7 @@ class PmuServer:
         ]
 
     def answer(self, key: object, client: _Client, frame: Frame) -> None:
-        """A frame that is no command to one of its streams is ignored, as the standard asks."""
+        """Obey a command to one of its streams. The standard asks to ignore other frames."""
         stream = self.streams.get(frame.id_code)
         if stream is None or frame.kind != Kind.COMMAND:
             return

@@ -25,6 +25,8 @@ _SOLAR_TO_LOAD = (0.1, 0.5)
 
 @dataclass(frozen=True)
 class Preset:
+    """A grade of meters, and how realistic a feeder goes with it."""
+
     meters: Meters
     real_feeder: bool = True
     """A weak source, and loads that step and follow the voltage."""
@@ -81,7 +83,7 @@ def _roofs(scenario: Scenario, solar: bool) -> Feeder:
 
 
 def _source_ohm(feeder: Feeder, seed: int) -> complex:
-    """Sized by the drop that the whole nominal load would cause."""
+    """The source's impedance, sized by the drop that the whole nominal load would cause."""
     random = random_stream(seed, "source")
     drop_pu, angle = random.uniform(*_SOURCE_DROP_PU), math.atan(random.uniform(*_SOURCE_X_TO_R))
     full = sum(complex(abs(b.load_mva.real), abs(b.load_mva.imag)) for b in feeder.buses)
@@ -92,7 +94,7 @@ def _source_ohm(feeder: Feeder, seed: int) -> complex:
 
 
 def _nominal_purchase(scenario: Scenario, feeder: Feeder) -> complex:
-    """At nominal load and the first dispatch.
+    """The substation's power at nominal load and the first dispatch.
 
     Nominal load is near the day's peak, where a market's lower voltage limits are tightest. With
     the substation's voltage kept as it was there, they can still be met.

@@ -160,7 +160,7 @@ def _participants(
 
 
 def _generator(name: str, bus: str, mw: float, cost: float, rise: float) -> Generator:
-    """Its marginal cost climbs by `rise` from no output to full."""
+    """A generator whose marginal cost climbs by `rise` from no output to full."""
     return Generator(
         id=name,
         bus=bus,

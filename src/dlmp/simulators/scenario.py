@@ -47,7 +47,7 @@ DAILY_SUN = Profile((0.0, 0.0, 0.0, 0.05, 0.45, 0.85, 1.0, 0.95, 0.7, 0.3, 0.0, 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """Vary one with `dataclasses.replace`.
+    """A feeder, its market, its meters and its events. Vary one with `dataclasses.replace`.
 
     Each `[[line]]` of the configuration is the feeder's branch of that id. A flexible load's
     `desired_mw` and `desired_mvar` are nominal, and follow its bus's profile.
@@ -110,7 +110,7 @@ class Scenario:
         return reduce(Feeder.after, past, self.feeder)
 
     def period_starts(self, start: datetime, periods: int | None = None) -> Integers:
-        """In nanoseconds, for one horizon unless `periods` says otherwise."""
+        """The periods' starts in nanoseconds, for one horizon or so many `periods`."""
         count = self.config.market.horizon_periods if periods is None else periods
         return to_ns(start) + self.period_ns * np.arange(count)
 
@@ -129,7 +129,7 @@ class Scenario:
         return self.demand(time_ns) - self.solar(time_ns)
 
     def expected_load(self, time_ns: Integers) -> Complexes:
-        """The same in the middle of the period that holds each instant."""
+        """(times, all buses): `load` in the middle of the period that holds each instant."""
         return self.load(self._middle(time_ns))
 
     def desire(self, time_ns: Integers) -> Complexes:

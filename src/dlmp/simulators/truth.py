@@ -78,7 +78,7 @@ class _Point:
         return np.asarray(weights.stack() @ self._slopes.transpose(0, 2, 1))
 
     def curvature(self, weights: Quantities, buses: Integers) -> Reals:
-        """The losses' alone: twice the resistance, which is about d voltage / dp."""
+        """The losses' curvature alone: twice the resistance, about d voltage / dp."""
         resistance = self._slopes[:, buses][:, :, 2 + buses].real
         both = resistance + resistance.transpose(0, 2, 1)
         return np.asarray(weights.substation.real[:, None, None] * np.kron(np.eye(2), both))

@@ -15,6 +15,8 @@ _SIGNS_DRAWN = 1024
 
 
 class Equipment:
+    """The participants' setpoints, stored energy and running cost."""
+
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, config = scenario, scenario.config
         self._setpoints: dict[str, complex] = {}

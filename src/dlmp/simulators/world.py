@@ -51,7 +51,7 @@ class Truth:
 
 
 class World:
-    """Its frames depend on the scenario and the setpoints, not on the size of the steps."""
+    """A running scenario. Its frames depend on the setpoints, not on the size of the steps."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario

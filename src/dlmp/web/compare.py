@@ -1,4 +1,4 @@
-"""How far a run's active prices are from a reference's."""
+"""The error of a run's active prices against a reference's."""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ _KEYS = ["cleared_at", "period_start", "bus"]
 
 
 def compare(run: Run, reference: Run) -> Comparison | None:
-    """Over the binding prices that both have, or the whole horizon of a `dlmp clear`."""
+    """The errors of the binding prices that both have, or of a `dlmp clear`'s whole horizon."""
     if run.prices.empty or reference.prices.empty:
         return None
     own, right = run.prices, reference.prices

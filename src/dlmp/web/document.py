@@ -18,7 +18,7 @@ _POLICY = (
 
 @cache
 def scripts() -> dict[str, str]:
-    """By file name, in the order in which they load."""
+    """The page's scripts by file name, in the order in which they load."""
     from plotly.offline import get_plotlyjs
 
     own = "\n".join(map(_asset, _SCRIPTS))
@@ -26,7 +26,7 @@ def scripts() -> dict[str, str]:
 
 
 def live_page() -> str:
-    """Its addresses are relative, so that a proxy may serve it under any path."""
+    """The daemon's page. Its addresses are relative, so a proxy may serve it under any path."""
     tags = '<script src="plotly.js"></script>\n<script src="page.js"></script>'
     return _html("script-src 'self'; connect-src 'self'", tags)
 

@@ -31,7 +31,7 @@ _LIMIT_COLUMNS = ("element", "kind", "far_end", "lower", "upper", "value", "shad
 
 
 def read_files(path: Path, span: Span) -> Run:
-    """`path` is a folder of results, or a table with `period_start`, `bus` and `price_p`."""
+    """The run in a folder of results, or in a table of `period_start`, `bus` and `price_p`."""
     file = path / "prices.csv" if path.is_dir() else path
     prices = _table(file, span, "bus", "price_p")
     if prices.empty:
@@ -78,7 +78,7 @@ def _record(path: Path) -> RunRecord:
 
 
 def _table(path: Path, span: Span, key: str, *required: str) -> pd.DataFrame:
-    """A block at a time, since most rows of a long run are advisory and not shown."""
+    """The shown rows, read a block at a time, since most rows of a long run are advisory."""
     binding, ahead = [], no_rows()
     for block in _blocks(path, (key, *required)):
         block = block[span.holds(block["cleared_at"])]

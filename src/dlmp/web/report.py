@@ -21,7 +21,7 @@ _MOST_RUNS = 8
 def write_report(
     paths: Sequence[Path], reference: Path | None, span: Span, out: Path
 ) -> MarketView:
-    """With no `reference`, any other runs are compared with the first."""
+    """Write the runs' report. With no `reference`, the others are compared with the first."""
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
         raise InputError(f"{out}: a report is one HTML file: give a name such as report.html")
     given = {path.resolve(): path for path in [*paths, *([reference] if reference else [])]}
@@ -50,7 +50,7 @@ def write_report(
 
 
 def read_run(path: Path, span: Span) -> Run:
-    """From a folder of results, a table of prices, or a daemon's state."""
+    """The run in a folder of results, a table of prices, or a daemon's state."""
     stored = (path / FILE).is_file() or path.suffix == Path(FILE).suffix
     if path.is_dir() and stored == (path / "prices.csv").exists():
         raise InputError(

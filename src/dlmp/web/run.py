@@ -42,7 +42,7 @@ class Span:
 def chosen_span(
     start: str | None, end: str | None, periods: int = MOST_PERIODS, prefix: str = ""
 ) -> Span:
-    """From a user's words. `prefix` is `--` where they are options."""
+    """The span that a user's words give. `prefix` is `--` where they are options."""
     span = Span(option_time(f"{prefix}start", start), option_time(f"{prefix}end", end), periods)
     if span.start and span.end and span.start >= span.end:
         raise InputError(f"{prefix}start is not before {prefix}end: mend one of them")
@@ -55,7 +55,7 @@ def no_rows() -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Run:
-    """The tables hold each clearing's binding period, and the last clearing's whole horizon."""
+    """A run's record and tables: each binding period, and the last clearing's whole horizon."""
 
     record: RunRecord
     prices: pd.DataFrame = field(default_factory=no_rows)

@@ -11,7 +11,7 @@ from dlmp.web.run import Run, Span, binds, shown
 
 
 def read_store(ledger: Ledger, span: Span, config: Config | None = None) -> Run:
-    """The run has no prices if nothing was cleared in the span. The daemon may be writing."""
+    """The stored run, with no prices if the span has none. The daemon may be writing."""
     summary = ledger.table("clearings", span.start, span.end)
     detailed = ledger.detailed()
     if config is None and detailed:

@@ -1,4 +1,4 @@
-"""Finding changes in the network: shifts that the powers do not explain, and that last."""
+"""Detection of network changes: lasting shifts that the powers do not explain."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -24,6 +24,8 @@ SMALLEST_PART = 0.1
 
 @dataclass(frozen=True)
 class Change:
+    """A switching, tap change or capacitor step that was found in the samples."""
+
     time_ns: int
     """The first sample after it."""
     kind: Kind

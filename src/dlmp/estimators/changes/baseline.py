@@ -1,4 +1,4 @@
-"""What each channel usually does: its slopes on the powers, their doubt, and its noise."""
+"""Each channel's usual behaviour: its slopes on the powers, their variance, and its noise."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -62,7 +62,7 @@ class Baseline:
     def learn(
         cls, window: Window, switched_ns: int = 0, steps_ns: Collection[int] = ()
     ) -> Self | None:
-        """None if the samples are too few. Slopes come from those since `switched_ns` alone."""
+        """The baseline, with slopes from rows since `switched_ns`. None with too few rows."""
         rows = Channels.of(window)
         fresh = rows.time_ns[:-1] >= switched_ns
         # So soon after a switching, the old network's plain moves are the best guide to the new.
@@ -137,7 +137,7 @@ class Baseline:
 
 
 def standardised(moves: Complexes, scale: Reals) -> Reals:
-    """Active and reactive parts in usual moves, and zero where either is unknown."""
+    """Active and reactive parts in units of a usual move, and zero where unknown."""
     return np.nan_to_num(np.hstack([moves.real / scale, moves.imag / scale]))
 
 
@@ -187,7 +187,7 @@ def _regress(along: Reals, power: Reals, rises: Reals, buses: int) -> tuple[Real
 
 
 def _wander(misses: Reals, noise: Reals) -> Reals:
-    """From how much more a channel moves in several rows than in one, and a standard error more."""
+    """Each channel's random-walk variance, from moves over several rows, plus a standard error."""
     total, holes = np.nancumsum(misses, axis=0), np.isnan(misses).cumsum(axis=0)
     squares = np.where(holes[_LAG:] == holes[:-_LAG], total[_LAG:] - total[:-_LAG], np.nan) ** 2
     spans = np.maximum(np.isfinite(squares).sum(axis=0) / _LAG, 1)

@@ -1,4 +1,4 @@
-"""How far a fitted model may be out about a step in the powers, by its draws."""
+"""Standard errors of a fitted model's prediction for a step in the powers, from its draws."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -19,7 +19,7 @@ _NUDGE = 1e-4
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PredictionError:
-    """It is stored in place of the draws, which are many times the size of the model.
+    """Standard errors of a predicted step, stored in place of the far larger draws.
 
     The last four are standard errors, for each of `effects`.
     """
@@ -38,7 +38,7 @@ class PredictionError:
 
     @classmethod
     def of(cls, estimate: Estimate, window: Window, planned: Complexes, units: Mask) -> Self | None:
-        """For a move to the `planned` injections. None if too few draws can be solved."""
+        """The errors for a move to the `planned` injections. None if too few draws solve."""
         power = window.injection[-PRESENT_ROWS:].mean(axis=0)
         power[0] = 0
         units = units & (np.arange(len(units)) > 0)
@@ -76,7 +76,7 @@ class PredictionError:
         )
 
     def variance(self, move: Complexes, unmetered: complex) -> Reals:
-        """Of each effect of the move that came, which need not be the planned one."""
+        """The variance of each effect of the actual move, planned or not."""
         share = np.vdot(self.step, move).real / (np.linalg.norm(self.step) ** 2 + _NUDGE**2)
         rest = abs(move - share * self.step)[1:]
         # One unit may stray alone, while loads move by like amounts.

@@ -1,4 +1,4 @@
-"""How far each channel's mean shifts at each row, beyond what the powers explain."""
+"""Shifts in each channel's mean at each row, beyond what the powers explain."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -31,7 +31,7 @@ SMALLEST_FLOW, SMALLEST_CAPACITOR = 2e-4, 0.01
 
 @dataclass(frozen=True, eq=False)
 class Shifts:
-    """Each table is (widths, cuts, channels). A cut is the first row after a shift."""
+    """Mean shifts, in tables of (widths, cuts, channels). A cut is the first row after one."""
 
     cuts: Integers
     size: Reals
@@ -42,7 +42,7 @@ class Shifts:
 
     @property
     def score(self) -> Reals:
-        """In standard deviations beyond the bound, and zero where nothing can be compared."""
+        """Standard deviations beyond the bound, or zero where nothing can be compared."""
         return np.asarray(np.fmax((abs(self.size) - self.bound) / self.error, 0))
 
 
@@ -57,7 +57,7 @@ def unexplained(rows: Channels, baseline: Baseline) -> Reals:
 def shifts(
     rows: Channels, left: Reals, baseline: Baseline, first: int, units: Mask, limit: float
 ) -> Shifts | None:
-    """Of `left`, at each row from `first` on, or None if no score passes the limit.
+    """The shifts of `left` at each row from `first` on, or None if no score passes the limit.
 
     `units` marks the buses that may step.
     """
@@ -112,7 +112,7 @@ class _Means:
         return sums
 
     def common(self, factors: Reals, values: Reals) -> Reals:
-        """The same of one value for each row."""
+        """(widths and cuts, channels): sums of one value for each row."""
         return np.asarray((factors @ values)[self.kind].T)
 
 
@@ -150,7 +150,7 @@ def _bound(rows: Channels, baseline: Baseline, means: _Means, units: Mask) -> Re
 
 
 def _unheard(rows: Channels, baseline: Baseline, means: _Means) -> Reals:
-    """What a step in a silent device's load could do. The noise was learnt with it heard."""
+    """The most that a silent device's load step could do. The noise was learnt with it heard."""
     silent = np.minimum(abs(means.shares) @ np.isnan(rows.power), 1)
     # The step is in the unmetered sum, but that sum's own move may offset it.
     most = abs(means.weights @ rows.unmetered) + baseline.unmetered

@@ -1,4 +1,4 @@
-"""A switching that hides in a step of dispatch, or shifts no level, still changes the slopes."""
+"""Detection of a switching by changed slopes, where a dispatch step hides it or no mean shifts."""
 
 import numpy as np
 from scipy.special import fdtri

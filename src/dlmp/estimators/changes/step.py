@@ -1,4 +1,4 @@
-"""A switching that hides in a step of dispatch makes the last fitted model mispredict the step."""
+"""Detection of a switching hidden in a dispatch step, which the last model then mispredicts."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -81,7 +81,7 @@ def find_in_step(
 
 @dataclass(frozen=True, eq=False)
 class _StepTest:
-    """A model beside the rows about a step."""
+    """A model's predictions and misses for the rows about a step."""
 
     power: Complexes
     unmetered: Complexes
@@ -111,7 +111,7 @@ class _StepTest:
         return np.asarray(np.fmax((abs(size) - self._bound(move)) / error, 0))
 
     def _bound(self, move: Complexes) -> Reals:
-        """What the step could do by errors that all the draws share."""
+        """The most that the step could shift each miss, by errors that all the draws share."""
         untried = np.maximum(abs(move) - TRIED * self.covered, 0)[1:]
         stepped = (abs(move) * self.prediction_error.units)[1:]
         largest, drops = abs(self.power).max(), slice(len(untried))

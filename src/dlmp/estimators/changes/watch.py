@@ -1,4 +1,4 @@
-"""Which samples a scan learns from, and which it tests."""
+"""Scans for network changes: which samples a scan learns from, and which it tests."""
 
 from collections.abc import Callable, Collection, Hashable
 
@@ -26,7 +26,7 @@ Recent = Callable[[int], Window]
 
 
 class Watch:
-    """Its findings depend on the samples alone: what it keeps between scans only saves work."""
+    """A scanner for changes. It caches its baseline, but findings depend on the samples alone."""
 
     def __init__(self, units: Collection[str], window_ns: int) -> None:
         self._units, self._window_ns = units, window_ns
@@ -80,7 +80,7 @@ def find_hidden(
 
 
 def _fewest(past: Window, new: int) -> int:
-    """At the start, rows are tested as soon as there are enough before them to learn from."""
+    """The fewest rows to learn from: at the start, rows are tested as soon as these exist."""
     led: Mask = np.isfinite(past.voltage[:, 0])
     return min(int(led.cumsum().searchsorted(2 * FEWEST_MOVES)), len(past) - new)
 

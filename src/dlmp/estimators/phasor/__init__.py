@@ -33,14 +33,14 @@ class _Earlier:
 
 
 class PhasorEstimator:
-    """Keeps running statistics between fits. They save work, and never change a result."""
+    """The `phasor` model. Its running statistics save work, and never change a result."""
 
     def __init__(self) -> None:
         self._running = RunningSummary()
         self._earlier: dict[object, _Earlier | None] = {}
 
     def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
-        """Samples may be missing."""
+        """Fit a circuit to a window, in which samples may be missing."""
         return self.fit_after(window, steps_ns, None, ())
 
     def fit_after(
@@ -50,7 +50,7 @@ class PhasorEstimator:
         earlier: Window | None,
         earlier_steps_ns: tuple[int, ...],
     ) -> Estimate:
-        """The same devices' samples from before the last switching give a prior."""
+        """Fit with a prior from the same devices' samples before the last switching."""
         try:
             samples = Samples.of(window, steps_ns, self._running)
             known = self._known(earlier, earlier_steps_ns) if earlier else None

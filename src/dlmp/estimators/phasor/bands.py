@@ -1,4 +1,4 @@
-"""The rows of a summary by band, less what nuisances may explain."""
+"""A summary's rows in bands by time scale, less what nuisances may explain."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -17,6 +17,8 @@ UNBOUNDED = 1e6
 
 @dataclass(frozen=True, eq=False)
 class Bands:
+    """The rows of each time scale, with their degrees of freedom and their nuisances."""
+
     slices: tuple[slice, ...]
     freedom: Reals
     """How many independent rows each band stands for."""
@@ -32,7 +34,7 @@ class Bands:
         return cls(tuple(slice(*pair) for pair in pairwise([0, *ends])), np.array(freedom))
 
     def without(self, effects: Complexes) -> Self:
-        """Each part of each column may have a slope of its own in each band.
+        """The bands less some nuisances. Each part of each column has its own slope in each.
 
         The columns are scaled so that the slopes' prior width is one standard deviation of noise.
         """

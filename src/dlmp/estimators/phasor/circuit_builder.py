@@ -1,4 +1,4 @@
-"""From the posterior's parts to circuits that give the measured level."""
+"""Circuits built from the posterior's parts, which reproduce the measured means."""
 
 from dataclasses import replace
 
@@ -13,11 +13,13 @@ from dlmp.estimators.phasor.voltage_offset import VoltageOffset
 from dlmp.estimators.window import Window
 from dlmp.grid.circuit import Circuit
 
-# The levels' drift is measured by how much the means of so many recent stretches differ.
+# The means' drift is measured by how much those of so many recent stretches differ.
 STRETCHES = 6
 
 
 class CircuitBuilder:
+    """Builds the best circuit and its draws."""
+
     def __init__(
         self, window: Window, samples: Samples, best: VoltageOffset, meter_error: float
     ) -> None:
@@ -30,13 +32,13 @@ class CircuitBuilder:
         self._total = self._unmetered(best, self._misread)[1].sum()
 
     def unmetered(self) -> Complexes:
-        """For each row of the window, in MVA."""
+        """The unmetered load in each row of the window, in MVA."""
         samples = self._samples
         moves = (samples.unmetered - samples.mean.unmetered).conj()
         return np.asarray(self._total - moves * self._per_ampere)
 
     def circuit(self, offset: VoltageOffset, source: complex, rows: list[Complexes]) -> Circuit:
-        """With the source's impedance, and each line's row of `K`."""
+        """The circuit for these offsets, source impedance and rows of `K`."""
         samples, buses = self._samples, len(self._buses)
         voltage, load = self._unmetered(offset, self._misread)
         transfer = np.pad(np.reshape(rows, (len(rows), samples.nodes)), ((0, 0), (1, 0))) + 0j
@@ -73,7 +75,7 @@ class CircuitBuilder:
     def drifted(
         self, model: Circuit, draws: list[Circuit], random: np.random.Generator
     ) -> tuple[Circuit, ...]:
-        """With the levels moved as far as they may be from those of the period to be priced."""
+        """The draws, with their means moved as far as they may be by the priced period."""
         recent, buses = self._samples.recent, len(self._buses)
         stretches = np.array_split(
             np.arange(len(recent.source)), min(STRETCHES, len(recent.source))

@@ -1,4 +1,4 @@
-"""A stretch of samples made whole: holes filled, outliers tamed and clock jitter taken out."""
+"""Cleaning of samples: holes filled, outliers clipped and clock jitter taken out."""
 
 from dataclasses import dataclass
 
@@ -129,7 +129,7 @@ def _steadied(polar: Complexes, own: Complexes) -> Reals:
 
 
 def _shared_out(current: Complexes, heard: Mask, buses: int) -> Complexes:
-    """What the feeder's balance does during a hole tells what the silent bus did."""
+    """The currents, with each silent bus's inferred from the feeder's balance in the hole."""
     own, surplus = current[:, 1:buses], current[:, :buses].sum(axis=1)
     if len(own) <= HOLE_LAG:
         return current
@@ -147,7 +147,7 @@ def _shared_out(current: Complexes, heard: Mask, buses: int) -> Complexes:
 
 
 def _carried(current: Complexes, heard: Mask, buses: int, clock: Reals) -> Complexes:
-    """A silent line carried the buses' currents in the shares that it showed while it was heard."""
+    """The lines' currents. A silent one carries the buses' in the shares that it showed before."""
     lines, causes = current[:, buses:].copy(), current[:, :buses]
     for line in np.flatnonzero(~heard[:, buses:].all(axis=0)):
         known = heard[:, buses + line]
@@ -167,7 +167,7 @@ def _carried(current: Complexes, heard: Mask, buses: int, clock: Reals) -> Compl
 
 
 def _mended(polar: Complexes, current: Complexes, heard: Mask, clock: Reals) -> Complexes:
-    """A voltage is what the others' and its own current predict, plus a rest that is its own."""
+    """The voltages, as what the others and their own current predict, plus a clipped residual."""
     rows, devices = polar.shape
     if rows < 2 * ROWS_A_PATTERN:
         return polar
@@ -196,7 +196,7 @@ def _mended(polar: Complexes, current: Complexes, heard: Mask, clock: Reals) -> 
 
 
 def _tamed(rest: Reals, heard: Mask) -> Reals:
-    """Lone readings are drawn in, and a hole keeps only the part of the rest that lasts."""
+    """The residuals with lone readings clipped, and only their lasting part in the holes."""
     around = np.median(np.stack([np.roll(rest, 1, 0), rest, np.roll(rest, -1, 0)]), axis=0)
     around[[0, -1]] = rest[[1, -2]]
     far = np.maximum(prior.OUTLIER * _spread(rest), SMALLEST_OUTLIER)

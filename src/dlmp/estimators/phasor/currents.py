@@ -1,4 +1,4 @@
-"""The metered currents as causes. They are noisy, and they answer the voltages that they move."""
+"""The metered currents as regressors. They are noisy, and respond to the voltages they move."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,8 @@ FOLLOWED_PATTERNS = 4
 
 @dataclass(frozen=True, eq=False)
 class Currents:
+    """The currents' moves without their noise, and their response to the voltage."""
+
     clean: Complexes
     """Their moves without their noise."""
     noise: Reals
@@ -55,8 +57,9 @@ def following_moves(
 
 
 def _voltage_response(current: Complexes, bands: Bands, answer: Reals) -> Complexes:
-    """A load that follows its voltage lends every row the same false slope.
+    """Nuisances for the currents' response to the voltage.
 
+    A load that follows its voltage lends every row the same false slope.
     More rows do not lessen that, so a current tells no more than its own moves exceed its answer.
     """
     found = np.zeros((len(current), current.shape[1]), complex)

@@ -1,4 +1,4 @@
-"""Which nodes lie beyond a line, if the feeder is radial there.
+"""The nodes downstream of a line, if the feeder is radial there.
 
 Three kinds of evidence add up. Voltages fall only beyond it. Neighbours lie on one side, unless
 the line parts them. And the line carries the currents of the nodes beyond it.
@@ -27,7 +27,7 @@ _CERTAIN = 1e4
 
 @dataclass(frozen=True, eq=False)
 class DownstreamPrior:
-    """The first two kinds of evidence, as log odds."""
+    """Log odds that each node is downstream, from the voltages and from its neighbours."""
 
     tree: Tree
     odds: Reals
@@ -51,14 +51,14 @@ class DownstreamPrior:
         return cls(tree, odds, least + (most - least) * cosine.clip(0) * clear)
 
     def score(self, beyond: Reals) -> float:
-        """Zero for sides that agree with all of it."""
+        """The log odds of a set of downstream nodes: zero if it agrees with all evidence."""
         to_parts = abs(self.tree.across(beyond)) @ self.parting
         return float(beyond @ self.odds - to_parts - self.odds.clip(0).sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """Sides that no one move makes likelier. A move takes a node or a subtree to the other side."""
+    """A set of downstream nodes that no move of one node or subtree across the line improves."""
 
     beyond: Reals
     """One for the nodes beyond the line, else zero."""
@@ -70,7 +70,7 @@ class Mode:
     def near(
         cls, prior: DownstreamPrior, start: Reals, normal: Reals, right: Reals, held: int = -1
     ) -> "Mode":
-        """The currents' log likelihood is `right @ beyond - beyond @ normal @ beyond / 2`."""
+        """The nearest mode, for a log likelihood of `right @ x - x @ normal @ x / 2`."""
         tree, beyond = prior.tree, start.copy()
         inner = tree.parent >= 0
         leaf = np.bincount(tree.parent[inner], minlength=len(beyond)) == 0
@@ -123,7 +123,7 @@ class DownstreamNodes:
         return self.modes[0].beyond
 
     def draws(self, random: np.random.Generator, count: int) -> Reals:
-        """(count, nodes)"""
+        """(count, nodes): one where a node is downstream in a draw."""
         modes = [self.modes[index] for index in chosen(random, self.chances, count)]
         chances = expit(CAUTION * np.array([mode.gains for mode in modes]))
         single, whole = (_strata(random, chances.shape) < chances).transpose(1, 0, 2)
@@ -138,5 +138,5 @@ def chosen(random: np.random.Generator, chances: Reals, count: int) -> Integers:
 
 
 def _strata(random: np.random.Generator, shape: tuple[int, ...]) -> Reals:
-    """Evenly spaced along the first axis, so that a doubt shows in its share of a few draws."""
+    """Stratified uniform draws along the first axis, so that a doubt shows in a few of them."""
     return np.asarray((random.random(shape).argsort(axis=0) + 0.5) / shape[0])

@@ -1,4 +1,4 @@
-"""What the voltages say of each node's side of a line.
+"""Evidence from the voltage drops on which nodes are downstream of a line.
 
 When load moves from elsewhere to beyond a line, voltages fall below its metered end's only there.
 """
@@ -21,6 +21,8 @@ _SHARES = np.geomspace(0.03, 1.5, 12)[:, None]
 
 
 class DropEvidence:
+    """Regressions of each node's voltage on the metered lines' currents."""
+
     def __init__(self, samples: Samples, fit: Impedance) -> None:
         self._bands, self._moves, self._ends = samples.bands, samples.moves, samples.line_node
         self._fit = fit

@@ -13,6 +13,8 @@ from dlmp.estimators.phasor.tree import Tree
 
 @dataclass(frozen=True, eq=False)
 class EdgePrior:
+    """A heavy-tailed prior for each edge's impedance."""
+
     rough: Complexes
     tails: Reals
     """By what factor each edge's variance exceeds the usual."""
@@ -31,7 +33,7 @@ class EdgePrior:
     def after(
         self, tree: Tree, basis: ImpedanceBasis, matrix: Complexes, root: Reals
     ) -> "EdgePrior":
-        """Given the posterior of the network before a switching."""
+        """The prior after a switching, given the posterior of the network before it."""
         former = tree.across(tree.across(matrix).T).diagonal()
         along = tree.across(np.hstack([basis.tree.paths, basis.directions]).T).T
         nodes, (i, j) = len(former), np.triu_indices(basis.directions.shape[1])
@@ -48,7 +50,7 @@ class EdgePrior:
         return np.asarray((own * self.rough + former * self.former) / (own + former))
 
     def precision(self) -> Reals:
-        """Of the real parts and then the imaginary ones."""
+        """The inverse covariance, of the real parts and then the imaginary ones."""
         own, former = self._weights()
         along, across = own + former, own * (prior.EDGE_LENGTH / prior.EDGE_ANGLE) ** 2 + former
         turn = self.mean / abs(self.mean)
@@ -89,7 +91,7 @@ class EdgePrior:
         return own, self.unswitched / (self.former_variance + doubt + 1e-300)
 
     def _chances(self, found: Complexes, variance: Reals) -> Reals:
-        """That each edge is as it was, given what it is now found to be."""
+        """The chance that each edge is as it was, given what it is now found to be."""
         same = 2 * self.former_variance + variance + 1e-300
         other = same + abs(self.rough) ** 2 + abs(self.former) ** 2 / 4
         apart = abs(found - self.former) ** 2

@@ -26,6 +26,8 @@ _DEPARTURES = np.geomspace(*prior.DEPARTURES, 15)
 
 @dataclass(frozen=True, eq=False)
 class Impedance:
+    """The fitted bus impedance matrix `Z`, its covariance, and the noise found with it."""
+
     basis: ImpedanceBasis
     matrix: Complexes
     root: Reals
@@ -37,7 +39,7 @@ class Impedance:
 
 
 def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedance:
-    """`earlier` is the fit before a switching."""
+    """The posterior of `Z`. `earlier` is the fit before a switching."""
     moves = samples.moves
     floor = PRECISION * float(np.sqrt(np.mean(samples.bands.power(moves.drop)[0]))) + 1e-12
     noise = VoltageNoise.of(moves.drop, samples.bands, floor, None)
@@ -82,7 +84,7 @@ def _edges(initial: InitialEstimate, tree: Tree, earlier: Impedance | None) -> E
 
 
 def _basis(tree: Tree, lengths: Reals, beyond: Complexes, noise: VoltageNoise) -> ImpedanceBasis:
-    """Room for what lay `beyond` the tree, for the noise's patterns, and for smooth departures."""
+    """A basis for what lay `beyond` the tree, the noise's patterns, and smooth departures."""
     nodes = len(lengths)
     rank = min(LEAST_RANK + nodes // NODES_A_RANK, MOST_RANK, nodes)
     loadings = noise.loadings.reshape(*noise.channels.shape, -1) * np.sqrt(noise.along.sum(axis=0))
@@ -96,7 +98,7 @@ def _basis(tree: Tree, lengths: Reals, beyond: Complexes, noise: VoltageNoise) -
 
 
 def _nuisances(samples: Samples, matrix: Complexes, noise: VoltageNoise) -> Complexes:
-    """What the unmetered load may do, and the transformers' errors, which grow with a step."""
+    """Nuisance effects: of unmetered load, and transformers' errors, which grow with a step."""
     bands, moves = samples.bands, samples.moves
     meter_noise = float(np.median(noise.channels[0]))
     reach = np.sqrt(np.mean(abs(matrix) ** 2, axis=0))

@@ -1,4 +1,4 @@
-"""How few parameters make a `Z`: a tree's impedances, and a departure from a tree.
+"""`Z` in few parameters: a tree's impedances, and a departure from a tree.
 
 `Z = tree.shared(edges) + U B U'`. The second term is symmetric and of low rank, as the effect of
 a few loops is. Each parameter is complex, and a real vector holds all real parts first.
@@ -17,7 +17,7 @@ from dlmp.estimators.phasor.tree import Tree
 
 @dataclass(frozen=True, eq=False)
 class ImpedanceBasis:
-    """One parameter for each edge, then one for each pair of directions."""
+    """The parameters of `Z`: one for each edge, then one for each pair of directions."""
 
     tree: Tree
     directions: Reals
@@ -26,7 +26,7 @@ class ImpedanceBasis:
 
     @classmethod
     def of(cls, tree: Tree, lengths: Reals, basis: Reals) -> "ImpedanceBasis":
-        """With a departure within the span of an orthonormal (nodes, directions) basis."""
+        """A basis whose departure lies in the span of orthonormal (nodes, directions) columns."""
         flows = tree.below(basis.T)
         values, turn = np.linalg.eigh((flows * lengths) @ flows.T)
         i, j = np.triu_indices(len(values))
@@ -50,7 +50,7 @@ class ImpedanceBasis:
     def normal_equations(
         self, current: Complexes, residual: Complexes, bands: Bands, noise: VoltageNoise
     ) -> tuple[Reals, Reals]:
-        """Each parameter's effect is an outer product, so its inner products factor.
+        """The normal equations, which factor as each effect is an outer product.
 
         Magnitudes and angles weigh differently, so the misfit has a Hermitian and a symmetric part.
         """
@@ -92,7 +92,7 @@ def to_parts(values: Complexes) -> Reals:
 
 
 def from_parts(parts: Reals) -> Complexes:
-    """From all real parts and then all imaginary ones, along the first axis."""
+    """Complex values from all real parts and then all imaginary ones, along the first axis."""
     real, imaginary = np.split(parts, 2)
     return np.asarray(real + 1j * imaginary)
 

@@ -1,4 +1,4 @@
-"""A first guess at `Z`: a tree with one angle for all edges, and unmetered load spread evenly."""
+"""A first estimate of `Z`: a tree with one angle for all edges, and evenly spread load."""
 
 import numpy as np
 
@@ -13,6 +13,8 @@ FOLLOWING = 4.0
 
 
 class InitialEstimate:
+    """A rough tree and its edges' impedances, from which the fit starts."""
+
     def __init__(self, samples: Samples, noise: VoltageNoise) -> None:
         moves, self._noise = samples.moves, noise
         if not abs(moves.current).max() > 1e-9 or not abs(moves.drop).max() > 1e-12:
@@ -29,7 +31,7 @@ class InitialEstimate:
         return Tree.of(self._voltages, earlier)
 
     def impedances(self, tree: Tree) -> Complexes:
-        """Of its edges. Raises `ModelError` if no passive network would give the drops."""
+        """The edges' impedances. Raises `ModelError` if no passive network fits."""
         flow, nodes = tree.below(self._current), len(tree.parent)
         share = tree.paths.sum(axis=0) / (nodes + 1)
         unseen = 0.3 * share * (1 - share) * np.sum(abs(self._unmetered) ** 2)

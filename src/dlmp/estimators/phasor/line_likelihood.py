@@ -1,4 +1,4 @@
-"""What a line's own current says of its row of `K`, as a Gaussian likelihood.
+"""The Gaussian likelihood of a line's row of `K`, from the line's own current.
 
 A row is a real vector: its real parts, and then its imaginary ones.
 """
@@ -26,6 +26,8 @@ LINE_NOISE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
+    """A Gaussian distribution, with the log evidence for the model that gave it."""
+
     mean: Reals
     root: Reals
     """`root @ root.T` is the covariance."""
@@ -34,7 +36,7 @@ class Gaussian:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Its logarithm is `right @ row - row @ normal @ row / 2 + constant`."""
+    """A likelihood whose logarithm is `right @ row - row @ normal @ row / 2 + constant`."""
 
     normal: Reals
     right: Reals
@@ -51,7 +53,7 @@ class Likelihood:
         return Gaussian(mean + root @ seen, root, evidence - np.log(lower.diagonal()).sum())
 
     def blurred(self, error: float) -> "Likelihood":
-        """If each entry may seem to be out by so much."""
+        """The likelihood if each entry may seem to be out by `error`."""
         inner = np.eye(len(self.right)) + error**2 * self.normal
         factor = linalg.cho_factor(inner, check_finite=False)
         both = linalg.cho_solve(factor, np.column_stack([self.normal, self.right]))
@@ -63,6 +65,8 @@ class Likelihood:
 
 
 class LineLikelihoods:
+    """Regressions of each metered line's current on the nodes' currents."""
+
     def __init__(
         self,
         samples: Samples,
@@ -71,7 +75,7 @@ class LineLikelihoods:
         spread: float,
         source: complex,
     ) -> None:
-        """`spread` is how far each node's unmetered current may be from the level's."""
+        """`spread` is how far each node's unmetered current may be from the offset's."""
         moves, currents = samples.moves, fit.currents
         following = following_moves(samples, currents.clean, fit.matrix, source)
         meter_noise = LINE_NOISE * samples.bands.spread(moves.unmetered)[:, None] + 1e-12
@@ -95,14 +99,14 @@ class LineLikelihoods:
         parts = [self._current[band] for band in bands.slices]
         self._grams = np.array([gram(part) for part in parts])
         self._products = np.array([part.T @ part for part in parts])
-        # The level is one more sample, and the only one for a large unit that has not yet moved.
+        # The mean is one more sample, and the only one for a large unit that has not yet moved.
         self._mean_current = (samples.mean.current + offset.unmetered) * ratios
         self._mean_flows = samples.mean.line_current * at_ends
         shunted = prior.SHUNT_SHARE * np.linalg.norm(self._mean_current)
         self._mean_weight = 2 / (shunted**2 + samples.nodes * spread**2 + 1e-20)
 
     def free(self, line: int, root: Reals) -> tuple[Likelihood, Gaussian]:
-        """With the noise that a row of this wide prior leaves, and that row's posterior."""
+        """The likelihood and the row's posterior, with the noise that a wide prior leaves."""
         bands, mean = self._bands, np.zeros(len(root))
         freedom = bands.freedom
         for _ in range(NOISE_PASSES):
@@ -117,11 +121,11 @@ class LineLikelihoods:
         return seen, found
 
     def at(self, line: int, row: Reals) -> Likelihood:
-        """With the noise that this real row leaves."""
+        """The likelihood with the noise that this real row leaves."""
         return self._likelihood(line, self._lines[:, line] - self._current @ row)
 
     def _likelihood(self, line: int, miss: Complexes) -> Likelihood:
-        """With noise like the miss. Loads move in one direction most, and so does that."""
+        """The likelihood with noise like the miss, which lies mostly one way, as loads do."""
         bands, flow, mean_flow = self._bands, self._lines[:, line], self._mean_flows[line]
         power = bands.power(miss) + PRECISION**2 * np.mean(abs(flow) ** 2) + 1e-20
         # A few more rows than there are keep a thin band's noise from lying all in one direction.

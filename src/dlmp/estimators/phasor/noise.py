@@ -46,7 +46,7 @@ def patterns(rows: Reals, count: float) -> tuple[Reals, Reals]:
 
 
 def denoised(rows: Complexes, count: float, noise: Reals) -> Complexes:
-    """What each row is expected to be without its columns' noise.
+    """The rows' expected values without their columns' noise.
 
     A regression on noisy currents finds slopes that are too small, and on these it does not.
     """
@@ -62,7 +62,7 @@ def denoised(rows: Complexes, count: float, noise: Reals) -> Complexes:
 
 @dataclass(frozen=True, eq=False)
 class VoltageNoise:
-    """What the currents leave unexplained in the voltages: meters' hiss, and a few patterns.
+    """What the currents leave unexplained in the voltages: meter noise, and a few patterns.
 
     The channels are every node's magnitude, the substation's first, and then every angle.
     """
@@ -97,10 +97,8 @@ class VoltageNoise:
             free = (1 - common**2 - np.sum(directions**2, axis=1).reshape(2, -1)).clip(1e-6)
             loadings = directions * spread.reshape(-1, 1)
             old, spread = spread, _pooled(rest[:2] * spread**2, free, bands.freedom[:2], floor)
-        meter_noise_factor = np.sum(rest * (old / spread) ** 2, axis=2) / free.sum(axis=1)
-        return cls(
-            spread, meter_noise_factor.clip(1), loadings, (bands.power(along) - 1).clip(1e-3)
-        )
+        factor = np.sum(rest * (old / spread) ** 2, axis=2) / free.sum(axis=1)
+        return cls(spread, factor.clip(1), loadings, (bands.power(along) - 1).clip(1e-3))
 
     def precision(self, band: int) -> tuple[Reals, Reals]:
         """The band's inverse covariance is `diag(first) - second @ second.T`."""
@@ -146,7 +144,7 @@ class VoltageNoise:
 
 
 def current_noise(samples: Samples, noise: VoltageNoise) -> Reals:
-    """Each node's. A current's noise is the part of it that no other current answers."""
+    """Each node's current noise: the part of its current that no other current balances."""
     bands = samples.bands.without(unbounded(samples.common_moves))
     fine, count = bands.slices[0], bands.freedom[0]
     current, total = (
@@ -170,7 +168,7 @@ def current_noise(samples: Samples, noise: VoltageNoise) -> Reals:
 
 
 def _ceiling(parts: Reals, bands: Bands, floor: float) -> Reals:
-    """No channel's noise is much more than what parts it from its nearest neighbour."""
+    """An upper bound on each channel's noise: what parts it from its nearest neighbour."""
     products = parts.transpose(1, 2, 0) @ parts.transpose(1, 0, 2) / bands.freedom[0]
     own = products.diagonal(axis1=1, axis2=2)
     apart = own[:, :, None] + own[:, None] - 2 * products

@@ -1,4 +1,4 @@
-"""What is believed of any feeder and its meters before a sample is seen.
+"""Priors: what is believed of any feeder and its meters before a sample is seen.
 
 These are the statistical model's only constants. Each is a width or a chance that enough data
 overrules, and none is a limit that the data must pass.
@@ -43,7 +43,7 @@ UNSWITCHED_EDGE, UNSWITCHED_CHANCE = 0.1, 0.8
 STIFF_CHANCE = 0.2
 """That the substation's voltage does not answer to the feeder's current at all."""
 SOURCE_DROP = (0.015, 0.08)
-"""Otherwise its resistance and reactance drop about this many p.u. at the feeder's turnover."""
+"""Otherwise its resistance and reactance drop about this many p.u. at the feeder's total current."""
 EXPONENTS, EXPONENT_RANGES = (0.0, 0.5), (0.7, 1.3)
 """By how much the whole active and reactive load's exponents in the voltage exceed one."""
 LOAD_EXPONENT = 0.8
@@ -54,7 +54,7 @@ LOAD_EXPONENT = 0.8
 SHARE = 1.2
 """How far a node's share is from the even one."""
 MOVING_SHARE, STEADY_SHARE = 0.6, 0.4
-"""How far its share of the moves, and of the level, are from that."""
+"""How far its share of the moves, and of the mean, are from that."""
 ANYWHERE, COMMON_SHARE = 3.0, 0.3
 """The slopes on its total, and on what it does in common with the metered loads, as shares of
 what one node's current can do."""
@@ -63,7 +63,7 @@ FOLLOWED_STEP = 0.02
 GROSS_LOAD = 5.0
 """Generation can hide load in the total: there is at least this many times its swing."""
 METERED_SHARE = 0.01
-"""Of the turnover. Transformers' errors and taps leave less than this unaccounted for."""
+"""Of the total current. Transformers' errors and taps leave less than this unaccounted for."""
 
 # Taps, in p.u.
 
@@ -85,7 +85,7 @@ LOOP_SHARE, LOOP_SHARE_VARIANCE = 0.7, 0.1
 NEAR_VARIANCE, FAR_VARIANCE, JUMP_VARIANCE = 0.05, 0.002, 0.3
 """How that share changes along an edge near the line, far from it, and where the sides part."""
 SHUNT_SHARE = 0.02
-"""By what share of the currents they may blur its level."""
+"""By what share of the currents they may blur its mean."""
 LOOP_ANGLE = 0.25
 """The imaginary parts of shares in a loop, beside the real ones."""
 SIDE_TAILS = 5.0

@@ -1,4 +1,4 @@
-"""A window as the fit sees it: moves by band and recent levels, of drops and currents at nodes."""
+"""A window as the fit sees it: moves by band and recent means, of drops and currents at nodes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,13 +14,13 @@ from dlmp.estimators.phasor.summary import RunningSummary
 from dlmp.estimators.window import Window
 
 FEWEST_ROWS = 24
-# Levels are means over so long: enough to still the noise, and little for the loads to shift.
+# Means are taken over so long: enough to still the noise, and little for the loads to shift.
 MEAN_NS = 30 * 60 * 10**9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Phasors:
-    """Nodes are the buses beyond the substation, then the lines' unmetered ends."""
+    """Drops and currents at the nodes: buses beyond the substation, then lines' unmetered ends."""
 
     source: Complexes
     """The substation's voltage."""
@@ -52,11 +52,13 @@ class Phasors:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Samples:
+    """The moves and the recent means that a fit works on."""
+
     bands: Bands
     moves: Phasors
     """The bands' rows."""
     recent: Phasors
-    """The rows that give the present level."""
+    """The rows that give the present mean."""
     mean: Phasors
     line_node: Integers
     """Each line's metered end, or -1 for the substation."""

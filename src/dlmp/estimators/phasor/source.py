@@ -22,7 +22,7 @@ class SourceEvidence:
 
     @classmethod
     def of(cls, samples: Samples) -> "SourceEvidence":
-        """From the substation's magnitude, since its angle is the reference."""
+        """The equations from the substation's magnitude, since its angle is the reference."""
         bands, source_current, voltage = (
             samples.bands,
             samples.moves.source_current,
@@ -57,7 +57,7 @@ class SourceEvidence:
 
 @dataclass(frozen=True, eq=False)
 class SourceImpedance:
-    """The posterior of the impedance."""
+    """The posterior of the impedance behind the substation."""
 
     values: Reals
     """(points, 2)"""

@@ -28,6 +28,8 @@ USUAL_SQUARES, FEWEST_ROWS = 6.0, 16
 
 @dataclass(frozen=True, eq=False)
 class Summary:
+    """The sufficient statistics of a stretch of samples."""
+
     bands: tuple[Complexes, ...]
     """(rows, columns) each, with the sums of squares and products of `counts` contrasts."""
     counts: Reals
@@ -57,7 +59,7 @@ class Summary:
         return cls(tuple(_root(np.vstack(band)) for band in bands), counts, mean, rows)
 
     def followed_by(self, later: "Summary", stepped: bool = False) -> "Summary":
-        """If the voltages' level has `stepped` in between, the two means are not compared."""
+        """The merged summary. If the voltages `stepped` between, means are not compared."""
         bands = [np.vstack(pair) for pair in zip(self.bands, later.bands, strict=True)]
         counts, mean, weight = self.counts + later.counts, later.mean, later.weight
         if not stepped and self.weight:
@@ -72,6 +74,8 @@ class Summary:
 
 @dataclass(frozen=True, eq=False)
 class Block:
+    """A stretch of cleaned samples, with its summary."""
+
     key: Hashable
     number: int
     """Blocks are cut by the clock, so that they stay the same as the window moves on."""
@@ -81,7 +85,7 @@ class Block:
 
 
 class RunningSummary:
-    """Remembers the blocks and their merged summaries from one fit to the next."""
+    """A cache of the blocks and their merged summaries, from one fit to the next."""
 
     def __init__(self) -> None:
         self._blocks: dict[Hashable, Block] = {}
@@ -122,7 +126,7 @@ class RunningSummary:
         return blocks
 
     def _merge(self, blocks: list[Block], merged: dict[Hashable, Summary]) -> Summary:
-        """Split at the roundest number, so that only the merges at either end are new."""
+        """The blocks' summary, split at the roundest number so that few merges are new."""
         if len(blocks) == 1:
             return blocks[0].summary
         bit = (blocks[0].number ^ blocks[-1].number).bit_length() - 1
@@ -134,19 +138,19 @@ class RunningSummary:
 
 
 def checksum(window: Window) -> Hashable:
-    """A block changes if a device's past samples are struck out."""
+    """A key for a window's content, which changes if a device's past samples are struck out."""
     arrays = (window.voltage, window.current, window.line_voltage, window.line_current)
     sums = tuple(zlib.crc32(np.ascontiguousarray(each).data) for each in (window.time_ns, *arrays))
     return window.buses, window.line_from, sums
 
 
 def _contrast(apart: Complexes, first: Reals, second: Reals) -> Complexes:
-    """Of two means of so many rows."""
+    """The Haar contrast of two means of so many rows."""
     return np.asarray(apart * np.sqrt(first * second / (first + second)))
 
 
 def _calmed(rows: Complexes, layout: Layout) -> Complexes:
-    """Loads step, so their moves have heavy tails. An unmetered step disturbs every voltage."""
+    """The rows, weighted down where an unmetered load's step disturbs every voltage."""
     if len(rows) < FEWEST_ROWS:
         return rows
     current = layout.split(rows)[1]

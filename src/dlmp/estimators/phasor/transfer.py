@@ -1,4 +1,4 @@
-"""`K`: how much of each node's current flows in a metered line.
+"""`K`, the current distribution factors: how much of each node's current flows in a line.
 
 On a radial feeder it is all or none, which few samples can tell. In a loop it changes smoothly
 along the loop and not at all along a lateral. Each line's data weighs the two.
@@ -54,7 +54,7 @@ class Transfer:
         return self.scale * from_parts(mean / self.chances[1:].sum())
 
     def draws(self, random: np.random.Generator, count: int) -> Complexes:
-        """(count, nodes)"""
+        """(count, nodes): rows drawn from the posterior."""
         rows = (self.downstream.beyond - self.downstream.draws(random, count)).astype(complex)
         for row, kind in zip(rows, chosen(random, self.chances, count), strict=True):
             found = [self.radial, *self.loops][kind]
@@ -64,6 +64,8 @@ class Transfer:
 
 
 class TransferFitter:
+    """Fits each metered line's row of `K`, as a radial line's and as a loop's."""
+
     def __init__(
         self,
         samples: Samples,
@@ -97,7 +99,7 @@ class TransferFitter:
         return found
 
     def _directed(self, line: int, sign: int, seen: Likelihood, row: Reals, sure: Mask) -> Transfer:
-        """If `sign` times the line's current flows away from the substation."""
+        """The row, if `sign` times the line's current flows away from the substation."""
         end, nodes, seen, row = int(self._ends[line]), len(row), seen.signed(sign), sign * row
         odds = self._drop_evidence.odds(line, sign, sure & (row < 0))
         normal, right = seen.normal[:nodes, :nodes], -seen.right[:nodes]
@@ -138,7 +140,7 @@ class TransferFitter:
         return Transfer(scale, downstream, radial, loops, chances, max(evidence), turned, share)
 
     def _radial(self, seen: Likelihood, beyond: Reals) -> Gaussian:
-        """Shunts and taps change a radial row a little, if at all."""
+        """The radial row's posterior. Shunts and taps change it a little, if at all."""
         mean, along = np.append(-beyond, 0 * beyond), linalg.block_diag(self._along, self._along)
         # The line's own transformer errs alike for all nodes.
         own = self._blur * np.column_stack([mean, np.roll(mean, len(beyond))])
@@ -171,6 +173,6 @@ class TransferFitter:
 
 
 def _complex_root(covariance: Reals) -> Reals:
-    """Lines of unlike angles give the shares in a loop small imaginary parts."""
+    """A root for both parts: unlike lines give a loop's shares small imaginary parts."""
     root = np.linalg.cholesky(covariance)
     return np.asarray(linalg.block_diag(root, prior.LOOP_ANGLE * root))

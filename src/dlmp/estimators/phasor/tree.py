@@ -1,6 +1,5 @@
 """The likeliest radial layout: buses whose voltages move alike are neighbours."""
 
-# Neighbours before a switching count as this much nearer after it.
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +13,7 @@ from scipy.spatial import distance
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.estimators.phasor.noise import patterns
 
+# Neighbours before a switching count as this much nearer after it.
 FORMER_NEIGHBOURS = 0.5
 # A new edge must be this much shorter to take the place of one of the tree.
 OWN_EDGES = 0.9
@@ -42,7 +42,7 @@ class VoltagePatterns:
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """Each node has one edge, to its parent. It is a first guess, which the fit may correct."""
+    """A radial layout, which the fit may correct. Each node has one edge, to its parent."""
 
     parent: Integers
     """-1 for the substation."""
@@ -54,7 +54,7 @@ class Tree:
 
     @classmethod
     def of(cls, voltages: VoltagePatterns, earlier: "Tree | None") -> "Tree":
-        """Voltages' covariance is like `Z @ Z`, so its square root is like `Z`."""
+        """The spanning tree. Voltages' covariance is like `Z @ Z`, and its root like `Z`."""
         directions, sizes, _ = np.linalg.svd(voltages.signal, full_matrices=False)
         points = directions * np.sqrt(sizes)
         lengths = distance.squareform(distance.pdist(points))

@@ -1,7 +1,7 @@
-"""Sharing the voltages' level among its causes.
+"""The mean voltage offsets from the substation, split among their causes.
 
 `drop = Z (current + unmetered) + taps + transformers' errors`. The losses depend on where the
-unmetered load is. Its moves hint at that, and the level tells it as far as it stands out from the
+unmetered load is. Its moves hint at that, and the offsets tell it as far as they stand out from the
 voltage transformers' fixed errors. Those errors outlast a switching.
 """
 
@@ -27,7 +27,7 @@ _ERRORS = np.logspace(-7, -1, 49)
 
 @dataclass(frozen=True, eq=False)
 class VoltageOffset:
-    """One account of the level, free of the transformers' errors."""
+    """One explanation of the mean voltage offsets, free of the transformers' errors."""
 
     impedance: Complexes
     unmetered: Complexes
@@ -62,7 +62,7 @@ class _Belief:
         return self._vectors, self._values, seen - causes @ self.mean
 
     def settle(self, miss: Reals, noise: float) -> None:
-        """Take in what was last weighed."""
+        """Condition on what was last weighed."""
         effects, total = self._vectors.T @ self._effects, self._values + noise**2
         reach = self.root @ effects.T
         self.mean = self.mean + reach @ (self._vectors.T @ miss / total)
@@ -70,7 +70,7 @@ class _Belief:
 
 
 class OffsetPosterior:
-    """The posterior of those causes."""
+    """The joint posterior of impedances, unmetered load, taps and transformers' errors."""
 
     def __init__(self, samples: Samples, fit: Impedance, earlier: TransformerErrors | None) -> None:
         self._samples, self._fit, self._earlier = samples, fit, earlier
@@ -92,7 +92,7 @@ class OffsetPosterior:
                 widths = np.sqrt((2 + widths**2 * squares) / 3)
 
     def best(self) -> VoltageOffset:
-        """Passive: no currents draw power from its resistances."""
+        """The mean, made passive: no currents draw power from its resistances."""
         offset = self._offset(self._belief.mean, 0)
         values, vectors = np.linalg.eigh(offset.impedance.real)
         active = (vectors * values.clip(max=0)) @ vectors.T
@@ -123,7 +123,7 @@ class OffsetPosterior:
         return {int(node): float(self._taps[node]) for node in np.flatnonzero(lone)}
 
     def _condition(self, shares: Reals, widths: Reals) -> None:
-        """On the moves' slopes, the angles and the magnitudes in turn, near these shares."""
+        """Condition on the slopes, angles and magnitudes in turn, near these shares."""
         samples, fit, earlier = self._samples, self._fit, self._earlier
         mean, nodes, partly_metered = samples.mean, samples.nodes, samples.partly_metered
         spread = prior.SHARE * self._even * _less_mean(np.eye(nodes)) * widths
@@ -190,7 +190,7 @@ class OffsetPosterior:
     def _find_taps(
         self, vectors: Reals, values: Reals, rest: Reals, in_angle: float, usual: float
     ) -> Reals:
-        """A tap adds one real amount to all that an edge feeds. Take the clearest, one by one."""
+        """Each node's tap offset. A tap adds one real amount to all that an edge feeds."""
         tree, found = self._fit.basis.tree, list[int]()
         edges, miss = tree.below(vectors.T @ self._white), rest @ vectors
         sizes = np.zeros(0)
@@ -236,7 +236,7 @@ def _unmetered_slopes(samples: Samples, fit: Impedance) -> tuple[Complexes, Real
 
 
 def _less_mean(values: Reals) -> Reals:
-    """Shares add up to the total, with the substation as one more node."""
+    """The values centred, since shares add up to the total with the substation as a node."""
     count = values.shape[-1]
     total = values.sum(axis=-1, keepdims=True)
     return np.asarray(values + (1 / np.sqrt(count + 1) - 1) / count * total)

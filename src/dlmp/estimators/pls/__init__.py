@@ -18,7 +18,7 @@ Method = Literal["circuit", "paper"]
 
 
 class PlsEstimator:
-    """`circuit` regresses voltages on currents, and `paper` regresses powers on voltages."""
+    """The `pls` model: voltages on currents (`circuit`), or powers on voltages (`paper`)."""
 
     def __init__(self, regression: Method = "circuit") -> None:
         if regression not in get_args(Method):
@@ -26,7 +26,7 @@ class PlsEstimator:
         self._regression, self._running = regression, RunningSummary()
 
     def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
-        """Samples may be missing."""
+        """Fit a model to a window, in which samples may be missing."""
         return self.fit_after(window, steps_ns, None, ())
 
     def fit_after(
@@ -36,7 +36,7 @@ class PlsEstimator:
         earlier: Window | None,
         earlier_steps_ns: tuple[int, ...],
     ) -> Estimate:
-        """The samples from before the last switching are not used."""
+        """Fit as `fit` does: the samples before the last switching are not used."""
         try:
             if self._regression == "paper":
                 return fit_paper(window, steps_ns)

@@ -20,7 +20,7 @@ from dlmp.estimators.window import Window
 
 # The layout is a guess, so each node's slope may part from it by this share of an edge's variance.
 STRAY = 0.5
-# `Z` is expected to drop the voltage within this range at the feeder's turnover, in p.u.
+# `Z` is expected to drop the voltage within this range at the feeder's total current, in p.u.
 DROPS = (0.05, 1.0)
 # About this share of the nodes lies beyond a line, and a poor layout misplaces this share.
 BEYOND, MISPLACED = 0.4, 0.15
@@ -55,7 +55,7 @@ def fit_circuit(recent: Window, samples: Samples) -> Estimate:
 
 @dataclass(frozen=True, eq=False)
 class _Errors(ImpedanceBasis):
-    """`Z` errs by a sum of these, each times a standard normal parameter."""
+    """A basis of errors in `Z`, each of which takes a standard normal parameter."""
 
     members: Complexes
 
@@ -81,7 +81,7 @@ class _Regressions:
         self._root = np.linalg.cholesky(alike)
 
     def posterior(self, random: np.random.Generator) -> OffsetPosterior:
-        """`Z` and its errors, as the voltages' level bears them out."""
+        """The posterior of `Z` and its errors, given the mean voltage offsets."""
         samples, root, nodes = self._samples, self._root, self._samples.nodes
         least, most = np.array(DROPS) / samples.total_current * nodes / np.sum(root**2)
         drops = self._regress(
@@ -105,7 +105,7 @@ class _Regressions:
         )
 
     def line(self, line: int, posterior: OffsetPosterior) -> Regression:
-        """Its level is one more sample, and the only one for a unit that has not yet moved."""
+        """A line's row of `K`. Its mean is the only sample of a unit that has not moved."""
         samples, nodes = self._samples, self._samples.nodes
         mean = samples.mean.current + posterior.best().unmetered
         error = np.hypot(

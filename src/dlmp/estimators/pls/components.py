@@ -17,6 +17,8 @@ ITERATIONS = 8
 
 @dataclass(frozen=True, eq=False)
 class Components:
+    """A partial least squares fit, by component."""
+
     rotations: Reals
     """(regressors, components)"""
     loadings: Reals
@@ -24,7 +26,7 @@ class Components:
 
     @classmethod
     def of(cls, x: Reals, y: Reals, count: int, iterations: int = 500) -> "Components":
-        """Of the columns less their means."""
+        """The first `count` components of the columns less their means."""
         for found in range(count, 0, -1):
             # Components that add nothing draw warnings, and validation discards them. Once nothing
             # at all is left to explain, scikit-learn divides by zero: there are no more of them.
@@ -48,7 +50,7 @@ class Components:
 
 
 def validated_slopes(rows: Reals, folds: Integers, kept: Reals, regressors: int) -> Reals:
-    """With no intercept, and as many components as best predict each held-out fold of the rows.
+    """Slopes through zero, with as many components as best predict each held-out fold.
 
     A row has its regressors and then its outputs. Those of `kept` are never held out.
     """
@@ -61,7 +63,7 @@ def validated_slopes(rows: Reals, folds: Integers, kept: Reals, regressors: int)
 
 
 def _through_zero(rows: Reals, regressors: int) -> Components:
-    """On as few rows as have the same products, mirrored so that their means are zero."""
+    """A fit with no intercept, on the rows' QR factor mirrored so that its means are zero."""
     x, y = np.hsplit(np.linalg.qr(rows, mode="r")[:regressors], [regressors])
     # scikit-learn's tests for zero are absolute.
     x_unit, y_unit = (float(np.linalg.norm(part)) / 1e6 or 1 for part in (x, y))

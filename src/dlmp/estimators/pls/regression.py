@@ -22,7 +22,7 @@ _WIDTHS_TRIED = 13
 
 @dataclass(frozen=True, eq=False)
 class SlopePrior:
-    """What slopes are like, before the samples."""
+    """The prior of the slopes."""
 
     inputs: Reals
     """A root of their covariance from one current to another."""
@@ -39,7 +39,7 @@ class SlopePrior:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Real parts are stacked on imaginary ones."""
+    """Fitted slopes with their bias and noise. Real parts are stacked on imaginary ones."""
 
     best: Reals
     """(2 * currents, outputs)"""
@@ -58,7 +58,7 @@ class Regression:
         expected: SlopePrior,
         known: Complexes | None = None,
     ) -> "Regression":
-        """`rows` has the currents and then the outputs, and `known` is one more, of unit noise.
+        """A fit to `rows` of currents and then outputs. `known` is one more row, of unit noise.
 
         `counts` are the bands' independent rows before any nuisance was taken out.
         """
@@ -118,7 +118,7 @@ class _Gaussian:
 
 
 def _weights(left: Reals, used: Reals, bands: Bands, floor: float) -> tuple[Reals, float]:
-    """(rows, 1), by the noise of each band and part, and how many rows the fit has left free."""
+    """(rows, 1) weights by each band's and part's noise, and the rows that the fit left free."""
     noise, total = [], 0.0
     for part, spent in zip(np.split(left, 2), np.split(used, 2), strict=True):
         free = np.maximum(bands.freedom - [spent[band].sum() for band in bands.slices], 0.5)
@@ -130,7 +130,7 @@ def _weights(left: Reals, used: Reals, bands: Bands, floor: float) -> tuple[Real
 
 
 def _covariance(left: Reals, free: float) -> Reals:
-    """Of weighed rows. Their variances average one, unless they are below the floor."""
+    """The weighed residuals' covariance. Variances average one, unless below the floor."""
     seen = left.T @ left / free
     own = seen.diagonal() + max(1 - seen.diagonal().mean(), 1e-6)
     independent = INDEPENDENT_ROWS[0] + INDEPENDENT_ROWS[1] * len(seen)

@@ -40,6 +40,8 @@ _CELL_ENDS = frozenset(",;\n]}")
 
 
 class Expressions:
+    """A parser of MATLAB expressions, which evaluates them as it goes."""
+
     def __init__(self, tokens: list[Token]) -> None:
         self.tokens, self.place = tokens, 0
         self.names: dict[str, Value] = {}

@@ -32,7 +32,7 @@ _SEPARATORS = (";", ",", "\n")
 
 
 class Script(Expressions):
-    """After `run`, `names` holds every variable, and `lines` where each was first written."""
+    """A case file's interpreter. After `run`, `names` has each variable and `lines` its line."""
 
     def __init__(self, text: str) -> None:
         super().__init__(tokenize(text))
@@ -62,7 +62,7 @@ class Script(Expressions):
         return bool(self.next.text)
 
     def _header(self) -> None:
-        """The first version of the format returns its tables one by one."""
+        """Read the function's header. The format's first version returns tables one by one."""
         results = self._listed() if self.take("[") else [self.name()]
         self.result = f"{results[0]}." if len(results) == 1 else ""
         self.expect("=")

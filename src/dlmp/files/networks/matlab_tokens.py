@@ -1,4 +1,4 @@
-"""The words of a MATLAB file."""
+"""The tokenizer of MATLAB files."""
 
 import re
 from typing import NamedTuple
@@ -22,6 +22,8 @@ class ScriptError(Exception):
 
 
 class Token(NamedTuple):
+    """A number, name, sign or text, with its line."""
+
     kind: str
     text: str
     line: int

@@ -91,7 +91,7 @@ def _unit(kind: str, index: int, row: Row, free: bool) -> Unit:
 
 
 def _priced(net: Any, kind: str, index: int, unit: Unit) -> Unit:
-    """Costs are of the element's own power, which a load counts the other way."""
+    """The unit with its cost, which is of its own power: a load counts that the other way."""
     sign, generator, fixed = SIGNS.get(kind, 1), unit.generator, 0.0
     polynomials, pieces = (
         table[(table["et"] == kind) & (table["element"] == index)].to_dict("records")

@@ -18,7 +18,7 @@ _MAX_DEPTH = 8
 
 
 def network_format(path: Path) -> Format:
-    """By the file's name, or else by how it begins."""
+    """A network file's format, by its name or else by how it begins."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in _SUFFIXES:
         return _SUFFIXES[suffix]

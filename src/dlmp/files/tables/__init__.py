@@ -26,7 +26,7 @@ def read_table(path: Path, options: RecordingTable) -> Iterator[Rows]:
 
 
 def read_stream(path: Path, stream: io.BufferedReader, options: RecordingTable) -> Iterator[Rows]:
-    """The same for a file that is already open. There may be no rows."""
+    """The rows of a table that is already open. There may be none."""
     if is_parquet(stream):
         return read_parquet(path, options)
     return read_delimited(path, stream, options)

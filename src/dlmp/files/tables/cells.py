@@ -7,6 +7,8 @@ from dlmp.common.arrays import Mask
 
 
 class BadCell(Exception):
+    """A cell that cannot be read, with its row in the block and the reason."""
+
     def __init__(self, row: int, why: str) -> None:
         self.row, self.why = row, why
 

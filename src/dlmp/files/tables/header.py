@@ -47,6 +47,8 @@ def _dates_and_times(names: Sequence[str], options: RecordingTable) -> tuple[lis
 
 @dataclass(frozen=True)
 class Header:
+    """A table's column names, and the title lines above them."""
+
     where: str
     """The file, and the line if it has lines."""
     names: tuple[str, ...]

@@ -35,7 +35,7 @@ class NumberParser:
         self._complex: dict[tuple[int, str], tuple[str, str]] = {}
 
     def read(self, cells: pa.Array, others: Sequence[pa.Array]) -> Reals:
-        """NaN where a value is missing. The `others` may show what a comma means."""
+        """The numbers, with NaN where missing. The `others` may show what a comma means."""
         if not is_text(cells):
             kinds = (
                 pa.types.is_floating,
@@ -91,7 +91,7 @@ class NumberParser:
         }
 
     def _refuse_thousands(self, text: pa.Array, others: Sequence[pa.Array]) -> None:
-        """Semicolons come from lands that write 1.200 for 1200. So may tabs, beside 950."""
+        """Refuse 1.200 where it may be 1200: with semicolons, or tabs beside 950."""
         either = matches(text, _lone(".")) & matches(text, _grouped(".") + "$")
         if _shows(".", [text, *others] if either.any() else [text]):
             self._point_in_doubt = False

@@ -27,7 +27,7 @@ def is_parquet(stream: io.BufferedReader) -> bool:
 def read_parquet(
     path: Path, options: RecordingTable, *, only_times: bool = False
 ) -> Iterator[Rows]:
-    """With `only_times` the other columns stay unread, and the blocks are the same."""
+    """The rows in blocks. `only_times` gives the same blocks, with other columns unread."""
     with _reading(path), pa.OSFile(str(path)) as disk:
         metadata = pq.read_metadata(disk)
         schema = metadata.schema.to_arrow_schema()

@@ -22,7 +22,7 @@ _PER_ENERGY = re.compile(r"(?i)(.*?)(?:per)?/?([mk])wh")
 
 
 class PriceUnit(NamedTuple):
-    """Each is None where the text does not say."""
+    """A price's money and energy units. Each is None where the text does not say."""
 
     money: float | None
     """In whole units of the currency."""

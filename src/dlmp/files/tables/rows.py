@@ -19,7 +19,7 @@ from dlmp.files.tables.timestamps import TimestampParser
 
 
 class Sheet:
-    """What all rows of a file share."""
+    """What all rows of a file share: its header, and its parsers of times and numbers."""
 
     def __init__(
         self,
@@ -42,6 +42,8 @@ class Sheet:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
+    """A block of rows, whose errors name the file, the line and the column."""
+
     sheet: Sheet
     lines: Integers | range
     """Each row's line in a text file, or its number in a Parquet file."""

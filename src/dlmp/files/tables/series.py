@@ -75,7 +75,7 @@ def _header_unit(rows: Rows, place: int) -> PriceUnit:
 
 
 def _refuse_other_unit(rows: Rows, column: int, stated: Reals) -> None:
-    """A column of units under another name may be the price's, or something else's."""
+    """Refuse another unit in an unnamed column: it may or may not be the price's."""
     cells, codes = rows.names(column, blanks=True)
     units = np.full((len(cells), 2), np.nan)
     for code, cell in enumerate(cells):
@@ -90,7 +90,7 @@ def _refuse_other_unit(rows: Rows, column: int, stated: Reals) -> None:
 
 
 def _refuse_early_ends(rows: Rows) -> None:
-    """A price holds until the next row, which a column of ends may deny."""
+    """Refuse a period that ends before the next row, until which its price would hold."""
     sheet = rows.sheet
     place = sheet.header.find("end", "end_time", "time_end", "period_end", "interval_end", "to")
     if place is None or place in sheet.time_columns:

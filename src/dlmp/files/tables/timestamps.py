@@ -42,7 +42,7 @@ class TimestampParser:
         self._settled = any(map(zone_in, names))
 
     def read(self, cells: pa.Array, zones: pa.Array | None = None) -> Integers:
-        """`zones` is the table's column of zones or offsets, if it has one."""
+        """The times. `zones` is the table's column of zones or offsets, if it has one."""
         if cells.null_count:
             refuse(cells.is_null().to_numpy(zero_copy_only=False), "is empty: fill it in")
         if pa.types.is_timestamp(cells.type):

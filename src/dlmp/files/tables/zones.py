@@ -42,7 +42,7 @@ def stated_zone(names: Sequence[str], title: str, setting: tzinfo | None) -> tzi
 
 
 def named_zone(text: str, setting: tzinfo | None) -> tzinfo | str:
-    """The same for a cell of a column of zones or offsets."""
+    """The zone that a cell of a column of zones or offsets names, or why there is none."""
     if re.fullmatch(r"[+-]?\d{3}", text):
         return f"has the offset {text}, which may be minutes or hours: write it as +02:00"
     # An abbreviation such as CET may or may not mean summer time too.
@@ -63,7 +63,7 @@ def zone_in(name: str) -> tzinfo | None:
 
 
 def _agreed(claims: list[str], setting: tzinfo | None) -> tzinfo | str:
-    """Words such as CET or `local` name no one zone, but they can rule out the setting."""
+    """The configured zone, unless words such as CET or `local`, which name none, rule it out."""
     if setting is None:
         return (
             "has no zone: write it as 2026-06-01T12:00:00Z, or give [recording] time_zone, "

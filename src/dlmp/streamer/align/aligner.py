@@ -185,7 +185,7 @@ class Aligner:
                 self._untaken_rows += len(rows)
 
     def _judge(self, until_ns: int) -> None:
-        """Health follows the caller's time, though rows may have been made far ahead of it."""
+        """Update the devices' health to the caller's time, though rows may be far ahead."""
         if until_ns <= self._judged_ns:
             return
         self._judged_ns = until_ns
@@ -212,7 +212,7 @@ class Aligner:
         self._reduce_at = min(self._reduce_at, len(self._backlog) + _WORTH_REDUCING)
 
     def _forget_untaken(self) -> None:
-        """Rows that nobody takes must not pile up either."""
+        """Drop the oldest rows, so that those that nobody takes do not pile up."""
         while self._untaken_rows * len(self._meters) > self._config.streams.buffer_frames:
             if not self._ready:
                 self._judge(int(self._unjudged[0].time_ns[-1]) + self._sample_ns)

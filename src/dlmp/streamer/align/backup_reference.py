@@ -11,7 +11,7 @@ from dlmp.streamer.align.sorted_chunk import SortedChunk
 
 
 class BackupReference:
-    """The busiest device leads such a row, which is then turned to the devices' last angles."""
+    """Takes the busiest device as the reference, then turns the row to the last angles."""
 
     def __init__(self, devices: int, tolerance_pu: float) -> None:
         self._tolerance_pu = tolerance_pu

@@ -1,4 +1,4 @@
-"""How far the streams are complete, judged by the stamps that have been believed."""
+"""Data time: how far the streams are complete, judged by the accepted timestamps."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _RECENT = 8
 
 
 class DataClock:
-    """Follows the slowest device that is still waited for.
+    """Data time, which follows the slowest device that is still waited for.
 
     A device is waited for until the streams have run on by the allowed lateness since it last
     delivered. While some run far ahead of the rest, as when a recording is sent device by

@@ -8,7 +8,7 @@ from dlmp.streamer.align.sorted_chunk import FrameHistory, SortedChunk
 
 
 class FrozenScreen:
-    """A frame is frozen if all four values repeat while the substation or most others move."""
+    """Finds frozen frames: all four values repeat while the substation or most others move."""
 
     def __init__(self, devices: int) -> None:
         self._history = FrameHistory(devices, 1, np.full(4, np.nan))

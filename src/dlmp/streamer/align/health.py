@@ -1,4 +1,4 @@
-"""Which devices must not be priced, and why."""
+"""The devices' health: which must not be priced, and why."""
 
 from collections import deque
 
@@ -26,6 +26,8 @@ _MIX_UPS = (
 
 
 class DeviceHealth:
+    """Each device's state: sound, lost, de-energised or off its nominal voltage."""
+
     def __init__(self, meters: Meters, streams: StreamsTable, sample_ns: int) -> None:
         self._meters = meters
         self._band_pu = streams.voltage_band_pu
@@ -94,7 +96,7 @@ class DeviceHealth:
         self._state = state
 
     def faults(self, at_ns: int, waiting: Mask) -> dict[str, str]:
-        """`waiting` marks devices with recent frames that are in no row yet."""
+        """Each faulty device's reason. `waiting` marks those with frames in no row yet."""
         state = self._judge(np.array(at_ns), self._good_ns, self._voltage_pu)
         state = np.where(waiting, self._state, state)
         return {

@@ -14,6 +14,8 @@ SUBSTATION = 0
 
 @dataclass(frozen=True, eq=False)
 class Meters:
+    """The devices' names, places and nominal voltages."""
+
     names: tuple[str, ...]
     places: tuple[str, ...]
     """What each device measures, for messages."""

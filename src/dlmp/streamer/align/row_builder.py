@@ -45,6 +45,8 @@ class Rows:
 
 
 class RowBuilder:
+    """Turns frames into rows, and counts those that it drops."""
+
     def __init__(self, config: Config, meters: Meters, drops: Counter[str]) -> None:
         self._streams = config.streams
         self._sample_ns = duration_ns(config.market.sample)

@@ -13,7 +13,7 @@ from dlmp.streamer.frames import Frames
 
 @dataclass(frozen=True, eq=False)
 class SortedChunk:
-    """Where each frame of a chunk belongs. A cell is one device's frames in one row."""
+    """Each frame's device, row and time. A cell is one device's frames in one row."""
 
     devices: int
     row_ns: Integers
@@ -92,7 +92,7 @@ def sort_chunk(frames: Frames, sample_ns: int) -> tuple[SortedChunk, Reals]:
 
 
 def _in_step(frames: Frames, sample_ns: int) -> tuple[SortedChunk, Reals] | None:
-    """Where the same devices report in turn at every instant, sorting is only transposing."""
+    """The sorted chunk by transposing, if the same devices report in turn at every instant."""
     count = int(frames.time_ns.searchsorted(frames.time_ns[0], "right")) if len(frames) else 0
     if not count or len(frames) % count:
         return None

@@ -22,7 +22,7 @@ _DENIAL = 6  # The usual moves by which their sum denies any smaller step: two m
 
 
 class SpikeScreen:
-    """Doubts a frame that leaps from the median of the three before it.
+    """Finds spikes among the frames that leap from the median of the three before them.
 
     The leap is true if the next frame stays with it. A row may not look past its own end, so
     its last frame is instead believed unless the other devices would have seen it, and did not.
@@ -171,7 +171,7 @@ def _felt(now: Complexes, base: Complexes, past: Complexes) -> Integers:
 
 
 def _median(three: Complexes) -> Complexes:
-    """Of the real and imaginary parts, along the second axis."""
+    """The median of three, of real and imaginary parts apart, along the second axis."""
     a, b, c = np.ascontiguousarray(three).view(float).swapaxes(0, 1)
     median: Complexes = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)).view(complex)
     return median

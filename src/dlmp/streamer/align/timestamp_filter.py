@@ -1,4 +1,4 @@
-"""Which stamps to believe: tells a gap in all streams from a device with a wrong clock."""
+"""The check of timestamps, which tells a gap in all streams from a device's wrong clock."""
 
 from collections import deque
 from collections.abc import Callable
@@ -121,7 +121,7 @@ class TimestampFilter:
             self._size -= len(self._held.popleft().frames) + _BATCH_FRAMES
 
     def _worth_a_vote(self) -> bool:
-        """A vote sorts all that is held, so it waits for a majority or for much that is new."""
+        """Whether a majority has leapt or much is new: a vote sorts all that is held."""
         if not self._held or not self._unexamined:
             return False
         leapt = self._leapt_turn >= self._advanced_turn

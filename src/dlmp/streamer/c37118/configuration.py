@@ -19,6 +19,8 @@ _NAME_BYTES = 16
 
 @dataclass(frozen=True)
 class Phasor:
+    """A phasor channel, as a configuration frame declares it."""
+
     name: str
     quantity: str
     """`v` or `i`."""
@@ -31,6 +33,8 @@ class Phasor:
 
 @dataclass(frozen=True)
 class Analog:
+    """An analog channel, with the scale and offset of its integer values."""
+
     name: str
     scale: float = 1.0
     offset: float = 0.0
@@ -38,6 +42,8 @@ class Analog:
 
 @dataclass(frozen=True)
 class Station:
+    """One PMU's channels and number format."""
+
     name: str
     id_code: int
     format: int
@@ -64,6 +70,8 @@ class Station:
 
 @dataclass(frozen=True)
 class Configuration:
+    """A stream's stations, time base and frame rate."""
+
     id_code: int
     time_base: int
     stations: tuple[Station, ...]
@@ -102,7 +110,7 @@ class _Cursor:
 
 
 def parse_configuration(kind: Kind, id_code: int, body: bytes) -> Configuration:
-    """`body` is without frame 3's fragment index. Raises `ValueError` if it does not add up."""
+    """The configuration in a `body` less any fragment index. Raises `ValueError`."""
     cursor = _Cursor(body, kind == Kind.CFG3)
     try:
         base, count = cursor.take("IH")

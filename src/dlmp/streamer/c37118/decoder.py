@@ -11,7 +11,7 @@ _MOST_WAITING = 1000
 
 
 class Decoder:
-    """`faults` counts the frames that are lost, by reason."""
+    """Batches a stream's data frames. `faults` counts those that are lost, by reason."""
 
     def __init__(self, faults: Counter[str]) -> None:
         self.config: Configuration | None = None
@@ -60,7 +60,7 @@ class Decoder:
         return batches
 
     def reset(self) -> None:
-        """The stream has ended. What comes next may be configured otherwise."""
+        """End the stream. What comes next may be configured otherwise."""
         self._seal()
         if self._waiting:
             self._faults["after a change of configuration"] += len(self._waiting)

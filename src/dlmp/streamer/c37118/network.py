@@ -17,6 +17,8 @@ _MOST_DATAGRAMS = 64
 
 
 class Flow(NamedTuple):
+    """One direction of a TCP or UDP conversation."""
+
     protocol: int
     sender: bytes
     receiver: bytes
@@ -28,6 +30,8 @@ class Flow(NamedTuple):
 
 
 class Segment(NamedTuple):
+    """The payload of one TCP segment or UDP datagram."""
+
     flow: Flow
     payload: bytes
     sequence: int = 0

@@ -18,7 +18,7 @@ _MOST_BYTES = 1 << 24
 
 
 class Damaged(ValueError):
-    """No more of the file can be read."""
+    """The rest of the capture file cannot be read."""
 
 
 def is_pcap(head: bytes) -> bool:

@@ -19,7 +19,7 @@ _TIME_ERROR_US = 1.0
 
 
 class Stations:
-    """Knows which station is which source, over all the streams of a capture or a gateway."""
+    """Maps stations to sources, over all the streams of a capture or a gateway."""
 
     def __init__(self, converter: Converter, faults: Counter[str]) -> None:
         self._converter, self._faults = converter, faults
@@ -81,7 +81,7 @@ class Stations:
                 self._converter.warn(note)
 
     def _analog_notes(self, source: str, station: Station, kind: Kind) -> Iterator[str]:
-        """Only frame 3 defines the factor of an integer analog, so the two frames differ."""
+        """Warnings on integer analogs, whose factor only frame 3 defines."""
         used = [analog for analog in station.analogs if self._converter.wants(analog.name)]
         if not used or station.format & FLOAT_ANALOGS:
             return

@@ -15,6 +15,8 @@ _REMEMBERED = 8
 
 
 class Kind(IntEnum):
+    """The frame types, by their code in the sync word."""
+
     DATA = 0
     HEADER = 1
     CFG1 = 2
@@ -24,6 +26,8 @@ class Kind(IntEnum):
 
 
 class Command(IntEnum):
+    """The commands that a client sends, by their code."""
+
     STOP = 1
     START = 2
     SEND_HEADER = 3
@@ -77,7 +81,7 @@ class Splitter:
         """How sound data frames began: sync word, size and ID code."""
 
     def feed(self, data: bytes, *, last: bool = False) -> list[Frame]:
-        """`last` says that no frame goes on beyond these bytes, as in a datagram."""
+        """The frames that these bytes complete. With `last`, none goes on beyond them."""
         buffer, at, frames = self._buffer + data, 0, list[Frame]()
         while found := _START.search(buffer, at):
             start = found.start()

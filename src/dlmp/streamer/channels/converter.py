@@ -106,11 +106,7 @@ class Converter:
             if v_pairs.phases[0] in LINES:
                 voltage = voltage / _LINE_TO_LINE
             flow = _phasors(i_pairs, readings)
-            if (
-                i_pairs.form == "power"
-                and len(flow) == 3
-                and v_pairs.phases == i_pairs.phases
-            ):
+            if i_pairs.form == "power" and len(flow) == 3 and v_pairs.phases == i_pairs.phases:
                 flow = np.conj(flow / phases)
             elif i_pairs.form == "power":
                 flow = np.conj(flow.sum(axis=0) / (3 * voltage))[None]
@@ -184,7 +180,7 @@ def _choose(options: list[ChannelPairs], readings: Readings) -> ChannelPairs:
 
 
 def _phasors(option: ChannelPairs, readings: Readings) -> Complexes:
-    """(phases, frames)"""
+    """(phases, frames): the phasors, with NaN for a logger's no-data marker."""
     raw = np.array([[readings.channels[term.channel] for term in pair] for pair in option.pairs])
     # A marker may be a true power or real part, but hardly both parts at once.
     absent = is_marker(raw[:, 1]) & (option.form == "polar" or raw[:, 0] == raw[:, 1])

@@ -40,6 +40,8 @@ class Channel:
 
 @dataclass(frozen=True)
 class ScaledChannel:
+    """A channel, and the factor that converts its unit."""
+
     channel: Channel
     factor: float
     """To volts, amperes, watts, vars or radians."""
@@ -95,7 +97,7 @@ def find_channel_pairs(
 
 
 def _meanings(device: DeviceTable, channels: Sequence[Channel]) -> list[tuple[Channel, Meaning]]:
-    """The channel map has the say on the voltage, and on the current, if it mentions them."""
+    """Each channel's meaning. The channel map decides the voltage or current that it names."""
     pairs = []
     for key, name in (device.channels or {}).items():
         role = meaning_of(key)

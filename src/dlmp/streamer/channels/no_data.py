@@ -17,7 +17,7 @@ _MARKERS = np.array(
 
 
 def is_marker(values: Reals) -> Mask:
-    """Size alone does not tell, since an unwrapped angle grows without bound."""
+    """Which values mean no data. Size alone does not tell: an unwrapped angle is unbounded."""
     size = np.abs(values)
     found: Mask = size >= _LARGEST
     if (large := size > SMALLEST_MARKER).any():

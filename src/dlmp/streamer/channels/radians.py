@@ -26,7 +26,7 @@ class RadiansCheck:
     def see(
         self, names: Sequence[str | None], device: Integers, v_ang: Reals, i_ang: Reals
     ) -> None:
-        """`device` indexes the names. One that is None is not followed."""
+        """Note some angles. `device` indexes the names, and a name of None is not followed."""
         index = self._index
         codes = np.array([-1 if n is None else index.setdefault(n, len(index)) for n in names], int)
         if len(index) > len(self._frames):
@@ -44,7 +44,7 @@ class RadiansCheck:
             np.maximum.at(most, own, values)
 
     def check(self) -> None:
-        """In degrees, some current is far from zero, and all voltages turn together."""
+        """Refuse radians: in degrees some current is far from zero, and voltages all turn."""
         largest, from_zero, from_half = self._most
         suspect = (largest > 0) & (largest <= _FULL_TURN)
         if suspect.sum() < max((largest > 0).sum(), 2):

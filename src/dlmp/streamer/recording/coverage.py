@@ -12,7 +12,7 @@ _SURPLUS = 0.05
 
 
 def metered_share(window: Window) -> float | None:
-    """None if the powers do not add up as a substation's and its loads' would.
+    """The metered share of the load, or None if the powers do not add up as a feeder's.
 
     The substation moves most. The loads move with it, all with one sign, and a line with the other.
     """

@@ -19,6 +19,8 @@ _FEWEST_FRAMES = 4096
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
+    """The first aligned samples of a recording, and each device's share of missing ones."""
+
     window: Window
     """Each device is a bus of its own name."""
     sample_seconds: int
@@ -33,7 +35,7 @@ class Excerpt:
         sample_seconds: int,
         start_ns: int,
     ) -> "Excerpt":
-        """From batches in time order. The first device in `nominal_kv` is the reference."""
+        """An excerpt of batches in time order. The first in `nominal_kv` is the reference."""
         # Numbers stand for the names, which a configuration might refuse.
         ids = {name: str(index) for index, name in enumerate(nominal_kv)}
         buses = [{"id": ids[n], "device": ids[n], "nominal_kv": kv} for n, kv in nominal_kv.items()]
@@ -68,7 +70,7 @@ class _Attendance:
         self._heard, self._last = np.zeros((2, 0), np.int64)
 
     def add(self, frames: Frames) -> None:
-        """The batches are in time order, and name the same devices."""
+        """Count a batch. The batches are in time order, and name the same devices."""
         interval, count = frames.time_ns // (self._seconds * SECOND_NS), len(frames.devices)
         if not self._names:
             self._names, self._heard = frames.devices, np.zeros(count, np.int64)

@@ -19,6 +19,8 @@ _TICK_NS = 10_000  # Exports round one instant differently, as floats and as tex
 
 
 class Joiner:
+    """Collects channels in any order, and gives each source's readings by time."""
+
     def __init__(self) -> None:
         self.files: dict[str, Path] = {}
         """A file of each source, for messages."""
@@ -47,7 +49,7 @@ class Joiner:
             self._sorter.add(Block(time_ns[kept], code, values[kept, None]))
 
     def joined(self) -> Iterator[Readings]:
-        """First each source's channels with no rows, so that a missing one is found at once."""
+        """The joined readings. Empty ones come first, so a missing channel is found at once."""
         for source, channels in self._channels.items():
             yield Readings(source, np.zeros(0, np.int64), dict.fromkeys(channels, np.zeros(0)))
         sources = list(self._sources)

@@ -1,4 +1,4 @@
-"""Whose channel a column, a tag or a file is."""
+"""The source and the channel that a column's name, a tag or a file's name stands for."""
 
 import re
 from pathlib import Path

@@ -198,13 +198,13 @@ class Layout:
         return source, channels
 
     def _is_reading(self, label: str, converter: Converter) -> bool:
-        """A mapped channel, or a device, may be called `status` too."""
+        """Whether a column holds readings: a channel or a device may be called `status`."""
         source, channel = self._labels.column(label)
         own = squeezed(source) in ("quality", "status") and converter.sources.find(source)
         return bool(converter.owners(label) or (own and converter.wants(channel)))
 
     def _marked(self) -> dict[int, tuple[int, ...]]:
-        """A column of quality that names no device and no channel speaks for the whole row."""
+        """Each column's quality columns. One that names no device or channel marks the row."""
         sources: dict[str, list[int]] = defaultdict(list)
         labels: dict[str, list[int]] = defaultdict(list)
         for source, columns in self._columns.items():

@@ -18,6 +18,8 @@ from dlmp.streamer.recording.excerpt import Excerpt
 
 
 class MeterFigures(NamedTuple):
+    """The noise and the missing share that decide a meter's class."""
+
     magnitude_noise: float
     """A share of the voltage."""
     angle_noise: float
@@ -40,7 +42,7 @@ _SPENT = 0.2
 
 
 class MeterClasses:
-    """The figures of the whole are the median device's."""
+    """The class of each meter, and of the median one for the whole."""
 
     def __init__(self, excerpt: Excerpt | None, reason: str = "") -> None:
         """With no excerpt, `reason` says why."""
@@ -73,7 +75,7 @@ class MeterClasses:
 
 
 def _graded(figures: MeterFigures) -> dict[str, Any]:
-    """`limited_by` names the figures that keep it from the next better class."""
+    """The class and its figures. `limited_by` names those that keep it from a better one."""
     # Classes follow the figures as they are shown.
     shown = {k: None if np.isnan(v) else float(f"{v:.2g}") for k, v in figures._asdict().items()}
     name, limited_by = WORSE, list[str]()
@@ -104,7 +106,7 @@ def _attended(window: Window) -> Window:
 
 
 def _noise(window: Window) -> Reals:
-    """(2, devices). It needs no wiring: each current may explain the voltages in any way."""
+    """(2, devices): magnitude and angle noise. Each current may explain any voltage."""
     samples = Samples.of(window, (), RunningSummary())
     bands, moves = samples.bands, samples.moves
     if 2 * bands.freedom[0] < FEWEST_SAMPLES * LEAST_HEARD:
@@ -122,7 +124,7 @@ def _noise(window: Window) -> Reals:
 
 
 def _channels(drops: Complexes, bands: Bands) -> Reals:
-    """In the finest band, where the loads' drift shows least."""
+    """Each channel's noise in the finest band, where the loads' drift shows least."""
     fine = Bands(bands.slices[:1], bands.freedom[:1])
     return VoltageNoise.of(bands.of(drops)[bands.slices[0]], fine, 1e-12, None).channels
 

@@ -50,7 +50,7 @@ def files_named(paths: Sequence[Path]) -> str:
 
 
 class _Reader:
-    """Standard Parquet files stream, as their times can be read ahead. The rest is sorted first."""
+    """Reads files in time order. Standard Parquet streams, and the rest is sorted first."""
 
     def __init__(self, config: Config | None, progress: Progress | None, warn: Warn | None) -> None:
         self._options = config.recording if config else RecordingTable()
@@ -169,7 +169,7 @@ class _Reader:
         return frames if all(kept) else frames.rows(np.array(kept)[frames.device])
 
     def _on_standard(self, device: DeviceTable) -> DeviceTable:
-        """A map of channels that a standard table lacks is meant for the device's own stream."""
+        """The device less any channel map that is meant for its own stream."""
         if not device.channels or self._converter.suffices(device.source or device.id, _STANDARD):
             return device
         if _corrects(device) or device.source not in (None, device.id):

@@ -19,6 +19,8 @@ _MOST_AT_ONCE = 1 << 22
 
 
 class Block(NamedTuple):
+    """Rows to sort, each with a time, a key and values."""
+
     time_ns: Integers
     key: Integers
     values: Reals
@@ -41,7 +43,7 @@ class _Run:
 
 
 class Sorter:
-    """Rows of one instant keep their order, and come out in one block."""
+    """An external merge sort. Rows of one instant keep their order, and come in one block."""
 
     def __init__(self, width: int) -> None:
         self.size = 0

@@ -39,6 +39,8 @@ _MOST_GRADED = 1000
 
 @dataclass
 class Device:
+    """One device's channels, frame counts, gaps and mean readings."""
+
     name: str
     channels: dict[str, None] = field(default_factory=dict)
     frames: int = 0
@@ -112,7 +114,7 @@ class Device:
 
 
 class Survey:
-    """Devices are named as in the files, with no `[[device]]` applied."""
+    """A summary of some recordings. Devices are named as there, with no `[[device]]` applied."""
 
     def __init__(self, paths: Sequence[Path], options: RecordingTable) -> None:
         self.devices: dict[str, Device] = {}
