@@ -18,7 +18,14 @@ from dlmp.simulators.noise import Jitter, Meters
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
 from tests.support.opf import optimum
-from tests.support.scenarios import closed_loop, error_percent, samples, with_horizon, with_table
+from tests.support.scenarios import (
+    closed_loop,
+    error_percent,
+    samples,
+    white_jitter,
+    with_horizon,
+    with_table,
+)
 
 
 def study(**choices):
@@ -167,7 +174,7 @@ def test_setpoints_that_nobody_follows_are_not_taken_for_load():
 def test_forecast_errors_are_kept_for_a_policy_that_uses_them():
     scenario, duration = study(), timedelta(minutes=60)
     scenario = with_table(scenario, "market", policy="chance-constrained")
-    steps = list(Loop(replace(scenario, jitter=Jitter.white(0.02)), duration).steps())
+    steps = list(Loop(replace(scenario, jitter=white_jitter(0.02)), duration).steps())
     case = steps[-1].result.case
     assert steps[0].result.case.errors is None
     spread = case.errors.samples.real.std(axis=0)[1:-1]

@@ -11,18 +11,18 @@ from dlmp.config.market import LineTable
 from dlmp.estimators.phasor import PhasorEstimator
 from dlmp.market.deterministic import Deterministic
 from dlmp.simulators.feeder import Event
-from dlmp.simulators.noise import Jitter, Meters, Upstream
+from dlmp.simulators.noise import Meters, Upstream
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
 from tests.support.opf import admittances, optimum
-from tests.support.scenarios import errors_percent, samples, with_horizon
+from tests.support.scenarios import errors_percent, samples, white_jitter, with_horizon
 
 STUDY = {"storage": False, "flexible": False, "switching": False}
 
 
 def clean(scenario):
     return replace(
-        scenario, meters=Meters.perfect(), upstream=Upstream.steady(), jitter=Jitter.white()
+        scenario, meters=Meters.perfect(), upstream=Upstream.steady(), jitter=white_jitter()
     )
 
 

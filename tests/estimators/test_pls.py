@@ -8,14 +8,21 @@ from dlmp.estimators.estimate import Learner
 from dlmp.estimators.pls import PlsEstimator
 from dlmp.estimators.pls.components import FOLDS, validated_slopes
 from dlmp.grid.circuit import Circuit
-from dlmp.simulators.noise import Jitter, Meters, Upstream
+from dlmp.simulators.noise import Meters, Upstream
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.study import study33
 from tests.support.opf import optimum
-from tests.support.scenarios import closed_loop, error_percent, samples, with_horizon, with_table
+from tests.support.scenarios import (
+    closed_loop,
+    error_percent,
+    samples,
+    white_jitter,
+    with_horizon,
+    with_table,
+)
 
 NOISY = with_table(with_horizon(study33(storage=False, flexible=False), 1), "market", model="pls")
-CLEAN = replace(NOISY, meters=Meters.perfect(), upstream=Upstream.steady(), jitter=Jitter.white())
+CLEAN = replace(NOISY, meters=Meters.perfect(), upstream=Upstream.steady(), jitter=white_jitter())
 
 
 def paper(scenario):

@@ -12,12 +12,11 @@ from dlmp.estimators.changes import Baseline, find_change
 from dlmp.estimators.gaps import complete, without_spikes
 from dlmp.estimators.wiring import _slopes, current_gains
 from dlmp.simulators.feeder import Event
-from dlmp.simulators.noise import Jitter
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.scenario import Profile
 from dlmp.simulators.study import study33
-from tests.support.scenarios import samples, watched
+from tests.support.scenarios import samples, watched, white_jitter
 
 KINDS = {
     "switching": "switching",
@@ -42,7 +41,7 @@ def test_steps_in_dispatch_and_steep_ramps_raise_no_alarm(seed):
     scenario = random_scenario(seed, 40, metered=20 if seed % 2 else None, loops=seed % 3, levels=2)
     scenario = replace(scenario, load_profile=Profile((0.4, 1.0) * 24))
     if seed >= 4:
-        scenario = replace(scenario, jitter=Jitter.white())
+        scenario = replace(scenario, jitter=white_jitter())
     off = {unit.id: 0j for unit in scenario.config.generator}
     window = samples(scenario, 10, {4: off, 7: scenario.initial})
     assert not watched(scenario.config, window)

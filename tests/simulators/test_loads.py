@@ -10,16 +10,17 @@ from dlmp.common.times import from_ns, to_ns
 from dlmp.config.root import UNMETERED
 from dlmp.simulators.feeder import Event
 from dlmp.simulators.loads import Steps, VoltageResponse
-from dlmp.simulators.noise import Jitter, Upstream
+from dlmp.simulators.noise import Upstream
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.scenario import Profile
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import MINUTE_NS, World
 from tests.support.opf import admittances
+from tests.support.scenarios import white_jitter
 
 STUDY = study33(partial=True, flexible=False, switching=False)
 STILL = replace(
-    STUDY, jitter=Jitter.white(0), upstream=Upstream.steady(), load_profile=Profile((1.0,))
+    STUDY, jitter=white_jitter(0), upstream=Upstream.steady(), load_profile=Profile((1.0,))
 )
 UNSEEN = np.delete(np.arange(33), STUDY.metered)
 

@@ -10,7 +10,7 @@ from dlmp.common.errors import InputError, ModelError
 from dlmp.common.times import from_ns
 from dlmp.simulators.feeder import Event
 from dlmp.simulators.loads import Clouds
-from dlmp.simulators.noise import Jitter, Meters, Upstream
+from dlmp.simulators.noise import Meters, Upstream
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
@@ -19,6 +19,7 @@ from dlmp.simulators.truth import true_clearing
 from dlmp.simulators.world import MINUTE_NS, World
 from tests.support.field import phasors
 from tests.support.opf import admittances, optimum
+from tests.support.scenarios import white_jitter
 
 CHANGES = ("switching", "capacitor", "substation_tap", "transformer_tap")
 
@@ -78,7 +79,7 @@ def test_the_substations_phasor_falls_by_the_sources_impedance_times_its_current
 def test_the_optimal_dispatch_gives_the_optimums_voltages_flows_and_cost(preset):
     scenario = with_preset(random_scenario(3, 60, metered=20, loops=3, levels=2), preset)
     scenario = replace(scenario, steps=None, voltage_response=None, clouds=Clouds(depth=0))
-    scenario = replace(scenario, jitter=Jitter.white(0), upstream=Upstream.steady())
+    scenario = replace(scenario, jitter=white_jitter(0), upstream=Upstream.steady())
     exact, world = optimum(scenario, scenario.start, 1), World(scenario)
     world.dispatch(exact.setpoints())
     world.advance(world.time_ns + scenario.period_ns)

@@ -10,9 +10,14 @@ from dlmp.engine.monitor import NetworkMonitor
 from dlmp.engine.pipeline import SCAN_NS, Pipeline
 from dlmp.estimators.gaps import complete
 from dlmp.simulators.loop import Loop
+from dlmp.simulators.noise import Jitter
 from dlmp.simulators.world import World
 from dlmp.streamer.align import Aligner
 from tests.support.opf import optimum
+
+
+def white_jitter(size=0.01):
+    return Jitter(size=size, spread=0, persistence=0, common=0, coupling=0)
 
 
 def with_table(scenario, table, **keys):

@@ -1,5 +1,7 @@
 """Series with their holes filled, for the arithmetic that needs whole rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
@@ -94,11 +96,8 @@ def filled(window: Window) -> Window:
     power = balanced(power, heard, count, clock)
     with np.errstate(invalid="ignore"):
         current = (power / voltage).conj()
-    return Window(
-        window.buses,
-        window.lines,
-        window.line_from,
-        window.time_ns,
+    return replace(
+        window,
         voltage=voltage[:, :count],
         current=current[:, :count],
         line_voltage=voltage[:, count:],

@@ -1,11 +1,13 @@
 """Aligned samples: one row for each instant, one column for each metered bus or line."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask
+
+_BY_ROW = ("time_ns", "voltage", "current", "line_voltage", "line_current")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +43,7 @@ class Window:
         return self.line_voltage * self.line_current.conj()
 
     def rows(self, which: slice | Mask | Integers) -> Self:
-        return replace(
-            self,
-            time_ns=self.time_ns[which],
-            voltage=self.voltage[which],
-            current=self.current[which],
-            line_voltage=self.line_voltage[which],
-            line_current=self.line_current[which],
-        )
+        return replace(self, **{name: getattr(self, name)[which] for name in _BY_ROW})
 
     def since(self, time_ns: int) -> Self:
         return self.rows(slice(int(np.searchsorted(self.time_ns, time_ns)), None))
@@ -66,15 +61,9 @@ class Window:
         )
 
     def followed_by(self, *later: Self) -> Self:
-        parts = (self, *later)
-        return replace(
-            self,
-            time_ns=np.concatenate([part.time_ns for part in parts]),
-            voltage=np.concatenate([part.voltage for part in parts]),
-            current=np.concatenate([part.current for part in parts]),
-            line_voltage=np.concatenate([part.line_voltage for part in parts]),
-            line_current=np.concatenate([part.line_current for part in parts]),
-        )
+        parts = {name: [getattr(part, name) for part in (self, *later)] for name in _BY_ROW}
+        joined: dict[str, Any] = {name: np.concatenate(own) for name, own in parts.items()}
+        return replace(self, **joined)
 
     def unshifted(self) -> Self:
         """The window with each device's transformer shift, a multiple of 30 degrees, undone."""

@@ -34,10 +34,6 @@ class Jitter:
     coupling: float = 0.7
     """Correlation between a bus's active and reactive movement."""
 
-    @classmethod
-    def white(cls, size: float = 0.01) -> Self:
-        return cls(size=size, spread=0, persistence=0, common=0, coupling=0)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Upstream:
@@ -62,8 +58,6 @@ class Meters:
 
     voltage_noise: float = 1e-5
     current_noise: float = 1e-4
-    current_floor_a: float = 0.0
-    """Noise that does not shrink with the current."""
     voltage_transformer: float = 5e-4
     """Drawn once for each device."""
     current_transformer: float = 1e-3
@@ -163,7 +157,7 @@ class MeterNoise:
 
     def __init__(self, meters: Meters, seed: int, devices: int) -> None:
         self._meters, self._seed, self._devices = meters, seed, devices
-        names = ("vt", "ct", "v", "i", "floor", "clock", "absent")
+        names = ("vt", "ct", "v", "i", "clock", "absent")
         self._streams = {name: random_stream(seed, name) for name in names}
         self.voltage_gain = self._gain("vt", meters.voltage_transformer)
         self.current_gain = self._gain("ct", meters.current_transformer)
@@ -180,7 +174,7 @@ class MeterNoise:
         rows = len(volts)
         volts = volts * self.voltage_gain * (1 + self._draw("v", rows, self.voltage_noise))
         amperes = amperes * self.current_gain * (1 + self._draw("i", rows, self.current_noise))
-        amperes = amperes + self._draw("floor", rows, self._meters.current_floor_a)
+        amperes = amperes + 0j  # A negative zero would give an idle bus the angle 180.
         if self._meters.clock_jitter:
             freedom = _CLOCK_DEGREES_OF_FREEDOM
             error = self._streams["clock"].standard_t(freedom, volts.shape)

@@ -20,6 +20,7 @@ from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.random_feeder import Change, random_event, random_feeder
 from dlmp.simulators.scenario import DAILY_PRICE, START, Scenario, market_config
 
+_STORAGE_SHARE, _FLEXIBLE_SHARE = 0.2, 0.1  # Of the participants.
 _NUDGE_MW = 1e-3
 _VOLTAGE_MARGIN_PU = 0.005
 
@@ -40,8 +41,6 @@ def random_scenario(
     loops: int = 0,
     levels: int = 1,
     participants: int | None = None,
-    storage_share: float = 0.2,
-    flexible_share: float = 0.1,
     congested: int | None = None,
     changes: Mapping[timedelta, Change] | None = None,
     start: datetime = START,
@@ -57,8 +56,6 @@ def random_scenario(
         feeder,
         metered=metered,
         participants=participants,
-        storage_share=storage_share,
-        flexible_share=flexible_share,
         congested=congested,
         events=events,
         start=start,
@@ -71,8 +68,6 @@ def random_market(
     *,
     metered: int | None = None,
     participants: int | None = None,
-    storage_share: float = 0.2,
-    flexible_share: float = 0.1,
     congested: int | None = None,
     events: Sequence[Event] = (),
     start: datetime = START,
@@ -85,7 +80,7 @@ def random_market(
     participants = min(7 + len(names) // 25, 30) if participants is None else participants
     if not 2 + 2 * congested <= metered <= len(names):
         raise InputError(f"meter between {2 + 2 * congested} and {len(names)} buses")
-    storage, flexible = round(storage_share * participants), round(flexible_share * participants)
+    storage, flexible = round(_STORAGE_SHARE * participants), round(_FLEXIBLE_SHARE * participants)
     generators = participants - storage - flexible - congested
     if min(storage, flexible, generators, congested) < 0:
         raise InputError("too few participants: each congested line needs a generator")

@@ -61,7 +61,7 @@ class World:
         self.opening_mwh: dict[int, dict[str, float]] = {}
         """`energy_mwh` at the last two boundaries on which a step ended, by their instant."""
         config, feeder, seed = scenario.config, scenario.feeder, scenario.seed
-        self.devices = (*(b.device for b in config.buses), *(n.device for n in config.line))
+        self.devices = config.devices
         self._device_bus = [*scenario.metered, *(feeder.index[n.from_bus] for n in config.line)]
         self._unit_bus = [feeder.index[unit.bus] for unit in config.participants]
         self._step_ns = SECOND_NS / Fraction(scenario.frames_per_second).limit_denominator(1000)

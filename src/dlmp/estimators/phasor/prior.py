@@ -43,7 +43,7 @@ UNSWITCHED_EDGE, UNSWITCHED_CHANCE = 0.1, 0.8
 STIFF_CHANCE = 0.2
 """That the substation's voltage does not answer to the feeder's current at all."""
 SOURCE_DROP = (0.015, 0.08)
-"""Otherwise its resistance and reactance drop about this many p.u. at the feeder's total current."""
+"""Otherwise its resistance and reactance drop about this many p.u. at the total current."""
 EXPONENTS, EXPONENT_RANGES = (0.0, 0.5), (0.7, 1.3)
 """By how much the whole active and reactive load's exponents in the voltage exceed one."""
 LOAD_EXPONENT = 0.8

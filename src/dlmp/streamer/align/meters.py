@@ -25,7 +25,7 @@ class Meters:
     def of(cls, config: Config) -> Self:
         buses, lines = config.buses, config.line
         return cls(
-            tuple([bus.device for bus in buses] + [line.device for line in lines]),
+            config.devices,
             tuple([f"bus {bus.id}" for bus in buses] + [f"line {line.id}" for line in lines]),
             np.array([bus.nominal_kv for bus in buses] + [config.line_kv(n) for n in lines]),
         )

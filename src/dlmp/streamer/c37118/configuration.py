@@ -4,6 +4,7 @@ import math
 import struct
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 from dlmp.streamer.c37118.wire import MAX_SIZE, OVERHEAD, Kind, pack
@@ -82,10 +83,7 @@ class Configuration:
     @cached_property
     def offsets(self) -> tuple[int, ...]:
         """Where each station starts in a data frame, and last where the CRC does."""
-        offsets = [OVERHEAD - 2]
-        for station in self.stations:
-            offsets.append(offsets[-1] + station.size)
-        return tuple(offsets)
+        return tuple(accumulate((each.size for each in self.stations), initial=OVERHEAD - 2))
 
     @property
     def frame_seconds(self) -> float:

@@ -21,6 +21,7 @@ from dlmp.streamer.channels.mapping import (
     Channel,
     ChannelPairs,
     MissingChannels,
+    Options,
     find_channel_pairs,
 )
 from dlmp.streamer.channels.no_data import is_marker
@@ -64,9 +65,7 @@ class Converter:
                 owners[words(name)].add(device.source or device.id)
         self._owners = dict(owners)
         self.sources = Names(self._devices)
-        self._options: dict[
-            tuple[str, tuple[Channel, ...]], tuple[list[ChannelPairs], list[ChannelPairs]]
-        ] = {}
+        self._options: dict[tuple[str, tuple[Channel, ...]], Options] = {}
         self._unbalanced: set[tuple[str, str]] = set()
 
     def devices(self, source: str) -> list[DeviceTable]:
@@ -123,9 +122,7 @@ class Converter:
         values = np.column_stack([*polar[0], *polar[1]])
         return Frames((device.id,), codes, readings.time_ns, values)
 
-    def _find(
-        self, device: DeviceTable, channels: tuple[Channel, ...]
-    ) -> tuple[list[ChannelPairs], list[ChannelPairs]]:
+    def _find(self, device: DeviceTable, channels: tuple[Channel, ...]) -> Options:
         if (device.id, channels) not in self._options:
             self._options[device.id, channels] = find_channel_pairs(device, channels)
         return self._options[device.id, channels]

@@ -59,12 +59,11 @@ class ChannelPairs:
     pairs: tuple[tuple[ScaledChannel, ScaledChannel], ...]
 
 
+Options: TypeAlias = tuple[list[ChannelPairs], list[ChannelPairs]]
 _Found: TypeAlias = dict[tuple[str, str, str], list[tuple[Channel, str]]]
 
 
-def find_channel_pairs(
-    device: DeviceTable, channels: Sequence[Channel]
-) -> tuple[list[ChannelPairs], list[ChannelPairs]]:
+def find_channel_pairs(device: DeviceTable, channels: Sequence[Channel]) -> Options:
     """The ways to read a device's voltage and its current, the best first."""
     found: _Found = defaultdict(list)
     for channel, meaning in _meanings(device, channels):

@@ -49,6 +49,14 @@ def files_named(paths: Sequence[Path]) -> str:
     return f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else str(paths[0])
 
 
+def numbered(codes: dict[str, int], names: Sequence[str]) -> list[int]:
+    """The devices' codes. A new name is added with the next one."""
+    found = [codes.setdefault(name, len(codes)) for name in names]
+    if len(codes) > MAX_SOURCES:
+        raise InputError(f"there are over {MAX_SOURCES:,} device names: check that column")
+    return found
+
+
 class _Reader:
     """Reads files in time order. Standard Parquet streams, and the rest is sorted first."""
 
@@ -197,9 +205,7 @@ class _Reader:
     def _add(self, frames: Frames) -> None:
         if not len(frames):
             return
-        codes = [self._codes.setdefault(name, len(self._codes)) for name in frames.devices]
-        if len(self._codes) > MAX_SOURCES:
-            raise InputError(f"there are over {MAX_SOURCES:,} device names: check that column")
+        codes = numbered(self._codes, frames.devices)
         same = codes == list(range(len(codes)))
         device = frames.device if same else np.array(codes, np.int64)[frames.device]
         self._sorter.add(Block(frames.time_ns, device, frames.values))

@@ -28,7 +28,7 @@ from dlmp.streamer.recording.folders import recording_files
 from dlmp.streamer.recording.joiner import Joiner
 from dlmp.streamer.recording.layouts import Layout, groups
 from dlmp.streamer.recording.meter_classes import MeterClasses
-from dlmp.streamer.recording.reader import MAX_SOURCES, files_named
+from dlmp.streamer.recording.reader import files_named, numbered
 from dlmp.streamer.recording.sorter import Block, Sorter
 
 VERSION = 1
@@ -247,9 +247,7 @@ class Survey:
 
     def _see(self, readings: Readings) -> None:
         name, count = readings.source, len(readings.time_ns)
-        code = self._codes.setdefault(name, len(self._codes))
-        if code >= MAX_SOURCES:
-            raise InputError(f"there are over {MAX_SOURCES:,} device names: check that column")
+        (code,) = numbered(self._codes, [name])
         device = self.devices.setdefault(name, Device(name))
         device.channels |= dict.fromkeys(channel.name for channel in readings.channels)
         self._sorter.add(Block(readings.time_ns, np.full(count, code), np.zeros((count, 0))))
