@@ -19,6 +19,7 @@ from dlmp.config.files import read_toml
 from dlmp.config.market import MarketTable
 from dlmp.config.plugins import load_plugin
 from dlmp.config.table import Table
+from dlmp.files.location import located
 from dlmp.fleet import inputs
 from dlmp.simulators.scenario import START
 from dlmp.simulators.study import PARTLY_METERED
@@ -169,15 +170,13 @@ class Job(Table):
 def load_jobs(path: Path) -> list[Job]:
     """A fleet file's jobs. A fault in one feeder's own files is left to its jobs alone."""
     fleet = validate(FleetFile, read_toml(path), str(path))
-    try:
+    with located(path):
         for kind, names in (("model", fleet.models), ("policy", fleet.policies)):
             for name in names:
                 load_plugin(kind, name)
         jobs = list(_jobs(fleet, inputs.require_text(path.parent.absolute())))
         _require_readable("feeder", {job.feeder for job in jobs})
         _require_readable("recording", {job.day for job in jobs})
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     seen = set()
     for job in jobs:
         # Some file systems tell no letter's case.

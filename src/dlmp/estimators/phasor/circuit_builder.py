@@ -77,9 +77,8 @@ class CircuitBuilder:
     ) -> tuple[Circuit, ...]:
         """The draws, with their means moved as far as they may be by the priced period."""
         recent, buses = self._samples.recent, len(self._buses)
-        stretches = np.array_split(
-            np.arange(len(recent.source)), min(STRETCHES, len(recent.source))
-        )
+        count = len(recent.source)
+        stretches = np.array_split(np.arange(count), min(STRETCHES, count))
 
         def means(series: Complexes) -> Complexes:
             return np.array([series[rows].mean(axis=0) for rows in stretches])

@@ -8,6 +8,7 @@ from typing import TypeVar
 from dlmp.common.errors import InputError
 from dlmp.common.text import suggestion
 from dlmp.config.study import StudyBusTable, StudyConfig, StudyLineTable
+from dlmp.files.location import located
 from dlmp.grid.limits import Limit, LimitKind, overlaid, rating
 from dlmp.grid.network import Branch, Bus, Network
 
@@ -22,12 +23,10 @@ def listed_network(config: StudyConfig, base: Network | None) -> Network:
     branches = {branch.id: branch for branch in base.branches}
     limits = list(_voltage_limits(config))
     for line in config.line:
-        try:
+        with located(f"[[line]] {line.id!r}"):
             if base.buses:
                 _require_base(line, config)
             branch = branches[line.id] = _branch(line, branches, buses, config.network.base_mva)
-        except InputError as error:
-            raise InputError(f"[[line]] {line.id!r}: {error}") from None
         limits += _line_limits(line, line.from_bus == branch.to_bus)
     joined = {bus for branch in branches.values() for bus in (branch.from_bus, branch.to_bus)}
     for table in config.bus:

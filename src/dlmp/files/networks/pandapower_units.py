@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dlmp.common.errors import InputError
+from dlmp.files.location import located
 from dlmp.files.networks.matpower import piecewise_cost
 from dlmp.grid.limits import Limit, overlaid
 from dlmp.grid.network import Unit
@@ -43,10 +44,8 @@ def take_units(net: Any) -> tuple[list[Unit], list[Limit]]:
             free = bool(number(row, "controllable", kind == "gen"))
             if kind in SIGNS and not free:
                 continue
-            try:
+            with located(f"{kind} {index}"):
                 units.append(_priced(net, kind, index, _unit(kind, index, row, free)))
-            except InputError as error:
-                raise InputError(f"{kind} {index}: {error}") from None
             if kind in SIGNS:
                 net[kind].loc[index, "in_service"] = False
             elif free:

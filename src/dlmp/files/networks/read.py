@@ -7,6 +7,7 @@ from typing import Literal
 from dlmp.common.errors import InputError
 from dlmp.common.text_files import read_blocks
 from dlmp.config.study import StudyConfig, load_study
+from dlmp.files.location import located
 from dlmp.files.networks.listed import listed_network
 from dlmp.files.networks.matpower import read_matpower
 from dlmp.files.networks.pandapower import read_pandapower
@@ -46,7 +47,5 @@ def configured_network(config: StudyConfig, path: Path, depth: int = 0) -> Netwo
     if depth > _MAX_DEPTH:
         raise InputError(f"{path}: [network] file leads back to itself: name a network file")
     base = read_network(config.network.file, depth + 1) if config.network.file else None
-    try:
+    with located(path):
         return listed_network(config, base)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

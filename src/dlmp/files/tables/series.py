@@ -59,8 +59,7 @@ def price_column(rows: Rows) -> Reals:
     for column in others:
         if column not in named and is_text(rows.columns[column]):
             _refuse_other_unit(rows, column, stated)
-    prices: Reals = rows.numbers(place) * (stated[:, 0] / stated[:, 1])
-    return prices
+    return np.asarray(rows.numbers(place) * (stated[:, 0] / stated[:, 1]))
 
 
 def _header_unit(rows: Rows, place: int) -> PriceUnit:

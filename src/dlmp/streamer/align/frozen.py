@@ -34,5 +34,4 @@ class FrozenScreen:
         source_moving = np.zeros(len(edges), bool)
         source_moving[moment[head]] = ~same[head, :2].all(axis=1)
         should_move = np.where(values[:, 2] > 0, moving[moment], source_moving[moment])
-        frozen: Mask = repeats & should_move & (values[:, 0] > 0)
-        return frozen
+        return np.asarray(repeats & should_move & (values[:, 0] > 0))

@@ -148,5 +148,4 @@ class DeviceHealth:
 
 
 def _fits(voltage_pu: Reals, ratio: float) -> Mask:
-    fits: Mask = np.abs(voltage_pu / ratio - 1) < 0.12
-    return fits
+    return np.asarray(np.abs(voltage_pu / ratio - 1) < 0.12)

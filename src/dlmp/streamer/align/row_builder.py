@@ -103,5 +103,4 @@ class RowBuilder:
 
 
 def _means(chunk: SortedChunk, by_frame: Reals) -> Reals:
-    means: Reals = chunk.totals(by_frame) / np.where(chunk.counts > 0, chunk.counts, np.nan)
-    return means
+    return np.asarray(chunk.totals(by_frame) / np.where(chunk.counts > 0, chunk.counts, np.nan))

@@ -150,8 +150,7 @@ class SpikeScreen:
         spike = (doubted[..., 0] & ~voltage_seen) | (doubted[..., 1] & ~current_seen)
         turned = _all_turned(now[:, 1:, 0], base[:, 1:, 0]) & doubted[..., 0].any(axis=1)
         spike[turned] = np.arange(chunk.devices) == SUBSTATION
-        unseen: Mask = spike[cells]
-        return unseen
+        return np.asarray(spike[cells])
 
 
 def _unbalanced(now: Complexes, base: Complexes, past: Complexes) -> tuple[Complexes, Reals]:
@@ -173,8 +172,7 @@ def _felt(now: Complexes, base: Complexes, past: Complexes) -> Integers:
 def _median(three: Complexes) -> Complexes:
     """The median of three, of real and imaginary parts apart, along the second axis."""
     a, b, c = np.ascontiguousarray(three).view(float).swapaxes(0, 1)
-    median: Complexes = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)).view(complex)
-    return median
+    return np.asarray(np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)).view(complex))
 
 
 def _usual(moves: Complexes | Reals) -> Reals:
@@ -204,5 +202,4 @@ def _all_turned(now: Complexes, base: Complexes) -> Mask:
     """Rows where every voltage turned alike, which is a spike in the substation's angle."""
     turn = np.exp(1j * np.angle(np.nansum(now * base.conj(), axis=1, keepdims=True)))
     moved = np.nansum(np.abs(now - base), axis=1)
-    turned: Mask = 4 * np.nansum(np.abs(now - base * turn), axis=1) < moved
-    return turned
+    return np.asarray(4 * np.nansum(np.abs(now - base * turn), axis=1) < moved)

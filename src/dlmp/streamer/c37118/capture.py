@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dlmp.common.errors import InputError
 from dlmp.common.text_files import HEAD_BYTES, marked_encoding
+from dlmp.files.location import located
 from dlmp.streamer.c37118.configuration import Configuration
 from dlmp.streamer.c37118.data import Batch
 from dlmp.streamer.c37118.decoder import Decoder
@@ -58,11 +59,9 @@ class Capture:
     def read(self, stream: io.BufferedReader) -> Iterator[Readings]:
         for host, batch in self.batches(stream):
             self.firsts.setdefault((host, batch.config.id_code), batch.first())
-            try:
+            with located(self._path):
                 for index in range(len(batch.config.stations)):
                     yield from self._stations.readings(host, batch, index)
-            except InputError as error:
-                raise InputError(f"{self._path}: {error}") from None
         if self.faults:
             tally = ", ".join(f"{count:,} {why}" for why, count in self.faults.most_common())
             self._warn(f"{self._path}: frames not used: {tally}")

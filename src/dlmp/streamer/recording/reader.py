@@ -1,7 +1,7 @@
 """Any files of measurements, as converted frames in time order."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from dlmp.common.errors import InputError
 from dlmp.common.text_files import Progress, open_bytes
 from dlmp.config import Config
 from dlmp.config.field import DeviceTable, RecordingTable
+from dlmp.files.location import located
 from dlmp.files.tables import Rows, read_stream
 from dlmp.files.tables.parquet import is_parquet, read_parquet
 from dlmp.streamer.c37118.capture import Capture, is_capture
@@ -73,7 +74,7 @@ class _Reader:
     def read(self, files: list[Path]) -> Iterator[Frames]:
         starts = {path: found for path in files if (found := self._take_in(path))}
         for readings in self._joiner.joined():
-            with _blaming(self._joiner.files[readings.source]):
+            with located(self._joiner.files[readings.source]):
                 self._convert(readings)
         streamed = sorted(starts, key=lambda path: min(starts[path]))
         # After each block, the earliest time that is still to come.
@@ -89,7 +90,7 @@ class _Reader:
         if not self._codes:
             raise InputError(f"{files_named(files)}: there are no rows of measurements: add some")
         if self._configured:
-            with _blaming(files_named(files)):
+            with located(files_named(files)):
                 self._converter.radians.check()
         yield from self._pop(END)
 
@@ -103,7 +104,7 @@ class _Reader:
         with open_bytes(path, read.append) as stream:
             if is_capture(stream):
                 for readings in Capture(path, self._converter).read(stream):
-                    with _blaming(path):
+                    with located(path):
                         self._convert(readings)
                     self._report(read)
                 return []
@@ -130,7 +131,7 @@ class _Reader:
         path, converted = rows.sheet.path, rows.sheet.converted or self._options.converted
         if layout.standard:
             frames = layout.frames(rows)
-            with _blaming(path):
+            with located(path):
                 self._add(frames if converted else self._corrected(frames))
             return
         if converted:
@@ -139,7 +140,7 @@ class _Reader:
                 "give those, or remove [recording] converted"
             )
         for readings in layout.readings(rows):
-            with _blaming(path):
+            with located(path):
                 known = self._converter.sources.find(readings.source)
                 readings = replace(readings, source=known or readings.source)
                 if not self._converter.devices(readings.source) or (
@@ -229,11 +230,3 @@ class _Reader:
 def _corrects(device: DeviceTable) -> bool:
     neutral = (None, 1, "forward", "degrees")
     return any(getattr(device, key) not in neutral for key in _CORRECTIONS)
-
-
-@contextmanager
-def _blaming(where: Path | str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
