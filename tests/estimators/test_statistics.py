@@ -26,11 +26,11 @@ def window():
 def test_a_rolling_fit_is_exactly_a_fresh_one_and_works_through_only_the_ends(window, monkeypatch):
     rolling, worked = PhasorEstimator(), []
     rolling.fit(window.rows(slice(0, -170)))
-    whole_series = summary.whole_series
+    cleaned_series = summary.cleaned_series
     monkeypatch.setattr(
         summary,
-        "whole_series",
-        lambda rows, layout: worked.append(len(rows)) or whole_series(rows, layout),
+        "cleaned_series",
+        lambda rows, layout: worked.append(len(rows)) or cleaned_series(rows, layout),
     )
     moved = window.rows(slice(170, None))
     found = rolling.fit(moved)
@@ -79,7 +79,7 @@ def test_the_normal_equations_are_those_of_the_plain_weighted_regression(window)
     plain, pull = np.zeros_like(normal), np.zeros_like(right)
     drops = np.kron(np.eye(2), np.column_stack([-np.ones(nodes), np.eye(nodes)]))
     for index, band in enumerate(bands.slices):
-        covariance = np.diag((noise.channels**2 * noise.hiss[index, :, None]).ravel())
+        covariance = np.diag((noise.channels**2 * noise.meter_noise_factor[index, :, None]).ravel())
         covariance += noise.loadings * noise.along[index] @ noise.loadings.T
         weight = np.linalg.inv(drops @ covariance @ drops.T)
         for current, drop in zip(moves.current[band], moves.drop[band], strict=True):
