@@ -7,10 +7,10 @@ import pytest
 
 from dlmp.estimators.filling import fillable, filled
 from dlmp.estimators.phasor import PhasorEstimator, summary
+from dlmp.estimators.phasor.cleaning import Layout
 from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.series import Layout
-from dlmp.estimators.phasor.summary import Running, Summary
+from dlmp.estimators.phasor.summary import RunningSummary, Summary
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_market import random_scenario
 from tests.support.scenarios import samples
@@ -26,11 +26,11 @@ def window():
 def test_a_rolling_fit_is_exactly_a_fresh_one_and_works_through_only_the_ends(window, monkeypatch):
     rolling, worked = PhasorEstimator(), []
     rolling.fit(window.rows(slice(0, -170)))
-    whole_series = summary.whole_series
+    cleaned_series = summary.cleaned_series
     monkeypatch.setattr(
         summary,
-        "whole_series",
-        lambda rows, layout: worked.append(len(rows)) or whole_series(rows, layout),
+        "cleaned_series",
+        lambda rows, layout: worked.append(len(rows)) or cleaned_series(rows, layout),
     )
     moved = window.rows(slice(170, None))
     found = rolling.fit(moved)
@@ -52,7 +52,7 @@ def test_samples_that_change_in_the_past_are_noticed(window):
 
 
 def test_a_summary_stops_growing(window):
-    found, _ = Running().update(window, ())
+    found, _ = RunningSummary().update(window, ())
     assert found.counts.sum() > 0.95 * len(window)
     assert sum(map(len, found.bands)) < len(window) / 8
 
@@ -72,14 +72,14 @@ def test_white_noise_keeps_its_variance_in_every_band_however_it_is_cut(seed):
 
 
 def test_the_normal_equations_are_those_of_the_plain_weighted_regression(window):
-    found = Samples.of(window, (), Running())
+    found = Samples.of(window, (), RunningSummary())
     fit, moves, bands = fit_impedance(found), found.moves, found.bands
-    shape, noise, nodes = fit.shape, fit.noise, found.nodes
+    shape, noise, nodes = fit.basis, fit.noise, found.nodes
     normal, right = shape.normal_equations(moves.current, moves.drop, bands, noise)
     plain, pull = np.zeros_like(normal), np.zeros_like(right)
     drops = np.kron(np.eye(2), np.column_stack([-np.ones(nodes), np.eye(nodes)]))
     for index, band in enumerate(bands.slices):
-        covariance = np.diag((noise.channels**2 * noise.hiss[index, :, None]).ravel())
+        covariance = np.diag((noise.channels**2 * noise.meter_noise_factor[index, :, None]).ravel())
         covariance += noise.loadings * noise.along[index] @ noise.loadings.T
         weight = np.linalg.inv(drops @ covariance @ drops.T)
         for current, drop in zip(moves.current[band], moves.drop[band], strict=True):

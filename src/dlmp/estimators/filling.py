@@ -1,5 +1,7 @@
 """Series with their holes filled, for the arithmetic that needs whole rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
@@ -62,7 +64,7 @@ def activity(series: Reals) -> Reals:
 
 
 def bridged(series: Complexes, clock: Reals) -> Complexes:
-    """Each column's holes are crossed in a straight line by that clock."""
+    """The series with each column's holes interpolated linearly in that clock."""
     heard, series = np.isfinite(series), series.copy()
     for column in np.flatnonzero(heard.any(axis=0) & ~heard.all(axis=0)):
         known = heard[:, column]
@@ -94,11 +96,8 @@ def filled(window: Window) -> Window:
     power = balanced(power, heard, count, clock)
     with np.errstate(invalid="ignore"):
         current = (power / voltage).conj()
-    return Window(
-        window.buses,
-        window.lines,
-        window.line_from,
-        window.time_ns,
+    return replace(
+        window,
         voltage=voltage[:, :count],
         current=current[:, :count],
         line_voltage=voltage[:, count:],
@@ -107,7 +106,7 @@ def filled(window: Window) -> Window:
 
 
 def balanced(flows: Complexes, heard: Mask, buses: int, clock: Reals) -> Complexes:
-    """Bridged, but the substation's supplies the others: only the unmetered rest is bridged."""
+    """The flows with holes bridged. For the substation's, only the unmetered rest is bridged."""
     whole = bridged(np.where(heard, flows, np.nan), clock)
     others = whole[:, 1:buses].sum(axis=1, keepdims=True)
     rest = bridged(np.where(heard[:, :1], whole[:, :1] + others, np.nan), clock)

@@ -16,12 +16,14 @@ from dlmp.files.networks.read import network_format
 
 
 class Digest(NamedTuple):
+    """A file's SHA-256."""
+
     path: Path
     sha256: str
 
 
-class Stamp(NamedTuple):
-    """Recordings are too large to read on every rerun."""
+class FileStamp(NamedTuple):
+    """A file's size and times, for recordings, which are too large to hash on every rerun."""
 
     path: Path
     size: int
@@ -42,7 +44,7 @@ def releases(model: str, policy: str) -> str:
 
 
 def named_files(config: Config) -> list[Path]:
-    """Its forecasts, prices and network, and any file that a policy's table names."""
+    """A configuration's forecasts, prices and network, and any file that a policy names."""
     named = [value for _, value in (*config.market, *config.substation) if isinstance(value, Path)]
     for settings in (config.policy.model_extra or {}).values():
         values = settings.values() if isinstance(settings, dict) else ()
@@ -70,17 +72,17 @@ def digests(paths: Iterable[Path]) -> list[Digest]:
     return found
 
 
-def stamps(paths: Iterable[Path]) -> list[Stamp]:
+def stamps(paths: Iterable[Path]) -> list[FileStamp]:
     found = []
     for file in _files(paths):
         with suppress(OSError):
             facts = file.stat()
-            found.append(Stamp(file, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns))
+            found.append(FileStamp(file, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns))
     return found
 
 
-def require_same(files: Iterable[Digest], recorded: Iterable[Stamp]) -> None:
-    """A worker may hold an older copy. A recording may have grown, as today's does."""
+def require_same(files: Iterable[Digest], recorded: Iterable[FileStamp]) -> None:
+    """Refuse a worker's older copy of a file. A recording may have grown, as today's does."""
     changed = [file.path for file in files if digests([file.path]) != [file]]
     changed += [
         file.path for file in recorded if sum(s.size for s in stamps([file.path])) < file.size
@@ -101,7 +103,7 @@ def require_text(path: Path) -> Path:
 
 
 def _files(paths: Iterable[Path]) -> Iterator[Path]:
-    """What cannot be read is left for the job to report."""
+    """The files at these paths. What cannot be read is left for the job to report."""
     for path in paths:
         try:
             within = sorted(path.rglob("*")) if path.is_dir() else [path]

@@ -1,4 +1,4 @@
-"""What goes wrong between a device and the market."""
+"""Simulated faults between a device and the market."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from dlmp.common.errors import InputError
 from dlmp.common.text import quoted, suggestion
 from dlmp.common.times import SECOND_NS, iso, to_ns
 from dlmp.config import Config
-from dlmp.simulators.noise import stream
+from dlmp.simulators.noise import random_stream
 from dlmp.streamer.frames import Frames
 
 Kind: TypeAlias = Literal[
@@ -53,6 +53,8 @@ _LARGEST_SIZE = 1e9
 
 @dataclass(frozen=True)
 class Fault:
+    """One kind of fault in some devices' frames, over a span of time."""
+
     kind: Kind
     devices: tuple[str, ...] | None = None
     """None for all."""
@@ -99,7 +101,7 @@ def usual_fault(
         # A participant's device, since an idle bus has no current to reverse.
         hosts = {unit.bus for unit in config.participants}
         names = [bus.device for bus in config.buses[1:] if bus.id in hosts or not hosts]
-        fault = replace(fault, devices=(str(stream(seed, kind).choice(names)),))
+        fault = replace(fault, devices=(str(random_stream(seed, kind).choice(names)),))
     if kind in ("frozen", "silent"):
         fault = replace(fault, start=start + _USUAL_OUTAGE[0], end=start + _USUAL_OUTAGE[1])
     return fault
@@ -120,13 +122,13 @@ def misconfigured(config: Config, fault: Fault) -> Config:
     return config.model_copy(update={"bus": tuple(buses), "line": tuple(lines)})
 
 
-class Channel:
+class FaultInjector:
     """Spoils readings, and delivers them when they would arrive."""
 
     def __init__(self, faults: Sequence[Fault], devices: tuple[str, ...], seed: int) -> None:
         self._devices = devices
         self._faults = [
-            (fault, fault.among(devices), stream(seed, f"fault {k} {fault.kind}"))
+            (fault, fault.among(devices), random_stream(seed, f"fault {k} {fault.kind}"))
             for k, fault in enumerate(faults)
         ]
         self._before: dict[int, Reals] = {}
@@ -135,7 +137,7 @@ class Channel:
         self._on_the_way = Frames(devices, self._due_ns, self._due_ns, np.zeros((0, 4)))
 
     def carry(self, time_ns: Integers, readings: Reals, reported: Mask, until_ns: int) -> Frames:
-        """Of the (times, devices, 4) readings `reported`, all that arrive before `until_ns`."""
+        """The frames that arrive before `until_ns`, of the (times, devices, 4) `reported`."""
         device = np.tile(np.arange(len(self._devices)), len(time_ns))
         stamp_ns = np.repeat(time_ns[:, None], len(self._devices), axis=1)
         if not self._faults and reported.all():

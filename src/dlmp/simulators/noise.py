@@ -21,7 +21,7 @@ _DROPOUT_NS = 60 * SECOND_NS
 
 @dataclass(frozen=True, kw_only=True)
 class Jitter:
-    """How inflexible loads move about their profile."""
+    """Settings for how inflexible loads move about their profile."""
 
     size: float = 0.02
     """Standard deviation, relative to the load."""
@@ -33,10 +33,6 @@ class Jitter:
     """The share of variance that all buses have in common."""
     coupling: float = 0.7
     """Correlation between a bus's active and reactive movement."""
-
-    @classmethod
-    def white(cls, size: float = 0.01) -> Self:
-        return cls(size=size, spread=0, persistence=0, common=0, coupling=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,8 +58,6 @@ class Meters:
 
     voltage_noise: float = 1e-5
     current_noise: float = 1e-4
-    current_floor_a: float = 0.0
-    """Noise that does not shrink with the current."""
     voltage_transformer: float = 5e-4
     """Drawn once for each device."""
     current_transformer: float = 1e-3
@@ -87,11 +81,11 @@ class Meters:
         return cls(voltage_noise=0, current_noise=0, voltage_transformer=0, current_transformer=0)
 
 
-def stream(seed: int, name: str) -> np.random.Generator:
+def random_stream(seed: int, name: str) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(name.encode())])
 
 
-class Wander:
+class Autoregression:
     """Independent first-order autoregressions of unit variance."""
 
     def __init__(
@@ -108,7 +102,7 @@ class Wander:
         return np.asarray(values, dtype=float)
 
     def draw_shared(self, rows: int, common: float) -> Reals:
-        """One column fewer: the first is spent on the share of variance that all have in common."""
+        """Draws less their first column, which is spent on the `common` share of variance."""
         values = self.draw(rows)
         return np.asarray(np.sqrt(common) * values[:, :1] + np.sqrt(1 - common) * values[:, 1:])
 
@@ -120,12 +114,14 @@ def moved(load: Complexes, active: Reals, own: Reals, coupling: float) -> Comple
 
 
 class LoadNoise:
+    """Applies `Jitter` to the loads."""
+
     def __init__(self, jitter: Jitter, seed: int, buses: int, step_seconds: float) -> None:
         self._jitter = jitter
-        spread = stream(seed, "load sizes").uniform(-1, 1, buses)
+        spread = random_stream(seed, "load sizes").uniform(-1, 1, buses)
         self._size = jitter.size * (1 + jitter.spread * spread)
         self._active, self._reactive = (
-            Wander(stream(seed, name), buses + 1, jitter.persistence, step_seconds)
+            Autoregression(random_stream(seed, name), buses + 1, jitter.persistence, step_seconds)
             for name in ("active loads", "reactive loads")
         )
 
@@ -138,9 +134,13 @@ class LoadNoise:
 
 
 class UpstreamNoise:
+    """Draws the source's voltage and angle, as `Upstream` sets them."""
+
     def __init__(self, upstream: Upstream, seed: int, step_seconds: float) -> None:
         self._upstream, self._step_seconds = upstream, step_seconds
-        self._wander = Wander(stream(seed, "upstream"), 2, upstream.persistence, step_seconds)
+        self._wander = Autoregression(
+            random_stream(seed, "upstream"), 2, upstream.persistence, step_seconds
+        )
         self._angle = 0.0
 
     def draw(self, rows: int) -> tuple[Reals, Reals]:
@@ -153,17 +153,19 @@ class UpstreamNoise:
 
 
 class MeterNoise:
+    """Applies the errors and dropouts of `Meters` to true phasors."""
+
     def __init__(self, meters: Meters, seed: int, devices: int) -> None:
         self._meters, self._seed, self._devices = meters, seed, devices
-        names = ("vt", "ct", "v", "i", "floor", "clock", "absent")
-        self._streams = {name: stream(seed, name) for name in names}
+        names = ("vt", "ct", "v", "i", "clock", "absent")
+        self._streams = {name: random_stream(seed, name) for name in names}
         self.voltage_gain = self._gain("vt", meters.voltage_transformer)
         self.current_gain = self._gain("ct", meters.current_transformer)
         self.voltage_noise = self._sizes("v", meters.voltage_noise, meters.voltage_angle_noise)
         """(devices, 2): each one's own, in magnitude and in angle."""
         self.current_noise = self._sizes("i", meters.current_noise, meters.current_angle_noise)
         self.clock_jitter = self._sizes("clock", meters.clock_jitter)[:, 0]
-        self._dropout_offset_ns = stream(seed, "dropout offsets").integers(
+        self._dropout_offset_ns = random_stream(seed, "dropout offsets").integers(
             _DROPOUT_NS, size=devices
         )
 
@@ -172,7 +174,7 @@ class MeterNoise:
         rows = len(volts)
         volts = volts * self.voltage_gain * (1 + self._draw("v", rows, self.voltage_noise))
         amperes = amperes * self.current_gain * (1 + self._draw("i", rows, self.current_noise))
-        amperes = amperes + self._draw("floor", rows, self._meters.current_floor_a)
+        amperes = amperes + 0j  # A negative zero would give an idle bus the angle 180.
         if self._meters.clock_jitter:
             freedom = _CLOCK_DEGREES_OF_FREEDOM
             error = self._streams["clock"].standard_t(freedom, volts.shape)
@@ -191,18 +193,20 @@ class MeterNoise:
         if (share := self._meters.dropout_share) and len(time_ns):
             minute = (time_ns[:, None] + self._dropout_offset_ns) // _DROPOUT_NS
             minutes = range(minute.min(), minute.max() + 1)
-            luck = [stream(self._seed, f"dropouts {k}").random(self._devices) for k in minutes]
+            luck = [
+                random_stream(self._seed, f"dropouts {k}").random(self._devices) for k in minutes
+            ]
             sent &= np.take_along_axis(np.array(luck), minute - minutes.start, axis=0) >= share
         return sent
 
     def _gain(self, name: str, size: float) -> Complexes:
-        ratio, phase = stream(self._seed, f"{name} class").uniform(-1, 1, (2, self._devices))
+        ratio, phase = random_stream(self._seed, f"{name} class").uniform(-1, 1, (2, self._devices))
         meters = self._meters
         classed = (1 + meters.ratio_limit * ratio) * np.exp(1j * meters.phase_limit * phase)
         return np.asarray((1 + self._draw(name, 1, size)[0]) * classed)
 
     def _sizes(self, name: str, magnitude: float, angle: float | None = None) -> Reals:
-        place = stream(self._seed, f"{name} sizes").uniform(-0.5, 0.5, (self._devices, 2))
+        place = random_stream(self._seed, f"{name} sizes").uniform(-0.5, 0.5, (self._devices, 2))
         typical = np.array([magnitude, magnitude if angle is None else angle])
         return np.asarray(typical * self._meters.spread**place)
 

@@ -1,4 +1,4 @@
-"""A switching that hides in a step of dispatch makes the last fitted model mispredict the step."""
+"""Detection of a switching hidden in a dispatch step, which the last model then mispredicts."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ def find_in_step(
     misses = effects(Quantities(power[:, 0], np.abs(rows.voltage), rows.flow)) - predicted
     misses[unplaced_steps(rows.injection)] = np.nan
     covered = np.hypot(*(np.fmax.reduce(x) - np.fmin.reduce(x) for x in (past.real, past.imag)))
-    trial = _Trial(power, unmetered, predicted, misses, np.nan_to_num(covered), prediction_error)
+    trial = _StepTest(power, unmetered, predicted, misses, np.nan_to_num(covered), prediction_error)
     # Taps and capacitors move the level too, so only rows between the same two are compared.
     era = np.searchsorted(sorted(steps_ns), rows.time_ns, side="right")
     # Operators switch on the boundary, and units may follow their setpoints later.
@@ -80,8 +80,8 @@ def find_in_step(
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
-    """A model beside the rows about a step."""
+class _StepTest:
+    """A model's predictions and misses for the rows about a step."""
 
     power: Complexes
     unmetered: Complexes
@@ -92,12 +92,12 @@ class _Trial:
     """(buses,): the range of each power in the samples that the model was fitted to."""
     prediction_error: PredictionError
 
-    def scores(self, cut: int, level: Mask) -> Reals:
+    def scores(self, cut: int, same_taps: Mask) -> Reals:
         """How far each mean miss shifts at a row, in standard errors beyond its bound."""
-        place = np.arange(len(level)) - cut
+        place = np.arange(len(same_taps)) - cut
         # The sample before the step may hold part of it.
-        before = np.flatnonzero(level & (place < -1) & (place >= -SIDE_ROWS))
-        after = np.flatnonzero(level & (place >= 0) & (place < SIDE_ROWS))
+        before = np.flatnonzero(same_taps & (place < -1) & (place >= -SIDE_ROWS))
+        after = np.flatnonzero(same_taps & (place >= 0) & (place < SIDE_ROWS))
         if min(len(before), len(after)) < FEWEST_MOVES:
             return np.zeros(self.misses.shape[1])
 
@@ -111,7 +111,7 @@ class _Trial:
         return np.asarray(np.fmax((abs(size) - self._bound(move)) / error, 0))
 
     def _bound(self, move: Complexes) -> Reals:
-        """What the step could do by errors that all the draws share."""
+        """The most that the step could shift each miss, by errors that all the draws share."""
         untried = np.maximum(abs(move) - TRIED * self.covered, 0)[1:]
         stepped = (abs(move) * self.prediction_error.units)[1:]
         largest, drops = abs(self.power).max(), slice(len(untried))

@@ -1,6 +1,5 @@
 """The likeliest radial layout: buses whose voltages move alike are neighbours."""
 
-# Neighbours before a switching count as this much nearer after it.
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,13 +13,14 @@ from scipy.spatial import distance
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.estimators.phasor.noise import patterns
 
+# Neighbours before a switching count as this much nearer after it.
 FORMER_NEIGHBOURS = 0.5
 # A new edge must be this much shorter to take the place of one of the tree.
 OWN_EDGES = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Voltages:
+class VoltagePatterns:
     """The voltages' moves without their noise."""
 
     signal: Reals
@@ -29,7 +29,7 @@ class Voltages:
     """(1 + nodes,): the variance that noise leaves in each node's row."""
 
     @classmethod
-    def of(cls, rows: Reals, count: float, noise: Reals) -> "Voltages":
+    def of(cls, rows: Reals, count: float, noise: Reals) -> "VoltagePatterns":
         """From rows that stand for `count` independent ones, and each node's noise."""
         common = 1 / noise / np.linalg.norm(1 / noise)
         white = rows / noise
@@ -42,7 +42,7 @@ class Voltages:
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """Each node has one edge, to its parent. It is a first guess, which the fit may correct."""
+    """A radial layout, which the fit may correct. Each node has one edge, to its parent."""
 
     parent: Integers
     """-1 for the substation."""
@@ -50,11 +50,11 @@ class Tree:
     """(nodes, edges): one where the edge lies between the node and the substation."""
     points: Reals
     """(1 + nodes, patterns): squared distances between them are like impedances."""
-    voltages: Voltages
+    voltages: VoltagePatterns
 
     @classmethod
-    def of(cls, voltages: Voltages, earlier: "Tree | None") -> "Tree":
-        """Voltages' covariance is like `Z @ Z`, so its square root is like `Z`."""
+    def of(cls, voltages: VoltagePatterns, earlier: "Tree | None") -> "Tree":
+        """The spanning tree. Voltages' covariance is like `Z @ Z`, and its root like `Z`."""
         directions, sizes, _ = np.linalg.svd(voltages.signal, full_matrices=False)
         points = directions * np.sqrt(sizes)
         lengths = distance.squareform(distance.pdist(points))
@@ -64,7 +64,7 @@ class Tree:
         return cls._spanning(lengths, points, voltages)
 
     @classmethod
-    def _spanning(cls, lengths: Reals, points: Reals, voltages: Voltages) -> "Tree":
+    def _spanning(cls, lengths: Reals, points: Reals, voltages: VoltagePatterns) -> "Tree":
         # A length of zero would read as no edge.
         links = csgraph.minimum_spanning_tree(lengths / (lengths.max() + 1e-300) + 1)
         order, parent = csgraph.breadth_first_order(links, 0, directed=False)

@@ -6,8 +6,8 @@ import numpy as np
 
 from dlmp.common.errors import ModelError
 from dlmp.estimators.estimate import Estimate
-from dlmp.estimators.phasor.samples import LEVEL_NS, Samples
-from dlmp.estimators.phasor.summary import Running
+from dlmp.estimators.phasor.samples import MEAN_NS, Samples
+from dlmp.estimators.phasor.summary import RunningSummary
 from dlmp.estimators.pls.circuit import fit_circuit
 from dlmp.estimators.pls.paper import fit_paper
 from dlmp.estimators.window import Window
@@ -18,15 +18,15 @@ Method = Literal["circuit", "paper"]
 
 
 class PlsEstimator:
-    """`circuit` regresses voltages on currents, and `paper` regresses powers on voltages."""
+    """The `pls` model: voltages on currents (`circuit`), or powers on voltages (`paper`)."""
 
     def __init__(self, regression: Method = "circuit") -> None:
         if regression not in get_args(Method):
             raise ValueError(f"regression is 'circuit' or 'paper', not {regression!r}")
-        self._regression, self._running = regression, Running()
+        self._regression, self._running = regression, RunningSummary()
 
     def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
-        """Samples may be missing."""
+        """Fit a model to a window, in which samples may be missing."""
         return self.fit_after(window, steps_ns, None, ())
 
     def fit_after(
@@ -36,11 +36,11 @@ class PlsEstimator:
         earlier: Window | None,
         earlier_steps_ns: tuple[int, ...],
     ) -> Estimate:
-        """The samples from before the last switching are not used."""
+        """Fit as `fit` does: the samples before the last switching are not used."""
         try:
             if self._regression == "paper":
                 return fit_paper(window, steps_ns)
             samples = Samples.of(window, steps_ns, self._running)
-            return fit_circuit(window.since(int(window.time_ns[-1]) - LEVEL_NS), samples)
+            return fit_circuit(window.since(int(window.time_ns[-1]) - MEAN_NS), samples)
         except np.linalg.LinAlgError as error:
             raise ModelError(f"the samples fit no regression ({error})") from error

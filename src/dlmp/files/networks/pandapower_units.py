@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dlmp.common.errors import InputError
+from dlmp.files.location import located
 from dlmp.files.networks.matpower import piecewise_cost
 from dlmp.grid.limits import Limit, overlaid
 from dlmp.grid.network import Unit
@@ -43,10 +44,8 @@ def take_units(net: Any) -> tuple[list[Unit], list[Limit]]:
             free = bool(number(row, "controllable", kind == "gen"))
             if kind in SIGNS and not free:
                 continue
-            try:
+            with located(f"{kind} {index}"):
                 units.append(_priced(net, kind, index, _unit(kind, index, row, free)))
-            except InputError as error:
-                raise InputError(f"{kind} {index}: {error}") from None
             if kind in SIGNS:
                 net[kind].loc[index, "in_service"] = False
             elif free:
@@ -91,7 +90,7 @@ def _unit(kind: str, index: int, row: Row, free: bool) -> Unit:
 
 
 def _priced(net: Any, kind: str, index: int, unit: Unit) -> Unit:
-    """Costs are of the element's own power, which a load counts the other way."""
+    """The unit with its cost, which is of its own power: a load counts that the other way."""
     sign, generator, fixed = SIGNS.get(kind, 1), unit.generator, 0.0
     polynomials, pieces = (
         table[(table["et"] == kind) & (table["element"] == index)].to_dict("records")

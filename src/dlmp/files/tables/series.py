@@ -12,8 +12,8 @@ from dlmp.common.errors import InputError
 from dlmp.common.text import folded, listed, quoted
 from dlmp.common.times import SECOND_NS
 from dlmp.files.tables.cells import BadCell, is_text
-from dlmp.files.tables.money import PriceUnit, price_unit
-from dlmp.files.tables.quality import doubted_rows, quality_columns
+from dlmp.files.tables.price_units import PriceUnit, price_unit
+from dlmp.files.tables.quality import bad_quality_rows, quality_columns
 from dlmp.files.tables.rows import Rows
 
 _PRICE = re.compile(r"(?:spot |wholesale |day ahead )?(?:price|lmp)( .*wh)?")
@@ -59,8 +59,7 @@ def price_column(rows: Rows) -> Reals:
     for column in others:
         if column not in named and is_text(rows.columns[column]):
             _refuse_other_unit(rows, column, stated)
-    prices: Reals = rows.numbers(place) * (stated[:, 0] / stated[:, 1])
-    return prices
+    return np.asarray(rows.numbers(place) * (stated[:, 0] / stated[:, 1]))
 
 
 def _header_unit(rows: Rows, place: int) -> PriceUnit:
@@ -75,7 +74,7 @@ def _header_unit(rows: Rows, place: int) -> PriceUnit:
 
 
 def _refuse_other_unit(rows: Rows, column: int, stated: Reals) -> None:
-    """A column of units under another name may be the price's, or something else's."""
+    """Refuse another unit in an unnamed column: it may or may not be the price's."""
     cells, codes = rows.names(column, blanks=True)
     units = np.full((len(cells), 2), np.nan)
     for code, cell in enumerate(cells):
@@ -90,7 +89,7 @@ def _refuse_other_unit(rows: Rows, column: int, stated: Reals) -> None:
 
 
 def _refuse_early_ends(rows: Rows) -> None:
-    """A price holds until the next row, which a column of ends may deny."""
+    """Refuse a period that ends before the next row, until which its price would hold."""
     sheet = rows.sheet
     place = sheet.header.find("end", "end_time", "time_end", "period_end", "interval_end", "to")
     if place is None or place in sheet.time_columns:
@@ -118,7 +117,7 @@ def _require_sound(rows: Rows) -> None:
             "are read as starts: give each period's start, in a column 'time'"
         )
     for place in quality_columns(header):
-        if (doubted := doubted_rows(rows, [place])) is not None:
+        if (doubted := bad_quality_rows(rows, [place])) is not None:
             rows.refuse(doubted, place, "marks the row as unsound: mend or remove the row")
 
 

@@ -13,13 +13,13 @@ from dlmp.streamer.c37118.configuration import FLOAT_ANALOGS, Station
 from dlmp.streamer.c37118.data import Batch, Values, unclear_scales
 from dlmp.streamer.c37118.wire import Kind
 from dlmp.streamer.channels.converter import Converter, Readings
-from dlmp.streamer.channels.wiring import Channel
+from dlmp.streamer.channels.mapping import Channel
 
 _TIME_ERROR_US = 1.0
 
 
 class Stations:
-    """Knows which station is which source, over all the streams of a capture or a gateway."""
+    """Maps stations to sources, over all the streams of a capture or a gateway."""
 
     def __init__(self, converter: Converter, faults: Counter[str]) -> None:
         self._converter, self._faults = converter, faults
@@ -81,7 +81,7 @@ class Stations:
                 self._converter.warn(note)
 
     def _analog_notes(self, source: str, station: Station, kind: Kind) -> Iterator[str]:
-        """Only frame 3 defines the factor of an integer analog, so the two frames differ."""
+        """Warnings on integer analogs, whose factor only frame 3 defines."""
         used = [analog for analog in station.analogs if self._converter.wants(analog.name)]
         if not used or station.format & FLOAT_ANALOGS:
             return

@@ -1,7 +1,7 @@
 """Any files of measurements, as converted frames in time order."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,11 +11,12 @@ from dlmp.common.errors import InputError
 from dlmp.common.text_files import Progress, open_bytes
 from dlmp.config import Config
 from dlmp.config.field import DeviceTable, RecordingTable
+from dlmp.files.location import located
 from dlmp.files.tables import Rows, read_stream
 from dlmp.files.tables.parquet import is_parquet, read_parquet
 from dlmp.streamer.c37118.capture import Capture, is_capture
 from dlmp.streamer.channels.converter import Converter, Readings, Warn
-from dlmp.streamer.channels.wiring import Channel
+from dlmp.streamer.channels.mapping import Channel
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.folders import recording_files
 from dlmp.streamer.recording.joiner import Joiner
@@ -49,8 +50,16 @@ def files_named(paths: Sequence[Path]) -> str:
     return f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else str(paths[0])
 
 
+def numbered(codes: dict[str, int], names: Sequence[str]) -> list[int]:
+    """The devices' codes. A new name is added with the next one."""
+    found = [codes.setdefault(name, len(codes)) for name in names]
+    if len(codes) > MAX_SOURCES:
+        raise InputError(f"there are over {MAX_SOURCES:,} device names: check that column")
+    return found
+
+
 class _Reader:
-    """Standard Parquet files stream, as their times can be read ahead. The rest is sorted first."""
+    """Reads files in time order. Standard Parquet streams, and the rest is sorted first."""
 
     def __init__(self, config: Config | None, progress: Progress | None, warn: Warn | None) -> None:
         self._options = config.recording if config else RecordingTable()
@@ -65,7 +74,7 @@ class _Reader:
     def read(self, files: list[Path]) -> Iterator[Frames]:
         starts = {path: found for path in files if (found := self._take_in(path))}
         for readings in self._joiner.joined():
-            with _blaming(self._joiner.files[readings.source]):
+            with located(self._joiner.files[readings.source]):
                 self._convert(readings)
         streamed = sorted(starts, key=lambda path: min(starts[path]))
         # After each block, the earliest time that is still to come.
@@ -81,7 +90,7 @@ class _Reader:
         if not self._codes:
             raise InputError(f"{files_named(files)}: there are no rows of measurements: add some")
         if self._configured:
-            with _blaming(files_named(files)):
+            with located(files_named(files)):
                 self._converter.radians.check()
         yield from self._pop(END)
 
@@ -95,7 +104,7 @@ class _Reader:
         with open_bytes(path, read.append) as stream:
             if is_capture(stream):
                 for readings in Capture(path, self._converter).read(stream):
-                    with _blaming(path):
+                    with located(path):
                         self._convert(readings)
                     self._report(read)
                 return []
@@ -122,7 +131,7 @@ class _Reader:
         path, converted = rows.sheet.path, rows.sheet.converted or self._options.converted
         if layout.standard:
             frames = layout.frames(rows)
-            with _blaming(path):
+            with located(path):
                 self._add(frames if converted else self._corrected(frames))
             return
         if converted:
@@ -131,7 +140,7 @@ class _Reader:
                 "give those, or remove [recording] converted"
             )
         for readings in layout.readings(rows):
-            with _blaming(path):
+            with located(path):
                 known = self._converter.sources.find(readings.source)
                 readings = replace(readings, source=known or readings.source)
                 if not self._converter.devices(readings.source) or (
@@ -169,7 +178,7 @@ class _Reader:
         return frames if all(kept) else frames.rows(np.array(kept)[frames.device])
 
     def _on_standard(self, device: DeviceTable) -> DeviceTable:
-        """A map of channels that a standard table lacks is meant for the device's own stream."""
+        """The device less any channel map that is meant for its own stream."""
         if not device.channels or self._converter.suffices(device.source or device.id, _STANDARD):
             return device
         if _corrects(device) or device.source not in (None, device.id):
@@ -197,9 +206,7 @@ class _Reader:
     def _add(self, frames: Frames) -> None:
         if not len(frames):
             return
-        codes = [self._codes.setdefault(name, len(self._codes)) for name in frames.devices]
-        if len(self._codes) > MAX_SOURCES:
-            raise InputError(f"there are over {MAX_SOURCES:,} device names: check that column")
+        codes = numbered(self._codes, frames.devices)
         same = codes == list(range(len(codes)))
         device = frames.device if same else np.array(codes, np.int64)[frames.device]
         self._sorter.add(Block(frames.time_ns, device, frames.values))
@@ -223,11 +230,3 @@ class _Reader:
 def _corrects(device: DeviceTable) -> bool:
     neutral = (None, 1, "forward", "degrees")
     return any(getattr(device, key) not in neutral for key in _CORRECTIONS)
-
-
-@contextmanager
-def _blaming(where: Path | str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None

@@ -25,10 +25,10 @@ from dlmp.streamer.channels.converter import Converter, Readings
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.excerpt import Excerpt
 from dlmp.streamer.recording.folders import recording_files
-from dlmp.streamer.recording.grades import Grades
 from dlmp.streamer.recording.joiner import Joiner
 from dlmp.streamer.recording.layouts import Layout, groups
-from dlmp.streamer.recording.reader import MAX_SOURCES, files_named
+from dlmp.streamer.recording.meter_classes import MeterClasses
+from dlmp.streamer.recording.reader import files_named, numbered
 from dlmp.streamer.recording.sorter import Block, Sorter
 
 VERSION = 1
@@ -39,6 +39,8 @@ _MOST_GRADED = 1000
 
 @dataclass
 class Device:
+    """One device's channels, frame counts, gaps and mean readings."""
+
     name: str
     channels: dict[str, None] = field(default_factory=dict)
     frames: int = 0
@@ -112,7 +114,7 @@ class Device:
 
 
 class Survey:
-    """Devices are named as in the files, with no `[[device]]` applied."""
+    """A summary of some recordings. Devices are named as there, with no `[[device]]` applied."""
 
     def __init__(self, paths: Sequence[Path], options: RecordingTable) -> None:
         self.devices: dict[str, Device] = {}
@@ -176,21 +178,21 @@ class Survey:
             "warnings": self.warnings,
         }
 
-    def _graded(self) -> Grades:
+    def _graded(self) -> MeterClasses:
         try:
             self._converter.radians.check()
         except InputError as error:
             self._warn(str(error))
-            return Grades(None, "the angles' unit is in doubt")
+            return MeterClasses(None, "the angles' unit is in doubt")
         live = [device for device in self.devices.values() if device.nominal_kv]
         if not live:
-            return Grades(None, "no voltage could be read")
+            return MeterClasses(None, "no voltage could be read")
         # The reference is the substation as the draft takes it, unless that is mostly silent.
         usual = np.median([device.usable for device in live])
         live.sort(key=lambda device: (2 * device.usable < usual, -device.power))
         starts = sorted(device.start_ns for device in live)
         names = tuple(self._codes)
-        return Grades(
+        return MeterClasses(
             Excerpt.of(
                 (Frames(names, b.key, b.time_ns, b.values) for b in self._usable.pop()),
                 {device.name: device.nominal_kv or 0 for device in live[:_MOST_GRADED]},
@@ -245,9 +247,7 @@ class Survey:
 
     def _see(self, readings: Readings) -> None:
         name, count = readings.source, len(readings.time_ns)
-        code = self._codes.setdefault(name, len(self._codes))
-        if code >= MAX_SOURCES:
-            raise InputError(f"there are over {MAX_SOURCES:,} device names: check that column")
+        (code,) = numbered(self._codes, [name])
         device = self.devices.setdefault(name, Device(name))
         device.channels |= dict.fromkeys(channel.name for channel in readings.channels)
         self._sorter.add(Block(readings.time_ns, np.full(count, code), np.zeros((count, 0))))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dlmp.common.arrays import Integers, Reals
 from dlmp.common.text import quoted
-from dlmp.files.networks.mtokens import ScriptError, Token
+from dlmp.files.networks.matlab_tokens import ScriptError, Token
 
 Value: TypeAlias = Reals | str | list[Any]
 """A matrix, with two axes even if it is one number or holds truth values; text; or a cell array."""
@@ -40,6 +40,8 @@ _CELL_ENDS = frozenset(",;\n]}")
 
 
 class Expressions:
+    """A parser of MATLAB expressions, which evaluates them as it goes."""
+
     def __init__(self, tokens: list[Token]) -> None:
         self.tokens, self.place = tokens, 0
         self.names: dict[str, Value] = {}

@@ -1,4 +1,4 @@
-"""How few parameters make a `Z`: a tree's impedances, and a departure from a tree.
+"""`Z` in few parameters: a tree's impedances, and a departure from a tree.
 
 `Z = tree.shared(edges) + U B U'`. The second term is symmetric and of low rank, as the effect of
 a few loops is. Each parameter is complex, and a real vector holds all real parts first.
@@ -11,13 +11,13 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor.bands import Bands
-from dlmp.estimators.phasor.noise import Noise, gram
+from dlmp.estimators.phasor.noise import VoltageNoise, gram
 from dlmp.estimators.phasor.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
-    """One parameter for each edge, then one for each pair of directions."""
+class ImpedanceBasis:
+    """The parameters of `Z`: one for each edge, then one for each pair of directions."""
 
     tree: Tree
     directions: Reals
@@ -25,8 +25,8 @@ class Shape:
     """For each pair, what a departure of 100 % would be."""
 
     @classmethod
-    def of(cls, tree: Tree, lengths: Reals, basis: Reals) -> "Shape":
-        """With a departure within the span of an orthonormal (nodes, directions) basis."""
+    def of(cls, tree: Tree, lengths: Reals, basis: Reals) -> "ImpedanceBasis":
+        """A basis whose departure lies in the span of orthonormal (nodes, directions) columns."""
         flows = tree.below(basis.T)
         values, turn = np.linalg.eigh((flows * lengths) @ flows.T)
         i, j = np.triu_indices(len(values))
@@ -34,7 +34,7 @@ class Shape:
 
     def matrix(self, parameters: Reals) -> Complexes:
         nodes, rank = self.directions.shape
-        values, half = joined(parameters), np.zeros((rank, rank), complex)
+        values, half = from_parts(parameters), np.zeros((rank, rank), complex)
         half[np.triu_indices(rank)] = values[nodes:] * self.sizes
         departure = self.directions @ (half + half.T) @ self.directions.T
         return np.asarray(self.tree.shared(values[:nodes]) + departure)
@@ -48,9 +48,9 @@ class Shape:
         return np.hstack([slopes, 1j * slopes])
 
     def normal_equations(
-        self, current: Complexes, residual: Complexes, bands: Bands, noise: Noise
+        self, current: Complexes, residual: Complexes, bands: Bands, noise: VoltageNoise
     ) -> tuple[Reals, Reals]:
-        """Each parameter's effect is an outer product, so its inner products factor.
+        """The normal equations, which factor as each effect is an outer product.
 
         Magnitudes and angles weigh differently, so the misfit has a Hermitian and a symmetric part.
         """
@@ -61,7 +61,10 @@ class Shape:
         hermitian, symmetric = _Products(nodes, rank), _Products(nodes, rank)
         on_edges, on_pairs = np.zeros(nodes, complex), np.zeros((rank, rank), complex)
         for index, band in enumerate(bands.slices):
-            size, angle = (part / hiss for part, hiss in zip(own, noise.hiss[index], strict=True))
+            size, angle = (
+                part / factor
+                for part, factor in zip(own, noise.meter_noise_factor[index], strict=True)
+            )
             real, imaginary = np.split(noise.precision(index)[1], 2)
             shared = self._along((real + 1j * imaginary)[1:].T)
             flows = self._along(current[band])
@@ -72,7 +75,7 @@ class Shape:
             on_pairs += flows[:, nodes:].conj().T @ pull[:, nodes:]
         first, second = hermitian.whole(self.sizes, np.conj), symmetric.whole(self.sizes, np.copy)
         right = np.append(on_edges, (on_pairs[i, j] + on_pairs[j, i]) * self.sizes)
-        return real_form(first, second), parted(right)
+        return real_form(first, second), to_parts(right)
 
     def _along(self, rows: Complexes) -> Complexes:
         return np.hstack([self.tree.below(rows), rows @ self.directions])
@@ -84,12 +87,12 @@ def real_form(hermitian: Complexes, symmetric: Complexes) -> Reals:
     return np.block([[plus.real, -plus.imag], [minus.imag, minus.real]])
 
 
-def parted(values: Complexes) -> Reals:
+def to_parts(values: Complexes) -> Reals:
     return np.concatenate([values.real, values.imag])
 
 
-def joined(parts: Reals) -> Complexes:
-    """From all real parts and then all imaginary ones, along the first axis."""
+def from_parts(parts: Reals) -> Complexes:
+    """Complex values from all real parts and then all imaginary ones, along the first axis."""
     real, imaginary = np.split(parts, 2)
     return np.asarray(real + 1j * imaginary)
 

@@ -1,4 +1,4 @@
-"""Which nodes lie beyond a line, if the feeder is radial there.
+"""The nodes downstream of a line, if the feeder is radial there.
 
 Three kinds of evidence add up. Voltages fall only beyond it. Neighbours lie on one side, unless
 the line parts them. And the line carries the currents of the nodes beyond it.
@@ -26,15 +26,15 @@ _CERTAIN = 1e4
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
-    """The first two kinds of evidence, as log odds."""
+class DownstreamPrior:
+    """Log odds that each node is downstream, from the voltages and from its neighbours."""
 
     tree: Tree
     odds: Reals
     parting: Reals
 
     @classmethod
-    def of(cls, tree: Tree, odds: Reals, end: int, end_beyond: bool) -> "Prior":
+    def of(cls, tree: Tree, odds: Reals, end: int, end_beyond: bool) -> "DownstreamPrior":
         odds = odds.copy()
         if end >= 0:
             odds[end] = _CERTAIN if end_beyond else -_CERTAIN
@@ -51,14 +51,14 @@ class Prior:
         return cls(tree, odds, least + (most - least) * cosine.clip(0) * clear)
 
     def score(self, beyond: Reals) -> float:
-        """Zero for sides that agree with all of it."""
-        parted = abs(self.tree.across(beyond)) @ self.parting
-        return float(beyond @ self.odds - parted - self.odds.clip(0).sum())
+        """The log odds of a set of downstream nodes: zero if it agrees with all evidence."""
+        to_parts = abs(self.tree.across(beyond)) @ self.parting
+        return float(beyond @ self.odds - to_parts - self.odds.clip(0).sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """Sides that no one move makes likelier. A move takes a node or a subtree to the other side."""
+    """A set of downstream nodes that no move of one node or subtree across the line improves."""
 
     beyond: Reals
     """One for the nodes beyond the line, else zero."""
@@ -68,9 +68,9 @@ class Mode:
 
     @classmethod
     def near(
-        cls, prior: Prior, start: Reals, normal: Reals, right: Reals, held: int = -1
+        cls, prior: DownstreamPrior, start: Reals, normal: Reals, right: Reals, held: int = -1
     ) -> "Mode":
-        """The currents' log likelihood is `right @ beyond - beyond @ normal @ beyond / 2`."""
+        """The nearest mode, for a log likelihood of `right @ x - x @ normal @ x / 2`."""
         tree, beyond = prior.tree, start.copy()
         inner = tree.parent >= 0
         leaf = np.bincount(tree.parent[inner], minlength=len(beyond)) == 0
@@ -93,7 +93,7 @@ class Mode:
 
 
 @dataclass(frozen=True, eq=False)
-class Sides:
+class DownstreamNodes:
     """The posterior: a few modes, the likeliest first, and the moves that each leaves open."""
 
     modes: list[Mode]
@@ -101,7 +101,9 @@ class Sides:
     subtrees: sparse.csr_array
 
     @classmethod
-    def of(cls, prior: Prior, starts: list[Mask], normal: Reals, right: Reals) -> "Sides":
+    def of(
+        cls, prior: DownstreamPrior, starts: list[Mask], normal: Reals, right: Reals
+    ) -> "DownstreamNodes":
         found = [Mode.near(prior, start.astype(float), normal, right) for start in starts]
         best = max(found, key=lambda mode: mode.score)
         for node in np.argsort(-normal.diagonal())[:RIVALS].tolist():
@@ -121,7 +123,7 @@ class Sides:
         return self.modes[0].beyond
 
     def draws(self, random: np.random.Generator, count: int) -> Reals:
-        """(count, nodes)"""
+        """(count, nodes): one where a node is downstream in a draw."""
         modes = [self.modes[index] for index in chosen(random, self.chances, count)]
         chances = expit(CAUTION * np.array([mode.gains for mode in modes]))
         single, whole = (_strata(random, chances.shape) < chances).transpose(1, 0, 2)
@@ -136,5 +138,5 @@ def chosen(random: np.random.Generator, chances: Reals, count: int) -> Integers:
 
 
 def _strata(random: np.random.Generator, shape: tuple[int, ...]) -> Reals:
-    """Evenly spaced along the first axis, so that a doubt shows in its share of a few draws."""
+    """Stratified uniform draws along the first axis, so that a doubt shows in a few of them."""
     return np.asarray((random.random(shape).argsort(axis=0) + 0.5) / shape[0])
