@@ -14,14 +14,14 @@ import atheris
 PARSERS = [
     f"dlmp.{name}"
     for name in (
-        "market.network",
-        "streamer.networks",
+        "common.channel_names",
+        "common.text",
+        "common.text_files",
+        "files",
+        "grid.network",
         "streamer.c37118",
         "streamer.channels",
         "streamer.recording",
-        "streamer.schedule",
-        "streamer.tables",
-        "streamer.text",
     )
 ]
 

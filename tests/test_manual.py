@@ -13,8 +13,10 @@ import typer
 
 from dlmp.cli import app, main
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "CONTRIBUTING.md"]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -44,7 +46,7 @@ def test_links_lead_to_a_file_and_a_heading(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [page.name for page in PAGES[1:-1] if f"(docs/{page.name})" not in readme] == []
 
 
 @each_page
@@ -80,3 +82,16 @@ def test_the_help_gives_each_commands_whole_summary(capsys):
     with pytest.raises(SystemExit):
         main(["--help"])
     assert "..." not in capsys.readouterr().out.partition("Commands:")[2]
+
+
+def test_every_file_and_function_that_the_architecture_names_is_there():
+    source = ROOT / "src" / "dlmp"
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`([a-z_/]+\.py)`", page)
+    assert len(paths) > 40
+    assert [
+        path for path in paths if not (source / path).exists() and not (ROOT / path).exists()
+    ] == []
+    for names, path in re.findall(r"^\| \d+ \| (.*?) \| `(.*?)` \|", page, re.M):
+        for name in re.findall(r"\w+", names):
+            assert re.search(rf"(def|class) {name}\b", (source / path).read_text("utf-8")), name

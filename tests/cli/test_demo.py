@@ -16,6 +16,8 @@ from tests.support.daemons import get
 from tests.support.opf import optimum
 from tests.support.views import dlmp, report_data
 
+pytestmark = pytest.mark.slow
+
 
 def demo(folder, *args):
     command = [sys.executable, "-m", "dlmp", "demo", *args]

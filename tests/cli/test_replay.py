@@ -14,6 +14,8 @@ from dlmp.simulators.world import World
 from dlmp.streamer.recording import write_recording
 from tests.support.field import long_table, phasors, three_phases
 
+pytestmark = pytest.mark.slow
+
 
 def run(*args):
     with pytest.raises(SystemExit) as stop:

@@ -1,6 +1,8 @@
 import json
 import subprocess
 
+import pytest
+
 from tests.support.brokers import Mosquitto, Peer, wait_for
 from tests.support.daemons import (
     TOPICS,
@@ -11,6 +13,8 @@ from tests.support.daemons import (
     needs_mosquitto,
     process,
 )
+
+pytestmark = pytest.mark.slow
 
 PASSWORD = "correct horse"
 

@@ -13,6 +13,8 @@ from dlmp.streamer.c37118.wire import Command, Kind, Splitter, pack
 from dlmp.streamer.mqtt.broker import free_port
 from dlmp.streamer.recording import read_recording
 
+pytestmark = pytest.mark.slow
+
 
 def run(*args):
     with pytest.raises(SystemExit) as stop:

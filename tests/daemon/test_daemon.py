@@ -35,6 +35,8 @@ from tests.support.daemons import (
     stamp,
 )
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 OUTPUT = [TOPICS.status, *map(TOPICS.every, ("price", "dispatch", "reply"))]
 BID = {"id": "a", "cost_linear": 3, "cost_quadratic": 90}

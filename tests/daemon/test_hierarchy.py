@@ -22,6 +22,8 @@ from dlmp.streamer.mqtt.topics import Topics
 from tests.support.brokers import Mosquitto, Peer, wait_for
 from tests.support.daemons import MINUTE_NS, PERIOD, Market, at, needs_mosquitto, process, stamp
 
+pytestmark = pytest.mark.slow
+
 ACL = Path(__file__).parents[2] / "deploy" / "mosquitto" / "acl"
 LEVELS = ("top", "middle", "leaf")
 

@@ -15,6 +15,8 @@ from dlmp.daemon.worker import HungError
 from dlmp.market.deterministic import Deterministic
 from tests.support.daemons import PERIOD, TOPICS, FakeWall, Market, Rig, at, changed, stamp
 
+pytestmark = pytest.mark.slow
+
 HOUR = timedelta(hours=1)
 REQUESTS = [
     (TOPICS.bid("gen"), {"id": "a", "cost_linear": 3, "cost_quadratic": 90}),

@@ -14,6 +14,8 @@ from dlmp.streamer.mqtt.broker import LOOPBACK, free_port
 from tests.support.brokers import Peer, embedded, wait_for
 from tests.support.daemons import TOPICS, Market, at, get, has_cleared, is_online, running
 
+pytestmark = pytest.mark.slow
+
 DEPLOY = Path(__file__).parents[2] / "deploy"
 RULES = DEPLOY / "prometheus"
 needs_prometheus = pytest.mark.skipif(

@@ -14,6 +14,8 @@ from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
 from tests.support.scenarios import closed_loop, error_percent, with_horizon, with_table
 
+pytestmark = pytest.mark.slow
+
 STUDY = with_horizon(study33(partial=True, storage=False, flexible=False, switching=False), 1)
 FULL = with_horizon(study33(storage=False, flexible=False, switching=False), 1)
 SWITCH = {"opens": ("11-12", "28-29"), "closes": ("12-22", "25-29")}

@@ -27,6 +27,8 @@ from tests.support.scenarios import (
     with_table,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def study(**choices):
     kinds = {"partial": True, "storage": False, "flexible": False, "switching": False}

@@ -18,6 +18,8 @@ from tests.support.brokers import Peer, embedded, wait_for
 from tests.support.daemons import TOPICS, Market, Rig, at, has_cleared, is_online, running
 from tests.support.fleets import CAR, driving, fleet
 
+pytestmark = pytest.mark.slow
+
 # The market starts at 15:00.
 TABLES = {
     "chance-constrained": {"participation": "optimised", "substation_balancing_cost": 4000},

@@ -16,6 +16,8 @@ from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.study import study33
 from tests.support.scenarios import closed_loop, error_percent, samples, with_horizon
 
+pytestmark = pytest.mark.slow
+
 
 def field(seed, buses, metered, loops, minute):
     changes = {timedelta(minutes=minute): "switching"}

@@ -16,6 +16,8 @@ from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
 from tests.support.scenarios import closed_loop, with_horizon, with_table
 
+pytestmark = pytest.mark.slow
+
 STUDY = with_horizon(study33(partial=True, switching=False), 3)
 START_NS, MINUTE_NS = to_ns(STUDY.start), 60 * SECOND_NS
 

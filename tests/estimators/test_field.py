@@ -20,6 +20,8 @@ from dlmp.simulators.study import study33
 from tests.support.opf import admittances, optimum
 from tests.support.scenarios import closed_loop, error_percent, samples, with_horizon
 
+pytestmark = pytest.mark.slow
+
 heard = partial(samples, holes=True)
 STEPS = {15: {"der18": 0.3, "der33": 0.1j}, 30: {"der25": 0.5, "der6": 0.4 - 0.1j, "der12": 0.3}}
 

@@ -17,6 +17,8 @@ from dlmp.simulators.study import study33
 from tests.support.opf import admittances, optimum
 from tests.support.scenarios import errors_percent, samples, white_jitter, with_horizon
 
+pytestmark = pytest.mark.slow
+
 STUDY = {"storage": False, "flexible": False, "switching": False}
 
 

@@ -21,6 +21,8 @@ from tests.support.scenarios import (
     with_table,
 )
 
+pytestmark = pytest.mark.slow
+
 NOISY = with_table(with_horizon(study33(storage=False, flexible=False), 1), "market", model="pls")
 CLEAN = replace(NOISY, meters=Meters.perfect(), upstream=Upstream.steady(), jitter=white_jitter())
 

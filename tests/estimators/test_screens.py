@@ -18,6 +18,8 @@ from dlmp.simulators.scenario import Profile
 from dlmp.simulators.study import study33
 from tests.support.scenarios import samples, watched, white_jitter
 
+pytestmark = pytest.mark.slow
+
 KINDS = {
     "switching": "switching",
     "substation_tap": "tap",

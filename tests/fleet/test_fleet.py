@@ -14,6 +14,8 @@ from dlmp.streamer.recording import write_recording
 from tests.support.brokers import wait_for
 from tests.support.daemons import MINUTE_NS, Market
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",

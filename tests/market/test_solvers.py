@@ -76,9 +76,8 @@ def test_each_condition_is_checked_and_polishing_mends_it(x, y):
     program, _ = merit_order()[0]._assemble()
     point = Point(np.array(x, float), np.array(y, float))
     assert optimality_error(program, point) > 1
-    assert first_optimum(
-        program, polish(program, point).y == pytest.approx([9, 0, -9, -21], abs=1e-7)
-    )
+    polished = first_optimum(program, polish(program, point))
+    assert polished.y == pytest.approx([9, 0, -9, -21], abs=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -11,6 +11,8 @@ from dlmp.simulators.noise import Meters
 from dlmp.simulators.study import study33
 from tests.support.opf import optimum
 
+pytestmark = pytest.mark.slow
+
 PERIOD = timedelta(minutes=15)
 
 

@@ -29,6 +29,8 @@ from dlmp.streamer.mqtt.topics import Topics
 from dlmp.streamer.recording import write_recording
 from tests.support.brokers import listening, until
 
+pytestmark = pytest.mark.slow
+
 PERIOD = timedelta(minutes=15)
 SCENARIO = replace(study33(storage=False, flexible=False), meters=Meters.perfect())
 TOPICS = Topics(SCENARIO.config.market.name)

@@ -7,6 +7,8 @@ from scipy.sparse.csgraph import connected_components
 from dlmp.simulators.random_market import random_scenario
 from tests.support.opf import admittances, optimum
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("seed", "buses", "metered", "loops", "levels", "change"),

@@ -13,6 +13,8 @@ from tests.support.brokers import Peer, embedded, wait_for
 from tests.support.daemons import TOPICS, Market, at, is_online, process
 from tests.support.views import chromium, dlmp, drawn, made, trace, written
 
+pytestmark = pytest.mark.slow
+
 MARKUP = '</script><img src=x><a href="x"><b>a</b></a> &amp; %{y} $x$ <!--'
 TAG = "<b>&lt;</b>"
 

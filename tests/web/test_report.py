@@ -15,6 +15,8 @@ from dlmp.web import run
 from tests.support.daemons import PERIOD, Market, Rig, at, stamp
 from tests.support.views import dlmp, made, report_data, written
 
+pytestmark = pytest.mark.slow
+
 BUSES = ["1", "=2", "007"]
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

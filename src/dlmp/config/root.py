@@ -17,7 +17,7 @@ from dlmp.config.service import BidsTable, MetricsTable, MqttTable, StoreTable
 from dlmp.config.streams import StreamsTable
 from dlmp.config.table import Table
 from dlmp.grid.limits import Limit, LimitKind
-from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.grid.participants import KINDS, FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.policy import Policy
 
 UNMETERED = "unmetered"
@@ -59,7 +59,7 @@ class Config(Table):
 
     @property
     def participants(self) -> tuple[Participant, ...]:
-        return (*self.generator, *self.storage, *self.flexible_load)
+        return tuple(unit for kind in KINDS for unit in getattr(self, kind.table))
 
     @property
     def limits(self) -> tuple[Limit, ...]:

@@ -13,7 +13,14 @@ from dlmp.config.hierarchy import RoundsTable, StudyChildTable, TiesTable, requi
 from dlmp.config.network import NetworkTable, PolicyTables
 from dlmp.config.root import UNMETERED, require_unique
 from dlmp.config.table import Table
-from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage, require_order
+from dlmp.grid.participants import (
+    KINDS,
+    FlexibleLoad,
+    Generator,
+    Participant,
+    Storage,
+    require_order,
+)
 from dlmp.market.case import SCARCITY_PRICE
 
 
@@ -185,7 +192,7 @@ class StudyConfig(Table):
 
     @property
     def participants(self) -> tuple[Participant, ...]:
-        return (*self.generator, *self.storage, *self.flexible_load)
+        return tuple(unit for kind in KINDS for unit in getattr(self, kind.table))
 
     def overridden(self, *, model: str | None = None, policy: str | None = None) -> Self:
         """A copy with another grid model or policy, where one is given."""

@@ -10,14 +10,13 @@ from dlmp.common.times import SECOND_NS, from_ns, iso, to_ns
 from dlmp.config.service import BidsTable
 from dlmp.daemon.requests import BidMessage, ReportMessage, Terms
 from dlmp.engine.bid_book import FOR_EVER_NS, Bid, with_terms
-from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Participant, Storage
+from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Participant
 from dlmp.streamer.mqtt.messages import Code
 
 MAX_BIDS = 2000
 """For one participant at a time: more than one for each quarter of an hour for two weeks."""
 MAX_MVAR_PER_MW = 3
 _REPORT_MARGIN = 0.25
-_KINDS = {Generator: "a generator", Storage: "a battery", FlexibleLoad: "a flexible load"}
 _RANGES = (
     ("p_min_mw", "p_max_mw"),
     ("q_min_mvar", "q_max_mvar"),
@@ -147,12 +146,9 @@ def added(bids: tuple[Bid, ...], new: Bid) -> tuple[Bid, ...]:
 
 def require_plausible(unit: Participant, report: ReportMessage, horizon_hours: float) -> None:
     """A reading may pass the limits a little, but not by a wrong unit or sign."""
-    if isinstance(unit, Generator):
-        low, high, most_mwh = min(unit.p_min_mw, 0), max(unit.p_max_mw, 0), None
-    elif isinstance(unit, Storage):
-        low, high, most_mwh = -unit.charge_max_mw, unit.discharge_max_mw, unit.energy_max_mwh
-    else:
-        low, high, most_mwh = -unit.p_max_mw, 0, unit.p_max_mw * horizon_hours
+    (low, high), most_mwh = unit.range_mw, getattr(unit, "energy_max_mwh", None)
+    if isinstance(unit, FlexibleLoad):
+        most_mwh = unit.p_max_mw * horizon_hours
     mvar = [abs(getattr(unit, name, 0)) for name in _RANGES[1]]
     rating = max(-low, high, *mvar)
     margin = _REPORT_MARGIN * rating
@@ -166,7 +162,7 @@ def require_plausible(unit: Participant, report: ReportMessage, horizon_hours: f
         raise Refusal("beyond_limit", f"q_mvar ({report.q_mvar:g}) is far too large: give MVAr")
     if report.energy_mwh is not None:
         if most_mwh is None:
-            raise Refusal("invalid", "a generator has no energy_mwh")
+            raise Refusal("invalid", f"{unit.noun} has no energy_mwh")
         if report.energy_mwh > (1 + _REPORT_MARGIN) * most_mwh:
             raise Refusal(
                 "beyond_limit",
@@ -192,7 +188,7 @@ def _require_own(unit: Participant, terms: Mapping[str, Any]) -> None:
     own = {"available", *(field.name for field in fields(unit))}
     for name in terms:
         if name not in own:
-            raise Refusal("invalid", f"{_KINDS[type(unit)]} has no {name}")
+            raise Refusal("invalid", f"{unit.noun} has no {name}")
 
 
 def _left(bids: list[Bid]) -> tuple[Bid, ...]:

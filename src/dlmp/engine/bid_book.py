@@ -14,12 +14,6 @@ from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.clearing import Clearing
 
 FOR_EVER_NS = 2**63 - 1
-_REACTIVE = ("q_min_mvar", "q_max_mvar")
-_POWER_FIELDS = {
-    Generator: ("p_min_mw", "p_max_mw", *_REACTIVE),
-    Storage: ("charge_max_mw", "discharge_max_mw", *_REACTIVE),
-    FlexibleLoad: ("p_min_mw", "p_max_mw", "desired_mw", "desired_mvar"),
-}
 
 
 @dataclass(frozen=True)
@@ -142,7 +136,7 @@ def with_terms(unit: Participant, terms: Mapping[str, Any]) -> Participant:
         return unit
     changes = dict(terms)
     if not changes.pop("available", True):
-        changes |= dict.fromkeys(_POWER_FIELDS[type(unit)], 0.0)
+        changes |= dict.fromkeys(unit.power_terms, 0.0)
     if isinstance(unit, Storage):
         low = changes.get("energy_min_mwh", unit.energy_min_mwh)
         high = changes.get("energy_max_mwh", unit.energy_max_mwh)

@@ -8,13 +8,12 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from dlmp.common.events import Event
 from dlmp.config import Config
-from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.grid.participants import Participant
 
 if TYPE_CHECKING:
     from dlmp.config.study import StudyConfig
 
 VERSION = 1
-_KINDS = {Generator: "generator", Storage: "storage", FlexibleLoad: "flexible_load"}
 
 
 class _Entry(BaseModel):
@@ -29,8 +28,7 @@ class ParticipantEntry(_Entry):
 
     @classmethod
     def of(cls, unit: Participant) -> Self:
-        kind = next(name for kind, name in _KINDS.items() if isinstance(unit, kind))
-        return cls(kind=kind, bus=unit.bus)
+        return cls(kind=unit.table, bus=unit.bus)
 
 
 class DeviceFault(_Entry):

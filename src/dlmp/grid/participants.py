@@ -1,9 +1,9 @@
 """Generators, storage and flexible loads, and their terms. Injection is positive."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import pairwise
-from typing import Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias, get_args
 
 from dlmp.common.errors import InputError
 from dlmp.common.text import quoted
@@ -38,14 +38,23 @@ class CostStep:
 class Connected:
     """What every participant has: a name, and a place in the grid."""
 
-    id: str
-    """Its name, unique among participants."""
-    bus: str
-    """The bus that it is connected to."""
-    phases: str = "abc"
-    """The phases that it is connected to. They matter only where prices are by phase."""
-    connection: Literal["wye", "delta"] = "wye"
-    """Whether it lies between each phase and ground, or between phases."""
+    table: ClassVar[str]
+    """The name of its kind in the configuration."""
+    noun: ClassVar[str]
+    """Its kind, for messages."""
+    power_terms: ClassVar[tuple[str, ...]]
+    """The terms that are zero while it is not available."""
+
+    # Pydantic reads no docstring of an inherited field.
+    id: str = field(metadata={"description": "Its name, unique among participants."})
+    bus: str = field(metadata={"description": "The bus that it is connected to."})
+    phases: str = field(
+        default="abc",
+        metadata={"description": "Its phases, which matter where prices are by phase."},
+    )
+    connection: Literal["wye", "delta"] = field(
+        default="wye", metadata={"description": "From each phase to ground, or between phases."}
+    )
 
     def __post_init__(self) -> None:
         if not self.phases or sorted(self.phases) != sorted(set(self.phases) & set("abc")):
@@ -63,6 +72,9 @@ class Connected:
 @dataclass(frozen=True, kw_only=True)
 class Generator(Connected):
     """A dispatchable source. It costs `cost_linear * p + cost_quadratic * p**2` an hour."""
+
+    table, noun = "generator", "a generator"
+    power_terms = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar")
 
     p_min_mw: float = 0.0
     """Lowest active power."""
@@ -95,10 +107,18 @@ class Generator(Connected):
         if starts != sorted(set(starts)) or prices != sorted(prices):
             raise InputError("cost_steps must rise in from_mw, and in price from cost_linear")
 
+    @property
+    def range_mw(self) -> tuple[float, float]:
+        """Its lowest and highest injection, which include standing still."""
+        return min(self.p_min_mw, 0), max(self.p_max_mw, 0)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Storage(Connected):
     """A battery. It never charges and discharges in one period."""
+
+    table, noun = "storage", "a battery"
+    power_terms = ("charge_max_mw", "discharge_max_mw", "q_min_mvar", "q_max_mvar")
 
     charge_max_mw: float
     """Highest power taken from the feeder."""
@@ -135,10 +155,17 @@ class Storage(Connected):
             if not 0 < getattr(self, name) <= 1:
                 raise InputError(f"{name} ({getattr(self, name):g}) must be above 0 and at most 1")
 
+    @property
+    def range_mw(self) -> tuple[float, float]:
+        return -self.charge_max_mw, self.discharge_max_mw
+
 
 @dataclass(frozen=True, kw_only=True)
 class FlexibleLoad(Connected):
     """A load that may be served late, but never early. It keeps its desired power factor."""
+
+    table, noun = "flexible_load", "a flexible load"
+    power_terms = ("p_min_mw", "p_max_mw", "desired_mw", "desired_mvar")
 
     p_min_mw: float = 0.0
     """Lowest consumption, while it desires at least that much."""
@@ -158,5 +185,10 @@ class FlexibleLoad(Connected):
         if self.deadline is not None and self.deadline.utcoffset() is None:
             raise InputError("deadline has no time zone: write it as 2026-06-01T15:15:00Z")
 
+    @property
+    def range_mw(self) -> tuple[float, float]:
+        return -self.p_max_mw, 0
+
 
 Participant: TypeAlias = Generator | Storage | FlexibleLoad
+KINDS: tuple[type[Participant], ...] = get_args(Participant)

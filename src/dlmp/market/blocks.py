@@ -186,3 +186,9 @@ class FlexibleLoads:
         active = np.where(idle, active.sum(axis=0), active)
         reactive = np.where(idle, reactive.sum(axis=0), reactive)
         return np.divide(reactive, active, out=np.zeros_like(active), where=active > 0)
+
+
+def usual_blocks(case: Case, generators: Block | None = None) -> list[Block]:
+    """A block for each kind of participant that is there. A policy may bring its own generators."""
+    others = (Batteries(case), FlexibleLoads(case))
+    return [generators or Generators(case), *(each for each in others if each.fleet.units)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property, reduce
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from dlmp.config import Config
 from dlmp.config.market import BusTable, LineTable, MarketTable, SubstationTable
 from dlmp.config.root import UNMETERED
 from dlmp.engine.schedule import Schedule
-from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.grid.participants import KINDS, FlexibleLoad, Participant
 from dlmp.market.case import Case
 from dlmp.simulators.faults import Fault, misconfigured
 from dlmp.simulators.feeder import Event, Feeder
@@ -216,6 +216,7 @@ def market_config(
     voltage_pu: tuple[float, float] = (0.95, 1.05),
 ) -> Config:
     """A configuration for any feeder, which names the files that a simulation writes."""
+    units: dict[str, Any] = {k.table: [u for u in participants if isinstance(u, k)] for k in KINDS}
     return Config(
         market=MarketTable(name=name, forecast_file=FORECAST_FILE),
         substation=SubstationTable(bus=feeder.buses[0].id, price_file=PRICE_FILE),
@@ -230,7 +231,5 @@ def market_config(
             for bus in metered
         ),
         line=tuple(lines),
-        generator=tuple(unit for unit in participants if isinstance(unit, Generator)),
-        storage=tuple(unit for unit in participants if isinstance(unit, Storage)),
-        flexible_load=tuple(unit for unit in participants if isinstance(unit, FlexibleLoad)),
+        **units,
     )

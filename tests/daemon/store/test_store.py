@@ -13,6 +13,8 @@ from dlmp.daemon.store.store import Store
 from dlmp.engine.pipeline import Result
 from tests.support.daemons import Market, Rig, at, changed
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def market(tmp_path):

@@ -17,6 +17,8 @@ from dlmp.engine.study import Study
 from dlmp.market.hierarchy.central import Central
 from dlmp.market.hierarchy.quotes import Bid, Quote
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = Path(__file__).parents[3] / "examples" / "hierarchy"
 TOP = "transmission.toml"
 

@@ -17,6 +17,8 @@ from dlmp.market.ev.policy import EvTariff
 from tests.support.fleets import fleet, settings_of, survey, unlike_fleets
 from tests.support.markets import START, model_of, small_case, small_feeder
 
+pytestmark = pytest.mark.slow
+
 MIDNIGHT, HOUR = START.replace(hour=0), timedelta(hours=1)
 HOURS = np.arange(24)
 

@@ -20,6 +20,8 @@ from dlmp.simulators.world import World
 from tests.support.daemons import Market, at
 from tests.support.hierarchies import random_hierarchy, scaled
 
+pytestmark = pytest.mark.slow
+
 RULES = Rules()
 
 

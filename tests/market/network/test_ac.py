@@ -16,6 +16,8 @@ from tests.support.markets import both_prices, clear, model_of, small_case, smal
 from tests.support.matpower import by_bus, published, their_flow, their_optimum, write_case
 from tests.support.opf import optimum
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("ignore:::pypower")
 
 

@@ -16,6 +16,8 @@ from dlmp.simulators.world import MINUTE_NS, World
 from dlmp.streamer.align import Aligner
 from tests.support.scenarios import with_table
 
+pytestmark = pytest.mark.slow
+
 STUDY = with_table(study33(partial=True), "streams", silence_seconds=60)
 DEVICE, COLUMN = "pmu18", 8
 BEGIN, END = (STUDY.start + timedelta(minutes=m) for m in (1, 3))

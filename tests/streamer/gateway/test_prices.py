@@ -19,6 +19,8 @@ from dlmp.streamer.recording import write_recording
 from tests.support.brokers import MOSQUITTO, Mosquitto, Peer, until, wait_for
 from tests.support.daemons import running
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
 def test_the_gateways_prices_are_the_csvs(tmp_path):

@@ -15,6 +15,8 @@ from dlmp.streamer.recording.survey import Survey
 from tests.support.field import made_frames
 from tests.support.scenarios import samples
 
+pytestmark = pytest.mark.slow
+
 MINUTE_NS = 60 * 10**9
 
 

@@ -11,7 +11,7 @@ from dlmp.common.flags import Cause
 from dlmp.grid.model import GridModel
 from dlmp.grid.network_model import network_equations
 from dlmp.grid.participants import Generator, Participant
-from dlmp.market.blocks import Batteries, Block, FlexibleLoads
+from dlmp.market.blocks import usual_blocks
 from dlmp.market.case import Case
 from dlmp.market.chance.balancing import Balancers
 from dlmp.market.chance.columns import RiskPrices
@@ -79,7 +79,7 @@ class ChanceConstrained:
     ) -> Clearing:
         balancers = Balancers(case, settings, spread)
         margins = ChanceMargins(settings, spread, balancers, bool(network_equations(model)))
-        blocks: list[Block] = [balancers, Batteries(case), FlexibleLoads(case)]
+        blocks = usual_blocks(case, balancers)
         clearing, solution = optimize(case, blocks, make_grid(case, model, margins))
 
         risk, prices, dispatch = RiskPrices(margins, solution), clearing.prices, clearing.dispatch

@@ -10,7 +10,7 @@ from dlmp.common.errors import InputError
 from dlmp.common.flags import Cause, Flag
 from dlmp.grid.model import GridModel
 from dlmp.grid.participants import Participant, Storage
-from dlmp.market.blocks import Batteries, Block, FlexibleLoads, Generators
+from dlmp.market.blocks import Block, usual_blocks
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Dispatch
 from dlmp.market.deterministic import Deterministic
@@ -63,8 +63,7 @@ class EvTariff:
         whole = replace(case, participants=tuple(row + units for row in others))
 
         def clear(vehicles: Block) -> tuple[Clearing, Solution]:
-            blocks: list[Block] = [Generators(rest), Batteries(rest), FlexibleLoads(rest), vehicles]
-            return optimize(whole, blocks, make_grid(whole, model))
+            return optimize(whole, [*usual_blocks(rest), vehicles], make_grid(whole, model))
 
         search = Search(options, units, clear, self.settings.max_rounds)
         best = search.run(case.price.real)

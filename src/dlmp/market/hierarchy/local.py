@@ -5,7 +5,7 @@ from functools import cached_property
 
 from dlmp.grid.model import GridModel
 from dlmp.grid.network_model import network_equations
-from dlmp.market.blocks import Batteries, Block, FlexibleLoads, Generators
+from dlmp.market.blocks import usual_blocks
 from dlmp.market.case import Case
 from dlmp.market.deterministic import Deterministic
 from dlmp.market.hierarchy.grids import TiedGrid, TiedMeasurements, TiedNetwork
@@ -32,9 +32,8 @@ class Local:
             if (known := network_equations(model))
             else TiedMeasurements(case, model, boundary)
         )
-        grid, stores = self._grid, (Batteries(case), FlexibleLoads(case))
-        blocks: list[Block] = [Generators(case), *(each for each in stores if each.fleet.units)]
-        clearing, self._solution = optimize(grid.case, blocks, grid)
+        grid = self._grid
+        clearing, self._solution = optimize(grid.case, usual_blocks(case), grid)
         quoted = sum(ties.cost(self._solution) for ties in grid.ties) * case.hours
         self.clearing = replace(clearing, cost=clearing.cost - quoted)
         self.cleared = Boundary(
