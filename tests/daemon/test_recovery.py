@@ -3,16 +3,20 @@ import threading
 from dataclasses import replace
 from datetime import timedelta
 
+import numpy as np
 import pytest
 import tomli_w
 
 from dlmp.common.times import to_ns
 from dlmp.config.network import NetworkTable
+from dlmp.daemon import recovery
 from dlmp.daemon.store.audit import largest_difference
 from dlmp.daemon.store.schema import StoreError
 from dlmp.daemon.timeout import MAX_DEATHS
 from dlmp.daemon.worker import HungError
+from dlmp.engine.hierarchy.member import LastAward
 from dlmp.market.deterministic import Deterministic
+from dlmp.market.hierarchy.quotes import Quote
 from tests.support.daemons import PERIOD, TOPICS, FakeWall, Market, Rig, at, changed, stamp
 
 pytestmark = pytest.mark.slow
@@ -257,3 +261,15 @@ def test_an_outage_of_days_is_passed_over(market, state):
         live(rig, market, clock, at(200) + PERIOD)
         assert list(cleared(rig).index) == [at(1), at(201)]
         assert "window_reset" in kinds(rig)
+
+
+def test_a_parents_award_is_not_stored_since_a_restart_may_change_the_horizon(tmp_path):
+    market = Market(tmp_path)
+    with Rig(market.config, tmp_path / "state") as rig:
+        rig.feed(market.messages(at(1)))
+        award = LastAward(at(1), Quote.flat(np.ones(8, complex), np.ones(1), 1.0))
+        rig.pipeline.restore(replace(rig.pipeline.state, award=award))
+        with rig.store.transaction():
+            recovery.save(rig.store, rig.pipeline)
+    with Rig(market.config, tmp_path / "state") as rig:
+        assert rig.pipeline.state.award is None and rig.pipeline.state.last_model

@@ -21,8 +21,9 @@ from dlmp.engine.pipeline import Pipeline
 def save(store: Store, pipeline: Pipeline) -> None:
     """Inside the transaction of a clearing."""
     store.add_samples(pipeline.take_samples())
-    checkpoint = Checkpoint(meters=metering_digest(pipeline.config), pipeline=pipeline.state)
-    store.set_state("pipeline", checkpoint)
+    # A restart may bring another parent or horizon, which an award would not fit.
+    state = replace(pipeline.state, award=None)
+    store.set_state("pipeline", Checkpoint(meters=metering_digest(pipeline.config), pipeline=state))
     # Also apart, since stored energy outlasts a checkpoint that is of no more use.
     store.set_state("book", pipeline.state.energy)
 

@@ -10,7 +10,7 @@ import numpy as np
 from dlmp.common.arrays import Complexes, Integers
 from dlmp.common.times import to_ns
 from dlmp.engine.reports import Reports
-from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.grid.participants import FlexibleLoad, Participant, Storage
 from dlmp.market.clearing import Clearing
 
 FOR_EVER_NS = 2**63 - 1
@@ -95,9 +95,8 @@ class BidBook:
         """Stored energy and deficits at a clearing: as reported since the last, or as expected."""
         energy, since_ns = {}, carried.cleared_ns or 0
         for name, unit in self.units.items():
-            if isinstance(unit, Generator):
+            if (initial := unit.initial_mwh) is None:
                 continue
-            initial = unit.energy_initial_mwh if isinstance(unit, Storage) else 0.0
             energy[name] = carried.energy_mwh.get(name, initial)
             if report := self.reports[name].energy(since_ns, at_ns):
                 time_ns, reported = report

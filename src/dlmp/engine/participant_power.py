@@ -32,7 +32,7 @@ class SetpointHistory:
 
     def after(self, case: Case, clearing: Clearing) -> Self:
         """The history with new setpoints. A flexible load that has none takes what it desires."""
-        power = {u.id: _idle(u) for u in case.participants[0] if isinstance(u, FlexibleLoad)}
+        power = {u.id: u.idle_mva for u in case.participants[0] if isinstance(u, FlexibleLoad)}
         dispatch, at_ns = clearing.dispatch, to_ns(case.start)
         power |= zip(dispatch.participants, dispatch.power[0].tolist(), strict=True)
         first = int(np.searchsorted(self.starts_ns, at_ns - RECENT_NS - duration_ns(case.period)))
@@ -97,13 +97,9 @@ def _step_seen(own: Complexes, net: Complexes, periods: Integers) -> bool | None
     return None
 
 
-def _idle(unit: Participant) -> complex:
-    return -complex(unit.desired_mw, unit.desired_mvar) if isinstance(unit, FlexibleLoad) else 0j
-
-
 def _guess(units: list[Participant], surplus: Complexes) -> Complexes:
     """Generators make up what the bus has beyond a typical load, as far as they can."""
-    idle = sum(map(_idle, units))
+    idle = sum(unit.idle_mva for unit in units)
     ranges = [
         (u.p_min_mw, u.p_max_mw, u.q_min_mvar, u.q_max_mvar)
         if isinstance(u, Generator)

@@ -50,7 +50,7 @@ class Connected:
     bus: str = field(metadata={"description": "The bus that it is connected to."})
     phases: str = field(
         default="abc",
-        metadata={"description": "Its phases, which matter where prices are by phase."},
+        metadata={"description": "Its phases, where prices are by phase."},
     )
     connection: Literal["wye", "delta"] = field(
         default="wye", metadata={"description": "From each phase to ground, or between phases."}
@@ -61,6 +61,16 @@ class Connected:
             raise InputError(f'phases {quoted(self.phases)}: give a, b or c, or several, as "ab"')
         if not self.legs:
             raise InputError("a delta connection lies between phases: give two or three")
+
+    @property
+    def idle_mva(self) -> complex:
+        """What it injects when it has no setpoint."""
+        return 0j
+
+    @property
+    def initial_mwh(self) -> float | None:
+        """The energy that it carries into its first clearing, or None if it carries none."""
+        return None
 
     @property
     def legs(self) -> tuple[str, ...]:
@@ -159,6 +169,10 @@ class Storage(Connected):
     def range_mw(self) -> tuple[float, float]:
         return -self.charge_max_mw, self.discharge_max_mw
 
+    @property
+    def initial_mwh(self) -> float:
+        return self.energy_initial_mwh
+
 
 @dataclass(frozen=True, kw_only=True)
 class FlexibleLoad(Connected):
@@ -188,6 +202,14 @@ class FlexibleLoad(Connected):
     @property
     def range_mw(self) -> tuple[float, float]:
         return -self.p_max_mw, 0
+
+    @property
+    def idle_mva(self) -> complex:
+        return -complex(self.desired_mw, self.desired_mvar)
+
+    @property
+    def initial_mwh(self) -> float:
+        return 0.0
 
 
 Participant: TypeAlias = Generator | Storage | FlexibleLoad

@@ -9,7 +9,6 @@ from dlmp.daemon.store.checkpoint import Checkpoint
 from dlmp.engine.assessment import Assessment
 from dlmp.engine.bid_book import Bid, EnergyState
 from dlmp.engine.findings import Findings
-from dlmp.engine.hierarchy.member import LastAward
 from dlmp.engine.load_forecast import LoadHistory, MeasuredLoad
 from dlmp.engine.participant_power import SetpointHistory
 from dlmp.engine.state import LastModel, PipelineState
@@ -48,7 +47,6 @@ _STORED: tuple[tuple[type, str, str | None], ...] = (
     (FlexibleLoad, "flexible load", "market.participants:FlexibleLoad"),
     (ForecastErrors, "forecast errors", "market.case:ForecastErrors"),
     (Generator, "generator", "market.participants:Generator"),
-    (LastAward, "last award", None),
     (LastModel, "last model", "streamer.decider:Held"),
     (Limit, "limit", "market.case:Limit"),
     (LimitState, "limit state", "market.clearing:LimitState"),
