@@ -71,6 +71,15 @@ class Cause(Enum):
         "{measured_mw:.3g} MW"
     )
     LOAD_NOT_SERVED = _cause("{participant} cannot be served in time within its p_max_mw")
+    ENERGY_OUT_OF_REACH = _cause("{participant} cannot reach {mwh:.3g} MWh in time")
+    BID_SET_ASIDE = _cause(
+        "the grid cannot carry all that {participant} has bid as a must: that part is set aside"
+    )
+    PARTICIPANT_SET_ASIDE = _cause("no dispatch meets the terms of {participant}: it is left out")
+    FORECAST_SET_ASIDE = _cause(
+        "the forecast of {given:.3g} MVA for {name} is set aside, and {own:.3g} MVA is expected: "
+        "check its units"
+    )
 
     # The devices, and the model that is fitted to them.
     DEVICES_LEFT_OUT = _cause("cleared without {places}")

@@ -27,7 +27,7 @@ from dlmp.daemon.requests import (
 )
 from dlmp.daemon.store.store import Store
 from dlmp.engine.bid_book import FOR_EVER_NS, Bid, BidBook
-from dlmp.engine.schedule import Schedule
+from dlmp.engine.schedule import Schedule, forecast_check
 from dlmp.streamer.mqtt.inbox import Received
 from dlmp.streamer.mqtt.messages import ReplyMessage
 from dlmp.streamer.mqtt.topics import Topics
@@ -63,8 +63,9 @@ class RequestHandler:
         self._topics = Topics(config.market.name)
         self._routes = request_topics(config)
         self._period_ns = duration_ns(config.market.period)
-        self._flexible = {load.id for load in config.flexible_load}
-        self._forecast = {UNMETERED, *self._flexible, *(bus.id for bus in config.bus)}
+        self._forecast = {UNMETERED, *(bus.id for bus in config.bus)}
+        self._forecast |= {load.id for load in config.flexible_load}
+        self._check_forecast = forecast_check(config)
         self._changed: set[str] = set()
         self._cleared_ns: int | None = None
         self.outcomes: Counter[tuple[str, str]] = Counter()
@@ -91,6 +92,12 @@ class RequestHandler:
         closed = [self._cleared_ns, None if now_ns is None else now_ns + gate_ns]
         closed_ns = max((time for time in closed if time is not None), default=None)
         return None if closed_ns is None else (closed_ns // self._period_ns + 1) * self._period_ns
+
+    def believed(self, name: str, reading: rules.Reading) -> rules.Reading:
+        """A report's values as the market takes them. Raises `Refusal`."""
+        market, desires = self._config.market, self._schedule.loads.get(name, {}).values()
+        hours = market.horizon_periods * market.period / timedelta(hours=1)
+        return rules.believed_report(self._book, name, reading, hours, desires)
 
     def _answer(self, received: Received, now_ns: int | None) -> tuple[str, bytes] | None:
         if received.topic not in self._routes:
@@ -168,9 +175,7 @@ class RequestHandler:
         return reply
 
     def _report(self, name: str, report: ReportMessage, now_ns: int | None) -> ReplyMessage | None:
-        market = self._config.market
-        hours = market.horizon_periods * market.period / timedelta(hours=1)
-        rules.require_plausible(self._book.units[name], report, hours)
+        reading = self.believed(name, (report.p_mw, report.q_mvar, report.energy_mwh))
         time_ns = to_ns(report.time) if report.time else now_ns
         if time_ns is None:
             raise Refusal("invalid", "the market has no time until frames come: give time")
@@ -178,9 +183,8 @@ class RequestHandler:
         ahead_ns = self._period_ns + round(self._config.streams.lateness_seconds * SECOND_NS)
         if now_ns is not None and not -self._book.memory_ns <= time_ns - now_ns <= ahead_ns:
             raise Refusal("invalid", f"time is far from the market's, {iso(from_ns(now_ns))}")
-        q_mvar = None if report.p_mw is None else report.q_mvar or 0.0
-        self._book.reports[name].add(time_ns, report.p_mw, q_mvar, report.energy_mwh)
-        self._store.add_report(time_ns, name, report.p_mw, q_mvar, report.energy_mwh)
+        self._book.reports[name].add(time_ns, *reading)
+        self._store.add_report(time_ns, name, *reading)
         return ReplyMessage(request="report", id=report.id, accepted=True) if report.id else None
 
     def _wholesale(self, message: WholesaleMessage, now_ns: int | None) -> ReplyMessage:
@@ -199,8 +203,8 @@ class RequestHandler:
                 raise Refusal("invalid", f"{quoted(row.name)} is no bus or flexible load: {hint}")
             if to_ns(row.time) % self._period_ns:
                 raise Refusal("invalid", f"{iso(row.time)} starts no period")
-            if row.name in self._flexible:
-                rules.require_power_factor(row.p_mw, row.q_mvar)
+            with rules.refusing("invalid"):
+                self._check_forecast(row.name, complex(row.p_mw, row.q_mvar))
         self._plan([(r.time, r.name, complex(r.p_mw, r.q_mvar)) for r in message.forecasts], now_ns)
         return ReplyMessage(request="forecast", id=message.id, accepted=True)
 

@@ -1,26 +1,38 @@
 """What a request must keep to: registered limits, the price cap and the gate."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, replace
-from typing import Any
+from itertools import chain
+from typing import Any, TypeAlias
 
 from dlmp.common.errors import InputError
 from dlmp.common.text import quoted
 from dlmp.common.times import SECOND_NS, from_ns, iso, to_ns
 from dlmp.config.service import BidsTable
-from dlmp.daemon.requests import BidMessage, ReportMessage, Terms
-from dlmp.engine.bid_book import FOR_EVER_NS, Bid, with_terms
+from dlmp.daemon.requests import BidMessage, Terms
+from dlmp.engine.bid_book import FOR_EVER_NS, Bid, BidBook, with_terms
 from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Participant
+from dlmp.grid.registration import (
+    believed_energy,
+    believed_power,
+    require_operable,
+    require_servable,
+)
 from dlmp.streamer.mqtt.messages import Code
 
 MAX_BIDS = 2000
 """For one participant at a time: more than one for each quarter of an hour for two weeks."""
-MAX_MVAR_PER_MW = 3
-_REPORT_MARGIN = 0.25
 _RANGES = (
     ("p_min_mw", "p_max_mw"),
     ("q_min_mvar", "q_max_mvar"),
     ("energy_min_mwh", "energy_max_mwh"),
+)
+# The terms that stand or fall together.
+_GROUPS = (
+    *_RANGES,
+    ("cost_linear", "cost_quadratic", "cost_steps"),
+    ("desired_mw", "desired_mvar"),
 )
 # Each term, and the registered limits that it must lie between.
 _BOUNDS: dict[str, tuple[str | None, str]] = {
@@ -30,12 +42,23 @@ _BOUNDS: dict[str, tuple[str | None, str]] = {
     "discharge_max_mw": (None, "discharge_max_mw"),
     "desired_mw": (None, "p_max_mw"),
 }
+Reading: TypeAlias = tuple[float | None, float | None, float | None]
+"""A report's `p_mw`, `q_mvar` and `energy_mwh`."""
 
 
 class Refusal(Exception):
     def __init__(self, code: Code, reason: str) -> None:
         super().__init__(reason)
         self.code = code
+
+
+@contextmanager
+def refusing(code: Code) -> Iterator[None]:
+    """Turn the error of a rule that files keep too into the refusal of a message."""
+    try:
+        yield
+    except InputError as error:
+        raise Refusal(code, str(error)) from None
 
 
 def offered_terms(unit: Participant, message: BidMessage) -> dict[str, Any]:
@@ -54,7 +77,9 @@ def offered_terms(unit: Participant, message: BidMessage) -> dict[str, Any]:
     if isinstance(unit, FlexibleLoad) and "desired_mw" in terms:
         ratio = unit.desired_mvar / unit.desired_mw if unit.desired_mw else 0.0
         terms.setdefault("desired_mvar", ratio * terms["desired_mw"])
-        require_power_factor(terms["desired_mw"], message.desired_mvar or 0.0)
+        with refusing("invalid"):
+            desired = complex(min(terms["desired_mw"], unit.p_max_mw), message.desired_mvar or 0)
+            require_servable(unit, desired, 1)
     elif "desired_mvar" in terms:
         raise Refusal("invalid", "desired_mvar needs desired_mw")
     return terms
@@ -63,25 +88,15 @@ def offered_terms(unit: Participant, message: BidMessage) -> dict[str, Any]:
 def require_allowed(unit: Participant, terms: Mapping[str, Any], table: BidsTable) -> None:
     _require_own(unit, terms)
     for name in filter(_BOUNDS.__contains__, terms):
-        low, high = _BOUNDS[name]
-        if terms[name] > getattr(unit, high):
-            raise _beyond(name, terms[name], "above", high, getattr(unit, high))
-        if low and terms[name] < getattr(unit, low):
-            raise _beyond(name, terms[name], "below", low, getattr(unit, low))
-    try:
+        if fault := _out_of_bounds(unit, name, terms[name]):
+            raise fault
+    with refusing("invalid"):
         # As if available, for a later bid may make it so.
         offered = with_terms(unit, {**terms, "available": True})
-    except InputError as error:
-        raise Refusal("invalid", str(error)) from None
-    if isinstance(offered, Generator) and offered.mvar_per_mw is not None:
-        # A unit with no feasible output would leave the whole market without a solution.
-        low_mvar, high_mvar = sorted(
-            offered.mvar_per_mw * p_mw for p_mw in (offered.p_min_mw, offered.p_max_mw)
-        )
-        if "q_max_mvar" in terms:
-            raise Refusal("invalid", "its reactive power is tied to its output: bid p_max_mw")
-        if low_mvar > offered.q_max_mvar or high_mvar < offered.q_min_mvar:
-            raise Refusal("beyond_limit", "at its power factor, no such output fits its MVAr range")
+    if getattr(offered, "mvar_per_mw", None) is not None and "q_max_mvar" in terms:
+        raise Refusal("invalid", "its reactive power is tied to its output: bid p_max_mw")
+    with refusing("beyond_limit"):
+        require_operable(offered)
     costs = [terms["discharge_cost"]] if "discharge_cost" in terms else []
     if isinstance(unit, Generator) and isinstance(offered, Generator) and "cost_linear" in terms:
         steps, slope = offered.cost_steps, 2 * offered.cost_quadratic
@@ -133,8 +148,8 @@ def added(bids: tuple[Bid, ...], new: Bid) -> tuple[Bid, ...]:
     """The bids with one more, which ends each whose remaining periods and terms it covers."""
     kept = _left(
         [
-            replace(bid, end_ns=min(bid.end_ns, new.start_ns))
-            if bid.end_ns <= new.end_ns and bid.terms.keys() <= new.terms.keys()
+            replace(bid, end_ns=new.start_ns)
+            if new.start_ns < bid.end_ns <= new.end_ns and bid.terms.keys() <= new.terms.keys()
             else bid
             for bid in bids
         ]
@@ -144,39 +159,51 @@ def added(bids: tuple[Bid, ...], new: Bid) -> tuple[Bid, ...]:
     return (*kept, new)
 
 
-def require_plausible(unit: Participant, report: ReportMessage, horizon_hours: float) -> None:
-    """A reading may pass the limits a little, but not by a wrong unit or sign."""
-    (low, high), most_mwh = unit.range_mw, getattr(unit, "energy_max_mwh", None)
-    if isinstance(unit, FlexibleLoad):
-        most_mwh = unit.p_max_mw * horizon_hours
-    mvar = [abs(getattr(unit, name, 0)) for name in _RANGES[1]]
-    rating = max(-low, high, *mvar)
-    margin = _REPORT_MARGIN * rating
-    if report.p_mw is not None and not low - margin <= report.p_mw <= high + margin:
-        raise Refusal(
-            "beyond_limit",
-            f"p_mw ({report.p_mw:g}) is far outside {low:g} to {high:g}: "
-            "give MW, negative for consumption",
-        )
-    if abs(report.q_mvar or 0) > MAX_MVAR_PER_MW * rating:
-        raise Refusal("beyond_limit", f"q_mvar ({report.q_mvar:g}) is far too large: give MVAr")
-    if report.energy_mwh is not None:
-        if most_mwh is None:
-            raise Refusal("invalid", f"{unit.noun} has no energy_mwh")
-        if report.energy_mwh > (1 + _REPORT_MARGIN) * most_mwh:
-            raise Refusal(
-                "beyond_limit",
-                f"energy_mwh ({report.energy_mwh:g}) is far above {most_mwh:g}: give MWh",
+def believed_report(
+    book: BidBook, name: str, reading: Reading, horizon_hours: float, forecasts: Iterable[complex]
+) -> Reading:
+    """A report's values within the registration. `forecasts` are a flexible load's desires."""
+    unit, (p_mw, q_mvar, energy_mwh) = book.units[name], reading
+    if energy_mwh is not None:
+        with refusing("invalid" if unit.initial_mwh is None else "beyond_limit"):
+            energy_mwh = believed_energy(unit, energy_mwh, horizon_hours)
+    if p_mw is None:
+        return None, None, energy_mwh
+    power, ratio = complex(p_mw, q_mvar or 0), 0.0
+    if isinstance(unit, FlexibleLoad) and abs(power.imag) > unit.p_max_mw:
+        bids = (with_terms(unit, bid.terms).idle_mva for bid in book.bids[name])
+        ratio = max((abs(s.imag / s.real) for s in chain(forecasts, bids) if s.real), default=0)
+    with refusing("beyond_limit"):
+        power = believed_power(unit, power, ratio)
+    return power.real, power.imag, energy_mwh
+
+
+def amended(
+    bid: Bid, unit: Participant, before: Participant | None, table: BidsTable
+) -> tuple[Bid, list[Refusal]]:
+    """What still holds of a bid under a new registration, and why the rest does not."""
+    terms, faults = dict(bid.terms), []
+    for name in filter(_BOUNDS.__contains__, bid.terms):
+        low, high = _BOUNDS[name]
+        # The end of a range that a bid left out was filled in from the registration.
+        if any(name in ends for ends in _RANGES) and terms[name] == getattr(before, name, None):
+            terms[name] = getattr(unit, name)
+        elif hasattr(unit, high) and (fault := _out_of_bounds(unit, name, terms[name])):
+            faults.append(fault)
+            terms[name] = min(
+                max(terms[name], getattr(unit, low) if low else 0), getattr(unit, high)
             )
-
-
-def require_power_factor(p_mw: float, q_mvar: float) -> None:
-    if not abs(q_mvar) <= MAX_MVAR_PER_MW * p_mw:
-        raise Refusal(
-            "invalid",
-            f"a flexible load desires no less than 0 MW, and at most {MAX_MVAR_PER_MW} MVAr "
-            "for each MW",
-        )
+    if terms.get("desired_mw", 0) < bid.terms.get("desired_mw", 0):
+        terms["desired_mvar"] *= terms["desired_mw"] / bid.terms["desired_mw"]
+    kept: dict[str, Any] = {}
+    for group in dict.fromkeys(next((g for g in _GROUPS if n in g), (n,)) for n in terms):
+        own = {name: terms[name] for name in group if name in terms}
+        try:
+            require_allowed(unit, kept | own, table)
+            kept |= own
+        except Refusal as refusal:
+            faults.append(refusal)
+    return replace(bid, terms=kept), faults
 
 
 def require_near(name: str, time_ns: int, now_ns: int, table: BidsTable) -> None:
@@ -195,8 +222,15 @@ def _left(bids: list[Bid]) -> tuple[Bid, ...]:
     return tuple(bid for bid in bids if bid.start_ns < bid.end_ns)
 
 
-def _beyond(name: str, value: float, side: str, limit: str, bound: float) -> Refusal:
-    reason = f"{name} ({value:g}) is {side} the registered {limit} ({bound:g})"
+def _out_of_bounds(unit: Participant, name: str, value: float) -> Refusal | None:
+    low, high = _BOUNDS[name]
+    if value > getattr(unit, high):
+        side, limit = "above", high
+    elif low and value < getattr(unit, low):
+        side, limit = "below", low
+    else:
+        return None
+    reason = f"{name} ({value:g}) is {side} the registered {limit} ({getattr(unit, limit):g})"
     return Refusal("beyond_limit", reason)
 
 

@@ -139,8 +139,7 @@ def with_terms(unit: Participant, terms: Mapping[str, Any]) -> Participant:
     if isinstance(unit, Storage):
         low = changes.get("energy_min_mwh", unit.energy_min_mwh)
         high = changes.get("energy_max_mwh", unit.energy_max_mwh)
-        final = changes.get("energy_final_mwh", unit.energy_final_mwh)
-        final = unit.energy_initial_mwh if final is None else final
+        final = changes.get("energy_final_mwh", unit.final_mwh)
         # The book always gives the stored energy, so the initial only has to be valid.
         changes["energy_initial_mwh"] = min(max(unit.energy_initial_mwh, low), high)
         changes["energy_final_mwh"] = min(max(final, low), high)

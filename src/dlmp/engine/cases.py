@@ -37,7 +37,7 @@ def open_case(
         load=np.zeros((len(price), 0), complex),
         unmetered=np.zeros(len(price), complex),
         participants=tuple(
-            tuple(map(_desiring, units, row))
+            tuple(map(desiring, units, row))
             for units, row in zip(book.terms(*span), desired, strict=True)
         ),
         scarcity_price=table.scarcity_price,
@@ -92,7 +92,8 @@ def with_probing(case: Case, probe_mvar: float) -> tuple[Case, dict[str, float]]
     return replace(case, participants=rows), probes
 
 
-def _desiring(unit: Participant, power: complex) -> Participant:
+def desiring(unit: Participant, power: complex) -> Participant:
+    """A flexible load that desires this power, unless that is NaN. Others are unchanged."""
     if not isinstance(unit, FlexibleLoad) or np.isnan(power):
         return unit
-    return replace(unit, desired_mw=max(float(power.real), 0.0), desired_mvar=float(power.imag))
+    return replace(unit, desired_mw=float(power.real), desired_mvar=float(power.imag))

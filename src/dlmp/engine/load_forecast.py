@@ -27,6 +27,9 @@ from dlmp.market.case import ForecastErrors
 LEVEL_NS = 30 * 60 * 10**9
 LOSS_SHARE = 0.1
 CONTRADICTED, UNEXPLAINED_SHARE = 1.6, 0.15
+# A row that is above the whole feeder's load, and this many times its own, is nearer to being in
+# kW than in MW. An idle feeder says nothing of its size, so it counts as this large.
+ABSURD_RATIO, LEAST_FEEDER_MVA = 30.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,8 @@ class LoadForecast:
 
     buses: tuple[str, ...]
     load: Complexes
+    own: Complexes
+    """What the loads' own past foretells, with no forecast of the operator's."""
     errors: ForecastErrors | None
     flags: tuple[Flag, ...]
 
@@ -126,12 +131,20 @@ class LoadForecaster:
         ahead_ns = at_ns + self._period_ns * np.arange(periods) + self._period_ns // 2
         usual = history.profile.at(np.append(level_time(measured.time_ns), ahead_ns))
         own = forecast(measured.time_ns, measured.load, ahead_ns, usual[:, self._columns(names)])
+        whole = max(abs(own).sum(axis=1).max(), LEAST_FEEDER_MVA)
+        absurd = abs(given) > np.maximum(ABSURD_RATIO * abs(own), whole)
+        doubts += tuple(
+            set_aside(names, given, own, *cell) for cell in np.argwhere(absurd).tolist()
+        )
+        given[absurd] = np.nan
         # Where the operator's rows end, the market's own forecast goes on from the last of them.
         last = np.maximum.accumulate(np.where(np.isnan(given), -1, np.arange(periods)[:, None]))
         gap = np.take_along_axis(given - own, last.clip(0), axis=0)
         load = np.where(np.isnan(given), own + np.where(last < 0, 0, gap), given)
         doubts += _guesses(names, (last < 0) & np.isin(names, measured.guessed))
-        return LoadForecast(measured.buses, load, self._errors(history, measured.buses), doubts)
+        return LoadForecast(
+            measured.buses, load, own, self._errors(history, measured.buses), doubts
+        )
 
     def issued(self, history: LoadHistory, at_ns: int, expected: LoadForecast) -> LoadHistory:
         """The history with what a clearing expected, from which its errors are learnt later."""
@@ -200,6 +213,14 @@ class LoadForecaster:
         # With no forecast for the past, a large gap may be news or a fault.
         far = Cause.UNMETERED_FORECAST_FAR.flag(forecast_mw=ahead[0].real, measured_mw=level.real)
         return 0j, (far,)
+
+
+def set_aside(names: Sequence[str], given: Complexes, own: Complexes, period: int, k: int) -> Flag:
+    """The flag for one row of the operator's forecasts, in whose place the market's own stands."""
+    name = names[k] if names[k] == UNMETERED else f"bus {names[k]}"
+    return Cause.FORECAST_SET_ASIDE.flag(
+        period, name=name, given=abs(given[period, k]), own=abs(own[period, k])
+    )
 
 
 def _guesses(names: tuple[str, ...], guessed: Mask) -> tuple[Flag, ...]:

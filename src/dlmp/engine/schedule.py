@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Self
 
@@ -14,6 +14,7 @@ from dlmp.common.times import duration_ns, iso, to_ns
 from dlmp.config.root import UNMETERED, Config
 from dlmp.config.study import StudyConfig
 from dlmp.files.schedules import read_forecasts, read_prices
+from dlmp.grid.registration import require_servable
 
 HOLE_STEPS = 4
 """A gap between prices of more than this many usual steps is a hole, not a price that holds."""
@@ -42,7 +43,9 @@ class Schedule:
         if market.forecast_file:
             names = [*(buses or (bus.id for bus in config.bus)), UNMETERED]
             names += [load.id for load in config.flexible_load]
-            schedule.loads = read_forecasts(market.forecast_file, options, names, market.period)
+            schedule.loads = read_forecasts(
+                market.forecast_file, options, names, market.period, forecast_check(config)
+            )
         return schedule
 
     def set_prices(self, prices: Mapping[datetime, float]) -> None:
@@ -99,6 +102,17 @@ class Schedule:
             if rows := self.loads.get(name):
                 power[:, column] = [rows.get(time, missing) for time in times]
         return power
+
+
+def forecast_check(config: Config | StudyConfig) -> Callable[[str, complex], None]:
+    """The check of a name's forecast against its registration. It raises `InputError`."""
+    flexible = {load.id: load for load in config.flexible_load}
+
+    def check(name: str, power: complex) -> None:
+        if name in flexible:
+            require_servable(flexible[name], power, config.market.horizon_periods)
+
+    return check
 
 
 def _key(time: datetime, value: complex) -> int:

@@ -17,14 +17,17 @@ from dlmp.common.times import duration_ns, from_ns, iso, to_ns
 from dlmp.config.plugins import check_policy, make_policy, require_planned
 from dlmp.config.root import UNMETERED
 from dlmp.config.study import StudyConfig, StudyNetworkTable, load_study
+from dlmp.engine.cases import desiring
 from dlmp.engine.models import network_model
 from dlmp.engine.schedule import Schedule
+from dlmp.files.location import located
 from dlmp.files.networks.listed import ranged
 from dlmp.files.networks.read import configured_network, network_format, read_network
 from dlmp.files.tables import read_table
 from dlmp.grid.network import Network, Unit
 from dlmp.grid.network_model import NetworkModel
 from dlmp.grid.participants import FlexibleLoad, Participant
+from dlmp.grid.registration import require_operable
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.policy import Policy
@@ -113,8 +116,9 @@ class Study:
             load=load,
             unmetered=np.zeros(len(load), complex),
             participants=tuple(
-                tuple(self._terms(unit, dict(zip(flexible, row, strict=True))) for unit in units)
+                tuple(desiring(unit, desired.get(unit.id, np.nan)) for unit in units)
                 for row in forecast[:, len(buses) : -1]
+                for desired in [dict(zip(flexible, row, strict=True))]
             ),
             limits=(
                 *network.limits,
@@ -167,15 +171,11 @@ class Study:
                 )
             if isinstance(unit, FlexibleLoad) and unit.id in index:
                 raise self._error(f"{unit.id!r} names a bus and a flexible load: rename one")
-        return (*(unit.generator for unit in bidders), *config.participants)
-
-    def _terms(self, unit: Participant, desired: dict[str, complex]) -> Participant:
-        if not isinstance(unit, FlexibleLoad) or np.isnan(power := desired[unit.id]):
-            return unit
-        try:
-            return replace(unit, desired_mw=float(power.real), desired_mvar=float(power.imag))
-        except InputError as error:
-            raise InputError(f"{self.config.market.forecast_file}: {unit.id}'s {error}") from None
+        units = (*(unit.generator for unit in bidders), *config.participants)
+        with located(self.path):
+            for unit in units:
+                require_operable(unit)
+        return units
 
     def start(self) -> datetime:
         market, period_ns = self.config.market, duration_ns(self.config.market.period)

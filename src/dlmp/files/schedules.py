@@ -1,10 +1,11 @@
 """Files of wholesale prices and of forecasts, as values by Unix nanosecond."""
 
 import csv
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
 
+from dlmp.common.errors import InputError
 from dlmp.common.text import Names, guard_cell, quoted, suggestion
 from dlmp.common.text_files import write_whole
 from dlmp.common.times import duration_ns, from_ns, iso
@@ -29,9 +30,13 @@ def read_prices(path: Path, options: RecordingTable) -> dict[int, float]:
 
 
 def read_forecasts(
-    path: Path, options: RecordingTable, known: Sequence[str], period: timedelta
+    path: Path,
+    options: RecordingTable,
+    known: Sequence[str],
+    period: timedelta,
+    check: Callable[[str, complex], None],
 ) -> dict[str, dict[int, complex]]:
-    """The consumption of each known name that the file has, MW + j MVAr."""
+    """The consumption of each known name, MW + j MVAr. `check` may refuse a row."""
     finder, forecasts = Names(known), dict[str, dict[int, complex]]()
     for rows in read_table(path, options):
         times = rows.times_ns()
@@ -52,6 +57,10 @@ def read_forecasts(
                         f"name {quoted(label)} is no [[bus]] or [[flexible_load]]: {hint} "
                         f"Load at buses with no device is summed as {UNMETERED!r}",
                     )
+                try:
+                    check(name, value)
+                except InputError as error:
+                    raise rows.error(row, str(error)) from None
                 if forecasts.setdefault(name, {}).setdefault(time, value) != value:
                     raise rows.error(
                         row,

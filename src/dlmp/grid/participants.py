@@ -173,6 +173,11 @@ class Storage(Connected):
     def initial_mwh(self) -> float:
         return self.energy_initial_mwh
 
+    @property
+    def final_mwh(self) -> float:
+        """The least energy at the end of a horizon."""
+        return self.energy_initial_mwh if self.energy_final_mwh is None else self.energy_final_mwh
+
 
 @dataclass(frozen=True, kw_only=True)
 class FlexibleLoad(Connected):

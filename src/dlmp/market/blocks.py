@@ -84,7 +84,7 @@ class Batteries:
     """`energy = previous + hours * (charge * efficiency - discharge / efficiency)`.
 
     Where the optimum would charge and discharge at once, the next round allows only the
-    direction of its net power.
+    direction in which its stored energy moves, so that the same energies can still be reached.
     """
 
     def __init__(self, case: Case) -> None:
@@ -97,7 +97,7 @@ class Batteries:
         self.discharge_max = self.fleet.table("discharge_max_mw")
         self.gain = self.fleet.table("charge_efficiency")
         self.drain = 1 / self.fleet.table("discharge_efficiency")
-        self.energy_min, self.energy_max = self._energy_range()
+        self.energy_min, self.energy_max, self.flags = self._energy_range()
 
     def add_to(self, problem: Problem) -> Offer:
         terms, shape = self._terms, self.charge_max.shape
@@ -108,29 +108,35 @@ class Batteries:
         stored = self.gain * self.charge - self.drain * self.discharge
         problem.equate("storage", (energy - energy.previous(self.initial)) / self.hours - stored)
         problem.cost(terms("discharge_cost") * self.discharge)
-        return Offer(self.fleet.units, self.discharge - self.charge, q, energy)
+        return Offer(self.fleet.units, self.discharge - self.charge, q, energy, self.flags)
 
     def refine(self, solution: Solution) -> bool:
         charge, discharge = solution[self.charge], solution[self.discharge]
         wasteful = np.minimum(charge, discharge) * (self.drain - self.gain) > POWER_TOLERANCE
-        self.charge_max[wasteful & (discharge >= charge)] = 0
-        self.discharge_max[wasteful & (discharge < charge)] = 0
+        falls = self.drain * discharge - self.gain * charge > POWER_TOLERANCE / 10
+        self.charge_max[wasteful & falls] = 0
+        self.discharge_max[wasteful & ~falls] = 0
         return bool(wasteful.any())
 
-    def _energy_range(self) -> tuple[Reals, Reals]:
-        """The stated range, widened to what the battery can reach from where it is."""
+    def _energy_range(self) -> tuple[Reals, Reals, tuple[Flag, ...]]:
+        """The stated range, widened to what the battery can reach, and a flag where it was."""
         lowest, highest = self.fleet.table("energy_min_mwh"), self.fleet.table("energy_max_mwh")
-        lowest[-1] = [
-            unit.energy_initial_mwh if unit.energy_final_mwh is None else unit.energy_final_mwh
-            for unit in self.fleet.terms[-1]
-        ]
+        lowest[-1] = [unit.final_mwh for unit in self.fleet.terms[-1]]
+        stated = lowest.copy(), highest.copy()
         fullest = emptiest = self.initial
         for t in range(len(lowest)):
             fullest = fullest + self.hours * self.gain[t] * self.charge_max[t]
             emptiest = emptiest - self.hours * self.drain[t] * self.discharge_max[t]
             lowest[t], highest[t] = np.minimum(lowest[t], fullest), np.maximum(highest[t], emptiest)
             fullest, emptiest = np.minimum(fullest, highest[t]), np.maximum(emptiest, lowest[t])
-        return lowest, highest
+        flags = tuple(
+            Cause.ENERGY_OUT_OF_REACH.flag(
+                int(t), participant=self.fleet.units[k].id, mwh=float(wanted[t, k])
+            )
+            for wanted, reached in zip(stated, (lowest, highest), strict=True)
+            for t, k in np.argwhere(abs(wanted - reached) > 10 * POWER_TOLERANCE)
+        )
+        return lowest, highest, flags
 
 
 class FlexibleLoads:

@@ -1,0 +1,152 @@
+"""Isolating the input that stops a market: it is set aside and named, and the rest clears."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dlmp.common.errors import ClearingError, InfeasibleError
+from dlmp.common.flags import Cause, Flag, Quality
+from dlmp.config.root import UNMETERED
+from dlmp.engine.load_forecast import LoadForecast, set_aside
+from dlmp.grid.nodes import places
+from dlmp.grid.participants import Participant
+from dlmp.grid.registration import without_obligations
+from dlmp.market.case import Case
+from dlmp.market.clearing import Clearing
+from dlmp.market.solver.program import POWER_TOLERANCE
+
+# Enough to find two inputs among a thousand. Past that, whole groups stay set aside.
+MOST_TRIES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Suspect:
+    """One input: the case without it, and the flags that then name it."""
+
+    without: Callable[[Case], Case]
+    flags: tuple[Flag, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Isolated:
+    """The case that was cleared, its clearing, and flags for what was set aside."""
+
+    case: Case
+    clearing: Clearing
+    flags: tuple[Flag, ...] = ()
+
+
+def clear_isolating(
+    case: Case, clear: Callable[[Case], Clearing], usual: Callable[[], Case], forecast: LoadForecast
+) -> Isolated:
+    """The clearing without the few inputs that leave it no solution, or bids that make scarcity.
+
+    `usual` gives the terms with no bids. Raises `ClearingError` if no input is to blame.
+    """
+    try:
+        found = Isolated(case, clear(case))
+    except ClearingError as error:
+        # A grid's limits can all be broken at a price, so only participants' terms are infeasible.
+        units = list(_participants(case)) if isinstance(error, InfeasibleError) else []
+        groups = [units, list(_obligations(case, usual())), list(_forecasts(case, forecast))]
+        if (cured := _fewest(case, clear, groups, lambda _: 0, np.inf)) is None:
+            raise
+        found = cured
+    if breaches := _breaches(found.clearing):
+        bids = list(_obligations(found.case, usual()))
+        if eased := _fewest(found.case, clear, [bids], _breaches, breaches):
+            return replace(eased, flags=found.flags + eased.flags)
+    return found
+
+
+def _fewest(
+    case: Case,
+    clear: Callable[[Case], Clearing],
+    groups: Sequence[list[Suspect]],
+    harm: Callable[[Clearing], int],
+    before: float,
+) -> Isolated | None:
+    """Set all suspects aside, and if that does less harm, take them back by halves."""
+
+    def attempt(aside: Sequence[Suspect], below: float) -> Isolated | None:
+        amended = case
+        for suspect in aside:
+            amended = suspect.without(amended)
+        try:
+            clearing = clear(amended)
+        except ClearingError:
+            return None
+        flags = tuple(flag for suspect in aside for flag in suspect.flags)
+        return Isolated(amended, clearing, flags) if harm(clearing) < below else None
+
+    aside, waiting = [each for group in groups for each in group], deque(filter(None, groups))
+    if not aside or (best := attempt(aside, before)) is None:
+        return None
+    least, tries = harm(best.clearing), 0
+    while waiting and tries < MOST_TRIES:
+        group = waiting.popleft()
+        taken_back = set(group)
+        rest = [each for each in aside if each not in taken_back]
+        tries += bool(rest)
+        if rest and (better := attempt(rest, least + 1)):
+            aside, best = rest, better
+        elif half := len(group) // 2:
+            waiting += [group[:half], group[half:]]
+    return best
+
+
+def _breaches(clearing: Clearing) -> int:
+    """The periods of scarcity, and the limits that are broken in them."""
+    scarce = [clearing.quality(t) is Quality.SCARCITY for t in range(len(clearing.period_starts))]
+    if not any(scarce) or (grid := clearing.grid) is None:
+        return sum(scarce)
+    lower, upper = np.array([(limit.lower, limit.upper) for limit in grid.limits]).T
+    excess = np.maximum(lower - grid.value, grid.value - upper)[scarce]
+    return sum(scarce) + int((excess > 10 * POWER_TOLERANCE).sum())
+
+
+def _participants(case: Case) -> Iterator[Suspect]:
+    def without(name: str, case: Case) -> Case:
+        rows = tuple(tuple(unit for unit in row if unit.id != name) for row in case.participants)
+        return replace(case, participants=rows)
+
+    for unit in case.participants[0]:
+        flag = Cause.PARTICIPANT_SET_ASIDE.flag(participant=unit.id)
+        yield Suspect(partial(without, unit.id), (flag,))
+
+
+def _obligations(case: Case, usual: Case) -> Iterator[Suspect]:
+    def without(name: str, terms: Mapping[int, Participant], case: Case) -> Case:
+        rows = tuple(
+            tuple(terms[t] if unit.id == name else unit for unit in row) if t in terms else row
+            for t, row in enumerate(case.participants)
+        )
+        return replace(case, participants=rows)
+
+    eased: dict[str, dict[int, Participant]] = {}
+    for t, (row, plain) in enumerate(zip(case.participants, usual.participants, strict=True)):
+        registered = {unit.id: unit for unit in plain}
+        for unit in row:
+            own = without_obligations(unit, registered[unit.id], case.energy_mwh.get(unit.id))
+            if own != unit:
+                eased.setdefault(unit.id, {})[t] = own
+    for name, terms in eased.items():
+        flags = tuple(Cause.BID_SET_ASIDE.flag(t, participant=name) for t in terms)
+        yield Suspect(partial(without, name, terms), flags)
+
+
+def _forecasts(case: Case, forecast: LoadForecast) -> Iterator[Suspect]:
+    """The rows that are further from the market's own forecast than that is from zero."""
+    nodes, names = places(forecast, case), (*forecast.buses, UNMETERED)
+
+    def without(t: int, k: int, case: Case) -> Case:
+        load = np.column_stack([case.load, case.unmetered])
+        load[t, nodes[k] if k < len(nodes) else -1] = forecast.own[t, k]
+        return replace(case, load=load[:, :-1], unmetered=load[:, -1])
+
+    for t, k in np.argwhere(abs(forecast.load - forecast.own) > abs(forecast.own)).tolist():
+        flag = set_aside(names, forecast.load, forecast.own, t, k)
+        yield Suspect(partial(without, t, k), (flag,))

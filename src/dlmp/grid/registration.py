@@ -1,0 +1,96 @@
+"""What a participant's terms, forecasts and reports must keep to, from a file or a message."""
+
+from dataclasses import replace
+
+from dlmp.common.errors import InputError
+from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
+
+MAX_MVAR_PER_MW = 3
+"""A power factor of 0.32, which is lower than any load's."""
+METER_ERROR = 0.05
+"""The share of a participant's rating by which a true reading may pass one of its limits."""
+
+
+def require_operable(unit: Participant) -> None:
+    """Refuse terms that no output can meet, since they would leave the market no solution."""
+    if isinstance(unit, Generator) and unit.mvar_per_mw is not None:
+        low, high = sorted(unit.mvar_per_mw * p_mw for p_mw in (unit.p_min_mw, unit.p_max_mw))
+        if low > unit.q_max_mvar or high < unit.q_min_mvar:
+            raise InputError(
+                f"at its mvar_per_mw, {unit.id!r} gives {low:g} to {high:g} MVAr, and its range is "
+                f"{unit.q_min_mvar:g} to {unit.q_max_mvar:g}: make them overlap"
+            )
+
+
+def require_servable(unit: FlexibleLoad, desired: complex, periods: int) -> None:
+    """Refuse a desired power that a horizon of so many periods could never serve."""
+    if not abs(desired.imag) <= MAX_MVAR_PER_MW * desired.real:
+        raise InputError(
+            f"{unit.id!r} desires {desired.real:g} MW and {desired.imag:g} MVAr: a flexible load "
+            f"desires no less than 0 MW, and at most {MAX_MVAR_PER_MW} MVAr for each MW"
+        )
+    if desired.real > unit.p_max_mw * periods:
+        raise InputError(
+            f"{unit.id!r} desires {desired.real:g} MW for a period, which its p_max_mw "
+            f"({unit.p_max_mw:g}) cannot serve within the horizon: give MW"
+        )
+
+
+def believed_power(unit: Participant, power: complex, mvar_per_mw: float = 0) -> complex:
+    """A reported injection, within the registration. One beyond a meter's error is refused.
+
+    `mvar_per_mw` is the largest ratio that a flexible load has been asked to serve.
+    """
+    low, high = unit.range_mw
+    if isinstance(unit, FlexibleLoad):
+        # It registers no reactive range, so it is allowed a power factor of 0.7, or its own.
+        q_high = -low * max(1, mvar_per_mw, abs(unit.desired_mvar) / (unit.desired_mw or 1))
+        q_low = -q_high
+    else:
+        q_low, q_high = min(unit.q_min_mvar, 0), max(unit.q_max_mvar, 0)
+    error = METER_ERROR * max(-low, high, -q_low, q_high)
+    return complex(
+        _within("p_mw", power.real, low, high, error, "give MW, negative for consumption"),
+        _within("q_mvar", power.imag, q_low, q_high, error, "give MVAr"),
+    )
+
+
+def believed_energy(unit: Participant, energy_mwh: float, horizon_hours: float) -> float:
+    """A reported charge or deficit, within the registration. One far beyond it is refused."""
+    if unit.initial_mwh is None:
+        raise InputError(f"{unit.noun} has no energy_mwh")
+    most = unit.energy_max_mwh if isinstance(unit, Storage) else unit.p_max_mw * horizon_hours
+    return _within("energy_mwh", energy_mwh, 0, most, METER_ERROR * most, "give MWh")
+
+
+def without_obligations(
+    offered: Participant, usual: Participant, energy_mwh: float | None
+) -> Participant:
+    """Bid terms, less whatever makes the grid carry more than the usual terms do.
+
+    What a unit cannot do, such as an outage, stands. So does a reserve that it already holds.
+    """
+    changes: dict[str, object] = {}
+    for low, high, idle in (
+        ("p_min_mw", "p_max_mw", 0),
+        ("q_min_mvar", "q_max_mvar", 0),
+        ("energy_min_mwh", "energy_max_mwh", energy_mwh or 0),
+    ):
+        if hasattr(offered, low):
+            changes[low] = min(getattr(offered, low), max(getattr(usual, low), idle))
+            changes[high] = max(getattr(offered, high), min(getattr(usual, high), idle))
+    if isinstance(offered, Storage) and isinstance(usual, Storage) and offered != usual:
+        changes["energy_final_mwh"] = min(offered.final_mwh, max(usual.final_mwh, energy_mwh or 0))
+    if isinstance(offered, FlexibleLoad) and isinstance(usual, FlexibleLoad):
+        changes["deadline"] = usual.deadline
+        if abs(offered.idle_mva) > abs(usual.idle_mva):
+            changes |= {"desired_mw": usual.desired_mw, "desired_mvar": usual.desired_mvar}
+    return replace(offered, **changes)  # type: ignore[arg-type]
+
+
+def _within(name: str, value: float, low: float, high: float, error: float, mend: str) -> float:
+    if not low - error <= value <= high + error:
+        raise InputError(
+            f"{name} ({value:g}) is outside the registered {low:g} to {high:g}: {mend}"
+        )
+    return min(max(value, low), high)
