@@ -13,8 +13,9 @@ from dlmp.config import Config, files
 from dlmp.engine.hierarchy.study import Hierarchy
 from dlmp.engine.replay import Replay
 from dlmp.engine.study import Study
-from dlmp.files.networks.read import read_network
+from dlmp.grid import multiphase_flow
 from dlmp.grid import power_flow as flow
+from dlmp.grid.multiphase import MultiphaseNetwork
 from dlmp.market.clearing import Clearing
 
 StrPath: TypeAlias = str | PathLike[str]
@@ -40,10 +41,13 @@ def clear(source: StrPath, *, model: str | None = None, policy: str | None = Non
 def power_flow(source: StrPath) -> pd.DataFrame:
     """Each bus's voltage and load in a network file, at the file's own setpoints.
 
+    An OpenDSS network has a row for each phase, and one for each load between phases.
     The loss in the branches is the table's `attrs["loss_mw"]`.
     """
-    network = read_network(Path(source))
+    network = Study.load(Path(source)).grid.network
     try:
+        if isinstance(network, MultiphaseNetwork):
+            return multiphase_flow.power_flow(network)
         solved = flow.power_flow(network)
     except ModelError as error:
         raise InputError(f"{source}: {error}: lighten the load, or check its units") from None

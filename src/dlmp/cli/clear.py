@@ -18,7 +18,8 @@ def clear(
     source: Annotated[
         Path,
         typer.Argument(
-            metavar="INPUT", help="A MATPOWER case, pandapower JSON, or a TOML file of a market."
+            metavar="INPUT",
+            help="A MATPOWER, pandapower or OpenDSS network, or a market's TOML file.",
         ),
     ],
     out: Annotated[
@@ -57,15 +58,19 @@ def clear(
 def _clear_network(study: "Study", out: Path) -> None:
     from dlmp.files.results import FILES, ClearingFiles
     from dlmp.files.run_record import RunRecord
-    from dlmp.grid.power_flow import describe
 
     outputs = [out / name for name in FILES]
     _spare_inputs([study], outputs)
-    typer.echo(describe(study.network))
+    typer.echo(study.grid.describe())
     clearing = study.clear()
     with ClearingFiles(out, RunRecord.of(study.config)) as files:
         files.write(clearing)
     typer.echo(f"Cleared {_periods(study)}: {_outcome(clearing)}.")
+    if study.path == study.config.network.file and clearing.prices.phases:
+        typer.echo(
+            "These are loss prices, at 100 per MWh at the source and with no limits. For others, "
+            "name the file as [network] file in a TOML file."
+        )
     for name, figure in clearing.figures.items():
         typer.echo(f"{name}: {figure:.6g}")
     _show_flags(clearing)

@@ -42,13 +42,12 @@ def inspect(
     from dlmp.streamer.recording.folders import stem
     from dlmp.streamer.recording.survey import Survey
 
-    if file[0].name.lower().removesuffix(".gz").endswith((".m", ".json", ".toml")):
+    if file[0].name.lower().removesuffix(".gz").endswith((".m", ".json", ".dss", ".toml")):
         if len(file) > 1 or as_json or draft or recording:
             raise InputError(f"{file[0]}: a network file is inspected alone: leave out the rest")
-        from dlmp.files.networks.read import read_network
-        from dlmp.grid.power_flow import describe
+        from dlmp.engine.study import Study
 
-        typer.echo(describe(read_network(file[0])))
+        typer.echo(Study.load(file[0]).grid.describe())
         return
     if draft and draft.exists():
         raise InputError(f"{draft}: exists already: remove it, or choose another --draft")

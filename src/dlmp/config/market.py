@@ -113,6 +113,8 @@ class LineTable(Table):
     """Highest active flow."""
     q_max_mvar: float | None = Field(default=None, ge=0)
     """Highest reactive flow."""
+    i_max_a: float | None = Field(default=None, gt=0)
+    """Highest current of each phase, at `from_bus`."""
 
 
 class EstimatorTable(Table):

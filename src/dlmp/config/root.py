@@ -16,7 +16,7 @@ from dlmp.config.plugins import check_policy, make_policy, require_planned
 from dlmp.config.service import BidsTable, MetricsTable, MqttTable, StoreTable
 from dlmp.config.streams import StreamsTable
 from dlmp.config.table import Table
-from dlmp.grid.limits import Limit, LimitKind
+from dlmp.grid.limits import Limit, LimitKind, current_limit
 from dlmp.grid.participants import KINDS, FlexibleLoad, Generator, Participant, Storage
 from dlmp.market.policy import Policy
 
@@ -75,11 +75,12 @@ class Config(Table):
                 ranges.append(("line_p", line.id, -line.p_max_mw, line.p_max_mw))
             if line.q_max_mvar is not None:
                 ranges.append(("line_q", line.id, -line.q_max_mvar, line.q_max_mvar))
+        currents = [current_limit(n.id, n.i_max_a, self.line_kv(n)) for n in self.line if n.i_max_a]
         return tuple(
             Limit(kind, name, -np.inf if low is None else low, np.inf if high is None else high)
             for kind, name, low, high in ranges
             if low is not None or high is not None
-        )
+        ) + tuple(currents)
 
     @property
     def devices(self) -> tuple[str, ...]:

@@ -159,6 +159,8 @@ class StudyLineTable(Table):
     """Highest reactive flow, in both directions."""
     s_max_mva: float | None = Field(default=None, gt=0)
     """Highest apparent power, at both ends."""
+    i_max_a: float | None = Field(default=None, gt=0)
+    """Highest current of each phase, at `from_bus`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -17,7 +17,7 @@ from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Dispatch
 from dlmp.market.hierarchy.local import Local
 from dlmp.market.hierarchy.quotes import Boundary
-from dlmp.market.prices import flat_prices
+from dlmp.market.prices import flat_prices, with_own_prices
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,8 +56,7 @@ class Decision:
     @cached_property
     def published(self) -> Clearing:
         """The clearing at the priced nodes, with its flags, standard errors and safety margins."""
-        clearing = _assessed(self.clearing, self.assessment)
-        return replace(clearing, prices=clearing.prices.at(self.case.priced))
+        return with_own_prices(self.case, _assessed(self.clearing, self.assessment))
 
     def flagged(self, *flags: Flag) -> Self:
         own = self.assessment

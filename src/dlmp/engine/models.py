@@ -1,16 +1,22 @@
 """The estimator or the known network that a configuration names."""
 
-from dataclasses import fields, replace
+from collections.abc import Iterable
+from dataclasses import astuple, fields, replace
 
 from dlmp.common.errors import InputError
 from dlmp.common.text import suggestion
 from dlmp.config import Config
-from dlmp.config.market import LineTable
+from dlmp.config.market import BusTable, LineTable
 from dlmp.config.network import NetworkTable
 from dlmp.config.plugins import load_plugin, needs_network
+from dlmp.config.study import StudyBusTable, StudyLineTable
 from dlmp.estimators.estimate import Estimator
 from dlmp.estimators.known import KnownNetwork
+from dlmp.files.networks.listed import band_limits, ranged
 from dlmp.files.networks.read import read_network
+from dlmp.grid.limits import overlaid
+from dlmp.grid.multiphase_model import MultiphaseModel
+from dlmp.grid.multiphase_nodes import Band, LineLimits, NetworkNodes
 from dlmp.grid.network import Network
 from dlmp.grid.network_model import NetworkModel
 
@@ -26,7 +32,9 @@ def make_estimator(config: Config) -> Estimator:
     if table is None or table.file is None:
         raise InputError(f"model {name!r} needs a known network: give [network] a file")
     network = read_network(table.file)
-    model = replace(network_model(name, network, table), limits=network.limits * table.limits)
+    band = band_limits(table, network.buses, (unit.bus for unit in config.participants))
+    limits = overlaid(network.limits * table.limits, band)
+    model = replace(network_model(name, network, table), limits=limits)
     try:
         _require_meters_fit(network, config)
         ends = {line.id: _metered_end(network, line) for line in config.line}
@@ -51,6 +59,42 @@ def network_model(name: str, network: Network, table: NetworkTable) -> NetworkMo
         **{key: value for key, value in table if key in own},
     )
     return model
+
+
+def multiphase_model(
+    name: str,
+    nodes: NetworkNodes,
+    table: NetworkTable,
+    buses: Iterable[BusTable | StudyBusTable],
+    lines: Iterable[LineTable | StudyLineTable],
+) -> MultiphaseModel:
+    """The model of an unbalanced network, with the file's limits and the configuration's."""
+    if not getattr(load_plugin("model", name), "by_phase", False):
+        raise InputError(f"model {name!r} cannot price an unbalanced network's phases: choose ac")
+    sides = (table.v_min_pu, table.v_max_pu, table.unbalance_max_percent)
+    band = Band(
+        *(
+            own if own is not None else wide
+            for own, wide in zip(sides, astuple(Band()), strict=True)
+        )
+    )
+    keys = {field.name for field in fields(LineLimits)}
+    limited = [LineLimits(**line.model_dump(include=keys)) for line in lines]
+    model = nodes.model(limited, band, ratings=table.limits)
+    stated = {bus.id: bus for bus in buses}
+    for bus in stated:
+        nodes.require_bus(bus, "a [[bus]] table")
+    # No dispatch moves the substation's own voltage much.
+    banded = {(n.element, n.phase) for n in model.limits if n.kind == "voltage"}
+    own = [
+        replace(limit, phase=node.phase)
+        for node, priced in zip(nodes.nodes, nodes.priced, strict=True)
+        if (priced or node in banded) and node.bus in stated and node.bus != nodes.buses[0]
+        for limit in ranged(
+            "voltage", node.bus, stated[node.bus].v_min_pu, stated[node.bus].v_max_pu
+        )
+    ]
+    return replace(model, limits=overlaid(model.limits, own))
 
 
 def _require_meters_fit(network: Network, config: Config) -> None:

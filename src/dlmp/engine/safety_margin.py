@@ -13,7 +13,6 @@ from dlmp.config.market import EstimatorTable
 from dlmp.engine.assessment import Assessment
 from dlmp.engine.fit import Fit
 from dlmp.estimators.estimate import Estimate
-from dlmp.grid.model import Quantities
 from dlmp.grid.nodes import Connections, widened
 from dlmp.grid.participants import Generator
 from dlmp.market.case import Case
@@ -101,7 +100,7 @@ def _corrections(
     )
     error = np.sqrt(np.mean((voltage[1:] - voltage[0]) ** 2, axis=0))
     needed = MODEL_SPREADS * error + JITTER_SPREADS * present.jitter_pu - slack_pu
-    room = limits.read(Quantities(np.array(0j), needed, np.zeros(len(model.lines), complex)))
+    room = limits.at_voltages(needed)
     room = room.clip(0, np.minimum(LARGEST_ROOM_PU, (limits.upper - limits.lower) / 4))
     return setpoint_corrections(
         model, limits, room, injection, complex(case.unmetered[0]), setpoints

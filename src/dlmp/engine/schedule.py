@@ -14,6 +14,7 @@ from dlmp.common.times import duration_ns, iso, to_ns
 from dlmp.config.root import UNMETERED, Config
 from dlmp.config.study import StudyConfig
 from dlmp.files.schedules import read_forecasts, read_prices
+from dlmp.grid.nodes import Node
 from dlmp.grid.registration import require_servable
 
 HOLE_STEPS = 4
@@ -31,6 +32,7 @@ class Schedule:
         self.wholesale: dict[int, float] = {}
         self._file_ns: set[int] = set()
         self.loads: dict[str, dict[int, complex]] = {}
+        self._phases: dict[str, dict[int, dict[str, complex]]] = {}
 
     @classmethod
     def load(cls, config: Config | StudyConfig, buses: Iterable[str] | None = None) -> Self:
@@ -43,9 +45,12 @@ class Schedule:
         if market.forecast_file:
             names = [*(buses or (bus.id for bus in config.bus)), UNMETERED]
             names += [load.id for load in config.flexible_load]
-            schedule.loads = read_forecasts(
+            rows = read_forecasts(
                 market.forecast_file, options, names, market.period, forecast_check(config)
             )
+            for node, own in rows.items():
+                for time_ns, power in own.items():
+                    schedule.set_node(node, time_ns, power)
         return schedule
 
     def set_prices(self, prices: Mapping[datetime, float]) -> None:
@@ -54,8 +59,18 @@ class Schedule:
 
     def set_forecasts(self, name: str, power: Mapping[datetime, complex]) -> None:
         """Add or replace one name's consumption (MW + j MVAr), each by its period's start."""
-        rows = {_key(time, value): complex(value) for time, value in power.items()}
-        self.loads.setdefault(name, {}).update(rows)
+        for time_ns, value in [(_key(time, value), value) for time, value in power.items()]:
+            self.set_node(Node(name), time_ns, complex(value))
+
+    def set_node(self, node: Node, time_ns: int, power: complex) -> None:
+        """Add or replace one row. A name's rows by phase add up to its total."""
+        phases = self._phases.setdefault(node.bus, {})
+        if node.phase:
+            phases.setdefault(time_ns, {})[node.phase] = power
+            power = sum(phases[time_ns].values())
+        else:
+            phases.pop(time_ns, None)
+        self.loads.setdefault(node.bus, {})[time_ns] = power
 
     def forget(self, before: datetime) -> None:
         """Drop what no clearing from an instant on can need."""
@@ -64,6 +79,8 @@ class Schedule:
             del self.wholesale[time]
         for name, rows in self.loads.items():
             self.loads[name] = {t: power for t, power in rows.items() if t >= before_ns}
+        for name, split in self._phases.items():
+            self._phases[name] = {t: own for t, own in split.items() if t >= before_ns}
 
     def prices(self, start: datetime, period: timedelta, periods: int) -> tuple[Reals, Mask]:
         """Each period's mean price, and whether rows cover all of that period.
@@ -102,6 +119,45 @@ class Schedule:
             if rows := self.loads.get(name):
                 power[:, column] = [rows.get(time, missing) for time in times]
         return power
+
+    def node_forecasts(
+        self, nodes: Sequence[Node], usual: Complexes, start: datetime, period: timedelta
+    ) -> Complexes:
+        """(periods, nodes) of consumption, or NaN for a bus with no row.
+
+        A bus's total is shared as its `usual` loads are. Rows by phase take the place of all of
+        them, and a phase that has no row keeps its own.
+        """
+        power = np.full(usual.shape, complex(math.nan, math.nan))
+        columns: dict[str, list[int]] = {}
+        for column, node in enumerate(nodes):
+            if node.bus in self.loads:
+                columns.setdefault(node.bus, []).append(column)
+        for bus, own in columns.items():
+            phases = [nodes[column].phase for column in own]
+            for t, total in enumerate(self.forecasts([bus], start, period, len(usual))[:, 0]):
+                split = self._phases.get(bus, {}).get(to_ns(start + t * period))
+                if not split or phases == [""]:
+                    power[t, own] = total * _shares(usual[t, own], phases)
+                    continue
+                if unknown := [p for p in split if p not in phases and split[p]]:
+                    raise InputError(
+                        f"the forecast for bus {bus} has phase {unknown[0]}, and that bus is "
+                        f"priced at {', '.join(phases)}: mend the row"
+                    )
+                covered = set("".join(split))
+                power[t, own] = [
+                    split.get(phase, 0 if covered >= set(phase) - {"n"} else load)
+                    for phase, load in zip(phases, usual[t, own], strict=True)
+                ]
+        return power
+
+
+def _shares(usual: Complexes, phases: Sequence[str]) -> Reals:
+    """In proportion to the usual loads, or else evenly among the simplest nodes."""
+    simplest = np.array([len(phase) for phase in phases]) == min(map(len, phases))
+    weights = abs(usual) if usual.any() and np.isfinite(usual).all() else 1.0 * simplest
+    return np.asarray(weights / weights.sum())
 
 
 def forecast_check(config: Config | StudyConfig) -> Callable[[str, complex], None]:

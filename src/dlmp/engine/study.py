@@ -12,25 +12,30 @@ import numpy as np
 from dlmp.common.arrays import Complexes
 from dlmp.common.errors import InputError
 from dlmp.common.flags import Cause
-from dlmp.common.text import listed, suggestion
+from dlmp.common.text import listed
 from dlmp.common.times import duration_ns, from_ns, iso, to_ns
+from dlmp.config.letter_case import in_lower_case
 from dlmp.config.plugins import check_policy, make_policy, require_planned
 from dlmp.config.root import UNMETERED
-from dlmp.config.study import StudyConfig, StudyNetworkTable, load_study
+from dlmp.config.study import StudyConfig, StudyNetworkTable, StudySubstationTable, load_study
 from dlmp.engine.cases import desiring
-from dlmp.engine.models import network_model
 from dlmp.engine.schedule import Schedule
+from dlmp.engine.study_grids import BalancedGrid, PhasedGrid
 from dlmp.files.location import located
 from dlmp.files.networks.listed import ranged
-from dlmp.files.networks.read import configured_network, network_format, read_network
+from dlmp.files.networks.opendss import read_opendss
+from dlmp.files.networks.read import configured_network, is_unbalanced, network_format, read_network
 from dlmp.files.tables import read_table
-from dlmp.grid.network import Network, Unit
-from dlmp.grid.network_model import NetworkModel
-from dlmp.grid.participants import FlexibleLoad, Participant
+from dlmp.grid.model import GridModel
+from dlmp.grid.network import Network
+from dlmp.grid.participants import Participant
 from dlmp.grid.registration import require_operable
-from dlmp.market.case import Case
+from dlmp.market.case import Case, node_fields
 from dlmp.market.clearing import Clearing
 from dlmp.market.policy import Policy
+from dlmp.market.prices import with_own_prices
+
+LOSS_STUDY_PRICE = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,35 +44,59 @@ class Study:
 
     path: Path
     config: StudyConfig
-    network: Network
+    grid: BalancedGrid | PhasedGrid
     chosen: Mapping[str, str | None] = field(default_factory=dict)
     """The `model` and `policy` that override the file's, and its children's."""
 
     @classmethod
     def load(cls, path: Path, *, model: str | None = None, policy: str | None = None) -> Self:
-        if network_format(path) == "toml":
-            config = load_study(path)
-            network = configured_network(config, path)
-        else:
-            config, network = StudyConfig(network=StudyNetworkTable(file=path)), read_network(path)
         chosen = {"model": model, "policy": policy}
-        return cls(path, config.overridden(**chosen), network, chosen)
+        if (kind := network_format(path)) == "toml":
+            config = load_study(path)
+        elif kind == "opendss":
+            # It has no costs, so its prices are those of its losses, in percent of the source's.
+            head = StudySubstationTable(price=LOSS_STUDY_PRICE)
+            config = StudyConfig(
+                network=StudyNetworkTable(file=path, limits=False), substation=head
+            )
+        else:
+            config = StudyConfig(network=StudyNetworkTable(file=path))
+        config, file = config.overridden(**chosen), config.network.file
+        if file is None or not is_unbalanced(file):
+            network = configured_network(config, path) if kind == "toml" else read_network(path)
+            return cls(path, config, BalancedGrid(config, network), chosen)
+        config, phased = in_lower_case(config), read_opendss(file)
+        with located(path):
+            own = make_policy(config.market.policy, config.market.model, config.policy)
+            units = (*config.participants, *getattr(own, "units", ()))
+            return cls(path, config, PhasedGrid(config, phased, units), chosen)
+
+    @property
+    def network(self) -> Network:
+        """The balanced network, which a hierarchy needs."""
+        if not isinstance(self.grid, BalancedGrid):
+            raise self._error("a hierarchy takes only balanced networks: give it another file")
+        return self.grid.network
 
     def clear(self) -> Clearing:
         """Raises `InputError`, or `ClearingError` if no trustworthy solution is found."""
         assert not self.config.child, "a market with children is cleared by `Hierarchy`"
-        model, policy, case = self.model(), self.policy(), self.case()
+        policy, case, model = self.policy(), self.case(), self.model()
         try:
             check_policy(policy, case.buses, case.participants[0])
             clearing = policy.clear(case, model)
         except InputError as error:
             raise self._error(str(error)) from None
+        if case.phases:
+            own = getattr(policy, "units", ())
+            rows = tuple(row + own for row in case.participants)
+            clearing = with_own_prices(replace(case, participants=rows), clearing)
         return self.with_doubts(self.with_fixed_costs(clearing))
 
     def with_doubts(self, clearing: Clearing) -> Clearing:
         """Flags each period that a forecast skips, as an hourly one does in quarter hours."""
         market = self.config.market
-        names = [*self.network.priced, *(load.id for load in self.config.flexible_load)]
+        names = [*self.grid.buses, *(load.id for load in self.config.flexible_load)]
         span = (clearing.cleared_at, market.period, market.horizon_periods)
         absent = np.isnan(self._schedule.forecasts(names, *span))
         skipped = absent & ~absent.all(axis=0)
@@ -77,12 +106,17 @@ class Study:
         return clearing
 
     def with_fixed_costs(self, clearing: Clearing) -> Clearing:
-        fixed, market = sum(unit.cost_fixed or 0 for unit in self._bidders()), self.config.market
+        fixed, market = sum(unit.cost_fixed or 0 for unit in self.grid.bidders), self.config.market
         hours = market.horizon_periods * market.period_minutes / 60
         return replace(clearing, cost=clearing.cost + fixed * hours)
 
-    def model(self) -> NetworkModel:
-        return network_model(self.config.market.model, self.network, self.config.network)
+    def model(self) -> GridModel:
+        return self._model
+
+    @cached_property
+    def _model(self) -> GridModel:
+        with located(self.path):
+            return self.grid.model()
 
     def policy(self) -> Policy:
         try:
@@ -92,26 +126,22 @@ class Study:
             raise self._error(str(error)) from None
 
     def case(self) -> Case:
-        config, network, head = self.config, self.network, self.config.substation
-        try:
+        config, grid, head = self.config, self.grid, self.config.substation
+        with located(self.path):
             require_planned(config.market.policy, config.policy)
-        except InputError as error:
-            raise self._error(str(error)) from None
-        buses, units, schedule = network.priced, self._participants(), self._schedule
+            units = self._participants()
+        schedule, flexible = self._schedule, [load.id for load in config.flexible_load]
         span = (self.start(), config.market.period, config.market.horizon_periods)
-        flexible = [load.id for load in config.flexible_load]
-        forecast = schedule.forecasts([*buses, *flexible, UNMETERED], *span)
+        forecast = schedule.forecasts([*grid.buses, *flexible, UNMETERED], *span)
         self._check_forecast(forecast, span[0])
-        load = np.array([bus.load for bus in network.buses if bus.priced], complex)
-        load = np.where(np.isnan(forecast[:, : len(buses)]), load, forecast[:, : len(buses)])
-        if not config.network.generators:
-            for unit in network.units:
-                if network.index[unit.generator.bus] >= network.slacks:
-                    load[:, buses.index(unit.generator.bus)] -= unit.setpoint
+        usual = np.tile(grid.load, (span[2], 1))
+        with located(str(config.market.forecast_file)):
+            given = schedule.node_forecasts(grid.nodes, usual, *span[:2])
+        buses, load = grid.buses, np.where(np.isnan(given), usual, given) - grid.generation
         return Case(
             start=span[0],
             period=span[1],
-            buses=buses,
+            **node_fields(self._model),
             price=self._prices(schedule, span[0]) + 1j * head.price_q,
             load=load,
             unmetered=np.zeros(len(load), complex),
@@ -121,7 +151,7 @@ class Study:
                 for desired in [dict(zip(flexible, row, strict=True))]
             ),
             limits=(
-                *network.limits,
+                *grid.limits,
                 *ranged("substation_p", buses[0], head.p_min_mw, head.p_max_mw),
                 *ranged("substation_q", buses[0], head.q_min_mvar, head.q_max_mvar),
             ),
@@ -131,50 +161,22 @@ class Study:
 
     @cached_property
     def _schedule(self) -> Schedule:
-        return Schedule.load(self.config, self.network.priced)
+        return Schedule.load(self.config, self.grid.buses)
 
     def _error(self, why: str) -> InputError:
         return InputError(f"{self.path}: {why}")
 
-    def _bidders(self) -> list[Unit]:
-        """The network file's generators that take part. The configuration's replace namesakes."""
-        config, network = self.config, self.network
-        own = {unit.id for unit in config.participants}
-        return [
-            unit
-            for unit in network.units
-            if unit.generator.id not in own
-            and (
-                config.network.generators
-                if network.index[unit.generator.bus] >= network.slacks
-                else not config.substation.trades
-            )
-        ]
-
     def _participants(self) -> tuple[Participant, ...]:
-        config, index, bidders = self.config, self.network.index, self._bidders()
-        if unpriced := [unit.generator for unit in bidders if unit.cost_fixed is None]:
-            mend = "give [substation] a price"
-            if any(index[unit.bus] >= self.network.slacks for unit in unpriced):
-                mend += " and set [network] generators = false"
-            raise self._error(
-                f"generator {unpriced[0].id} has no cost, so there are no prices: add costs to "
-                f"the network, or name it as [network] file in a TOML file, {mend}"
-            )
-        if not (bidders or config.generator or config.substation.trades or config.child):
-            raise self._error("nothing supplies the network: give [substation] a price")
-        for unit in config.participants:
-            if unit.bus not in self.network.priced:
-                hint = suggestion(unit.bus, index, "name one of its buses")
-                raise self._error(
-                    f"{unit.id!r} is at {unit.bus!r}, no live bus of the network: {hint}"
-                )
-            if isinstance(unit, FlexibleLoad) and unit.id in index:
-                raise self._error(f"{unit.id!r} names a bus and a flexible load: rename one")
-        units = (*(unit.generator for unit in bidders), *config.participants)
-        with located(self.path):
-            for unit in units:
-                require_operable(unit)
+        config, grid = self.config, self.grid
+        grid.check()
+        if not (grid.bidders or config.generator or config.substation.trades or config.child):
+            raise InputError("nothing supplies the network: give [substation] a price")
+        for load in config.flexible_load:
+            if load.id in grid.buses:
+                raise InputError(f"{load.id!r} names a bus and a flexible load: rename one")
+        units = (*(unit.generator for unit in grid.bidders), *config.participants)
+        for unit in units:
+            require_operable(unit)
         return units
 
     def start(self) -> datetime:

@@ -5,14 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
 
+import numpy as np
+
 from dlmp.common.errors import InputError
 from dlmp.common.text import Names, guard_cell, quoted, suggestion
 from dlmp.common.text_files import write_whole
 from dlmp.common.times import duration_ns, from_ns, iso
 from dlmp.config.field import RecordingTable
 from dlmp.config.root import UNMETERED
-from dlmp.files.tables import read_table
+from dlmp.files.tables import Rows, read_table
 from dlmp.files.tables.series import forecast_rows, price_column
+from dlmp.grid.nodes import Node, phase_named
 
 
 def read_prices(path: Path, options: RecordingTable) -> dict[int, float]:
@@ -35,9 +38,9 @@ def read_forecasts(
     known: Sequence[str],
     period: timedelta,
     check: Callable[[str, complex], None],
-) -> dict[str, dict[int, complex]]:
-    """The consumption of each known name, MW + j MVAr. `check` may refuse a row."""
-    finder, forecasts = Names(known), dict[str, dict[int, complex]]()
+) -> dict[Node, dict[int, complex]]:
+    """The consumption of each known name and any `phase`, MW + j MVAr. `check` may refuse a row."""
+    finder, forecasts = Names(known), dict[Node, dict[int, complex]]()
     for rows in read_table(path, options):
         times = rows.times_ns()
         rows.refuse(
@@ -46,6 +49,7 @@ def read_forecasts(
             f"starts no period: give one row for each {period.total_seconds() / 60:g} "
             "minutes, counted from midnight UTC",
         )
+        phases = _phases(rows)
         for names, own, power in forecast_rows(rows):
             for label, row, value in zip(names, own.tolist(), power.tolist(), strict=True):
                 name, time = finder.find(label), int(times[row])
@@ -61,13 +65,26 @@ def read_forecasts(
                     check(name, value)
                 except InputError as error:
                     raise rows.error(row, str(error)) from None
-                if forecasts.setdefault(name, {}).setdefault(time, value) != value:
+                if (
+                    forecasts.setdefault(Node(name, phases[row]), {}).setdefault(time, value)
+                    != value
+                ):
                     raise rows.error(
                         row,
                         f"a row above gives {name!r} another forecast at "
                         f"{iso(from_ns(time))}: remove one of the rows",
                     )
     return forecasts
+
+
+def _phases(rows: Rows) -> list[str]:
+    if (column := rows.sheet.header.find("phase")) is None:
+        return [""] * len(rows)
+    cells, codes = rows.names(column, blanks=True)
+    phases = [phase_named(cell) for cell in cells]
+    unknown = np.array([phase is None for phase in phases])[codes]
+    rows.refuse(unknown, column, "is no phase: write a, b or c, or ab, bc or ca, or nothing")
+    return [phases[code] or "" for code in codes.tolist()]
 
 
 def write_prices(path: Path, prices: Mapping[int, float]) -> None:

@@ -1,7 +1,7 @@
 """The feeder as seen from its meters: exactly linear in complex phasors."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,6 +38,11 @@ class Circuit:
         """(buses,): by reciprocity, a bus's current reaches the substation in its voltage ratio."""
         return np.asarray(self.no_load[: len(self.buses)] / self.no_load[0])
 
+    @property
+    def extras(self) -> tuple[tuple[str, str, str], ...]:
+        """Each line's current."""
+        return tuple(("line_i", line, "") for line in self.lines)
+
     def solve(self, injection: Complexes, unmetered: Complexes) -> "CircuitPoint":
         count = len(self.buses)
         extra = unmetered[:, None] * self.share + self.fixed
@@ -48,10 +53,12 @@ class Circuit:
         )
         current = (power / voltage[:, :count]).conj()
         line_current = current @ self.transfer.T
+        flow = voltage[:, count:] * line_current.conj() + extra[:, count:]
         values = Quantities(
             substation=-voltage[:, 0] * (current @ self.ratio).conj(),
             voltage=np.abs(voltage[:, :count]),
-            flow=voltage[:, count:] * line_current.conj() + extra[:, count:],
+            flow=flow,
+            extra=np.asarray(abs(flow / voltage[:, count:])),
         )
         return CircuitPoint(self, voltage, current, line_current, values)
 
@@ -68,9 +75,11 @@ class CircuitPoint:
         """The adjoint of the power flow: `conj(g) V + Z^H (g I)` is the gradient in `I`."""
         circuit, count = self.circuit, len(self.circuit.buses)
         at_bus, at_line = self.voltage[:, None, :count], self.voltage[:, None, count:]
+        weights, on_ends = self._without_currents(weights)
         on_voltage = np.concatenate(
             [weights.voltage * at_bus / abs(at_bus), weights.flow * self.line_current[:, None]], -1
         )
+        on_voltage[..., count:] += on_ends * at_line
         on_voltage[..., 0] -= weights.substation * (self.current @ circuit.ratio)[:, None]
         # All is conjugated, which spares a copy of the impedance.
         on_current = (
@@ -94,10 +103,9 @@ class CircuitPoint:
         self, weights: Quantities, buses: Integers, chosen: Mask
     ) -> Iterator[Reals]:
         circuit, count = self.circuit, len(self.circuit.buses)
-        single = Quantities(
-            weights.substation[:, None], weights.voltage[:, None], weights.flow[:, None]
-        )
+        single = weights.at(np.s_[:, None])
         worth = -self.gradient(single)[:, 0].conj()
+        on_currents, weights = weights.extra, self._without_currents(single)[0].at(np.s_[:, 0])
         places, units = np.tile(buses, 2), np.repeat([1, -1j], len(buses))
         for t, voltage in enumerate(self.voltage):
             at = places[chosen[t]]
@@ -116,12 +124,28 @@ class CircuitPoint:
             limited = np.flatnonzero(weights.voltage[t])
             turn = (rise[limited] / voltage[limited, None]).imag
             bend = weights.voltage[t, limited] * abs(voltage[limited])
-            yield half + half.T + (bend * turn.T) @ turn
+            whole = half + half.T + (bend * turn.T) @ turn
+            if on_currents is not None:
+                phasor = (self.values.flow[t] / voltage[count:]).conj() + 1e-12
+                turn = (line_step / phasor[:, None]).imag
+                whole += (on_currents[t] * abs(phasor) * turn.T) @ turn
+            yield whole
 
     def own_curvature(self, price: Reals, buses: Integers) -> Reals:
         impedance = self.circuit.impedance
         resistance = abs((impedance[buses, buses] - impedance[0, 0]).real)
         return np.tile(2 * abs(price) * resistance / abs(self.voltage[:, buses]) ** 2, 2)
+
+    def _without_currents(self, weights: Quantities) -> tuple[Quantities, Reals | float]:
+        """A current is `|flow| / |V|`: its weight as one on the flow, and one on `|V|**2 / 2`."""
+        if weights.extra is None:
+            return weights, 0.0
+        flow, volts = (
+            self.values.flow[:, None],
+            abs(self.voltage[:, None, len(self.circuit.buses) :]),
+        )
+        on_flow = weights.flow + weights.extra * np.exp(1j * np.angle(flow)) / volts
+        return replace(weights, flow=on_flow, extra=None), -weights.extra * abs(flow) / volts**3
 
 
 def _stacked(values: Complexes) -> Reals:

@@ -14,9 +14,10 @@ LimitKind: TypeAlias = Literal[
     "line_q",
     "substation_p",
     "substation_q",
+    "line_i",
     # The rest need a known network.
     "line_s",
-    "line_i",
+    "unbalance",
     "angle",
     "supply_p",
     "supply_q",
@@ -42,6 +43,8 @@ class Limit:
     """Turns a known network's `line_p` towards Q: two sides of a polygon for `s_max_mva`."""
     phase: str = ""
     """Of the node or the line's conductor, where the feeder is not balanced."""
+    amperes: float = 0.0
+    """If a current's limit was stated in amperes, how many of them one unit is."""
 
     def describe(self, upper: bool) -> str:
         """One side of the limit, by its key in the configuration."""
@@ -54,6 +57,7 @@ class Limit:
             "substation_q": f"q_{side}_mvar of the substation",
             "line_s": f"s_max_mva of line {where}",
             "line_i": f"the rated current of line {where}",
+            "unbalance": f"unbalance_max_percent at bus {where}",
             "angle": f"the {side}imum angle across line {where}",
             "supply_p": f"p_{side}_mw of the generators that balance bus {where}",
             "supply_q": f"q_{side}_mvar of the generators that balance bus {where}",
@@ -81,3 +85,9 @@ def overlaid(limits: Iterable[Limit], over: Iterable[Limit]) -> tuple[Limit, ...
 def rating(line: str, mva: float) -> tuple[Limit, Limit]:
     """A limit on apparent power at both ends of a line."""
     return Limit("line_s", line, upper=mva), Limit("line_s", line, upper=mva, far_end=True)
+
+
+def current_limit(line: str, amperes: float, line_kv: float, phase: str = "") -> Limit:
+    """A limit on the current of each phase, or of one, at a nominal voltage line to line."""
+    per_unit = 1e3 / (3**0.5 * float(line_kv))
+    return Limit("line_i", line, upper=amperes / per_unit, phase=phase, amperes=per_unit)

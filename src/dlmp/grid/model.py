@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -22,6 +22,13 @@ class Quantities:
     """(..., buses): magnitudes, p.u."""
     flow: Complexes
     """(..., lines): power into each line at its `from_bus`, MW + j MVAr."""
+    extra: Reals | None = None
+    """(..., extras): the further quantities that a model names in `extras`, such as currents."""
+
+    def at(self, index: Any) -> "Quantities":
+        """The part at an index of the leading axes."""
+        extra = None if self.extra is None else self.extra[index]
+        return Quantities(self.substation[index], self.voltage[index], self.flow[index], extra)
 
     def stack(self) -> Reals:
         """Along the last axis: the substation's P and Q, voltages, lines' P, lines' Q."""
@@ -73,6 +80,8 @@ class GridModel(Protocol):
     """Its axes are nodes and lines, and the substation's nodes come first. It may also have:
 
     - `phases` and `line_phases`, one for each of `buses` and `lines`, if it is not balanced.
+    - `extras`, the kind, the element and the phase of each of `Quantities.extra`.
+    - `limits`, which hold besides a case's own.
     - `priced`, a mask of the nodes whose prices are published. By default all are.
     - `grid(case, margins)`, to clear on equations of its own, and not on its derivatives.
     - `equations`, if it is a known network: see `network_equations`.

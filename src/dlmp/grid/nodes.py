@@ -15,6 +15,7 @@ from dlmp.common.arrays import Integers, Reals
 from dlmp.common.errors import InputError, ModelError
 from dlmp.grid.participants import Connected
 
+PHASES, BETWEEN_PHASES = ("a", "b", "c"), ("ab", "bc", "ca")
 Number = TypeVar("Number", np.float64, np.complex128)
 
 
@@ -23,8 +24,21 @@ class Node(NamedTuple):
     phase: str = ""
     """`a`, `b` or `c` to ground, `ab`, `bc` or `ca` between two of them, or none if balanced."""
 
+    @property
+    def label(self) -> str:
+        """Its name where one piece of text must stand for it, such as `671.a`."""
+        return f"{self.bus}.{self.phase}" if self.phase else self.bus
+
     def __str__(self) -> str:
         return f"{self.bus} phase {self.phase}" if self.phase else self.bus
+
+
+def phase_named(text: str) -> str | None:
+    """The phase written as `A`, `1`, `L1` or `ba`: empty for a total, or None if unknown."""
+    letters = text.strip().lower().removeprefix("l").translate(str.maketrans("123", "abc"))
+    if letters in ("", "abc"):
+        return ""
+    return next((p for p in (*PHASES, *BETWEEN_PHASES) if sorted(p) == sorted(letters)), None)
 
 
 class HasNodes(Protocol):

@@ -148,7 +148,13 @@ class Clearing:
             name: [getattr(limit, name) for limit in grid.limits] * len(nothing)
             for name in (*phase, "kind", "far_end", "degrees", "lower", "upper")
         }
-        columns |= {"value": _rounded(grid.value), "shadow_price": _rounded(grid.shadow_price)}
+        unit = np.array([limit.amperes or 1 for limit in grid.limits])
+        if any(limit.amperes for limit in grid.limits):
+            kinds = ["line_a" if limit.amperes else limit.kind for limit in grid.limits]
+            upper = np.round(columns["upper"] * np.tile(unit, len(nothing)), 9)
+            columns |= {"kind": kinds * len(nothing), "upper": upper}
+        columns["value"] = _rounded(grid.value * unit)
+        columns["shadow_price"] = _rounded(grid.shadow_price / unit)
         return self._table("element", tuple(limit.element for limit in grid.limits), columns)
 
     def _flags(self, period: int) -> list[Flag]:

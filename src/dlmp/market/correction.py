@@ -43,7 +43,7 @@ def setpoint_corrections(
     connections = Connections.of(units, model)
     for _ in range(_MOST_ROUNDS):
         rows = np.flatnonzero(watched)
-        gradient = point.gradient(limits.weights(np.eye(len(limits))[rows][None]))[0]
+        gradient = point.gradient(limits.unit_weights(rows[None]))[0]
         # Each row is in MW at the bus that moves it most.
         scale = 1 / np.maximum(abs(gradient).max(axis=1), 1e-12)
         bounds = (np.array([limits.lower, limits.upper]) - value)[:, rows] * scale

@@ -81,7 +81,7 @@ class LinearizedGrid:
             raise ValueError("the case and the grid model must list the same buses")
         self.case, self.model, self.margins = case, model, margins
         self.figures: dict[str, float] = {}
-        self.limits = LimitSet(case.limits, model)
+        self.limits = LimitSet((*getattr(model, "limits", ()), *case.limits), model)
         self.active = np.unique([0, *case.connections.node])
         self.shadow = np.zeros((case.periods, len(self.limits)))
         self.scale = np.ones_like(self.shadow)
@@ -187,10 +187,13 @@ class LinearizedGrid:
 
     def _add_limits(self, problem: Problem, step: Affine) -> None:
         periods, which = np.nonzero(self.watched)
-        chosen, places = np.unique(which, return_inverse=True)
-        gradient = self._gradient(chosen)[periods, places]
+        rank = self.watched.cumsum(axis=1)[self.watched] - 1
+        chosen = np.full((self.case.periods, rank.max(initial=-1) + 1), -1)
+        chosen[periods, rank] = which
+        gradient = self.point.gradient(self.limits.unit_weights(chosen))[periods, rank]
         steepest = np.maximum(abs(gradient.real).max(axis=1), abs(gradient.imag).max(axis=1))
         scale = np.where(self.limits.is_voltage[which], np.maximum(steepest, 1e-6), 1)
+        scale = np.where(self.limits.is_current[which], np.maximum(steepest, 1), scale)
         self.scale[self.watched] = scale
         moved = step.dot(self._at_active(gradient), periods)
         self.limited = (self.values[self.watched] + moved) / scale
@@ -201,12 +204,6 @@ class LinearizedGrid:
             gradient = np.column_stack([gradient, self._on_unmetered[self.watched]])
             margin = self.margins.add_to(problem, limits, periods, which, gradient) / scale
         require_limits(problem, self.limited, lower, upper, self.case.scarcity_price, margin)
-
-    def _gradient(self, chosen: Integers) -> Complexes:
-        """(periods, chosen limits, buses)"""
-        unit = np.zeros((self.case.periods, len(chosen), len(self.limits)))
-        unit[:, np.arange(len(chosen)), chosen] = 1
-        return self.point.gradient(self.limits.weights(unit))
 
     def _unmetered_gradient(self) -> Complexes:
         """(periods, limits): for less unmetered load, which a model gives no derivative in."""
@@ -223,7 +220,8 @@ class LinearizedGrid:
     def _watch_broken(self, solution: Solution) -> bool:
         self.excess = self.limits.excess(self.values)
         if self.margins is not None:
-            gradient = self._gradient(np.arange(len(self.limits)))
+            every = np.tile(np.arange(len(self.limits)), (self.case.periods, 1))
+            gradient = self.point.gradient(self.limits.unit_weights(every))
             gradient = np.concatenate([gradient, self._on_unmetered[..., None]], axis=-1)
             self.excess += self.margins.widths(solution, self.limits.limits, gradient)
         return self._watch(self.excess)

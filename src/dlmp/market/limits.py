@@ -1,11 +1,13 @@
 """A case's grid limits: their place among a model's quantities, their rows and their flags."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.errors import ClearingError
 from dlmp.common.flags import Cause, Flag
 from dlmp.common.text import first_few
 from dlmp.grid.limits import Limit
@@ -52,23 +54,35 @@ class LimitSet:
         self.limits = limits
         self.lower = np.array([limit.lower for limit in limits], dtype=float)
         self.upper = np.array([limit.upper for limit in limits], dtype=float)
-        self.is_voltage = np.array([limit.kind == "voltage" for limit in limits], dtype=bool)
+        self.is_voltage = np.array([n.kind in ("voltage", "unbalance") for n in limits], dtype=bool)
+        self.is_current = np.array([limit.kind == "line_i" for limit in limits], dtype=bool)
         order = [
             *((kind, Node(nodes[0].bus)) for kind in ("substation_p", "substation_q")),
             *(("voltage", node) for node in nodes),
             *((kind, line) for kind in ("line_p", "line_q") for line in lines),
         ]
+        self._buses, self._usual = len(nodes), len(order)
+        order += [(kind, Node(name, phase)) for kind, name, phase in getattr(model, "extras", ())]
         place = {key: index for index, key in enumerate(order)}
-        self._places = np.array([place[n.kind, Node(n.element, n.phase)] for n in limits], int)
-        self._size = len(order)
-        self._buses = len(nodes)
+        self._places = np.array(
+            [place.get((n.kind, Node(n.element, n.phase)), -1) for n in limits], int
+        )
+        for lacking in np.flatnonzero(self._places < 0):
+            raise ClearingError(
+                f"the grid model cannot keep {limits[lacking].describe(upper=True)}"
+            )
+        self._size = len(order) if (self._places >= self._usual).any() else self._usual
 
     def __len__(self) -> int:
         return len(self.limits)
 
     def read(self, values: Quantities) -> Reals:
         """(..., limits): the limited quantities."""
-        return values.stack()[..., self._places]
+        stacked = values.stack()
+        if self._size > self._usual:
+            assert values.extra is not None
+            stacked = np.concatenate([stacked, values.extra], axis=-1)
+        return stacked[..., self._places]
 
     def excess(self, values: Reals) -> Reals:
         """How far each value lies outside its limit: negative inside it."""
@@ -78,7 +92,23 @@ class LimitSet:
         """Weights on the model's quantities, from (..., limits) weights on the limited ones."""
         stacked = np.zeros((*multipliers.shape[:-1], self._size))
         np.add.at(stacked.T, self._places, multipliers.T)
-        return Quantities.unstack(stacked, self._buses)
+        return self._unstacked(stacked)
+
+    def unit_weights(self, which: Integers) -> Quantities:
+        """Weights that each pick one of these limited quantities, or none for -1."""
+        stacked = np.zeros((*which.shape, self._size))
+        np.put_along_axis(stacked, self._places[which, None], (which >= 0)[..., None], axis=-1)
+        return self._unstacked(stacked)
+
+    def at_voltages(self, values: Reals) -> Reals:
+        """(limits,): a value for each node at the limits on its voltage, and zero at the others."""
+        return np.append(np.pad(values, (2, 0)), np.zeros(self._size))[self._places]
+
+    def _unstacked(self, stacked: Reals) -> Quantities:
+        weights = Quantities.unstack(stacked[..., : self._usual], self._buses)
+        return replace(
+            weights, extra=stacked[..., self._usual :] if self._size > self._usual else None
+        )
 
 
 def require_limits(

@@ -104,7 +104,7 @@ def _responses(
     closeness = np.where(shadow != 0, np.inf, limits.excess(values[0]) / (spread + 1e-12))
     near = np.argsort(-closeness, axis=1)[:, :_MOST_LIMITS]
     near = near[:, : int((closeness > -4).sum(axis=1).max(initial=0))]
-    gradients = point.gradient(limits.weights(np.eye(len(limits))[near]))
+    gradients = point.gradient(limits.unit_weights(near))
     weights = limits.weights(shadow)
     weights.substation[:] += case.price
     sites, site_of = np.unique(legs.node, return_inverse=True)

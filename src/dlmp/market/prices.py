@@ -9,9 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.errors import ClearingError
 from dlmp.grid.model import OperatingPoint
+from dlmp.grid.nodes import Connections
 from dlmp.market.case import Case
-from dlmp.market.clearing import Prices
+from dlmp.market.clearing import Clearing, Prices
 from dlmp.market.limits import LimitSet
 
 
@@ -71,3 +73,19 @@ def flat_prices(case: Case) -> Prices:
         voltage=zero,
         price_q=zero + case.price.imag[:, None],
     )
+
+
+def with_own_prices(case: Case, clearing: Clearing) -> Clearing:
+    """The clearing at the priced nodes. By phase, its dispatch also has each participant's price.
+
+    That is the mean over its legs, which may lie between phases that are priced to ground.
+    """
+    prices, dispatch = clearing.prices, clearing.dispatch
+    if prices.buses == case.buses and prices.phases != case.phases:
+        raise ClearingError("the policy gives no prices by phase")
+    units = {unit.id: unit for unit in case.participants[0]}
+    if case.phases and units.keys() >= set(dispatch.participants):
+        legs = Connections.of((units[name] for name in dispatch.participants), case)
+        own = {"price_p": legs.seen(prices.price_p), "price_q": legs.seen(prices.price_q)}
+        dispatch = replace(dispatch, extra={**own, **dispatch.extra})
+    return replace(clearing, prices=prices.at(case.priced), dispatch=dispatch)

@@ -102,10 +102,7 @@ class Hierarchy:
         config, network, case = study.config, study.network, study.case()
         slacks = tuple(network.index)[: network.slacks]
         ties = (config.parent.buses if config.parent else ()) or slacks
-        try:
-            model = study.model()
-        except InputError as error:
-            raise InputError(f"{study.path}: {error}") from None
+        model = study.model()
         self.studies[name] = study
         self.operators.append(
             Operator(

@@ -1,15 +1,16 @@
 """A network that TOML tables list, or amend."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
 from dlmp.common.errors import InputError
 from dlmp.common.text import suggestion
+from dlmp.config.network import NetworkTable
 from dlmp.config.study import StudyBusTable, StudyConfig, StudyLineTable
 from dlmp.files.location import located
-from dlmp.grid.limits import Limit, LimitKind, overlaid, rating
+from dlmp.grid.limits import Limit, LimitKind, current_limit, overlaid, rating
 from dlmp.grid.network import Branch, Bus, Network
 
 T = TypeVar("T")
@@ -27,7 +28,7 @@ def listed_network(config: StudyConfig, base: Network | None) -> Network:
             if base.buses:
                 _require_base(line, config)
             branch = branches[line.id] = _branch(line, branches, buses, config.network.base_mva)
-        limits += _line_limits(line, line.from_bus == branch.to_bus)
+            limits += _line_limits(line, branch, buses)
     joined = {bus for branch in branches.values() for bus in (branch.from_bus, branch.to_bus)}
     for table in config.bus:
         if table.id not in joined and table.id not in base.index and len(buses) > 1:
@@ -39,11 +40,12 @@ def listed_network(config: StudyConfig, base: Network | None) -> Network:
     del buses[head.id]
     kept = base.limits + base.open_limits if config.network.limits else ()
     limits += ranged("voltage", head.id, config.substation.voltage_pu, config.substation.voltage_pu)
+    hosts = [unit.bus for unit in config.participants] + [u.generator.bus for u in base.units]
     return Network.assemble(
         [head, *buses.values()],
         branches.values(),
         base.units,
-        overlaid(kept, limits),
+        overlaid(overlaid(kept, band_limits(config.network, buses.values(), hosts)), limits),
         base.dead_buses,
     )
 
@@ -52,6 +54,13 @@ def ranged(kind: LimitKind, name: str, low: float | None, high: float | None) ->
     """The limit, if either side is given."""
     if low is not None or high is not None:
         yield Limit(kind, name, _or(low, -math.inf), _or(high, math.inf))
+
+
+def band_limits(table: NetworkTable, buses: Iterable[Bus], hosts: Iterable[str]) -> list[Limit]:
+    """The table's voltage band, at each bus that has a load or is one of the `hosts`."""
+    hosting = set(hosts)
+    banded = [bus.id for bus in buses if (bus.load or bus.id in hosting) and not bus.slack]
+    return [n for bus in banded for n in ranged("voltage", bus, table.v_min_pu, table.v_max_pu)]
 
 
 def _or(value: T | None, otherwise: T) -> T:
@@ -147,7 +156,12 @@ def _voltage_limits(config: StudyConfig) -> Iterator[Limit]:
         yield from ranged("voltage", bus.id, bus.v_min_pu, bus.v_max_pu)
 
 
-def _line_limits(line: StudyLineTable, far_end: bool) -> Iterator[Limit]:
+def _line_limits(line: StudyLineTable, branch: Branch, buses: Mapping[str, Bus]) -> Iterator[Limit]:
+    far_end, bus = line.from_bus == branch.to_bus, buses[line.from_bus or branch.from_bus]
+    if line.i_max_a is not None:
+        if bus.nominal_kv is None:
+            raise InputError(f"amperes need a voltage: give bus {bus.id!r} a nominal_kv")
+        yield replace(current_limit(line.id, line.i_max_a, bus.nominal_kv), far_end=far_end)
     if line.p_max_mw is not None:
         yield Limit("line_p", line.id, -line.p_max_mw, line.p_max_mw, far_end)
     if line.q_max_mvar is not None:

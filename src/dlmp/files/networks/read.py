@@ -13,8 +13,13 @@ from dlmp.files.networks.matpower import read_matpower
 from dlmp.files.networks.pandapower import read_pandapower
 from dlmp.grid.network import Network
 
-Format = Literal["matpower", "pandapower", "toml"]
-_SUFFIXES: dict[str, Format] = {".m": "matpower", ".json": "pandapower", ".toml": "toml"}
+Format = Literal["matpower", "pandapower", "opendss", "toml"]
+_SUFFIXES: dict[str, Format] = {
+    ".m": "matpower",
+    ".json": "pandapower",
+    ".dss": "opendss",
+    ".toml": "toml",
+}
 _MAX_DEPTH = 8
 
 
@@ -30,13 +35,27 @@ def network_format(path: Path) -> Format:
         return "pandapower"
     if re.search(r"^\s*(function\b|mpc\.)", head, re.MULTILINE):
         return "matpower"
+    if re.search(r"^\s*(new\s+(object=)?\"?\w+\.|redirect\s|compile\s)", head, re.M | re.I):
+        return "opendss"
     if re.search(r"^\s*\[+\w+\]", head, re.MULTILINE):
         return "toml"
-    raise InputError(f"{path}: this is no network: give a MATPOWER case, pandapower JSON or TOML")
+    raise InputError(
+        f"{path}: this is no network: give a MATPOWER case, pandapower JSON, OpenDSS or TOML"
+    )
+
+
+def is_unbalanced(path: Path | None) -> bool:
+    return path is not None and network_format(path) == "opendss"
 
 
 def read_network(path: Path, depth: int = 0) -> Network:
+    """A balanced network. `read_opendss` reads the unbalanced ones."""
     kind = network_format(path)
+    if kind == "opendss":
+        raise InputError(
+            f"{path}: an OpenDSS network is unbalanced, and a balanced one is needed here: name it "
+            "as the [network] file of a single market"
+        )
     if kind == "toml":
         return configured_network(load_study(path), path, depth)
     return read_matpower(path) if kind == "matpower" else read_pandapower(path)

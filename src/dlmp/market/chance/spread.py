@@ -71,26 +71,42 @@ def spread_of(case: Case, settings: ChanceSettings) -> Spread | None:
         triangle = np.linalg.qr(samples / np.sqrt(len(samples)), mode="r")
         return _scaled(np.asarray(triangle), case.errors.growth)
 
-    count = len(case.buses) + 1
-    place = {UNMETERED: count - 1} | {bus: index for index, bus in enumerate(case.buses)}
+    count, buses = len(case.buses) + 1, np.array([*case.buses, UNMETERED])
+    place = {bus: index for index, bus in enumerate(dict.fromkeys(buses.tolist()))}
+    owner = np.array([*(place[bus] for bus in case.buses), len(place) - 1])
     named = settings.covariance.buses if settings.covariance else tuple(settings.sigma_mw)
     # The load of a bus whose device is silent is part of the unmetered total.
-    places = [place.get(bus, count - 1) for bus in named]
+    places = [place.get(bus, len(place) - 1) for bus in named]
+    forecast = abs(np.column_stack([case.load, case.unmetered]).real)
+    shares = _node_shares(case, forecast, owner)
     flags = tuple(Cause.ERRORS_UNMETERED.flag(bus=bus) for bus in named if bus not in place)
     if settings.covariance is not None:
         values, vectors = np.linalg.eigh(settings.covariance.mw2)
-        factor = np.zeros((len(named), 2 * count))
-        np.add.at(factor.T, places, vectors * np.sqrt(np.maximum(values, 0)))
+        by_bus = np.zeros((len(named), len(place)))
+        np.add.at(by_bus.T, places, vectors * np.sqrt(np.maximum(values, 0)))
+        factor = np.pad(by_bus[:, owner] * shares, ((0, 0), (0, count)))
         return _scaled(factor, np.ones(case.periods), flags)
 
-    sigma = np.zeros((case.periods, 2 * count))
-    forecast = np.column_stack([case.load, case.unmetered]).real
-    sigma[:, :count] = (settings.sigma_share or 0) * abs(forecast)
-    sigma[:, [place[bus] for bus in named if bus in place]] = 0
-    np.add.at(sigma.T, places, np.array(list(settings.sigma_mw.values()))[:, None])
-    pattern = np.sqrt(1 - settings.correlation) * np.eye(count + 1, 2 * count, k=-1)
-    pattern[0, :count] = np.sqrt(settings.correlation)
-    return Spread(pattern, sigma, flags)
+    stated = np.bincount(np.array(places, int), list(settings.sigma_mw.values()), len(place))
+    own = (settings.sigma_share or 0) * forecast * ~np.isin(buses, named) + stated[owner] * shares
+    # The phases of a bus err together. A bus with no error adds nothing at the margin either.
+    erring = np.unique(owner[own.any(axis=0)])
+    pattern = np.vstack(
+        [
+            np.full(count, np.sqrt(settings.correlation)),
+            np.sqrt(1 - settings.correlation) * (erring[:, None] == owner),
+        ]
+    )
+    reactive = ((0, 0), (0, count))
+    return Spread(np.pad(pattern, reactive), np.pad(own, reactive), flags)
+
+
+def _node_shares(case: Case, forecast: Reals, owner: Integers) -> Reals:
+    """Each node's share of its bus's error: by its load, or else evenly among the priced ones."""
+    load, priced = forecast.sum(axis=0), np.ones(len(owner))
+    priced[:-1] = 1 if case.priced is None else case.priced
+    weights = np.where(np.bincount(owner, load)[owner] > 0, load, priced)
+    return np.asarray(weights / np.maximum(np.bincount(owner, weights)[owner], 1e-300))
 
 
 def _scaled(factor: Reals, growth: Reals, flags: tuple[Flag, ...] = ()) -> Spread:

@@ -1,7 +1,7 @@
 """`[policy.ev-tariff]`"""
 
 from collections import Counter
-from typing import Self, TypeVar
+from typing import Literal, Self, TypeVar
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, field_validator, model_validator
@@ -82,6 +82,10 @@ class EvFleet(PolicySettings):
     """Who plans and pays for its charging."""
     bus: str
     """The bus at which it charges."""
+    phases: str = "abc"
+    """The phases that its chargers are spread over, where prices are by phase."""
+    connection: Literal["wye", "delta"] = "wye"
+    """From each phase to ground, or between phases."""
     vehicles: int = Field(ge=1, le=10_000_000)
     """How many there are."""
     soc_initial: float = Field(default=0.5, ge=0, le=1)
@@ -131,6 +135,8 @@ class EvSettings(PolicySettings):
         return Storage(
             id=fleet.id,
             bus=fleet.bus,
+            phases=fleet.phases,
+            connection=fleet.connection,
             charge_max_mw=fleet.vehicles * vehicle.charge_max_kw / 1e3,
             discharge_max_mw=0.0,
             energy_max_mwh=capacity,

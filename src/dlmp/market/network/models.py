@@ -15,6 +15,9 @@ from dlmp.market.network.relaxed import RelaxedGrid
 class Ac(NetworkModel):
     """The exact equations."""
 
+    by_phase: ClassVar[bool] = True
+    """On an unbalanced network, `MultiphaseModel` takes its place."""
+
     def grid(self, case: Case, margins: Margins | None = None) -> NetworkGrid:
         return ExactGrid(case, self, margins)
 
@@ -24,6 +27,7 @@ class LinDistFlow(Ac):
     """The equations without series losses, which are linear in squared voltages."""
 
     lossless: ClassVar[bool] = True
+    by_phase: ClassVar[bool] = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

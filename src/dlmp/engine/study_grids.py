@@ -1,0 +1,109 @@
+"""A study's network, balanced or not, as its market sees it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dlmp.common.arrays import Complexes
+from dlmp.common.errors import InputError
+from dlmp.common.text import suggestion
+from dlmp.config.study import StudyConfig
+from dlmp.engine.models import multiphase_model, network_model
+from dlmp.grid import multiphase_flow, power_flow
+from dlmp.grid.limits import Limit
+from dlmp.grid.model import GridModel
+from dlmp.grid.multiphase import MultiphaseNetwork
+from dlmp.grid.multiphase_nodes import NetworkNodes
+from dlmp.grid.network import Network, Unit
+from dlmp.grid.nodes import Node
+from dlmp.grid.participants import Participant
+
+# All that `[[bus]]` and `[[line]]` may say of an unbalanced network.
+_LIMIT_KEYS = {"id", "v_min_pu", "v_max_pu", "from_bus", "p_max_mw", "q_max_mvar", "i_max_a"}
+
+
+class BalancedGrid:
+    """A MATPOWER, pandapower or listed network, whose generators may bid."""
+
+    def __init__(self, config: StudyConfig, network: Network) -> None:
+        self._config, self.network = config, network
+        self.buses, self.limits = network.priced, network.limits
+        self.nodes = tuple(map(Node, self.buses))
+        self.load = np.array([bus.load for bus in network.buses if bus.priced], complex)
+        self.generation: Complexes = np.zeros_like(self.load)
+        """Of the file's generators that keep their setpoints."""
+        self.bidders: list[Unit] = []
+        """The file's generators that take part. The configuration's replace namesakes."""
+        own = {unit.id for unit in config.participants}
+        for unit in network.units:
+            at_slack = network.index[unit.generator.bus] < network.slacks
+            if not at_slack and not config.network.generators:
+                self.generation[self.buses.index(unit.generator.bus)] += unit.setpoint
+            elif unit.generator.id not in own and not (at_slack and config.substation.trades):
+                self.bidders.append(unit)
+
+    def model(self) -> GridModel:
+        return network_model(self._config.market.model, self.network, self._config.network)
+
+    def describe(self) -> str:
+        return power_flow.describe(self.network)
+
+    def check(self) -> None:
+        """Raise `InputError` for a generator with no cost, or a participant with no bus."""
+        network = self.network
+        if unpriced := [unit.generator for unit in self.bidders if unit.cost_fixed is None]:
+            mend = "give [substation] a price"
+            if any(network.index[unit.bus] >= network.slacks for unit in unpriced):
+                mend += " and set [network] generators = false"
+            raise InputError(
+                f"generator {unpriced[0].id} has no cost, so there are no prices: add costs to "
+                f"the network, or name it as [network] file in a TOML file, {mend}"
+            )
+        for unit in self._config.participants:
+            if unit.bus not in network.priced:
+                hint = suggestion(unit.bus, network.index, "name one of its buses")
+                raise InputError(
+                    f"{unit.id!r} is at {unit.bus!r}, no live bus of the network: {hint}"
+                )
+
+
+class PhasedGrid:
+    """An OpenDSS network. Its generators have no costs, so they keep their setpoints."""
+
+    def __init__(
+        self, config: StudyConfig, network: MultiphaseNetwork, units: Sequence[Participant]
+    ) -> None:
+        self._config, self.network = config, network
+        self._nodes = nodes = NetworkNodes(network, units, config.substation.bus)
+        self.buses, self.nodes, self.load = nodes.buses, nodes.nodes, nodes.load
+        self.generation = np.zeros_like(self.load)
+        self.bidders: list[Unit] = []
+        self.limits: tuple[Limit, ...] = ()
+
+    def model(self) -> GridModel:
+        config = self._config
+        return multiphase_model(
+            config.market.model, self._nodes, config.network, config.bus, config.line
+        )
+
+    def describe(self) -> str:
+        return multiphase_flow.describe(self.network)
+
+    def check(self) -> None:
+        """Raise `InputError` for what would amend the file, which its own script does better."""
+        config = self._config
+        for kind, tables in (("bus", config.bus), ("line", config.line)):
+            for table in tables:
+                if keys := table.model_fields_set - _LIMIT_KEYS:
+                    raise InputError(
+                        f"[[{kind}]] {table.id!r}: {min(keys)} cannot amend an OpenDSS network: "
+                        "make the change in a .dss file that redirects to it"
+                    )
+        if not config.substation.trades:
+            raise InputError("power is bought at the source: give [substation] a price")
+        if config.substation.voltage_pu is not None:
+            raise InputError("[substation] voltage_pu: give the source's pu in the .dss file")
+        if config.parent or config.child:
+            raise InputError(
+                "a hierarchy takes only balanced networks: remove [[child]] and [parent]"
+            )
