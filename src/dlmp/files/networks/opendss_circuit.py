@@ -4,13 +4,14 @@ import math
 from array import array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
 
 from dlmp.common.errors import InputError
 
-_UNMODELLED = (
-    "isource vccs fault upfc indmach012 gicsource gicline gictransformer vsconverter".split()
-)
+PLACE, PLACE_BYTES = "place", 4096
+_UNMODELLED = "isource vccs fault upfc indmach012 gicsource gicline gictransformer vsconverter"
+_GENERATING = ("generator", "pvsystem", "storage")
 WOUND = ("transformer", "autotrans")
 
 
@@ -50,6 +51,11 @@ class Solved:
     """With those that only disabled elements reach."""
 
 
+Outcome: TypeAlias = tuple[Solved, dict[str, str], list[Path]] | str
+"""The circuit, where each element is made and the files read, or else what is wrong."""
+IsRated: TypeAlias = Callable[[str, float], bool]
+
+
 class ElementError(InputError):
     """A fault of one element, which the caller knows where to find."""
 
@@ -58,7 +64,7 @@ class ElementError(InputError):
         self.name = name
 
 
-def copy_circuit(dss: Any, is_rated: Callable[[str], bool], has_bases: bool) -> Solved:
+def copy_circuit(dss: Any, is_rated: IsRated, has_bases: bool) -> Solved:
     solved = Solved([name.lower() for name in dss.Circuit.YNodeOrder()])
     solved.buses = dss.Circuit.AllBusNames()
     if has_bases:
@@ -73,7 +79,7 @@ def copy_circuit(dss: Any, is_rated: Callable[[str], bool], has_bases: bool) -> 
 
 
 def refuse_unmodelled(dss: Any) -> None:
-    for kind in _UNMODELLED:
+    for kind in _UNMODELLED.split():
         for name in enabled(dss, kind):
             raise ElementError(
                 name, "is of a class that cannot be priced: remove it, or give it enabled=no"
@@ -119,11 +125,11 @@ def _copy_sources(dss: Any, solved: Solved) -> None:
         _add_part(dss, solved, name, math.nan, (to_neutral,))
 
 
-def _copy_branches(dss: Any, solved: Solved, is_rated: Callable[[str], bool]) -> None:
+def _copy_branches(dss: Any, solved: Solved, is_rated: IsRated) -> None:
     for kind in ("line", "reactor", "capacitor"):
         for name in enabled(dss, kind):
-            amperes = dss.CktElement.NormalAmps() if is_rated(name) else math.nan
-            _add_part(dss, solved, name, amperes, ())
+            amperes = dss.CktElement.NormalAmps()
+            _add_part(dss, solved, name, amperes if is_rated(name, amperes) else math.nan, ())
     for kind in WOUND:
         for name in enabled(dss, kind):
             kv = tuple(map(float, dss.Properties.Value("kvs").strip("[], ").split(",")))
@@ -163,8 +169,20 @@ def _copy_loads(dss: Any, solved: Solved) -> None:
 
 
 def _copy_generation(dss: Any, solved: Solved) -> None:
-    for kind in ("generator", "pvsystem", "storage"):
+    if not any(name for kind in _GENERATING for name in enabled(dss, kind)):
+        return
+    # Powers are measured at the terminals, so they are only as exact as the solution.
+    for tolerance in (1e-10, 1e-7, dss.Solution.Convergence()):
+        dss.Text.Command(f"set tolerance={tolerance} maxiterations=300 loadmodel=powerflow")
+        dss.Solution.SolveNoControl()
+        if dss.Solution.Converged():
+            break
+    else:
+        raise InputError("the generators' powers do not settle: check their models and limits")
+    for kind in _GENERATING:
         for name in enabled(dss, kind):
             powers, value = dss.CktElement.Powers(), dss.Properties.Value
+            if kind != "generator" and value("controlmode").lower() == "gfm":
+                raise ElementError(name, "forms the grid: use ControlMode=GFL, or a Vsource")
             kva = complex(powers[::2].sum(), powers[1::2].sum())
             _add_legs(dss, solved, name, kva, float(value("kv")), value("conn").lower() == "delta")
