@@ -71,6 +71,7 @@ def copy_circuit(dss: Any, is_rated: IsRated, has_bases: bool) -> Solved:
         for index, bus in enumerate(solved.buses):
             dss.Circuit.SetActiveBusi(index)
             solved.base_kv[bus] = dss.Bus.kVBase()
+    solved.buses += _unused_buses(dss)
     _copy_sources(dss, solved)
     _copy_branches(dss, solved, is_rated)
     _copy_loads(dss, solved)
@@ -94,6 +95,17 @@ def enabled(dss: Any, kind: str) -> Iterator[str]:
         if dss.CktElement.Enabled():
             yield dss.CktElement.Name().lower()
         more = dss.ActiveClass.Next()
+
+
+def _unused_buses(dss: Any) -> Iterator[str]:
+    """The ends of disabled branches, which OpenDSS does not count as buses."""
+    for kind in ("line", "reactor", *WOUND):
+        dss.Circuit.SetActiveClass(kind)
+        more = dss.ActiveClass.First()
+        while more:
+            if not dss.CktElement.Enabled():
+                yield from (bus.partition(".")[0].lower() for bus in dss.CktElement.BusNames())
+            more = dss.ActiveClass.Next()
 
 
 def _add_part(dss: Any, solved: Solved, name: str, amperes: float, kv: tuple[float, ...]) -> None:

@@ -205,6 +205,9 @@ class Interpreter:
                 mode = bare(value).lower()
                 modes = _Vocabulary("solution mode", rules.MODES.split())
                 self._snapshot = modes.full(mode[:4]) == "snapshot"
+            elif option == "controlmode":
+                modes = _Vocabulary("control mode", rules.CONTROL_MODES.split())
+                self._send(f"set controlmode={modes.full(bare(value)[:3])}")
             elif option == "datapath":
                 self._change_folder(bare(value))
             elif option in ("object", "element"):
@@ -324,6 +327,8 @@ class Interpreter:
         """The properties as they are safe to send."""
         kind, kept = target.partition(".")[0], []
         for name, value in self._vocabulary(kind).named(words):
+            if (form := rules.FORMS.get(name)) and bare(value) and not form[0].match(bare(value)):
+                raise InputError(f"{name}={value} is not understood: {form[1]}")
             if name in _RATING:
                 self._note_rating(target, name, bare(value).lower())
             if name not in _SCREENED:

@@ -3,6 +3,7 @@
 It writes a pickled `Outcome` to its output, and keeps the line in hand in the file `PLACE`.
 """
 
+import gc
 import mmap
 import os
 import pickle
@@ -77,6 +78,7 @@ def _read(path: Path, board: mmap.mmap) -> Outcome:
 
 
 def main() -> None:
+    gc.disable()
     # The engine's own prints must not mix with the outcome.
     with os.fdopen(os.dup(1), "wb") as output, Path(PLACE).open("r+b") as file:
         os.dup2(2, 1)

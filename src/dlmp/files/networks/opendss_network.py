@@ -80,14 +80,14 @@ def assemble(solved: Solved) -> MultiphaseNetwork:
         raise InputError("no source has a voltage: close it, and check its BasekV and pu")
     conductor = np.where(live, np.cumsum(live) - 1, GROUND)
     elements = _elements(solved, terminals, live, conductor)
-    nominal = _nominal_kv(solved, terminals, buses, bus, number, live)
+    volts = np.zeros(len(live), complex)
+    volts[live] = _unloaded_volts(elements, int(live.sum()))
+    nominal = _nominal_kv(solved, terminals, buses, bus, np.abs(volts))
     conductors = Conductors(
         bus=tuple(buses[index] for index in bus[live]),
         number=number[live],
         nominal_kv=nominal[bus[live]],
     )
-    volts = np.zeros(len(live), complex)
-    volts[live] = _unloaded_volts(elements, int(live.sum()))
     alive = set(conductors.bus)
     return MultiphaseNetwork(
         conductors=conductors,
@@ -148,22 +148,25 @@ def _elements(solved: Solved, t: _Terminals, live: Mask, conductor: Integers) ->
     )
 
 
-def _winding_kv(part: Part, end: int, number: list[int]) -> float:
+def _winding_kv(part: Part, end: int, hot: list[bool]) -> float:
     """The voltage to neutral of the bus that a winding is rated for."""
     width = len(part.nodes) // part.ends
     across = part.nodes[end * width : end * width + 2]
-    between_phases = part.phases > 1 or all(1 <= number[node] <= 3 for node in across)
+    between_phases = part.phases > 1 or all(hot[node] for node in across)
     return part.kv[end] / math.sqrt(3) if between_phases else part.kv[end]
 
 
 def _nominal_kv(
-    solved: Solved, t: _Terminals, buses: list[str], bus: Integers, number: Integers, live: Mask
+    solved: Solved, t: _Terminals, buses: list[str], bus: Integers, volts: Reals
 ) -> Reals:
     """Each bus's stated base, or else the rating of the source or winding that feeds it."""
-    wires = t.coupled & ~t.wound[t.row] & live[t.node[t.row]] & live[t.node[t.column]]
-    wires &= (number[t.node[t.row]] <= 3) & (number[t.node[t.column]] <= 3)
+    highest = np.zeros(len(buses))
+    np.maximum.at(highest, bus, volts)
+    # A neutral may join two levels, and only its voltage tells it from a phase.
+    hot = volts > _LEAST_PU * highest[bus]
+    wires = t.coupled & ~t.wound[t.row] & hot[t.node[t.row]] & hot[t.node[t.column]]
     level = _groups(bus[t.node[t.row[wires]]], bus[t.node[t.column[wires]]], len(buses))
-    level_of, numbers, alive = level[bus].tolist(), number.tolist(), live.tolist()
+    level_of, is_hot = level[bus].tolist(), hot.tolist()
     found: dict[int, float] = {}
     windings: dict[int, list[tuple[float, list[tuple[int, float]]]]] = defaultdict(list)
     for part in solved.parts:
@@ -171,9 +174,9 @@ def _nominal_kv(
             continue
         width = len(part.nodes) // part.ends
         sides = [
-            (level_of[nodes[0]], _winding_kv(part, end, numbers) if len(part.kv) > 1 else 0.0)
+            (level_of[nodes[0]], _winding_kv(part, end, is_hot) if len(part.kv) > 1 else 0.0)
             for end in range(len(part.kv))
-            if (nodes := [n for n in part.nodes[end * width : (end + 1) * width] if alive[n]])
+            if (nodes := [n for n in part.nodes[end * width : (end + 1) * width] if is_hot[n]])
         ]
         for side, kv in sides:
             if len(part.kv) == 1:
@@ -192,9 +195,9 @@ def _nominal_kv(
     rated = np.array([found.get(index, np.nan) for index in level.tolist()])
     stated = np.array([solved.base_kv.get(name, 0.0) for name in buses])
     nominal = np.where(np.abs(stated - rated) <= _BASE_TOLERANCE * rated, stated, rated)
-    # A bus with only a neutral takes the lowest voltage that it is wired to.
-    lacking = np.isnan(nominal) & np.isin(np.arange(len(buses)), bus[live])
-    nominal[lacking] = np.nanmin(nominal)
+    # No winding feeds a bus that has only a neutral.
+    lacking = np.isnan(nominal)
+    nominal[lacking] = np.maximum(highest[lacking] / 1e3, np.nanmin(nominal))
     return nominal
 
 

@@ -1,5 +1,7 @@
 """Which OpenDSS commands, options and properties are run. Whatever is in no list is refused."""
 
+import re
+
 
 def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -23,7 +25,7 @@ SKIPPED_COMMANDS = _words("""
 """)
 RUN_OPTIONS = _words("""
     %growth %normal algorithm allocationfactors allowduplicates basefrequency cfactors
-    controlmode defaultbasefrequency defaultdaily defaultyearly earthmodel frequency genmult hour
+    defaultbasefrequency defaultdaily defaultyearly earthmodel frequency genmult hour
     loadmodel loadmult longlinecorrection maxcontroliter maxiterations miniterations
     numallociterations pricecurve pricesignal sec time tolerance voltagebases year zonelock
 """)
@@ -37,8 +39,8 @@ SKIPPED_OPTIONS = _words("""
     pvmarkercode pvmarkersize querylog random reclosermarkercode reclosermarkersize recorder
     reduceoption registryupdate regmarkercode regmarkersize relaymarkercode relaymarkersize
     sampleenergymeters showexport showreports stepsize storemarkercode storemarkersize
-    switchmarkercode terminal totaltime tracecontrol transmarkercode transmarkersize trapezoidal
-    ueregs ueweight voltexceptionreport zmag
+    switchmarkercode steptime processtime terminal totaltime tracecontrol transmarkercode
+    transmarkersize trapezoidal ueregs ueweight voltexceptionreport zmag
 """)
 MODES = (
     "snapshot daily yearly dutycycle direct dynamics harmonics harmonict faultstudy m1 m2 m3 mf "
@@ -61,6 +63,18 @@ RATING_SOURCES = {
     "tscable": "tsdata",
     "tscables": "tsdata",
 }
+_YES_OR_NO = (re.compile(r"[yntf]|[01]$", re.I), "write yes or no")
+_BUS = (re.compile(r"[^.]+(\.\d+)*\.?$"), "write the bus and its nodes as name.1.2")
+# OpenDSS would take some other value in place of one that does not fit.
+FORMS = {
+    "enabled": _YES_OR_NO,
+    "switch": _YES_OR_NO,
+    "bus": _BUS,
+    "bus1": _BUS,
+    "bus2": _BUS,
+    "pf": (re.compile(r"(?![+-]?([2-9]|[1-9]\d+|1\.0*[1-9])[.\d]*$)"), "give -1 to 1"),
+}
+CONTROL_MODES = "off static event time multirate"
 # OpenDSS takes any other word for "none", and then scales no length.
 UNIT_PROPERTIES = _words("units runits gmrunits radunits")
 UNITS = _words("none mi mile miles kft km m meter meters metre metres ft in inch inches cm mm")
