@@ -75,6 +75,9 @@ class Cause(Enum):
     # The devices, and the model that is fitted to them.
     DEVICES_LEFT_OUT = _cause("cleared without {places}")
     CHANGE_UNCONFIRMED = _cause("the last sample may show a change in the network")
+    LEVEL_UNSETTLED = _cause(
+        "the voltage left its level at {time}, and the new one has not yet lasted"
+    )
     ANGLES_STILL = _cause(
         "no voltage angle ever moves against the substation's: are the devices synchronised?"
     )

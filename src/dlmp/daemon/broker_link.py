@@ -151,9 +151,17 @@ class BrokerLink:
 
     def _publisher(self, client: Client) -> Callable[[], Awaitable[None]]:
         queues, greeted = self._queues, False
+        sent: dict[str, bytes] = {}
+
+        async def withdraw() -> None:
+            due = queues.withdrawn(queues.latest)
+            if new := [(topic, due[topic]) for topic in due if sent.get(topic) != due[topic]]:
+                await client.publish_all(new, retain=True)
+                sent.update(new)
 
         async def publish() -> None:
             nonlocal greeted
+            await withdraw()
             if not greeted and (queues.latest.messages or not queues.outbox):
                 # A broker that restarted may have lost what it retained, or had yet to deliver.
                 await self._publish(client, queues.latest)
@@ -163,10 +171,13 @@ class BrokerLink:
                 queues.latest = queues.outbox.popleft()
                 if at := queues.latest.status.cleared_at:
                     queues.published.append((at, time.monotonic_ns()))
+                await withdraw()
 
         return publish
 
     async def _publish(self, client: Client, publication: Publication) -> None:
-        await client.publish_all(publication.messages.items(), retain=True)
+        withdrawn = self._queues.withdrawn(publication)
+        messages = [(t, withdrawn.get(t, payload)) for t, payload in publication.messages.items()]
+        await client.publish_all(messages, retain=True)
         status = publication.status.model_dump_json().encode()
         await client.publish_all([(self._topics.status, status)], retain=True)

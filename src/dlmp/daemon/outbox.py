@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 from pydantic import BaseModel
 
+from dlmp.common.flags import Quality
 from dlmp.common.times import SECOND_NS, to_ns
 from dlmp.config import Config
 from dlmp.daemon.openadr import OpenAdr
-from dlmp.daemon.queues import Publication, Queues
+from dlmp.daemon.queues import Publication, Queues, Withdrawal
 from dlmp.daemon.store.store import Store
 from dlmp.daemon.wall_clock import WallClock
 from dlmp.market.clearing import Clearing
@@ -18,6 +19,7 @@ from dlmp.streamer.mqtt.messages import DispatchMessage, PriceMessage, StatusMes
 from dlmp.streamer.mqtt.topics import Topics
 
 _MOST_WAITING = 8
+WITHDRAWN = "the setpoints are withdrawn: the bus or the substation was de-energised"
 
 
 class Outbox:
@@ -28,6 +30,10 @@ class Outbox:
         self.openadr = OpenAdr(config)
         self._handed: datetime | None = None
         self.owed = store.count_owed()
+        # In order, and from the last that was published, whose setpoints the broker retains.
+        owed = store.owed(None, self.owed)
+        for at in filter(None, [*(t - config.market.period for t in owed), store.last()]):
+            self.withdraw(at)
         if not self.owed and (last := store.last()):
             queues.latest = self._publication(last)
         self._hand_over()
@@ -36,6 +42,25 @@ class Outbox:
         self.note_published()
         self._hand_over()
         self.owed = self._store.count_owed()
+
+    def withdraw(self, at: datetime) -> None:
+        """Hand over a clearing's committed withdrawals, ahead of all that waits."""
+        market, withdrawals = self._config.market, dict(self._queues.withdrawals)
+        for name in self._store.shares(at, "stood"):
+            message = DispatchMessage(
+                cleared_at=at,
+                participant=name,
+                period_minutes=market.period_minutes,
+                expires_at=at,
+                quality=Quality.FALLBACK,
+                reason=WITHDRAWN,
+                periods=[],
+            )
+            topic = Topics(market.name).dispatch(name)
+            withdrawals[topic] = Withdrawal(at, message.model_dump_json().encode())
+        if withdrawals != self._queues.withdrawals:
+            self._queues.withdrawals = withdrawals
+            self._queues.wake()
 
     def note_published(self) -> None:
         published = self._queues.published

@@ -27,6 +27,14 @@ class Publication:
     status: StatusMessage
 
 
+@dataclass(frozen=True)
+class Withdrawal:
+    """The message that stands in for one participant's setpoints, up to those of a clearing."""
+
+    cleared_at: datetime
+    payload: bytes
+
+
 class Queues:
     """Needs no lock: each attribute has one writer, and each deque one thread at either end."""
 
@@ -51,6 +59,17 @@ class Queues:
         self.outbox: deque[Publication] = deque()
         self.latest = Publication({}, StatusMessage(state="online"))
         """What the broker should be retaining."""
+        self.withdrawals: dict[str, Withdrawal] = {}
+        """The latest on each topic. The worker replaces the whole, and never changes it."""
         self.replies: deque[tuple[str, bytes]] = deque(maxlen=_MAX_REPLIES)
         self.wake: Callable[[], object] = lambda: None
         """Tells the event loop, from the worker, that there is something to send."""
+
+    def withdrawn(self, publication: Publication) -> dict[str, bytes]:
+        """The payloads that must go in place of a publication's own, by topic."""
+        at = publication.status.cleared_at
+        return {
+            topic: withdrawal.payload
+            for topic, withdrawal in self.withdrawals.items()
+            if at is None or at <= withdrawal.cleared_at
+        }

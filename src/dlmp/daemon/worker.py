@@ -12,15 +12,18 @@ from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
 from dlmp.daemon import recovery
 from dlmp.daemon.logs import log_clearing, log_event
 from dlmp.daemon.metrics import Metrics
-from dlmp.daemon.outbox import Outbox
+from dlmp.daemon.outbox import WITHDRAWN, Outbox
 from dlmp.daemon.queues import Queues
 from dlmp.daemon.request_handler import RequestHandler
 from dlmp.daemon.store.recorder import Recorder
 from dlmp.daemon.store.store import DAY_NS, Store
 from dlmp.daemon.timeout import Halted, SolveTimeout
 from dlmp.daemon.wall_clock import WallClock
+from dlmp.engine.metering import reported_readings
+from dlmp.engine.outages import Outages
 from dlmp.engine.pipeline import LONGEST_GAP_PERIODS, Pipeline, Result
 from dlmp.engine.stages import Driver
+from dlmp.streamer.align.supply import Outage
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.mqtt.measurements import Decoder
 
@@ -71,6 +74,9 @@ class Worker:
         self._reached_ns = 0
         """The last reading of the wall clock that was acted on."""
         self._time_trusted = False
+        self._outages: tuple[Outage, ...] = store.state("outages") or ()
+        """As they are stored."""
+        pipeline.go_live(self._cleared_ns or 0, self._outages)
         if last and (why := recovery.resume_window(store, pipeline)):
             self._start_afresh(last, f"The window starts afresh: {why}.")
         elif last:
@@ -159,6 +165,28 @@ class Worker:
             frames = frames.rows(~old)
         if len(frames):
             self._pipeline.ingest(frames, now_ns)
+        if self._pipeline.outages != self._outages:
+            last = self._store.last()
+            with self._store.transaction():
+                self._withdraw([last] if last else [])
+            if last:
+                self.outbox.withdraw(last)
+
+    def _withdraw(self, clearings: list[datetime]) -> None:
+        """Inside a transaction: store the outages, and the fall of the setpoints that they hit."""
+        store, self._outages = self._store, self._pipeline.outages
+        store.set_state("outages", self._outages)
+        outages = Outages(self._config, self._outages)
+        for at in clearings:
+            if not (stood := outages.withdrawn(to_ns(at))):
+                continue
+            given = store.dispatched(at) - store.shares(at, "stood").keys()
+            stood = {name: share for name, share in stood.items() if name in given}
+            store.add_shares(at, "stood", stood)
+            self._events += [
+                Event(at + share * store.period, "setpoint_withdrawn", f"{name}: {WITHDRAWN}")
+                for name, share in stood.items()
+            ]
 
     def _due_ns(self, clock: WallClock, steady_ns: int) -> int | None:
         """How far the wall clock lets the market go, if at all."""
@@ -187,6 +215,7 @@ class Worker:
         old = self._pipeline
         self._pipeline = Pipeline(self._config, old.schedule, old.book)
         self._pipeline.restore(replace(self._pipeline.state, energy=old.state.energy))
+        self._pipeline.go_live(self._cleared_ns or 0, old.outages)
         self._floor_ns, self._cleared_ns = self._cleared_ns or 0, None
         self._events.append(Event(at, "window_reset", message))
         with self._store.transaction():
@@ -224,14 +253,21 @@ class Worker:
         pipeline, store, book = self._pipeline, self._store, self._pipeline.book
         at_ns = to_ns(results[-1].clearing.cleared_at)
         self._events += pipeline.take_events()
+        cleared = [result.clearing.cleared_at for result in results]
+        outages = Outages(self._config, self._outages)
         with store.transaction():
-            # They explain the clearing, and would not come again after a restart.
-            store.add_events(self._events)
             for result in results:
                 ended_ns = to_ns(result.clearing.cleared_at) - self._period_ns
-                store.add_clearing(result, book.metered(ended_ns))
+                reported = reported_readings(book, outages, self._config.market, ended_ns)
+                store.add_clearing(result, reported)
+            # A bus may have died since the boundary, and must not be sent these setpoints.
+            self._withdraw(cleared)
+            # They explain the clearing, and would not come again after a restart.
+            store.add_events(self._events)
             recovery.save(store, pipeline)
             store.prune(at_ns, book.memory_ns)
+        for at in cleared:
+            self.outbox.withdraw(at)
         self._cleared_ns = at_ns
         self.timeout.cleared()
         pipeline.schedule.forget(from_ns(at_ns - DAY_NS))

@@ -7,6 +7,7 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes
 from dlmp.common.flags import Cause, Flag
+from dlmp.common.times import from_ns, iso
 from dlmp.estimators.window import Window
 
 
@@ -34,6 +35,14 @@ class Findings:
     """The first sample of the topology before the present one, if that is known."""
     earlier_steps_ns: tuple[int, ...] = ()
     """When taps and capacitors moved in that topology."""
+    mistimed_ns: Mapping[int, int] = field(default_factory=dict)
+    """By device's column: how far its clock is ahead. None of its samples count."""
+    retimed_ns: Mapping[int, int] = field(default_factory=dict)
+    """By device's column: its samples before this do not count."""
+    unsettled_ns: int | None = None
+    """At the last clearing, the start of a level of voltage that had not yet lasted."""
+    maybe_switched: bool = False
+    """Whether that level, if it lasts, is a switching."""
 
     def switched(self, time_ns: int) -> "Findings":
         """With a new topology from this sample on."""
@@ -46,16 +55,25 @@ class Findings:
         )
 
     def flags(self) -> tuple[Flag, ...]:
-        return () if self.unconfirmed_ns is None else (Cause.CHANGE_UNCONFIRMED.flag(),)
+        flags = [] if self.unconfirmed_ns is None else [Cause.CHANGE_UNCONFIRMED.flag()]
+        if self.unsettled_ns is not None:
+            flags.append(Cause.LEVEL_UNSETTLED.flag(time=iso(from_ns(self.unsettled_ns))))
+        return tuple(flags)
 
     def screened(self, rows: Window) -> Window:
-        """The rows without the samples that a device gave before it was rewired."""
-        rewired_ns = np.array([self.rewired_ns.get(bus, 0) for bus in rows.buses])
-        if not len(rows) or rewired_ns.max() <= rows.time_ns[0]:
+        """The rows without the samples that a device gave while miswired or mistimed."""
+        first_ns = np.array([self.rewired_ns.get(bus, 0) for bus in rows.buses])
+        first_ns = np.pad(first_ns, (0, len(rows.lines)))
+        for column, time_ns in self.retimed_ns.items():
+            first_ns[column] = max(first_ns[column], time_ns)
+        first_ns[list(self.mistimed_ns)] = np.iinfo(np.int64).max
+        if not len(rows) or first_ns.max() <= rows.time_ns[0]:
             return rows
-        bad = rows.time_ns[:, None] < rewired_ns
+        bus, line = np.split(rows.time_ns[:, None] < first_ns, [len(rows.buses)], axis=1)
         return replace(
             rows,
-            voltage=np.where(bad, np.nan, rows.voltage),
-            current=np.where(bad, np.nan, rows.current),
+            voltage=np.where(bus, np.nan, rows.voltage),
+            current=np.where(bus, np.nan, rows.current),
+            line_voltage=np.where(line, np.nan, rows.line_voltage),
+            line_current=np.where(line, np.nan, rows.line_current),
         )

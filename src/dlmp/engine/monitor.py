@@ -52,7 +52,7 @@ class NetworkMonitor:
         self.samples.add(rows)
         found = replace(self._follow_flips(self._mind_gap(found, rows), rows), unconfirmed_ns=None)
         while True:
-            wiring = (*found.miswired, *found.rewired_ns.items())
+            wiring = (*found.miswired, *found.rewired_ns.items(), *found.retimed_ns.items())
             change = self._watch.scan(
                 partial(self._sound, found), len(rows), found.switched_ns, found.steps_ns, wiring
             )
@@ -61,6 +61,22 @@ class NetworkMonitor:
             if not change.confirmed:
                 return replace(found, unconfirmed_ns=change.time_ns)
             found = self._noted(found, change)
+
+    def check_level(self, found: Findings, held: Window | None, lasted_ns: int) -> Findings:
+        """Note a level that began after `lasted_ns`, in the samples or in rows `held` from them."""
+        if held is None:
+            young = (time_ns for time_ns in found.steps_ns if time_ns > lasted_ns)
+            return replace(found, unsettled_ns=min(young, default=None), maybe_switched=False)
+
+        def recent(count: int) -> Window:
+            rows = self._sound(found, count).followed_by(found.screened(held))
+            return rows.rows(slice(-count, None))
+
+        # A watch of its own, so that nothing is learnt from rows that may yet be dropped.
+        watch = Watch(self._units, self._window_ns)
+        change = watch.scan(recent, len(held), found.switched_ns, found.steps_ns, None)
+        switched = change is not None and change.confirmed and change.kind == "switching"
+        return replace(found, unsettled_ns=int(held.time_ns[0]), maybe_switched=switched)
 
     def check_slopes(self, found: Findings, at_ns: int) -> Findings:
         """Look for a switching that the last period's shifts did not show."""

@@ -1,6 +1,6 @@
 """Separating participants' own power from the load that shares their meters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Self
@@ -39,6 +39,14 @@ class SetpointHistory:
         return replace(
             self, starts_ns=(*self.starts_ns[first:], at_ns), power=(*self.power[first:], power)
         )
+
+    def without(self, names: Collection[str], start_ns: int) -> Self:
+        """The history in which nothing is known of what some did in one period."""
+        power = tuple(
+            {name: mva for name, mva in own.items() if ns != start_ns or name not in names}
+            for ns, own in zip(self.starts_ns, self.power, strict=True)
+        )
+        return replace(self, power=power)
 
     def asked(self, names: Sequence[str], time_ns: Integers, period_ns: int) -> Complexes:
         """(times, names): the setpoint that held at each instant, or NaN."""

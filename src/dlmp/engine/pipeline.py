@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,16 +12,22 @@ from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso
 from dlmp.config import Config
 from dlmp.engine.assessment import Assessment
 from dlmp.engine.bid_book import BidBook
+from dlmp.engine.clocks import ClockMonitor
+from dlmp.engine.findings import Findings
+from dlmp.engine.metering import Coverage, meter_readings
 from dlmp.engine.monitor import NetworkMonitor
-from dlmp.engine.samples import meter_readings
+from dlmp.engine.outages import Outages
+from dlmp.engine.samples import RecentSamples
 from dlmp.engine.schedule import Schedule
 from dlmp.engine.stages import Driver, Market, clear_period
 from dlmp.engine.state import PipelineState
+from dlmp.estimators.levels import LevelScreen
 from dlmp.estimators.window import Window
 from dlmp.grid.model import GridModel
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.streamer.align import Aligner
+from dlmp.streamer.align.supply import Outage
 from dlmp.streamer.frames import Frames
 
 # How often new samples are searched for a change in the network.
@@ -42,6 +48,8 @@ class Result:
     seconds: float
     faults: Mapping[str, str] = field(default_factory=dict)
     """Why each unsound device was so at the clearing."""
+    coverage: Coverage = field(default_factory=Coverage)
+    """Of the period that has just ended."""
 
     @property
     def model(self) -> GridModel | None:
@@ -63,6 +71,10 @@ class Pipeline:
         self._market = Market.of(config, self.schedule, self.book)
         self._events: list[Event] = []
         self._aligner, self._monitor = Aligner(config), NetworkMonitor(config, self._events.append)
+        self._clocks = ClockMonitor(config, self._events.append)
+        self._levels = LevelScreen(self._period_ns)
+        self._heard = RecentSamples(config.estimator.window_ns, self._period_ns)
+        """Every row. The monitor has only those that the screen of levels has passed."""
         sample_ns = duration_ns(config.market.sample)
         self._scan_ns = max(SCAN_NS // sample_ns, 1) * sample_ns
         self._state = PipelineState(loads=self._market.forecaster.resumed(None))
@@ -82,6 +94,16 @@ class Pipeline:
         """Frames dropped so far, by reason."""
         return self._aligner.drops
 
+    @property
+    def outages(self) -> tuple[Outage, ...]:
+        """Those that the frames have shown so far, even ahead of data time."""
+        return self._aligner.supply.outages
+
+    def go_live(self, reached_ns: int, outages: Iterable[Outage]) -> None:
+        """Before any frame: they will come as they were sent, and go on from what is known."""
+        self._aligner.doubt_leaps(reached_ns)
+        self._aligner.supply.restore(outages)
+
     def take_events(self) -> list[Event]:
         events = self._aligner.take_events() + self._events
         self._events.clear()
@@ -89,7 +111,7 @@ class Pipeline:
 
     def take_samples(self) -> Window | None:
         """The aligned rows used since the last call, as far as the window still holds them."""
-        rows = self._monitor.samples.since(self._taken_ns)
+        rows = self._heard.since(self._taken_ns)
         self._taken_ns = self._state.done_ns or 0
         return rows
 
@@ -98,7 +120,8 @@ class Pipeline:
         self._state = replace(state, loads=self._market.forecaster.resumed(state.loads))
         self._taken_ns = state.done_ns or 0
         if samples is not None and len(samples):
-            self._monitor.samples.add(samples)
+            for piece in self._screened(samples):
+                self._monitor.samples.add(piece)
 
     def ingest(self, frames: Frames, now_ns: int | None = None) -> None:
         """Take frames in any order. `now_ns` is the wall clock, if there is one."""
@@ -158,28 +181,60 @@ class Pipeline:
             self._events.append(Event(from_ns(done_ns), "gap", message))
         return start_ns
 
+    def _pieces(self, rows: Window) -> Iterator[Window]:
+        """The same pieces however the samples came, so that all drivers find the same."""
+        starts_ns = rows.time_ns - rows.time_ns % self._period_ns % self._scan_ns
+        return (rows.rows(starts_ns == start_ns) for start_ns in np.unique(starts_ns))
+
+    def _screened(self, rows: Window) -> Iterator[Window]:
+        """Keep new rows, and give the pieces that are free of sags and swells."""
+        for piece in self._pieces(rows):
+            self._heard.add(piece)
+            yield from self._pieces(self._levels.admit(piece))
+
     def _scan(self, rows: Window) -> None:
-        """Search in the same pieces however the samples came, so that all drivers find the same."""
-        pieces, found = rows.time_ns % self._period_ns // self._scan_ns, self._state.findings
-        for piece in np.unique(pieces):
-            found = self._monitor.scan(found, rows.rows(pieces == piece))
+        found = self._state.findings
+        for piece in self._screened(rows):
+            found = self._monitor.scan(found, piece)
         self._state = replace(self._state, findings=found)
 
-    def _clear(self, at_ns: int, driver: Driver) -> Result:
-        started, monitor, last = time.perf_counter(), self._monitor, self._state.last_model
-        found = monitor.check_slopes(monitor.check_wiring(self._state.findings, at_ns), at_ns)
+    def _findings(self, at_ns: int) -> Findings:
+        monitor, last = self._monitor, self._state.last_model
+        found = self._clocks.check(self._state.findings, self._heard, at_ns)
+        found = monitor.check_slopes(monitor.check_wiring(found, at_ns), at_ns)
         if last and last.prediction_error and last.fitted_ns == at_ns - self._period_ns:
             found = monitor.check_step(found, at_ns, last.prediction_error, last.model)
+        return monitor.check_level(found, self._levels.held, at_ns - self._levels.lasting_ns)
+
+    def _clear(self, at_ns: int, driver: Driver) -> Result:
+        started, config, supply = time.perf_counter(), self.config, self._aligner.supply
+        ended_ns, outages = at_ns - self._period_ns, Outages(config, self.outages)
+        found = self._findings(at_ns)
         state = replace(self._state, findings=found)
-        faults = monitor.faults(found) | self._aligner.faults(at_ns)
+        if state.energy.cleared_ns is not None and not driver.last_unsent:
+            stood = outages.withdrawn(state.energy.cleared_ns)
+            state = state.withdrawn(stood, self.book, self._period_ns)
+        misread = self._monitor.faults(found) | self._clocks.faults(found)
+        faults = misread | self._aligner.faults(at_ns)
+        live_ns = dict(zip(config.devices, supply.live_ns.tolist(), strict=True))
+        cut_off = outages.cut_off(at_ns, live_ns)
+        # An outage takes nothing from what was measured before it.
+        unsound = {
+            bus.id for bus in config.bus if bus.device in (misread if bus.id in cut_off else faults)
+        }
+        if config.substation.bus in cut_off:
+            faults = {config.devices[0]: cut_off[config.substation.bus]} | faults
+        else:
+            faults = {b.device: cut_off[b.id] for b in config.bus if b.id in cut_off} | faults
         decision, self._state = clear_period(
-            self._market, state, monitor.samples, faults, at_ns, driver
+            self._market, state, self._monitor.samples, faults, cut_off, at_ns, driver
         )
         self.book.forget(at_ns)
-        lost = {bus.id for bus in self.config.bus if bus.device in faults}
-        readings = meter_readings(monitor.samples, found, at_ns - self._period_ns)
-        metered = {bus: power for bus, power in readings.items() if bus not in lost}
-        seconds = time.perf_counter() - started
+        supply.forget(ended_ns)
+        metered, coverage = meter_readings(
+            self._heard, found, outages, unsound, config.market, ended_ns
+        )
+        clearing, seconds = decision.published, time.perf_counter() - started
         return Result(
-            decision.published, decision.case, decision.assessment, metered, seconds, faults
+            clearing, decision.case, decision.assessment, metered, seconds, faults, coverage
         )

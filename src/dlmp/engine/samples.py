@@ -70,6 +70,8 @@ def usable_samples(
     """The samples to fit at a clearing. Raises `ModelError` if the substation has none."""
     if devices[0] in faults:
         raise ModelError(f"the substation's device {devices[0]}: {faults[devices[0]]}")
+    if found.maybe_switched:
+        raise ModelError("the network may just have been switched: too few samples show it")
     first_ns = found.switched_ns if found.earlier_ns is None else found.earlier_ns
     rows = samples.since(max(first_ns, at_ns - samples.window_ns))
     if rows is None or rows.time_ns[-1] < found.switched_ns:
@@ -95,14 +97,3 @@ def usable_samples(
     before = before.rows(slice(led[-LATE_ROWS] if len(led) > LATE_ROWS else 0))
     earlier = UsableSamples(before, found.earlier_steps_ns, left_out) if len(before) else None
     return UsableSamples(rows.since(found.switched_ns), found.steps_ns, left_out, earlier)
-
-
-def meter_readings(samples: RecentSamples, found: Findings, start_ns: int) -> dict[str, complex]:
-    """Each bus's mean injection since an instant, unless its wiring changed meanwhile."""
-    if (rows := samples.since(start_ns)) is None:
-        return {}
-    return {
-        bus: complex(column[np.isfinite(column)].mean())
-        for bus, column in zip(rows.buses, found.screened(rows).injection.T, strict=True)
-        if found.rewired_ns.get(bus, 0) <= start_ns and np.isfinite(column).any()
-    }

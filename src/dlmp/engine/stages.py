@@ -1,7 +1,7 @@
 """One clearing as a list of stages, on a fresh model, or else the last good one, or else none."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import ParamSpec, Protocol, Self, TypeVar
 
@@ -88,10 +88,14 @@ def clear_period(
     state: PipelineState,
     samples: RecentSamples,
     faults: Mapping[str, str],
+    cut_off: Collection[str],
     at_ns: int,
     driver: Driver,
 ) -> tuple[Decision, PipelineState]:
-    """The decision at one boundary, and the state that it leaves."""
+    """The decision at one boundary, and the state that it leaves.
+
+    The `cut_off` buses are or may be de-energised, and their devices are among the `faults`.
+    """
     config, forecaster, timed = market.config, market.forecaster, driver.timeout
     late = at_ns < driver.late_before_ns
     terms, price_flags = _terms(market, state.energy, at_ns, driver.last_unsent)
@@ -113,7 +117,7 @@ def clear_period(
         decision = timed(rounds.join, alone, assessor)
     except (ModelError, ClearingError) as failure:
         try:
-            alone = timed(_held, market, state, terms, price_flags, faults, failure)
+            alone = timed(_held, market, state, terms, price_flags, faults, cut_off, failure)
             decision = timed(rounds.join, alone)
         except (ModelError, ClearingError):
             decision = _flat(terms, _live_buses(config, faults), failure).flagged(*price_flags)
@@ -170,12 +174,15 @@ def _held(
     terms: Case,
     flags: tuple[Flag, ...],
     faults: Mapping[str, str],
+    cut_off: Collection[str],
     failure: Exception,
 ) -> Decision:
     """The decision on the last good model. Raises `ModelError` if that cannot stand in."""
     last, found, config, at_ns = state.last_model, state.findings, market.config, to_ns(terms.start)
     if last is None or at_ns - last.fitted_ns > config.estimator.hold_minutes * 60 * SECOND_NS:
         raise ModelError("there is no recent model")
+    if not set(cut_off).isdisjoint(last.model.buses):
+        raise ModelError("the last good model has buses that are de-energised")
     lost = {bus.id for bus in config.bus if bus.device in faults}
     blind = config.substation.bus in lost or len(lost) >= len(config.bus) - 1
     if not blind and lost & set(last.measured.buses):
@@ -184,6 +191,7 @@ def _held(
     case = on_model(terms, last.model, forecast)
     # A change in the network, or fresh samples that fit no model, speak against the old one.
     trusted = max([found.switched_ns, *found.steps_ns]) < last.fitted_ns
+    trusted &= not found.maybe_switched
     trusted &= (blind or isinstance(failure, ClearingError)) and not last.moved_partly
     cause = Cause.MODEL_HELD if trusted else Cause.MODEL_HELD_UNTRUSTED
     flags = (cause.flag(failure=str(failure), time=iso(from_ns(last.fitted_ns))), *flags)

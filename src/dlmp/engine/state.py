@@ -1,5 +1,6 @@
 """All that lasts from one clearing to the next, as one value."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -8,7 +9,7 @@ import numpy as np
 from dlmp.common.flags import Quality
 from dlmp.common.times import to_ns
 from dlmp.engine.assessment import Decision
-from dlmp.engine.bid_book import EnergyState
+from dlmp.engine.bid_book import BidBook, EnergyState
 from dlmp.engine.findings import Findings
 from dlmp.engine.fit import Fit
 from dlmp.engine.hierarchy.member import LastAward
@@ -70,6 +71,23 @@ class PipelineState:
         """The state once a fresh model has cleared. Only a validated one may later stand in."""
         last = LastModel.of(fit, measured, decision) if fit.estimate.validated else self.last_model
         return replace(self, last_model=last, loads=loads)
+
+    def withdrawn(self, stood: Mapping[str, float], book: BidBook, period_ns: int) -> Self:
+        """The state if some of the last setpoints stood for only a share of their period."""
+        start_ns = self.energy.cleared_ns or 0
+        energy, change = dict(self.energy.energy_mwh), dict(self.energy.change_mwh)
+        cut = {name: share for name, share in stood.items() if share < 1}
+        for name in cut.keys() & change.keys():
+            energy[name] -= (1 - cut[name]) * change[name]
+            # The book adds to a report the change that was still to come, which now ends early.
+            report = book.reports[name].energy(start_ns, start_ns + period_ns)
+            gone = (report[0] - start_ns) / period_ns if report else 0
+            change[name] *= (cut[name] - gone) / (1 - gone) if gone < cut[name] else 0
+        return replace(
+            self,
+            energy=replace(self.energy, energy_mwh=energy, change_mwh=change),
+            setpoints=self.setpoints.without(cut, start_ns),
+        )
 
     def after(self, decision: Decision, award: LastAward | None, followed: bool) -> Self:
         """The state once a decision is final. `followed` is whether its setpoints are in time."""

@@ -53,6 +53,12 @@ def mean(values: Reals) -> Reals:
     return np.asarray(np.nansum(values, axis=0) / np.where(count, count, np.nan))
 
 
+def median(values: Reals) -> Reals:
+    """The lower median of each column's known values, or NaN."""
+    rank = (np.isfinite(values).sum(axis=0, keepdims=True) - 1) // 2
+    return np.asarray(np.take_along_axis(np.sort(values, axis=0), rank, 0)[0])
+
+
 def jump_variance(squares: Reals, steady: Reals) -> Reals:
     """What one jump adds to the variance, from each column's squared moves.
 

@@ -17,6 +17,8 @@ Kind: TypeAlias = Literal["participant", "load", "wholesale", "operator"]
 ENERGIES = ("scheduled_mwh", "metered_mwh", "deviation_mwh", "metered_mvarh")
 AMOUNTS = ("scheduled", "deviation", "reactive", "penalty", "services")
 CENT = Decimal("0.01")
+# Of a period: a stray lost sample moves a mean by less than the transformers' own error.
+UNMEASURED_SHARE = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +34,13 @@ class Position:
     """Where `metered` comes from."""
     extra: Mapping[str, float] = field(default_factory=dict)
     """Its dispatch's further columns. Those named `payment_...` are paid to it, per hour."""
+    stood: float = 1.0
+    """The share of the period before its setpoint was withdrawn."""
+
+    @property
+    def standing(self) -> complex | None:
+        """The setpoint as a mean over the whole period, or None if it never stood."""
+        return None if self.scheduled is None or not self.stood else self.scheduled * self.stood
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +58,10 @@ class Period:
     positions: tuple[Position, ...] = ()
     extra: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """Each bus's further columns. Those named `charge_...` are charged to its load, per hour."""
+    dead: Mapping[str, float] = field(default_factory=dict)
+    """By bus: the share of the period with no voltage, which `injection` counts as zero."""
+    unmeasured: Mapping[str, float] = field(default_factory=dict)
+    """By bus: the share with no sample, for which the other samples' mean stands in."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,14 +118,17 @@ def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
     """A period's accounts. `deviation_price` is charged on each MWh off a setpoint, either way."""
     hours, rest = period.hours, dict(period.injection)
     for position in period.positions:
-        power = position.scheduled if position.metered is None else position.metered
+        standing = position.standing
+        power = standing if position.metered is None else position.metered
         if power is None or position.bus not in period.prices:
             continue
         if position.bus in rest:
             rest[position.bus] -= power
-        dispatched = position.scheduled is not None
+        stood = 0.0 if standing is None else position.stood
         # With no setpoint there is nothing to deviate from.
-        scheduled = power if position.scheduled is None else position.scheduled
+        scheduled = power if standing is None else standing
+        # A period's mean cannot show whether a deviation came before a withdrawal or after it.
+        off_mw = abs(power.real - scheduled.real) if stood == 1 else 0.0
         yield Line(
             kind="participant",
             account=position.participant,
@@ -121,8 +137,8 @@ def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
             scheduled_mwh=scheduled.real * hours,
             metered_mwh=power.real * hours,
             metered_mvarh=power.imag * hours,
-            penalty=-deviation_price * abs(power.real - scheduled.real) * hours,
-            services=dispatched * _sum(position.extra, "payment_") * hours,
+            penalty=-deviation_price * off_mw * hours,
+            services=stood * _sum(position.extra, "payment_") * hours,
         )
     for bus, power in rest.items():
         head = bus == period.substation
@@ -140,16 +156,23 @@ def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
 
 
 def gaps(period: Period) -> Iterator[str]:
-    """What a period's lines leave out."""
+    """What a period's lines leave out, or know only in part."""
     for bus in dict.fromkeys([period.substation, *period.prices, *period.injection]):
         if bus not in period.injection:
             yield f"bus {bus} was not measured"
         elif bus not in period.prices:
             yield f"bus {bus} had no price"
+        if share := period.dead.get(bus):
+            yield f"bus {bus} was de-energised for {share:.1%} of the period"
+        if (share := period.unmeasured.get(bus, 0)) > UNMEASURED_SHARE:
+            yield f"bus {bus} was not measured for {share:.1%} of the period"
     for position in period.positions:
+        if position.scheduled is not None and position.stood < 1:
+            name = position.participant
+            yield f"the setpoint of {name} was withdrawn after {position.stood:.1%} of the period"
         if position.bus not in period.prices:
             yield f"{position.participant} had no price"
-        elif position.scheduled is None and position.metered is None:
+        elif position.standing is None and position.metered is None:
             yield f"{position.participant} had neither setpoint nor reading"
 
 

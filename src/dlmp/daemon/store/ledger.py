@@ -2,11 +2,12 @@
 
 import json
 import sqlite3
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import pandas as pd
 
@@ -20,6 +21,10 @@ from dlmp.engine.assessment import Assessment
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.settlement import Period, Position
+
+Share: TypeAlias = Literal["dead", "unmeasured", "stood"]
+"""Sources in `metered` whose `p_mw` is a share of the period: for which a bus had no voltage or no
+sample, or for which a setpoint stood before it was withdrawn."""
 
 _SPAN = "start_ns >= ? AND start_ns < ?"
 _LAST_NS = 2**63 - 1
@@ -108,6 +113,15 @@ class Ledger:
     def inputs(self, at: datetime) -> Inputs:
         return Inputs(self.config(at), *self._detail("inputs", at))
 
+    def dispatched(self, at: datetime) -> set[str]:
+        """The participants that a clearing gave a setpoint."""
+        rows = self._of("participant, p_mw", "setpoints", to_ns(at))
+        return {name for name, p_mw in rows if p_mw is not None}
+
+    def shares(self, start: datetime, kind: Share) -> dict[str, float]:
+        query = "SELECT name, p_mw FROM metered WHERE start_ns = ? AND source = ?"
+        return dict(self._rows(query, to_ns(start), kind))
+
     def periods(self, start: datetime | None, end: datetime | None) -> Iterator[Period]:
         """The periods that have ended, as settlement needs them."""
         first_ns, end_ns = _span_ns(start, end)
@@ -118,12 +132,13 @@ class Ledger:
         )
         for row in self._rows(query, first_ns, min(end_ns, to_ns(last) if last else 0)):
             start_ns, quality, wholesale_p, wholesale_q, delay = row
-            metered: dict[str, dict[str, complex]] = {"bus": {}, "own_meter": {}, "report": {}}
+            metered: dict[str, dict[str, complex]] = defaultdict(dict)
             for source, name, p, q in self._of("source, name, p_mw, q_mvar", "metered", start_ns):
                 metered[source][name] = complex(p, q)
             prices = self._of("bus, price_p, price_q, extra", "prices", start_ns)
             in_time = delay is not None and 2 * delay < length.total_seconds()
-            positions = []
+            began = from_ns(start_ns)
+            positions, stood = [], self.shares(began, "stood")
             columns = "participant, bus, p_mw, q_mvar, extra"
             for name, bus, p, q, extra in self._of(columns, "setpoints", start_ns):
                 source = next((s for s in ("own_meter", "report") if name in metered[s]), None)
@@ -135,10 +150,11 @@ class Ledger:
                         metered=metered[source][name] if source else None,
                         source=source or "",
                         extra=_extra(extra),
+                        stood=stood.get(name, 1.0),
                     )
                 )
             yield Period(
-                start=from_ns(start_ns),
+                start=began,
                 hours=length / timedelta(hours=1),
                 quality=quality,
                 substation=self.meta("substation"),
@@ -147,6 +163,8 @@ class Ledger:
                 extra={bus: _extra(extra) for bus, _, _, extra in prices},
                 injection=metered["bus"],
                 positions=tuple(positions),
+                dead=self.shares(began, "dead"),
+                unmeasured=self.shares(began, "unmeasured"),
             )
 
     def _of(self, columns: str, table: str, start_ns: int) -> list[Any]:

@@ -21,7 +21,7 @@ from dlmp.common.text_files import writing
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, to_ns
 from dlmp.config import Config
 from dlmp.daemon.store.codec import CodecError, decode, encode
-from dlmp.daemon.store.ledger import Ledger
+from dlmp.daemon.store.ledger import Ledger, Share
 from dlmp.daemon.store.schema import FILE, StoreError, open_to_write
 from dlmp.engine.pipeline import Result
 from dlmp.estimators.window import Window
@@ -108,12 +108,19 @@ class Store(Ledger):
             if power is not None
         ]
         self._put("metered", rows, "ABORT")
+        ended = clearing.cleared_at - clearing.period
+        self.add_shares(ended, "dead", result.coverage.dead)
+        self.add_shares(ended, "unmeasured", result.coverage.unmeasured)
         self._put("faults", [(at_ns, *fault) for fault in result.faults.items()], "ABORT")
         whole = encode(clearing)
         inputs = _encoded((result.case, result.assessment), "A clearing's inputs")
         size = len(whole) + len(inputs or b"")
         self._put("details", [(at_ns, self._digest, size, whole, inputs)], "ABORT")
         self._put("meta", [("attempts", 0)])
+
+    def add_shares(self, start: datetime, kind: Share, shares: Mapping[str, float]) -> None:
+        rows = [(to_ns(start), kind, name, share, 0.0) for name, share in shares.items()]
+        self._put("metered", rows, "ABORT")
 
     def owed(self, after: datetime | None, limit: int) -> list[datetime]:
         """The clearings that have not been published, oldest first."""

@@ -24,6 +24,7 @@ from dlmp.market.case import Case, ForecastErrors
 from dlmp.market.clearing import Clearing, Dispatch, LimitState, Prices
 from dlmp.market.hierarchy.quotes import Boundary, Quote, Side
 from dlmp.market.network.models import Ac, LinDistFlow, Socp
+from dlmp.streamer.align.supply import Outage
 
 # Each type, its tag, and the module path by which version 1 of the format named it.
 _STORED: tuple[tuple[type, str, str | None], ...] = (
@@ -56,6 +57,7 @@ _STORED: tuple[tuple[type, str, str | None], ...] = (
     (MeasuredLoad, "measured load", "streamer.loads:Measured"),
     (Network, "network", "market.network.network:Network"),
     (Unit, "network unit", "market.network.network:Unit"),
+    (Outage, "outage", None),
     (PipelineState, "pipeline state", "streamer.pipeline:PipelineState"),
     (PredictionError, "prediction error", "estimators.changes.foresight:Foresight"),
     (Prices, "prices", "market.clearing:Prices"),

@@ -14,6 +14,7 @@ from dlmp.streamer.align.clock import NEVER, DataClock
 from dlmp.streamer.align.health import DeviceHealth
 from dlmp.streamer.align.meters import Meters
 from dlmp.streamer.align.row_builder import RowBuilder, Rows
+from dlmp.streamer.align.supply import SupplyWatch
 from dlmp.streamer.align.timestamp_filter import TimestampFilter
 from dlmp.streamer.channels.no_data import SMALLEST_MARKER, is_marker
 from dlmp.streamer.frames import Frames
@@ -44,6 +45,7 @@ class Aligner:
         self._backlog = Backlog(sample_ns)
         self._row_builder = RowBuilder(config, meters, self.drops)
         self._health = DeviceHealth(meters, streams, sample_ns)
+        self.supply = SupplyWatch(meters, self._lateness_ns)
         self._closed_ns = NEVER
         self._judged_ns = NEVER
         self._unjudged: deque[Rows] = deque()
@@ -91,11 +93,19 @@ class Aligner:
             self._closed_ns, self._floor(self._timestamps.start_ns - self._lateness_ns)
         )
         for batch in passed:
+            self.supply.hear(batch)
             late, batch = split(batch, self._closed_ns)
             self._drop("late", late.device)
             self._backlog.add(detached(self._valid(batch)))
         self._clock.advance()
         self._make_room()
+
+    def doubt_leaps(self, reached_ns: int) -> None:
+        """Make a long leap of all streams prove itself, as stamps that may yet come back must.
+
+        `reached_ns` is where the streams are known to have been, or zero.
+        """
+        self._timestamps.doubt_leaps(reached_ns or NEVER)
 
     def finish(self) -> None:
         """At the end of the streams, count the frames whose stamps were never believed."""

@@ -13,7 +13,7 @@ from dlmp.streamer.align.meters import SUBSTATION, Meters
 from dlmp.streamer.align.row_builder import Rows
 
 _EVENTS_KEPT = 10_000
-_DEAD_PU = 0.1
+DEAD_PU = 0.1  # Below it a loss of voltage is an interruption, and no longer a sag.
 _SOUND, _LOST, _DEAD, _OFF_NOMINAL = range(4)
 _KINDS = ("device_back", "device_lost", "device_de_energised", "device_off_nominal")
 _MIX_UPS = (
@@ -112,11 +112,8 @@ class DeviceHealth:
     def _judge(self, at_ns: Integers, good_ns: Integers, voltage_pu: Reals) -> Integers:
         since_ns = np.maximum(good_ns, NEVER if self._start_ns is None else self._start_ns)
         state = np.where(np.abs(voltage_pu - 1) > self._band_pu, _OFF_NOMINAL, _SOUND)
-        if (low := voltage_pu < _DEAD_PU).any():
-            state[(state != _SOUND) & low] = _DEAD
-            for ratio, _ in _MIX_UPS:
-                if ratio < _DEAD_PU:
-                    state[_fits(voltage_pu, ratio)] = _OFF_NOMINAL
+        if (voltage_pu < DEAD_PU).any():
+            state[(state != _SOUND) & is_dead(voltage_pu)] = _DEAD
         return np.where(at_ns - since_ns > self._silence_ns, _LOST, state)
 
     def _reason(self, device: int, state: int) -> str:
@@ -145,6 +142,12 @@ class DeviceHealth:
         if self._refusal_ns[device] > good_ns:
             return f"silent since {since}, but for frames dropped as {self._refusal[device]}"
         return f"silent since {since}"
+
+
+def is_dead(voltage_pu: Reals) -> Mask:
+    """Whether each voltage is next to none, and fits no mix-up of units."""
+    mixed_up = np.any([_fits(voltage_pu, ratio) for ratio, _ in _MIX_UPS], axis=0)
+    return np.asarray((voltage_pu < DEAD_PU) & ~mixed_up)
 
 
 def _fits(voltage_pu: Reals, ratio: float) -> Mask:

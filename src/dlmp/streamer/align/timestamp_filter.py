@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dlmp.common.arrays import Integers, Mask
+from dlmp.common.times import SECOND_NS
 from dlmp.streamer.align.backlog import by_time, concatenate, detached, split
 from dlmp.streamer.align.clock import NEVER, DataClock
 from dlmp.streamer.align.meters import SUBSTATION
@@ -14,6 +15,9 @@ from dlmp.streamer.frames import Frames
 
 _BATCH_FRAMES = 16  # What a batch's own objects cost in memory, in frames.
 _NOT_YET = 2**63 - 1
+# Only waiting tells a gap from a shared clock that is wrong for a while. This is time for a
+# receiver to lock again, and less than a usual period, so the next setpoints are still of use.
+TRIAL_NS = 600 * SECOND_NS
 
 
 @dataclass(frozen=True)
@@ -51,8 +55,14 @@ class TimestampFilter:
         self._turn = 0
         self._advanced_turn = np.zeros(len(clock.live), np.int64)
         self._leapt_turn = np.full(len(clock.live), -1)
+        self._reached_ns: int | None = None
+        self._on_trial_ns = NEVER
+        """The first stamp of a leap that has yet to go on for long enough."""
         self.start_ns = NEVER
         """The first stamp that was believed."""
+
+    def doubt_leaps(self, reached_ns: int) -> None:
+        self._reached_ns = reached_ns
 
     def admit(self, frames: Frames, now_ns: int | None) -> list[Frames]:
         """The frames to believe now, of this batch in time order and of those held."""
@@ -64,7 +74,7 @@ class TimestampFilter:
         self._release(passed)
         if now_ns is not None and len(present := split(rest, now_ns - self._leap_ns)[1]):
             self._resume(int(present.time_ns[0]), passed)
-        while self._worth_a_vote() and (start_ns := self._vote()) is not None:
+        while self._worth_a_vote(rest) and (start_ns := self._vote()) is not None:
             self._resume(start_ns, passed)
         self._expire()
         return passed
@@ -120,11 +130,14 @@ class TimestampFilter:
             self._drop("future" if passed_over else "overflow", oldest.frames.device)
             self._size -= len(self._held.popleft().frames) + _BATCH_FRAMES
 
-    def _worth_a_vote(self) -> bool:
+    def _worth_a_vote(self, new: Frames) -> bool:
         """Whether a majority has leapt or much is new: a vote sorts all that is held."""
         if not self._held or not self._unexamined:
             return False
+        since_ns = new.time_ns - self._on_trial_ns
         leapt = self._leapt_turn >= self._advanced_turn
+        if len(new) and since_ns[0] >= 0 and since_ns[-1] < TRIAL_NS:
+            leapt[:] = False
         return self._is_majority(leapt) or 16 * self._unexamined >= self._size
 
     def _is_majority(self, devices: Mask) -> bool:
@@ -140,7 +153,7 @@ class TimestampFilter:
         # A device that has since gone on from where it was has taken its leap back.
         meant = turn >= self._advanced_turn[frames.device]
         for run, steady in self._runs(frames.rows(meant)):
-            if self._is_majority(steady):
+            if self._is_majority(steady) and self._is_proven(run):
                 return int(run.time_ns[0])
         # Fewer devices must go on for long, while nothing comes from the rest.
         for run, steady in self._runs(frames.rows(turn > self._advanced_turn.max())):
@@ -152,6 +165,21 @@ class TimestampFilter:
             ):
                 return int(run.time_ns[0])
         return None
+
+    def _is_proven(self, run: Frames) -> bool:
+        """A leap over a whole period binds prices for good, so it must first go on for a while."""
+        if self._reached_ns is None:
+            return True
+        from_ns, start_ns = max(self._clock.top_ns, self._reached_ns), int(run.time_ns[0])
+        proven = (
+            from_ns == NEVER
+            or start_ns - from_ns <= self._long_ns
+            or run.time_ns[-1] - start_ns >= TRIAL_NS
+            # The rest of the trial could not be held.
+            or 2 * self._size > self._capacity
+        )
+        self._on_trial_ns = NEVER if proven else start_ns
+        return bool(proven)
 
     def _runs(self, frames: Frames) -> list[tuple[Frames, Mask]]:
         """Stretches with no leap inside, and the devices that report steadily in each.

@@ -1,0 +1,59 @@
+"""The readings of a period that has ended. Time at no voltage counts as no energy."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dlmp.common.times import duration_ns
+from dlmp.config.market import MarketTable
+from dlmp.engine.bid_book import BidBook
+from dlmp.engine.findings import Findings
+from dlmp.engine.outages import Outages
+from dlmp.engine.samples import RecentSamples
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Shares of a period, by bus, where its reading does not rest on samples throughout."""
+
+    dead: dict[str, float] = field(default_factory=dict)
+    unmeasured: dict[str, float] = field(default_factory=dict)
+
+
+def meter_readings(
+    samples: RecentSamples,
+    found: Findings,
+    outages: Outages,
+    unsound: Collection[str],
+    table: MarketTable,
+    start_ns: int,
+) -> tuple[dict[str, complex], Coverage]:
+    """Each sound bus's mean injection over a period, unless its wiring changed meanwhile."""
+    dead, unmeasured = outages.dead_shares(start_ns), {}
+    readings = {bus: 0j for bus, share in dead.items() if share >= 1}
+    if (rows := samples.since(start_ns)) is None:
+        return readings, Coverage(dead)
+    for bus, column in zip(rows.buses, found.screened(rows).injection.T, strict=True):
+        known = column[np.isfinite(column) & ~outages.dead(bus, rows.time_ns)]
+        if len(known) and bus not in unsound and found.rewired_ns.get(bus, 0) <= start_ns:
+            live = 1 - dead.get(bus, 0)
+            readings[bus] = complex(known.mean()) * live
+            if (missing := live - len(known) * table.sample / table.period) > 1e-9:
+                unmeasured[bus] = missing
+    return readings, Coverage(dead, unmeasured)
+
+
+def reported_readings(
+    book: BidBook, outages: Outages, table: MarketTable, start_ns: int
+) -> dict[str, complex]:
+    """Each participant's mean reported injection. No report holds on through an outage."""
+    readings, dead = book.metered(start_ns), outages.dead_shares(start_ns)
+    if not dead:
+        return readings
+    time_ns = np.arange(start_ns, start_ns + duration_ns(table.period), duration_ns(table.sample))
+    for (name, unit), column in zip(book.units.items(), book.reported(time_ns).T, strict=True):
+        if name in readings and unit.bus in dead:
+            known = column[np.isfinite(column) & ~outages.dead(unit.bus, time_ns)]
+            readings[name] = complex(known.mean()) * (1 - dead[unit.bus]) if len(known) else 0j
+    return readings
