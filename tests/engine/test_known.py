@@ -9,17 +9,21 @@ import tomli_w
 
 import dlmp
 from dlmp.common.errors import InputError
+from dlmp.common.times import SECOND_NS, to_ns
 from dlmp.config.network import NetworkTable
 from dlmp.engine.models import make_estimator
+from dlmp.engine.pipeline import Pipeline
 from dlmp.estimators.window import Window
 from dlmp.simulators.files import write_market
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.noise import Meters, Upstream
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.study import study33
+from dlmp.simulators.world import World
 from dlmp.streamer.recording import write_recording
 from tests.support.markets import both_prices, clear
 from tests.support.opf import optimum
+from tests.support.scenarios import with_horizon
 
 
 def known(world, folder, model="ac", line_keys=None, **changes):
@@ -121,3 +125,19 @@ def test_meters_that_do_not_fit_the_network_are_refused(tmp_path):
         known(world, tmp_path, line=(world.config.line[0].model_copy(update={"id": "main"}),))
     with pytest.raises(InputError, match="needs a known network"):
         make_estimator(world.config.overridden(model="ac"))
+
+
+def test_a_sag_does_not_set_the_known_networks_source(tmp_path):
+    world = with_horizon(study33(partial=True, switching=False), 1)
+    known(world, tmp_path)
+    table = NetworkTable(file=tmp_path / "network.toml")
+    config = world.config.model_copy(update={"network": table}).overridden(model="ac")
+    end_ns = to_ns(world.start) + world.period_ns
+    frames, sources = World(world).advance(end_ns), []
+    sagged = (frames.time_ns >= end_ns - 70 * SECOND_NS) & (frames.time_ns < end_ns - 9 * SECOND_NS)
+    for share in (1, 0.9):
+        line = Pipeline(config, world.schedule(timedelta(hours=1)))
+        values = frames.values * np.where(sagged[:, None], [share, 1, 1, 1], 1)
+        line.ingest(replace(frames, values=values))
+        sources.append(line.finish()[0].model.network.buses[0].v_set_pu)
+    assert sources[1] == pytest.approx(sources[0], abs=1e-3)
