@@ -64,12 +64,15 @@ def unsettled(clearing):
         (-30, 30, 1.08, None, "rough"),
         (-65, -5, 0.95, PART, "precise"),
         (-30, 10, 0.95, PART, "precise"),
+        (-60, 0, 0.7, PART, "precise"),
+        (-20, 20, 0.5, None, "precise"),
         (-40, -20, 0.97, ("pmu1",), "precise"),
     ],
 )
 def test_a_sag_or_swell_sets_no_price_and_leaves_no_trace(start, end, share, devices, meters):
     (first, second), events = cleared(start, end, share, devices, meters)
-    assert not events
+    assert set(events) == ({"device_off_nominal", "device_back"} if share < 0.8 else set())
+    assert first.prices.buses == second.prices.buses
     assert (unsettled(first), unsettled(second)) == (end >= 0, False)
     for found, calm in zip((first, second), cleared(meters=meters)[0], strict=True):
         np.testing.assert_allclose(found.prices.price_p, calm.prices.price_p, rtol=0.02)

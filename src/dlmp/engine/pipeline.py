@@ -21,6 +21,7 @@ from dlmp.engine.samples import RecentSamples
 from dlmp.engine.schedule import Schedule
 from dlmp.engine.stages import Driver, Market, clear_period
 from dlmp.engine.state import PipelineState
+from dlmp.estimators.gaps import present
 from dlmp.estimators.levels import LevelScreen
 from dlmp.estimators.window import Window
 from dlmp.grid.model import GridModel
@@ -206,16 +207,31 @@ class Pipeline:
             found = monitor.check_step(found, at_ns, last.prediction_error, last.model)
         return monitor.check_level(found, self._levels.held, at_ns - self._levels.lasting_ns)
 
+    def _sagging(self, at_ns: int) -> dict[str, int]:
+        """The devices that left the band of voltage too lately to have lasted, each with when."""
+        if (rows := self._heard.since(at_ns - self._levels.lasting_ns)) is None:
+            return {}
+        heard, sample_ns = present(rows), duration_ns(self.config.market.sample)
+        return {
+            self.config.devices[k]: int(rows.time_ns[heard[:, k]][-1]) + sample_ns
+            for k in self._aligner.off_nominal()
+            if heard[:, k].any()
+        }
+
     def _clear(self, at_ns: int, driver: Driver) -> Result:
         started, config, supply = time.perf_counter(), self.config, self._aligner.supply
         ended_ns, outages = at_ns - self._period_ns, Outages(config, self.outages)
-        found = self._findings(at_ns)
+        found, unfit = self._findings(at_ns), self._aligner.faults(at_ns)
+        # A bus that left the market for a deep sag could leave the rest to a scarcity price.
+        if sagging := self._sagging(at_ns):
+            unfit = {device: why for device, why in unfit.items() if device not in sagging}
+            found = replace(found, unsettled_ns=min(found.unsettled_ns or at_ns, *sagging.values()))
         state = replace(self._state, findings=found)
         if state.energy.cleared_ns is not None and not driver.last_unsent:
             stood = outages.withdrawn(state.energy.cleared_ns)
             state = state.withdrawn(stood, self.book, self._period_ns)
         misread = self._monitor.faults(found) | self._clocks.faults(found)
-        faults = misread | self._aligner.faults(at_ns)
+        faults = misread | unfit
         live_ns = dict(zip(config.devices, supply.live_ns.tolist(), strict=True))
         cut_off = outages.cut_off(at_ns, live_ns)
         # An outage takes nothing from what was measured before it.

@@ -144,6 +144,10 @@ class Aligner:
         waiting: Mask = self._clock.last_ns >= max(self._closed_ns, at_ns - silence_ns)
         return self._health.faults(at_ns, waiting & (at_ns > self._judged_ns))
 
+    def off_nominal(self) -> list[int]:
+        """The columns of the devices that are among the `faults` for their voltage's size."""
+        return self._health.off_nominal()
+
     def take_events(self) -> list[Event]:
         """Changes in the devices' health since the last call, oldest first."""
         return self._health.take_events()

@@ -104,6 +104,10 @@ class DeviceHealth:
             for k in np.flatnonzero(state)
         }
 
+    def off_nominal(self) -> list[int]:
+        """The devices whose last voltage is outside the band, but not dead."""
+        return list(map(int, np.flatnonzero(self._state == _OFF_NOMINAL)))
+
     def take_events(self) -> list[Event]:
         events = sorted(self._events, key=lambda event: event.time)
         self._events.clear()
