@@ -10,6 +10,7 @@ from datetime import datetime
 
 from pydantic import ValidationError
 
+from dlmp.common.json_limits import first_fault
 from dlmp.config import Config
 from dlmp.engine.hierarchy.messages import MAX_BYTES, decode, encode
 from dlmp.market.hierarchy.operator import Mail, Message, Turn
@@ -19,6 +20,8 @@ from dlmp.streamer.mqtt.topics import Topics
 log = logging.getLogger(__name__)
 
 _KEPT = 16
+_KEPT_BYTES = 2 * MAX_BYTES
+_STATUS_BYTES = 10_000
 _SIGNS_PER_WAIT = 4
 _LOOK_SECONDS = 0.5
 
@@ -62,7 +65,9 @@ class Exchange:
                 (self._offline.add if _says_offline(payload) else self._offline.discard)(name)
             elif (name := self.senders.get(topic)) and not retained and len(payload) <= MAX_BYTES:
                 self._offline.discard(name)
-                self._unread[name].append((payload, time.monotonic()))
+                (unread := self._unread[name]).append((payload, time.monotonic()))
+                while sum(len(kept) for kept, _ in unread) > _KEPT_BYTES:
+                    unread.popleft()
             self._came.notify_all()
 
     @contextmanager
@@ -128,13 +133,12 @@ class Exchange:
     def _next(self, name: str, at: datetime) -> Message | None:
         unread, read = self._unread[name], self._read[name]
         while unread:
-            payload, when = unread.popleft()
+            with self._came:
+                payload, when = unread.popleft()
             try:
                 about, seconds, message = decode(payload, from_child=name != self._parent)
-            except ValidationError as error:
-                fault = error.errors()[0]
-                where = ".".join(map(str, fault["loc"]))[:200]
-                log.warning("A message from %s is refused: %s: %s", name, where, fault["msg"][:200])
+            except ValueError as error:
+                log.warning("A message from %s is refused: %s", name, first_fault(error))
                 continue
             if seconds != self._period.total_seconds():
                 log.warning("A message from %s is refused: its periods last %g s", name, seconds)
@@ -154,6 +158,8 @@ class Exchange:
 
 
 def _says_offline(payload: bytes) -> bool:
+    if len(payload) > _STATUS_BYTES:
+        return False
     try:
         return StatusMessage.model_validate_json(payload).state == "offline"
     except ValidationError:

@@ -17,6 +17,7 @@ MAX_REQUEST_BYTES = 1_000_000
 MAX_STEPS = 20
 MAX_ROWS = 10_000
 MAX_ID = 64
+MAX_KEYS = 40
 
 
 def _parsed(text: object) -> datetime:
@@ -49,6 +50,14 @@ class _Strict(BaseModel):
         use_attribute_docstrings=True,
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _few_keys(cls, body: object) -> object:
+        # Each unknown key would cost an error, as each bad row would without `fail_fast`.
+        if isinstance(body, dict) and len(body) > MAX_KEYS:
+            raise ValueError("has too many fields: see the schema")
+        return body
+
 
 class Request(_Strict):
     version: Literal[1] = 1
@@ -71,7 +80,7 @@ class Terms(_Strict):
     """A generator's cost per MWh. The three cost terms replace the earlier ones together."""
     cost_quadratic: Size | None = None
     """Its cost per hour and squared MW. Needs `cost_linear`."""
-    cost_steps: Annotated[list[Step], Field(max_length=MAX_STEPS)] | None = None
+    cost_steps: Annotated[list[Step], Field(fail_fast=True, max_length=MAX_STEPS)] | None = None
     """Steps that raise `cost_linear` at higher output. Needs `cost_linear`."""
     p_min_mw: Number | None = None
     """A generator's lowest output, or a flexible load's lowest consumption."""
@@ -143,7 +152,7 @@ class PriceRow(_Strict):
 class WholesaleMessage(Request):
     """On `operator/wholesale`: prices at the substation, which add to or replace those known."""
 
-    prices: Annotated[list[PriceRow], Field(min_length=1, max_length=MAX_ROWS)]
+    prices: Annotated[list[PriceRow], Field(fail_fast=True, min_length=1, max_length=MAX_ROWS)]
     """One bad row refuses them all."""
 
 
@@ -161,5 +170,7 @@ class ForecastRow(_Strict):
 class ForecastMessage(Request):
     """On `operator/forecast`: forecasts, which add to or replace those known."""
 
-    forecasts: Annotated[list[ForecastRow], Field(min_length=1, max_length=MAX_ROWS)]
+    forecasts: Annotated[
+        list[ForecastRow], Field(fail_fast=True, min_length=1, max_length=MAX_ROWS)
+    ]
     """One bad row refuses them all."""

@@ -4,9 +4,19 @@ from datetime import datetime, timedelta
 from typing import Annotated, Literal, Self, TypeAlias
 
 import numpy as np
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, TypeAdapter, model_validator
+from pydantic import (
+    AwareDatetime,
+    BaseModel,
+    ConfigDict,
+    FailFast,
+    Field,
+    TypeAdapter,
+    model_validator,
+)
+from pydantic_core import from_json
 
 from dlmp.common.flags import Quality
+from dlmp.common.json_limits import require_few
 from dlmp.market.hierarchy.operator import Message
 from dlmp.market.hierarchy.quotes import Award, Bid, Close, Gap, Quote, W
 
@@ -14,9 +24,13 @@ MAX_QUANTITIES = 1200
 """Four for each tie and period. The slopes between them are held as a square."""
 MAX_BYTES = 32_000_000
 """Enough for that many, with a slope between every two."""
+_SLOPES = MAX_QUANTITIES * (MAX_QUANTITIES + 1) // 2
+_ROOM = 10_000
+_MOST = {b'"': _ROOM, b"{": _ROOM, b"[": _SLOPES + _ROOM, b",": 3 * _SLOPES + _ROOM}
 
 _Number: TypeAlias = Annotated[float, Field(ge=-1e15, le=1e15)]
-_Table: TypeAlias = list[list[list[_Number]]]
+_Row: TypeAlias = Annotated[list[_Number], FailFast()]
+_Table: TypeAlias = Annotated[list[Annotated[list[_Row], FailFast()]], FailFast()]
 
 
 class _Part(BaseModel):
@@ -32,7 +46,7 @@ class QuotePart(_Part):
     voltage in p.u., and the angle in radians by which a tie leads the first."""
     price: _Table
     """What the child pays an hour for one more unit of each."""
-    slope: list[tuple[int, int, _Number]]
+    slope: Annotated[list[tuple[int, int, _Number]], FailFast()]
     """Row, column and value of the upper triangle of S, over the flattened schedule. It is
     positive semidefinite, and zero where no entry is given."""
     size_mva: float = Field(ge=1e-4, le=1e7)
@@ -97,7 +111,7 @@ class _Envelope(_Part):
 class _Round(_Envelope):
     round: int = Field(ge=0)
     """Opening bids are round 0. An award, and the bid that answers it, count from 1."""
-    quality: tuple[Quality, ...] = Field(max_length=MAX_QUANTITIES // 4)
+    quality: tuple[Quality, ...] = Field(max_length=MAX_QUANTITIES // 4, fail_fast=True)
     """Of the sender's prices, in each period."""
 
 
@@ -161,8 +175,10 @@ def encode(message: Message | None, at: datetime, period: timedelta) -> bytes:
 
 
 def decode(payload: bytes, from_child: bool) -> tuple[datetime, float, Message | None]:
-    """The clearing, the period's seconds and the message. Raises `ValidationError`."""
-    sent = _READERS[from_child].validate_json(payload)
+    """The clearing, the period's seconds and the message. Raises `ValueError`."""
+    require_few(payload, _MOST)
+    # Parsed apart, since `validate_json` would copy the message for each field that it lacks.
+    sent = _READERS[from_child].validate_python(from_json(payload))
     message: Message | None = None
     if isinstance(sent, BidMessage):
         gap = Gap(sent.gap.mw, sent.gap.price)

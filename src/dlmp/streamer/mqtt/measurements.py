@@ -9,11 +9,19 @@ from typing import Annotated
 
 import numpy as np
 import pyarrow as pa
-from pydantic import ConfigDict, GetPydanticSchema, TypeAdapter, ValidationError, with_config
+from pydantic import (
+    ConfigDict,
+    FailFast,
+    GetPydanticSchema,
+    TypeAdapter,
+    ValidationError,
+    with_config,
+)
 from pydantic_core import core_schema
 from typing_extensions import TypedDict
 
 from dlmp.common.arrays import Integers
+from dlmp.common.json_limits import first_fault, require_few
 from dlmp.common.text import quoted
 from dlmp.config import Config
 from dlmp.streamer.frames import Frames
@@ -50,8 +58,18 @@ class Measurement(TypedDict):
     """Their angle, in degrees."""
 
 
-_ONE = TypeAdapter(Measurement).validator.validate_json
-_MANY = TypeAdapter(list[Measurement]).validator.validate_json
+# Each error gets its own copy of the frame, which may be huge. So a frame has only one.
+_Frame = Annotated[
+    Measurement,
+    GetPydanticSchema(
+        lambda kind, handler: core_schema.custom_error_schema(handler(kind), "dict_type")
+    ),
+]
+_ONE = TypeAdapter(_Frame).validator.validate_json
+_MANY = TypeAdapter(Annotated[list[_Frame], FailFast()]).validator.validate_json
+_EXPLAIN = TypeAdapter(Measurement).validator.validate_python
+# The largest message holds 112,000 of the shortest frames. The rest is room for unknown fields.
+_MOST = {b",": 800_000, b"{": 120_000, b"[": 120_000}
 _values = itemgetter(*VALUES)
 _time = itemgetter("time")
 
@@ -73,11 +91,12 @@ class Decoder:
                 self._drop("unknown_device", topic, "no [[bus]] or [[line]] has this device")
                 continue
             try:
+                if len(payload) > _MOST[b"{"]:
+                    require_few(payload, _MOST)
                 many = payload.lstrip().startswith(b"[")
                 good.append((topic, _MANY(payload) if many else [_ONE(payload)]))
-            except ValidationError as error:
-                first = error.errors(include_input=False)[0]
-                self._drop("malformed", topic, " ".join(map(str, (*first["loc"], first["msg"]))))
+            except ValueError as error:
+                self._drop("malformed", topic, _explained(error))
         try:
             return self._frames(good)
         except pa.ArrowInvalid:
@@ -124,6 +143,16 @@ def encode(frames: Frames, topics: Topics, *, batch: bool = True) -> Iterator[tu
             yield names[device], json.dumps(row, separators=(",", ":")).encode()
     for topic, own in batches.items():
         yield topic, json.dumps(own, separators=(",", ":")).encode()
+
+
+def _explained(error: ValueError) -> str:
+    """The field at fault, where a frame is."""
+    if isinstance(error, ValidationError) and (fault := error.errors()[0])["type"] == "dict_type":
+        try:
+            _EXPLAIN(fault["input"])
+        except ValidationError as inner:
+            return "".join(f"frame {k}: " for k in fault["loc"]) + first_fault(inner)
+    return first_fault(error)
 
 
 def _times_ns(rows: list[Measurement]) -> Integers:
