@@ -1,5 +1,6 @@
 """Reading and writing the configuration as TOML."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,15 @@ from dlmp.config.field_checks import check_targets, device_tables
 from dlmp.config.root import Config
 
 VERSION = 1
+MAX_DEPTH = 32
+_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?+|'[^'\n]*+'?+)"""
+# Comments and strings are matched too, so that the dots in them are passed over.
+_TOKEN = re.compile(
+    r"#.*+"
+    r'|"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}"
+    rf"|{_PART}(?P<deep>(?:[ \t]*+\.[ \t]*+{_PART}){{{MAX_DEPTH}}})?"
+)
 
 
 def load_config(path: Path) -> Config:
@@ -43,14 +53,26 @@ def write_config(config: Config, path: Path) -> None:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Every TOML file is read here."""
     text = "".join(block for _, block in read_blocks(path))
+    # The parser's time and memory grow with the square of a key's parts.
+    if deep := next((token for token in _TOKEN.finditer(text) if token["deep"]), None):
+        line = text.count("\n", 0, deep.start()) + 1
+        raise InputError(f"{path}, line {line}: a key has over {MAX_DEPTH} dotted parts: mend it")
     try:
-        return tomllib.loads(text)
+        data = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: this is not TOML: {error}. "
             'Write each line as key = 1.5, key = "text", [table] or [[table]]'
         ) from None
+    level: list[Any] = [data]
+    for _ in range(MAX_DEPTH):
+        inner = (v for own in level for v in (own.values() if isinstance(own, dict) else own))
+        level = [value for value in inner if isinstance(value, dict | list)]
+    if level:
+        raise InputError(f"{path}: tables and lists are nested over {MAX_DEPTH} deep: mend them")
+    return data
 
 
 def anchored(config: Config, folder: Path) -> Config:
