@@ -2,9 +2,11 @@
 
 import bz2
 import codecs
+import errno
 import gzip
 import io
 import lzma
+import os
 import re
 import zipfile
 import zlib
@@ -158,14 +160,44 @@ def write_whole(path: Path) -> Iterator[TextIO]:
     """Write a file that takes its name only once it is whole. A name in `.gz` is compressed."""
     partial = path.with_name(path.name + ".partial")
     with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         with partial.open("wb") as disk:
             packed = path.suffix == ".gz"
             # With no name or time in the header, the same rows give the same bytes.
             sink = gzip.GzipFile("", "wb", 3, disk, mtime=0) if packed else disk
             with io.TextIOWrapper(cast(IO[bytes], sink), "utf-8", newline="") as text:
                 yield text
-        partial.replace(path)
+        rename_synced(partial, path)
+
+
+def rename_synced(partial: Path, path: Path) -> None:
+    """Give a closed file its name, so that a power cut leaves the old file or the whole new one."""
+    with partial.open("r+b") as file:
+        os.fsync(file.fileno())
+    partial.replace(path)
+    sync_folder(path.parent)
+
+
+def make_folder(folder: Path, mode: int = 0o777) -> None:
+    """Make a folder and any that it lies in, so that they outlast a power cut."""
+    missing = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(mode, parents=True, exist_ok=True)
+    for each in missing:
+        sync_folder(each.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """A file's own sync does not put its name on disk."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # Windows cannot open a folder, and some file systems cannot sync one.
+        if error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP):
+            raise
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from typing import Literal, TypeAlias
 from prometheus_client import generate_latest
 
 from dlmp.common.errors import InputError
+from dlmp.common.text_files import make_folder, sync_folder, writing
 from dlmp.common.times import SECOND_NS, iso
 from dlmp.config import Config
 from dlmp.daemon.broker_link import BrokerLink
@@ -79,7 +80,11 @@ class Daemon:
         config, queues, durable = self._config, self._queues, self._state is not None
         with ExitStack() as stack:
             folder = self._state or Path(stack.enter_context(TemporaryDirectory(prefix="dlmp-")))
+            with writing(folder):
+                make_folder(folder, 0o750)
             store = stack.enter_context(Store(folder, config, self._clock, durable))
+            with writing(folder):
+                sync_folder(folder)
             self.folder = self.metrics.folder = folder
             recorder = Recorder(folder, config.store) if durable else None
             clock = WallClock(len(config.devices)) if self._clock == "wall" else None

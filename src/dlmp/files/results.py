@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dlmp.common.text import guard_cell
-from dlmp.common.text_files import write_whole, writing
+from dlmp.common.text_files import make_folder, rename_synced, write_whole, writing
 from dlmp.common.times import iso
 from dlmp.files.run_record import RunRecord
 from dlmp.market.clearing import DECIMALS, Clearing
@@ -23,7 +23,7 @@ class ClearingFiles:
     def __init__(self, folder: Path, record: RunRecord | None = None) -> None:
         """`record` are written at the end, as they stand then."""
         with writing(folder):
-            folder.mkdir(parents=True, exist_ok=True)
+            make_folder(folder)
         *tables, self._record_path = (folder / name for name in FILES)
         self._prices, self._dispatch, self._limits = map(_GrowingTable, tables)
         self._record = record or RunRecord()
@@ -88,7 +88,7 @@ class _GrowingTable:
     def finish(self) -> None:
         if self._columns:
             with writing(self._path):
-                self._partial.replace(self._path)
+                rename_synced(self._partial, self._path)
 
     def _widen(self, new: list[str]) -> None:
         """Add columns: a policy's own first appear after any fallback clearings before it."""

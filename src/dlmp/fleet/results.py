@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import ValidationError
 
 from dlmp.common.errors import InputError
-from dlmp.common.text_files import write_whole, writing
+from dlmp.common.text_files import make_folder, rename_synced, write_whole, writing
 from dlmp.fleet.plan import KEYS, VERSION, Job
 from dlmp.fleet.work import TABLES, Summary
 
@@ -95,9 +95,9 @@ class Results:
 def _write(path: Path, data: bytes) -> None:
     # Readers of a data set pass over a name that starts with a dot.
     partial = path.with_name(f".{path.name}.partial")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
     partial.write_bytes(data)
-    partial.replace(path)
+    rename_synced(partial, path)
 
 
 def _read(path: Path) -> Record | None:

@@ -1,5 +1,6 @@
 import numpy as np
 import pyarrow.parquet as pq
+import pytest
 
 from dlmp.common.times import to_ns
 from dlmp.config.service import StoreTable
@@ -78,3 +79,27 @@ def test_recording_pauses_while_the_disk_is_short_of_its_reserve(tmp_path, caplo
     record(recorder, [3])
     recorder.close()
     assert minutes(recorder) == [0, 3] and not recorder.fault
+
+
+def record_astray(recorder, minute, weeks):
+    now_ns = START_NS + minute * MINUTE_NS
+    time_ns = np.full(100, now_ns + weeks * 7 * 1440 * MINUTE_NS)
+    recorder.add(Frames(("c",), np.zeros(100, int), time_ns, np.full((100, 4), -1.0)), now_ns, 0)
+
+
+@pytest.mark.parametrize("weeks", [1024, -1024])
+@pytest.mark.parametrize("astray", [[20], range(200)], ids=["once", "always"])
+@pytest.mark.parametrize("crash", [False, True])
+def test_a_wrong_clock_decides_nothing_that_is_kept_or_read(tmp_path, weeks, astray, crash):
+    table = StoreTable(recording_days=1 / 24, reserve_mb=0)
+    recorder = Recorder(tmp_path, table)
+    for minute in range(200):
+        record(recorder, [minute], needed_ns=START_NS + (minute - 5) * MINUTE_NS)
+        if minute in astray:
+            record_astray(recorder, minute, weeks)
+        if crash and minute in (20, 199):
+            (recorder := Recorder(tmp_path, table)).close()
+    recorder.close()
+    kept = [minute for minute in minutes(recorder) if minute >= 0]
+    assert 90 <= kept[0] <= 140 and kept == list(range(kept[0], 200))
+    assert [minute for minute in minutes(recorder, 150) if minute >= 0] == list(range(150, 200))

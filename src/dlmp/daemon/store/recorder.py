@@ -2,6 +2,9 @@
 
 A Parquet file cannot be read until it is closed. So frames go first to a spool, an Arrow stream
 that is whole up to its last batch whenever the process dies, and each spool becomes one file.
+
+A file is named for its middle frame, but within the market's time while it was written: the names
+decide what is deleted and what is read again, and a device's clock must not.
 """
 
 import logging
@@ -19,6 +22,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dlmp.common.text_files import make_folder, rename_synced, sync_folder
 from dlmp.common.times import SECOND_NS, from_ns, to_ns
 from dlmp.config.service import StoreTable
 from dlmp.streamer.frames import Frames
@@ -30,6 +34,7 @@ _NAME = re.compile(r"(\d{9})-(\d{8}T\d{6})Z\.parquet")
 _STAMP = "%Y%m%dT%H%M%S"
 _GROUP_ROWS = 1 << 17
 _SPOOL_BYTES = 1 << 28
+_BEGAN = b"dlmp.spool.began_ns"
 _DAY_NS = 86_400 * SECOND_NS
 
 
@@ -45,12 +50,13 @@ class Recorder:
         self._sink: Any = None
         self._writer: Any = None
         self._slot: int | None = None
+        self._now_ns: int | None = None
 
     def add(self, frames: Frames, now_ns: int | None, needed_ns: int = 0) -> None:
-        """Record a batch. `now_ns` is the market's time, and a restart reads from `needed_ns`."""
+        """Put a batch on disk. `now_ns` is the market's time. A restart reads from `needed_ns`."""
         slot = None if now_ns is None else now_ns // self._span_ns
         turned = slot != self._slot and self._slot is not None
-        self._slot = slot
+        self._slot, self._now_ns = slot, now_ns
         try:
             if self._writer is None or turned or self._sink.tell() > _SPOOL_BYTES:
                 if now_ns is not None and turned:
@@ -59,8 +65,11 @@ class Recorder:
             self._require_room()
             if self._writer is None:
                 self._sink = pa.OSFile(str(self._spool), "wb")
-                self._writer = pa.ipc.new_stream(self._sink, PARQUET_SCHEMA)
+                self._writer = pa.ipc.new_stream(self._sink, _spool_schema(now_ns))
+                sync_folder(self._spool.parent)
             self._writer.write_table(to_arrow(frames))
+            # The broker is told next, and forgets them.
+            os.fsync(self._sink.fileno())
             self.fault = ""
         except OSError as error:
             self._pause(error)
@@ -89,7 +98,11 @@ class Recorder:
 
     def _prune(self, now_ns: int, needed_ns: int) -> None:
         """Delete the oldest files past the limits, but none with frames after `needed_ns`."""
-        files = self._files()
+        files, later_ns = self._files(), now_ns
+        # A name from the future says nothing, but its file is no newer than the next.
+        for k, (path, time_ns) in reversed(list(enumerate(files))):
+            later_ns = time_ns if time_ns <= now_ns else later_ns
+            files[k] = path, later_ns
         with suppress(OSError):
             size = sum(path.stat().st_size for path, _ in files)
             for (path, _), (_, next_ns) in pairwise(files):
@@ -131,10 +144,10 @@ class Recorder:
         if not self._spool.exists():
             return
         self._require_room(self._spool.stat().st_size)
-        self.folder.mkdir(exist_ok=True)
+        make_folder(self.folder)
         # Outside the folder, so that a replay of the folder never meets half a file.
         partial = self._spool.with_suffix(".partial")
-        middles = []
+        middles, began_ns = [], 0
         try:
             with pq.ParquetWriter(
                 partial,
@@ -145,16 +158,18 @@ class Recorder:
             ) as writer:
                 for table in self._spooled():
                     writer.write_table(table)
+                    began_ns = int(table.schema.metadata.get(_BEGAN, 0))
                     middles.append(int(np.median(table["time"].cast(pa.int64()).to_numpy())))
             if middles:
-                with partial.open("rb") as file:
-                    os.fsync(file.fileno())
                 last = [int(path.name[:9]) for path, _ in self._files()[-1:]]
-                time = from_ns(max(sorted(middles)[len(middles) // 2], 0))
-                partial.replace(self.folder / f"{sum(last) + 1:09d}-{time:{_STAMP}}Z.parquet")
+                middle_ns = sorted(middles)[len(middles) // 2]
+                time = from_ns(max(min(middle_ns, self._now_ns or middle_ns), began_ns, 0))
+                name = f"{sum(last) + 1:09d}-{time:{_STAMP}}Z.parquet"
+                rename_synced(partial, self.folder / name)
         finally:
             partial.unlink(missing_ok=True)
         self._spool.unlink()
+        sync_folder(self._spool.parent)
 
     def _spooled(self) -> Iterator[pa.Table]:
         batches, rows = [], 0
@@ -168,6 +183,11 @@ class Recorder:
                     batches, rows = [], 0
         if rows:
             yield pa.Table.from_batches(batches)
+
+
+def _spool_schema(now_ns: int | None) -> pa.Schema:
+    """With the market's time, for the process that finds the spool after a crash."""
+    return PARQUET_SCHEMA.with_metadata(PARQUET_SCHEMA.metadata | {_BEGAN: str(now_ns or 0)})
 
 
 def _frames(batch: pa.RecordBatch) -> Frames:

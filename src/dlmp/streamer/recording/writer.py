@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from dlmp.common.arrays import Integers
 from dlmp.common.text import guard_cell
-from dlmp.common.text_files import write_whole, writing
+from dlmp.common.text_files import make_folder, rename_synced, write_whole, writing
 from dlmp.files.tables.parquet import VERSION, VERSION_KEY
 from dlmp.streamer.frames import Frames
 
@@ -60,8 +60,8 @@ def iso_times(time_ns: Integers) -> list[str]:
 def _write_parquet(path: Path, batches: Iterable[Frames]) -> None:
     partial = path.with_name(path.name + ".partial")
     with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         with pq.ParquetWriter(partial, PARQUET_SCHEMA, use_dictionary=["time", "device"]) as writer:
             for frames in batches:
                 writer.write_table(to_arrow(frames))
-        partial.replace(path)
+        rename_synced(partial, path)
