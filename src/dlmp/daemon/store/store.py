@@ -171,7 +171,8 @@ class Store(Ledger):
 
     def add_report(self, *row: object) -> None:
         self._database.execute(
-            "INSERT INTO reports VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET "
+            "INSERT INTO reports VALUES (?, ?, ?, ?, ?) "
+            "ON CONFLICT (time_ns, participant) DO UPDATE SET "
             + ", ".join(f"{c} = coalesce(excluded.{c}, {c})" for c in _SETPOINT_COLUMNS),
             row,
         )
