@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from dlmp.common.errors import InputError
 
@@ -104,12 +105,58 @@ def open_to_read(path: Path) -> sqlite3.Connection:
     if not path.is_file():
         raise InputError(f"{path}: there is no ledger here: give the folder of `dlmp run --state`")
     with _opening(path):
-        database = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", 30, uri=True)
         try:
-            _require_ours(path, database)
-        except BaseException:
-            database.close()
-            raise
+            return _ours(path, sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", 30, uri=True))
+        except sqlite3.OperationalError as error:
+            if not error.sqlite_errorname.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN")):
+                raise
+        return _ours(path, _AtRest(path.resolve()))
+
+
+class _AtRest(sqlite3.Connection):
+    """A ledger that no daemon has open, in a folder where SQLite cannot make its shared index.
+
+    It is read with no lock, so each answer is held against the files as they were at first.
+    """
+
+    def __init__(self, path: Path) -> None:
+        log = path.with_name(path.name + "-wal")
+        logged = log.exists() and log.stat().st_size > 0
+        self._files = [path, log] if logged else [path]
+        self._first = self._versions()
+        # `immutable` would pass over the log. In exclusive mode its index is built in memory.
+        options = "vfs=unix-none" if logged else "immutable=1"
+        super().__init__(f"{path.as_uri()}?mode=ro&{options}", uri=True)
+        self.execute("PRAGMA locking_mode = EXCLUSIVE")
+
+    def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
+        self.require_unchanged()
+        return self.cursor(_CheckedCursor).execute(sql, parameters)
+
+    def require_unchanged(self) -> None:
+        if self._versions() != self._first:
+            raise InputError(f"{self._files[0]}: it changed while it was read: try again")
+
+    def _versions(self) -> list[tuple[int, int]]:
+        found = [path.stat() for path in self._files if path.exists()]
+        return [(each.st_mtime_ns, each.st_size) for each in found]
+
+
+class _CheckedCursor(sqlite3.Cursor):
+    def fetchall(self) -> list[Any]:
+        try:
+            return super().fetchall()
+        finally:
+            assert isinstance(self.connection, _AtRest)
+            self.connection.require_unchanged()
+
+
+def _ours(path: Path, database: sqlite3.Connection) -> sqlite3.Connection:
+    try:
+        _require_ours(path, database)
+    except BaseException:
+        database.close()
+        raise
     return database
 
 
