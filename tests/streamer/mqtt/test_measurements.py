@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -82,3 +83,24 @@ def test_the_inbox_keeps_to_its_limits_and_accounts_for_every_message():
     rest, _, count = inbox.take(10**6)
     assert [received.topic for received in rest] == list("abb") and count == 8
     assert inbox.size_bytes == 0
+
+
+@pytest.mark.parametrize("ending", ["pause", "flood"])
+def test_a_backlog_is_not_too_fast_until_it_ends(monkeypatch, ending):
+    clock = SimpleNamespace(seconds=1000, monotonic_ns=lambda: int(clock.seconds * 1e9))
+    monkeypatch.setattr("dlmp.streamer.mqtt.inbox.time", clock)
+    inbox = Inbox(1e9, Limits(message_bytes=10, per_minute=5), ["a"])
+
+    def burst(after_seconds, taken_after_seconds=0):
+        clock.seconds += after_seconds
+        for _ in range(20):
+            inbox.put("a", b"x")
+        clock.seconds += taken_after_seconds
+        return len(inbox.take(10**6)[0])
+
+    inbox.expect_backlog()
+    # A broker with a narrow window sends no more while a solve holds up the confirmations.
+    assert [burst(0, 30), burst(0.1), burst(0.1)] == [20] * 3
+    for _ in range(539 if ending == "flood" else 0):
+        assert burst(0.5) == 20
+    assert burst(0.5 if ending == "flood" else 2) == 5

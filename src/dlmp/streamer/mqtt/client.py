@@ -46,6 +46,8 @@ class Session:
     version5: bool
     unconfirmed: Callable[[int], None]
     """Told the number of each QoS 1 message after its delivery. Pass it to `confirm` later."""
+    resumed: Callable[[], None] = lambda: None
+    """Told that the broker had kept the session, before any message that waited in it."""
 
 
 class _ReadAhead:
@@ -220,6 +222,8 @@ class Client:
             return
         for _ in range(min(getattr(properties, "ReceiveMaximum", 65_535), _MOST_IN_FLIGHT)):
             self._window.release()
+        if self._session and flags.session_present:
+            self._session.resumed()
         self._greeted = True
         self._answered(_CONNACK)
 

@@ -12,6 +12,8 @@ MAX_MESSAGE_BYTES = 8_000_000
 _OVERHEAD_BYTES = 200
 _MINUTE_NS = 60_000_000_000
 _NOTICE_NS = 1_000_000_000
+_QUIET_NS = 1_000_000_000
+_BACKLOG_NS = 5 * _MINUTE_NS
 
 
 class Received(NamedTuple):
@@ -53,6 +55,7 @@ class Inbox:
         # When each sender's allowance is whole again. Strangers share one.
         self._whole_ns = dict.fromkeys([*topics, ""], 0.0)
         self._noticed_ns: dict[str, int] = {}
+        self._backlog_ends_ns = self._came_ns = self._taken_ns = 0
         self.received = 0
         self.done = 0
         """The count of those received that are on disk or dropped. The worker writes it."""
@@ -61,6 +64,11 @@ class Inbox:
     @property
     def size_bytes(self) -> int:
         return self._bytes_in - self._bytes_out
+
+    def expect_backlog(self) -> None:
+        """What waited at the broker comes all at once, which says nothing of its senders' rate."""
+        self._came_ns = time.monotonic_ns()
+        self._backlog_ends_ns = self._came_ns + _BACKLOG_NS
 
     def put(self, topic: str, payload: bytes, retained: bool = False) -> None:
         now_ns, refusal = time.monotonic_ns(), ""
@@ -91,11 +99,22 @@ class Inbox:
             messages.append(received := Received._make(self._queue.popleft()))
             size += len(received.topic) + len(received.payload) + _OVERHEAD_BYTES
         self._bytes_out += size
+        if messages:
+            self._taken_ns = now_ns
         if self._queue:
             return messages, self._queue[0][2], self._queue[0][3] - 1
         return messages, now_ns, count
 
+    def _in_backlog(self, now_ns: int) -> bool:
+        """MQTT marks no end to it. It is over once the broker, owed nothing, has paused."""
+        if not self._queue and now_ns > max(self._came_ns, self._taken_ns) + _QUIET_NS:
+            self._backlog_ends_ns = 0
+        self._came_ns = now_ns
+        return now_ns < self._backlog_ends_ns
+
     def _too_fast(self, topic: str, size: int, now_ns: int) -> bool:
+        if now_ns < self._backlog_ends_ns and self._in_backlog(now_ns):
+            return False
         unit, per_minute = self._limits.least_bytes, self._limits.per_minute or 1
         sender = topic if topic in self._whole_ns else ""
         cost_ns = max(-(-size // unit), 1) * unit * _MINUTE_NS / per_minute
