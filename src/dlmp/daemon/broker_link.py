@@ -121,7 +121,8 @@ class BrokerLink:
     ) -> AbstractAsyncContextManager[Client]:
         session = None
         if self._session and suffix:
-            session = Session(f"dlmp{self._session}{suffix}", version5, receipts.hold)
+            name = f"dlmp{self._session}{suffix}"
+            session = Session(name, version5, receipts.hold, receipts.inbox.expect_backlog)
         return connect(self._broker, receipts.inbox.put, will, login=self._login, session=session)
 
     async def _repeat(self, signal: asyncio.Event, job: Callable[[], Awaitable[None]]) -> None:
