@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import chain
 
 from dlmp.common.events import Event
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
@@ -13,6 +14,7 @@ from dlmp.daemon import recovery
 from dlmp.daemon.logs import log_clearing, log_event
 from dlmp.daemon.metrics import Metrics
 from dlmp.daemon.outbox import Outbox
+from dlmp.daemon.quarantine import Quarantine
 from dlmp.daemon.queues import Queues
 from dlmp.daemon.request_handler import RequestHandler
 from dlmp.daemon.store.recorder import Recorder
@@ -22,6 +24,7 @@ from dlmp.daemon.wall_clock import WallClock
 from dlmp.engine.pipeline import LONGEST_GAP_PERIODS, Pipeline, Result
 from dlmp.engine.stages import Driver
 from dlmp.streamer.frames import Frames
+from dlmp.streamer.mqtt.inbox import Received
 from dlmp.streamer.mqtt.measurements import Decoder
 
 log = logging.getLogger(__name__)
@@ -57,6 +60,7 @@ class Worker:
         self.timeout = SolveTimeout(store, config.mqtt.solve_seconds, self.halt)
         self.outbox = Outbox(config, clock, queues, store)
         self._decoder = Decoder(config)
+        self._quarantine = Quarantine(store.path.parent)
         self._handler = RequestHandler(config, pipeline.book, pipeline.schedule, store)
         self._period_ns = duration_ns(config.market.period)
         self._long_gap_ns = LONGEST_GAP_PERIODS * self._period_ns
@@ -108,7 +112,7 @@ class Worker:
         asked_ns = self._answer()
         # Time is the inboxes', so a backlog makes a clearing late, but no frame and no bid.
         messages, steady_ns, count = queues.frames.take(_STEP_BYTES)
-        frames = self._decoder.decode([(received.topic, received.payload) for received in messages])
+        frames = self._quarantine.decode(self._decoder, messages)
         if clock:
             self._events += clock.follow(frames)
         if len(frames):
@@ -131,14 +135,15 @@ class Worker:
         queues = self._queues
         messages, steady_ns, count = queues.requests.take(_STEP_BYTES)
         if messages:
-            timed = [(received, self._now_ns(received.steady_ns)) for received in messages]
-            queues.replies.extend(
-                self._handler.answer(timed, self._pipeline.state.energy.cleared_ns)
-            )
+            queues.replies.extend(chain(*self._quarantine.handle(messages, self._replies)))
         if messages or queues.requests.done != count:
             queues.requests.done = count
             queues.wake()
         return steady_ns
+
+    def _replies(self, messages: list[Received]) -> list[tuple[str, bytes]]:
+        timed = [(received, self._now_ns(received.steady_ns)) for received in messages]
+        return self._handler.answer(timed, self._pipeline.state.energy.cleared_ns)
 
     def _now_ns(self, steady_ns: int) -> int | None:
         if self._clock:
