@@ -105,7 +105,42 @@ def test_frames_after_a_change_wait_for_the_new_configuration(flags):
     found, faults = decode(*frames)
     assert (len(found[0].time_ns), faults) == (1, {"after a change of configuration": 1})
     found, faults = decode(*frames, config_frame(scale=200_000))
-    assert [values.phasors[0, 0] for values in found] == pytest.approx([14_635, 29_270])
+    # Under a raised flag, the frame may have been scaled either way.
+    expected = [14_635] if flags[1] else [14_635, 29_270]
+    assert [values.phasors[0, 0] for values in found] == pytest.approx(expected)
+
+
+def test_frames_under_a_notice_take_no_later_configuration():
+    old, new = config_frame(scale=100_000), config_frame(scale=200_000)
+    plain, noticed, changed = data_frame(), data_frame(status=0x400), data_frame((7, 0, 0, 0))
+
+    def volts(*frames):
+        return [round(v.real) for values in decode(*frames)[0] for v in values.phasors[:, 0]]
+
+    assert volts(old, plain, noticed, noticed, changed, new, changed) == [14_635, 14, 14]
+    # The old configuration comes again, just before the flag falls.
+    assert volts(old, plain, noticed, old, changed, new) == [14_635, 14_635, 14]
+
+
+@pytest.mark.parametrize(
+    ("flags", "offset", "dropped"),
+    [
+        (0x10, -2, False),
+        (0x10, -1, True),
+        (0x10, 0, True),
+        (0x20, 0, True),
+        (0x20, 1, False),
+        (0x20, 86_399, False),
+        (0x60, 0, False),
+        (0, 0, False),
+    ],
+)
+def test_the_stamps_that_a_leap_second_repeats_are_not_used(flags, offset, dropped):
+    new_year_2017 = 1_483_228_800
+    frame = pack(Kind.DATA, 7734, Frame(data_frame()).body, new_year_2017 + offset, flags << 24)
+    (values,), _ = decode(config_frame(), frame)
+    reasons = [why for why, bad in values.doubts(1).items() if bad[0]]
+    assert reasons == ["at a leap second"] * dropped
 
 
 def test_frame_1_serves_only_until_frame_2_comes():

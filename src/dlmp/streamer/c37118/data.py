@@ -13,6 +13,7 @@ from dlmp.streamer.c37118.configuration import POLAR, Configuration, Station
 from dlmp.streamer.c37118.wire import Kind, pack
 
 CHANGE_FLAG = 0x0400
+_LEAP_PENDING, _LEAP_OCCURRED, _LEAP_DELETED = 0x10, 0x20, 0x40
 _ABSENT = -0x8000
 _ANGLE_STEP = 1e-4
 # The largest clock error in microseconds, by the frame's code and by the station's.
@@ -34,6 +35,8 @@ class Values:
     status: Integers
     time_quality: Integers
     """The frame's code. It is 15, a failed clock, where the fraction is a second or more."""
+    leaping: Mask
+    """Where an added leap second makes the stamp stand for two instants."""
 
     def doubts(self, max_time_error_us: float) -> dict[str, Mask]:
         """The frames that must not be used, by reason. A trigger is no reason."""
@@ -44,6 +47,7 @@ class Values:
             "clock not synchronised": (status & 0x2000 != 0) | (status & 0x30 != 0) & (stated == 0),
             "stamped on arrival": status & 0x1000 != 0,
             "clock error too large": stated > max_time_error_us,
+            "at a leap second": self.leaping,
         }
 
 
@@ -52,6 +56,16 @@ def unclear_scales(station: Station, kind: Kind) -> list[str]:
     if kind != Kind.CFG3 or station.widths[0] == 2:
         return []
     return [p.name for p in station.phasors if p.scale not in (0, 1) or p.angle_offset]
+
+
+def _leaping(second: Integers, flags: Integers) -> Mask:
+    """The count of seconds has no 23:59:60, so a clock repeats the second before or after it."""
+    leaping: Mask = (flags & (_LEAP_PENDING | _LEAP_OCCURRED) != 0) & (flags & _LEAP_DELETED == 0)
+    if leaping.any():
+        # The flags stay up for a minute before and a day after, and a leap second ends a month.
+        before, after = ((second + k).astype("M8[s]").astype("M8[M]") for k in (-1, 1))
+        leaping &= before != after
+    return leaping
 
 
 class Batch:
@@ -63,6 +77,7 @@ class Batch:
         second, fraction = self._read(6, 2, ">u4").astype(np.int64).T
         count, base = fraction & 0xFFFFFF, config.time_base
         self._quality = np.where(count < base, fraction >> 24 & 0xF, 0xF)
+        self._leaping = _leaping(second, fraction >> 24)
         part_ns = (count * SECOND_NS + base // 2) // base
         if config.rate > 0:
             # A coarse time base cannot write a thirtieth of a second, but that is what it means.
@@ -91,7 +106,9 @@ class Batch:
             if analog == 2:
                 analogs *= [channel.scale for channel in station.analogs]
                 analogs += [channel.offset for channel in station.analogs]
-        return Values(station, self.time_ns, phasors, hertz, analogs, status, self._quality)
+        return Values(
+            station, self.time_ns, phasors, hertz, analogs, status, self._quality, self._leaping
+        )
 
     def _phasors(self, station: Station, at: int) -> Complexes:
         count, whole = 2 * len(station.phasors), station.widths[0] == 2

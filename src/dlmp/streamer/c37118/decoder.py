@@ -44,15 +44,24 @@ class Decoder:
                 self.stale = True
 
     def configure(self, config: Configuration) -> None:
-        if config != self.config:
+        old, size = self.config, config.offsets[-1] + 2
+        waiting = [frame for frame in self._waiting if len(frame.data) == size]
+        if unlike := len(self._waiting) - len(waiting):
+            self._faults["unlike their configuration"] += unlike
+        if config != old:
             self._seal()
-        self.config, self.stale, self._flags = config, False, None
-        waiting, self._waiting = self._waiting, deque()
+            self._flags = None
+        if old and config != old and old.offsets[-1] == config.offsets[-1]:
+            # A raised flag means that the change is yet to come, or in 2005's edition that it has
+            # come. A frame's version does not tell which, so only later frames are surely new.
+            raised = [k + 1 for k, frame in enumerate(waiting) if any(_flags(old, frame.data))]
+            if raised:
+                self._faults["during a notice of change"] += raised[-1]
+                del waiting[: raised[-1]]
+        self.config, self.stale = config, False
+        self._waiting.clear()
         for frame in waiting:
-            if len(frame.data) == config.offsets[-1] + 2:
-                self._add_data(frame)
-            else:
-                self._faults["unlike their configuration"] += 1
+            self._keep(frame.data, _flags(config, frame.data))
 
     def take(self) -> list[Batch]:
         self._seal()
@@ -73,18 +82,21 @@ class Decoder:
             self._faults["before any configuration"] += 1
             return
         if not self.stale and len(data) == config.offsets[-1] + 2:
-            flags = [bool(data[at] << 8 & CHANGE_FLAG) for at in config.offsets[:-1]]
+            flags = _flags(config, data)
             # One edition raises the flag before a change and the other after it.
             if self._flags in (None, flags):
-                self._flags = flags
-                self._frames.append(data)
-                self.pending_bytes += len(data)
+                self._keep(data, flags)
                 return
         self.stale = True
         self._waiting.append(frame)
         if len(self._waiting) > min(_MOST_WAITING, _MOST_BYTES // len(data)):
             self._waiting.popleft()
             self._faults["after a change of configuration"] += 1
+
+    def _keep(self, data: bytes, flags: list[bool]) -> None:
+        self._flags = flags
+        self._frames.append(data)
+        self.pending_bytes += len(data)
 
     def _joined(self, body: bytes) -> bytes | None:
         """The whole of a frame 3, once its last fragment has come."""
@@ -107,3 +119,8 @@ class Decoder:
         if self._frames and self.config:
             self._batches.append(Batch(self.config, self._frames))
         self._frames = []
+
+
+def _flags(config: Configuration, data: bytes) -> list[bool]:
+    """Each station's configuration-change flag."""
+    return [bool(data[at] << 8 & CHANGE_FLAG) for at in config.offsets[:-1]]
