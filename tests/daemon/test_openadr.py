@@ -10,6 +10,7 @@ import openadr3
 import pytest
 import toadr3.models
 
+from dlmp.common.errors import InputError
 from dlmp.daemon.openadr import OpenAdr, vtn
 from dlmp.daemon.openadr.events import price_events
 from tests.support.brokers import wait_for
@@ -158,3 +159,59 @@ def test_a_vtn_keeps_one_current_event_for_each_bus(tmp_path, monkeypatch, caplo
         restarted.close()
         server.shutdown()
     assert "s&t" not in caplog.text
+
+
+class Discovered(Handler):
+    """Its tokens come from elsewhere and need a scope, and it refuses a dot in a target."""
+
+    def answer(self):
+        if self.path == "/v3/auth/server":
+            return 200, {"tokenURL": self.server.token_url}
+        if self.command == "GET":
+            return super().answer()
+        body = self.rfile.read(int(self.headers["Content-Length"])).decode()
+        if self.path == "/identity":
+            if parse_qs(body).get("scope") == ["read_all write_events"]:
+                return 200, {"access_token": self.server.token}
+            return 400, {"error": "invalid_scope", "error_description": body}
+        if "." in (target := json.loads(body)["targets"][0]):
+            return 400, {"title": "Bad Request", "detail": "no\ndots"}
+        self.server.targets.add(target)
+        return 201, {"id": target}
+
+    def do_POST(self):
+        self.do_GET()
+
+
+SCOPE = {"scope": "read_all write_events"}
+
+
+@pytest.mark.parametrize(
+    ("keys", "token_url", "logged"),
+    [
+        (SCOPE | {"plain_targets": True}, "http://127.0.0.1:{}/identity", None),
+        (SCOPE, "/identity", "'Bad Request: no dots'. If its target is the cause"),
+        ({}, "/identity", "invalid_scope: grant_type=client_credentials&client_id=bl"),
+        (SCOPE, "ftp://127.0.0.1:{}/identity", "names no HTTPS address"),
+    ],
+)
+def test_tokens_scopes_targets_and_problems(tmp_path, caplog, keys, token_url, logged):
+    (secret := tmp_path / "secret").write_text("s&t\n")
+    with HTTPServer(("127.0.0.1", 0), Discovered) as server:
+        server.events, server.token, server.status, server.targets = {}, "first", None, set()
+        server.token_url = token_url.format(server.server_port)
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        table = TABLE | keys | {"client_id": "bl", "client_secret_file": secret}
+        table |= {"vtn": f"http://127.0.0.1:{server.server_port}/v3", "targets": {"b1": "632.1"}}
+        (client := OpenAdr(market(openadr=table))).publish(made_clearing())
+        wait_for(lambda: logged in caplog.text if logged else "632_1" in server.targets)
+        client.close()
+        server.shutdown()
+    assert "s%26t" not in caplog.text
+
+
+def test_plain_targets_stay_distinct():
+    table = TABLE | {"targets": {"b1": "a.1", "b2": "a_1"}}
+    assert price_events(made_clearing(), market(openadr=table))["b1"]["targets"] == ["a.1"]
+    with pytest.raises(InputError, match="would both price 'a_1'"):
+        OpenAdr(market(openadr=table | {"plain_targets": True}))

@@ -2,6 +2,7 @@
 
 import codecs
 import ipaddress
+import re
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
 from urllib.parse import urlsplit
@@ -182,10 +183,14 @@ class OpenAdrTable(Table):
     """The version of OpenADR. The two write targets differently."""
     targets: dict[str, str] = Field(default_factory=dict)
     """The target of each bus's event, by bus. By default the bus's name."""
+    plain_targets: bool = False
+    """Write `_` for all in a target but ASCII letters, digits and `-`. Some VTNs refuse a dot."""
     vtn: str | None = None
     """The base URL of a VTN that the daemon keeps up to date. HTTPS, unless on loopback."""
     token_url: str | None = None
-    """Where OAuth 2 tokens come from. By default the VTN's `/auth/token`."""
+    """Where OAuth 2 tokens come from. By default the VTN's `/auth/server` is asked."""
+    scope: str | None = Field(default=None, pattern=r"^[!#-\[\]-~]+( [!#-\[\]-~]+)*$")
+    """The OAuth 2 scopes to ask for, with spaces between. By default none is named."""
     client_id: str | None = None
     """The OAuth 2 client that may write events."""
     client_secret_file: Path | None = None
@@ -194,12 +199,7 @@ class OpenAdrTable(Table):
     @field_validator("vtn", "token_url")
     @classmethod
     def _check_url(cls, url: str | None) -> str | None:
-        if url is None:
-            return None
-        parts = urlsplit(url)
-        plain = parts.scheme == "http" and _is_loopback(parts.hostname or "")
-        sound = parts.hostname and parts.port != 0 and url.isascii() and url.isprintable()
-        if not (plain or parts.scheme == "https") or not sound or "@" in url or " " in url:
+        if url is not None and not may_carry_secrets(url):
             # Not echoed: it may hold a password.
             raise ValueError("write https://HOST/PATH, with no user or password")
         return url
@@ -210,7 +210,25 @@ class OpenAdrTable(Table):
             raise ValueError("give client_id and client_secret_file together")
         if self.vtn is None and (self.client_id or self.token_url):
             raise ValueError("client_id and token_url serve a VTN: give vtn")
+        if self.scope and not self.client_id:
+            raise ValueError("scope serves a client: give client_id")
         return self
+
+    def target(self, bus: str) -> str:
+        name = self.targets.get(bus, bus)
+        return plain_target(name) if self.plain_targets else name
+
+
+def plain_target(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_-]", "_", name)
+
+
+def may_carry_secrets(url: str) -> bool:
+    """Whether it is a sound URL with HTTPS, or with HTTP on loopback."""
+    parts = urlsplit(url)
+    plain = parts.scheme == "http" and _is_loopback(parts.hostname or "")
+    sound = parts.hostname and parts.port != 0 and url.isascii() and url.isprintable()
+    return bool((plain or parts.scheme == "https") and sound and "@" not in url and " " not in url)
 
 
 def _is_loopback(host: str) -> bool:

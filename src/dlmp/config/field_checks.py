@@ -36,7 +36,7 @@ def check_targets(config: Config) -> None:
             raise InputError(f"[openadr] targets: {quoted(bus)} is no [[bus]]: {hint}")
     owners: dict[str, str] = {}
     for bus in buses:
-        target = targets.get(bus, bus)
+        target = config.openadr.target(bus)
         if not 0 < len(target) <= _MAX_TARGET:
             raise InputError(
                 f"[openadr] targets: give bus {quoted(bus)} one of 1 to {_MAX_TARGET} letters"

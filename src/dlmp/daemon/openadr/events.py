@@ -22,7 +22,7 @@ def price_events(clearing: Clearing, config: Config) -> dict[str, Event]:
     qualities = [clearing.quality(t).value for t in range(len(starts))]
     events = {}
     for bus, prices in zip(clearing.prices.buses, clearing.prices.price_p.T.tolist(), strict=True):
-        target = table.targets.get(bus, bus)
+        target = table.target(bus)
         events[bus] = {
             "programID": table.program_id,
             "eventName": f"dlmp/{config.market.name}/{bus}",

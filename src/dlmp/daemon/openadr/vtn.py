@@ -5,14 +5,14 @@ import json
 import logging
 import ssl
 import threading
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
-from urllib.parse import quote, urlencode, urlsplit
+from urllib.parse import quote, quote_plus, urlencode, urljoin, urlsplit
 
 from dlmp.common.errors import InputError
 from dlmp.common.retry import Retry
 from dlmp.common.text_files import read_blocks
-from dlmp.config.field import OpenAdrTable
+from dlmp.config.field import OpenAdrTable, may_carry_secrets, plain_target
 from dlmp.daemon.openadr.events import Event
 
 log = logging.getLogger(__name__)
@@ -23,11 +23,16 @@ _STOP_SECONDS = 3.0
 _PAGE = 50
 _MOST_PAGES = 2000
 _MOST_BYTES = 1 << 26
+_PROBLEM_BYTES = 1 << 14
+_PROBLEM_LETTERS = 300
+# Those of OpenADR's `problem`, and of an OAuth 2 error.
+_PROBLEM_KEYS = ("title", "detail", "error", "error_description")
 
 
 class _Refused(Exception):
-    def __init__(self, request: str, status: int) -> None:
-        super().__init__(f"{request} was answered with status {status}")
+    def __init__(self, request: str, status: int, problem: str) -> None:
+        why = f": {problem!r}" if problem else ""
+        super().__init__(f"{request} was answered with status {status}{why}")
         self.status = status
 
 
@@ -83,6 +88,8 @@ class Vtn:
                 self._send(name, event)
             except _Refused as error:
                 fault = str(error)
+                if error.status in (400, 422) and self._ids is not None and _odd_target(event):
+                    fault += ". If its target is the cause, set [openadr] plain_targets = true"
                 if error.status not in (400, 409, 422) or self._ids is None:
                     self._ids = None
                     break
@@ -150,13 +157,46 @@ class Vtn:
             "grant_type": "client_credentials",
             "client_id": table.client_id,
             "client_secret": self._secret,
-        }
+        } | ({"scope": table.scope} if table.scope else {})
         headers = {"Content-Type": "application/x-www-form-urlencoded"}
-        url = table.token_url or f"{self._url}/auth/token"
+        url = table.token_url or self._token_url()
         token = str(self._request("POST", url, urlencode(form), headers)["access_token"])
         if not token.isascii() or not token.isprintable():
             raise ValueError("the token is not plain text")
         return token
+
+    def _token_url(self) -> str:
+        """OpenADR 3.1 names it at `/auth/server`. An older VTN has only `/auth/token`."""
+        asked, usual = f"{self._url}/auth/server", f"{self._url}/auth/token"
+        try:
+            answer = self._request("GET", asked, None, {})
+        except _Refused as error:
+            if error.status >= 500 and error.status != 501:
+                raise
+            return usual
+        except json.JSONDecodeError:
+            return usual
+        if not isinstance(answer, dict) or not answer.get("tokenURL"):
+            return usual
+        url = urljoin(asked, str(answer["tokenURL"]))
+        if not may_carry_secrets(url) or urlsplit(url).scheme not in (
+            "https",
+            urlsplit(asked).scheme,
+        ):
+            raise ValueError("/auth/server names no HTTPS address: give [openadr] token_url")
+        return url
+
+    def _problem(self, body: bytes) -> str:
+        """What a refusal says of its cause, without any secret that it repeats."""
+        text = body.decode(errors="replace")
+        with suppress(ValueError, RecursionError):
+            if isinstance(problem := json.loads(text), dict):
+                said = [str(problem[key]) for key in _PROBLEM_KEYS if problem.get(key)]
+                text = ": ".join(said) if said or not problem else text
+        for secret in filter(None, (self._secret, self._token)):
+            for form in (secret, quote_plus(secret), json.dumps(secret)[1:-1]):
+                text = text.replace(form, "***")
+        return " ".join(text.split())[:_PROBLEM_LETTERS]
 
     def _request(self, method: str, url: str, body: Any, headers: dict[str, str]) -> Any:
         """Redirects are not followed, since they would carry the token elsewhere."""
@@ -171,8 +211,17 @@ class Vtn:
             connection.request(method, target, body, headers)
             answer = connection.getresponse()
             if not 200 <= answer.status < 300:
-                raise _Refused(f"{method} {parts.path}", answer.status)
+                problem = ""
+                with suppress(OSError, http.client.HTTPException):
+                    problem = self._problem(answer.read(_PROBLEM_BYTES))
+                raise _Refused(f"{method} {parts.path}", answer.status, problem)
             return json.loads(answer.read(_MOST_BYTES) or b"null")
+
+
+def _odd_target(event: Event) -> bool:
+    (target,) = event["targets"]
+    name: str = target if isinstance(target, str) else target["values"][0]
+    return name != plain_target(name)
 
 
 def _secret(table: OpenAdrTable) -> str | None:
