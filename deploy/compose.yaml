@@ -22,7 +22,7 @@ services:
       - state:/var/lib/dlmp
 
   mosquitto:
-    image: eclipse-mosquitto:2
+    image: eclipse-mosquitto:2.0.22
     restart: unless-stopped
     ports: ["8883:8883"]
     volumes:

@@ -43,3 +43,9 @@ def test_what_is_copied_and_mounted_exists():
             operators = source.startswith(("./certs/", "./market"))
             assert operators or source in compose["volumes"] or (DEPLOY / source).exists()
         assert all(port.startswith(("127.0.0.1:", "8883:")) for port in service["ports"])
+
+
+def test_every_image_names_one_release():
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"].values()
+    for image in (service["image"] for service in services if "build" not in service):
+        assert re.search(r":v?\d+\.\d+\.\d+$", image), image
