@@ -43,10 +43,10 @@ def peak_mb(work):
         (lambda: listed(b"0", 3_900_000), "',' over"),
         (lambda: listed(b"[" * 99 + b"]" * 99, 39_000), "'[' over"),
         (lambda: listed(b"{}", 200_000), "'{' over"),
-        (lambda: listed(b"0", 700_000), "frame 0: Input should be"),
-        (lambda: listed(b"{}", 100_000), "frame 0: time: Field required"),
+        (lambda: listed(b"0", 700_000), "0: Input should be"),
+        (lambda: listed(b"{}", 100_000), "0.time: Field required"),
         (lambda: keyed(100_000), "time: Field required"),
-        (lambda: b"[" + FRAME + b"," + keyed(100_000) + b"]", "frame 1: time"),
+        (lambda: b"[" + FRAME + b"," + keyed(100_000) + b"]", "1.time"),
     ],
 )
 def test_bad_measurements(make, why, caplog):

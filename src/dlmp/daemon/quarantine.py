@@ -66,7 +66,7 @@ class Quarantine:
     def _results(
         self, messages: list[Received], digests: list[int], work: Callable[[list[Received]], T]
     ) -> Iterator[T]:
-        known = self._suspects.union(self._barred) if self._barred else self._suspects
+        known = self._suspects.union(self._barred)
         apart = [
             digest in known or len(each.payload) > LARGE_BYTES
             for each, digest in zip(messages, digests, strict=True)

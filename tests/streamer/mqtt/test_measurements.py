@@ -104,3 +104,12 @@ def test_a_backlog_is_not_too_fast_until_it_ends(monkeypatch, ending):
     for _ in range(539 if ending == "flood" else 0):
         assert burst(0.5) == 20
     assert burst(0.5 if ending == "flood" else 2) == 5
+
+
+@pytest.mark.parametrize("value", [7300, "7300.5", None, True, "7,3", [1], 10**30])
+def test_a_large_batch_is_read_as_a_small_one_is(value):
+    small, large = (
+        Decoder(CONFIG).decode([(TOPIC, json.dumps([FRAME | {"v_mag": value}] * count).encode())])
+        for count in (1, 2000)
+    )
+    np.testing.assert_array_equal(large.values, np.repeat(small.values, 2000, axis=0))

@@ -8,7 +8,6 @@ from pydantic import (
     AwareDatetime,
     BaseModel,
     ConfigDict,
-    FailFast,
     Field,
     TypeAdapter,
     model_validator,
@@ -29,8 +28,10 @@ _ROOM = 10_000
 _MOST = {b'"': _ROOM, b"{": _ROOM, b"[": _SLOPES + _ROOM, b",": 3 * _SLOPES + _ROOM}
 
 _Number: TypeAlias = Annotated[float, Field(ge=-1e15, le=1e15)]
-_Row: TypeAlias = Annotated[list[_Number], FailFast()]
-_Table: TypeAlias = Annotated[list[Annotated[list[_Row], FailFast()]], FailFast()]
+_Row: TypeAlias = Annotated[list[_Number], Field(fail_fast=True)]
+_Table: TypeAlias = Annotated[
+    list[Annotated[list[_Row], Field(fail_fast=True)]], Field(fail_fast=True)
+]
 
 
 class _Part(BaseModel):
@@ -46,7 +47,7 @@ class QuotePart(_Part):
     voltage in p.u., and the angle in radians by which a tie leads the first."""
     price: _Table
     """What the child pays an hour for one more unit of each."""
-    slope: Annotated[list[tuple[int, int, _Number]], FailFast()]
+    slope: Annotated[list[tuple[int, int, _Number]], Field(fail_fast=True)]
     """Row, column and value of the upper triangle of S, over the flattened schedule. It is
     positive semidefinite, and zero where no entry is given."""
     size_mva: float = Field(ge=1e-4, le=1e7)

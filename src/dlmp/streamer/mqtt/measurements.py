@@ -4,6 +4,7 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from operator import itemgetter
 from typing import Annotated
 
@@ -11,13 +12,12 @@ import numpy as np
 import pyarrow as pa
 from pydantic import (
     ConfigDict,
-    FailFast,
+    Field,
     GetPydanticSchema,
     TypeAdapter,
-    ValidationError,
     with_config,
 )
-from pydantic_core import core_schema
+from pydantic_core import core_schema, from_json
 from typing_extensions import TypedDict
 
 from dlmp.common.arrays import Integers
@@ -58,16 +58,9 @@ class Measurement(TypedDict):
     """Their angle, in degrees."""
 
 
-# Each error gets its own copy of the frame, which may be huge. So a frame has only one.
-_Frame = Annotated[
-    Measurement,
-    GetPydanticSchema(
-        lambda kind, handler: core_schema.custom_error_schema(handler(kind), "dict_type")
-    ),
-]
-_ONE = TypeAdapter(_Frame).validator.validate_json
-_MANY = TypeAdapter(Annotated[list[_Frame], FailFast()]).validator.validate_json
-_EXPLAIN = TypeAdapter(Measurement).validator.validate_python
+_ONE = TypeAdapter(Measurement).validator
+_MANY = TypeAdapter(Annotated[list[Measurement], Field(fail_fast=True)]).validator
+_SMALL_BYTES = 100_000
 # The largest message holds 112,000 of the shortest frames. The rest is room for unknown fields.
 _MOST = {b",": 800_000, b"{": 120_000, b"[": 120_000}
 _values = itemgetter(*VALUES)
@@ -91,12 +84,9 @@ class Decoder:
                 self._drop("unknown_device", topic, "no [[bus]] or [[line]] has this device")
                 continue
             try:
-                if len(payload) > _MOST[b"{"]:
-                    require_few(payload, _MOST)
-                many = payload.lstrip().startswith(b"[")
-                good.append((topic, _MANY(payload) if many else [_ONE(payload)]))
+                good.append((topic, _rows(payload)))
             except ValueError as error:
-                self._drop("malformed", topic, _explained(error))
+                self._drop("malformed", topic, first_fault(error))
         try:
             return self._frames(good)
         except pa.ArrowInvalid:
@@ -108,7 +98,8 @@ class Decoder:
             np.array([self._index[topic] for topic, _ in messages], np.int64),
             [len(own) for _, own in messages],
         )
-        values = np.array(list(map(_values, rows)), np.float64).reshape(-1, len(VALUES))
+        numbers = chain.from_iterable(map(_values, rows))
+        values = np.fromiter(numbers, np.float64, len(rows) * len(VALUES)).reshape(-1, len(VALUES))
         return Frames(self._devices, device, _times_ns(rows), values)
 
     def _has_times(self, topic: str, rows: list[Measurement]) -> bool:
@@ -145,14 +136,16 @@ def encode(frames: Frames, topics: Topics, *, batch: bool = True) -> Iterator[tu
         yield topic, json.dumps(own, separators=(",", ":")).encode()
 
 
-def _explained(error: ValueError) -> str:
-    """The field at fault, where a frame is."""
-    if isinstance(error, ValidationError) and (fault := error.errors()[0])["type"] == "dict_type":
-        try:
-            _EXPLAIN(fault["input"])
-        except ValidationError as inner:
-            return "".join(f"frame {k}: " for k in fault["loc"]) + first_fault(inner)
-    return first_fault(error)
+def _rows(payload: bytes) -> list[Measurement]:
+    many = payload.lstrip().startswith(b"[")
+    reader = _MANY if many else _ONE
+    if len(payload) <= _SMALL_BYTES:
+        read = reader.validate_json(payload)
+    else:
+        require_few(payload, _MOST)
+        # Parsed apart, since `validate_json` would copy a frame for each field that it lacks.
+        read = reader.validate_python(from_json(payload))
+    return read if many else [read]
 
 
 def _times_ns(rows: list[Measurement]) -> Integers:
