@@ -12,6 +12,7 @@ CANNOT_GO_ON = 3
 
 
 def run(
+    context: typer.Context,
     config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The market's TOML file.")],
     broker: Annotated[
         str | None,
@@ -41,10 +42,13 @@ def run(
     import signal
     import threading
 
+    from dlmp.daemon.interrupts import sigint_as_sigterm
+
     signals = (signal.SIGINT, signal.SIGTERM)
     for number in signals:
         # Until the daemon runs there is nothing to wind down.
         signal.signal(number, lambda *_: sys.exit(0))
+    context.with_resource(sigint_as_sigterm())
 
     from dlmp.config import load_config
     from dlmp.daemon.logs import log_to_stderr

@@ -1,5 +1,6 @@
 """The one route from a program to its optimum: candidates, the cheapest first, and one check."""
 
+import signal
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
@@ -120,6 +121,9 @@ def _osqp(program: Program, start: Point | None) -> Iterator[Point]:
     for tolerance, iterations in OSQP_PASSES:
         solver.update_settings(eps_abs=tolerance, eps_rel=tolerance / 100, max_iter=iterations)
         result = solver.solve(raise_error=False)
+        if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
+            # OSQP took the signal from the program's own handler, which is now back in place.
+            signal.raise_signal(signal.SIGINT)
         yield Point(np.array(result.x, dtype=float), np.array(result.y, dtype=float))
 
 
