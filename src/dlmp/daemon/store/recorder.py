@@ -64,11 +64,12 @@ class Recorder:
                 self._rotate()
             self._require_room()
             if self._writer is None:
-                self._sink = pa.OSFile(str(self._spool), "wb")
+                self._sink = self._spool.open("wb")
                 self._writer = pa.ipc.new_stream(self._sink, _spool_schema(now_ns))
                 sync_folder(self._spool.parent)
             self._writer.write_table(to_arrow(frames))
             # The broker is told next, and forgets them.
+            self._sink.flush()
             os.fsync(self._sink.fileno())
             self.fault = ""
         except OSError as error:
