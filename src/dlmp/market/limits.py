@@ -102,7 +102,7 @@ class LimitSet:
 
     def at_voltages(self, values: Reals) -> Reals:
         """(limits,): a value for each node at the limits on its voltage, and zero at the others."""
-        return np.append(np.pad(values, (2, 0)), np.zeros(self._size))[self._places]
+        return np.asarray(np.append(np.pad(values, (2, 0)), np.zeros(self._size))[self._places])
 
     def _unstacked(self, stacked: Reals) -> Quantities:
         weights = Quantities.unstack(stacked[..., : self._usual], self._buses)

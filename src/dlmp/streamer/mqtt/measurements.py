@@ -4,16 +4,24 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from operator import itemgetter
 from typing import Annotated
 
 import numpy as np
 import pyarrow as pa
-from pydantic import ConfigDict, GetPydanticSchema, TypeAdapter, ValidationError, with_config
-from pydantic_core import core_schema
+from pydantic import (
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    TypeAdapter,
+    with_config,
+)
+from pydantic_core import core_schema, from_json
 from typing_extensions import TypedDict
 
 from dlmp.common.arrays import Integers
+from dlmp.common.json_limits import first_fault, require_few
 from dlmp.common.text import quoted
 from dlmp.config import Config
 from dlmp.streamer.frames import Frames
@@ -50,8 +58,11 @@ class Measurement(TypedDict):
     """Their angle, in degrees."""
 
 
-_ONE = TypeAdapter(Measurement).validator.validate_json
-_MANY = TypeAdapter(list[Measurement]).validator.validate_json
+_ONE = TypeAdapter(Measurement).validator
+_MANY = TypeAdapter(Annotated[list[Measurement], Field(fail_fast=True)]).validator
+_SMALL_BYTES = 100_000
+# The largest message holds 112,000 of the shortest frames. The rest is room for unknown fields.
+_MOST = {b",": 800_000, b"{": 120_000, b"[": 120_000}
 _values = itemgetter(*VALUES)
 _time = itemgetter("time")
 
@@ -73,11 +84,9 @@ class Decoder:
                 self._drop("unknown_device", topic, "no [[bus]] or [[line]] has this device")
                 continue
             try:
-                many = payload.lstrip().startswith(b"[")
-                good.append((topic, _MANY(payload) if many else [_ONE(payload)]))
-            except ValidationError as error:
-                first = error.errors(include_input=False)[0]
-                self._drop("malformed", topic, " ".join(map(str, (*first["loc"], first["msg"]))))
+                good.append((topic, _rows(payload)))
+            except ValueError as error:
+                self._drop("malformed", topic, first_fault(error))
         try:
             return self._frames(good)
         except pa.ArrowInvalid:
@@ -89,7 +98,8 @@ class Decoder:
             np.array([self._index[topic] for topic, _ in messages], np.int64),
             [len(own) for _, own in messages],
         )
-        values = np.array(list(map(_values, rows)), np.float64).reshape(-1, len(VALUES))
+        numbers = chain.from_iterable(map(_values, rows))
+        values = np.fromiter(numbers, np.float64, len(rows) * len(VALUES)).reshape(-1, len(VALUES))
         return Frames(self._devices, device, _times_ns(rows), values)
 
     def _has_times(self, topic: str, rows: list[Measurement]) -> bool:
@@ -124,6 +134,18 @@ def encode(frames: Frames, topics: Topics, *, batch: bool = True) -> Iterator[tu
             yield names[device], json.dumps(row, separators=(",", ":")).encode()
     for topic, own in batches.items():
         yield topic, json.dumps(own, separators=(",", ":")).encode()
+
+
+def _rows(payload: bytes) -> list[Measurement]:
+    many = payload.lstrip().startswith(b"[")
+    reader = _MANY if many else _ONE
+    if len(payload) <= _SMALL_BYTES:
+        read = reader.validate_json(payload)
+    else:
+        require_few(payload, _MOST)
+        # Parsed apart, since `validate_json` would copy a frame for each field that it lacks.
+        read = reader.validate_python(from_json(payload))
+    return read if many else [read]
 
 
 def _times_ns(rows: list[Measurement]) -> Integers:
