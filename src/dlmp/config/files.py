@@ -13,6 +13,7 @@ from dlmp.common.text_files import read_blocks, write_whole
 from dlmp.config.checks import validate
 from dlmp.config.field_checks import check_targets, device_tables
 from dlmp.config.root import Config
+from dlmp.grid.registration import require_operable
 
 VERSION = 1
 MAX_DEPTH = 32
@@ -40,6 +41,8 @@ def load_config(path: Path) -> Config:
     try:
         device_tables(config)
         check_targets(config)
+        for unit in config.participants:
+            require_operable(unit)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return anchored(config, path.parent)

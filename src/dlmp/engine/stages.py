@@ -10,22 +10,23 @@ from dlmp.common.flags import Cause, Flag
 from dlmp.common.text import first_few
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
 from dlmp.config import Config
-from dlmp.config.market import EstimatorTable
 from dlmp.config.root import configured_policy
 from dlmp.engine.assessment import Assessment, Decision, flat_clearing
 from dlmp.engine.bid_book import BidBook, EnergyState
 from dlmp.engine.cases import at_buses, on_model, open_case, with_probing
 from dlmp.engine.fit import Fit, fit_model
 from dlmp.engine.hierarchy.member import Assess, Exchange, Member, Negotiation, silent
-from dlmp.engine.load_forecast import LoadForecaster
+from dlmp.engine.isolation import Isolated, clear_isolating
+from dlmp.engine.load_forecast import LoadForecast, LoadForecaster
 from dlmp.engine.models import make_estimator
 from dlmp.engine.participant_power import measure_load
 from dlmp.engine.safety_margin import FeederState
 from dlmp.engine.samples import RecentSamples, UsableSamples, usable_samples
 from dlmp.engine.schedule import Schedule
 from dlmp.engine.state import LastModel, PipelineState
-from dlmp.engine.validation import assess, clear_and_assess
+from dlmp.engine.validation import assess, assessed
 from dlmp.estimators.estimate import Estimator
+from dlmp.grid.model import GridModel
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.policy import Policy
@@ -110,9 +111,7 @@ def clear_period(
         forecast = forecaster.expect(loads, at_ns, measured)
         case = on_model(terms, fit.estimate.model, forecast)
         flags = (*left_out, *price_flags, *forecast.flags, *state.findings.flags())
-        alone, assessor = timed(
-            _clear, case, market.policy, fit, config.estimator, state.last_model, flags
-        )
+        alone, assessor = timed(_clear, market, case, forecast, fit, state.last_model, flags)
         state = state.with_model(fit, measured, alone, forecaster.issued(loads, at_ns, forecast))
         decision = timed(rounds.join, alone, assessor)
     except (ModelError, ClearingError) as failure:
@@ -145,26 +144,42 @@ def _left_out(usable: UsableSamples, config: Config) -> tuple[Flag, ...]:
     return (Cause.DEVICES_LEFT_OUT.flag(places=named),) if named else ()
 
 
+def _solved(market: Market, case: Case, model: GridModel, forecast: LoadForecast) -> Isolated:
+    """The policy's clearing, without any input that would stop it."""
+
+    def registered() -> Case:
+        config, book = market.config, BidBook(market.book.units.values(), 1, 0)
+        return open_case(config.market, market.schedule, 0, book, to_ns(case.start))[0]
+
+    return clear_isolating(case, lambda own: market.policy.clear(own, model), registered, forecast)
+
+
 def _clear(
+    market: Market,
     case: Case,
-    policy: Policy,
+    forecast: LoadForecast,
     fit: Fit,
-    table: EstimatorTable,
     last: LastModel | None,
     flags: tuple[Flag, ...],
 ) -> tuple[Decision, Assess]:
     """The decision on a fresh model, and a way to assess what a hierarchy's rounds make of it."""
+    table = market.config.estimator
     case, probes = with_probing(case, table.probe_mvar)
+    solved = _solved(market, case, fit.estimate.model, forecast)
+    kept = {unit.id for unit in solved.case.participants[0]}
+    probes = {name: size for name, size in probes.items() if name in kept}
     present = FeederState.of(fit, duration_ns(case.period))
     tried = to_ns(case.start) - fit.window.time_ns[0] >= TRIED_NS or bool(last and last.scarce)
 
     def completed(own: Assessment) -> Assessment:
-        return replace(own, flags=own.flags + flags, probe_mvar=probes)
+        return replace(own, flags=own.flags + flags + solved.flags, probe_mvar=probes)
 
     def assess_again(case: Case, clearing: Clearing) -> Assessment:
         return completed(assess(case, clearing, fit.estimate, present, table, shared=True))
 
-    alone = clear_and_assess(case, policy, fit.estimate, present, table, tried)
+    alone = assessed(
+        solved.case, solved.clearing, market.policy, fit.estimate, present, table, tried
+    )
     return replace(alone, assessment=completed(alone.assessment)), assess_again
 
 
@@ -195,8 +210,10 @@ def _held(
     trusted &= (blind or isinstance(failure, ClearingError)) and not last.moved_partly
     cause = Cause.MODEL_HELD if trusted else Cause.MODEL_HELD_UNTRUSTED
     flags = (cause.flag(failure=str(failure), time=iso(from_ns(last.fitted_ns))), *flags)
-    assessment = Assessment(model=last.model, flags=flags + forecast.flags, dispatched=trusted)
-    return Decision(case, market.policy.clear(case, last.model), assessment)
+    solved = _solved(market, case, last.model, forecast)
+    flags += forecast.flags + solved.flags
+    assessment = Assessment(model=last.model, flags=flags, dispatched=trusted)
+    return Decision(solved.case, solved.clearing, assessment)
 
 
 def _flat(terms: Case, buses: tuple[str, ...], failure: Exception) -> Decision:

@@ -109,8 +109,9 @@ def _kept_shares(apart: Reals, misses: Reals) -> Reals:
     return np.asarray(tried[np.argmax(worse <= WORSE_CHANCE, axis=0)])
 
 
-def clear_and_assess(
+def assessed(
     case: Case,
+    clearing: Clearing,
     policy: Policy,
     estimate: Estimate,
     present: FeederState,
@@ -122,7 +123,6 @@ def clear_and_assess(
     A unit that has never moved may relieve a limit that seems hopeless, so scarcity that is not
     proven is dispatched in full and priced mildly.
     """
-    clearing = policy.clear(case, estimate.model)
     try:
         return Decision(case, clearing, assess(case, clearing, estimate, present, table, tried))
     except UnprovenScarcityError as error:
