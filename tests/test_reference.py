@@ -10,7 +10,7 @@ def test_the_reference_is_current():
 def test_every_table_of_the_configuration_and_its_keys_are_there():
     text = reference.reference()
     assert '| `model` | text | `"phasor"` | The grid model. |' in text
-    assert "| `nominal_kv` | number, > 0 | required |" in text
+    assert "| `from_bus` | text | required |" in text
     for table in set(Config.model_fields) - {"version"}:
         assert f"### `[{table}]`" in text or f"### `[[{table}]]`" in text
 

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from dlmp.common.times import SECOND_NS
 from dlmp.config.table import Table
-from dlmp.grid.participants import require_order
+from dlmp.grid.participants import require_order, require_phases
 from dlmp.market.case import SCARCITY_PRICE
 
 
@@ -29,6 +29,8 @@ class MarketTable(Table):
     """The grid model."""
     policy: str = "deterministic"
     """The clearing policy."""
+    per_phase: bool = False
+    """Whether each phase has a price of its own. On an OpenDSS network it always has."""
     scarcity_price: float = Field(default=SCARCITY_PRICE, gt=0, le=1e7)
     """What it costs to break a grid limit, per MWh."""
 
@@ -79,14 +81,16 @@ class SubstationTable(Table):
 
 
 class BusTable(Table):
-    """`[[bus]]`: a metered bus."""
+    """`[[bus]]`: a metered bus. Where a whole network is priced, it may give only limits."""
 
     id: str
     """Its name."""
-    device: str
+    device: str = ""
     """The device that reports its voltage and the net current injected there."""
-    nominal_kv: float = Field(gt=0)
-    """Nominal voltage, line to line."""
+    phases: str = "abc"
+    """The phases that the device measures, where prices are by phase."""
+    nominal_kv: float = Field(default=0, ge=0)
+    """Nominal voltage, line to line. A bus with a device needs it."""
     v_min_pu: float | None = Field(default=None, ge=0, le=2)
     """Lowest voltage."""
     v_max_pu: float | None = Field(default=None, gt=0, le=2)
@@ -95,6 +99,9 @@ class BusTable(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         require_order(self, "v_min_pu", "v_max_pu")
+        require_phases(self.phases)
+        if self.device and not self.nominal_kv:
+            raise ValueError("nominal_kv is missing or zero: give the bus's voltage, line to line")
         return self
 
 
@@ -103,8 +110,11 @@ class LineTable(Table):
 
     id: str
     """Its name."""
-    device: str
-    """The device that reports the voltage at `from_bus` and the current leaving along the line."""
+    device: str = ""
+    """The device that reports the voltage at `from_bus` and the current leaving along the line.
+    Where a whole network is priced, a line with none gives only limits."""
+    phases: str = "abc"
+    """The phases that the device measures, where prices are by phase."""
     from_bus: str
     """The bus at the metered end."""
     nominal_kv: float | None = Field(default=None, gt=0)
@@ -115,6 +125,11 @@ class LineTable(Table):
     """Highest reactive flow."""
     i_max_a: float | None = Field(default=None, gt=0)
     """Highest current of each phase, at `from_bus`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require_phases(self.phases)
+        return self
 
 
 class EstimatorTable(Table):

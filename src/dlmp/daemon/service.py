@@ -87,7 +87,7 @@ class Daemon:
                 sync_folder(folder)
             self.folder = self.metrics.folder = folder
             recorder = Recorder(folder, config.store) if durable else None
-            clock = WallClock(len(config.devices)) if self._clock == "wall" else None
+            clock = WallClock(len(config.meters)) if self._clock == "wall" else None
             self._worker = worker = Worker(
                 self._pipeline, clock, queues, store, recorder, self.metrics
             )

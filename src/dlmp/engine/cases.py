@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from dlmp.common.arrays import Complexes
 from dlmp.common.flags import Cause, Flag
 from dlmp.common.times import from_ns
 from dlmp.config.market import MarketTable
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.load_forecast import LoadForecast
 from dlmp.engine.schedule import Schedule
+from dlmp.grid.allocation import Allocation
 from dlmp.grid.limits import on_line
 from dlmp.grid.model import GridModel
 from dlmp.grid.nodes import widened
@@ -58,18 +60,30 @@ def at_buses(case: Case, buses: tuple[str, ...], lines: tuple[str, ...] = ()) ->
 
 
 def on_model(case: Case, model: GridModel, forecast: LoadForecast) -> Case:
-    """The case on a model's nodes. The load at those with no meter is in the unmetered total."""
-    errors = forecast.errors
+    """The case on a model's nodes."""
+    errors, load = forecast.errors, allocated(forecast.load, forecast, model)
     if errors is not None:
-        at_nodes = widened(errors.samples[:, :-1], forecast, model)
-        errors = replace(errors, samples=np.column_stack([at_nodes, errors.samples[:, -1]]))
+        errors = replace(errors, samples=allocated(errors.samples, forecast, model, changes=True))
     return replace(
         at_buses(case, model.buses, model.lines),
         **node_fields(model),
-        load=widened(forecast.load[:, :-1], forecast, model),
-        unmetered=forecast.load[:, -1],
+        load=load[:, :-1],
+        unmetered=load[:, -1],
         errors=errors,
     )
+
+
+def allocated(
+    load: Complexes, forecast: LoadForecast, model: GridModel, changes: bool = False
+) -> Complexes:
+    """(..., nodes + 1): loads in a forecast's columns, or `changes` in them, on a model's nodes.
+
+    The last is the unmetered total, unless the model has an `allocation` that spreads it.
+    """
+    allocation: Allocation | None = getattr(model, "allocation", None)
+    if allocation is None:
+        return np.column_stack([widened(load[:, :-1], forecast, model), load[:, -1]])
+    return np.pad(allocation.changes(load) if changes else allocation.loads(load), ((0, 0), (0, 1)))
 
 
 def with_probing(case: Case, probe_mvar: float) -> tuple[Case, dict[str, float]]:

@@ -10,7 +10,7 @@ from dlmp.engine.findings import Findings
 from dlmp.engine.samples import RecentSamples
 from dlmp.estimators.alarms import FEWEST_MOVES
 from dlmp.estimators.lags import timing
-from dlmp.streamer.align.meters import SUBSTATION, Meters
+from dlmp.streamer.align.meters import SUBSTATION
 
 # The longest span that is searched. Two thirds of it is the largest error that can be found.
 LONGEST_NS = 3600 * SECOND_NS
@@ -20,7 +20,8 @@ SHORT_ROWS = 48
 
 class ClockMonitor:
     def __init__(self, config: Config, report: Callable[[Event], None]) -> None:
-        self._meters, self._report = Meters.of(config), report
+        self._report = report
+        self._devices = list({meter.device: meter.place for meter in config.meters}.items())
         self._period_ns = duration_ns(config.market.period)
         self._sample_ns = duration_ns(config.market.sample)
 
@@ -34,7 +35,7 @@ class ClockMonitor:
         if (heard := samples.since(min(spans)[0])) is None:
             return found
         # A blamed device is judged by what it has sent since the last clearing.
-        heard = Findings(retimed_ns=found.retimed_ns).screened(heard)
+        heard = Findings(retimed_ns=found.retimed_ns).screened(heard).by_device()
         wrong: dict[int, int] = {}
         in_step: set[int] = set()
         for start_ns, end_ns in spans:
@@ -61,10 +62,10 @@ class ClockMonitor:
 
     def faults(self, found: Findings) -> dict[str, str]:
         """The devices whose clocks are wrong, each with the reason."""
-        return {self._meters.names[k]: _describe(ns) for k, ns in found.mistimed_ns.items()}
+        return {self._devices[k][0]: _describe(ns) for k, ns in found.mistimed_ns.items()}
 
     def _tell(self, column: int, at_ns: int, kind: str, what: str) -> None:
-        prefix = device_prefix(self._meters.names[column], self._meters.places[column])
+        prefix = device_prefix(*self._devices[column])
         self._report(Event(from_ns(at_ns), kind, prefix + what))
 
 

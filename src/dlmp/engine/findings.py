@@ -36,9 +36,9 @@ class Findings:
     earlier_steps_ns: tuple[int, ...] = ()
     """When taps and capacitors moved in that topology."""
     mistimed_ns: Mapping[int, int] = field(default_factory=dict)
-    """By device's column: how far its clock is ahead. None of its samples count."""
+    """By device's number: how far its clock is ahead. None of its samples count."""
     retimed_ns: Mapping[int, int] = field(default_factory=dict)
-    """By device's column: its samples before this do not count."""
+    """By device's number: its samples before this do not count."""
     unsettled_ns: int | None = None
     """At the last clearing, the start of a level of voltage that had not yet lasted."""
     maybe_switched: bool = False
@@ -64,9 +64,10 @@ class Findings:
         """The rows without the samples that a device gave while miswired or mistimed."""
         first_ns = np.array([self.rewired_ns.get(bus, 0) for bus in rows.buses])
         first_ns = np.pad(first_ns, (0, len(rows.lines)))
-        for column, time_ns in self.retimed_ns.items():
-            first_ns[column] = max(first_ns[column], time_ns)
-        first_ns[list(self.mistimed_ns)] = np.iinfo(np.int64).max
+        device = rows.device_of_column
+        for own, time_ns in self.retimed_ns.items():
+            first_ns[device == own] = first_ns[device == own].clip(time_ns)
+        first_ns[np.isin(device, list(self.mistimed_ns))] = np.iinfo(np.int64).max
         if not len(rows) or first_ns.max() <= rows.time_ns[0]:
             return rows
         bus, line = np.split(rows.time_ns[:, None] < first_ns, [len(rows.buses)], axis=1)

@@ -9,13 +9,15 @@ import numpy as np
 
 from dlmp.common.errors import ClearingError, InfeasibleError
 from dlmp.common.flags import Cause, Flag, Quality
-from dlmp.config.root import UNMETERED
-from dlmp.engine.load_forecast import LoadForecast, set_aside
-from dlmp.grid.nodes import places
+from dlmp.engine.cases import allocated
+from dlmp.engine.load_forecast import LoadForecast, forecast_columns, set_aside
+from dlmp.grid.model import GridModel
+from dlmp.grid.nodes import nodes_of
 from dlmp.grid.participants import Participant
 from dlmp.grid.registration import without_obligations
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
+from dlmp.market.policy import Policy
 from dlmp.market.solver.program import POWER_TOLERANCE
 
 # Enough to find two inputs among a thousand. Past that, whole groups stay set aside.
@@ -40,18 +42,22 @@ class Isolated:
 
 
 def clear_isolating(
-    case: Case, clear: Callable[[Case], Clearing], usual: Callable[[], Case], forecast: LoadForecast
+    case: Case, policy: Policy, model: GridModel, usual: Callable[[], Case], forecast: LoadForecast
 ) -> Isolated:
     """The clearing without the few inputs that leave it no solution, or bids that make scarcity.
 
     `usual` gives the terms with no bids. Raises `ClearingError` if no input is to blame.
     """
+
+    def clear(own: Case) -> Clearing:
+        return policy.clear(own, model)
+
     try:
         found = Isolated(case, clear(case))
     except ClearingError as error:
         # A grid's limits can all be broken at a price, so only participants' terms are infeasible.
         units = list(_participants(case)) if isinstance(error, InfeasibleError) else []
-        groups = [units, list(_obligations(case, usual())), list(_forecasts(case, forecast))]
+        groups = [units, list(_obligations(case, usual())), list(_forecasts(model, forecast))]
         if (cured := _fewest(case, clear, groups, lambda _: 0, np.inf)) is None:
             raise
         found = cured
@@ -138,13 +144,15 @@ def _obligations(case: Case, usual: Case) -> Iterator[Suspect]:
         yield Suspect(partial(without, name, terms), flags)
 
 
-def _forecasts(case: Case, forecast: LoadForecast) -> Iterator[Suspect]:
+def _forecasts(model: GridModel, forecast: LoadForecast) -> Iterator[Suspect]:
     """The rows that are further from the market's own forecast than that is from zero."""
-    nodes, names = places(forecast, case), (*forecast.buses, UNMETERED)
+    names = forecast_columns(nodes_of(forecast))
 
     def without(t: int, k: int, case: Case) -> Case:
+        change = np.zeros_like(forecast.load)
+        change[t, k] = forecast.own[t, k] - forecast.load[t, k]
         load = np.column_stack([case.load, case.unmetered])
-        load[t, nodes[k] if k < len(nodes) else -1] = forecast.own[t, k]
+        load += allocated(change, forecast, model, changes=True)
         return replace(case, load=load[:, :-1], unmetered=load[:, -1])
 
     for t, k in np.argwhere(abs(forecast.load - forecast.own) > abs(forecast.own)).tolist():

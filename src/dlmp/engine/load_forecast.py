@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -21,6 +22,7 @@ from dlmp.estimators.forecast import (
     lasting_offset,
     level_time,
 )
+from dlmp.grid.nodes import PHASES, Node, nodes_of
 from dlmp.market.case import ForecastErrors
 
 # The unmetered forecast is set to the measured level over so much of the past.
@@ -34,13 +36,14 @@ ABSURD_RATIO, LEAST_FEEDER_MVA = 30.0, 1.0
 
 @dataclass(frozen=True, eq=False)
 class MeasuredLoad:
-    """Recent inflexible consumption at the buses of a model, and then the unmetered total."""
+    """Recent inflexible consumption at the metered nodes, and then the unmetered totals."""
 
     buses: tuple[str, ...]
     time_ns: Integers
     load: Complexes
     guessed: tuple[str, ...]
     """The buses at which participants' own power is not known."""
+    phases: tuple[str, ...] = ()
 
     def thinned(self) -> Self:
         """About a sample a minute, which is enough to forecast from and small enough to store."""
@@ -64,7 +67,7 @@ class LoadHistory:
 
 @dataclass(frozen=True, eq=False)
 class LoadForecast:
-    """The consumption that a clearing expects at each metered bus, and the unmetered total."""
+    """The consumption that a clearing expects at each metered node, and the unmetered totals."""
 
     buses: tuple[str, ...]
     load: Complexes
@@ -72,6 +75,12 @@ class LoadForecast:
     """What the loads' own past foretells, with no forecast of the operator's."""
     errors: ForecastErrors | None
     flags: tuple[Flag, ...]
+    phases: tuple[str, ...] = ()
+
+
+def forecast_columns(nodes: Sequence[Node]) -> tuple[Node, ...]:
+    """The metered nodes, and then the unmetered total, which by phase is one for each."""
+    return (*nodes, *(Node(UNMETERED, phase) for phase in (PHASES if nodes[0].phase else [""])))
 
 
 class LoadForecaster:
@@ -81,13 +90,13 @@ class LoadForecaster:
         self,
         market: MarketTable,
         schedule: Schedule,
-        buses: Sequence[str],
+        nodes: Sequence[Node],
         hosts: Iterable[str],
         keeps_errors: bool,
     ) -> None:
-        """`buses` start with the substation, and `hosts` are those that have participants."""
+        """`nodes` start with the substation's, and `hosts` are the buses with participants."""
         self._market, self._schedule, self._keeps_errors = market, schedule, keeps_errors
-        self._names, self._hosts = (*buses, UNMETERED), [buses[0], *hosts]
+        self._names, self._hosts = forecast_columns(nodes), [nodes[0].bus, *hosts]
         self._period_ns = duration_ns(market.period)
 
     def resumed(self, history: LoadHistory | None) -> LoadHistory:
@@ -102,7 +111,7 @@ class LoadForecaster:
         """The history after the period that has just ended, if that shows every load."""
         start_ns = at_ns - self._period_ns
         rows = (measured.time_ns >= start_ns) & np.isfinite(measured.load).all(axis=1)
-        if not rows.any() or len(measured.buses) + 1 < len(self._names):
+        if not rows.any() or measured.load.shape[1] < len(self._names):
             return history
         load, sample_ns = measured.load[rows], duration_ns(self._market.sample)
         if not measured.guessed:
@@ -116,17 +125,19 @@ class LoadForecaster:
                     expected[lead] = totals[lead].real
             errors = load - history.binding
             # A guess at the participants' power would pass for an error of the forecast.
-            unknown = np.isin(self._names, measured.guessed)
+            unknown = np.isin([node.bus for node in self._names], measured.guessed)
             errors[:, unknown] -= errors[:, unknown].mean(axis=0)
             total = (errors + history.binding).real.sum(axis=1, keepdims=True)
             history = replace(history, record=history.record.after(errors, total - expected))
         return history
 
     def expect(self, history: LoadHistory, at_ns: int, measured: MeasuredLoad) -> LoadForecast:
-        names, periods = (*measured.buses, UNMETERED), self._market.horizon_periods
-        given = self._schedule.forecasts(names, from_ns(at_ns), self._market.period, periods)
-        offset, doubts = self._unmetered_offset(measured)
-        given[:, -1] += offset
+        names, periods = forecast_columns(nodes_of(measured)), self._market.horizon_periods
+        given, doubts = self._given(measured, at_ns, periods), tuple[Flag, ...]()
+        for column in range(len(measured.buses), len(names)):
+            offset, far = self._unmetered_offset(measured, column)
+            given[:, column] += offset
+            doubts = doubts or far
         doubts += self._contradicted(at_ns, measured)
         ahead_ns = at_ns + self._period_ns * np.arange(periods) + self._period_ns // 2
         usual = history.profile.at(np.append(level_time(measured.time_ns), ahead_ns))
@@ -141,14 +152,13 @@ class LoadForecaster:
         last = np.maximum.accumulate(np.where(np.isnan(given), -1, np.arange(periods)[:, None]))
         gap = np.take_along_axis(given - own, last.clip(0), axis=0)
         load = np.where(np.isnan(given), own + np.where(last < 0, 0, gap), given)
-        doubts += _guesses(names, (last < 0) & np.isin(names, measured.guessed))
-        return LoadForecast(
-            measured.buses, load, own, self._errors(history, measured.buses), doubts
-        )
+        doubts += _guesses(names, (last < 0) & np.isin([n.bus for n in names], measured.guessed))
+        errors = self._errors(history, names)
+        return LoadForecast(measured.buses, load, own, errors, doubts, measured.phases)
 
     def issued(self, history: LoadHistory, at_ns: int, expected: LoadForecast) -> LoadHistory:
         """The history with what a clearing expected, from which its errors are learnt later."""
-        if not self._keeps_errors or len(expected.buses) + 1 < len(self._names):
+        if not self._keeps_errors or expected.load.shape[1] < len(self._names):
             return history
         kept = self._market.horizon_periods
         return replace(
@@ -158,46 +168,60 @@ class LoadForecaster:
             binding=expected.load[0],
         )
 
-    def _errors(self, history: LoadHistory, buses: tuple[str, ...]) -> ForecastErrors | None:
+    def _given(self, measured: MeasuredLoad, start_ns: int, periods: int) -> Complexes:
+        """(periods, columns) of the operator's rows, or NaN. A total is shared as the load is."""
+        names, span = forecast_columns(nodes_of(measured)), (from_ns(start_ns), self._market.period)
+        if not measured.phases:
+            return self._schedule.forecasts([node.bus for node in names], *span, periods)
+        recent = measured.load[measured.time_ns > measured.time_ns[-1] - self._period_ns]
+        usual = np.tile(np.nan_to_num(recent.mean(axis=0)), (periods, 1))
+        return self._schedule.node_forecasts(names, usual, *span)
+
+    def _errors(self, history: LoadHistory, names: tuple[Node, ...]) -> ForecastErrors | None:
         """Past errors. Those at a bus that has left the market count as unmetered."""
-        record, columns = history.record, self._columns(buses)
+        record, metered = history.record, [node for node in names if node.bus != UNMETERED]
         if len(record.errors) < FEWEST_ERRORS:
             return None
-        rest = np.delete(record.errors, columns, axis=1).sum(axis=1)
-        samples = np.column_stack([record.errors[:, columns], rest])
+        columns = self._columns(metered)
+        phases = np.delete([node.phase for node in self._names], columns)
+        rest = np.delete(record.errors, columns, axis=1)
+        totals = [rest[:, phases == node.phase].sum(axis=1) for node in names[len(metered) :]]
+        samples = np.column_stack([record.errors[:, columns], *totals])
         return ForecastErrors(samples, record.growth())
 
     def _contradicted(self, at_ns: int, measured: MeasuredLoad) -> tuple[Flag, ...]:
         """Forecasts far from the meters are most often in other units, or the meters are."""
         rows = measured.time_ns >= at_ns - self._period_ns
-        start = from_ns(at_ns - self._period_ns)
-        given = self._schedule.forecasts(measured.buses, start, self._market.period, 1)[0]
+        count = len(measured.buses)
+        given = self._given(measured, at_ns - self._period_ns, 1)[0, :count]
         plain = np.isfinite(given) & ~np.isin(measured.buses, self._hosts)
         if not rows.any():
             return ()
         load = measured.load[rows].mean(axis=0)
-        whole, surplus = abs(load).sum(), np.nan_to_num((given - load[:-1]).real) * ~plain
-        if surplus[1:].max(initial=0) > UNEXPLAINED_SHARE * whole:
-            worst = 1 + int(surplus[1:].argmax())
+        whole, surplus = abs(load).sum(), np.nan_to_num((given - load[:count]).real) * ~plain
+        surplus[np.equal(measured.buses, measured.buses[0])] = 0
+        if surplus.max() > UNEXPLAINED_SHARE * whole:
+            worst = int(surplus.argmax())
             return (Cause.INJECTION_UNEXPLAINED.flag(bus=measured.buses[worst], mw=surplus[worst]),)
-        seen, expected = abs(load[:-1][plain]).sum(), abs(given[plain]).sum()
+        seen, expected = abs(load[:count][plain]).sum(), abs(given[plain]).sum()
         if max(seen, expected) <= max(CONTRADICTED * min(seen, expected), 0.05 * whole):
             return ()
         return (Cause.FORECAST_CONTRADICTED.flag(forecast_mva=expected, measured_mva=seen),)
 
-    def _columns(self, names: tuple[str, ...]) -> list[int]:
+    def _columns(self, names: Sequence[Node]) -> list[int]:
         place = {name: index for index, name in enumerate(self._names)}
         return [place[name] for name in names]
 
-    def _unmetered_offset(self, measured: MeasuredLoad) -> tuple[complex, tuple[Flag, ...]]:
+    def _unmetered_offset(
+        self, measured: MeasuredLoad, column: int
+    ) -> tuple[complex, tuple[Flag, ...]]:
         """A model counts losses on unmetered laterals, capacitors and silent buses as load."""
         recent = measured.time_ns > measured.time_ns[-1] - LEVEL_NS
         periods = measured.time_ns // self._period_ns
-        first = from_ns(int(periods[0]) * self._period_ns)
         count = int(periods[-1] - periods[0]) + self._market.horizon_periods + 1
-        given = self._schedule.forecasts([UNMETERED], first, self._market.period, count)[:, 0]
-        offsets = measured.load[:, -1] - given[periods - periods[0]]
-        known, level = np.isfinite(offsets), complex(measured.load[recent, -1].mean())
+        given = self._given(measured, int(periods[0]) * self._period_ns, count)[:, column]
+        offsets = measured.load[:, column] - given[periods - periods[0]]
+        known, level = np.isfinite(offsets), complex(measured.load[recent, column].mean())
         if known[recent].any():
             usual = LOSS_SHARE / 2 * abs(level)
             return lasting_offset(measured.time_ns[known], offsets[known], recent[known], usual), ()
@@ -215,17 +239,19 @@ class LoadForecaster:
         return 0j, (far,)
 
 
-def set_aside(names: Sequence[str], given: Complexes, own: Complexes, period: int, k: int) -> Flag:
+def set_aside(names: Sequence[Node], given: Complexes, own: Complexes, period: int, k: int) -> Flag:
     """The flag for one row of the operator's forecasts, in whose place the market's own stands."""
-    name = names[k] if names[k] == UNMETERED else f"bus {names[k]}"
+    name = str(names[k]) if names[k].bus == UNMETERED else f"bus {names[k]}"
     return Cause.FORECAST_SET_ASIDE.flag(
         period, name=name, given=abs(given[period, k]), own=abs(own[period, k])
     )
 
 
-def _guesses(names: tuple[str, ...], guessed: Mask) -> tuple[Flag, ...]:
+def _guesses(names: tuple[Node, ...], guessed: Mask) -> tuple[Flag, ...]:
     return tuple(
-        Cause.LOAD_GUESSED.flag(period, buses=listed(names[k] for k in np.flatnonzero(row)))
+        Cause.LOAD_GUESSED.flag(
+            period, buses=listed(dict.fromkeys(n.bus for n in compress(names, row)))
+        )
         for period, row in enumerate(guessed)
         if row.any()
     )

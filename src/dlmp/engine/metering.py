@@ -11,11 +11,12 @@ from dlmp.engine.bid_book import BidBook
 from dlmp.engine.findings import Findings
 from dlmp.engine.outages import Outages
 from dlmp.engine.samples import RecentSamples
+from dlmp.grid.nodes import Node, nodes_of
 
 
 @dataclass(frozen=True)
 class Coverage:
-    """Shares of a period, by bus, where its reading does not rest on samples throughout."""
+    """Shares of a period, by node's label, where a reading does not rest on samples throughout."""
 
     dead: dict[str, float] = field(default_factory=dict)
     unmeasured: dict[str, float] = field(default_factory=dict)
@@ -29,18 +30,19 @@ def meter_readings(
     table: MarketTable,
     start_ns: int,
 ) -> tuple[dict[str, complex], Coverage]:
-    """Each sound bus's mean injection over a period, unless its wiring changed meanwhile."""
+    """Each sound node's mean injection over a period, by label, unless it was rewired meanwhile."""
     dead, unmeasured = outages.dead_shares(start_ns), {}
     readings = {bus: 0j for bus, share in dead.items() if share >= 1}
     if (rows := samples.since(start_ns)) is None:
         return readings, Coverage(dead)
-    for bus, column in zip(rows.buses, found.screened(rows).injection.T, strict=True):
-        known = column[np.isfinite(column) & ~outages.dead(bus, rows.time_ns)]
+    for node, column in zip(nodes_of(rows), found.screened(rows).injection.T, strict=True):
+        bus, label = node.bus, node.label
+        known = column[np.isfinite(column) & ~outages.dead(label, rows.time_ns)]
         if len(known) and bus not in unsound and found.rewired_ns.get(bus, 0) <= start_ns:
-            live = 1 - dead.get(bus, 0)
-            readings[bus] = complex(known.mean()) * live
+            live = 1 - dead.get(label, 0)
+            readings[label] = complex(known.mean()) * live
             if (missing := live - len(known) * table.sample / table.period) > 1e-9:
-                unmeasured[bus] = missing
+                unmeasured[label] = missing
     return readings, Coverage(dead, unmeasured)
 
 
@@ -53,7 +55,8 @@ def reported_readings(
         return readings
     time_ns = np.arange(start_ns, start_ns + duration_ns(table.period), duration_ns(table.sample))
     for (name, unit), column in zip(book.units.items(), book.reported(time_ns).T, strict=True):
-        if name in readings and unit.bus in dead:
+        shares = [dead.get(Node(unit.bus, phase).label, 0) for phase in ("", *unit.phases)]
+        if name in readings and any(shares):
             known = column[np.isfinite(column) & ~outages.dead(unit.bus, time_ns)]
-            readings[name] = complex(known.mean()) * (1 - dead[unit.bus]) if len(known) else 0j
+            readings[name] = complex(known.mean()) * (1 - max(shares)) if len(known) else 0j
     return readings

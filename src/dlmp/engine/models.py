@@ -12,9 +12,9 @@ from dlmp.config.plugins import load_plugin, needs_network
 from dlmp.config.study import StudyBusTable, StudyLineTable
 from dlmp.estimators.estimate import Estimator
 from dlmp.estimators.known import KnownNetwork
-from dlmp.files.networks.listed import band_limits, ranged
+from dlmp.files.networks.listed import band_limits
 from dlmp.files.networks.read import read_network
-from dlmp.grid.limits import overlaid
+from dlmp.grid.limits import overlaid, ranged
 from dlmp.grid.multiphase_model import MultiphaseModel
 from dlmp.grid.multiphase_nodes import Band, LineLimits, NetworkNodes
 from dlmp.grid.network import Network
@@ -25,6 +25,8 @@ _KV_TOLERANCE = 0.005
 
 def make_estimator(config: Config) -> Estimator:
     name, table = config.market.model, config.network
+    if not config.whole_network:
+        config.require_all_metered()
     if not needs_network(name):
         options = [config.estimator.pls_regression] if name == "pls" else []
         estimator: Estimator = load_plugin("model", name)(*options)

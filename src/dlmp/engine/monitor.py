@@ -38,7 +38,7 @@ class NetworkMonitor:
 
     def __init__(self, config: Config, report: Callable[[Event], None]) -> None:
         self._report = report
-        self._devices = {bus.id: bus.device for bus in config.bus}
+        self._devices = {bus.id: bus.device for bus in config.buses}
         self._window_ns = config.estimator.window_ns
         self._period_ns = duration_ns(config.market.period)
         self._sample_ns = duration_ns(config.market.sample)
@@ -50,6 +50,7 @@ class NetworkMonitor:
     def scan(self, found: Findings, rows: Window) -> Findings:
         """Keep some new samples, and search them for lasting shifts."""
         self.samples.add(rows)
+        rows = rows.by_device()
         found = replace(self._follow_flips(self._mind_gap(found, rows), rows), unconfirmed_ns=None)
         while True:
             wiring = (*found.miswired, *found.rewired_ns.items(), *found.retimed_ns.items())
@@ -69,7 +70,7 @@ class NetworkMonitor:
             return replace(found, unsettled_ns=min(young, default=None), maybe_switched=False)
 
         def recent(count: int) -> Window:
-            rows = self._sound(found, count).followed_by(found.screened(held))
+            rows = self._sound(found, count).followed_by(found.screened(held).by_device())
             return rows.rows(slice(-count, None))
 
         # A watch of its own, so that nothing is learnt from rows that may yet be dropped.
@@ -112,7 +113,7 @@ class NetworkMonitor:
                 continue
             heard = heard.rows(heard.time_ns != found.unconfirmed_ns)
             looks = len(starts) * WEEK_NS / period_ns
-            judged = verdicts(found.screened(heard), found.miswired, self._units, looks)
+            judged = verdicts(found.screened(heard).by_device(), found.miswired, self._units, looks)
             for bus, gain in judged.items():
                 found = self._rewired(found, bus, gain, at_ns, int(heard.time_ns[0]))
         return found
@@ -138,12 +139,12 @@ class NetworkMonitor:
 
     def _sound(self, found: Findings, count: int) -> Window:
         """The last rows, with the miswired devices as if silent."""
-        rows = found.screened(self.samples.last(count))
+        rows = found.screened(self.samples.last(count)).by_device()
         miswired = [bus in found.miswired for bus in rows.buses]
         return replace(rows, current=np.where(miswired, np.nan, rows.current))
 
     def _follow_flips(self, found: Findings, new: Window) -> Findings:
-        rows = found.screened(self.samples.last(FLIP_ROWS + len(new)))
+        rows = found.screened(self.samples.last(FLIP_ROWS + len(new))).by_device()
         for row, bus in flips(rows):
             known = found.miswired.get(rows.buses[bus], 1 + 0j)
             if (time_ns := int(rows.time_ns[row])) >= new.time_ns[0] and known != LINE:

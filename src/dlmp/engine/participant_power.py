@@ -12,6 +12,8 @@ from dlmp.common.times import duration_ns, to_ns
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.fit import RECENT_NS, Fit
 from dlmp.engine.load_forecast import MeasuredLoad
+from dlmp.estimators.window import Window
+from dlmp.grid.nodes import shares_to_ground
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
@@ -63,35 +65,49 @@ def measure_load(
     """The inflexible load, which is what the meters read less the participants' own power."""
     window, units, period_ns = fit.window, list(book.units.values()), duration_ns(period)
     load, reported = -window.injection, book.reported(window.time_ns)
-    load[:, 0] = 0
+    load[:, : window.heads] = 0
     at_bus: dict[str, list[int]] = {}
     for index, unit in enumerate(units):
         at_bus.setdefault(unit.bus, []).append(index)
-    plain = [k for k, bus in enumerate(window.buses) if k and bus not in at_bus]
-    usual = np.append(load[:, plain].mean(axis=0), [] if plain else [0j])
+    buses = list(dict.fromkeys(window.buses))
+    whole = np.add.reduceat(load, [window.buses.index(bus) for bus in buses], axis=1)
+    plain = [k for k, bus in enumerate(buses) if k and bus not in at_bus]
+    usual = np.append(whole[:, plain].mean(axis=0), [] if plain else [0j])
     periods = window.time_ns // period_ns
     asked = history.asked(list(book.units), window.time_ns, period_ns)
     own = np.where(np.isnan(reported), asked, reported)
     last, guessed, followed = periods == periods[-1], [], dict(history.followed)
-    for column, bus in enumerate(window.buses):
-        if not column or bus not in at_bus:
+    for bus, net in zip(buses[1:], whole.T[1:], strict=True):
+        if not (here := at_bus.get(bus)):
             continue
-        total, net = own[:, at_bus[bus]].sum(axis=1), load[:, column]
-        known = np.isfinite(reported[last][:, at_bus[bus]]).all(axis=1).mean() > 0.5
+        total = own[:, here].sum(axis=1)
+        known = np.isfinite(reported[last][:, here]).all(axis=1).mean() > 0.5
         if not known and np.isfinite(total[last]).all():
             if (seen := _step_seen(total, net, periods)) is not None:
                 followed[bus] = seen
             largest = max(abs(net[last].mean()), IMPLAUSIBLE * abs(usual).max())
             known = followed.get(bus, abs((net + total)[last].mean()) <= largest)
+        columns = np.flatnonzero(np.equal(window.buses, bus))
+        shares = np.array([_to_ground(units[index], window, columns) for index in here])
         if known:
-            load[:, column] += total
+            load[:, columns] += (own[:, here, None] * shares).sum(axis=1)
         else:
             typical = complex(np.median(usual.real), np.median(usual.imag))
-            load[:, column] += _guess([units[index] for index in at_bus[bus]], typical - net)
+            guess = _guess([units[index] for index in here], typical - net)
+            load[:, columns] += guess[:, None] * shares.mean(axis=0)
             guessed.append(bus)
-    whole = np.column_stack([load, fit.unmetered_without_steps()])
-    measured = MeasuredLoad(window.buses, window.time_ns, whole, tuple(guessed))
+    load = np.column_stack([load, fit.unmetered_without_steps()])
+    measured = MeasuredLoad(window.buses, window.time_ns, load, tuple(guessed), window.phases)
     return measured, replace(history, followed=followed)
+
+
+def _to_ground(unit: Participant, window: Window, columns: Integers) -> Complexes:
+    """The share of a participant's power that each of its bus's columns measures."""
+    if not window.phases:
+        return np.ones(1, complex)
+    phases = [window.phases[column] for column in columns]
+    shares = [shares_to_ground(leg) for leg in unit.legs]
+    return np.array([np.mean([each.get(phase, 0j) for each in shares]) for phase in phases])
 
 
 def _step_seen(own: Complexes, net: Complexes, periods: Integers) -> bool | None:

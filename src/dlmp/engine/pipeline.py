@@ -25,6 +25,7 @@ from dlmp.estimators.gaps import present
 from dlmp.estimators.levels import LevelScreen
 from dlmp.estimators.window import Window
 from dlmp.grid.model import GridModel
+from dlmp.grid.nodes import Node
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.streamer.align import Aligner
@@ -45,7 +46,8 @@ class Result:
     case: Case
     assessment: Assessment
     metered: dict[str, complex]
-    """Each bus's mean net injection over the period that has just ended, where it was measured."""
+    """The mean net injection over the period that has just ended, where it was measured: by bus,
+    or by a node's label such as `671.a`."""
     seconds: float
     faults: Mapping[str, str] = field(default_factory=dict)
     """Why each unsound device was so at the clearing."""
@@ -64,7 +66,7 @@ class Pipeline:
         self, config: Config, schedule: Schedule | None = None, book: BidBook | None = None
     ) -> None:
         self.config = config = config.overridden()
-        self._period_ns = duration_ns(config.market.period)
+        self._period_ns, self._meters = duration_ns(config.market.period), config.meters
         self.schedule = schedule or Schedule.load(config)
         self.book = book or BidBook(
             config.participants, self._period_ns, config.estimator.window_ns
@@ -84,6 +86,11 @@ class Pipeline:
     @property
     def state(self) -> PipelineState:
         return self._state
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        """Every node that a clearing may price, the substation's first."""
+        return self._market.nodes
 
     @property
     def data_time_ns(self) -> int | None:
@@ -213,7 +220,7 @@ class Pipeline:
             return {}
         heard, sample_ns = present(rows), duration_ns(self.config.market.sample)
         return {
-            self.config.devices[k]: int(rows.time_ns[heard[:, k]][-1]) + sample_ns
+            self._meters[k].name: int(rows.time_ns[heard[:, k]][-1]) + sample_ns
             for k in self._aligner.off_nominal()
             if heard[:, k].any()
         }
@@ -231,17 +238,22 @@ class Pipeline:
             stood = outages.withdrawn(state.energy.cleared_ns)
             state = state.withdrawn(stood, self.book, self._period_ns)
         misread = self._monitor.faults(found) | self._clocks.faults(found)
-        faults = misread | unfit
-        live_ns = dict(zip(config.devices, supply.live_ns.tolist(), strict=True))
+        faults, live_ns = dict(misread), dict[str, int]()
+        for meter, last_ns in zip(self._meters, supply.live_ns.tolist(), strict=True):
+            live_ns[meter.device] = min(live_ns.get(meter.device, last_ns), last_ns)
+            if why := unfit.get(meter.name):
+                faults[meter.device] = f"phase {meter.phase}: {why}" if meter.phase else why
         cut_off = outages.cut_off(at_ns, live_ns)
         # An outage takes nothing from what was measured before it.
         unsound = {
-            bus.id for bus in config.bus if bus.device in (misread if bus.id in cut_off else faults)
+            bus.id
+            for bus in config.buses
+            if bus.device in (misread if bus.id in cut_off else faults)
         }
         if config.substation.bus in cut_off:
             faults = {config.devices[0]: cut_off[config.substation.bus]} | faults
         else:
-            faults = {b.device: cut_off[b.id] for b in config.bus if b.id in cut_off} | faults
+            faults = {b.device: cut_off[b.id] for b in config.buses if b.id in cut_off} | faults
         decision, self._state = clear_period(
             self._market, state, self._monitor.samples, faults, cut_off, at_ns, driver
         )

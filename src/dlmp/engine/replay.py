@@ -29,8 +29,8 @@ class Replay:
         self.pipeline = Pipeline(config)
         self.frames: Counter[str] = Counter()
         """The frames read so far, by configured device."""
-        self._config, self._paths = config, paths
-        self._devices = frozenset(config.devices)
+        self._config, self._paths = self.pipeline.config, paths
+        self._devices = {meter.name: meter.device for meter in self._config.meters}
         self._strangers: list[str] = []
         self._warn = warn
 
@@ -52,7 +52,7 @@ class Replay:
 
     def _why_none(self) -> str:
         """What ails the substation's device, since nothing clears without it."""
-        head = device_prefix(self._config.devices[0], f"bus {self._config.substation.bus}")
+        head = device_prefix(self._config.meters[0].name, self._config.meters[0].place)
         own = [
             event
             for event in self.pipeline.take_events()
@@ -77,7 +77,7 @@ class Replay:
         counts = np.bincount(batch.device, minlength=len(batch.devices)).tolist()
         for name, count in zip(batch.devices, counts, strict=True):
             if name in self._devices:
-                self.frames[name] += count
+                self.frames[self._devices[name]] += count
             elif len(self._strangers) < 3 and name not in self._strangers:
                 self._strangers.append(name)
 

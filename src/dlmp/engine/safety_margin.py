@@ -13,7 +13,7 @@ from dlmp.config.market import EstimatorTable
 from dlmp.engine.assessment import Assessment
 from dlmp.engine.fit import Fit
 from dlmp.estimators.estimate import Estimate
-from dlmp.grid.nodes import Connections, widened
+from dlmp.grid.nodes import Connections, nodes_of, widened
 from dlmp.grid.participants import Generator
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
@@ -52,8 +52,12 @@ class FeederState:
         parts = np.split(abs(recent.voltage), np.flatnonzero(np.diff(stretch)) + 1)
         swings = np.vstack([abs(part - np.median(part, axis=0)) for part in parts])
         latest = window.rows(slice(-3, None)).injection.mean(axis=0)
-        latest[0] = 0
+        latest[: window.heads] = 0
         jitter = MAD_TO_SPREAD * np.median(swings, axis=0)
+        if fit.estimate.injection is not None:
+            measured = dict(zip(nodes_of(window), jitter, strict=True))
+            everywhere = [measured.get(node, jitter.max()) for node in nodes_of(model)]
+            return cls(fit.estimate.injection, np.array(everywhere))
         return cls(widened(latest, window, model), widened(jitter, window, model, jitter.max()))
 
 

@@ -67,7 +67,7 @@ def usable_samples(
     faults: Mapping[str, str],
     at_ns: int,
 ) -> UsableSamples:
-    """The samples to fit at a clearing. Raises `ModelError` if the substation has none."""
+    """The samples to fit, given each column's device. Raises `ModelError` with no substation."""
     if devices[0] in faults:
         raise ModelError(f"the substation's device {devices[0]}: {faults[devices[0]]}")
     if found.maybe_switched:
@@ -89,6 +89,8 @@ def usable_samples(
         for device, count, ready in zip(devices[1:], counts[1:], joined[1:], strict=True)
         if device in faults or not ready
     }
+    if devices[0] in left_out:
+        raise ModelError(f"the substation's device {devices[0]}: {left_out[devices[0]]}")
     if left_out:
         kept = np.array([device not in left_out for device in devices])
         rows = rows.columns(kept[: len(rows.buses)], kept[len(rows.buses) :])

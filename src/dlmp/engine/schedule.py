@@ -10,9 +10,12 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.common.errors import InputError
+from dlmp.common.text import listed
 from dlmp.common.times import duration_ns, iso, to_ns
 from dlmp.config.root import UNMETERED, Config
 from dlmp.config.study import StudyConfig
+from dlmp.estimators.readings import MeterLog
+from dlmp.files.location import located
 from dlmp.files.schedules import read_forecasts, read_prices
 from dlmp.grid.nodes import Node
 from dlmp.grid.registration import require_servable
@@ -32,6 +35,7 @@ class Schedule:
         self.wholesale: dict[int, float] = {}
         self._file_ns: set[int] = set()
         self.loads: dict[str, dict[int, complex]] = {}
+        self.readings = MeterLog()
         self._phases: dict[str, dict[int, dict[str, complex]]] = {}
 
     @classmethod
@@ -43,12 +47,15 @@ class Schedule:
             schedule.wholesale = read_prices(config.substation.price_file, options)
             schedule._file_ns = set(schedule.wholesale)
         if market.forecast_file:
-            names = [*(buses or (bus.id for bus in config.bus)), UNMETERED]
+            metered = config.buses if isinstance(config, Config) else ()
+            names = [*(buses or (bus.id for bus in metered)), UNMETERED]
             names += [load.id for load in config.flexible_load]
             rows = read_forecasts(
                 market.forecast_file, options, names, market.period, forecast_check(config)
             )
             for node, own in rows.items():
+                with located(market.forecast_file):
+                    require_phase(config, node)
                 for time_ns, power in own.items():
                     schedule.set_node(node, time_ns, power)
         return schedule
@@ -158,6 +165,18 @@ def _shares(usual: Complexes, phases: Sequence[str]) -> Reals:
     simplest = np.array([len(phase) for phase in phases]) == min(map(len, phases))
     weights = abs(usual) if usual.any() and np.isfinite(usual).all() else 1.0 * simplest
     return np.asarray(weights / weights.sum())
+
+
+def require_phase(config: Config | StudyConfig, node: Node) -> None:
+    """Raise `InputError` for a forecast at a phase that a market's device does not measure."""
+    if not (node.phase and isinstance(config, Config) and config.by_phase):
+        return
+    phases = next((bus.phases for bus in config.buses if bus.id == node.bus), "abc")
+    if node.phase not in tuple(phases):
+        raise InputError(
+            f"the forecast for {node.bus} has phase {node.phase}, and it is measured at "
+            f"{listed(sorted(phases))}: give each of those its own power to ground"
+        )
 
 
 def forecast_check(config: Config | StudyConfig) -> Callable[[str, complex], None]:

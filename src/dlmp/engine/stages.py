@@ -1,7 +1,7 @@
 """One clearing as a list of stages, on a fresh model, or else the last good one, or else none."""
 
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ParamSpec, Protocol, Self, TypeVar
 
@@ -10,6 +10,7 @@ from dlmp.common.flags import Cause, Flag
 from dlmp.common.text import first_few
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
 from dlmp.config import Config
+from dlmp.config.plugins import check_policy
 from dlmp.config.root import configured_policy
 from dlmp.engine.assessment import Assessment, Decision, flat_clearing
 from dlmp.engine.bid_book import BidBook, EnergyState
@@ -27,6 +28,7 @@ from dlmp.engine.state import LastModel, PipelineState
 from dlmp.engine.validation import assess, assessed
 from dlmp.estimators.estimate import Estimator
 from dlmp.grid.model import GridModel
+from dlmp.grid.nodes import Node
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.policy import Policy
@@ -49,20 +51,27 @@ class Market:
     estimator: Estimator
     forecaster: LoadForecaster
     member: Member | None
+    nodes: tuple[Node, ...]
+    """Every node that a clearing may price."""
 
     @classmethod
     def of(cls, config: Config, schedule: Schedule, book: BidBook) -> Self:
-        buses, hosts = [bus.id for bus in config.buses], [u.bus for u in config.participants]
-        policy = configured_policy(config)
+        metered = [meter.node for meter in config.meters if not meter.on_line]
+        hosts, policy = [unit.bus for unit in config.participants], configured_policy(config)
+        estimator = make_estimator(config)
+        nodes = tuple(getattr(estimator, "nodes", metered))
+        if config.whole_network:
+            check_policy(policy, [node.bus for node in nodes], config.participants)
         keeps_errors = getattr(policy, "uses_errors", False)
         return cls(
             config=config,
             schedule=schedule,
             book=book,
             policy=policy,
-            estimator=make_estimator(config),
-            forecaster=LoadForecaster(config.market, schedule, buses, hosts, keeps_errors),
+            estimator=estimator,
+            forecaster=LoadForecaster(config.market, schedule, metered, hosts, keeps_errors),
             member=Member.of(config) if config.parent or config.child else None,
+            nodes=nodes,
         )
 
 
@@ -102,7 +111,10 @@ def clear_period(
     terms, price_flags = _terms(market, state.energy, at_ns, driver.last_unsent)
     rounds = Negotiation(market.member, state.award, silent if late else driver.exchange)
     try:
-        usable = usable_samples(samples, state.findings, config.devices, faults, at_ns)
+        devices = [meter.device for meter in config.meters]
+        usable = usable_samples(samples, state.findings, devices, faults, at_ns)
+        if cut_off and config.whole_network:
+            raise ModelError(f"bus {min(cut_off)} is de-energised, and others may be with it")
         left_out = _left_out(usable, config)
         fit = timed(fit_model, market.estimator, usable, to_ns(terms.start - terms.period))
         measured, setpoints = measure_load(fit, market.book, state.setpoints, terms.period)
@@ -119,7 +131,9 @@ def clear_period(
             alone = timed(_held, market, state, terms, price_flags, faults, cut_off, failure)
             decision = timed(rounds.join, alone)
         except (ModelError, ClearingError):
-            decision = _flat(terms, _live_buses(config, faults), failure).flagged(*price_flags)
+            decision = _flat(terms, _live_nodes(market, faults, cut_off), failure).flagged(
+                *price_flags
+            )
     decision = decision.flagged(Cause.LATE.flag()) if late else decision
     return decision, state.after(decision, rounds.award, followed=not late)
 
@@ -136,10 +150,10 @@ def _terms(
 
 def _left_out(usable: UsableSamples, config: Config) -> tuple[Flag, ...]:
     """A flag for the devices that are left out. Raises `ModelError` if that leaves no feeder."""
-    places = {bus.device: f"bus {bus.id}" for bus in config.bus}
-    places |= {line.device: f"line {line.id} and its limit" for line in config.line}
+    lost = "" if config.whole_network else " and its limit"
+    places = {meter.device: meter.place + lost * meter.on_line for meter in config.meters}
     named = first_few(f"{places[name]} ({name}: {why})" for name, why in usable.left_out.items())
-    if len(usable.window.buses) < 2 <= len(config.bus):
+    if len(set(usable.window.buses)) < 2 <= len(config.bus) and not config.whole_network:
         raise ModelError(f"no samples from {named}")
     return (Cause.DEVICES_LEFT_OUT.flag(places=named),) if named else ()
 
@@ -151,7 +165,7 @@ def _solved(market: Market, case: Case, model: GridModel, forecast: LoadForecast
         config, book = market.config, BidBook(market.book.units.values(), 1, 0)
         return open_case(config.market, market.schedule, 0, book, to_ns(case.start))[0]
 
-    return clear_isolating(case, lambda own: market.policy.clear(own, model), registered, forecast)
+    return clear_isolating(case, market.policy, model, registered, forecast)
 
 
 def _clear(
@@ -198,9 +212,9 @@ def _held(
         raise ModelError("there is no recent model")
     if not set(cut_off).isdisjoint(last.model.buses):
         raise ModelError("the last good model has buses that are de-energised")
-    lost = {bus.id for bus in config.bus if bus.device in faults}
-    blind = config.substation.bus in lost or len(lost) >= len(config.bus) - 1
-    if not blind and lost & set(last.measured.buses):
+    lost = {bus.id for bus in config.buses if bus.device in faults}
+    blind = config.substation.bus in lost or len(lost) >= max(len(config.buses) - 1, 1)
+    if not (blind or config.whole_network) and lost & set(last.measured.buses):
         raise ModelError("the last good model has buses that have left the market")
     forecast = market.forecaster.expect(state.loads, at_ns, last.measured)
     case = on_model(terms, last.model, forecast)
@@ -216,13 +230,21 @@ def _held(
     return Decision(solved.case, solved.clearing, assessment)
 
 
-def _flat(terms: Case, buses: tuple[str, ...], failure: Exception) -> Decision:
-    """The wholesale price at every bus, and no setpoints."""
-    case, flag = at_buses(terms, buses), Cause.NO_MODEL.flag(failure=str(failure))
+def _flat(terms: Case, nodes: Sequence[Node], failure: Exception) -> Decision:
+    """The wholesale price at every node, and no setpoints."""
+    case = at_buses(terms, tuple(node.bus for node in nodes))
+    case = replace(case, phases=tuple(node.phase for node in nodes if node.phase))
+    flag = Cause.NO_MODEL.flag(failure=str(failure))
     return Decision(case, flat_clearing(case), Assessment(model=None, flags=(flag,)))
 
 
-def _live_buses(config: Config, faults: Mapping[str, str]) -> tuple[str, ...]:
-    """The buses with sound devices. Without the substation's, no other can be judged."""
-    blind = config.devices[0] in faults
-    return tuple(bus.id for bus in config.buses if blind or bus.device not in faults)
+def _live_nodes(market: Market, faults: Mapping[str, str], cut_off: Collection[str]) -> list[Node]:
+    """The nodes with no unsound device. Without the substation's, no other can be judged.
+
+    A network file stands in for any device, so there only the dead buses go.
+    """
+    config = market.config
+    lost = {bus.id for bus in config.buses if bus.device in faults}
+    lost = set() if config.substation.bus in lost else lost
+    lost &= set(cut_off) if config.whole_network else lost
+    return [node for node in market.nodes if node.bus not in lost]

@@ -22,10 +22,10 @@ from dlmp.engine.cases import desiring
 from dlmp.engine.schedule import Schedule
 from dlmp.engine.study_grids import BalancedGrid, PhasedGrid
 from dlmp.files.location import located
-from dlmp.files.networks.listed import ranged
 from dlmp.files.networks.opendss import read_opendss
 from dlmp.files.networks.read import configured_network, is_unbalanced, network_format, read_network
 from dlmp.files.tables import read_table
+from dlmp.grid.limits import ranged
 from dlmp.grid.model import GridModel
 from dlmp.grid.network import Network
 from dlmp.grid.participants import Participant

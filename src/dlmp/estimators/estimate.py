@@ -14,13 +14,17 @@ class Estimate:
 
     model: GridModel
     unmetered: Complexes
-    """For each row of the window, the unmetered load that the model infers, in MVA."""
+    """For each row of the window, the unmetered load that the model infers, in MVA.
+
+    By phase, it has a column for each of a, b and c, and the model has an `allocation`."""
     draws: tuple[GridModel, ...] = ()
     """Other models that fit the samples as well. Their prices' spread is the standard error."""
     doubts: tuple[str, ...] = ()
     """Reasons to trust the model less than its draws suggest."""
     validated: bool = True
     """False if the model failed the estimator's own test. It then gives no setpoints."""
+    injection: Complexes | None = None
+    """(nodes,): the latest net injections, from a model with nodes that no device measures."""
 
 
 class Estimator(Protocol):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
-from dlmp.estimators.window import Window
+from dlmp.estimators.window import Window, unshift
 
 # The longest hole that is crossed is so long, or so many rows if that is more.
 REACH_NS, REACH_ROWS = 150 * 10**9, 32
@@ -92,8 +92,13 @@ def filled(window: Window) -> Window:
         return window
     clock = activity(np.hstack([power.real, power.imag]))
     shared = shared_move(np.where(heard, abs(voltage), np.nan) + 0j)
+    if window.phases:
+        shared = shared * unshift(voltage).conj()
     voltage = bridged(np.where(heard, voltage, np.nan) - shared, clock) + shared
-    power = balanced(power, heard, count, clock)
+    if window.phases:
+        power = bridged(np.where(heard, power, np.nan), clock)
+    else:
+        power = balanced(power, heard, count, clock)
     with np.errstate(invalid="ignore"):
         current = (power / voltage).conj()
     return replace(

@@ -37,8 +37,9 @@ def without_spikes(window: Window) -> Window:
     """Drop each complete row in which a channel stands far from two neighbours that agree."""
     if len(window) < 8:
         return window
-    source = window.voltage[:, :1]
-    drops = np.hstack([window.voltage[:, 1:], window.line_voltage]) - source
+    level = window.unshifted() if window.phases else window
+    source = level.voltage[:, :1]
+    drops = np.hstack([level.voltage[:, 1:], level.line_voltage]) - source
     values = np.hstack([source, drops, window.current, window.line_current])
     usual = np.median(abs(np.diff(values, axis=0)), axis=0) + 1e-5
     # The first row has its neighbours on one side. The last may be a step, so it stays.

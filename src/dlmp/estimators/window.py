@@ -1,6 +1,7 @@
 """Aligned samples: one row for each instant, one column for each metered bus or line."""
 
 from dataclasses import dataclass, replace
+from itertools import compress, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ class Window:
     Bus 0 is the substation, and every row is rotated so that its voltage has angle zero.
     Where it is silent, the other devices keep their last angles on average.
     Currents are positive into the feeder. A sample that is missing is NaN.
+    By phase, a bus or a line has a column for each, and `v * conj(i)` is that phase's own power.
     """
 
     buses: tuple[str, ...]
@@ -28,9 +30,16 @@ class Window:
     current: Complexes
     line_voltage: Complexes
     line_current: Complexes
+    phases: tuple[str, ...] = ()
+    line_phases: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.time_ns)
+
+    @property
+    def heads(self) -> int:
+        """How many of the first columns are the substation's."""
+        return self.buses.count(self.buses[0])
 
     @property
     def injection(self) -> Complexes:
@@ -51,9 +60,11 @@ class Window:
     def columns(self, buses: Mask, lines: Mask) -> Self:
         return replace(
             self,
-            buses=tuple(bus for bus, kept in zip(self.buses, buses, strict=True) if kept),
-            lines=tuple(line for line, kept in zip(self.lines, lines, strict=True) if kept),
-            line_from=tuple(bus for bus, kept in zip(self.line_from, lines, strict=True) if kept),
+            buses=tuple(compress(self.buses, buses)),
+            phases=tuple(compress(self.phases, buses)),
+            lines=tuple(compress(self.lines, lines)),
+            line_from=tuple(compress(self.line_from, lines)),
+            line_phases=tuple(compress(self.line_phases, lines)),
             voltage=self.voltage[:, buses],
             current=self.current[:, buses],
             line_voltage=self.line_voltage[:, lines],
@@ -65,6 +76,30 @@ class Window:
         joined: dict[str, Any] = {name: np.concatenate(own) for name, own in parts.items()}
         return replace(self, **joined)
 
+    @property
+    def device_of_column(self) -> Integers:
+        """For the buses' columns and then the lines', the number of each one's device."""
+        names = [*self.buses, *((line,) for line in self.lines)]
+        return np.cumsum([0, *(one != other for one, other in pairwise(names))])
+
+    def by_device(self) -> Self:
+        """One column for each device: its phases' mean voltage, and their whole power."""
+        if not self.phases:
+            return self
+        voltage, current = _joined(self.buses, self.voltage, self.injection)
+        line_voltage, line_current = _joined(self.lines, self.line_voltage, self.flow)
+        ends = dict(zip(self.lines, self.line_from, strict=True))
+        return type(self)(
+            tuple(dict.fromkeys(self.buses)),
+            tuple(ends),
+            tuple(ends.values()),
+            self.time_ns,
+            voltage,
+            current,
+            line_voltage,
+            line_current,
+        )
+
     def unshifted(self) -> Self:
         """The window with each device's transformer shift, a multiple of 30 degrees, undone."""
         at_bus, at_line = unshift(self.voltage), unshift(self.line_voltage)
@@ -75,6 +110,19 @@ class Window:
             line_voltage=self.line_voltage * at_line,
             line_current=self.line_current * at_line,
         )
+
+
+def _joined(
+    names: tuple[str, ...], voltage: Complexes, power: Complexes
+) -> tuple[Complexes, Complexes]:
+    if not names:
+        return voltage, power
+    starts = [names.index(name) for name in dict.fromkeys(names)]
+    mean = np.add.reduceat(voltage * unshift(voltage), starts, axis=1)
+    mean /= np.diff([*starts, len(names)])
+    with np.errstate(invalid="ignore"):
+        current = np.asarray(np.add.reduceat(power, starts, axis=1) / mean, complex).conj()
+    return mean, current
 
 
 def unshift(voltage: Complexes) -> Complexes:

@@ -84,7 +84,7 @@ class RunRecord(_Entry):
         if isinstance(config, Config):
             record.buses = [bus.id for bus in config.buses]
             record.devices = {bus.device: f"bus {bus.id}" for bus in config.buses}
-            record.devices |= {line.device: f"line {line.id}" for line in config.line}
+            record.devices |= {line.device: f"line {line.id}" for line in config.lines}
         return record
 
     def add_faults(self, at: datetime, faults: Mapping[str, str]) -> None:

@@ -91,3 +91,11 @@ def current_limit(line: str, amperes: float, line_kv: float, phase: str = "") ->
     """A limit on the current of each phase, or of one, at a nominal voltage line to line."""
     per_unit = 1e3 / (3**0.5 * float(line_kv))
     return Limit("line_i", line, upper=amperes / per_unit, phase=phase, amperes=per_unit)
+
+
+def ranged(
+    kind: LimitKind, name: str, low: float | None, high: float | None, phase: str = ""
+) -> list[Limit]:
+    """A limit, if either side is given."""
+    bounds = -np.inf if low is None else low, np.inf if high is None else high
+    return [] if low is None and high is None else [Limit(kind, name, *bounds, phase=phase)]

@@ -41,6 +41,14 @@ def phase_named(text: str) -> str | None:
     return next((p for p in (*PHASES, *BETWEEN_PHASES) if sorted(p) == sorted(letters)), None)
 
 
+def shares_to_ground(phase: str) -> dict[str, complex]:
+    """How power across a node shows in each phase's own power to ground, at balanced voltages."""
+    if phase not in BETWEEN_PHASES:
+        return {phase[:1]: 1}
+    leading = complex(0.5, -0.5 / 3**0.5)
+    return {phase[0]: leading, phase[1]: leading.conjugate()}
+
+
 class HasNodes(Protocol):
     @property
     def buses(self) -> tuple[str, ...]: ...

@@ -17,6 +17,11 @@ def require_order(owner: object, *names: str) -> None:
             raise InputError(f"{low_name} ({low:g}) must not exceed {high_name} ({high:g})")
 
 
+def require_phases(phases: str) -> None:
+    if not phases or sorted(phases) != sorted(set(phases) & set("abc")):
+        raise InputError(f'phases {quoted(phases)}: give a, b or c, or several, as "ab"')
+
+
 def require_not_negative(owner: object, *names: str) -> None:
     for name in names:
         value = getattr(owner, name)
@@ -57,8 +62,7 @@ class Connected:
     )
 
     def __post_init__(self) -> None:
-        if not self.phases or sorted(self.phases) != sorted(set(self.phases) & set("abc")):
-            raise InputError(f'phases {quoted(self.phases)}: give a, b or c, or several, as "ab"')
+        require_phases(self.phases)
         if not self.legs:
             raise InputError("a delta connection lies between phases: give two or three")
 

@@ -13,7 +13,7 @@ class Frames:
     """A batch of frames in any order: RMS volts to neutral, amperes and degrees."""
 
     devices: tuple[str, ...]
-    """The names that `device` indexes."""
+    """The names that `device` indexes. One phase of a device is named as `pmu671.a`."""
     device: Integers
     time_ns: Integers
     values: Reals

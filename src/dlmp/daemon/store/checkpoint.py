@@ -17,7 +17,9 @@ class Checkpoint:
 def metering_digest(config: Config) -> str:
     """A digest of all that gives the samples their meaning."""
     buses = [(bus.id, bus.device, bus.nominal_kv) for bus in config.buses]
-    lines = [(line.id, line.device, line.from_bus, config.line_kv(line)) for line in config.line]
+    lines = [(line.id, line.device, line.from_bus, config.line_kv(line)) for line in config.lines]
     devices = [device.model_dump(exclude_defaults=True) for device in config.device]
     text = repr((buses, lines, devices, config.market.sample_seconds))
+    if config.by_phase:
+        text += repr([meter.name for meter in config.meters])
     return hashlib.sha256(text.encode()).hexdigest()

@@ -10,7 +10,7 @@ from dlmp.common.text import suggestion
 from dlmp.config.network import NetworkTable
 from dlmp.config.study import StudyBusTable, StudyConfig, StudyLineTable
 from dlmp.files.location import located
-from dlmp.grid.limits import Limit, LimitKind, current_limit, overlaid, rating
+from dlmp.grid.limits import Limit, current_limit, overlaid, ranged, rating
 from dlmp.grid.network import Branch, Bus, Network
 
 T = TypeVar("T")
@@ -48,12 +48,6 @@ def listed_network(config: StudyConfig, base: Network | None) -> Network:
         overlaid(overlaid(kept, band_limits(config.network, buses.values(), hosts)), limits),
         base.dead_buses,
     )
-
-
-def ranged(kind: LimitKind, name: str, low: float | None, high: float | None) -> Iterator[Limit]:
-    """The limit, if either side is given."""
-    if low is not None or high is not None:
-        yield Limit(kind, name, _or(low, -math.inf), _or(high, math.inf))
 
 
 def band_limits(table: NetworkTable, buses: Iterable[Bus], hosts: Iterable[str]) -> list[Limit]:

@@ -1,6 +1,7 @@
 """The alignment stage, as the pipeline sees it."""
 
 from collections import Counter, deque
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class Aligner:
         """Frames dropped, by reason."""
         self._config = config
         self._meters = meters = Meters.of(config)
+        self._columns = _columns(config)
         self._index = {name: k for k, name in enumerate(meters.names)}
         self._sample_ns = sample_ns = duration_ns(config.market.sample)
         self._lateness_ns = max(round(streams.lateness_seconds * SECOND_NS), 2 * sample_ns)
@@ -121,11 +123,9 @@ class Aligner:
         phasors = np.concatenate([none, *(part.phasors for part in parts)])
         time_ns = np.concatenate([np.zeros(0, np.int64), *(part.time_ns for part in parts)])
         kept = np.isfinite(phasors[..., 0]).any(axis=1)
-        config, buses = self._config, len(self._config.bus)
+        buses = self._meters.buses
         return Window(
-            buses=tuple(bus.id for bus in config.buses),
-            lines=tuple(line.id for line in config.line),
-            line_from=tuple(line.from_bus for line in config.line),
+            **self._columns,
             time_ns=time_ns[kept],
             voltage=phasors[kept, :buses, 0],
             current=phasors[kept, :buses, 1],
@@ -233,6 +233,19 @@ class Aligner:
             rows = self._ready.popleft()
             self._untaken_rows -= len(rows)
             self.drops["overflow"] += int(np.isfinite(rows.voltage_pu).sum())
+
+
+def _columns(config: Config) -> dict[str, Any]:
+    """The fields of a window that name its columns."""
+    meters, starts = config.meters, {line.id: line.from_bus for line in config.lines}
+    buses, lines = ([each for each in meters if each.on_line == on] for on in (False, True))
+    return {
+        "buses": tuple(meter.element for meter in buses),
+        "phases": tuple(meter.phase for meter in buses if meter.phase),
+        "lines": tuple(meter.element for meter in lines),
+        "line_from": tuple(starts[meter.element] for meter in lines),
+        "line_phases": tuple(meter.phase for meter in lines if meter.phase),
+    }
 
 
 def _pop(queue: deque[Rows], until_ns: int) -> list[Rows]:

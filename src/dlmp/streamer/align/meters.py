@@ -1,4 +1,4 @@
-"""The configured devices, in the order of a window's columns."""
+"""The configured devices, or their phases, in the order of a window's columns."""
 
 import math
 from dataclasses import dataclass
@@ -20,14 +20,20 @@ class Meters:
     places: tuple[str, ...]
     """What each device measures, for messages."""
     nominal_kv: Reals
+    buses: int
+    """How many of them are at buses. The lines' follow."""
+    phases: int
+    """How many phases' power each one's voltage and current stand for."""
 
     @classmethod
     def of(cls, config: Config) -> Self:
-        buses, lines = config.buses, config.line
+        meters = config.meters
         return cls(
-            config.devices,
-            tuple([f"bus {bus.id}" for bus in buses] + [f"line {line.id}" for line in lines]),
-            np.array([bus.nominal_kv for bus in buses] + [config.line_kv(n) for n in lines]),
+            tuple(meter.name for meter in meters),
+            tuple(meter.place for meter in meters),
+            np.array([meter.nominal_kv for meter in meters]),
+            sum(not meter.on_line for meter in meters),
+            1 if config.by_phase else 3,
         )
 
     def __len__(self) -> int:
@@ -39,4 +45,4 @@ class Meters:
 
     @property
     def pu_per_ampere(self) -> Reals:
-        return self.nominal_kv * (math.sqrt(3) / 1000)
+        return self.nominal_kv * (math.sqrt(3) / 1000) * (self.phases / 3)

@@ -56,9 +56,7 @@ class RowBuilder:
         self._reference = AngleReference(config.streams.interpolation_error_pu)
         self._backup = BackupReference(len(meters), config.streams.interpolation_error_pu)
         stale_ns = max(_STALE_SECONDS * SECOND_NS, 4 * self._sample_ns)
-        self._spikes = SpikeScreen(
-            len(meters), len(config.bus), config.streams.spike_ratio, stale_ns
-        )
+        self._spikes = SpikeScreen(len(meters), meters.buses, config.streams.spike_ratio, stale_ns)
 
     def reduce(self, frames: Frames) -> Rows:
         """The rows of a chunk of whole intervals, which follows the chunk before it."""
