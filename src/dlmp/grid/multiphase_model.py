@@ -154,7 +154,6 @@ class MultiphasePoint:
     def curvature_among(
         self, weights: Quantities, buses: Integers, chosen: Mask
     ) -> Iterator[Reals]:
-        """Exact but for the unbalances, whose two sequences are each taken alone."""
         model = self.model
         nodes, units = np.tile(buses, 2), np.repeat([1, 1j], len(buses))
         for t, voltage in enumerate(self.voltage):
@@ -178,7 +177,13 @@ class MultiphasePoint:
             half += ((on_powers.conj().T * volts).T @ amperes.conj()).real
             sized = np.flatnonzero(on_sizes[0])
             phasors = self.phasors[t, sized] + 1e-12
-            turn = ((model.probes.matrix[sized] @ rise) / phasors[:, None]).imag
+            relative = (model.probes.matrix[sized] @ rise) / phasors[:, None]
+            turn = relative.imag
+            # An unbalance is the ratio of two magnitudes.
+            ends = np.searchsorted(sized, model.probes.ends[1:4])
+            negative, positive = relative.real[ends[0] : ends[1]], relative.real[ends[1] : ends[2]]
+            ratio = (on_sizes[0, sized] * abs(phasors))[ends[0] : ends[1]]
+            half += (ratio * (positive - negative).T) @ positive
             yield half + half.T + (on_sizes[0, sized] * abs(phasors) * turn.T) @ turn
 
     def own_curvature(self, price: Reals, buses: Integers) -> Reals:
@@ -194,7 +199,7 @@ class MultiphasePoint:
             extra = np.zeros((len(weights.voltage), len(model.extras)))
         on_negative = 100 * extra[:, len(current) :] / abs(positive)
         on_sizes = [weights.voltage / model.nominal, extra[:, : len(current)], on_negative]
-        on_sizes.append(-on_negative * abs(negative / positive))
+        on_sizes.append(-on_negative * (abs(negative / positive) + 1e-30))
         on_sums = np.column_stack([weights.substation, weights.flow]).astype(complex)
         return np.hstack(on_sizes), on_sums @ model.probes.sums
 

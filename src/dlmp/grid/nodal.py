@@ -16,7 +16,7 @@ from dlmp.common.arrays import Complexes, Integers, Mask
 from dlmp.common.errors import ModelError
 from dlmp.grid.multiphase import GROUND, MultiphaseNetwork
 
-MAX_SWEEPS = 500
+MAX_SWEEPS, MAX_NEWTON_STEPS = 100, 20
 TOLERANCE_PU = 1e-11
 # A winding that is not grounded still has a millionth or so of its admittance to ground.
 _GROUNDED_SHARE = 1e-3
@@ -48,7 +48,10 @@ class NodalEquations:
         return np.asarray(self.factors.solve(self.at_terminals.T @ self.emf_current(emf).T).T)
 
     def solve(self, no_load: Complexes, across: sparse.csr_array, power: Complexes) -> Complexes:
-        """(periods, conductors): the voltages at (periods, nodes) injections, by fixed point."""
+        """(periods, conductors): the voltages at (periods, nodes) injections.
+
+        A fixed point needs no new factors, but slows near the nose, where Newton takes over.
+        """
         live = np.flatnonzero(power.any(axis=0))
         across, power = across[live], power[:, live].T
         spread = sparse.csr_array(across.T)
@@ -63,6 +66,23 @@ class NodalEquations:
                     return np.asarray(voltage.T)
                 if not change < 10:
                     break
+            for t in np.flatnonzero(~(abs(across @ step).max(axis=0) <= TOLERANCE_PU)):
+                voltage[:, t] = self._newton(no_load, across, power[:, t])
+        return np.asarray(voltage.T)
+
+    def _newton(self, no_load: Complexes, across: sparse.csr_array, power: Complexes) -> Complexes:
+        """From no load, and only while the steps shrink, so as to end at the upper solution."""
+        voltage, current, last = no_load, np.zeros_like(power), np.inf
+        for _ in range(MAX_NEWTON_STEPS):
+            between = across @ voltage
+            wanted, stiffness = (power / between).conj(), (power / between**2).conj()
+            step = Sensitivity(self, across, stiffness).response(across.T @ (wanted - current))
+            voltage, current = voltage + step, wanted - stiffness * (across @ step).conj()
+            if (change := abs(across @ step).max()) <= TOLERANCE_PU:
+                return voltage
+            if not change < last:
+                break
+            last = change
         raise ModelError("the power flow has no solution")
 
     @cached_property
@@ -75,6 +95,8 @@ class NodalEquations:
         own, buses = self.network.elements, int(self.bus.max()) + 1
         bus = self.bus[own.conductor]
         used = (own.conductor != GROUND) & elements[own.element] & (bus != without_bus)
+        # An open terminal's row is empty, but for a trace on the diagonal.
+        used &= np.diff(own.admittance.indptr) > 1
         ends = (bus[used], buses + own.element[used])
         graph = sparse.coo_array((np.ones(used.sum()), ends), (buses + len(elements),) * 2)
         return connected_components(graph, directed=False)[1][self.bus].astype(np.int64)

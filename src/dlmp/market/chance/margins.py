@@ -28,7 +28,8 @@ class ChanceMargins:
         self.spread, self.balancers = spread, balancers
         self._voltage_sigma = settings.voltage_sigma_pu * (2 if squared else 1)
         self._quantiles = dict.fromkeys(_FLOWS, settings.quantile(settings.flow_risk))
-        self._quantiles["voltage"] = settings.quantile(settings.voltage_risk)
+        for kind in ("voltage", "unbalance"):
+            self._quantiles[kind] = settings.quantile(settings.voltage_risk)
 
     def add_to(
         self,
