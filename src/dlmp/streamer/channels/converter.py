@@ -56,6 +56,7 @@ class Converter:
         self.radians = RadiansCheck()
         self.ids = frozenset(config.devices if config else ())
         self._open = config is None
+        self.by_phase = bool(config and config.by_phase)
         self.warn = warn or log.warning
         self._devices: dict[str, list[DeviceTable]] = defaultdict(list)
         owners: dict[str, set[str]] = defaultdict(set)

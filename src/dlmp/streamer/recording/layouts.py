@@ -15,6 +15,7 @@ from dlmp.config.field import RecordingTable
 from dlmp.files.tables.header import Header
 from dlmp.files.tables.quality import bad_quality_rows, quality_columns
 from dlmp.files.tables.rows import Rows, Sheet
+from dlmp.grid.nodes import phase_named
 from dlmp.streamer.channels.converter import Converter, Readings
 from dlmp.streamer.channels.mapping import Channel
 from dlmp.streamer.frames import Frames
@@ -94,14 +95,15 @@ class Layout:
         self._standard = [wanted.get(squeezed(name), -1) for name in VALUES]
         self.standard = (
             self._device is not None
-            and not self.scattered
+            and not self._values
+            and (self._phase is None or converter.by_phase)
             and len([n for _, n in self._columns.get("", []) if converter.wants(n)]) == len(VALUES)
             and all(k >= 0 and not split_unit(header.names[k])[1] for k in self._standard)
         )
         """True of `time,device,v_mag,v_ang,i_mag,i_ang`."""
 
-    def frames(self, rows: Rows) -> Frames:
-        """The rows of a standard table, as they stand."""
+    def frames(self, rows: Rows) -> Iterator[tuple[str, Frames]]:
+        """The rows of a standard table as they stand, phase by phase."""
         assert self._device is not None
         time_ns = rows.times_ns()
         names, codes = rows.names(self._device)
@@ -111,7 +113,15 @@ class Layout:
         marks = {mark for place in self._standard for mark in self._marks[place]}
         if (doubted := bad_quality_rows(rows, marks)) is not None:
             values[doubted] = np.nan
-        return Frames(names, codes, time_ns, values)
+        frames = Frames(names, codes, time_ns, values)
+        if self._phase is None:
+            yield "", frames
+            return
+        texts, codes = rows.names(self._phase)
+        for own in groups(codes):
+            if not (phase := phase_named(texts[codes[own[0]]])):
+                rows.refuse(codes == codes[own[0]], self._phase, "is no phase: write A, B or C")
+            yield phase or "", frames.rows(own)
 
     def readings(self, rows: Rows) -> Iterator[Readings]:
         if self._phase is None:

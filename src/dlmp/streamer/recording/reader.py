@@ -14,6 +14,7 @@ from dlmp.config.field import DeviceTable, RecordingTable
 from dlmp.files.location import located
 from dlmp.files.tables import Rows, read_stream
 from dlmp.files.tables.parquet import is_parquet, read_parquet
+from dlmp.grid.nodes import Node
 from dlmp.streamer.c37118.capture import Capture, is_capture
 from dlmp.streamer.channels.converter import Converter, Readings, Warn
 from dlmp.streamer.channels.mapping import Channel
@@ -130,9 +131,9 @@ class _Reader:
     def _add_rows(self, layout: Layout, rows: Rows) -> None:
         path, converted = rows.sheet.path, rows.sheet.converted or self._options.converted
         if layout.standard:
-            frames = layout.frames(rows)
-            with located(path):
-                self._add(frames if converted else self._corrected(frames))
+            for phase, frames in layout.frames(rows):
+                with located(path):
+                    self._add(frames if converted else self._corrected(frames, phase), phase)
             return
         if converted:
             raise InputError(
@@ -152,7 +153,7 @@ class _Reader:
             if self._configured or any(self._converter.wants(c.name) for c in readings.channels):
                 self._joiner.add(path, readings)
 
-    def _corrected(self, frames: Frames) -> Frames:
+    def _corrected(self, frames: Frames, phase: str) -> Frames:
         """Convert the standard rows of devices that need it. The rest are returned, untouched."""
         names, kept, watched = [], [], []
         for code, source in enumerate(frames.devices):
@@ -171,7 +172,7 @@ class _Reader:
                     source, own.time_ns, dict(zip(_STANDARD, own.values.T, strict=True))
                 )
                 for device in devices:
-                    self._add(self._converter.convert(device, readings))
+                    self._add(self._converter.convert(device, readings), phase)
         frames = replace(frames, devices=tuple(names))
         if self._configured:
             self._converter.radians.see(watched, frames.device, *frames.values.T[1::2])
@@ -203,10 +204,10 @@ class _Reader:
         """A name for a source that feeds no device, though a device may have its name."""
         return f"{source} (unused)" if source in self._converter.ids else source
 
-    def _add(self, frames: Frames) -> None:
+    def _add(self, frames: Frames, phase: str = "") -> None:
         if not len(frames):
             return
-        codes = numbered(self._codes, frames.devices)
+        codes = numbered(self._codes, [Node(name, phase).label for name in frames.devices])
         same = codes == list(range(len(codes)))
         device = frames.device if same else np.array(codes, np.int64)[frames.device]
         self._sorter.add(Block(frames.time_ns, device, frames.values))
