@@ -25,6 +25,13 @@ class MarketTable(Table):
     """Frames are averaged into one sample of this length. It must divide a period."""
     forecast_file: Path | None = None
     """CSV of `time,name,p_mw,q_mvar`. Whatever it lacks is forecast from measurements."""
+    meter_file: Path | None = None
+    """Smart meters' readings, `time,name,phase,p_kw,q_kvar,v_mag`, where a whole network is
+    priced."""
+    meter_minutes: float | None = Field(default=None, ge=1, le=60)
+    """Their interval. By default a file's times show it, and a message's is one period."""
+    meter_stamp: Literal["start", "end"] = "start"
+    """Which end of its interval a reading's time is."""
     model: str = "phasor"
     """The grid model."""
     policy: str = "deterministic"

@@ -49,7 +49,7 @@ def read_forecasts(
             f"starts no period: give one row for each {period.total_seconds() / 60:g} "
             "minutes, counted from midnight UTC",
         )
-        phases = _phases(rows)
+        phases = phase_column(rows)
         for names, own, power in forecast_rows(rows):
             for label, row, value in zip(names, own.tolist(), power.tolist(), strict=True):
                 name, time = finder.find(label), int(times[row])
@@ -77,7 +77,8 @@ def read_forecasts(
     return forecasts
 
 
-def _phases(rows: Rows) -> list[str]:
+def phase_column(rows: Rows) -> list[str]:
+    """Each row's phase, which is empty for a total."""
     if (column := rows.sheet.header.find("phase")) is None:
         return [""] * len(rows)
     cells, codes = rows.names(column, blanks=True)

@@ -1,6 +1,7 @@
 """A known unbalanced network as plain data: conductors, and the admittances between them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from scipy import sparse
 
@@ -57,6 +58,32 @@ class Legs:
     """(legs,): the rated voltage across it."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Tap:
+    """A transformer's winding whose ratio can be changed."""
+
+    element: str
+    end: int
+    ratio: float
+    step: float
+    """The change in ratio from one position to the next. Position 0 is the ratio 1."""
+    control: str = ""
+    """The name of its regulator, if it has one."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Adjustables:
+    """What may stand otherwise in the field than in the file."""
+
+    taps: tuple[Tap, ...] = ()
+    switches: tuple[str, ...] = ()
+    """The closed lines that are switches."""
+    lengths: Mapping[str, float] = field(default_factory=dict)
+    """Of the other lines, in the file's own units."""
+    spare: Elements | None = None
+    """Open lines and idle capacitors between live conductors, as they are once closed."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MultiphaseNetwork:
     """Taps, capacitors and switches stand where the file leaves them once it is solved."""
@@ -66,3 +93,4 @@ class MultiphaseNetwork:
     legs: Legs
     dead_buses: tuple[str, ...] = ()
     """Buses that are cut off from every source, and so have no price."""
+    adjustables: Adjustables = field(default_factory=Adjustables)

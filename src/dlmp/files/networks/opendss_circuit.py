@@ -49,6 +49,12 @@ class Solved:
     legs: list[Leg] = field(default_factory=list)
     buses: list[str] = field(default_factory=list)
     """With those that only disabled elements reach."""
+    taps: list[tuple[str, int, float, float, str]] = field(default_factory=list)
+    """The fields of each `Tap`."""
+    switches: list[str] = field(default_factory=list)
+    lengths: dict[str, float] = field(default_factory=dict)
+    spare: "Solved | None" = None
+    """The open lines and idle capacitors, once closed."""
 
 
 Outcome: TypeAlias = tuple[Solved, dict[str, str], list[Path]] | str
@@ -108,7 +114,7 @@ def _unused_buses(dss: Any) -> Iterator[str]:
             more = dss.ActiveClass.Next()
 
 
-def _add_part(dss: Any, solved: Solved, name: str, amperes: float, kv: tuple[float, ...]) -> None:
+def add_part(dss: Any, solved: Solved, name: str, amperes: float, kv: tuple[float, ...]) -> None:
     element = dss.CktElement
     nodes, matrix = element.NodeRef(), element.YPrim()
     if len(matrix) != 2 * len(nodes) ** 2:
@@ -134,18 +140,18 @@ def _copy_sources(dss: Any, solved: Solved) -> None:
         volts, angle = 1e3 * to_neutral * float(value("pu")), math.radians(float(value("angle")))
         angles = [angle + turn * phase for phase in range(phases)]
         solved.emf[len(solved.parts)] = [volts * complex(math.cos(a), math.sin(a)) for a in angles]
-        _add_part(dss, solved, name, math.nan, (to_neutral,))
+        add_part(dss, solved, name, math.nan, (to_neutral,))
 
 
 def _copy_branches(dss: Any, solved: Solved, is_rated: IsRated) -> None:
     for kind in ("line", "reactor", "capacitor"):
         for name in enabled(dss, kind):
             amperes = dss.CktElement.NormalAmps()
-            _add_part(dss, solved, name, amperes if is_rated(name, amperes) else math.nan, ())
+            add_part(dss, solved, name, amperes if is_rated(name, amperes) else math.nan, ())
     for kind in WOUND:
         for name in enabled(dss, kind):
             kv = tuple(map(float, dss.Properties.Value("kvs").strip("[], ").split(",")))
-            _add_part(dss, solved, name, dss.CktElement.NormalAmps(), kv)
+            add_part(dss, solved, name, dss.CktElement.NormalAmps(), kv)
 
 
 def _add_legs(dss: Any, solved: Solved, name: str, kva: complex, kv: float, delta: bool) -> None:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from dlmp.common.errors import InputError
+from dlmp.files.networks.opendss_adjustables import copy_adjustables
 from dlmp.files.networks.opendss_circuit import (
     PLACE,
     PLACE_BYTES,
@@ -68,6 +69,7 @@ def _read(path: Path, board: mmap.mmap) -> Outcome:
     try:
         script.run(path)
         solved = copy_circuit(dss, script.is_rated, script.has_bases)
+        copy_adjustables(dss, solved, script.is_rated)
     except ElementError as error:
         return f"{script.defined.get(error.name, script.place)}: {error}"
     except InputError as error:

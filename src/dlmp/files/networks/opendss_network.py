@@ -12,7 +12,15 @@ from scipy.sparse.linalg import splu
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.common.errors import InputError
 from dlmp.files.networks.opendss_circuit import WOUND, ElementError, Part, Solved
-from dlmp.grid.multiphase import GROUND, Conductors, Elements, Legs, MultiphaseNetwork
+from dlmp.grid.multiphase import (
+    GROUND,
+    Adjustables,
+    Conductors,
+    Elements,
+    Legs,
+    MultiphaseNetwork,
+    Tap,
+)
 
 Mask = NDArray[np.bool_]
 # OpenDSS gives each bus the nearest listed base, however far that is.
@@ -88,13 +96,38 @@ def assemble(solved: Solved) -> MultiphaseNetwork:
         number=number[live],
         nominal_kv=nominal[bus[live]],
     )
-    alive = set(conductors.bus)
+    alive, present = set(conductors.bus), set(elements.names)
     return MultiphaseNetwork(
         conductors=conductors,
         elements=elements,
         legs=_legs(solved, conductor, volts, nominal[bus]),
         dead_buses=tuple(name for name in dict.fromkeys(solved.buses) if name not in alive),
+        adjustables=Adjustables(
+            taps=tuple(
+                Tap(element=name, end=end, ratio=ratio, step=step, control=control)
+                for name, end, ratio, step, control in solved.taps
+                if name in present
+            ),
+            switches=tuple(name for name in solved.switches if name in present),
+            lengths=solved.lengths,
+            spare=_spare(solved, conductor),
+        ),
     )
+
+
+def _spare(solved: Solved, conductor: Integers) -> Elements | None:
+    """Those of the open elements that would join only live conductors."""
+    if (spare := solved.spare) is None:
+        return None
+    try:
+        terminals = _Terminals(spare)
+    except ElementError:
+        return None
+    known = dict(zip(solved.nodes, conductor[1:].tolist(), strict=True))
+    own = np.array([GROUND, *(known.get(name, GROUND) for name in spare.nodes)])
+    cut = (own[terminals.node] == GROUND) & (terminals.node > 0)
+    terminals.node[np.isin(terminals.part, terminals.part[cut])] = 0
+    return _elements(spare, terminals, own != GROUND, own) if terminals.node.any() else None
 
 
 def _groups(first: Integers, second: Integers, count: int) -> Integers:
