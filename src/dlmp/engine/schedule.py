@@ -132,8 +132,8 @@ class Schedule:
     ) -> Complexes:
         """(periods, nodes) of consumption, or NaN for a bus with no row.
 
-        A bus's total is shared as its `usual` loads are. Rows by phase take the place of all of
-        them, and a phase that has no row keeps its own.
+        A bus's total is shared as its `usual` loads are, and a node that has no row keeps its own.
+        A row for one phase is all of that phase's power, with its part of any load between phases.
         """
         power = np.full(usual.shape, complex(math.nan, math.nan))
         columns: dict[str, list[int]] = {}
@@ -152,12 +152,22 @@ class Schedule:
                         f"the forecast for bus {bus} has phase {unknown[0]}, and that bus is "
                         f"priced at {', '.join(phases)}: mend the row"
                     )
-                covered = set("".join(split))
-                power[t, own] = [
-                    split.get(phase, 0 if covered >= set(phase) - {"n"} else load)
-                    for phase, load in zip(phases, usual[t, own], strict=True)
-                ]
+                power[t, own] = _by_phase(split, dict(zip(phases, usual[t, own], strict=True)), bus)
         return power
+
+
+def _by_phase(rows: Mapping[str, complex], usual: Mapping[str, complex], bus: str) -> list[complex]:
+    power = {**usual, **rows}
+    for phase in usual.keys() - rows.keys():
+        ends = set(phase) - {"n"}
+        if ends and ends <= rows.keys():
+            power[phase] = 0
+        elif ends & rows.keys() and usual[phase]:
+            raise InputError(
+                f"the forecast for bus {bus} has phase {min(ends & rows.keys())}, which shares a "
+                f"load with phase {min(ends - rows.keys())}: give a row for each, or one for {phase}"
+            )
+    return [power[phase] for phase in usual]
 
 
 def _shares(usual: Complexes, phases: Sequence[str]) -> Reals:

@@ -74,6 +74,7 @@ class PhasedGrid:
         self, config: StudyConfig, network: MultiphaseNetwork, units: Sequence[Participant]
     ) -> None:
         self._config, self.network = config, network
+        self._refuse_amendments()
         self._nodes = nodes = NetworkNodes(network, units, config.substation.bus)
         self.buses, self.nodes, self.load = nodes.buses, nodes.nodes, nodes.load
         self.generation = np.zeros_like(self.load)
@@ -90,17 +91,24 @@ class PhasedGrid:
         return multiphase_flow.describe(self.network)
 
     def check(self) -> None:
-        """Raise `InputError` for what would amend the file, which its own script does better."""
+        """Raise `InputError` if there is nothing to clear."""
+        if not self._config.substation.trades:
+            raise InputError("power is bought at the source: give [substation] a price")
+
+    def _refuse_amendments(self) -> None:
+        """The file's own script makes them better."""
         config = self._config
         for kind, tables in (("bus", config.bus), ("line", config.line)):
-            for table in tables:
+            names = [table.id.lower().removeprefix("line.") for table in tables]
+            for table, name in zip(tables, names, strict=True):
+                if names.count(name) > 1:
+                    raise InputError(f"two [[{kind}]] tables name {name!r}: join them into one")
                 if keys := table.model_fields_set - _LIMIT_KEYS:
+                    mend = "make the change in a .dss file that redirects to it"
                     raise InputError(
                         f"[[{kind}]] {table.id!r}: {min(keys)} cannot amend an OpenDSS network: "
-                        "make the change in a .dss file that redirects to it"
+                        + ("give i_max_a" if min(keys) == "s_max_mva" else mend)
                     )
-        if not config.substation.trades:
-            raise InputError("power is bought at the source: give [substation] a price")
         if config.substation.voltage_pu is not None:
             raise InputError("[substation] voltage_pu: give the source's pu in the .dss file")
         if config.parent or config.child:

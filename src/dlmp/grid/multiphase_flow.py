@@ -9,7 +9,9 @@ from dlmp.common.errors import ModelError
 from dlmp.common.text import first_few
 from dlmp.grid.multiphase import MultiphaseNetwork
 from dlmp.grid.multiphase_nodes import NetworkNodes
-from dlmp.grid.nodes import Node
+from dlmp.grid.nodes import BETWEEN_PHASES, PHASES, Node
+
+_PRICED = (*PHASES, *BETWEEN_PHASES)
 
 
 def power_flow(network: MultiphaseNetwork) -> pd.DataFrame:
@@ -51,6 +53,12 @@ def describe(network: MultiphaseNetwork) -> str:
         table = power_flow(network)
     except ModelError as error:
         return "\n".join([*lines, f"At its own setpoints, {error}."])
+    if bare := sorted(
+        set(network.conductors.bus) - set(table["bus"][table["phase"].isin(_PRICED)])
+    ):
+        lines.append(
+            f"With no phase among conductors 1 to 3, and so not priced: bus {first_few(bare, 10)}."
+        )
     lowest = table.iloc[int(table["v_pu"].argmin())]
     lines.append(
         f"At its own setpoints: load {table['load_mw'].sum():.4f} MW, loss "

@@ -1,5 +1,6 @@
 """The nodes, the point of purchase and the limits of a market on an unbalanced network."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dlmp.common.arrays import Complexes, Integers, Mask
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.common.errors import InputError
 from dlmp.common.text import suggestion
 from dlmp.grid.limits import Limit, current_limit
@@ -19,6 +20,10 @@ from dlmp.grid.participants import Connected
 
 _LETTERS = dict(enumerate((*PHASES, "n"), 1))
 _NUMBERS = {letter: number for number, letter in _LETTERS.items()}
+# A grounded conductor with less of its bus's nominal voltage than this, at no load, is a neutral.
+_NEUTRAL_PU = 0.3
+# No taps or capacitors set a voltage at no load this many times above or below its own level.
+_LEVEL_RATIO = 1.35
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,10 @@ class NetworkNodes:
             zip(conductors.bus, conductors.number.tolist(), strict=True)
         ):
             self._conductors.setdefault(bus, {})[number] = index
+        self._no_load = np.append(self._nodal.no_load(network.elements.emf), 0)
+        self._neutral = self._nodal.grounded & (abs(self._no_load[:-1]) < _NEUTRAL_PU)
+        self._neutral[legs.conductors[legs.conductors[:, 1] == GROUND, 0]] = False
+        self._require_grounded()
         self._bought, fed, head = self._purchase(head)
         self.buses = tuple(
             sorted(
@@ -83,7 +92,7 @@ class NetworkNodes:
         self.priced: Mask = np.array([node in priced for node in self.nodes])
         self._pairs = np.array([pairs[node] for node in self.nodes], np.int64)
         place = {node: index for index, node in enumerate(self.nodes)}
-        at = np.array([place[node] for node, _ in self._legs], np.int64)
+        self._at = at = np.array([place[node] for node, _ in self._legs], np.int64)
         self.load: Complexes = np.zeros(len(place), complex)
         """The file's loads."""
         self.generation = self.load.copy()
@@ -110,7 +119,7 @@ class NetworkNodes:
             amperes |= {
                 (line.id, self._letter(k)): (k, line.i_max_a or 0) for k in ends[line.id].tolist()
             }
-        amperes = {key: own for key, own in amperes.items() if key[1] in PHASES}
+        amperes = {key: own for key, own in amperes.items() if key[1]}
         kv = np.sqrt(3) * self._nodal.terminal_kv
         limits = [current_limit(n, most, kv[k], phase) for (n, phase), (k, most) in amperes.items()]
         loaded = [node for (node, _), load in zip(self._legs, self._is_load, strict=True) if load]
@@ -123,7 +132,7 @@ class NetworkNodes:
         three = [
             bus
             for bus in dict.fromkeys(node.bus for node in banded)
-            if np.isfinite(band.unbalance_percent) and self._conductors[bus].keys() >= {1, 2, 3}
+            if np.isfinite(band.unbalance_percent) and self._phases(bus) == PHASES
         ]
         limits += [Limit("unbalance", bus, upper=band.unbalance_percent) for bus in three]
         return MultiphaseModel(
@@ -162,13 +171,46 @@ class NetworkNodes:
         return set(self.buses)
 
     @cached_property
-    def _nominal(self) -> np.ndarray:
-        """One to ground or to a neutral, two across a centre tap, and root 3 between phases."""
-        voltage = self._nodal.no_load(self.network.elements.emf)
-        first, second = self._pairs.T
-        between = (second != GROUND) & (self.network.conductors.number[second] <= len(PHASES))
+    def _nominal(self) -> Reals:
+        """One to ground or to a neutral, two across a centre tap, and root 3 between phases.
+
+        At a bus where that does not fit, as with a high leg, it is the rating of the node's own
+        load, or else its voltage at no load.
+        """
+        voltage, (first, second) = self._no_load, self._pairs.T
+        between = (second != GROUND) & ~self._neutral[second]
         opposed = np.cos(np.angle(voltage[first] * voltage[second].conj())) < -0.9
-        return np.where(between, np.where(opposed & self._nodal.grounded[first], 2, np.sqrt(3)), 1)
+        usual = np.where(between, np.where(opposed & self._nodal.grounded[first], 2, np.sqrt(3)), 1)
+        unloaded, bus = abs(voltage[first] - voltage[second]), self._nodal.bus[first]
+        highest, lowest = np.ones((2, bus.max() + 1))
+        np.maximum.at(highest, bus, unloaded / usual)
+        np.minimum.at(lowest, bus, unloaded / usual)
+        rated = unloaded.copy()
+        rated[self._at] = (
+            self.network.legs.rated_kv / self.network.conductors.nominal_kv[first[self._at]]
+        )
+        fits = np.maximum(rated / unloaded, unloaded / rated) < _LEVEL_RATIO
+        mixed = highest[bus] > _LEVEL_RATIO * lowest[bus]
+        return np.where(mixed, np.where(fits, rated, unloaded), usual)
+
+    def _require_grounded(self) -> None:
+        """Such a load alone would set the system's voltage to ground, and in more ways than one."""
+        legs = self.network.legs
+        first, second = legs.conductors.T
+        for k in np.flatnonzero(
+            (second == GROUND) & ~self._nodal.grounded[first] & (legs.load != 0)
+        ):
+            raise InputError(
+                f"{legs.names[k]} lies from a phase to ground at bus "
+                f"{self.network.conductors.bus[first[k]]}, which is not grounded: give it "
+                "conn=delta, or ground the winding that feeds it"
+            )
+
+    def _phases(self, bus: str) -> tuple[str, ...]:
+        own = self._conductors[bus]
+        return tuple(
+            p for p in PHASES if _NUMBERS[p] in own and not self._neutral[own[_NUMBERS[p]]]
+        )
 
     def _purchase(self, head: str | None) -> tuple[Integers, Mask, str]:
         """The terminals through which power is bought, the conductors after them, and their bus."""
@@ -198,14 +240,14 @@ class NetworkNodes:
         own = self._conductors[bus]
         grounded = self._nodal.grounded[next(iter(own.values()))]
         for phase in PHASES if grounded else BETWEEN_PHASES:
-            if (pair := _pair(own, phase)) is not None:
+            if (pair := _pair(own, phase)) is not None and not self._neutral[pair[0]]:
                 yield Node(bus, phase), pair
 
     def _connected(self, unit: Connected) -> Iterator[tuple[Node, tuple[int, int]]]:
         own = self.require_bus(unit.bus, repr(unit.id))
+        there = "".join(self._phases(unit.bus))
         for phase in unit.legs:
-            if (pair := _pair(own, phase)) is None:
-                there = "".join(letter for letter in PHASES if _NUMBERS[letter] in own)
+            if (pair := _pair(own, phase)) is None or not set(phase) <= set(there):
                 raise InputError(
                     f'{unit.id!r} has phases = "{unit.phases}", and bus {unit.bus} has only '
                     f'"{there}": give it those, or some of them'
@@ -229,15 +271,19 @@ class NetworkNodes:
         return Node(conductors.bus[ends[0]], phase), (ends[0], (*ends, GROUND)[1])
 
     def _letter(self, terminal: int) -> str:
-        number = self.network.conductors.number[self.network.elements.conductor[terminal]]
-        return _LETTERS.get(int(number), "")
+        """Its conductor's phase, or else its number. A neutral has neither."""
+        conductor = self.network.elements.conductor[terminal]
+        number = int(self.network.conductors.number[conductor])
+        if number > len(PHASES) and abs(self._no_load[conductor]) >= _NEUTRAL_PU:
+            return str(number)
+        return "" if number > len(PHASES) or self._neutral[conductor] else PHASES[number - 1]
 
     def _end(self, line: LineLimits) -> Integers:
         """The live terminals at a line's first end, or at its `from_bus`."""
         elements, name = self.network.elements, line.id.lower()
         known = [n for n in (name, f"line.{name}", f"transformer.{name}") if n in elements.names]
         if not known:
-            names = [n.partition(".")[2] for n in elements.names]
+            names = [re.sub(r"^(line|transformer)\.", "", n) for n in elements.names]
             hint = suggestion(name, names, "name one of its lines or transformers")
             raise InputError(f"[[line]] {line.id!r} is no closed line of the network: {hint}")
         own = np.flatnonzero(

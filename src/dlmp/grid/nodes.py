@@ -6,6 +6,7 @@ nodes names them by `buses`, and by `phases` too if the feeder is not balanced.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -60,6 +61,11 @@ def nodes_of(owner: HasNodes) -> tuple[Node, ...]:
 
 
 def phased(names: Sequence[str], phases: Sequence[str]) -> tuple[Node, ...]:
+    return _phased(tuple(names), tuple(phases))
+
+
+@lru_cache(maxsize=8)
+def _phased(names: tuple[str, ...], phases: tuple[str, ...]) -> tuple[Node, ...]:
     return tuple(map(Node, names, phases or [""] * len(names)))
 
 

@@ -28,8 +28,9 @@ from dlmp.market.prices import nodal_prices, whole_prices
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
 
-# Rounds of plain steps before each is held closer to the last, which ends any cycling.
-UNDAMPED_ROUNDS = 10
+# After so many rounds, each that leaves this share of the least gap in prices so far holds the
+# next step closer, which ends any cycling. Steady progress is left alone, or it would freeze.
+UNDAMPED_ROUNDS, STALLED_SHARE = 10, 0.9
 _NUDGE_MVA = 1e-4
 # With more participants' buses, a few more rounds cost less than coupling them all.
 MOST_COUPLED = 30
@@ -86,7 +87,7 @@ class LinearizedGrid:
         self.shadow = np.zeros((case.periods, len(self.limits)))
         self.scale = np.ones_like(self.shadow)
         self.watched = np.zeros(self.shadow.shape, dtype=bool)
-        self.rounds = 0
+        self.rounds, self._stalls, self._least_gap = 0, 0, np.inf
         self.injection = np.zeros_like(case.load)
         self.point = model.solve(self.injection, np.zeros_like(case.unmetered))
         self._large = len(self.active) > MOST_COUPLED and isinstance(self.point, PartialCurvature)
@@ -133,10 +134,14 @@ class LinearizedGrid:
         tolerance = 5 * PRICE_TOLERANCE * max(1, abs(priced).max() / ORDINARY_PRICE)
         drift = (self.values / self.scale)[self.watched] - planned
         watching_more = self._watch_broken(solution)
+        gap = float(abs(priced - solution.duals["balance"]).max())
+        if self.rounds >= UNDAMPED_ROUNDS:
+            self._stalls += gap > STALLED_SHARE * self._least_gap
+        self._least_gap = np.inf if watching_more else min(gap, self._least_gap)
         return (
             watching_more
             or not arrived
-            or bool(abs(priced - solution.duals["balance"]).max() > tolerance)
+            or gap > tolerance
             or bool(abs(drift).max(initial=0) > POWER_TOLERANCE)
         )
 
@@ -180,9 +185,9 @@ class LinearizedGrid:
         if isinstance(self.point, PartialCurvature):
             alone = self.point.own_curvature(self.case.price.real[:, None], self.active)
             diagonal += alone * ~self.coupled
-        if self.rounds >= UNDAMPED_ROUNDS:
+        if self._stalls:
             largest = np.array([abs(np.linalg.eigvalsh(block)).max(initial=0) for block in blocks])
-            diagonal += largest[:, None] * 1e-3 * 1.3 ** (self.rounds - UNDAMPED_ROUNDS)
+            diagonal += largest[:, None] * 1e-3 * 1.3 ** (self._stalls - 1)
         return spread_out(list(map(convex, blocks)), self.coupled, diagonal)
 
     def _add_limits(self, problem: Problem, step: Affine) -> None:
