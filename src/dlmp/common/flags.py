@@ -119,6 +119,12 @@ class Cause(Enum):
         "the measured flow on line {line} is {mva:.3g} MVA from the known network's: check its "
         "switches and loads"
     )
+    FILE_CONTRADICTED = _cause(
+        "the measurements contradict the network file, as {sign}: see `dlmp calibrate`"
+    )
+    DEVICE_CONTRADICTED = _cause(
+        "the {what} reads {found}, unless the network file is wrong there: check the device"
+    )
 
     # The clearing and its uncertainty.
     LIMIT_BROKEN = _cause("cannot meet {limits}", Quality.SCARCITY)

@@ -143,7 +143,7 @@ class EstimatorTable(Table):
     """`[estimator]`"""
 
     window_minutes: float = Field(default=360, gt=0, le=10_080)
-    """The oldest samples that a model is fitted to."""
+    """The oldest samples that a model is fitted to. On a whole network the default is 2160."""
     hold_minutes: float = Field(default=60, ge=0, le=10_080)
     """How long the last good model stands in for a new one, before the substation's price does."""
     good_error: float = Field(default=0.005, gt=0)

@@ -31,6 +31,8 @@ from dlmp.market.policy import Policy
 
 UNMETERED = "unmetered"
 MAX_NAME = 200
+# Smart meters may come a day late, and are of most use beside the samples of their own time.
+LATE_METERS_MINUTES = 2160.0
 
 
 class Config(Table):
@@ -146,6 +148,9 @@ class Config(Table):
         given = {"model": model, "policy": policy}
         names = {key: name for key, name in given.items() if name is not None}
         config = self.model_copy(update={"market": self.market.model_copy(update=names)})
+        if config.whole_network and "window_minutes" not in config.estimator.model_fields_set:
+            table = config.estimator.model_copy(update={"window_minutes": LATE_METERS_MINUTES})
+            config = config.model_copy(update={"estimator": table})
         return _enrolled(in_lower_case(config) if config.on_opendss else config)
 
     def line_kv(self, line: LineTable) -> float:

@@ -8,7 +8,7 @@ from dlmp.common.arrays import Complexes
 from dlmp.common.errors import ModelError
 from dlmp.common.times import SECOND_NS
 from dlmp.engine.samples import UsableSamples
-from dlmp.estimators.estimate import Estimate, Estimator, Learner
+from dlmp.estimators.estimate import Estimate, Estimator, Learner, NetworkEstimator, Surroundings
 from dlmp.estimators.filling import filled
 from dlmp.estimators.gaps import complete, without_spikes
 from dlmp.estimators.window import Window
@@ -39,17 +39,22 @@ class Fit:
         return unmetered
 
 
-def fit_model(estimator: Estimator, usable: UsableSamples, period_start_ns: int) -> Fit:
+def fit_model(
+    estimator: Estimator | NetworkEstimator, usable: UsableSamples, around: Surroundings
+) -> Fit:
     """A model that gives the latest voltages from the latest powers. Raises `ModelError`."""
     window, earlier = usable.window, usable.earlier
-    if isinstance(estimator, Learner):
+    if isinstance(estimator, NetworkEstimator):
+        estimate = estimator.fit_among(window, usable.steps_ns, around)
+    elif isinstance(estimator, Learner):
         before = (earlier.window, earlier.steps_ns) if earlier else (None, ())
         estimate = estimator.fit_after(window, usable.steps_ns, *before)
     else:
         window = without_spikes(complete(window))
         estimate = estimator.fit(window, usable.steps_ns)
-    recent = filled(window.since(min(period_start_ns - RECENT_NS, int(window.time_ns[-1]))))
-    _validate(estimate, recent.rows(slice(-CHECKED_ROWS, None)))
+    recent = filled(window.since(min(around.recent_ns, int(window.time_ns[-1]))))
+    if not isinstance(estimator, NetworkEstimator):
+        _validate(estimate, recent.rows(slice(-CHECKED_ROWS, None)))
     return Fit(estimate, recent, usable.steps_ns)
 
 

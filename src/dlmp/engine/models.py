@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import astuple, fields, replace
+from pathlib import Path
+
+import numpy as np
 
 from dlmp.common.errors import InputError
 from dlmp.common.text import suggestion
@@ -10,20 +13,27 @@ from dlmp.config.market import BusTable, LineTable
 from dlmp.config.network import NetworkTable
 from dlmp.config.plugins import load_plugin, needs_network
 from dlmp.config.study import StudyBusTable, StudyLineTable
-from dlmp.estimators.estimate import Estimator
+from dlmp.estimators.calibrated import Calibrator
+from dlmp.estimators.calibrated.feeder import Feeder
+from dlmp.estimators.calibrated.sites import Sites
+from dlmp.estimators.estimate import Estimator, NetworkEstimator
 from dlmp.estimators.known import KnownNetwork
+from dlmp.estimators.phasor.summary import RunningSummary
+from dlmp.files.location import located
 from dlmp.files.networks.listed import band_limits
-from dlmp.files.networks.read import read_network
-from dlmp.grid.limits import overlaid, ranged
+from dlmp.files.networks.opendss import read_opendss
+from dlmp.files.networks.read import is_unbalanced, read_network
+from dlmp.grid.limits import Limit, overlaid, ranged
 from dlmp.grid.multiphase_model import MultiphaseModel
 from dlmp.grid.multiphase_nodes import Band, LineLimits, NetworkNodes
 from dlmp.grid.network import Network
 from dlmp.grid.network_model import NetworkModel
+from dlmp.grid.one_conductor import one_conductor, one_conductor_model
 
 _KV_TOLERANCE = 0.005
 
 
-def make_estimator(config: Config) -> Estimator:
+def make_estimator(config: Config) -> Estimator | NetworkEstimator:
     name, table = config.market.model, config.network
     if not config.whole_network:
         config.require_all_metered()
@@ -33,16 +43,113 @@ def make_estimator(config: Config) -> Estimator:
         return estimator
     if table is None or table.file is None:
         raise InputError(f"model {name!r} needs a known network: give [network] a file")
-    network = read_network(table.file)
-    band = band_limits(table, network.buses, (unit.bus for unit in config.participants))
-    limits = overlaid(network.limits * table.limits, band)
-    model = replace(network_model(name, network, table), limits=limits)
+    if config.whole_network:
+        calibrates = getattr(load_plugin("model", name), "calibrates", False)
+        return Calibrator(
+            market_sites(config), calibrates, table.voltage_tolerance_pu, RunningSummary()
+        )
+    network = _balanced(config, table.file)
+    model = replace(
+        network_model(name, network, table), limits=_file_limits(config, network, table)
+    )
     try:
         _require_meters_fit(network, config)
         ends = {line.id: _metered_end(network, line) for line in config.line}
     except InputError as error:
         raise InputError(f"{table.file}: {error}") from None
     return KnownNetwork(model, ends, table.voltage_tolerance_pu)
+
+
+def market_sites(config: Config) -> Sites:
+    """The market on its whole network. Raises `InputError` if it does not fit that."""
+    assert config.network is not None and config.network.file is not None
+    table, file = config.network, config.network.file
+    if config.parent or config.child:
+        raise InputError("a hierarchy prices only metered buses: choose another [market] model")
+    if not config.on_opendss:
+        network = _balanced(config, file)
+        with located(file):
+            return _balanced_sites(config, network, table)
+    feeder = Feeder(read_opendss(file))
+    with located(file):
+        nodes = NetworkNodes(feeder.network, config.participants, config.substation.bus)
+        model = multiphase_model(config.market.model, nodes, table, config.bus, config.line)
+        ends = {
+            n.id: nodes.line_end(LineLimits(id=n.id, from_bus=n.from_bus)) for n in config.lines
+        }
+        sites = Sites(
+            feeder=feeder,
+            model=model,
+            load=nodes.load,
+            generation=nodes.generation,
+            units=config.participants,
+            line_terminals=ends,
+        )
+        _require_devices_fit(sites, config)
+    return sites
+
+
+def _balanced_sites(config: Config, network: Network, table: NetworkTable) -> Sites:
+    _require_meters_fit(network, config)
+    for unit in (unit for unit in config.participants if unit.bus not in network.priced):
+        hint = suggestion(unit.bus, network.priced, "name one of its buses")
+        raise InputError(f"{unit.id!r} is at {unit.bus!r}, no live bus of the network: {hint}")
+    feeder = Feeder(one_conductor(network, {bus.id: bus.nominal_kv for bus in config.buses}))
+    ends = {line.id: _metered_end(network, line) for line in config.line}
+    limits = _file_limits(config, network, table, network.open_limits)
+    model, terminals = one_conductor_model(network, feeder.network, ends, limits)
+    generation, own = np.zeros(len(network.buses), complex), {u.id for u in config.participants}
+    for each in network.units:
+        if (at := network.index[each.generator.bus]) and each.generator.id not in own:
+            generation[at] += each.setpoint
+    return Sites(
+        feeder=feeder,
+        model=model,
+        load=np.array([bus.load for bus in network.buses], complex),
+        generation=generation,
+        units=config.participants,
+        line_terminals={line: np.array([terminals[line]]) for line in ends},
+    )
+
+
+def _file_limits(
+    config: Config, network: Network, table: NetworkTable, more: tuple[Limit, ...] = ()
+) -> tuple[Limit, ...]:
+    band = band_limits(table, network.buses, (unit.bus for unit in config.participants))
+    return overlaid((network.limits + more) * table.limits, band)
+
+
+def _require_devices_fit(sites: Sites, config: Config) -> None:
+    kv, starts = sites.feeder.network.conductors.nominal_kv, {n.id: n.from_bus for n in config.line}
+    for meter in config.meters:
+        bus = starts[meter.element] if meter.on_line else meter.element
+        own = sites.conductors.get(bus, {})
+        if meter.on_line:
+            ends = sites.line_terminals[meter.element]
+            own = {phase: k for phase, k in own.items() if len(sites.terminals(k, ends))}
+        if meter.phase not in own:
+            raise InputError(
+                f'{meter.place} has no phase {meter.phase}: give it phases = "{"".join(sorted(own))}"'
+            )
+        _require_kv(bus, 3**0.5 * kv[own[meter.phase]], meter.nominal_kv)
+    if len(sites.conductors[config.substation.bus]) > len(config.buses[0].phases):
+        raise InputError("the substation's device must measure all its phases: mend its `phases`")
+
+
+def _require_kv(bus: str, file_kv: float | None, stated_kv: float) -> None:
+    if file_kv is not None and stated_kv and abs(stated_kv / file_kv - 1) > _KV_TOLERANCE:
+        raise InputError(
+            f"bus {bus} is at {file_kv:.4g} kV here and {stated_kv:g} kV in the "
+            "configuration: correct one"
+        )
+
+
+def _balanced(config: Config, file: Path) -> Network:
+    if is_unbalanced(file):
+        raise InputError(f"{file}: give an OpenDSS network's file a name that ends in .dss")
+    if config.market.per_phase:
+        raise InputError(f"{file}: this network is balanced: remove [market] per_phase")
+    return read_network(file)
 
 
 def network_model(name: str, network: Network, table: NetworkTable) -> NetworkModel:
@@ -53,6 +160,7 @@ def network_model(name: str, network: Network, table: NetworkTable) -> NetworkMo
             "choose ac, socp or lindistflow"
         )
     kind = load_plugin("model", name)
+    _require_unmeasured(name)
     own = {field.name for field in fields(kind)} - {field.name for field in fields(NetworkModel)}
     model: NetworkModel = kind(
         network=network,
@@ -61,6 +169,11 @@ def network_model(name: str, network: Network, table: NetworkTable) -> NetworkMo
         **{key: value for key, value in table if key in own},
     )
     return model
+
+
+def _require_unmeasured(name: str) -> None:
+    if getattr(load_plugin("model", name), "calibrates", False):
+        raise InputError(f"model {name!r} needs measurements, and there are none here: choose ac")
 
 
 def multiphase_model(
@@ -104,12 +217,7 @@ def _require_meters_fit(network: Network, config: Config) -> None:
         if bus.id not in network.index:
             hint = suggestion(bus.id, network.index, "use the network's names")
             raise InputError(f"[[bus]] {bus.id!r} is no live bus of the network: {hint}")
-        kv = network.buses[network.index[bus.id]].nominal_kv
-        if kv is not None and abs(bus.nominal_kv / kv - 1) > _KV_TOLERANCE:
-            raise InputError(
-                f"bus {bus.id} is at {kv:g} kV here and {bus.nominal_kv:g} kV in the "
-                "configuration: correct one"
-            )
+        _require_kv(bus.id, network.buses[network.index[bus.id]].nominal_kv, bus.nominal_kv)
     slacks = tuple(network.index)[: network.slacks]
     if config.substation.bus not in slacks:
         raise InputError(f"the slack bus is {slacks[0]!r}: make it the [substation] bus")

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
 from typing import Self
 
 import numpy as np
@@ -12,6 +11,7 @@ from dlmp.common.times import duration_ns, to_ns
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.fit import RECENT_NS, Fit
 from dlmp.engine.load_forecast import MeasuredLoad
+from dlmp.estimators.estimate import Surroundings
 from dlmp.estimators.window import Window
 from dlmp.grid.nodes import shares_to_ground
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant
@@ -60,11 +60,11 @@ class SetpointHistory:
 
 
 def measure_load(
-    fit: Fit, book: BidBook, history: SetpointHistory, period: timedelta
+    fit: Fit, book: BidBook, history: SetpointHistory, around: Surroundings
 ) -> tuple[MeasuredLoad, SetpointHistory]:
     """The inflexible load, which is what the meters read less the participants' own power."""
-    window, units, period_ns = fit.window, list(book.units.values()), duration_ns(period)
-    load, reported = -window.injection, book.reported(window.time_ns)
+    window, units, period_ns = fit.window, list(book.units.values()), around.period_ns
+    load, reported = -window.injection, around.known(window.time_ns)
     load[:, : window.heads] = 0
     at_bus: dict[str, list[int]] = {}
     for index, unit in enumerate(units):
@@ -74,7 +74,7 @@ def measure_load(
     plain = [k for k, bus in enumerate(buses) if k and bus not in at_bus]
     usual = np.append(whole[:, plain].mean(axis=0), [] if plain else [0j])
     periods = window.time_ns // period_ns
-    asked = history.asked(list(book.units), window.time_ns, period_ns)
+    asked = around.asked(window.time_ns)
     own = np.where(np.isnan(reported), asked, reported)
     last, guessed, followed = periods == periods[-1], [], dict(history.followed)
     for bus, net in zip(buses[1:], whole.T[1:], strict=True):

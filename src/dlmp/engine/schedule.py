@@ -14,12 +14,15 @@ from dlmp.common.text import listed
 from dlmp.common.times import duration_ns, iso, to_ns
 from dlmp.config.root import UNMETERED, Config
 from dlmp.config.study import StudyConfig
+from dlmp.estimators.calibrated.sites import Sites
 from dlmp.estimators.readings import MeterLog
 from dlmp.files.location import located
+from dlmp.files.meter_file import read_meters
 from dlmp.files.schedules import read_forecasts, read_prices
 from dlmp.grid.nodes import Node
 from dlmp.grid.registration import require_servable
 
+_NO_METERS = 'this model uses no smart meters: give [market] model = "calibrated"'
 HOLE_STEPS = 4
 """A gap between prices of more than this many usual steps is a hole, not a price that holds."""
 
@@ -36,6 +39,7 @@ class Schedule:
         self._file_ns: set[int] = set()
         self.loads: dict[str, dict[int, complex]] = {}
         self.readings = MeterLog()
+        self._sites: Sites | None = None
         self._phases: dict[str, dict[int, dict[str, complex]]] = {}
 
     @classmethod
@@ -46,6 +50,8 @@ class Schedule:
         if config.substation.price_file:
             schedule.wholesale = read_prices(config.substation.price_file, options)
             schedule._file_ns = set(schedule.wholesale)
+        if isinstance(config, Config) and config.market.meter_file and not config.whole_network:
+            raise InputError(f"[market] meter_file: {_NO_METERS}")
         if market.forecast_file:
             metered = config.buses if isinstance(config, Config) else ()
             names = [*(buses or (bus.id for bus in metered)), UNMETERED]
@@ -59,6 +65,23 @@ class Schedule:
                 for time_ns, power in own.items():
                     schedule.set_node(node, time_ns, power)
         return schedule
+
+    def read_meters(self, config: Config, sites: Sites) -> None:
+        """Learn which smart meters the market may have, and read its file of them."""
+        self._sites, market = sites, config.market
+        if market.meter_file:
+            names = [*dict.fromkeys(sites.model.buses), *(unit.id for unit in sites.units)]
+            log = read_meters(
+                market.meter_file, config.recording, market, names, self.require_meter
+            )
+            for meter, rows in log.rows.items():
+                self.readings.rows[meter] = rows | self.readings.rows.get(meter, {})
+
+    def require_meter(self, meter: Node) -> None:
+        """Raise `InputError` for a smart meter that the market cannot have."""
+        if self._sites is None:
+            raise InputError(_NO_METERS)
+        self._sites.require_meter(meter)
 
     def set_prices(self, prices: Mapping[datetime, float]) -> None:
         """Add or replace wholesale prices, each by the time from which it holds."""

@@ -15,7 +15,7 @@ from dlmp.config.root import configured_policy
 from dlmp.engine.assessment import Assessment, Decision, flat_clearing
 from dlmp.engine.bid_book import BidBook, EnergyState
 from dlmp.engine.cases import at_buses, on_model, open_case, with_probing
-from dlmp.engine.fit import Fit, fit_model
+from dlmp.engine.fit import RECENT_NS, Fit, fit_model
 from dlmp.engine.hierarchy.member import Assess, Exchange, Member, Negotiation, silent
 from dlmp.engine.isolation import Isolated, clear_isolating
 from dlmp.engine.load_forecast import LoadForecast, LoadForecaster
@@ -26,7 +26,8 @@ from dlmp.engine.samples import RecentSamples, UsableSamples, usable_samples
 from dlmp.engine.schedule import Schedule
 from dlmp.engine.state import LastModel, PipelineState
 from dlmp.engine.validation import assess, assessed
-from dlmp.estimators.estimate import Estimator
+from dlmp.estimators.calibrated import Calibrator
+from dlmp.estimators.estimate import Estimator, NetworkEstimator, Surroundings
 from dlmp.grid.model import GridModel
 from dlmp.grid.nodes import Node
 from dlmp.market.case import Case
@@ -48,7 +49,7 @@ class Market:
     schedule: Schedule
     book: BidBook
     policy: Policy
-    estimator: Estimator
+    estimator: Estimator | NetworkEstimator
     forecaster: LoadForecaster
     member: Member | None
     nodes: tuple[Node, ...]
@@ -59,9 +60,10 @@ class Market:
         metered = [meter.node for meter in config.meters if not meter.on_line]
         hosts, policy = [unit.bus for unit in config.participants], configured_policy(config)
         estimator = make_estimator(config)
-        nodes = tuple(getattr(estimator, "nodes", metered))
-        if config.whole_network:
+        nodes = estimator.nodes if isinstance(estimator, NetworkEstimator) else tuple(metered)
+        if isinstance(estimator, Calibrator):
             check_policy(policy, [node.bus for node in nodes], config.participants)
+            schedule.read_meters(config, estimator.sites)
         keeps_errors = getattr(policy, "uses_errors", False)
         return cls(
             config=config,
@@ -116,8 +118,9 @@ def clear_period(
         if cut_off and config.whole_network:
             raise ModelError(f"bus {min(cut_off)} is de-energised, and others may be with it")
         left_out = _left_out(usable, config)
-        fit = timed(fit_model, market.estimator, usable, to_ns(terms.start - terms.period))
-        measured, setpoints = measure_load(fit, market.book, state.setpoints, terms.period)
+        around = surroundings(market, state, at_ns)
+        fit = timed(fit_model, market.estimator, usable, around)
+        measured, setpoints = measure_load(fit, market.book, state.setpoints, around)
         loads = forecaster.learn(state.loads, at_ns, measured)
         state = replace(state, setpoints=setpoints, loads=loads)
         forecast = forecaster.expect(loads, at_ns, measured)
@@ -136,6 +139,21 @@ def clear_period(
             )
     decision = decision.flagged(Cause.LATE.flag()) if late else decision
     return decision, state.after(decision, rounds.award, followed=not late)
+
+
+def surroundings(market: Market, state: PipelineState, at_ns: int) -> Surroundings:
+    table, names = market.config.market, list(market.book.units)
+    period_ns = duration_ns(table.period)
+    return Surroundings(
+        at_ns=at_ns,
+        period_ns=period_ns,
+        sample_ns=duration_ns(table.sample),
+        recent_ns=at_ns - period_ns - RECENT_NS,
+        readings=market.schedule.readings,
+        names=names,
+        reported=market.book.reported,
+        asked=lambda time_ns: state.setpoints.asked(names, time_ns, period_ns),
+    )
 
 
 def _terms(

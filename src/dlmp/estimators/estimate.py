@@ -1,11 +1,16 @@
 """The estimator protocols, and the estimate that they return."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from dlmp.common.arrays import Complexes
+import numpy as np
+
+from dlmp.common.arrays import Complexes, Integers
+from dlmp.estimators.readings import MeterLog
 from dlmp.estimators.window import Window
 from dlmp.grid.model import GridModel
+from dlmp.grid.nodes import Node
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,4 +52,44 @@ class Learner(Protocol):
         steps_ns: tuple[int, ...],
         earlier: Window | None,
         earlier_steps_ns: tuple[int, ...],
+    ) -> Estimate: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Surroundings:
+    """What is known at a clearing besides the devices' samples."""
+
+    at_ns: int
+    period_ns: int
+    sample_ns: int
+    recent_ns: int
+    """The rows from this instant on need their unmetered load."""
+    readings: MeterLog
+    names: Sequence[str]
+    """The participants."""
+    reported: Callable[[Integers], Complexes]
+    """(times, participants): the injection that each has reported, or NaN."""
+    asked: Callable[[Integers], Complexes]
+    """The same of the setpoints that held."""
+
+    def known(self, time_ns: Integers) -> Complexes:
+        """As `reported`, or else as its smart meter has read."""
+        reported = self.reported(time_ns)
+        if not self.readings.rows:
+            return reported
+        read = -self.readings.power(self.names, time_ns, self.at_ns)
+        return np.where(np.isnan(reported), read, reported)
+
+
+@runtime_checkable
+class NetworkEstimator(Protocol):
+    """An estimator with nodes that no device measures. It bears missing samples, and judges its
+    own fit."""
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        """Those that it prices."""
+
+    def fit_among(
+        self, window: Window, steps_ns: tuple[int, ...], around: Surroundings
     ) -> Estimate: ...

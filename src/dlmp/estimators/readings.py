@@ -1,6 +1,7 @@
 """Smart meters' readings: means over intervals, which come late, out of order and with gaps."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -44,6 +45,45 @@ class MeterLog:
     def forget(self, before_ns: int) -> None:
         for meter, own in self.rows.items():
             self.rows[meter] = {ns: row for ns, row in own.items() if row.end_ns > before_ns}
+
+    def reach(self, now_ns: int) -> tuple[int, int]:
+        """The usual length of the readings that have ended by now, and how far most have come."""
+        ended = [
+            [row for row in own.values() if row.end_ns <= now_ns] for own in self.rows.values()
+        ]
+        last = [max(own, key=lambda row: row.end_ns) for own in ended if own]
+        if not last:
+            return 0, 0
+        spans = [(row.end_ns - row.start_ns, row.end_ns) for row in last]
+        length_ns, end_ns = (sorted(each)[len(last) // 2] for each in zip(*spans, strict=True))
+        return length_ns, end_ns
+
+    def totals(self, names: Collection[str] | None = None) -> "MeterLog":
+        """The readings of these names, or of all, with the phases that each has added up."""
+        phases: dict[str, list[dict[int, Reading]]] = {}
+        for meter, own in self.rows.items():
+            if meter.phase and (names is None or meter.bus in names):
+                phases.setdefault(meter.bus, []).append(own)
+        found = MeterLog()
+        for name, parts in phases.items():
+            for start_ns in set(parts[0]).intersection(*parts[1:]):
+                rows = [part[start_ns] for part in parts]
+                volts = sum(row.volts for row in rows) / len(rows)
+                power = sum(row.power for row in rows)
+                found.add(Node(name), replace(rows[0], power=power, volts=volts))
+        for meter, own in self.rows.items():
+            if not meter.phase and (names is None or meter.bus in names):
+                found.rows[meter] = found.rows.get(meter, {}) | own
+        return found
+
+    def power(self, names: Sequence[str], time_ns: Integers, now_ns: int) -> Complexes:
+        """(times, names): the mean consumption over the interval that holds each instant."""
+        power = np.full((len(time_ns), len(names)), complex(np.nan, np.nan))
+        for meter, own in self.totals(names).rows.items():
+            for row in (row for row in own.values() if row.end_ns <= now_ns):
+                during = slice(*time_ns.searchsorted([row.start_ns, row.end_ns]))
+                power[during, names.index(meter.bus)] = row.power
+        return power
 
     def means(self, starts_ns: Integers, ends_ns: Integers, now_ns: int) -> Means:
         """Each meter's means over some intervals, from its readings that have ended by now."""

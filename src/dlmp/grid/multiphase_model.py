@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
+from dlmp.grid.allocation import Allocation
 from dlmp.grid.limits import Limit
 from dlmp.grid.model import Quantities
 from dlmp.grid.multiphase import MultiphaseNetwork
@@ -29,6 +30,7 @@ class MultiphaseModel:
     network: MultiphaseNetwork
     buses: tuple[str, ...]
     phases: tuple[str, ...]
+    """None for a balanced network, which has one conductor at each bus."""
     priced: Mask
     pairs: Integers
     """(nodes, 2): the conductors that each lies between."""
@@ -51,8 +53,9 @@ class MultiphaseModel:
     """The currents, in p.u. of 1 MVA on three phases, and then the unbalances, in percent."""
     limits: tuple[Limit, ...] = ()
     """Limits that hold besides a case's own."""
+    allocation: Allocation | None = None
 
-    @property
+    @cached_property
     def nodal(self) -> NodalEquations:
         return nodal_equations(self.network)
 
@@ -72,11 +75,11 @@ class MultiphaseModel:
     @cached_property
     def probes(self) -> "_Probes":
         nodal, powered = self.nodal, np.unique(self.sums.indices)
-        driven = nodal.emf_current(self.emf)
+        driven, whole = nodal.emf_current(self.emf), 3 if self.phases else 1
         phases = [incidence(own[:, None], self.across.shape[1]) for own in self.three_phase.T]
         parts = [
             (self.across, 0),
-            (3 * nodal.into_terminals[self.currents], -3 * driven[self.currents]),
+            (whole * nodal.into_terminals[self.currents], -whole * driven[self.currents]),
             *(
                 (phases[0] + turn * phases[1] + turn**2 * phases[2], 0)
                 for turn in (_TURN**2, _TURN)

@@ -104,7 +104,7 @@ class NetworkNodes:
     ) -> MultiphaseModel:
         """The model with these limits, and with the file's own `ratings` where they give none."""
         elements, band = self.network.elements, band or Band()
-        ends = {line.id: self._end(line) for line in lines}
+        ends = {line.id: self.line_end(line) for line in lines}
         sums = sparse.lil_array((1 + len(ends), len(elements.end)))
         for row, terminals in enumerate([self._bought, *ends.values()]):
             sums[row, terminals] = 1 if row else -1
@@ -278,7 +278,7 @@ class NetworkNodes:
             return str(number)
         return "" if number > len(PHASES) or self._neutral[conductor] else PHASES[number - 1]
 
-    def _end(self, line: LineLimits) -> Integers:
+    def line_end(self, line: LineLimits) -> Integers:
         """The live terminals at a line's first end, or at its `from_bus`."""
         elements, name = self.network.elements, line.id.lower()
         known = [n for n in (name, f"line.{name}", f"transformer.{name}") if n in elements.names]

@@ -33,15 +33,16 @@ class NodalEquations:
         # The ground end of a source has no conductor, and no nominal voltage.
         self.terminal_kv = np.where(elements.conductor == GROUND, 1, kv[elements.conductor])
         scale = sparse.diags_array(self.terminal_kv)
-        self._primitive = sparse.csr_array(scale @ elements.admittance @ scale)
-        self.into_terminals = sparse.csr_array(self._primitive @ self.at_terminals)
+        self.primitive = sparse.csr_array(scale @ elements.admittance @ scale)
+        """(terminals, terminals)"""
+        self.into_terminals = sparse.csr_array(self.primitive @ self.at_terminals)
         """(terminals, conductors): the current into each, but for `emf_current`."""
         self.admittance = sparse.csc_array(self.at_terminals.T @ self.into_terminals)
         self.factors = _factorised(self.admittance)
 
     def emf_current(self, emf: Complexes) -> Complexes:
         """(..., terminals): what sources of so many volts drive out of their terminals."""
-        return np.asarray((self._primitive @ (emf / 1e3 / self.terminal_kv).T).T)
+        return np.asarray((self.primitive @ (emf / 1e3 / self.terminal_kv).T).T)
 
     def no_load(self, emf: Complexes) -> Complexes:
         """(..., conductors): the voltages with no load."""
@@ -55,7 +56,8 @@ class NodalEquations:
         live = np.flatnonzero(power.any(axis=0))
         across, power = across[live], power[:, live].T
         spread = sparse.csr_array(across.T)
-        voltage, current = np.tile(no_load[:, None], power.shape[1]), np.zeros_like(power)
+        no_load = np.broadcast_to(no_load, (power.shape[1], across.shape[1]))
+        voltage, current = no_load.T, np.zeros_like(power)
         with np.errstate(all="ignore"):
             for _ in range(MAX_SWEEPS):
                 # Solving for the change keeps a switch's rounding from stalling the last digits.
@@ -67,7 +69,7 @@ class NodalEquations:
                 if not change < 10:
                     break
             for t in np.flatnonzero(~(abs(across @ step).max(axis=0) <= TOLERANCE_PU)):
-                voltage[:, t] = self._newton(no_load, across, power[:, t])
+                voltage[:, t] = self._newton(no_load[t], across, power[:, t])
         return np.asarray(voltage.T)
 
     def _newton(self, no_load: Complexes, across: sparse.csr_array, power: Complexes) -> Complexes:
@@ -111,7 +113,7 @@ class NodalEquations:
         own = self.network.elements
         zone = self.islands(~self.of_class("transformer", "vsource"))
         at = np.where(own.conductor == GROUND, -1, zone[own.conductor])
-        entries = self._primitive.tocoo()
+        entries = self.primitive.tocoo()
         inside = (at[entries.row] == at[entries.col]) & (at[entries.row] >= 0)
         inside &= ~self.of_class("line", "capacitor")[own.element[entries.row]]
         row, column, value = entries.row[inside], entries.col[inside], entries.data[inside]

@@ -1,0 +1,86 @@
+"""A network file as the prior, corrected by a few devices and by smart meters.
+
+`feeder.py` has what may be wrong with the file, and `unknowns.py` how far. `fit.py` is one
+Gauss-Newton round on the `intervals.py` of measurements, `search.py` the rounds, and `models.py`
+what they leave the market. The model `ac` is the same with the network's own parts held fixed.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from dlmp.common.errors import ModelError
+from dlmp.common.flags import Cause
+from dlmp.estimators.calibrated.discrepancies import contradictions
+from dlmp.estimators.calibrated.fit import Problem
+from dlmp.estimators.calibrated.intervals import Intervals
+from dlmp.estimators.calibrated.models import Outlook
+from dlmp.estimators.calibrated.search import Calibration, calibrate
+from dlmp.estimators.calibrated.sites import Sites
+from dlmp.estimators.calibrated.source import source_prior
+from dlmp.estimators.calibrated.unknowns import first_spreads
+from dlmp.estimators.estimate import Estimate, Surroundings
+from dlmp.estimators.phasor.summary import RunningSummary
+from dlmp.estimators.window import Window
+from dlmp.grid.nodes import Node
+
+DRAWS = 24
+# A mean square of the last whitened misses beyond which the model gives no setpoints.
+HOPELESS = 25.0
+
+
+class Calibrated:
+    """The model `calibrated`, as a configuration names it."""
+
+    needs_network: ClassVar[bool] = True
+    by_phase: ClassVar[bool] = True
+    calibrates: ClassVar[bool] = True
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrator:
+    """Estimates every node's load, and the network too if it `calibrates`."""
+
+    sites: Sites
+    calibrates: bool
+    tolerance_pu: float
+    """How far a known network's voltages may be from the measured ones."""
+    running: RunningSummary
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        sites = self.sites
+        return tuple(n for n, priced in zip(sites.nodes, sites.model.priced, strict=True) if priced)
+
+    def fit_among(
+        self, window: Window, steps_ns: tuple[int, ...], around: Surroundings
+    ) -> Estimate:
+        calibration = self.calibrate(window, steps_ns, around)
+        outlook = Outlook(calibration, window)
+        doubts = contradictions(calibration, np.inf if self.calibrates else self.tolerance_pu)
+        recent = window.since(min(around.recent_ns, int(window.time_ns[-1])))
+        return Estimate(
+            model=outlook.model,
+            unmetered=outlook.unmetered(recent, around),
+            draws=outlook.draws(DRAWS),
+            doubts=doubts,
+            validated=bool(calibration.fitted.misfit[-2:].max() < HOPELESS),
+            injection=outlook.injection,
+        )
+
+    def calibrate(
+        self, window: Window, steps_ns: tuple[int, ...], around: Surroundings
+    ) -> Calibration:
+        """Raises `ModelError` if no state of the network comes near the measurements."""
+        if not self.sites.model.phases:
+            around = replace(around, readings=around.readings.totals())
+        intervals = Intervals.of(window, steps_ns, around)
+        if not np.isfinite(intervals.injection[-1, : window.heads]).all():
+            raise ModelError("the substation's device has too few samples in the last minute")
+        source = source_prior(self.sites, window, steps_ns, self.running)
+        try:
+            problem = Problem(self.sites, window, intervals, source)
+            return calibrate(problem, first_spreads(self.calibrates))
+        except (np.linalg.LinAlgError, ModelError) as error:
+            raise ModelError(f"the network file does not fit the measurements: {error}") from None

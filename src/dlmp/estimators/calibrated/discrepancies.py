@@ -1,0 +1,155 @@
+"""What a calibration finds wrong with the file and the instruments, and what it cannot mend."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlmp.common.flags import Cause
+from dlmp.estimators.calibrated.fit import MOST_NOISE
+from dlmp.estimators.calibrated.search import Calibration
+from dlmp.estimators.calibrated.sensors import METER, VOLTAGE
+from dlmp.estimators.calibrated.unknowns import KINDS
+
+# A length is named once it is this many standard errors, and this share, from the file's.
+SURE, NOTABLE = 4.0, 0.25
+# A mean square of the whitened misses that chance does not reach.
+MISFIT = 4.0
+# If a larger share of the instruments must be far out, it is the network that is wrong.
+FAR_SHARE = 0.15
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """One thing that is not as the file has it."""
+
+    kind: str
+    """`tap`, `switch`, `capacitor`, `phase`, `length` or `instrument`."""
+    element: str
+    stated: str
+    found: str
+    evidence: str
+
+    def __str__(self) -> str:
+        return f"{self.element}: {self.found}, where the file has {self.stated} ({self.evidence})."
+
+
+def discrepancies(calibration: Calibration) -> list[Discrepancy]:
+    finders = (_switches, _controls, _phases, _lengths, _instruments)
+    return [each for finder in finders for each in finder(calibration)]
+
+
+def contradictions(calibration: Calibration, tolerance_pu: float) -> tuple[str, ...]:
+    """Doubts, where no state that the file allows explains the measurements."""
+    problem, fitted = calibration.problem, calibration.fitted
+    sensors, state, unknowns = problem.sensors, fitted.state, problem.unknowns
+    doubts, signs = [], []
+    # The source's level is free, so drops from the substation are compared.
+    raw = np.nan_to_num((sensors.values - fitted.flows.rows)[-1, : sensors.voltages])
+    raw -= raw[: problem.sites.phases].mean()
+    if abs(raw).max() > tolerance_pu:
+        place = sensors.places[int(abs(raw).argmax())].removeprefix("bus ")
+        doubts.append(Cause.NETWORK_VOLTAGE.doubt(bus=place, pu=abs(raw).max()))
+    if max(fitted.misfit[-2:].max(), fitted.misfit.mean()) > MISFIT or MOST_NOISE in state.noise:
+        signs.append(f"no setting of it explains {_worst(calibration)}")
+    signs += [
+        f"each {kind} would have to be about {spread:.1%} out"
+        for kind, spread in state.spreads.items()
+        if KINDS[kind].most and spread >= KINDS[kind].most
+    ]
+    far = [k for k in fitted.posterior.admitted if unknowns.gains.start <= k < unknowns.gains.stop]
+    if len(far) > FAR_SHARE * len(sensors.kind):
+        signs.append(f"{len(far)} instruments would have to be far out")
+    if signs:
+        doubts.append(Cause.FILE_CONTRADICTED.doubt(sign=signs[0]))
+    # Nothing tells a device that is far out from a part of the network that the file lacks.
+    doubts += [
+        Cause.DEVICE_CONTRADICTED.doubt(what=each.element, found=each.found)
+        for each in _instruments(calibration)
+        if not each.element.startswith("smart meter")
+    ][:1]
+    return tuple(doubts)
+
+
+def _worst(calibration: Calibration) -> str:
+    problem, fitted = calibration.problem, calibration.fitted
+    squares = np.zeros(len(problem.sensors.kind))
+    misses = problem.misses(fitted.blocks, fitted.posterior.mean)
+    for block, miss in zip(fitted.blocks, misses, strict=True):
+        squares[block.heard] += np.linalg.solve(block.root.T, miss) ** 2 * block.variance
+    return f"the {_instrument(calibration, int(squares.argmax()))}"
+
+
+def _instrument(calibration: Calibration, row: int) -> str:
+    sensors = calibration.problem.sensors
+    if sensors.kind[row] == METER:
+        return f"smart meter at bus {sensors.meters[row - 2 * sensors.phasors]}"
+    word = "voltage" if sensors.kind[row] == VOLTAGE else "current"
+    return f"{word} at {sensors.places[row % sensors.phasors]}"
+
+
+def _odds(logarithm: float) -> str:
+    return f"the measurements are 10^{max(logarithm / np.log(10), 1):.0f} times likelier so"
+
+
+def _switches(calibration: Calibration) -> Iterator[Discrepancy]:
+    feeder, words = calibration.problem.sites.feeder, ("open", "closed")
+    for k in sorted(calibration.fitted.state.flipped):
+        odds = [v for key, v in calibration.odds.items() if isinstance(key, frozenset) and k in key]
+        stated, name = int(feeder.closed[k]), feeder.elements.names[k]
+        yield Discrepancy("switch", name, words[stated], words[1 - stated], _odds(odds[-1]))
+
+
+def _controls(calibration: Calibration) -> Iterator[Discrepancy]:
+    problem, state = calibration.problem, calibration.fitted.state
+    feeder, unknowns = problem.sites.feeder, problem.unknowns
+    found = unknowns.setting(state.values, -1, state.flipped).controls
+    errors = calibration.spreads[unknowns.controls].copy()
+    steps = calibration.spreads[unknowns.steps].reshape(len(state.own) - 1, len(unknowns.moving))
+    errors[unknowns.moving] = np.hypot(errors[unknowns.moving], steps.max(axis=0, initial=0))
+    for k in np.flatnonzero((found.round() != 0) & (abs(found) > 3 * errors)).tolist():
+        if k < len(feeder.taps):
+            tap = feeder.taps[k]
+            stated = (tap.ratio - 1) / tap.step
+            values = [f"tap {value:.0f}" for value in np.round([stated, stated + found[k]]) + 0]
+            if not tap.control:
+                values = [f"a ratio of {tap.ratio + tap.step * own:.4f}" for own in (0, found[k])]
+            evidence = f"to within {errors[k]:.2f} of a step"
+            yield Discrepancy("tap", tap.element, values[0], values[1], evidence)
+        else:
+            element = feeder.capacitors[k - len(feeder.taps)]
+            stated = feeder.closed[element]
+            now = {0: "off", 1: "on"}.get(round(stated + found[k]), "of another size")
+            evidence = f"it gives {stated + found[k]:.2f} of its rating, to within {errors[k]:.2f}"
+            name = feeder.elements.names[element]
+            yield Discrepancy("capacitor", name, "it on" if stated else "it off", now, evidence)
+
+
+def _phases(calibration: Calibration) -> Iterator[Discrepancy]:
+    problem = calibration.problem
+    for load, node in sorted(calibration.fitted.state.moved.items()):
+        stated, found = (problem.sites.nodes[k] for k in (problem.customers.node[load], node))
+        odds = _odds(calibration.odds.get(("phase", load), 0))
+        name = f"customer at bus {stated.bus}"
+        yield Discrepancy("phase", name, f"phase {stated.phase}", f"phase {found.phase}", odds)
+
+
+def _lengths(calibration: Calibration) -> Iterator[Discrepancy]:
+    feeder, own = calibration.problem.sites.feeder, calibration.problem.unknowns.stretch
+    found, errors = calibration.fitted.state.values[own], calibration.spreads[own]
+    for k in np.flatnonzero(abs(found) > np.maximum(SURE * errors, np.log1p(NOTABLE))).tolist():
+        names = [feeder.elements.names[j] for j in np.flatnonzero(feeder.section == k)]
+        name = names[0] + f" and {len(names) - 1} beside it" * (len(names) > 1)
+        word = "length" if k < feeder.line_sections else "impedance"
+        change = f"{abs(np.expm1(found[k])):.0%} {'more' if found[k] > 0 else 'less'}"
+        yield Discrepancy("length", name, f"its {word}", change, f"to within {errors[k]:.0%}")
+
+
+def _instruments(calibration: Calibration) -> Iterator[Discrepancy]:
+    unknowns, values = calibration.problem.unknowns, calibration.fitted.state.values
+    for k in sorted(calibration.fitted.posterior.admitted):
+        if unknowns.gains.start <= k < unknowns.gains.stop:
+            turned = unknowns.kind[k].endswith("angle")
+            size = f"{np.degrees(values[k]):+.1f} degrees" if turned else f"{values[k]:+.1%}"
+            name, odds = _instrument(calibration, k - unknowns.gains.start), calibration.odds[k]
+            yield Discrepancy("instrument", name, "no error", f"{size} out", _odds(odds))

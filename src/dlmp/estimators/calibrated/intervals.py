@@ -1,0 +1,95 @@
+"""The intervals that a calibration rests on, with every device's means over each."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.times import SECOND_NS
+from dlmp.estimators.estimate import Surroundings
+from dlmp.estimators.readings import Means
+from dlmp.estimators.window import Window
+
+# So many are spread over the window, and so many of the last periods come besides.
+SPREAD, RECENT = 20, 4
+# The last interval is this long, and gives the taps and the source's voltage as they now stand.
+PRESENT_NS = 60 * SECOND_NS
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """Every table is (intervals, ...), oldest first, with NaN where nothing is known."""
+
+    start_ns: Integers
+    end_ns: Integers
+    phasors: Complexes
+    """Each column's voltage, and then each one's current."""
+    noise: Reals
+    """The variance that the samples' own noise leaves in each part of those means."""
+    injection: Complexes
+    """At the metered nodes."""
+    meters: Means
+    reported: Complexes
+    """Each participant's injection, by its own word."""
+    asked: Complexes
+
+    def __len__(self) -> int:
+        return len(self.start_ns)
+
+    @classmethod
+    def of(cls, window: Window, steps_ns: tuple[int, ...], around: Surroundings) -> Self:
+        time_ns, now_ns = window.time_ns, around.at_ns
+        spans = _spans(time_ns, around)
+        first_ns = min(max([now_ns - PRESENT_NS, *steps_ns]), int(time_ns[-1]))
+        start_ns, end_ns = np.array([*spans, (first_ns, now_ns)]).T
+        parts = [window.rows(slice(*time_ns.searchsorted(s))) for s in zip(start_ns, end_ns)]
+        series = [
+            np.hstack([rows.voltage, rows.line_voltage, rows.current, rows.line_current])
+            for rows in parts
+        ]
+        return cls(
+            start_ns,
+            end_ns,
+            np.array([_mean(own) for own in series]),
+            np.array([_noise(own) for own in series]),
+            np.array([_mean(rows.injection) for rows in parts]),
+            around.readings.means(start_ns, end_ns, now_ns),
+            np.array([_mean(around.reported(rows.time_ns)) for rows in parts]),
+            np.array([_mean(around.asked(rows.time_ns)) for rows in parts]),
+        )
+
+
+def _spans(time_ns: Integers, around: Surroundings) -> list[tuple[int, int]]:
+    """The smart meters' own intervals as far as they have come in, and periods after that."""
+    first_ns, period_ns = int(time_ns[0]), around.period_ns
+    meter_ns, read_ns = around.readings.reach(around.at_ns)
+    step_ns = max(meter_ns, period_ns)
+
+    def sampled(start_ns: int, end_ns: int, step_ns: int, share: float) -> list[tuple[int, int]]:
+        starts = np.arange(start_ns - start_ns % step_ns, end_ns - step_ns + 1, step_ns)
+        rows = time_ns.searchsorted(starts + step_ns) - time_ns.searchsorted(starts)
+        kept = starts[(rows > 0) & (rows * around.sample_ns >= share * step_ns)]
+        return [(start, start + step_ns) for start in kept.tolist()]
+
+    # A meter's mean says little beside samples of only a part of its interval.
+    read = sampled(first_ns, read_ns, step_ns, 0.9)
+    later = sampled(read[-1][1] if read else first_ns, around.at_ns, period_ns, 0.9)
+    older = read or later[:-RECENT]
+    chosen = np.unique(np.linspace(len(older) - 1, 0, min(len(older), SPREAD)).round().astype(int))
+    return [*(older[k] for k in chosen), *later[-RECENT:]]
+
+
+def _mean(series: Complexes) -> Complexes:
+    """Of the columns that are known for most of the rows."""
+    count = np.isfinite(series).sum(axis=0)
+    mean = np.where(np.isfinite(series), series, 0).sum(axis=0) / np.maximum(count, 1)
+    return np.where(count >= 0.8 * len(series), mean, complex(np.nan, np.nan))
+
+
+def _noise(series: Complexes) -> Reals:
+    """A mean over fewer rows than the others' also misses some of what they saw."""
+    count = np.maximum(np.isfinite(series).sum(axis=0), 1)
+    moves = np.nan_to_num(abs(np.diff(series, axis=0)) ** 2).sum(axis=0)
+    swings = np.nan_to_num(abs(series - _mean(series)) ** 2).sum(axis=0) / count
+    return np.asarray(moves / (4 * count**2) + swings * (1 - count / len(series)) ** 2)
