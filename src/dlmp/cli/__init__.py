@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from dlmp.cli.calibrate import calibrate
 from dlmp.cli.check import check
 from dlmp.cli.clear import clear
 from dlmp.cli.demo import demo
@@ -33,7 +34,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, run, replay, clear, report, simulate, inspect, check, settle, gateway, fleet):
+_MARKETS = (demo, run, replay, clear, calibrate, report)
+for command in (*_MARKETS, simulate, inspect, check, settle, gateway, fleet):
     # Left to itself, the list of commands cuts each summary short.
     app.command(short_help=command.__doc__)(command)
 

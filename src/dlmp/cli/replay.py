@@ -50,6 +50,7 @@ def replay(
 
     market = load_config(config).overridden(model=model, policy=policy)
     inputs = [config, market.substation.price_file, market.market.forecast_file]
+    inputs.append(market.market.meter_file)
     outputs = [out / name for name in FILES]
     outputs += [out / "openadr.jsonl"] if market.openadr else []
     for path in [*recording, *inputs]:

@@ -128,8 +128,9 @@ def _require_devices_fit(sites: Sites, config: Config) -> None:
             ends = sites.line_terminals[meter.element]
             own = {phase: k for phase, k in own.items() if len(sites.terminals(k, ends))}
         if meter.phase not in own:
+            there = "".join(sorted(own))
             raise InputError(
-                f'{meter.place} has no phase {meter.phase}: give it phases = "{"".join(sorted(own))}"'
+                f'{meter.place} has no phase {meter.phase}: give it phases = "{there}"'
             )
         _require_kv(bus, 3**0.5 * kv[own[meter.phase]], meter.nominal_kv)
     if len(sites.conductors[config.substation.bus]) > len(config.buses[0].phases):

@@ -10,17 +10,18 @@ import numpy as np
 from dlmp.common.events import Event
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso
 from dlmp.config import Config
-from dlmp.engine.assessment import Assessment
+from dlmp.engine.assessment import Assessment, Decision
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.clocks import ClockMonitor
 from dlmp.engine.findings import Findings
 from dlmp.engine.metering import Coverage, meter_readings
 from dlmp.engine.monitor import NetworkMonitor
 from dlmp.engine.outages import Outages
-from dlmp.engine.samples import RecentSamples
+from dlmp.engine.samples import RecentSamples, UsableSamples, usable_samples
 from dlmp.engine.schedule import Schedule
-from dlmp.engine.stages import Driver, Market, clear_period
+from dlmp.engine.stages import Driver, Market, clear_period, surroundings
 from dlmp.engine.state import PipelineState
+from dlmp.estimators.estimate import Estimator, NetworkEstimator, Surroundings
 from dlmp.estimators.gaps import present
 from dlmp.estimators.levels import LevelScreen
 from dlmp.estimators.window import Window
@@ -82,6 +83,7 @@ class Pipeline:
         self._scan_ns = max(SCAN_NS // sample_ns, 1) * sample_ns
         self._state = PipelineState(loads=self._market.forecaster.resumed(None))
         self._taken_ns = 0
+        self._last: tuple[PipelineState, dict[str, str], dict[str, str], int]
 
     @property
     def state(self) -> PipelineState:
@@ -167,6 +169,19 @@ class Pipeline:
         self._aligner.finish()
         end_ns = self._aligner.end_ns
         return [] if end_ns is None else self.advance(end_ns, driver)
+
+    def last_inputs(self) -> tuple[Estimator | NetworkEstimator, UsableSamples, Surroundings]:
+        """What the last clearing's model was fitted by, and to. Raises `ModelError`."""
+        state, faults, _, at_ns = self._last
+        devices = [meter.device for meter in self._meters]
+        usable = usable_samples(self._monitor.samples, state.findings, devices, faults, at_ns)
+        return self._market.estimator, usable, surroundings(self._market, state, at_ns)
+
+    def clear_again(self) -> Decision:
+        """The last clearing once more, with no time limit. Nothing changes."""
+        state, faults, cut_off, at_ns = self._last
+        samples = self._monitor.samples
+        return clear_period(self._market, state, samples, faults, cut_off, at_ns, Driver())[0]
 
     def _first_rows(self, until_ns: int) -> Window:
         """No further than their own period, since taking rows also judges the devices' health."""
@@ -254,6 +269,7 @@ class Pipeline:
             faults = {config.devices[0]: cut_off[config.substation.bus]} | faults
         else:
             faults = {b.device: cut_off[b.id] for b in config.buses if b.id in cut_off} | faults
+        self._last = state, faults, cut_off, at_ns
         decision, self._state = clear_period(
             self._market, state, self._monitor.samples, faults, cut_off, at_ns, driver
         )

@@ -11,7 +11,6 @@ from typing import ClassVar
 import numpy as np
 
 from dlmp.common.errors import ModelError
-from dlmp.common.flags import Cause
 from dlmp.estimators.calibrated.discrepancies import contradictions
 from dlmp.estimators.calibrated.fit import Problem
 from dlmp.estimators.calibrated.intervals import Intervals

@@ -90,7 +90,7 @@ class Customers:
         alone = (fixed.real < OVERHANGING) & is_load & ~np.isin(self.buses, self._window.buses)
         base, known, straying = self.base.copy(), alone.any(axis=0), STRAYING
         if known.any():
-            read = alone.any(axis=1)
+            read = np.asarray(alone.any(axis=1))
             first = (found * alone).sum(axis=0)[known] / alone.sum(axis=0)[known]
             shown = abs(found * alone).sum(axis=1) / np.maximum(alone[:, known] @ abs(first), 1e-12)
             own = np.where(read, shown, 0)[:, None]
@@ -192,7 +192,7 @@ def _conditioned(
     """The powers given the readings, and the relative error of the best reading of each, or inf."""
     found, fixed = mean.copy(), np.full(mean.shape, complex(np.inf, np.inf))
     both = sparse.csr_array(sparse.bmat([[seen.real, -seen.imag], [seen.imag, seen.real]]))
-    touches = sparse.csr_array(abs(seen) > 0.05, dtype=float)
+    touches = (abs(seen) > 0.05).astype(np.float64)
     for k, own in enumerate(values):
         value, variance = stacked(own), stacked(error[k]) ** 2
         known = np.isfinite(value)

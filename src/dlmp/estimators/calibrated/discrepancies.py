@@ -103,7 +103,7 @@ def _switches(calibration: Calibration) -> Iterator[Discrepancy]:
 def _controls(calibration: Calibration) -> Iterator[Discrepancy]:
     problem, state = calibration.problem, calibration.fitted.state
     feeder, unknowns = problem.sites.feeder, problem.unknowns
-    found = unknowns.setting(state.values, -1, state.flipped).controls
+    found = calibration.setting.controls
     errors = calibration.spreads[unknowns.controls].copy()
     steps = calibration.spreads[unknowns.steps].reshape(len(state.own) - 1, len(unknowns.moving))
     errors[unknowns.moving] = np.hypot(errors[unknowns.moving], steps.max(axis=0, initial=0))

@@ -37,7 +37,8 @@ class Feeder:
         own = network.adjustables
         self.elements = elements = _with_spares(network.elements, own.spare)
         self._file = replace(network, elements=elements)
-        self.closed: Reals = 1.0 * (np.arange(len(elements.names)) < len(network.elements.names))
+        self.closed: Reals = np.zeros(len(elements.names))
+        self.closed[: len(network.elements.names)] = 1
         self._all_closed = equations = NodalEquations(self._file)
         self.bus = equations.bus
         self.index = index = {name: k for k, name in enumerate(elements.names)}
@@ -84,7 +85,8 @@ class Feeder:
 
     def ratios(self, setting: Setting) -> Reals:
         steps = np.array([tap.step for tap in self.taps])
-        return np.array([tap.ratio for tap in self.taps]) + steps * setting.controls[: len(steps)]
+        stated: Reals = np.array([tap.ratio for tap in self.taps])
+        return stated + np.asarray(steps * setting.controls[: len(steps)], np.float64)
 
     def states(self, setting: Setting) -> Reals:
         """(elements,): the share of each one's admittance that is in service."""
@@ -113,7 +115,7 @@ class Feeder:
         The unknowns are the stretches, the source's resistance and reactance, and the controls.
         """
         elements, primitive = self.elements, equations.primitive
-        current = primitive @ volts
+        current = np.asarray(primitive @ volts)
         source = np.zeros_like(current)
         live = self._source[elements.emf[self._source] != 0]
         source[live] = current[live]
@@ -123,7 +125,7 @@ class Feeder:
             self._in_section * -current[:, None],
             sparse.csr_array(np.column_stack([source, 1j * source])),
             -(wound * current[:, None] + primitive @ (wound * volts[:, None])),
-            self._in_capacitor * (self._all_closed.primitive @ volts)[:, None],
+            self._in_capacitor * np.asarray(self._all_closed.primitive @ volts)[:, None],
         ]
         return sparse.csc_array(sparse.hstack(parts, format="csc"))
 

@@ -110,7 +110,7 @@ class Problem:
 
     def emf(self, own: Complexes) -> Complexes:
         """(terminals,) in volts."""
-        emf = self._emf.copy()
+        emf: Complexes = self._emf.copy()
         emf[self._driven] += own[self.customers.count :] * self._volts[self._driven]
         return emf
 
@@ -125,7 +125,7 @@ class Problem:
         for k, setting in enumerate(settings):
             alike.setdefault(setting.controls.round(6).tobytes(), []).append(k)
         voltage = np.zeros((count, len(self.sites.no_load)), complex)
-        volts, current, solved = np.zeros_like(emf), np.zeros_like(emf), {}
+        volts, current, solved = np.zeros_like(emf), np.zeros_like(emf), dict[int, NodalEquations]()
         for own in alike.values():
             equations = NodalEquations(feeder.network_at(settings[own[0]]))
             no_load = equations.no_load(emf[own])
@@ -186,8 +186,8 @@ class Problem:
         left = max(1 - posterior.learnt.sum() / max(sum(len(b.target) for b in blocks), 1), 0.2)
         noise = np.sqrt((state.noise**2 * sums[0] + 5) / (left * sums[1] + 5))
         moved = dict(state.moved)
-        for k in np.flatnonzero(values[unknowns.phases]):
-            load, moved[load] = unknowns.moves[k]
+        for k in np.flatnonzero(values[unknowns.phases]).tolist():
+            moved.update([unknowns.moves[k]])
         values[unknowns.phases] = 0
         return replace(
             state,

@@ -43,7 +43,9 @@ class Intervals:
         spans = _spans(time_ns, around)
         first_ns = min(max([now_ns - PRESENT_NS, *steps_ns]), int(time_ns[-1]))
         start_ns, end_ns = np.array([*spans, (first_ns, now_ns)]).T
-        parts = [window.rows(slice(*time_ns.searchsorted(s))) for s in zip(start_ns, end_ns)]
+        parts = [
+            window.rows(slice(*time_ns.searchsorted(s))) for s in zip(start_ns, end_ns, strict=True)
+        ]
         series = [
             np.hstack([rows.voltage, rows.line_voltage, rows.current, rows.line_current])
             for rows in parts

@@ -14,7 +14,7 @@ from dlmp.estimators.filling import filled
 from dlmp.estimators.window import Window
 from dlmp.grid.allocation import Allocation
 from dlmp.grid.multiphase_model import MultiphaseModel
-from dlmp.grid.nodes import PHASES, nodes_of
+from dlmp.grid.nodes import PHASES, Node, nodes_of
 
 # So much of a load's departure from its usual share lasts into the next period.
 LASTING = 0.8
@@ -37,9 +37,9 @@ class Outlook:
         self._last = max(count - 2, 0)
         self._counted = sparse.csr_array(self._columns() @ sites.to_ground)
         self._usual = self._expected(state.values, state.own[self._last])
-        loads = self._spread @ (self._usual * (np.arange(customers.count) < customers.loads))
-        usual = self._spread @ self._usual
-        self._allocation = Allocation(usual, self._counted @ usual, self._shares(loads))
+        is_load = np.arange(customers.count) < customers.loads
+        usual, loads = (np.asarray(self._spread @ (self._usual * own)) for own in (1, is_load))
+        self._allocation = Allocation(usual, np.asarray(self._counted @ usual), self._shares(loads))
         self.model = self._model(state.values, state.own[-1], 0 * usual)
 
     @property
@@ -47,15 +47,16 @@ class Outlook:
         """(nodes,) in the last minute."""
         return np.asarray(-(self._spread @ self._power[-1]))
 
-    def draws(self, count: int) -> tuple[MultiphaseModel, ...]:
+    def draws(self, count: int, ahead: bool = True) -> tuple[MultiphaseModel, ...]:
+        """With `ahead`, they also have what the loads and the source may do in the next period."""
         # A fixed seed: the same samples must give the same standard errors.
         random, state, problem = np.random.default_rng(0), self._state, self._problem
         lasting, models = self._fitted.posterior.draws(random, count), []
         customers, demand = problem.customers, problem.demand
         level = np.array([abs(problem.emf(own)).max() for own in state.own[:-1]])
         moves = np.append(np.diff(np.log(level)), WANDER_PU)
-        wander = np.sqrt(np.mean(moves**2))
-        straying = demand.straying * np.sqrt(1 - LASTING**2) * self._usual
+        wander = ahead * np.sqrt(np.mean(moves**2))
+        straying = ahead * demand.straying * np.sqrt(1 - LASTING**2) * self._usual
         for change in lasting:
             values, own = state.values + change, state.own.copy()
             for k in {self._last, len(own) - 1}:
@@ -94,7 +95,7 @@ class Outlook:
         )
 
     def _own_draw(self, random: np.random.Generator, change: Reals, k: int) -> Complexes:
-        """An interval's own unknowns, as far from their mean as a draw of the others leaves them."""
+        """How far an interval's own unknowns are from their mean, given a draw of the others."""
         block = self._fitted.blocks[k]
         own = random.standard_normal(block.own.shape[1])
         noise = np.sqrt(block.variance) * random.standard_normal(len(block.variance))
@@ -123,7 +124,7 @@ class Outlook:
         }
         places: Integers = np.array(
             [
-                (metered.get((bus, phase), totals[phase]), k)
+                (metered.get(Node(bus, phase), totals[phase]), k)
                 for bus in fed
                 for phase, k in sites.conductors.get(bus, {}).items()
             ]

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import breadth_first_order
 
 from dlmp.common.errors import ModelError
-from dlmp.estimators.calibrated.feeder import Feeder
+from dlmp.estimators.calibrated.feeder import Feeder, Setting
 from dlmp.estimators.calibrated.fit import Block, Flows, Problem, State
 from dlmp.estimators.calibrated.posterior import Posterior
 from dlmp.estimators.calibrated.unknowns import KINDS
@@ -45,6 +45,12 @@ class Calibration:
     """The unknowns' standard errors, before the whole ones were rounded."""
     odds: dict[object, float]
     """The logarithms of the Bayes factors: by far unknown, moved load, or set of switches."""
+
+    @property
+    def setting(self) -> Setting:
+        """The network as it now stands."""
+        state = self.fitted.state
+        return self.problem.unknowns.setting(state.values, -1, state.flipped)
 
 
 def calibrate(problem: Problem, spreads: dict[str, float]) -> Calibration:

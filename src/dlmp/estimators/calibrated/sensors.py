@@ -94,7 +94,7 @@ class Sensors:
         sensitivity: Sensitivity,
         voltage: Complexes,
     ) -> Slopes:
-        meters = np.exp(1j * np.angle((probes @ voltage)[self.phasors :]))
+        meters = np.exp(1j * np.angle(np.asarray(probes @ voltage)[self.phasors :]))
         heading = np.concatenate([self._heading, 1j * self._heading, meters]).conj()[:, None]
         rows = np.r_[: self.phasors, : self.phasors + len(self.meters)]
         currents = self._currents[rows] * heading
@@ -104,7 +104,7 @@ class Sensors:
         return Slopes(direct, adjoint.T)
 
     def gains(self, values: Reals) -> Reals:
-        """(rows, rows): how one interval's rows follow each instrument's error of ratio or angle."""
+        """(rows, rows): how an interval's rows follow each instrument's error of ratio or angle."""
         real, imag, meters = np.split(values, [self.phasors, 2 * self.phasors])
         gains = np.diag(np.concatenate([real, real, meters]))
         own = np.arange(self.phasors)

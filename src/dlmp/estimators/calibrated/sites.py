@@ -78,7 +78,7 @@ class Sites:
 
     def terminals(self, conductor: int, among: Integers) -> Integers:
         """Those of some terminals that are connected to a conductor."""
-        return among[self.feeder.elements.conductor[among] == conductor]
+        return np.asarray(among[self.feeder.elements.conductor[among] == conductor])
 
     @cached_property
     def feeding(self) -> Integers:

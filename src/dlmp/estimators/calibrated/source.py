@@ -37,4 +37,4 @@ def source_prior(
         pass
     covariance = np.linalg.inv(normal)
     mean = np.maximum(covariance @ right, 0.1 * stated)
-    return sites.phases * np.array([mean - stated, np.sqrt(np.diag(covariance))])
+    return np.asarray(sites.phases * np.array([mean - stated, np.sqrt(np.diag(covariance))]))

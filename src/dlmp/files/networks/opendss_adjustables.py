@@ -49,11 +49,10 @@ def _close_lines(dss: Any, solved: Solved) -> list[str]:
         if not element.Enabled():
             element.Enabled(True)
             closed.append(name)
-        elif ends := [end for end in (1, 2) if element.IsOpen(end, 0)]:
-            if any(all(element.IsOpen(e, k + 1) for k in range(element.NumPhases())) for e in ends):
-                element.Close(1, 0)
-                element.Close(2, 0)
-                closed.append(name)
+        elif any(_is_open(element, end) for end in (1, 2)):
+            element.Close(1, 0)
+            element.Close(2, 0)
+            closed.append(name)
         more = dss.ActiveClass.Next()
     more = dss.Lines.First()
     while more:
@@ -64,6 +63,13 @@ def _close_lines(dss: Any, solved: Solved) -> list[str]:
             solved.switches.append(name)
         more = dss.Lines.Next()
     return closed
+
+
+def _is_open(element: Any, end: int) -> bool:
+    """On every phase."""
+    return element.IsOpen(end, 0) and all(
+        element.IsOpen(end, phase + 1) for phase in range(element.NumPhases())
+    )
 
 
 def _close_capacitors(dss: Any) -> list[str]:
