@@ -35,6 +35,10 @@ class MarketTable(Table):
     """What it costs to break a grid limit, per MWh."""
 
     @property
+    def horizon_hours(self) -> float:
+        return self.horizon_periods * self.period_minutes / 60
+
+    @property
     def period(self) -> timedelta:
         return timedelta(minutes=self.period_minutes)
 

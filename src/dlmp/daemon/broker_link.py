@@ -148,6 +148,7 @@ class BrokerLink:
             except BaseException:
                 replies.extendleft(reversed(batch))
                 raise
+            self._queues.replied += len(batch)
         receipts.send(client, answered)
 
     def _publisher(self, client: Client) -> Callable[[], Awaitable[None]]:

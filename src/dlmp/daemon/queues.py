@@ -62,6 +62,8 @@ class Queues:
         self.withdrawals: dict[str, Withdrawal] = {}
         """The latest on each topic. The worker replaces the whole, and never changes it."""
         self.replies: deque[tuple[str, bytes]] = deque(maxlen=_MAX_REPLIES)
+        self.replied = 0
+        """How many replies have reached the broker."""
         self.wake: Callable[[], object] = lambda: None
         """Tells the event loop, from the worker, that there is something to send."""
 

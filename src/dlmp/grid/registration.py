@@ -55,11 +55,16 @@ def believed_power(unit: Participant, power: complex, mvar_per_mw: float = 0) ->
     )
 
 
+def most_energy_mwh(unit: Participant, horizon_hours: float) -> float:
+    """A battery's capacity, or the largest deficit that a horizon can serve."""
+    return unit.energy_max_mwh if isinstance(unit, Storage) else unit.p_max_mw * horizon_hours
+
+
 def believed_energy(unit: Participant, energy_mwh: float, horizon_hours: float) -> float:
     """A reported charge or deficit, within the registration. One far beyond it is refused."""
     if unit.initial_mwh is None:
         raise InputError(f"{unit.noun} has no energy_mwh")
-    most = unit.energy_max_mwh if isinstance(unit, Storage) else unit.p_max_mw * horizon_hours
+    most = most_energy_mwh(unit, horizon_hours)
     return _within("energy_mwh", energy_mwh, 0, most, METER_ERROR * most, "give MWh")
 
 

@@ -109,7 +109,7 @@ class ReplyMessage(_Message):
     accepted: bool
     """If true, the request is on disk. If false, none of it was used."""
     code: Code | None = None
-    """The kind of refusal."""
+    """The kind of refusal, or of the fault for which an accepted bid has been amended."""
     reason: str = ""
     """What to mend."""
     start: AwareDatetime | None = None
