@@ -221,7 +221,7 @@ def test_a_bad_bid_is_refused_whole_with_its_reason(idle, name, terms, code, wor
 )
 def test_other_bad_requests_are_refused(idle, topic, body, code):
     assert idle.ask(topic, body)["code"] == code
-    assert not idle.store.rows("schedule") and not idle.store.rows("reports")
+    assert not idle.store.schedule() and not idle.store.reports()
 
 
 def test_a_stranger_and_a_retained_bid_are_counted_and_not_answered(rig):

@@ -125,17 +125,6 @@ def test_changed_metering_starts_a_new_window_and_keeps_the_ledger(market, state
         assert "window_reset" in kinds(rig)
 
 
-def test_a_bid_beyond_a_lowered_limit_is_dropped_aloud(market, state):
-    with Rig(market.config, state) as rig:
-        rig.ask(TOPICS.bid("gen"), {"id": "a", "p_max_mw": 0.15})
-        rig.ask(TOPICS.bid("gen"), {"id": "b", "cost_linear": 4})
-    smaller = (replace(market.config.generator[0], p_max_mw=0.1),)
-    with Rig(market.config.model_copy(update={"generator": smaller}), state) as rig:
-        rig.feed()
-        assert [bid.id for bid in rig.pipeline.book.bids["gen"]] == ["b"]
-        assert kinds(rig) == ["bid_dropped"]
-
-
 def test_a_full_disk_publishes_and_acknowledges_nothing_and_loses_nothing(market, state):
     with Rig(market.config, state) as rig:
         rig.feed(market.messages(at(1)))

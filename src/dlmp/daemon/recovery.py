@@ -1,20 +1,16 @@
 """What is committed with each clearing, and how a new process goes on from it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
 
 from dlmp.common.errors import InputError
 from dlmp.common.events import Event
-from dlmp.common.times import from_ns
-from dlmp.config import Config
-from dlmp.config.root import UNMETERED
-from dlmp.daemon import request_rules as rules
-from dlmp.daemon.request_handler import WHOLESALE, plan
+from dlmp.daemon.queues import Queues
+from dlmp.daemon.reregistration import Reregistration
+from dlmp.daemon.schedule_rules import plan
 from dlmp.daemon.store.checkpoint import Checkpoint, metering_digest
-from dlmp.daemon.store.codec import CodecError, decode
+from dlmp.daemon.store.codec import CodecError
 from dlmp.daemon.store.store import Store
-from dlmp.engine.bid_book import Bid, BidBook
 from dlmp.engine.pipeline import Pipeline
 
 
@@ -46,39 +42,35 @@ def resume_window(store: Store, pipeline: Pipeline) -> str:
 
 def resume_book(store: Store, pipeline: Pipeline, now: datetime) -> list[Event]:
     """Restore all that was acknowledged, as far as the configuration still allows it."""
-    book, config = pipeline.book, pipeline.config
+    book = pipeline.book
     try:
-        energy = store.state("book") or pipeline.state.energy
-        stored = {name: decode(data) for name, data in store.rows("bids") if name in book.units}
+        with store.transaction():
+            standing = Reregistration(store, pipeline, now)
+            for name, stored in store.bids().items():
+                if bids := standing.bids(name, stored):
+                    book.bids[name] = bids
+            for row in standing.schedule():
+                plan(pipeline.schedule, *row)
+            for time_ns, name, reading in standing.reports():
+                book.reports[name].add(time_ns, *reading)
+            pipeline.restore(replace(pipeline.state, energy=standing.energy()))
+            standing.finish()
     except CodecError as error:
         # To go on without them would break a promise in silence.
         raise InputError(f"{store.path}: the bids cannot be read: {error}") from None
-    pipeline.restore(replace(pipeline.state, energy=energy))
-    events = []
-    for name, bids in stored.items():
-        live = [bid for bid in bids if bid.end_ns > (energy.cleared_ns or 0)]
-        faults = dict(_faults(book, name, live, config))
-        book.bids[name] = tuple(bid for bid in live if bid.id not in faults)
-        events += [
-            Event(now, "bid_dropped", f"Bid {id!r} of {name} breaks the new configuration: {why}.")
-            for id, why in faults.items()
-        ]
-        if faults:
-            with store.transaction():
-                store.set_bids(name, book.bids[name])
-    for time_ns, name, *reading in store.rows("reports"):
-        if name in book.units:
-            book.reports[name].add(time_ns, *reading)
-    known = {WHOLESALE, UNMETERED, *(bus.id for bus in config.bus), *book.units}
-    for time_ns, name, active, reactive in store.rows("schedule"):
-        if name in known:
-            plan(pipeline.schedule, from_ns(time_ns), name, complex(active, reactive))
-    return events
+    return standing.events
 
 
-def _faults(book: BidBook, name: str, bids: list[Bid], config: Config) -> Iterator[tuple[str, str]]:
-    for bid in bids:
-        try:
-            rules.require_allowed(book.units[name], bid.terms, config.bids)
-        except rules.Refusal as refusal:
-            yield bid.id, str(refusal)
+class Notices:
+    """Replies that nobody asked for. Each start sends them, until the broker has taken them."""
+
+    def __init__(self, store: Store, queues: Queues) -> None:
+        self._store, self._queues = store, queues
+        self._owed = store.state("notices") or []
+        queues.replies.extend((topic, text.encode()) for topic, text in self._owed)
+
+    def tend(self) -> None:
+        if self._owed and self._queues.replied >= len(self._owed):
+            self._owed = []
+            with self._store.transaction():
+                self._store.set_state("notices", self._owed)

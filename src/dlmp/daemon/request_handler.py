@@ -2,8 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable
-from datetime import datetime, timedelta
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -13,7 +12,6 @@ from pydantic_core import from_json
 from dlmp.common.text import quoted, suggestion
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
 from dlmp.config import Config
-from dlmp.config.root import UNMETERED
 from dlmp.daemon import request_rules as rules
 from dlmp.daemon.request_rules import Refusal
 from dlmp.daemon.requests import (
@@ -25,17 +23,17 @@ from dlmp.daemon.requests import (
     Request,
     WholesaleMessage,
 )
+from dlmp.daemon.schedule_rules import WHOLESALE, ScheduleRules, plan
 from dlmp.daemon.store.store import Store
 from dlmp.engine.bid_book import FOR_EVER_NS, Bid, BidBook
-from dlmp.engine.schedule import Schedule, forecast_check
+from dlmp.engine.schedule import Schedule
+from dlmp.grid.nodes import Node
 from dlmp.streamer.mqtt.inbox import Received
 from dlmp.streamer.mqtt.messages import ReplyMessage
 from dlmp.streamer.mqtt.topics import Topics
 
 log = logging.getLogger(__name__)
 
-WHOLESALE = ""
-"""The name of the wholesale price in the store's schedule."""
 _Handler: TypeAlias = Callable[[Any, int | None], ReplyMessage | None]
 _MODELS: dict[str, type[Request]] = {
     "bid": BidMessage,
@@ -58,14 +56,20 @@ def request_topics(config: Config) -> dict[str, tuple[str, str | None]]:
 
 
 class RequestHandler:
-    def __init__(self, config: Config, book: BidBook, schedule: Schedule, store: Store) -> None:
+    def __init__(
+        self,
+        config: Config,
+        book: BidBook,
+        schedule: Schedule,
+        store: Store,
+        nodes: Iterable[Node] = (),
+    ) -> None:
+        """`nodes` are those that may be priced, with a device or not."""
         self._config, self._book, self._schedule, self._store = config, book, schedule, store
         self._topics = Topics(config.market.name)
         self._routes = request_topics(config)
         self._period_ns = duration_ns(config.market.period)
-        self._forecast = {UNMETERED, *(bus.id for bus in config.bus)}
-        self._forecast |= {load.id for load in config.flexible_load}
-        self._check_forecast = forecast_check(config)
+        self._rules = ScheduleRules(config, nodes)
         self._changed: set[str] = set()
         self._cleared_ns: int | None = None
         self.outcomes: Counter[tuple[str, str]] = Counter()
@@ -92,12 +96,6 @@ class RequestHandler:
         closed = [self._cleared_ns, None if now_ns is None else now_ns + gate_ns]
         closed_ns = max((time for time in closed if time is not None), default=None)
         return None if closed_ns is None else (closed_ns // self._period_ns + 1) * self._period_ns
-
-    def believed(self, name: str, reading: rules.Reading) -> rules.Reading:
-        """A report's values as the market takes them. Raises `Refusal`."""
-        market, desires = self._config.market, self._schedule.loads.get(name, {}).values()
-        hours = market.horizon_periods * market.period / timedelta(hours=1)
-        return rules.believed_report(self._book, name, reading, hours, desires)
 
     def _answer(self, received: Received, now_ns: int | None) -> tuple[str, bytes] | None:
         if received.topic not in self._routes:
@@ -175,7 +173,9 @@ class RequestHandler:
         return reply
 
     def _report(self, name: str, report: ReportMessage, now_ns: int | None) -> ReplyMessage | None:
-        reading = self.believed(name, (report.p_mw, report.q_mvar, report.energy_mwh))
+        hours, desires = self._config.market.horizon_hours, self._schedule.loads.get(name, {})
+        reading = report.p_mw, report.q_mvar, report.energy_mwh
+        reading = rules.believed_report(self._book, name, reading, hours, desires.values())
         time_ns = to_ns(report.time) if report.time else now_ns
         if time_ns is None:
             raise Refusal("invalid", "the market has no time until frames come: give time")
@@ -188,36 +188,31 @@ class RequestHandler:
         return ReplyMessage(request="report", id=report.id, accepted=True) if report.id else None
 
     def _wholesale(self, message: WholesaleMessage, now_ns: int | None) -> ReplyMessage:
-        most = self._config.market.scarcity_price
-        for row in message.prices:
-            if abs(row.price) > most:
-                reason = f"the price at {iso(row.time)} is beyond the scarcity price, {most:g}"
-                raise Refusal("price_cap", reason)
-        self._plan([(row.time, WHOLESALE, row.price) for row in message.prices], now_ns)
+        rows = [(to_ns(row.time), Node(WHOLESALE), complex(row.price)) for row in message.prices]
+        self._plan(rows, self._rules.checked, now_ns)
         return ReplyMessage(request="wholesale", id=message.id, accepted=True)
 
     def _forecasts(self, message: ForecastMessage, now_ns: int | None) -> ReplyMessage:
-        for row in message.forecasts:
-            if row.name not in self._forecast:
-                hint = suggestion(row.name, sorted(self._forecast), "check its spelling")
-                raise Refusal("invalid", f"{quoted(row.name)} is no bus or flexible load: {hint}")
-            if to_ns(row.time) % self._period_ns:
-                raise Refusal("invalid", f"{iso(row.time)} starts no period")
-            with rules.refusing("invalid"):
-                self._check_forecast(row.name, complex(row.p_mw, row.q_mvar))
-        self._plan([(r.time, r.name, complex(r.p_mw, r.q_mvar)) for r in message.forecasts], now_ns)
+        rows = [(to_ns(r.time), Node(r.name), complex(r.p_mw, r.q_mvar)) for r in message.forecasts]
+        self._plan(rows, self._rules.forecast, now_ns)
         return ReplyMessage(request="forecast", id=message.id, accepted=True)
 
-    def _plan(self, rows: list[tuple[datetime, str, complex]], now_ns: int | None) -> None:
-        values: dict[tuple[datetime, str], complex] = {}
-        for time, name, value in rows:
+    def _plan(
+        self,
+        rows: list[tuple[int, Node, complex]],
+        check: Callable[[int, Node, complex], Node],
+        now_ns: int | None,
+    ) -> None:
+        values: dict[tuple[int, Node], complex] = {}
+        for time_ns, node, value in rows:
+            time = iso(from_ns(time_ns))
             if now_ns is not None:
-                rules.require_near(iso(time), to_ns(time), now_ns, self._config.bids)
-            if values.setdefault((time, name), value) != value:
-                raise Refusal("invalid", f"two rows at {iso(time)} disagree: remove one")
-        for (time, name), value in values.items():
-            plan(self._schedule, time, name, value)
-        self._store.add_schedule(rows)
+                rules.require_near(time, time_ns, now_ns, self._config.bids)
+            if values.setdefault((time_ns, check(time_ns, node, value)), value) != value:
+                raise Refusal("invalid", f"two rows at {time} disagree: remove one")
+        for (time_ns, node), value in values.items():
+            plan(self._schedule, time_ns, node, value)
+            self._store.add_schedule(time_ns, node, value)
 
     def _count(self, kind: str, code: str, topic: str, why: str) -> None:
         self.outcomes[kind, code] += 1
@@ -226,14 +221,6 @@ class RequestHandler:
             fields = {"event": "refused", "topic": topic[:300], "code": code}
             message = "Refused a message on %s: %s (%d so far)"
             log.warning(message, quoted(topic), why, count, extra={"fields": fields})
-
-
-def plan(schedule: Schedule, time: datetime, name: str, value: complex) -> None:
-    """Put one of the operator's rows into the schedule."""
-    if name == WHOLESALE:
-        schedule.set_prices({time: value.real})
-    else:
-        schedule.set_forecasts(name, {time: value})
 
 
 def _is_id(value: object) -> bool:

@@ -179,14 +179,18 @@ def believed_report(
 
 
 def amended(
-    bid: Bid, unit: Participant, before: Participant | None, table: BidsTable
+    bid: Bid, unit: Participant, before: Participant, table: BidsTable, sent: Terms | None
 ) -> tuple[Bid, list[Refusal]]:
-    """What still holds of a bid under a new registration, and why the rest does not."""
+    """What still holds of a bid under a new registration, and why the rest does not.
+
+    `sent` is the message that made it, if that is still kept.
+    """
     terms, faults = dict(bid.terms), []
     for name in filter(_BOUNDS.__contains__, bid.terms):
         low, high = _BOUNDS[name]
         # The end of a range that a bid left out was filled in from the registration.
-        if any(name in ends for ends in _RANGES) and terms[name] == getattr(before, name, None):
+        filled = getattr(sent, name) is None if sent else terms[name] == getattr(before, name, None)
+        if filled and any(name in ends for ends in _RANGES) and hasattr(unit, name):
             terms[name] = getattr(unit, name)
         elif hasattr(unit, high) and (fault := _out_of_bounds(unit, name, terms[name])):
             faults.append(fault)

@@ -64,12 +64,15 @@ class Worker:
         self.outbox = Outbox(config, clock, queues, store)
         self._decoder = Decoder(config)
         self._quarantine = Quarantine(store.path.parent)
-        self._handler = RequestHandler(config, pipeline.book, pipeline.schedule, store)
+        self._handler = RequestHandler(
+            config, pipeline.book, pipeline.schedule, store, pipeline.nodes
+        )
         self._period_ns = duration_ns(config.market.period)
         self._long_gap_ns = LONGEST_GAP_PERIODS * self._period_ns
         self._wait_ns = round(config.mqtt.wait_seconds * SECOND_NS)
         self._overflow = self._too_old = 0
         self._events = recovery.resume_book(store, pipeline, datetime.now(UTC))
+        self._notices = recovery.Notices(store, queues)
         last = store.last()
         self._cleared_ns = to_ns(last) if last else None
         """The last boundary that this pipeline has, or is known to have, cleared."""
@@ -134,6 +137,7 @@ class Worker:
         else:
             self._advance(self._pipeline.data_time_ns)
         self.outbox.tend()
+        self._notices.tend()
         self._report()
 
     def _answer(self) -> int:

@@ -23,8 +23,10 @@ from dlmp.config import Config
 from dlmp.daemon.store.codec import CodecError, decode, encode
 from dlmp.daemon.store.ledger import Ledger, Share
 from dlmp.daemon.store.schema import FILE, StoreError, open_to_write
+from dlmp.engine.bid_book import Bid
 from dlmp.engine.pipeline import Result
 from dlmp.estimators.window import Window
+from dlmp.grid.nodes import Node
 
 log = logging.getLogger(__name__)
 
@@ -169,9 +171,19 @@ class Store(Ledger):
     def clear_samples(self) -> None:
         self._database.execute("DELETE FROM samples")
 
-    def rows(self, table: str) -> list[Any]:
-        """All of `bids`, `reports` or `schedule`."""
-        return self._rows(f"SELECT * FROM {table} ORDER BY 1")
+    def delete(self, table: str, **where: object) -> None:
+        test = " AND ".join(f"{column} = :{column}" for column in where)
+        self._database.execute(f"DELETE FROM {table} WHERE {test}", where)
+
+    def bids(self) -> dict[str, tuple[Bid, ...]]:
+        return {name: decode(data) for name, data in self._rows("SELECT * FROM bids")}
+
+    def reports(self) -> list[Any]:
+        return self._rows("SELECT * FROM reports ORDER BY time_ns")
+
+    def schedule(self) -> list[tuple[int, Node, complex]]:
+        rows = self._rows("SELECT * FROM schedule ORDER BY time_ns")
+        return [(time_ns, Node(name), complex(p, q)) for time_ns, name, p, q in rows]
 
     def set_bids(self, participant: str, bids: object) -> None:
         self._put("bids", [(participant, encode(bids))])
@@ -184,8 +196,15 @@ class Store(Ledger):
             row,
         )
 
-    def add_schedule(self, rows: Iterable[tuple[datetime, str, complex]]) -> None:
-        self._put("schedule", [(to_ns(t), name, s.real, s.imag) for t, name, s in rows])
+    def add_schedule(self, time_ns: int, node: Node, value: complex) -> None:
+        self._put("schedule", [(time_ns, node.bus, value.real, value.imag)])
+
+    def senders(self) -> list[str]:
+        return [name for (name,) in self._rows("SELECT DISTINCT sender FROM requests")]
+
+    def set_reply(self, sender: str, id: str, reply: str) -> None:
+        query = "UPDATE requests SET reply = ? WHERE sender = ? AND id = ?"
+        self._database.execute(query, (reply, sender, id))
 
     def request(self, sender: str, id: str) -> tuple[str, str] | None:
         """An accepted request, and the reply that it had."""

@@ -1,0 +1,197 @@
+"""Holds all that is stored against a new configuration, and says what no longer stands."""
+
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+
+from dlmp.common.errors import InputError
+from dlmp.common.events import Event
+from dlmp.common.times import from_ns, iso
+from dlmp.daemon import request_rules as rules
+from dlmp.daemon.request_rules import Refusal
+from dlmp.daemon.requests import BidMessage
+from dlmp.daemon.schedule_rules import WHOLESALE, ScheduleRules
+from dlmp.daemon.store.codec import CodecError
+from dlmp.daemon.store.store import Store
+from dlmp.engine.bid_book import Bid, EnergyState
+from dlmp.engine.pipeline import Pipeline
+from dlmp.grid.nodes import Node
+from dlmp.grid.participants import FlexibleLoad, Participant
+from dlmp.grid.registration import most_energy_mwh
+from dlmp.streamer.mqtt.messages import ReplyMessage
+from dlmp.streamer.mqtt.topics import Topics
+
+# A solver leaves a full battery this far beyond its capacity, at most.
+_ROUNDING_MWH = 1e-6
+
+
+class Reregistration:
+    """Each method mends one kind of stored thing, and gives what stands. All in one transaction."""
+
+    def __init__(self, store: Store, pipeline: Pipeline, now: datetime) -> None:
+        self._store, self._pipeline, self._now = store, pipeline, now
+        self._config, self._units = pipeline.config, pipeline.book.units
+        self._recorded: dict[str, Participant] = store.state("participants") or {}
+        self._before = self._recorded or self._last_known()
+        self._energy: EnergyState = store.state("book") or EnergyState()
+        self._notices: list[tuple[str, str]] = []
+        self.events: list[Event] = []
+
+    def bids(self, name: str, stored: tuple[Bid, ...]) -> tuple[Bid, ...]:
+        kept = []
+        for bid in (bid for bid in stored if bid.end_ns > (self._energy.cleared_ns or 0)):
+            request = self._store.request(name, bid.id)
+            if self._is_same(name):
+                given = BidMessage.model_validate_json(request[0]) if request else None
+                units = self._units[name], self._before[name]
+                new, faults = rules.amended(bid, *units, self._config.bids, given)
+            else:
+                new, faults = replace(bid, terms={}), [Refusal("invalid", self._fate(name))]
+            if new.terms:
+                kept.append(new)
+            if faults:
+                outcome = "amended" if new.terms else "dropped"
+                why = f"{outcome} under a new configuration: {'; '.join(map(str, faults))}"
+                reply = ReplyMessage(
+                    request="bid",
+                    id=bid.id,
+                    accepted=bool(new.terms),
+                    code=faults[0].code,
+                    reason=f"the bid is {why}",
+                )
+                if request and new.terms:
+                    first = ReplyMessage.model_validate_json(request[1])
+                    reply = reply.model_copy(update={"start": first.start, "end": first.end})
+                self._store.set_reply(name, bid.id, reply.model_dump_json())
+                self._tell(name, reply, f"bid_{outcome}", f"Bid {bid.id!r} of {name} is {why}.")
+        if tuple(kept) != stored:
+            self._store.set_bids(name, tuple(kept))
+        return tuple(kept)
+
+    def schedule(self) -> list[tuple[int, Node, complex]]:
+        """The operator's rows."""
+        checks, kept = ScheduleRules(self._config, self._pipeline.nodes), []
+        lost: dict[str, list[tuple[int, Refusal]]] = {}
+        for time_ns, node, value in self._store.schedule():
+            name = node.bus
+            flexible = any(
+                isinstance(units.get(name), FlexibleLoad) for units in (self._before, self._units)
+            )
+            try:
+                if flexible and not self._is_same(name):
+                    raise Refusal("invalid", self._fate(name))
+                kept.append((time_ns, checks.checked(time_ns, node, value), value))
+            except Refusal as refusal:
+                self._store.delete("schedule", time_ns=time_ns, name=name)
+                lost.setdefault(name, []).append((time_ns, refusal))
+        for name, rows in lost.items():
+            kind = "wholesale" if name == WHOLESALE else "forecast"
+            what = f"{len(rows):,} {kind} rows" + (f" for {name}" if name else "")
+            self._dropped(None, kind, f"{what} from {iso(from_ns(rows[0][0]))}", rows[0][1])
+        return kept
+
+    def reports(self) -> list[tuple[int, str, rules.Reading]]:
+        """After `bids` and `schedule` are restored, since they say what a load may draw."""
+        kept, counts, faults = [], Counter[str](), dict[str, Refusal]()
+        for time_ns, name, p_mw, q_mvar, energy_mwh in self._store.reports():
+            stored: rules.Reading = p_mw, q_mvar, energy_mwh
+            reading, fault = self._believed(name, stored)
+            if fault:
+                counts[name] += 1
+                faults.setdefault(name, fault)
+            if reading != stored:
+                self._store.delete("reports", time_ns=time_ns, participant=name)
+            if reading != (None, None, None):
+                kept.append((time_ns, name, reading))
+                if reading != stored:
+                    self._store.add_report(time_ns, name, *reading)
+        for name, count in counts.items():
+            self._dropped(name, "report", f"the values of {count:,} reports", faults[name])
+        return kept
+
+    def energy(self) -> EnergyState:
+        old, energy, change = self._energy, {}, {}
+        for name in filter(self._is_same, old.energy_mwh):
+            mwh, moved = old.energy_mwh[name], old.change_mwh.get(name, 0)
+            most = most_energy_mwh(self._units[name], self._config.market.horizon_hours)
+            if mwh > most + _ROUNDING_MWH:
+                fault = Refusal("beyond_limit", f"it is taken to be the most allowed, {most:g} MWh")
+                self._dropped(name, "report", f"the carried {mwh:g} MWh", fault)
+            if max(mwh, mwh - moved) > most + _ROUNDING_MWH:
+                mwh, moved = min(mwh, most), min(mwh, most) - min(mwh - moved, most)
+            energy[name] = mwh
+            if name in old.change_mwh:
+                change[name] = moved
+        self._store.set_state("book", new := replace(old, energy_mwh=energy, change_mwh=change))
+        return new
+
+    def finish(self) -> None:
+        """Forget the rest of those that left, and store the registration and the notices."""
+        store = self._store
+        for name in store.senders():
+            if not self._is_same(name):
+                store.delete("requests", sender=name)
+        if gone := [name for name in self._before if not self._is_in_place(name)]:
+            # Their past setpoints would be taken off the readings of their new place.
+            with suppress(CodecError):
+                if checkpoint := store.state("pipeline"):
+                    history = checkpoint.pipeline.setpoints
+                    for start_ns in history.starts_ns:
+                        history = history.without(gone, start_ns)
+                    state = replace(checkpoint.pipeline, setpoints=history)
+                    store.set_state("pipeline", replace(checkpoint, pipeline=state))
+        store.set_state("participants", self._units)
+        store.set_state("notices", [*(store.state("notices") or ()), *self._notices])
+        store.add_events(self.events)
+
+    def _last_known(self) -> dict[str, Participant]:
+        """For a store that did not record them. One that the last clearing lacks may be newer."""
+        units = dict(self._units)
+        with suppress(InputError, ValueError):
+            if last := self._store.last():
+                units |= {unit.id: unit for unit in self._store.config(last).participants}
+        return units
+
+    def _is_same(self, name: str) -> bool:
+        return name in self._units and type(self._before.get(name)) is type(self._units[name])
+
+    def _is_in_place(self, name: str) -> bool:
+        if not self._is_same(name):
+            return False
+        old, new = self._before[name], self._units[name]
+        return old.bus == new.bus and (old.legs == new.legs or not self._config.by_phase)
+
+    def _fate(self, name: str) -> str:
+        if name not in self._units:
+            return f"{name} is no longer registered"
+        if self._is_same(name):
+            return f"{name} is now connected elsewhere"
+        return f"{name} is registered anew, as {self._units[name].noun}"
+
+    def _believed(self, name: str, stored: rules.Reading) -> tuple[rules.Reading, Refusal | None]:
+        if not self._is_in_place(name):
+            return (None, None, None), Refusal("invalid", self._fate(name))
+        if self._recorded.get(name) == self._units[name]:
+            return stored, None
+        book, schedule = self._pipeline.book, self._pipeline.schedule
+        hours, desires = self._config.market.horizon_hours, schedule.loads.get(name, {}).values()
+        parts: list[rules.Reading] = [(stored[0], stored[1], None), (None, None, stored[2])]
+        fault = None
+        for index, part in enumerate(parts):
+            try:
+                parts[index] = rules.believed_report(book, name, part, hours, desires)
+            except Refusal as refusal:
+                parts[index], fault = (None, None, None), refusal
+        return (parts[0][0], parts[0][1], parts[1][2]), fault
+
+    def _dropped(self, name: str | None, request: str, what: str, fault: Refusal) -> None:
+        why = f"{what} cannot stand under a new configuration: {fault}"
+        reply = ReplyMessage(request=request, id=None, accepted=False, code=fault.code, reason=why)
+        self._tell(name, reply, f"{request}_dropped", f"Of {name or 'the operator'}, {why}.")
+
+    def _tell(self, name: str | None, reply: ReplyMessage, kind: str, message: str) -> None:
+        topics = Topics(self._config.market.name)
+        topic = topics.operator("reply") if name is None else topics.reply(name)
+        self._notices.append((topic, reply.model_dump_json()))
+        self.events.append(Event(self._now, kind, message))
