@@ -20,6 +20,10 @@ def require_servable(config: Config) -> None:
         if name not in buses:
             hint = suggestion(name, buses, "check its spelling")
             raise InputError(f"[bids] own_meter: {name!r} is no participant: {hint}")
+        if buses[name] not in (bus.id for bus in config.buses):
+            raise InputError(
+                f"[bids] own_meter: the bus of {name!r} has no device: remove it from the list"
+            )
         if buses[name] == config.substation.bus or list(buses.values()).count(buses[name]) > 1:
             raise InputError(
                 f"[bids] own_meter: the device of bus {buses[name]!r} measures more than "

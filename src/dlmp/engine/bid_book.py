@@ -25,6 +25,8 @@ class Bid:
     end_ns: int
     terms: Mapping[str, Any]
     """Fields of the participant, and `available`."""
+    number: int = field(default=0, compare=False)
+    """Its row in a store, once it has one."""
 
 
 @dataclass(frozen=True, kw_only=True)
