@@ -43,7 +43,8 @@ def settle(
         for s in result.statements
         if s.kind != "load"
     ]
-    rows.insert(len(rows) - 2, (f"[load at {len(loads)} buses]", loads))
+    places = "nodes" if result.by_phase else "buses"
+    rows.insert(len(rows) - 2, (f"[load at {len(loads)} {places}]", loads))
     rows.append(("[total]", result.statements))
     width = max(len(name) for name, _ in rows)
     typer.echo(f"{'':{width}}  {'MWh':>14}  {'deviation, MWh':>14}  {'receives':>16}")

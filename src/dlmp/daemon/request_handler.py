@@ -70,7 +70,6 @@ class RequestHandler:
         self._routes = request_topics(config)
         self._period_ns = duration_ns(config.market.period)
         self._rules = ScheduleRules(config, nodes)
-        self._changed: set[str] = set()
         self._cleared_ns: int | None = None
         self.outcomes: Counter[tuple[str, str]] = Counter()
         """Requests by kind and by `accepted` or the code of their refusal."""
@@ -83,12 +82,14 @@ class RequestHandler:
         `cleared_ns` is the last clearing. All that the replies accept is on disk by then.
         """
         self._cleared_ns = cleared_ns
-        with self._store.transaction():
-            replies = [reply for pair in messages if (reply := self._answer(*pair))]
-            while self._changed:
-                name = self._changed.pop()
-                self._store.set_bids(name, self._book.bids[name])
-        return replies
+        bids = dict(self._book.bids)
+        try:
+            with self._store.transaction():
+                return [reply for pair in messages if (reply := self._answer(*pair))]
+        except BaseException:
+            # The store has gone back, and only differences from the book are ever written.
+            self._book.bids.update(bids)
+            raise
 
     def open_ns(self, now_ns: int | None) -> int | None:
         """The start of the first period whose gate is open."""
@@ -167,8 +168,7 @@ class RequestHandler:
             start=from_ns(start_ns) if start_ns else None,
             end=message.end,
         )
-        self._book.bids[name] = bids
-        self._changed.add(name)
+        self._book.bids[name] = self._store.change_bids(name, self._book.bids[name], bids)
         self._store.add_request(name, message.id, now_ns, text, reply.model_dump_json())
         return reply
 
@@ -193,7 +193,10 @@ class RequestHandler:
         return ReplyMessage(request="wholesale", id=message.id, accepted=True)
 
     def _forecasts(self, message: ForecastMessage, now_ns: int | None) -> ReplyMessage:
-        rows = [(to_ns(r.time), Node(r.name), complex(r.p_mw, r.q_mvar)) for r in message.forecasts]
+        rows = [
+            (to_ns(row.time), Node(row.name, row.phase or ""), complex(row.p_mw, row.q_mvar))
+            for row in message.forecasts
+        ]
         self._plan(rows, self._rules.forecast, now_ns)
         return ReplyMessage(request="forecast", id=message.id, accepted=True)
 
@@ -210,6 +213,10 @@ class RequestHandler:
                 rules.require_near(time, time_ns, now_ns, self._config.bids)
             if values.setdefault((time_ns, check(time_ns, node, value)), value) != value:
                 raise Refusal("invalid", f"two rows at {time} disagree: remove one")
+        for time_ns, node in values:
+            if node.phase and (time_ns, Node(node.bus)) in values:
+                reason = f"{node.bus} has a total and a phase at {iso(from_ns(time_ns))}"
+                raise Refusal("invalid", f"{reason}: give one or the other")
         for (time_ns, node), value in values.items():
             plan(self._schedule, time_ns, node, value)
             self._store.add_schedule(time_ns, node, value)

@@ -13,6 +13,8 @@ from pydantic import (
     model_validator,
 )
 
+from dlmp.grid.nodes import phase_named
+
 MAX_REQUEST_BYTES = 1_000_000
 MAX_STEPS = 20
 MAX_ROWS = 10_000
@@ -34,6 +36,13 @@ def _in_utc(time: datetime) -> datetime:
     return time.astimezone(UTC)
 
 
+def _phase(text: str) -> str:
+    if (phase := phase_named(text)) is None:
+        raise ValueError("should be a, b or c, or ab, bc or ca, or left out")
+    return phase
+
+
+Phase = Annotated[str, Field(max_length=MAX_ID), AfterValidator(_phase)]
 Time = Annotated[AwareDatetime, BeforeValidator(_parsed), AfterValidator(_in_utc)]
 Id = Annotated[str, Field(min_length=1, max_length=MAX_ID)]
 Number = Annotated[float, Field(ge=-1e9, le=1e9)]
@@ -161,6 +170,8 @@ class ForecastRow(_Strict):
     """The start of the period."""
     name: str
     """A bus, a flexible load, or `unmetered`."""
+    phase: Phase | None = None
+    """`a`, `b` or `c`, for that phase's own power to ground. By default the row is the total."""
     p_mw: Load
     """Consumption."""
     q_mvar: Load

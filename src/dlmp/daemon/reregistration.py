@@ -16,6 +16,7 @@ from dlmp.daemon.store.codec import CodecError
 from dlmp.daemon.store.store import Store
 from dlmp.engine.bid_book import Bid, EnergyState
 from dlmp.engine.pipeline import Pipeline
+from dlmp.engine.state import PipelineState
 from dlmp.grid.nodes import Node
 from dlmp.grid.participants import FlexibleLoad, Participant
 from dlmp.grid.registration import most_energy_mwh
@@ -49,7 +50,7 @@ class Reregistration:
             else:
                 new, faults = replace(bid, terms={}), [Refusal("invalid", self._fate(name))]
             if new.terms:
-                kept.append(new)
+                kept.append(bid if new == bid else new)
             if faults:
                 outcome = "amended" if new.terms else "dropped"
                 why = f"{outcome} under a new configuration: {'; '.join(map(str, faults))}"
@@ -65,9 +66,7 @@ class Reregistration:
                     reply = reply.model_copy(update={"start": first.start, "end": first.end})
                 self._store.set_reply(name, bid.id, reply.model_dump_json())
                 self._tell(name, reply, f"bid_{outcome}", f"Bid {bid.id!r} of {name} is {why}.")
-        if tuple(kept) != stored:
-            self._store.set_bids(name, tuple(kept))
-        return tuple(kept)
+        return self._store.change_bids(name, stored, kept)
 
     def schedule(self) -> list[tuple[int, Node, complex]]:
         """The operator's rows."""
@@ -83,7 +82,7 @@ class Reregistration:
                     raise Refusal("invalid", self._fate(name))
                 kept.append((time_ns, checks.checked(time_ns, node, value), value))
             except Refusal as refusal:
-                self._store.delete("schedule", time_ns=time_ns, name=name)
+                self._store.delete("schedule", time_ns=time_ns, name=name, phase=node.phase)
                 lost.setdefault(name, []).append((time_ns, refusal))
         for name, rows in lost.items():
             kind = "wholesale" if name == WHOLESALE else "forecast"
@@ -132,18 +131,24 @@ class Reregistration:
         for name in store.senders():
             if not self._is_same(name):
                 store.delete("requests", sender=name)
-        if gone := [name for name in self._before if not self._is_in_place(name)]:
-            # Their past setpoints would be taken off the readings of their new place.
+        names = self._before.keys() | self._units.keys()
+        if moved := [name for name in names if not self._is_in_place(name)]:
             with suppress(CodecError):
                 if checkpoint := store.state("pipeline"):
-                    history = checkpoint.pipeline.setpoints
-                    for start_ns in history.starts_ns:
-                        history = history.without(gone, start_ns)
-                    state = replace(checkpoint.pipeline, setpoints=history)
+                    state = self._without(checkpoint.pipeline, moved)
                     store.set_state("pipeline", replace(checkpoint, pipeline=state))
         store.set_state("participants", self._units)
         store.set_state("notices", [*(store.state("notices") or ()), *self._notices])
         store.add_events(self.events)
+
+    def _without(self, state: PipelineState, moved: list[str]) -> PipelineState:
+        # Their past setpoints would be taken off the readings of their new place.
+        history = state.setpoints
+        for start_ns in history.starts_ns:
+            history = history.without(moved, start_ns)
+        # By phase, a model's nodes depend on where the participants are.
+        last = None if self._config.by_phase else state.last_model
+        return replace(state, setpoints=history, last_model=last)
 
     def _last_known(self) -> dict[str, Participant]:
         """For a store that did not record them. One that the last clearing lacks may be newer."""

@@ -3,14 +3,19 @@
 Each participant is paid its bus's price for what it injected. What else a bus's device measured
 is that bus's load, which pays the same price. At the substation it is the wholesale purchase.
 The operator is the other party to all of these, and what it keeps is its surplus.
+
+By phase, each node's load pays that node's price, and a participant has its own: the mean over its
+legs. Nodes go by their labels, such as `671.a`.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
 from typing import Literal, TypeAlias
+
+from dlmp.grid.nodes import BETWEEN_PHASES, PHASES, Node, shares_to_ground
 
 Kind: TypeAlias = Literal["participant", "load", "wholesale", "operator"]
 
@@ -27,6 +32,8 @@ class Position:
 
     participant: str
     bus: str
+    legs: tuple[str, ...] = ()
+    """The phases among which its power is shared, where prices are by phase."""
     scheduled: complex | None
     """None if it was given no setpoint in time."""
     metered: complex | None
@@ -54,7 +61,11 @@ class Period:
     wholesale: complex
     prices: Mapping[str, complex]
     injection: Mapping[str, complex]
-    """Each bus's measured mean net injection."""
+    """Each bus's measured mean net injection, or each of its phases' to ground."""
+    nodes: tuple[Node, ...] = ()
+    """Those of the prices, where they are by phase."""
+    no_device: Collection[str] = ()
+    """The buses that a network file prices, and no device measures."""
     positions: tuple[Position, ...] = ()
     extra: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """Each bus's further columns. Those named `charge_...` are charged to its load, per hour."""
@@ -62,6 +73,26 @@ class Period:
     """By bus: the share of the period with no voltage, which `injection` counts as zero."""
     unmeasured: Mapping[str, float] = field(default_factory=dict)
     """By bus: the share with no sample, for which the other samples' mean stands in."""
+
+    @property
+    def ungrounded(self) -> dict[str, list[str]]:
+        """The buses that are priced between phases, each with those pairs."""
+        pairs: dict[str, list[str]] = {}
+        for bus, phase in self.nodes:
+            if phase in BETWEEN_PHASES:
+                pairs.setdefault(bus, []).append(phase)
+        grounded = {bus for bus, phase in self.nodes if phase in PHASES}
+        return {bus: own for bus, own in pairs.items() if bus not in grounded}
+
+    def price(self, position: Position) -> complex | None:
+        """A participant's own: its dispatch's, or else what its nodes' prices make."""
+        if position.legs and position.extra.keys() >= {"price_p", "price_q"}:
+            return complex(position.extra["price_p"], position.extra["price_q"])
+        shares = _shares(position, self.prices)
+        if not self.prices.keys() >= shares.keys():
+            return None
+        # Money is Re(conj(price) * power), so a share of power turns the price the other way.
+        return sum(self.prices[label] * share.conjugate() for label, share in shares.items())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,10 +151,15 @@ def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
     for position in period.positions:
         standing = position.standing
         power = standing if position.metered is None else position.metered
-        if power is None or position.bus not in period.prices:
+        if power is None or (price := period.price(position)) is None:
             continue
-        if position.bus in rest:
-            rest[position.bus] -= power
+        if position.legs and position.source == "own_meter":
+            # What it put unequally on its phases is no one's load.
+            rest |= dict.fromkeys(rest.keys() & {Node(position.bus, p).label for p in PHASES}, 0j)
+        else:
+            for label, share in _shares(position, ()).items():
+                if label in rest:
+                    rest[label] -= share * power
         stood = 0.0 if standing is None else position.stood
         # With no setpoint there is nothing to deviate from.
         scheduled = power if standing is None else standing
@@ -133,14 +169,14 @@ def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
             kind="participant",
             account=position.participant,
             source="setpoint" if position.metered is None else position.source,
-            price=period.prices[position.bus],
+            price=price,
             scheduled_mwh=scheduled.real * hours,
             metered_mwh=power.real * hours,
             metered_mvarh=power.imag * hours,
             penalty=-deviation_price * off_mw * hours,
             services=stood * _sum(position.extra, "payment_") * hours,
         )
-    for bus, power in rest.items():
+    for bus, power in _as_priced(period, rest).items():
         head = bus == period.substation
         if head or bus in period.prices:
             yield Line(
@@ -157,10 +193,17 @@ def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
 
 def gaps(period: Period) -> Iterator[str]:
     """What a period's lines leave out, or know only in part."""
-    for bus in dict.fromkeys([period.substation, *period.prices, *period.injection]):
+    expected, ungrounded = [] if period.nodes else [period.substation], period.ungrounded
+    priced = set(period.prices)
+    for bus, phase in period.nodes or map(Node, period.prices):
+        labels = [Node(bus, letter).label for letter in (phase if bus in ungrounded else [phase])]
+        priced.update(labels)
+        if bus not in period.no_device and (bus in ungrounded or phase not in BETWEEN_PHASES):
+            expected += labels
+    for bus in dict.fromkeys([*expected, *period.injection]):
         if bus not in period.injection:
             yield f"bus {bus} was not measured"
-        elif bus not in period.prices:
+        elif bus not in priced:
             yield f"bus {bus} had no price"
         if share := period.dead.get(bus):
             yield f"bus {bus} was de-energised for {share:.1%} of the period"
@@ -170,10 +213,13 @@ def gaps(period: Period) -> Iterator[str]:
         if position.scheduled is not None and position.stood < 1:
             name = position.participant
             yield f"the setpoint of {name} was withdrawn after {position.stood:.1%} of the period"
-        if position.bus not in period.prices:
+        if period.price(position) is None:
             yield f"{position.participant} had no price"
         elif position.standing is None and position.metered is None:
             yield f"{position.participant} had neither setpoint nor reading"
+        elif position.bus in period.no_device:
+            basis = "setpoint" if position.metered is None else "reports"
+            yield f"{position.participant} is settled on its {basis} alone: its bus has no device"
 
 
 def statements(all_lines: Iterable[Line]) -> list[Statement]:
@@ -207,6 +253,34 @@ def statements(all_lines: Iterable[Line]) -> list[Statement]:
         amounts={name: 0 * CENT - sum(a.amounts[name] for a in accounts) for name in AMOUNTS},
     )
     return [*accounts, surplus]
+
+
+def _shares(position: Position, between: Collection[str]) -> dict[str, complex]:
+    """A participant's power by node. A leg that is not among `between` shows to ground."""
+    shares: dict[str, complex] = {}
+    for leg in position.legs:
+        whole = Node(position.bus, leg).label in between
+        for phase, share in ({leg: 1} if whole else shares_to_ground(leg)).items():
+            label = Node(position.bus, phase).label
+            shares[label] = shares.get(label, 0) + share / len(position.legs)
+    return shares or {position.bus: 1}
+
+
+def _as_priced(period: Period, power: Mapping[str, complex]) -> dict[str, complex]:
+    """Readings to ground as they are billed: the substation's whole, and a delta's by its legs."""
+    power = dict(power)
+    heads = [Node(period.substation, phase).label for phase in PHASES if period.nodes]
+    if bought := [power.pop(label) for label in heads if label in power]:
+        power[period.substation] = sum(bought)
+    for bus, legs in period.ungrounded.items():
+        labels = {phase: Node(bus, phase).label for phase in "".join(legs)}
+        if power.keys() >= set(labels.values()):
+            own = {phase: power.pop(label) for phase, label in labels.items()}
+            for leg in legs:
+                # At balanced voltages, and with no current circling in the delta.
+                shares = shares_to_ground(leg) if len(legs) > 1 else dict.fromkeys(leg, 1 + 0j)
+                power[Node(bus, leg).label] = sum(s.conjugate() * own[p] for p, s in shares.items())
+    return power
 
 
 def _sum(columns: Mapping[str, float], prefix: str) -> float:

@@ -103,7 +103,7 @@ def test_another_market_period_or_clock_is_refused(rig, market, tmp_path):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 2", "version is 2.*upgrade dlmp"),
+        ("PRAGMA user_version = 3", "version is 3.*upgrade dlmp"),
         ("PRAGMA application_id = 7", "not a ledger"),
         (None, "not a database"),
     ],

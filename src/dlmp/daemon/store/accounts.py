@@ -33,6 +33,7 @@ class Settled:
     end: datetime
     statements: list[Statement] = field(default_factory=list)
     qualities: Counter[str] = field(default_factory=Counter)
+    by_phase: bool = False
     gaps: int = 0
     first_gap: str = ""
 
@@ -65,6 +66,7 @@ def settle_ledger(
                 if period.start != settled.end:
                     note(settled.end, f"nothing was cleared until {iso(period.start)}")
                 settled.end = period.start + ledger.period
+                settled.by_phase |= bool(period.nodes)
                 settled.qualities[period.quality] += 1
                 for gap in gaps(period):
                     note(period.start, gap)

@@ -2,7 +2,8 @@
 
 The bytes are a zip archive: `tree.json` holds the structure, and a `.npy` member each array.
 Decoding builds nothing but plain values, and the types in `tags.py`.
-A field that the bytes lack takes its default.
+A field that the bytes lack takes its default. A network's parts, which seldom change, may be kept
+apart under a name.
 """
 
 import dataclasses
@@ -10,7 +11,7 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
 from enum import Enum
 from typing import Any
@@ -18,7 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dlmp.daemon.store.tags import OLD_FIELDS, TAGS, TYPES
+from dlmp.daemon.store.tags import APART, OLD_FIELDS, TAGS, TYPES
 
 VERSION = 2
 _TREE = "tree.json"
@@ -31,8 +32,9 @@ class CodecError(Exception):
     """A value cannot be stored, or stored bytes cannot be read."""
 
 
-def encode(value: object) -> bytes:
-    writer = _Writer()
+def encode(value: object, keep: Callable[[bytes], str] | None = None) -> bytes:
+    """`keep` takes the bytes of each part that may be kept apart, and names it."""
+    writer = _Writer(keep)
     root = writer.node(value)
     tree = json.dumps({"version": VERSION, "shared": writer.shared, "root": root})
     sink = io.BytesIO()
@@ -45,7 +47,8 @@ def encode(value: object) -> bytes:
     return sink.getvalue()
 
 
-def decode(data: bytes) -> Any:
+def decode(data: bytes, kept: Callable[[str], bytes] = lambda name: b"") -> Any:
+    """`kept` gives the bytes of a part that was kept apart."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             tree = json.loads(archive.read(_TREE))
@@ -53,7 +56,8 @@ def decode(data: bytes) -> Any:
                 raise CodecError(f"its format is version {tree['version']}: upgrade dlmp")
             shared: list[Any] = []
             for node in tree["shared"]:
-                shared.append(_build(node, shared, archive))
+                apart = node[0] == "apart"
+                shared.append(decode(kept(node[1])) if apart else _build(node, shared, archive))
             return _build(tree["root"], shared, archive)
     except (
         zipfile.BadZipFile,
@@ -73,7 +77,8 @@ def decode(data: bytes) -> Any:
 class _Writer:
     """A node is a JSON scalar, or a list that starts with its kind."""
 
-    def __init__(self) -> None:
+    def __init__(self, keep: Callable[[bytes], str] | None) -> None:
+        self._keep = keep
         self.shared: list[Any] = []
         """Dataclasses and arrays, each once however often it is used, after those that it holds."""
         self.arrays: list[np.ndarray[Any, Any]] = []
@@ -104,6 +109,8 @@ class _Writer:
 
     def _whole(self, value: Any) -> Any:
         kind = type(value)
+        if self._keep and kind in APART:
+            return ["apart", self._keep(encode(value))]
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             self.arrays.append(value)
             return ["array", len(self.arrays) - 1]

@@ -18,6 +18,7 @@ from dlmp.config import Config
 from dlmp.daemon.store.codec import CodecError, decode
 from dlmp.daemon.store.schema import FILE, open_to_read
 from dlmp.engine.assessment import Assessment
+from dlmp.grid.nodes import Node
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.settlement import Period, Position
@@ -27,6 +28,7 @@ Share: TypeAlias = Literal["dead", "unmeasured", "stood"]
 sample, or for which a setpoint stood before it was withdrawn."""
 
 _SPAN = "start_ns >= ? AND start_ns < ?"
+_FOR_SETTLEMENT = ("has_device", "legs")
 _LAST_NS = 2**63 - 1
 
 
@@ -75,12 +77,16 @@ class Ledger:
     def table(
         self, name: str, start: datetime | None = None, end: datetime | None = None
     ) -> pd.DataFrame:
-        """`clearings`, `prices`, `setpoints`, `metered` or `faults`, with any extra columns."""
+        """`clearings`, `prices`, `setpoints`, `metered` or `faults`, with any extra columns.
+
+        A price's `phase` is empty where the market is balanced.
+        """
         if name not in ("clearings", "prices", "setpoints", "metered", "faults"):
             raise InputError(f"the ledger has no table {name!r}")
-        rows = self._rows(f"SELECT * FROM {name} WHERE {_SPAN}", *_span_ns(start, end))
         header = self._rows("SELECT name FROM pragma_table_info(?)", name)
-        table = pd.DataFrame(rows, columns=[column for (column,) in header])
+        columns = [column for (column,) in header if column not in _FOR_SETTLEMENT]
+        query = f"SELECT {', '.join(columns)} FROM {name} WHERE {_SPAN}"
+        table = pd.DataFrame(self._rows(query, *_span_ns(start, end)), columns=columns)
         table.insert(0, "period_start", pd.to_datetime(table.pop("start_ns"), unit="ns", utc=True))
         if "extra" in table:
             table = table.join(pd.DataFrame([_extra(text) for text in table.pop("extra")]))
@@ -135,17 +141,19 @@ class Ledger:
             metered: dict[str, dict[str, complex]] = defaultdict(dict)
             for source, name, p, q in self._of("source, name, p_mw, q_mvar", "metered", start_ns):
                 metered[source][name] = complex(p, q)
-            prices = self._of("bus, price_p, price_q, extra", "prices", start_ns)
+            priced = self._of("bus, phase, price_p, price_q, extra, has_device", "prices", start_ns)
+            prices = {Node(bus, phase): rest for bus, phase, *rest in priced}
             in_time = delay is not None and 2 * delay < length.total_seconds()
             began = from_ns(start_ns)
             positions, stood = [], self.shares(began, "stood")
-            columns = "participant, bus, p_mw, q_mvar, extra"
-            for name, bus, p, q, extra in self._of(columns, "setpoints", start_ns):
+            columns = "participant, bus, p_mw, q_mvar, extra, legs"
+            for name, bus, p, q, extra, legs in self._of(columns, "setpoints", start_ns):
                 source = next((s for s in ("own_meter", "report") if name in metered[s]), None)
                 positions.append(
                     Position(
                         participant=name,
                         bus=bus,
+                        legs=tuple(legs.split()),
                         scheduled=complex(p, q) if in_time and p is not None else None,
                         metered=metered[source][name] if source else None,
                         source=source or "",
@@ -159,8 +167,10 @@ class Ledger:
                 quality=quality,
                 substation=self.meta("substation"),
                 wholesale=complex(wholesale_p, wholesale_q),
-                prices={bus: complex(p, q) for bus, p, q, _ in prices},
-                extra={bus: _extra(extra) for bus, _, _, extra in prices},
+                prices={node.label: complex(p, q) for node, (p, q, *_) in prices.items()},
+                nodes=tuple(node for node in prices if node.phase),
+                no_device={node.bus for node, (*_, has_device) in prices.items() if not has_device},
+                extra={node.label: _extra(extra) for node, (*_, extra, _) in prices.items()},
                 injection=metered["bus"],
                 positions=tuple(positions),
                 dead=self.shares(began, "dead"),
@@ -175,9 +185,12 @@ class Ledger:
         if data is None:
             raise self._not_kept(at)
         try:
-            return decode(data)
+            return decode(data, self._part)
         except CodecError as error:
             raise InputError(f"{self.path}: the clearing of {iso(at)}: {error}") from None
+
+    def _part(self, digest: str) -> bytes:
+        return self._value("SELECT part FROM parts WHERE digest = ?", digest) or b""
 
     def _not_kept(self, at: datetime) -> InputError:
         kept = self.detailed()

@@ -1,5 +1,6 @@
 """The tables of `ledger.sqlite`. Times are Unix nanoseconds, and blobs are the codec's."""
 
+import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from dlmp.common.errors import InputError
+from dlmp.daemon.store.codec import CodecError
+from dlmp.daemon.store.migration import upgrade, view_as_present
 
 FILE = "ledger.sqlite"
-VERSION = 1
+VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"dlmp")
 _LEDGER = ("prices", "setpoints", "metered", "faults")
 _TABLES = """
@@ -22,17 +25,20 @@ CREATE TABLE clearings (
     delay_seconds REAL  -- From the period's start to its publication. NULL while that is owed.
 );
 CREATE INDEX owed ON clearings (start_ns) WHERE delay_seconds IS NULL;
-CREATE TABLE prices (
-    start_ns INTEGER, bus TEXT, price_p REAL NOT NULL, price_q REAL NOT NULL,
-    energy REAL, loss REAL, congestion REAL, voltage REAL, extra TEXT,
-    PRIMARY KEY (start_ns, bus)
+CREATE TABLE prices (  -- The phase is empty where the market is balanced.
+    start_ns INTEGER, bus TEXT, phase TEXT, price_p REAL NOT NULL, price_q REAL NOT NULL,
+    energy REAL, loss REAL, congestion REAL, voltage REAL, extra TEXT, has_device INTEGER NOT NULL,
+    PRIMARY KEY (start_ns, bus, phase)
 ) WITHOUT ROWID;
 CREATE TABLE setpoints (  -- Of every registered participant. NULL where it was given none.
     start_ns INTEGER, participant TEXT, bus TEXT NOT NULL,
     p_mw REAL, q_mvar REAL, energy_mwh REAL, extra TEXT,
+    legs TEXT NOT NULL,  -- Such as 'a b c' or 'ab', where prices are by phase.
     PRIMARY KEY (start_ns, participant)
 ) WITHOUT ROWID;
-CREATE TABLE metered (  -- Mean injection over the period, by `source`: bus, own_meter or report.
+-- Mean injection over the period, by `source`: bus, own_meter or report. Under dead, unmeasured
+-- and stood, p_mw is a share of the period instead. One phase of a bus is named as in 671.a.
+CREATE TABLE metered (
     start_ns INTEGER, source TEXT, name TEXT, p_mw REAL NOT NULL, q_mvar REAL NOT NULL,
     PRIMARY KEY (start_ns, source, name)
 ) WITHOUT ROWID;
@@ -46,6 +52,9 @@ CREATE TABLE details (
     start_ns INTEGER PRIMARY KEY, config TEXT NOT NULL REFERENCES configs, size INTEGER NOT NULL,
     clearing BLOB NOT NULL, inputs BLOB
 );
+CREATE TABLE parts (  -- Of networks: blobs name them by digest, the last at `used_ns`.
+    digest TEXT PRIMARY KEY, used_ns INTEGER NOT NULL, part BLOB NOT NULL
+);
 CREATE TABLE requests (
     sender TEXT, id TEXT, time_ns INTEGER, request TEXT NOT NULL, reply TEXT NOT NULL,
     PRIMARY KEY (sender, id)
@@ -58,14 +67,22 @@ CREATE TABLE events (
 -- What a restart needs.
 CREATE TABLE state (key TEXT PRIMARY KEY, value BLOB NOT NULL);
 CREATE TABLE samples (last_ns INTEGER PRIMARY KEY, samples BLOB NOT NULL);
-CREATE TABLE bids (participant TEXT PRIMARY KEY, bids BLOB NOT NULL);
+CREATE TABLE bids (  -- Those that stand, oldest first.
+    number INTEGER PRIMARY KEY, participant TEXT NOT NULL, id TEXT NOT NULL,
+    end_ns INTEGER NOT NULL, bid BLOB NOT NULL
+);
 CREATE TABLE reports (
     time_ns INTEGER, participant TEXT, p_mw REAL, q_mvar REAL, energy_mwh REAL,
     PRIMARY KEY (time_ns, participant)
 ) WITHOUT ROWID;
 CREATE TABLE schedule (  -- The name of the wholesale price is empty.
-    time_ns INTEGER, name TEXT, active REAL NOT NULL, reactive REAL NOT NULL,
-    PRIMARY KEY (time_ns, name)
+    time_ns INTEGER, name TEXT, phase TEXT, active REAL NOT NULL, reactive REAL NOT NULL,
+    PRIMARY KEY (time_ns, name, phase)
+) WITHOUT ROWID;
+CREATE TABLE readings (  -- Of smart meters: consumption, and volts to ground.
+    start_ns INTEGER, name TEXT, phase TEXT, end_ns INTEGER NOT NULL,
+    p_mw REAL NOT NULL, q_mvar REAL, volts REAL,
+    PRIMARY KEY (start_ns, name, phase)
 ) WITHOUT ROWID;
 """ + "".join(
     f"CREATE TRIGGER no_{verb}_{table} BEFORE {verb} ON {table} "
@@ -73,6 +90,8 @@ CREATE TABLE schedule (  -- The name of the wholesale price is empty.
     for table in _LEDGER
     for verb in ("update", "delete")
 )
+
+_MISSING = re.sub("(CREATE [A-Z]+) ", r"\1 IF NOT EXISTS ", _TABLES)
 
 
 class StoreError(Exception):
@@ -85,7 +104,8 @@ def open_to_write(path: Path, durable: bool) -> sqlite3.Connection:
         database = sqlite3.connect(path, 30, isolation_level=None, check_same_thread=False)
         try:
             if database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                _require_ours(path, database)
+                if _version(path, database) < VERSION:
+                    _upgrade(path, database)
             else:
                 database.executescript(
                     f"BEGIN; {_TABLES} PRAGMA application_id = {_APPLICATION_ID};"
@@ -99,6 +119,16 @@ def open_to_write(path: Path, durable: bool) -> sqlite3.Connection:
             database.close()
             raise
     return database
+
+
+def _upgrade(path: Path, database: sqlite3.Connection) -> None:
+    """In one transaction, so that a kill leaves the old ledger or the new."""
+    try:
+        upgrade(database, _MISSING)
+    except CodecError as error:
+        raise InputError(f"{path}: the bids cannot be read: {error}") from None
+    database.execute(f"PRAGMA user_version = {VERSION}")
+    database.execute("COMMIT")
 
 
 def open_to_read(path: Path) -> sqlite3.Connection:
@@ -153,20 +183,22 @@ class _CheckedCursor(sqlite3.Cursor):
 
 def _ours(path: Path, database: sqlite3.Connection) -> sqlite3.Connection:
     try:
-        _require_ours(path, database)
+        if _version(path, database) < VERSION:
+            view_as_present(database)
     except BaseException:
         database.close()
         raise
     return database
 
 
-def _require_ours(path: Path, database: sqlite3.Connection) -> None:
+def _version(path: Path, database: sqlite3.Connection) -> int:
     if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise InputError(f"{path}: this database is not a ledger of dlmp: choose another folder")
-    if (version := database.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
+    if not 1 <= (version := int(database.execute("PRAGMA user_version").fetchone()[0])) <= VERSION:
         raise InputError(
             f"{path}: its version is {version}, and this dlmp reads version {VERSION}: upgrade dlmp"
         )
+    return version
 
 
 @contextmanager

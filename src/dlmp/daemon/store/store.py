@@ -8,6 +8,7 @@ import secrets
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,7 @@ from dlmp.grid.nodes import Node
 log = logging.getLogger(__name__)
 
 DAY_NS = 86_400 * SECOND_NS
-_PRICE_COLUMNS = ["bus", "price_p", "price_q", "energy", "loss", "congestion", "voltage"]
+_PRICE_COLUMNS = ["bus", "phase", "price_p", "price_q", "energy", "loss", "congestion", "voltage"]
 _SETPOINT_COLUMNS = ["p_mw", "q_mvar", "energy_mwh"]
 
 
@@ -50,7 +51,7 @@ class Store(Ledger):
 
     def __init__(self, folder: Path, config: Config, clock: str, durable: bool = True) -> None:
         """A store that is not `durable` is temporary: it takes no lock, and never syncs."""
-        self._config = config
+        self._config, self._parts_bytes = config, 0
         self._config_json = config.model_dump_json(exclude={"mqtt", "metrics", "store"})
         self._digest = hashlib.sha256(self._config_json.encode()).hexdigest()
         with ExitStack() as stack:
@@ -90,24 +91,39 @@ class Store(Ledger):
         summary = (clearing.quality().value, clearing.reason(), wholesale.real, wholesale.imag)
         self._put("clearings", [(at_ns, *summary, result.seconds, None)], "ABORT")
         prices = clearing.price_table().iloc[: len(clearing.prices.buses)]
+        prices = prices.assign(phase=clearing.prices.phases or "")
         rows = _binding(prices, _PRICE_COLUMNS, clearing.prices.extra)
-        self._put("prices", [(at_ns, *row) for row in rows], "ABORT")
+        labels: dict[str, list[str]] = {}
+        for meter in (meter for meter in self._config.meters if not meter.on_line):
+            labels.setdefault(meter.node.bus, []).append(meter.node.label)
+        self._put("prices", [(at_ns, *row, row[0] in labels) for row in rows], "ABORT")
         dispatch = clearing.dispatch
         table = clearing.dispatch_table().iloc[: len(dispatch.participants)]
         rows = _binding(table, _SETPOINT_COLUMNS, dispatch.extra)
         given = dict(zip(dispatch.participants, rows, strict=True))
-        buses = {unit.id: unit.bus for unit in self._config.participants}
-        buses |= {unit.id: unit.bus for unit in result.case.participants[0]}
-        none = [None] * (len(_SETPOINT_COLUMNS) + 1)
-        rows = [(at_ns, name, bus, *given.get(name, none)) for name, bus in buses.items()]
+        units = {u.id: u for u in (*self._config.participants, *result.case.participants[0])}
+        none, by_phase = [None] * (len(_SETPOINT_COLUMNS) + 1), bool(clearing.prices.phases)
+        rows = [
+            (at_ns, name, unit.bus, *given.get(name, none), " ".join(unit.legs) * by_phase)
+            for name, unit in units.items()
+        ]
         self._put("setpoints", rows, "ABORT")
-        own = {name: result.metered.get(buses[name]) for name in self._config.bids.own_meter}
+        # Each one's bus in the period that has ended, which a restart may have changed.
+        buses = dict(
+            self._of("participant, bus", "setpoints", at_ns - duration_ns(clearing.period))
+        )
+        own = {
+            name: sum(result.metered[label] for label in nodes)
+            for name in self._config.bids.own_meter
+            if buses.get(name, units[name].bus) == units[name].bus
+            and (nodes := labels.get(units[name].bus))
+            and result.metered.keys() >= set(nodes)
+        }
         sources = {"bus": result.metered.items(), "own_meter": own.items()}
         rows = [
             (at_ns - duration_ns(clearing.period), source, name, power.real, power.imag)
             for source, readings in {**sources, "report": reported.items()}.items()
             for name, power in readings
-            if power is not None
         ]
         self._put("metered", rows, "ABORT")
         ended = clearing.cleared_at - clearing.period
@@ -115,8 +131,9 @@ class Store(Ledger):
         self.add_shares(ended, "unmeasured", result.coverage.unmeasured)
         self._put("faults", [(at_ns, *fault) for fault in result.faults.items()], "ABORT")
         whole = encode(clearing)
-        inputs = _encoded((result.case, result.assessment), "A clearing's inputs")
-        size = len(whole) + len(inputs or b"")
+        self._parts_bytes = 0
+        inputs = self._encoded((result.case, result.assessment), "A clearing's inputs")
+        size = len(whole) + len(inputs or b"") + self._parts_bytes
         self._put("details", [(at_ns, self._digest, size, whole, inputs)], "ABORT")
         self._put("meta", [("attempts", 0)])
 
@@ -154,10 +171,11 @@ class Store(Ledger):
     def state(self, key: str) -> Any:
         """Raises `CodecError` if it cannot be read."""
         data = self._value("SELECT value FROM state WHERE key = ?", key)
-        return None if data is None else decode(data)
+        return None if data is None else decode(data, self._part)
 
     def set_state(self, key: str, value: object) -> None:
-        self._put("state", [(key, _encoded(value, f"The state of the {key}") or encode(None))])
+        data = self._encoded(value, f"The state of the {key}")
+        self._put("state", [(key, data or encode(None))])
 
     def samples(self) -> Window | None:
         rows = self._rows("SELECT samples FROM samples ORDER BY last_ns")
@@ -176,17 +194,31 @@ class Store(Ledger):
         self._database.execute(f"DELETE FROM {table} WHERE {test}", where)
 
     def bids(self) -> dict[str, tuple[Bid, ...]]:
-        return {name: decode(data) for name, data in self._rows("SELECT * FROM bids")}
+        bids: dict[str, list[Bid]] = {}
+        for name, data in self._rows("SELECT participant, bid FROM bids ORDER BY number"):
+            bids.setdefault(name, []).append(decode(data))
+        return {name: tuple(own) for name, own in bids.items()}
 
     def reports(self) -> list[Any]:
         return self._rows("SELECT * FROM reports ORDER BY time_ns")
 
     def schedule(self) -> list[tuple[int, Node, complex]]:
-        rows = self._rows("SELECT * FROM schedule ORDER BY time_ns")
-        return [(time_ns, Node(name), complex(p, q)) for time_ns, name, p, q in rows]
+        """A name's total comes before the phases that were sent after it."""
+        rows = self._rows("SELECT * FROM schedule ORDER BY time_ns, name, phase")
+        return [(time_ns, Node(name, phase), complex(p, q)) for time_ns, name, phase, p, q in rows]
 
-    def set_bids(self, participant: str, bids: object) -> None:
-        self._put("bids", [(participant, encode(bids))])
+    def change_bids(self, name: str, old: Iterable[Bid], new: Iterable[Bid]) -> tuple[Bid, ...]:
+        """Write only what differs. Gives the new bids, each with its number."""
+        bids, gone = [], {bid.number: bid for bid in old}
+        for bid in new:
+            if gone.pop(bid.number, None) is not bid:
+                last = self._value("SELECT coalesce(max(number), 0) FROM bids")
+                bid = replace(bid, number=bid.number or last + 1)
+                self._put("bids", [(bid.number, name, bid.id, bid.end_ns, encode(bid))])
+            bids.append(bid)
+        for number in gone:
+            self.delete("bids", number=number)
+        return tuple(bids)
 
     def add_report(self, *row: object) -> None:
         self._database.execute(
@@ -197,7 +229,9 @@ class Store(Ledger):
         )
 
     def add_schedule(self, time_ns: int, node: Node, value: complex) -> None:
-        self._put("schedule", [(time_ns, node.bus, value.real, value.imag)])
+        if not node.phase:
+            self.delete("schedule", time_ns=time_ns, name=node.bus)
+        self._put("schedule", [(time_ns, *node, value.real, value.imag)])
 
     def senders(self) -> list[str]:
         return [name for (name,) in self._rows("SELECT DISTINCT sender FROM requests")]
@@ -228,13 +262,34 @@ class Store(Ledger):
             " WHERE (start_ns < ? OR total > ?) AND start_ns < ? AND delay_seconds IS NOT NULL)",
             (oldest_ns, table.inputs_mb * 1e6, now_ns),
         )
-        run("DELETE FROM requests WHERE time_ns < ?", (oldest_ns,))
+        run("DELETE FROM parts WHERE used_ns < (SELECT min(start_ns) FROM details)")
+        run("DELETE FROM bids WHERE end_ns <= ?", (now_ns,))
+        standing = "SELECT participant, id FROM bids"
+        query = f"DELETE FROM requests WHERE time_ns < ? AND (sender, id) NOT IN ({standing})"
+        run(query, (oldest_ns,))
         run("DELETE FROM events WHERE time_ns < ?", (oldest_ns,))
         run("DELETE FROM reports WHERE time_ns < ?", (now_ns - reports_ns,))
         run("DELETE FROM schedule WHERE time_ns < ?", (now_ns - 2 * DAY_NS,))
         window_ns = self._config.estimator.window_ns
         query = "DELETE FROM samples WHERE last_ns < (SELECT max(last_ns) FROM samples) - ?"
         run(query, (window_ns,))
+
+    def _encoded(self, value: object, what: str) -> bytes | None:
+        """A plug-in's own classes cannot be stored, which must not stop its market."""
+        try:
+            return encode(value, self._keep)
+        except CodecError as error:
+            log.warning("%s cannot be stored: %s", what, error)
+            return None
+
+    def _keep(self, part: bytes) -> str:
+        digest = hashlib.sha256(part).hexdigest()
+        used_ns = self._value("SELECT coalesce(max(start_ns), 0) FROM clearings")
+        query = "UPDATE parts SET used_ns = ? WHERE digest = ?"
+        if not self._database.execute(query, (used_ns, digest)).rowcount:
+            self._put("parts", [(digest, used_ns, part)])
+            self._parts_bytes += len(part)
+        return digest
 
     def _put(self, table: str, rows: Iterable[Sequence[object]], clash: str = "REPLACE") -> None:
         if rows := list(rows):
@@ -260,15 +315,6 @@ def _binding(table: pd.DataFrame, columns: list[str], extra: Iterable[str]) -> l
         for own in [{n: value for n, value in zip(names, row, strict=True) if np.isfinite(value)}]
     ]
     return list(zip(*(table[name].tolist() for name in columns), texts, strict=True))
-
-
-def _encoded(value: object, what: str) -> bytes | None:
-    """A plug-in's own classes cannot be stored, which must not stop its market."""
-    try:
-        return encode(value)
-    except CodecError as error:
-        log.warning("%s cannot be stored: %s", what, error)
-        return None
 
 
 @contextmanager

@@ -15,9 +15,12 @@ from dlmp.engine.state import LastModel, PipelineState
 from dlmp.estimators.changes.prediction_error import PredictionError
 from dlmp.estimators.forecast import DailyProfile, ErrorRecord
 from dlmp.estimators.window import Window
+from dlmp.grid.allocation import Allocation
 from dlmp.grid.circuit import Circuit
 from dlmp.grid.limits import Limit
 from dlmp.grid.linear import LinearModel
+from dlmp.grid.multiphase import Conductors, Elements, Legs, MultiphaseNetwork
+from dlmp.grid.multiphase_model import MultiphaseModel
 from dlmp.grid.network import Branch, Bus, Network, Unit
 from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Storage
 from dlmp.market.case import Case, ForecastErrors
@@ -29,6 +32,7 @@ from dlmp.streamer.align.supply import Outage
 # Each type, its tag, and the module path by which version 1 of the format named it.
 _STORED: tuple[tuple[type, str, str | None], ...] = (
     (Ac, "ac", "market.network.models:Ac"),
+    (Allocation, "allocation", None),
     (Assessment, "assessment", "streamer.basis:Basis"),
     (Bid, "bid", "streamer.book:Bid"),
     (Boundary, "boundary", "market.hierarchy.quotes:Boundary"),
@@ -38,9 +42,11 @@ _STORED: tuple[tuple[type, str, str | None], ...] = (
     (Checkpoint, "checkpoint", "streamer.live.recovery:Checkpoint"),
     (Circuit, "circuit", "estimators.circuit:Circuit"),
     (Clearing, "clearing", "market.clearing:Clearing"),
+    (Conductors, "conductors", None),
     (CostStep, "cost step", "market.participants:CostStep"),
     (DailyProfile, "daily profile", "estimators.forecast:Habits"),
     (Dispatch, "dispatch", "market.clearing:Dispatch"),
+    (Elements, "elements", None),
     (EnergyState, "energy state", "streamer.book:Carried"),
     (ErrorRecord, "error record", "estimators.forecast:Record"),
     (Findings, "findings", "streamer.tracker:Findings"),
@@ -49,12 +55,15 @@ _STORED: tuple[tuple[type, str, str | None], ...] = (
     (ForecastErrors, "forecast errors", "market.case:ForecastErrors"),
     (Generator, "generator", "market.participants:Generator"),
     (LastModel, "last model", "streamer.decider:Held"),
+    (Legs, "legs", None),
     (Limit, "limit", "market.case:Limit"),
     (LimitState, "limit state", "market.clearing:LimitState"),
     (LinDistFlow, "lindistflow", "market.network.models:LinDistFlow"),
     (LinearModel, "linear model", "estimators.linear:LinearModel"),
     (LoadHistory, "load history", "streamer.loads:Memory"),
     (MeasuredLoad, "measured load", "streamer.loads:Measured"),
+    (MultiphaseModel, "multiphase model", None),
+    (MultiphaseNetwork, "multiphase network", None),
     (Network, "network", "market.network.network:Network"),
     (Unit, "network unit", "market.network.network:Unit"),
     (Outage, "outage", None),
@@ -73,6 +82,8 @@ TAGS = {kind: tag for kind, tag, _ in _STORED}
 TYPES = {tag: kind for kind, tag, _ in _STORED} | {
     f"dlmp.{path}": kind for kind, _, path in _STORED if path
 }
+APART = (Conductors, Elements, Legs, Network)
+"""Large, and the same from one clearing to the next."""
 OLD_FIELDS: dict[type, dict[str, str | None]] = {
     Assessment: {"restrained": "partial_moves", "trims": "corrections"},
     LastModel: {"vagueness": None, "restrained": "moved_partly", "foresight": "prediction_error"},
