@@ -48,6 +48,7 @@ class BrokerLink:
         self._broker, self._login, self._queues, self._session = broker, login, queues, session
         self._offer5 = config.mqtt.protocol == "5"
         self._speaks5 = False
+        self._kinds = ["bid", "report", *["meter"] * config.whole_network]
         self._signals = [asyncio.Event() for _ in range(3)]
         self._farewell: str | None = None
 
@@ -94,7 +95,7 @@ class BrokerLink:
         ):
             self._speaks5 |= kept
             await meters.subscribe(topics.every("pmu"), qos=int(kept))
-            asked = [topics.every("bid"), topics.every("report")]
+            asked = map(topics.every, self._kinds)
             await client.subscribe(*asked, *map(topics.operator, ("wholesale", "forecast")), qos=1)
             queues.subscribed_ns, queues.online = time.monotonic_ns(), True
             log.info("Subscribed to %s at %s", topics.root, self._broker)

@@ -19,6 +19,7 @@ MODELS: dict[str, Any] = {
     "report": requests.ReportMessage,
     "wholesale": requests.WholesaleMessage,
     "forecast": requests.ForecastMessage,
+    "meter": requests.MeterRow | requests.MeterRows,
     "price": messages.PriceMessage,
     "dispatch": messages.DispatchMessage,
     "reply": messages.ReplyMessage,

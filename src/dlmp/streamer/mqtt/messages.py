@@ -103,7 +103,7 @@ class ReplyMessage(_Message):
     """On `reply/<participant>` or `operator/reply`: the answer to one request."""
 
     request: str
-    """`bid`, `report`, `wholesale` or `forecast`."""
+    """`bid`, `report`, `wholesale`, `forecast` or `meter`."""
     id: str | None
     """The request's, if it had one that could be read."""
     accepted: bool
