@@ -51,6 +51,8 @@ def resume_book(store: Store, pipeline: Pipeline, now: datetime) -> list[Event]:
                     book.bids[name] = bids
             for row in standing.schedule():
                 plan(pipeline.schedule, *row)
+            for meter, read in standing.readings():
+                pipeline.schedule.readings.add(meter, read)
             for time_ns, name, reading in standing.reports():
                 book.reports[name].add(time_ns, *reading)
             pipeline.restore(replace(pipeline.state, energy=standing.energy()))

@@ -1,10 +1,11 @@
-"""The request handler, which answers and stores bids, reports, prices and forecasts."""
+"""The request handler, which answers and stores what participants and the operator send."""
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
+from urllib.parse import unquote
 
 from pydantic import ValidationError
 from pydantic_core import from_json
@@ -19,11 +20,12 @@ from dlmp.daemon.requests import (
     MAX_REQUEST_BYTES,
     BidMessage,
     ForecastMessage,
+    MeterMessage,
     ReportMessage,
     Request,
     WholesaleMessage,
 )
-from dlmp.daemon.schedule_rules import WHOLESALE, ScheduleRules, plan
+from dlmp.daemon.schedule_rules import WHOLESALE, MeterRules, ScheduleRules, plan
 from dlmp.daemon.store.store import Store
 from dlmp.engine.bid_book import FOR_EVER_NS, Bid, BidBook
 from dlmp.engine.schedule import Schedule
@@ -40,6 +42,7 @@ _MODELS: dict[str, type[Request]] = {
     "report": ReportMessage,
     "wholesale": WholesaleMessage,
     "forecast": ForecastMessage,
+    "meter": MeterMessage,
 }
 # A body of thousands of wrong fields would otherwise cost an error for each.
 _MAX_KEYS = 40
@@ -62,14 +65,15 @@ class RequestHandler:
         book: BidBook,
         schedule: Schedule,
         store: Store,
-        nodes: Iterable[Node] = (),
+        nodes: Sequence[Node] = (),
     ) -> None:
         """`nodes` are those that may be priced, with a device or not."""
         self._config, self._book, self._schedule, self._store = config, book, schedule, store
         self._topics = Topics(config.market.name)
         self._routes = request_topics(config)
         self._period_ns = duration_ns(config.market.period)
-        self._rules = ScheduleRules(config, nodes)
+        self._rules, self._meters = ScheduleRules(config, nodes), MeterRules(config, nodes)
+        self.meter_topics = [self._topics.meter(name) for name in self._meters.phases]
         self._cleared_ns: int | None = None
         self.outcomes: Counter[tuple[str, str]] = Counter()
         """Requests by kind and by `accepted` or the code of their refusal."""
@@ -99,33 +103,39 @@ class RequestHandler:
         return None if closed_ns is None else (closed_ns // self._period_ns + 1) * self._period_ns
 
     def _answer(self, received: Received, now_ns: int | None) -> tuple[str, bytes] | None:
-        if received.topic not in self._routes:
+        meter = received.topic.removeprefix(self._topics.meter(""))
+        if received.topic not in self._routes and not (
+            self.meter_topics and meter != received.topic
+        ):
             self._count("unknown", "unknown_sender", received.topic, "no participant has this name")
             return None
-        kind, name = self._routes[received.topic]
+        kind, name = self._routes.get(received.topic, ("meter", None))
         handlers: dict[str, _Handler] = {
             "bid": partial(self._bid, name or ""),
             "report": partial(self._report, name or ""),
             "wholesale": self._wholesale,
             "forecast": self._forecasts,
+            "meter": partial(self._meter, unquote(meter)),
         }
         id = None
         try:
-            body = self._body(received)
+            body = self._body(received, kind)
             id = body.get("id") if _is_id(body.get("id")) else None
             reply = handlers[kind](_validated(_MODELS[kind], body), now_ns)
             self.outcomes[kind, "accepted"] += 1
         except Refusal as refusal:
             self._count(kind, refusal.code, received.topic, str(refusal))
+            # The operator's replies are for all meters.
+            reason = f"{quoted(meter)}: {refusal}" if kind == "meter" else str(refusal)
             reply = ReplyMessage(
-                request=kind, id=id, accepted=False, code=refusal.code, reason=str(refusal)
+                request=kind, id=id, accepted=False, code=refusal.code, reason=reason
             )
         if reply is None or received.refusal == "retained":
             return None
         topic = self._topics.operator("reply") if name is None else self._topics.reply(name)
         return topic, reply.model_dump_json().encode()
 
-    def _body(self, received: Received) -> dict[str, Any]:
+    def _body(self, received: Received, kind: str) -> dict[str, Any]:
         match received.refusal:
             case "too_large":
                 raise Refusal("too_large", f"a message may hold {MAX_REQUEST_BYTES:,} bytes")
@@ -140,6 +150,8 @@ class RequestHandler:
             body = from_json(received.payload.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=False)
         except ValueError as error:
             raise Refusal("malformed", f"this is not JSON: {error}") from None
+        if kind == "meter":
+            return {"rows": body if isinstance(body, list) else [body]}
         if not isinstance(body, dict) or len(body) > _MAX_KEYS:
             raise Refusal("malformed", "send one JSON object, with the schema's fields")
         return body
@@ -199,6 +211,16 @@ class RequestHandler:
         ]
         self._plan(rows, self._rules.forecast, now_ns)
         return ReplyMessage(request="forecast", id=message.id, accepted=True)
+
+    def _meter(self, label: str, message: MeterMessage, now_ns: int | None) -> None:
+        if now_ns is not None:
+            last = max(row.time for row in message.rows)
+            rules.require_near(iso(last), to_ns(last), now_ns, self._config.bids)
+        known = self._schedule.readings
+        for meter, own in self._meters.readings(label, message.rows, known).rows.items():
+            for reading in own.values():
+                known.add(meter, reading)
+                self._store.add_reading(meter, reading)
 
     def _plan(
         self,

@@ -48,6 +48,7 @@ Id = Annotated[str, Field(min_length=1, max_length=MAX_ID)]
 Number = Annotated[float, Field(ge=-1e9, le=1e9)]
 Size = Annotated[float, Field(ge=0, le=1e9)]
 Load = Annotated[float, Field(ge=-10_000, le=10_000)]
+Kilo = Annotated[float, Field(ge=-1e7, le=1e7)]
 
 
 class _Strict(BaseModel):
@@ -185,3 +186,29 @@ class ForecastMessage(Request):
         list[ForecastRow], Field(fail_fast=True, min_length=1, max_length=MAX_ROWS)
     ]
     """One bad row refuses them all."""
+
+
+class MeterRow(_Strict):
+    """On `meter/<name>`: a smart meter's means over one interval, as in the meter file."""
+
+    time: Time
+    """The interval's start, or its end if `[market] meter_stamp` says so."""
+    name: str | None = None
+    """The bus or the participant. The topic names it already, and the two must agree."""
+    phase: Phase | None = None
+    """By default the reading is the total."""
+    p_kw: Kilo
+    """Consumption."""
+    q_kvar: Kilo | None = None
+    """Reactive consumption."""
+    v_mag: Size | None = None
+    """Volts to ground."""
+
+
+MeterRows = Annotated[list[MeterRow], Field(fail_fast=True, min_length=1, max_length=MAX_ROWS)]
+
+
+class MeterMessage(Request):
+    """The one row or the array that came. It is answered only if it is refused."""
+
+    rows: MeterRows

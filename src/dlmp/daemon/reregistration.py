@@ -11,12 +11,13 @@ from dlmp.common.times import from_ns, iso
 from dlmp.daemon import request_rules as rules
 from dlmp.daemon.request_rules import Refusal
 from dlmp.daemon.requests import BidMessage
-from dlmp.daemon.schedule_rules import WHOLESALE, ScheduleRules
+from dlmp.daemon.schedule_rules import WHOLESALE, MeterRules, ScheduleRules
 from dlmp.daemon.store.codec import CodecError
 from dlmp.daemon.store.store import Store
 from dlmp.engine.bid_book import Bid, EnergyState
 from dlmp.engine.pipeline import Pipeline
 from dlmp.engine.state import PipelineState
+from dlmp.estimators.readings import Reading
 from dlmp.grid.nodes import Node
 from dlmp.grid.participants import FlexibleLoad, Participant
 from dlmp.grid.registration import most_energy_mwh
@@ -88,6 +89,22 @@ class Reregistration:
             kind = "wholesale" if name == WHOLESALE else "forecast"
             what = f"{len(rows):,} {kind} rows" + (f" for {name}" if name else "")
             self._dropped(None, kind, f"{what} from {iso(from_ns(rows[0][0]))}", rows[0][1])
+        return kept
+
+    def readings(self) -> list[tuple[Node, Reading]]:
+        """Those of smart meters."""
+        checks, kept = MeterRules(self._config, self._pipeline.nodes), []
+        lost: dict[str, list[Refusal]] = {}
+        for (name, phase), reading in self._store.readings():
+            try:
+                if name in self._before and not self._is_in_place(name):
+                    raise Refusal("invalid", self._fate(name))
+                kept.append((checks.meter(name, phase), reading))
+            except Refusal as refusal:
+                self._store.delete("readings", start_ns=reading.start_ns, name=name, phase=phase)
+                lost.setdefault(name, []).append(refusal)
+        for name, faults in lost.items():
+            self._dropped(None, "meter", f"{len(faults):,} readings of {name}", faults[0])
         return kept
 
     def reports(self) -> list[tuple[int, str, rules.Reading]]:

@@ -1,13 +1,18 @@
-"""What the operator's prices and forecasts must keep to, when they come and after a restart."""
+"""What prices, forecasts and meter readings must keep to, when they come and after a restart."""
 
+import math
 from collections.abc import Iterable
+from itertools import pairwise
 
-from dlmp.common.text import quoted, suggestion
-from dlmp.common.times import duration_ns, from_ns, iso
+from dlmp.common.text import Names, quoted, suggestion
+from dlmp.common.times import duration_ns, from_ns, iso, to_ns
 from dlmp.config import Config
 from dlmp.config.root import UNMETERED
 from dlmp.daemon.request_rules import Refusal, refusing
+from dlmp.daemon.requests import MeterRow
 from dlmp.engine.schedule import Schedule, forecast_check, require_phase
+from dlmp.estimators.readings import MeterLog, Reading
+from dlmp.files.meter_file import MINUTE_NS, reading
 from dlmp.grid.nodes import Node
 
 WHOLESALE = ""
@@ -46,6 +51,60 @@ class ScheduleRules:
         if self._any_case and node.phase and node.bus in self._buses and node not in self._nodes:
             raise Refusal("invalid", f"bus {node.bus} is not priced at phase {node.phase}")
         return node
+
+
+class MeterRules:
+    def __init__(self, config: Config, nodes: Iterable[Node]) -> None:
+        """`nodes` are those that may be priced. Only a whole network has a use for meters."""
+        self._market = config.market
+        self.phases: dict[str, set[str]] = {}
+        """Of each bus or participant that may have a meter: none where the market is balanced."""
+        if config.whole_network:
+            for bus, phase in nodes:
+                self.phases.setdefault(bus, set()).update(phase)
+            for unit in config.participants:
+                self.phases.setdefault(unit.id, set()).update(unit.phases * config.by_phase)
+        self._names = Names(self.phases)
+
+    def meter(self, label: str, phase: str) -> Node:
+        """Raises `Refusal` if there can be no such meter."""
+        if (name := self._names.find(label)) is None:
+            raise Refusal("invalid", f"{quoted(label)} is no bus of the network or participant")
+        if self.phases[name] and not set(phase) <= self.phases[name]:
+            raise Refusal("invalid", f"{name} has no phase {phase}: mend the reading")
+        return Node(name, phase)
+
+    def readings(self, label: str, rows: Iterable[MeterRow], known: MeterLog) -> MeterLog:
+        """One message's. They may replace those `known`, but not overlap them."""
+        market, new = self._market, MeterLog()
+        length_ns = round((market.meter_minutes or market.period_minutes) * MINUTE_NS)
+        starts: dict[tuple[Node, int], tuple[float | None, ...]] = {}
+        for row in rows:
+            meter = self.meter(label, row.phase or "")
+            if row.name is not None and self._names.find(row.name) != meter.bus:
+                reason = f"a reading of {quoted(row.name)} is on the topic of {meter.bus}"
+                raise Refusal("invalid", f"{reason}: send it on its own")
+            values, time_ns = (row.p_kw, row.q_kvar, row.v_mag), to_ns(row.time)
+            if starts.setdefault((meter, time_ns), values) != values:
+                raise Refusal("invalid", f"two rows of {meter} at {iso(row.time)} disagree")
+            p_kw, q_kvar, volts = (math.nan if value is None else value for value in values)
+            power = complex(p_kw * 1e-3, q_kvar * 1e-3)
+            new.add(
+                meter, reading(time_ns, length_ns, market.meter_stamp, power, volts, [False] * 2)
+            )
+        for meter, own in new.rows.items():
+            _require_apart(meter, own, known.rows.get(meter, {}))
+        return new
+
+
+def _require_apart(meter: Node, new: dict[int, Reading], old: dict[int, Reading]) -> None:
+    for (first_ns, first), (next_ns, _) in pairwise(sorted((old | new).items())):
+        if first.end_ns > next_ns and (first_ns in new or next_ns in new):
+            raise Refusal(
+                "invalid",
+                f"readings of {meter} are {(next_ns - first_ns) / MINUTE_NS:g} minutes apart at "
+                f"{iso(from_ns(next_ns))}, and would overlap: check [market] meter_minutes",
+            )
 
 
 def plan(schedule: Schedule, time_ns: int, node: Node, value: complex) -> None:

@@ -67,6 +67,7 @@ class Worker:
         self._handler = RequestHandler(
             config, pipeline.book, pipeline.schedule, store, pipeline.nodes
         )
+        queues.requests.expect(self._handler.meter_topics)
         self._period_ns = duration_ns(config.market.period)
         self._long_gap_ns = LONGEST_GAP_PERIODS * self._period_ns
         self._wait_ns = round(config.mqtt.wait_seconds * SECOND_NS)
@@ -280,6 +281,7 @@ class Worker:
         self._cleared_ns = at_ns
         self.timeout.cleared()
         pipeline.schedule.forget(from_ns(at_ns - DAY_NS))
+        pipeline.schedule.readings.forget(at_ns - book.memory_ns)
         self._announce_events()
         for result in results:
             self._metrics.cleared(result)

@@ -26,6 +26,7 @@ from dlmp.daemon.store.ledger import Ledger, Share
 from dlmp.daemon.store.schema import FILE, StoreError, open_to_write
 from dlmp.engine.bid_book import Bid
 from dlmp.engine.pipeline import Result
+from dlmp.estimators.readings import Reading
 from dlmp.estimators.window import Window
 from dlmp.grid.nodes import Node
 
@@ -233,6 +234,16 @@ class Store(Ledger):
             self.delete("schedule", time_ns=time_ns, name=node.bus)
         self._put("schedule", [(time_ns, *node, value.real, value.imag)])
 
+    def readings(self) -> Iterator[tuple[Node, Reading]]:
+        for start_ns, name, phase, end_ns, *values in self._rows("SELECT * FROM readings"):
+            # SQLite keeps NaN as NULL.
+            p_mw, q_mvar, volts = (np.nan if value is None else value for value in values)
+            yield Node(name, phase), Reading(start_ns, end_ns, complex(p_mw, q_mvar), volts)
+
+    def add_reading(self, meter: Node, row: Reading) -> None:
+        values = row.power.real, row.power.imag, row.volts
+        self._put("readings", [(row.start_ns, *meter, row.end_ns, *values)])
+
     def senders(self) -> list[str]:
         return [name for (name,) in self._rows("SELECT DISTINCT sender FROM requests")]
 
@@ -269,6 +280,7 @@ class Store(Ledger):
         run(query, (oldest_ns,))
         run("DELETE FROM events WHERE time_ns < ?", (oldest_ns,))
         run("DELETE FROM reports WHERE time_ns < ?", (now_ns - reports_ns,))
+        run("DELETE FROM readings WHERE end_ns <= ?", (now_ns - reports_ns,))
         run("DELETE FROM schedule WHERE time_ns < ?", (now_ns - 2 * DAY_NS,))
         window_ns = self._config.estimator.window_ns
         query = "DELETE FROM samples WHERE last_ns < (SELECT max(last_ns) FROM samples) - ?"
