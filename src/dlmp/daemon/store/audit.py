@@ -8,6 +8,7 @@ from dlmp.daemon.store.ledger import Ledger
 from dlmp.engine.assessment import reproduce
 from dlmp.grid.nodes import nodes_of
 
+_OWN_PRICES = ["price_p", "price_q"]
 TOLERANCE = 1e-4
 """Per MWh and in MW: another machine's arithmetic may differ by a solver's tolerance."""
 
@@ -37,6 +38,8 @@ def largest_difference(ledger: Ledger, at: datetime) -> float:
     ]
     if again.prices.phases and (names := list(again.dispatch.participants)):
         own = ledger.table("setpoints", *span).set_index("participant")
-        own = own.reindex(names, columns=["price_p", "price_q"])
-        pairs += [(again.dispatch.extra[name][0], own[name].to_numpy(float)) for name in own]
+        own = own.reindex(names, columns=_OWN_PRICES)
+        pairs += [
+            (again.dispatch.extra[name][0], own[name].to_numpy(float)) for name in _OWN_PRICES
+        ]
     return float(np.max([np.abs(new - old).max(initial=0) for new, old in pairs]))
