@@ -72,7 +72,7 @@ class RequestHandler:
         self._topics = Topics(config.market.name)
         self._routes = request_topics(config)
         self._period_ns = duration_ns(config.market.period)
-        self._rules, self._meters = ScheduleRules(config, nodes), MeterRules(config, nodes)
+        self._rules, self._meters = ScheduleRules(config), MeterRules(config, nodes)
         self.meter_topics = [self._topics.meter(name) for name in self._meters.phases]
         self._cleared_ns: int | None = None
         self.outcomes: Counter[tuple[str, str]] = Counter()

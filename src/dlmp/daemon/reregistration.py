@@ -71,7 +71,7 @@ class Reregistration:
 
     def schedule(self) -> list[tuple[int, Node, complex]]:
         """The operator's rows."""
-        checks, kept = ScheduleRules(self._config, self._pipeline.nodes), []
+        checks, kept = ScheduleRules(self._config), []
         lost: dict[str, list[tuple[int, Refusal]]] = {}
         for time_ns, node, value in self._store.schedule():
             name = node.bus

@@ -20,12 +20,10 @@ WHOLESALE = ""
 
 
 class ScheduleRules:
-    def __init__(self, config: Config, nodes: Iterable[Node]) -> None:
-        """`nodes` are those that may be priced."""
+    def __init__(self, config: Config) -> None:
         self._config, self._check = config, forecast_check(config)
-        self._nodes, self._any_case = set(nodes), config.on_opendss
-        self._buses = {node.bus for node in self._nodes}
-        self._names = {UNMETERED, *(bus.id for bus in config.bus), *self._buses}
+        self._any_case = config.on_opendss
+        self._names = {UNMETERED, *(bus.id for bus in config.buses)}
         self._names |= {load.id for load in config.flexible_load}
 
     def checked(self, time_ns: int, node: Node, value: complex) -> Node:
@@ -42,14 +40,13 @@ class ScheduleRules:
             node = node._replace(bus=node.bus.lower())
         if node.bus not in self._names:
             hint = suggestion(node.bus, sorted(self._names), "check its spelling")
-            raise Refusal("invalid", f"{quoted(node.bus)} is no bus or flexible load: {hint}")
+            what = "bus with a device" if self._config.whole_network else "bus"
+            raise Refusal("invalid", f"{quoted(node.bus)} is no {what} or flexible load: {hint}")
         if time_ns % duration_ns(self._config.market.period):
             raise Refusal("invalid", f"{iso(from_ns(time_ns))} starts no period")
         with refusing("invalid"):
             require_phase(self._config, node)
             self._check(node.bus, power)
-        if self._any_case and node.phase and node.bus in self._buses and node not in self._nodes:
-            raise Refusal("invalid", f"bus {node.bus} is not priced at phase {node.phase}")
         return node
 
 
