@@ -28,6 +28,9 @@ class Generator:
             # After a restart the daemon may repeat an older clearing.
             if not self.dispatch or _time(body["cleared_at"]) >= _time(self.dispatch["cleared_at"]):
                 self.dispatch = body
+                # A market by phase sends the participant's own price with its setpoint.
+                if body["periods"] and "price_p" in body["periods"][0]:
+                    print(f"paid {body['periods'][0]['price_p']:.2f} per MWh", flush=True)
         elif topic.startswith(f"{self.root}/reply/"):
             self.answered |= body["id"] == self.bid["id"]
             outcome = "accepted" if body["accepted"] else f"refused: {body['reason']}"

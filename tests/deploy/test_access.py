@@ -111,7 +111,7 @@ def test_a_password_from_a_file_is_checked_and_never_shown(tmp_path):
 
 def test_each_user_writes_and_reads_its_own_topics_and_no_others(broker, certs):
     named = [f"{k}/{n}" for k in ("bid", "report", "reply", "dispatch") for n in ("gen", "peak")]
-    public = {"price/1", "openadr/1", "status"}
+    public = {"price/1", "price/1/a", "openadr/1", "openadr/1/ab", "status"}
     orders = {"operator/wholesale", "operator/forecast"}
     every = {*named, *public, *orders, "operator/reply", "pmu/pmu1", "pmu/pmu2"}
     may = {

@@ -11,6 +11,7 @@ from dlmp.fleet import cluster, inputs
 from dlmp.fleet.plan import load_jobs
 from dlmp.fleet.work import run_job
 from tests.fleet.test_fleet import REPLAY, feeders, run, tables
+from tests.support.lane import market_file
 
 
 def swap(path, old, new):
@@ -53,6 +54,21 @@ def test_a_file_that_another_names_counts(tmp_path, file):
     (tmp_path / file).write_text("2")
     changed = [old != new for old, new in zip(before, marks(fleet), strict=True)]
     assert changed == [True, file == "base.m"]
+
+
+@pytest.mark.slow
+def test_a_file_that_an_opendss_script_reads_counts_and_the_data_set_has_phases(tmp_path):
+    lane = '[[replay]]\nname = "lane"\nconfig = "market.toml"\nrecordings = ["none.csv"]\n'
+    fleet, out = feeders(tmp_path, 1, lane), tmp_path / "out"
+    market_file(tmp_path, live=True)
+    (tmp_path / "lane.dss").rename(tmp_path / "inner.dss")
+    (tmp_path / "lane.dss").write_text("Redirect inner.dss")
+    before = {job.feeder: job for job in load_jobs(fleet)}
+    swap(tmp_path / "inner.dss", "kw=620", "kw=120")
+    assert [job.feeder for job in load_jobs(fleet) if job != before[job.feeder]] == ["lane"]
+    # The balanced feeder's file is the first, and a reader takes the columns from it.
+    run(fleet, "--out", out, "--serial")
+    assert set(tables(out)[1]["phase"]) == {""}
 
 
 def test_a_plugins_version_counts(monkeypatch):

@@ -127,7 +127,7 @@ class Rig:
         self.queues.subscribed_ns = -3600 * SECOND_NS
         self.store = Store(folder, config, "wall" if clock else "data")
         self.pipeline = Pipeline(config)
-        self.metrics = Metrics(config, self.queues)
+        self.metrics = Metrics(config, self.pipeline.nodes, self.queues)
         self.recorder = Recorder(folder, config.store)
         self.worker = Worker(
             self.pipeline, clock, self.queues, self.store, self.recorder, self.metrics

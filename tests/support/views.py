@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -41,6 +42,18 @@ def made(period, buses, shift=0.0, flags=(), unit="battery", line="main"):
             shadow_price=np.column_stack([0 * t, np.full(3, -5.0)]),
         ),
         flags=tuple(flags),
+    )
+
+
+def made_by_phase(period, buses):
+    """As `made`, over phases a, b and c of buses from 1. The line's limit is on phase c."""
+    clearing = made(period, [str(1 + k // 3) for k in range(3 * buses)])
+    phases = ("a", "b", "c") * buses
+    limits = zip(clearing.grid.limits, [*phases, "c"], strict=True)
+    return replace(
+        clearing,
+        prices=replace(clearing.prices, phases=phases),
+        grid=replace(clearing.grid, limits=tuple(replace(n, phase=p) for n, p in limits)),
     )
 
 

@@ -11,7 +11,7 @@ from dlmp.simulators.faults import Fault
 from dlmp.simulators.world import World
 from tests.support.brokers import Peer, embedded, wait_for
 from tests.support.daemons import TOPICS, Market, at, is_online, process
-from tests.support.views import chromium, dlmp, drawn, made, trace, written
+from tests.support.views import chromium, dlmp, drawn, made, made_by_phase, trace, written
 
 pytestmark = pytest.mark.slow
 
@@ -109,6 +109,23 @@ def test_a_price_is_explained_and_its_flags_are_seen_with_100_buses(opened, tmp_
         page.wait_for_selector("#verdict:has-text('16:15 UTC, advisory. Bus 50: 35.49')")
         page.select_option("#column", "lpv")
         assert trace(drawn(page), "line", "bus 50")["y"][0] == 98
+        assert page.faults == []
+
+
+def test_a_buss_phases_are_explained_side_by_side_and_drawn_one_at_a_time(opened, tmp_path):
+    own = written(tmp_path / "own", [made_by_phase(t, 13) for t in (1, 2)])
+    with opened(report(tmp_path, own)) as page:
+        assert "13 buses · 39 nodes" in page.inner_text("#about")
+        assert "Bus 13.c: 37.38" in page.inner_text("#verdict")
+        parts = " ".join(page.inner_text("#parts").split())
+        assert "Phase a Phase b Phase c" in parts and "Congestion 0.0000 0.0000 5.0000" in parts
+        assert "Active flow on line main.c" in " ".join(page.inner_text("#binding").split())
+        assert trace(page, "line", "bus 13.a")["y"][0] == 31.36
+        assert trace(page, "voltage", "bus 13.c")["y"][0] == 1 - 38 / 4000
+        page.select_option("#phase", "b")
+        assert trace(drawn(page), "spread", "loss")["y"] == [k / 100 for k in range(1, 39, 3)]
+        page.mouse.click(*point_at(page, "map", 0.1, 0.99))
+        page.wait_for_selector("#verdict:has-text('Bus 13.b: 31.37')")
         assert page.faults == []
 
 

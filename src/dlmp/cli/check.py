@@ -41,8 +41,8 @@ def check(
 
     market = load_config(config).overridden()
     require_servable(market)
-    Pipeline(market)
-    OpenAdr(market).close()
+    nodes = Pipeline(market).nodes
+    OpenAdr(market, nodes).close()
     address = market.mqtt.broker if broker is None else broker
     login = Login.of(address, market.mqtt)
     table, state = market.market, state or market.store.folder
@@ -53,7 +53,12 @@ def check(
         f"Buses: {len(market.bus)}. Lines: {len(market.line)}. "
         f"Participants: {len(market.participants)}."
     )
-    for caution in cautions(market, address, login, state is not None):
+    if market.by_phase or market.whole_network:
+        typer.echo(
+            f"Prices: {len(nodes):,} nodes at {len({node.bus for node in nodes}):,} buses"
+            f"{', by phase' * market.by_phase}. Buses with a device: {len(market.buses)}."
+        )
+    for caution in cautions(market, len(nodes), address, login, state is not None):
         typer.echo(f"Caution: {caution}")
     sound = not connect or _can_log_in(address, login)
     if state and (reproduce or state.is_file() or (state / FILE).exists()):

@@ -58,12 +58,13 @@ def clear(
 def _clear_network(study: "Study", out: Path) -> None:
     from dlmp.files.results import FILES, ClearingFiles
     from dlmp.files.run_record import RunRecord
+    from dlmp.grid.nodes import nodes_of
 
     outputs = [out / name for name in FILES]
     _spare_inputs([study], outputs)
     typer.echo(study.grid.describe())
     clearing = study.clear()
-    with ClearingFiles(out, RunRecord.of(study.config)) as files:
+    with ClearingFiles(out, RunRecord.of(study.config, nodes_of(clearing.prices))) as files:
         files.write(clearing)
     typer.echo(f"Cleared {_periods(study)}: {_outcome(clearing)}.")
     if study.path == study.config.network.file and clearing.prices.phases:

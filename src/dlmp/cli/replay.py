@@ -42,6 +42,7 @@ def replay(
     from dlmp.common.text_files import write_whole
     from dlmp.common.times import iso
     from dlmp.config import load_config
+    from dlmp.config.field_checks import check_targets
     from dlmp.daemon.openadr.events import price_events
     from dlmp.engine.replay import Replay
     from dlmp.files.results import FILES, ClearingFiles
@@ -58,11 +59,12 @@ def replay(
     recording = recording_files(recording, [*inputs, *outputs])
     warnings = _Listing()
     run = Replay(market, recording, warnings.add)
+    check_targets(market, run.pipeline.nodes)
     qualities: Counter[str] = Counter()
     flagged, events = _Listing(), _Listing()
     first = last = ""
     miswired = False
-    record = RunRecord.of(market)
+    record = RunRecord.of(market, run.pipeline.nodes)
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, disable=not console.is_terminal)
     openadr = write_whole(outputs[-1]) if market.openadr else nullcontext(None)

@@ -173,7 +173,7 @@ class GatewayTable(Table):
 
 
 class OpenAdrTable(Table):
-    """`[openadr]`: prices as OpenADR 3 events, one for each bus."""
+    """`[openadr]`: prices as OpenADR 3 events, one for each node."""
 
     program_id: str = Field(pattern=r"^[a-zA-Z0-9_-]{1,128}$")
     """The program that the events belong to."""
@@ -182,7 +182,7 @@ class OpenAdrTable(Table):
     standard: Literal["3.0", "3.1"] = "3.1"
     """The version of OpenADR. The two write targets differently."""
     targets: dict[str, str] = Field(default_factory=dict)
-    """The target of each bus's event, by bus. By default the bus's name."""
+    """Each event's target, by bus or by a node such as `671.a`. By default that name."""
     plain_targets: bool = False
     """Write `_` for all in a target but ASCII letters, digits and `-`. Some VTNs refuse a dot."""
     vtn: str | None = None
@@ -213,10 +213,6 @@ class OpenAdrTable(Table):
         if self.scope and not self.client_id:
             raise ValueError("scope serves a client: give client_id")
         return self
-
-    def target(self, bus: str) -> str:
-        name = self.targets.get(bus, bus)
-        return plain_target(name) if self.plain_targets else name
 
 
 def plain_target(name: str) -> str:

@@ -23,6 +23,9 @@ from dlmp.streamer.mqtt.topics import Topics
 
 log = logging.getLogger(__name__)
 
+# Of a clearing's messages. A withdrawal waits for no more than these.
+_BATCH = 500
+
 
 class _Receipts:
     """A message is confirmed to the broker only once it is on disk, or has been dropped."""
@@ -177,8 +180,12 @@ class BrokerLink:
         return publish
 
     async def _publish(self, client: Client, publication: Publication) -> None:
-        withdrawn = self._queues.withdrawn(publication)
-        messages = [(t, withdrawn.get(t, payload)) for t, payload in publication.messages.items()]
-        await client.publish_all(messages, retain=True)
+        messages, known = list(publication.messages.items()), self._queues.withdrawn(publication)
+        for start in range(0, len(messages), _BATCH):
+            withdrawn = self._queues.withdrawn(publication)
+            new = [(t, payload) for t, payload in withdrawn.items() if known.get(t) != payload]
+            batch = [(t, withdrawn.get(t, own)) for t, own in messages[start : start + _BATCH]]
+            await client.publish_all(new + batch, retain=True)
+            known = withdrawn
         status = publication.status.model_dump_json().encode()
         await client.publish_all([(self._topics.status, status)], retain=True)

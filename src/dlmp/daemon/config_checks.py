@@ -12,6 +12,8 @@ from dlmp.streamer.mqtt.login import Login
 
 # The users of deploy/mosquitto/acl that are no device and no participant.
 _RESERVED = ("dlmp", "operator", "gateway")
+# Mosquitto's default `max_queued_messages`. Past it, a subscriber loses messages in silence.
+_USUAL_QUEUE = 1000
 
 
 def require_servable(config: Config) -> None:
@@ -20,6 +22,11 @@ def require_servable(config: Config) -> None:
         if name not in buses:
             hint = suggestion(name, buses, "check its spelling")
             raise InputError(f"[bids] own_meter: {name!r} is no participant: {hint}")
+        if buses[name] not in (bus.id for bus in config.buses):
+            raise InputError(
+                f"[bids] own_meter: {name!r} is at bus {buses[name]!r}, which has no device: "
+                "remove it from the list"
+            )
         if buses[name] == config.substation.bus or list(buses.values()).count(buses[name]) > 1:
             raise InputError(
                 f"[bids] own_meter: the device of bus {buses[name]!r} measures more than "
@@ -27,7 +34,7 @@ def require_servable(config: Config) -> None:
             )
 
 
-def cautions(config: Config, broker: str, login: Login, durable: bool) -> Iterator[str]:
+def cautions(config: Config, nodes: int, broker: str, login: Login, durable: bool) -> Iterator[str]:
     """What is allowed, but seldom meant."""
     if not durable:
         yield "There is no state folder, so bids and the ledger end with the process: give --state."
@@ -36,6 +43,12 @@ def cautions(config: Config, broker: str, login: Login, durable: bool) -> Iterat
         yield f"{what} cross the network unencrypted: use mqtts://."
     if not _is_loopback(config.metrics.host):
         yield "[metrics] host is not loopback: whoever reaches it reads prices and setpoints."
+    if config.whole_network and (count := nodes * (2 if config.openadr else 1)) > _USUAL_QUEUE:
+        yield (
+            f"Each clearing sends {count:,} prices. A client that subscribes to all loses some "
+            f"unless the broker queues as many: Mosquitto's max_queued_messages is "
+            f"{_USUAL_QUEUE:,} by default."
+        )
     units, devices = {unit.id for unit in config.participants}, set(config.devices)
     for name in sorted((units & devices) | (units | devices) & set(_RESERVED)):
         yield f"Under the shipped ACL, the user {name!r} has two roles: rename one."

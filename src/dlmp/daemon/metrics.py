@@ -2,7 +2,7 @@
 
 import math
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import get_args
@@ -16,6 +16,7 @@ from dlmp.common.times import SECOND_NS, to_ns
 from dlmp.config import Config
 from dlmp.daemon.queues import Queues
 from dlmp.engine.pipeline import Result
+from dlmp.grid.nodes import Node, nodes_of
 from dlmp.market.clearing import Clearing
 from dlmp.streamer.mqtt.messages import Code
 
@@ -24,6 +25,7 @@ _SECONDS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
 _MESSAGE_DROPS = ("malformed", "unknown_device")
 _FRAME_DROPS = ("late", "future", "invalid", "duplicate", "frozen", "spike", "overflow")
 _EVENTS = ("device_lost", "device_back", "clock_step", "window_reset", "bid_dropped")
+MOST_PRICE_SERIES = 500
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +47,8 @@ class WorkerStatus:
 class Metrics:
     """One daemon's metrics. What changes with each message is read only when scraped."""
 
-    def __init__(self, config: Config, queues: Queues) -> None:
-        self._config, self._queues = config, queues
+    def __init__(self, config: Config, nodes: Sequence[Node], queues: Queues) -> None:
+        self._nodes, self._watched, self._queues = set(nodes), _watched(config, nodes), queues
         self.folder: Path | None = None
         self.status = WorkerStatus()
         self.clearing: Clearing | None = None
@@ -110,17 +112,41 @@ class Metrics:
         yield _gauge("clearing_age_seconds", "The market's time since then.", age)
         now = {quality.value: float(quality is clearing.quality()) for quality in Quality}
         yield _gauges("quality", "1 for the binding period's quality.", "quality", now)
-        unpriced = len({bus.id for bus in self._config.bus} - set(prices.buses))
+        nodes = nodes_of(prices)
+        unpriced = len({node.bus for node in self._nodes.difference(nodes)})
         yield _gauge("buses_unpriced", "Buses that the model left out.", unpriced)
         errors = prices.extra.get("price_p_se", np.full((1, 1), math.nan))[0]
         largest = np.fmax.reduce(errors)
         yield _gauge("price_error_per_mwh", "The largest standard error, or NaN.", largest)
         for name, unit, row in (("", "mwh", prices.price_p), ("q_", "mvarh", prices.price_q)):
-            values = dict(zip(prices.buses, row[0].tolist(), strict=True))
-            yield _gauges(f"price_{name}per_{unit}", "The binding price.", "bus", values)
+            labels = ["bus", "phase"] if prices.phases else ["bus"]
+            family = GaugeMetricFamily(
+                f"dlmp_price_{name}per_{unit}", "The binding price.", labels=labels
+            )
+            for node, price in zip(nodes, row[0].tolist(), strict=True):
+                if self._watched is None or node in self._watched:
+                    family.add_metric(node[: len(labels)], price)
+            yield family
+        if self._watched is not None:
+            phases, binding = np.array([node.phase for node in nodes]), prices.price_p[0]
+            for side, pick in (("lowest", np.min), ("highest", np.max)):
+                ends = {str(p): float(pick(binding[phases == p])) for p in np.unique(phases)}
+                yield _gauges(f"price_{side}_per_mwh", f"The {side} of all nodes.", "phase", ends)
         power = clearing.dispatch.power[0].real.tolist()
         values = dict(zip(clearing.dispatch.participants, power, strict=True))
         yield _gauges("setpoint_mw", "The binding injection.", "participant", values)
+
+
+def _watched(config: Config, nodes: Sequence[Node]) -> set[Node] | None:
+    """The nodes whose prices get a series, the same at every clearing. None for every bus's."""
+    if not (config.by_phase or config.whole_network):
+        return None
+    if len(nodes) <= MOST_PRICE_SERIES:
+        return set(nodes)
+    hosts = {config.substation.bus, *(unit.bus for unit in config.participants)}
+    named = hosts | {bus.id for bus in config.bus}
+    ranked = sorted((n for n in nodes if n.bus in named), key=lambda node: node.bus not in hosts)
+    return set(ranked[:MOST_PRICE_SERIES])
 
 
 def _gauge(name: str, text: str, value: float) -> Metric:

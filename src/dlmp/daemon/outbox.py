@@ -1,11 +1,10 @@
 """Hands committed clearings to the event loop. All that is published is read from the store."""
 
-from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
-from pydantic import BaseModel
 
 from dlmp.common.flags import Quality
 from dlmp.common.times import SECOND_NS, to_ns
@@ -14,20 +13,32 @@ from dlmp.daemon.openadr import OpenAdr
 from dlmp.daemon.queues import Publication, Queues, Withdrawal
 from dlmp.daemon.store.store import Store
 from dlmp.daemon.wall_clock import WallClock
+from dlmp.grid.nodes import Node, nodes_of
 from dlmp.market.clearing import Clearing
 from dlmp.streamer.mqtt.messages import DispatchMessage, PriceMessage, StatusMessage
 from dlmp.streamer.mqtt.topics import Topics
 
+Key = TypeVar("Key", Node, str)
+
+_HEADINGS = ("cleared_at", "period_start", "bus", "phase", "participant")
 _MOST_WAITING = 8
+# One clearing of a large network can be more. The rest wait in the store.
+_WAITING_BYTES = 32e6
 WITHDRAWN = "the setpoints are withdrawn: the bus or the substation was de-energised"
 
 
 class Outbox:
     def __init__(
-        self, config: Config, clock: WallClock | None, queues: Queues, store: Store
+        self,
+        config: Config,
+        nodes: Sequence[Node],
+        clock: WallClock | None,
+        queues: Queues,
+        store: Store,
     ) -> None:
         self._config, self._clock, self._queues, self._store = config, clock, queues, store
-        self.openadr = OpenAdr(config)
+        self._nodes = dict.fromkeys(nodes)
+        self.openadr = OpenAdr(config, nodes)
         self._handed: datetime | None = None
         self.owed = store.count_owed()
         # In order, and from the last that was published, whose setpoints the broker retains.
@@ -73,6 +84,9 @@ class Outbox:
 
     def _hand_over(self) -> None:
         for at in self._store.owed(self._handed, _MOST_WAITING - len(self._queues.outbox)):
+            # A copy, since the event loop takes from it.
+            if sum(each.size_bytes for each in self._queues.outbox.copy()) >= _WAITING_BYTES:
+                return
             self._queues.outbox.append(self._publication(at))
             self._handed = at
             self._queues.wake()
@@ -80,43 +94,75 @@ class Outbox:
     def _publication(self, at: datetime) -> Publication:
         clearing = self._store.clearing(at)
         status = StatusMessage(state="online", cleared_at=at, quality=clearing.quality())
-        messages = clearing_messages(clearing, self._config) | self.openadr.publish(clearing)
-        return Publication(messages, status)
+        if self._config.whole_network or self._config.by_phase or clearing.prices.phases:
+            # A clearing from before a restart may have nodes that the market has since lost.
+            self._nodes |= dict.fromkeys(nodes_of(clearing.prices))
+        messages = clearing_messages(clearing, self._config, self._nodes)
+        return Publication(messages | self.openadr.publish(clearing), status)
 
 
 # The time allowed for the next clearing to be solved and delivered.
 _HANDOVER = timedelta(minutes=1)
 
 
-def clearing_messages(clearing: Clearing, config: Config) -> dict[str, bytes]:
-    """The payloads that publish a clearing, by topic."""
+def clearing_messages(
+    clearing: Clearing, config: Config, nodes: Iterable[Node]
+) -> dict[str, bytes]:
+    """The payloads that publish a clearing, by topic, in the order in which they go.
+
+    A node with no price and a participant with no dispatch are told so, or what the broker
+    retains for them would stand.
+    """
+    prices = _price_messages(clearing, config, nodes)
+    setpoints = _dispatch_messages(clearing, config)
+    # By phase, setpoints carry their own prices, and must not wait behind thousands of others.
+    return setpoints | prices if clearing.prices.phases else prices | setpoints
+
+
+def _price_messages(clearing: Clearing, config: Config, nodes: Iterable[Node]) -> dict[str, bytes]:
     topics, minutes = Topics(config.market.name), config.market.period_minutes
-    # A bus with no price and a participant with no dispatch are told so, or what the broker
-    # retains for them would stand.
-    prices: dict[str, list[Any]] = {bus.id: [] for bus in config.buses}
-    setpoints: dict[str, list[Any]] = {unit.id: [] for unit in config.participants}
-    messages: dict[str, BaseModel] = {
-        topics.price(bus): PriceMessage(
-            cleared_at=clearing.cleared_at, bus=bus, period_minutes=minutes, periods=periods
+    messages = {}
+    for node, periods in _periods(clearing.price_table(), nodes_of(clearing.prices), nodes):
+        message = PriceMessage(
+            cleared_at=clearing.cleared_at,
+            bus=node.bus,
+            phase=node.phase,
+            period_minutes=minutes,
+            periods=periods,
         )
-        for bus, periods in (prices | _periods(clearing.price_table(), "bus")).items()
-    }
+        messages[topics.price(*node)] = message.model_dump_json().encode()
+    return messages
+
+
+def _dispatch_messages(clearing: Clearing, config: Config) -> dict[str, bytes]:
+    topics, names = Topics(config.market.name), [unit.id for unit in config.participants]
     lifetime = clearing.period + timedelta(seconds=config.mqtt.wait_seconds) + _HANDOVER
-    for name, periods in (setpoints | _periods(clearing.dispatch_table(), "participant")).items():
-        messages[topics.dispatch(name)] = DispatchMessage(
+    messages = {}
+    for name, periods in _periods(clearing.dispatch_table(), clearing.dispatch.participants, names):
+        message = DispatchMessage(
             cleared_at=clearing.cleared_at,
             participant=name,
-            period_minutes=minutes,
+            period_minutes=config.market.period_minutes,
             expires_at=clearing.cleared_at + min(lifetime, len(periods) * clearing.period),
             quality=clearing.quality(),
             reason=clearing.reason(),
             periods=periods,
         )
-    return {topic: message.model_dump_json().encode() for topic, message in messages.items()}
+        messages[topics.dispatch(name)] = message.model_dump_json().encode()
+    return messages
 
 
-def _periods(table: pd.DataFrame, key: str) -> dict[str, list[Any]]:
-    periods = defaultdict(list)
-    for row in table.drop(columns="cleared_at").to_dict("records"):
-        periods[row.pop(key)].append(row)
-    return dict(periods)
+def _periods(
+    table: pd.DataFrame, cleared: Sequence[Key], expected: Iterable[Key]
+) -> Iterator[tuple[Key, list[Any]]]:
+    """Each key with its rows, of a table that runs through `cleared` once in every period."""
+    count = len(cleared)
+    starts = [start.to_pydatetime() for start in table["period_start"].iloc[:: count or 1]]
+    columns = {name: table[name].to_numpy() for name in table.columns if name not in _HEADINGS}
+    names, places = ["period_start", *columns], {key: k for k, key in enumerate(cleared)}
+    for key in dict.fromkeys([*expected, *cleared]):
+        if key not in places:
+            yield key, []
+            continue
+        own = (column[places[key] :: count].tolist() for column in columns.values())
+        yield key, [dict(zip(names, row, strict=True)) for row in zip(starts, *own, strict=True)]

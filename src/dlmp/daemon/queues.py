@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 
 from dlmp.config import Config
 from dlmp.daemon.exchange import Exchange
@@ -25,6 +26,10 @@ class Publication:
 
     messages: dict[str, bytes]
     status: StatusMessage
+
+    @cached_property
+    def size_bytes(self) -> int:
+        return sum(map(len, self.messages.values()))
 
 
 @dataclass(frozen=True)

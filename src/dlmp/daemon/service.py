@@ -51,6 +51,8 @@ class Daemon:
         state: Path | None = None,
         pipeline: Pipeline | None = None,
     ) -> None:
+        # As the pipeline has it: OpenDSS's bus names are in lower case.
+        config = config.overridden()
         require_servable(config)
         self._config, self._clock = config, clock
         self._broker = config.mqtt.broker if broker is None else broker
@@ -60,7 +62,8 @@ class Daemon:
         self._queues = Queues(config, wall=clock == "wall")
         self._stopping = asyncio.Event()
         self._worker: Worker | None = None
-        self.metrics = Metrics(config, self._queues)
+        self.nodes = self._pipeline.nodes
+        self.metrics = Metrics(config, self.nodes, self._queues)
         self.routes: dict[str, Route] = {
             "/metrics": self._scrape,
             "/healthz": self._health,
@@ -101,7 +104,8 @@ class Daemon:
             log.info("Metrics are at %s/metrics", self.url)
             if "/" in self.routes:
                 log.info("The page is at %s/", self.url)
-            for caution in cautions(config, self._broker, self._login, durable or not clock):
+            kept = durable or not clock
+            for caution in cautions(config, len(self.nodes), self._broker, self._login, kept):
                 log.warning("%s", caution)
             session = store.meta("id") if durable else None
             await self._supervise(

@@ -61,7 +61,7 @@ class Worker:
         self._store, self._recorder, self._metrics = store, recorder, metrics
         self.halt = threading.Event()
         self.timeout = SolveTimeout(store, config.mqtt.solve_seconds, self.halt)
-        self.outbox = Outbox(config, clock, queues, store)
+        self.outbox = Outbox(config, pipeline.nodes, clock, queues, store)
         self._decoder = Decoder(config)
         self._quarantine = Quarantine(store.path.parent)
         self._handler = RequestHandler(config, pipeline.book, pipeline.schedule, store)

@@ -1,13 +1,15 @@
 """`run.json`: what a run's tables leave unsaid."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING, Literal, Self
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validator
 
 from dlmp.common.events import Event
+from dlmp.common.fields import omitted
 from dlmp.config import Config
+from dlmp.grid.nodes import Node
 from dlmp.grid.participants import Participant
 
 if TYPE_CHECKING:
@@ -25,10 +27,12 @@ class ParticipantEntry(_Entry):
     """`generator`, `storage` or `flexible_load`."""
     bus: str
     """Where it is."""
+    legs: list[str] = omitted([])
+    """Only by phase: the phases that share its power, such as `a` or `ab`."""
 
     @classmethod
-    def of(cls, unit: Participant) -> Self:
-        return cls(kind=unit.table, bus=unit.bus)
+    def of(cls, unit: Participant, by_phase: bool = False) -> Self:
+        return cls(kind=unit.table, bus=unit.bus, legs=list(unit.legs) if by_phase else [])
 
 
 class DeviceFault(_Entry):
@@ -61,7 +65,9 @@ class RunRecord(_Entry):
     period_minutes: float | None = Field(default=None, ge=0.001, le=1440)
     """The length of a period."""
     buses: list[str] = []
-    """The configured buses, priced or not."""
+    """The bus of each node, priced or not."""
+    phases: list[str] = omitted([])
+    """Only by phase: the phase of each node."""
     participants: dict[str, ParticipantEntry] = {}
     """The configured participants, by name."""
     devices: dict[str, str] = {}
@@ -71,18 +77,30 @@ class RunRecord(_Entry):
     events: list[EventEntry] = []
     """What an operator should hear of."""
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.phases) not in (0, len(self.buses)):
+            raise ValueError("phases must be as long as buses")
+        return self
+
     @classmethod
-    def of(cls, config: "Config | StudyConfig") -> Self:
-        market = config.market
+    def of(cls, config: "Config | StudyConfig", nodes: Sequence[Node] = ()) -> Self:
+        """`nodes` are all that may be priced. By default, those that the configuration lists."""
+        market, by_phase = config.market, any(node.phase for node in nodes)
+        if isinstance(config, Config) and not nodes:
+            by_phase, metered = config.by_phase, (m.node for m in config.meters if not m.on_line)
+            nodes = () if config.network and config.whole_network else tuple(metered)
         record = cls(
             market=market.name,
             model=market.model,
             policy=market.policy,
             period_minutes=market.period_minutes,
-            participants={unit.id: ParticipantEntry.of(unit) for unit in config.participants},
+            participants={u.id: ParticipantEntry.of(u, by_phase) for u in config.participants},
         )
+        if by_phase or isinstance(config, Config):
+            record.buses = [node.bus for node in nodes]
+            record.phases = [node.phase for node in nodes if by_phase]
         if isinstance(config, Config):
-            record.buses = [bus.id for bus in config.buses]
             record.devices = {bus.device: f"bus {bus.id}" for bus in config.buses}
             record.devices |= {line.device: f"line {line.id}" for line in config.lines}
         return record

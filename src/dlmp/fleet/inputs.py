@@ -12,6 +12,7 @@ from dlmp.common.errors import InputError
 from dlmp.config import Config
 from dlmp.config.plugins import GROUPS
 from dlmp.config.study import load_study
+from dlmp.files.networks.opendss import opendss_files
 from dlmp.files.networks.read import network_format
 
 
@@ -55,11 +56,13 @@ def named_files(config: Config) -> list[Path]:
 
 
 def network_files(path: Path | None) -> list[Path]:
-    """A network's file, and those that it amends."""
+    """A network's file, and those that it amends or, as an OpenDSS script, reads."""
     files: dict[str, Path] = {}
     with suppress(InputError, OSError, ValueError, RuntimeError):
         while path and str(path.resolve()) not in files:
             files[str(path.resolve())] = path
+            if network_format(path) == "opendss":
+                files = {str(file.resolve()): file for file in opendss_files(path)} | files
             path = load_study(path).network.file if network_format(path) == "toml" else None
     return list(files.values())
 

@@ -12,6 +12,7 @@ from urllib.parse import quote
 from pydantic import Field, field_validator, model_validator
 
 from dlmp.common.errors import InputError
+from dlmp.common.fields import omitted
 from dlmp.common.text import quoted
 from dlmp.config import load_config
 from dlmp.config.checks import validate
@@ -146,6 +147,8 @@ class Job(Table):
     files: tuple[inputs.Digest, ...] = ()
     """Each file that it reads, apart from the recording's."""
     recorded: tuple[inputs.FileStamp, ...] = ()
+    phase_columns: bool = omitted(False)
+    """Whether any job of its fleet is by phase. Readers take a data set's columns from one file."""
 
     @property
     def key(self) -> dict[str, str]:
@@ -175,6 +178,8 @@ def load_jobs(path: Path) -> list[Job]:
             for name in names:
                 load_plugin(kind, name)
         jobs = list(_jobs(fleet, inputs.require_text(path.parent.absolute())))
+        if any(job.phase_columns for job in jobs):
+            jobs = [job.model_copy(update={"phase_columns": True}) for job in jobs]
         _require_readable("feeder", {job.feeder for job in jobs})
         _require_readable("recording", {job.day for job in jobs})
     seen = set()
@@ -214,6 +219,7 @@ def _jobs(fleet: FleetFile, folder: Path) -> Iterator[Job]:
         except InputError:
             pass
         files = inputs.digests([path, *named])
+        by_phase = market.per_phase or any(file.suffix.lower() == ".dss" for file in named)
         for pattern in table.recordings:
             # A pattern that matches nothing stands for itself, and fails as a job.
             for recording in _matches(folder, Path(pattern)) or [folder / pattern]:
@@ -225,6 +231,7 @@ def _jobs(fleet: FleetFile, folder: Path) -> Iterator[Job]:
                     recording=inputs.require_text(recording),
                     files=files,
                     recorded=inputs.stamps([recording]),
+                    phase_columns=by_phase,
                 )
     for many in fleet.simulate:
         network = many.network and folder / many.network

@@ -74,12 +74,23 @@ def _run(job: Job) -> tuple[Summary, dict[str, bytes]]:
     # A table with no rows has no types either, and would not read with the others.
     filled = {name: [part for part in found if len(part)] for name, found in parts.items()}
     tables = {name: pd.concat(found, ignore_index=True) for name, found in filled.items() if found}
+    if job.phase_columns:
+        _add_phase_columns(tables)
     price = _binding(tables["prices"])["price_p"]
     summary = Summary.model_validate(
         {"clearings": qualities.total(), **{str(name): n for name, n in qualities.items()}}
         | {"price_min": price.min(), "price_mean": price.mean(), "price_max": price.max()}
     )
     return summary, {name: table.to_parquet(compression="zstd") for name, table in tables.items()}
+
+
+def _add_phase_columns(tables: dict[str, pd.DataFrame]) -> None:
+    """Give a balanced feeder's tables the columns that one by phase has, empty."""
+    if "phase" not in tables["prices"]:
+        tables["prices"].insert(3, "phase", "")
+    for name in ("price_p", "price_q"):
+        if "dispatch" in tables and name not in tables["dispatch"]:
+            tables["dispatch"][name] = float("nan")
 
 
 def _binding(table: pd.DataFrame) -> pd.DataFrame:

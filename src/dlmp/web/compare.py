@@ -3,21 +3,21 @@
 import numpy as np
 import pandas as pd
 
-from dlmp.web.run import Run, binds
+from dlmp.web.run import Run, binds, node_labels
 from dlmp.web.shapes import Comparison
 
 BAND = 1.645
 """The standard errors on each side of a 90 % band."""
 # Of a price nearer to zero, a percentage says nothing.
 _LEAST_PRICE = 1.0
-_KEYS = ["cleared_at", "period_start", "bus"]
+_KEYS = ["cleared_at", "period_start", "node"]
 
 
 def compare(run: Run, reference: Run) -> Comparison | None:
     """The errors of the binding prices that both have, or of a `dlmp clear`'s whole horizon."""
     if run.prices.empty or reference.prices.empty:
         return None
-    own, right = run.prices, reference.prices
+    own, right = (each.prices.assign(node=node_labels) for each in (run, reference))
     starts = pd.Index(own["period_start"].unique()).sort_values()
     if run.record.devices or own["cleared_at"].nunique() > 1:
         own, right = own[binds(own)], right[binds(right)]

@@ -19,11 +19,12 @@ from dlmp.files.run_record import VERSION, RunRecord
 from dlmp.files.tables import Rows, read_stream
 from dlmp.files.tables.rows import Sheet
 from dlmp.grid.limits import LimitKind
-from dlmp.web.run import UNSTATED, Run, Span, binds, no_rows, shown
+from dlmp.grid.nodes import phase_named
+from dlmp.web.run import UNSTATED, Run, Span, binds, no_rows, node_labels, shown
 
 _TIMES = ("cleared_at", "period_start")
-_CHOICES = {"quality": tuple(q.value for q in Quality), "kind": get_args(LimitKind)}
-_TEXTS = ("bus", "participant", "element", "reason", "far_end", *_CHOICES)
+_CHOICES = {"quality": tuple(q.value for q in Quality), "kind": (*get_args(LimitKind), "line_a")}
+_TEXTS = ("bus", "phase", "participant", "element", "reason", "far_end", *_CHOICES)
 _OURS = ("price_q", "energy", "loss", "congestion", "voltage", "price_p_se", "price_q_se")
 _NUMBERS = (*_OURS, "q_mvar", "energy_mwh")
 _FILLED = ("price_p", "p_mw", "value", "shadow_price")
@@ -37,7 +38,8 @@ def read_files(path: Path, span: Span) -> Run:
     if prices.empty:
         within = " from --start to --end: widen them" if span.start or span.end else ": add rows"
         raise InputError(f"{file}: no period was cleared{within}")
-    times = prices["cleared_at"].drop_duplicates().nlargest(span.most(prices["bus"].nunique()))
+    most = span.most(node_labels(prices).nunique())
+    times = prices["cleared_at"].drop_duplicates().nlargest(most)
     kept = prices[prices["cleared_at"] >= times.min()]
     kept = kept.assign(quality=kept.get("quality", UNSTATED), reason=kept.get("reason", ""))
 
@@ -86,7 +88,8 @@ def _table(path: Path, span: Span, key: str, *required: str) -> pd.DataFrame:
         ahead = shown([ahead, block[~binds(block)]])
     table = shown([*binding, ahead])
     if key != "element" and len(table):
-        twice = table[table.duplicated(["period_start", key])]
+        named = table.assign(bus=node_labels) if key == "bus" else table
+        twice = named[named.duplicated(["period_start", key])]
         if len(twice):
             row = twice.iloc[0]
             raise InputError(
@@ -125,7 +128,10 @@ def _blocks(path: Path, required: tuple[str, ...]) -> Iterator[pd.DataFrame]:
 
 def _column(rows: Rows, place: int, name: str) -> object:
     if name in _TEXTS:
-        texts, codes = rows.names(place, blanks=name == "reason")
+        texts, codes = rows.names(place, blanks=name in ("phase", "reason"))
+        if name == "phase":
+            # A limit may lie across other conductors, such as `an`.
+            texts = [text if (known := phase_named(text)) is None else known for text in texts]
         choices = _CHOICES.get(name)
         column = np.array([folded(text) if choices else text for text in texts], object)[codes]
         if choices:

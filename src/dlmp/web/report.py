@@ -42,7 +42,8 @@ def write_report(
         if path != base and shown.comparison is None:
             raise InputError(
                 f"{path}: it shares no bus and period with {base}: give runs of one market and "
-                "time, choose that time with --start and --end, or report on each alone"
+                "time, both by phase or neither, choose that time with --start and --end, or "
+                "report on each alone"
             )
     with write_whole(out) as file:
         file.write(report_page(view))

@@ -67,7 +67,8 @@ class _Api:
         with self._building, self._ledger() as ledger:
             key = (self._revision(ledger), span)
             if self._kept is None or self._kept[0] != key:
-                runs = {self._config.market.model: read_store(ledger, span, self._config)}
+                own = read_store(ledger, span, self._config, self._daemon.nodes)
+                runs = {self._config.market.model: own}
                 if other := self._reference():
                     runs[other.record.model] = other
                 self._kept = key, _answer(market_view(runs, other.record.model if other else None))

@@ -27,8 +27,8 @@ class Span:
     end: datetime | None = None
     periods: int = MOST_PERIODS
 
-    def most(self, buses: int) -> int:
-        return max(min(self.periods, _MOST_PRICES // max(buses, 1)), 1)
+    def most(self, nodes: int) -> int:
+        return max(min(self.periods, _MOST_PRICES // max(nodes, 1)), 1)
 
     def holds(self, times: "pd.Series[pd.Timestamp]") -> "pd.Series[bool]":
         inside = times.notna()
@@ -79,6 +79,14 @@ class Run:
             dispatch=shown([self.dispatch, clearing.dispatch_table()], at),
             limits=shown([self.limits, clearing.limit_table()], at),
         )
+
+
+def node_labels(prices: pd.DataFrame) -> "pd.Series[str]":
+    """Each row's node, as `Node.label` gives it."""
+    if "phase" not in prices:
+        return prices["bus"]
+    phase = prices["phase"].fillna("")
+    return prices["bus"].where(phase == "", prices["bus"] + "." + phase)
 
 
 def binds(table: pd.DataFrame) -> "pd.Series[bool]":

@@ -4,6 +4,7 @@ from typing import Literal, TypeAlias
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict
 
+from dlmp.common.fields import omitted
 from dlmp.files.run_record import EventEntry
 
 Grid: TypeAlias = list[list[float | None]]
@@ -31,6 +32,8 @@ class ParticipantView(_Shape):
     """`generator`, `storage` or `flexible_load`. Empty if it is not known."""
     bus: str
     """Its bus. Empty if it is not known."""
+    legs: list[str] = omitted([])
+    """Only by phase: the phases that share its power."""
 
 
 class LimitView(_Shape):
@@ -38,6 +41,8 @@ class LimitView(_Shape):
     """What is limited, such as `voltage` or `line_p`."""
     element: str
     """The bus or line."""
+    phase: str = omitted("")
+    """Only where one phase is limited: which."""
     far_end: bool
     """Whether a line's limit holds at its other end."""
     degrees: float
@@ -103,9 +108,11 @@ class RunView(_Shape):
     periods: list[PeriodView]
     """In order of time. One that was not cleared is missing."""
     buses: list[str]
-    """The buses, priced or not."""
+    """The bus of each node, priced or not."""
+    phases: list[str] = omitted([])
+    """Only by phase: the phase of each node."""
     prices: dict[str, Grid]
-    """The numbers of `prices.csv`, as `[column][period][bus]`. Null where there is none."""
+    """The numbers of `prices.csv`, as `[column][period][node]`. Null where there is none."""
     participants: list[ParticipantView]
     """The participants, dispatched or not."""
     dispatch: dict[str, Grid]

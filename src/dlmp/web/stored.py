@@ -1,5 +1,6 @@
 """A run from a daemon's store."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 import pandas as pd
@@ -7,22 +8,29 @@ import pandas as pd
 from dlmp.config import Config
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.files.run_record import DeviceFault, RunRecord
+from dlmp.grid.nodes import Node
 from dlmp.web.run import Run, Span, binds, shown
 
 
-def read_store(ledger: Ledger, span: Span, config: Config | None = None) -> Run:
+def read_store(
+    ledger: Ledger, span: Span, config: Config | None = None, nodes: Sequence[Node] = ()
+) -> Run:
     """The stored run, with no prices if the span has none. The daemon may be writing."""
     summary = ledger.table("clearings", span.start, span.end)
     detailed = ledger.detailed()
     if config is None and detailed:
         before = [at for at in detailed if not span.end or at < span.end]
         config = ledger.config((before or detailed[:1])[-1])
-    record = RunRecord.of(config) if config else RunRecord(market=ledger.meta("market") or "")
+    market = ledger.meta("market") or ""
+    record = RunRecord.of(config, nodes) if config else RunRecord(market=market)
     record.add_events(ledger.events(end=span.end))
     if summary.empty:
         return Run(record=record)
 
-    kept = summary.tail(span.most(len(record.buses)))
+    # Only a network file lists its nodes, so without one they are counted in the last period.
+    newest = summary["period_start"].iloc[-1].to_pydatetime()
+    count = len(record.buses) or len(ledger.table("prices", newest, newest + ledger.period))
+    kept = summary.tail(span.most(count))
     first, last = (kept["period_start"].iloc[k].to_pydatetime() for k in (0, -1))
 
     def table(name: str) -> pd.DataFrame:

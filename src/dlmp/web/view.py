@@ -10,9 +10,10 @@ import pandas as pd
 
 from dlmp.common.events import device_prefix
 from dlmp.common.flags import Quality
-from dlmp.files.run_record import EventEntry
+from dlmp.files.run_record import EventEntry, ParticipantEntry
+from dlmp.grid.nodes import Node, phased
 from dlmp.web.compare import compare
-from dlmp.web.run import UNSTATED, Run, binds
+from dlmp.web.run import UNSTATED, Run, binds, node_labels
 from dlmp.web.shapes import (
     DeviceView,
     Grid,
@@ -26,7 +27,7 @@ from dlmp.web.shapes import (
 
 _MOST_EVENTS = 1000
 _RANK = {quality: rank for rank, quality in enumerate([UNSTATED, *Quality])}
-_LIMIT = ["kind", "element", "far_end", "degrees", "lower", "upper"]
+_LIMIT = ["kind", "element", "phase", "far_end", "degrees", "lower", "upper"]
 
 
 def market_view(runs: Mapping[str, Run], reference: str | None = None) -> MarketView:
@@ -43,7 +44,8 @@ def market_view(runs: Mapping[str, Run], reference: str | None = None) -> Market
 def _run_view(name: str, run: Run, reference: Run | None) -> RunView:
     record, periods = run.record, _periods(run.prices)
     starts = pd.Index([period.start for period in periods])
-    buses = list(dict.fromkeys([*record.buses, *run.prices.get("bus", [])]))
+    nodes = _nodes(run)
+    prices = run.prices.assign(bus=node_labels) if len(run.prices) else run.prices
     names = list(dict.fromkeys([*record.participants, *run.dispatch.get("participant", [])]))
     limits, states = _limits(run.limits)
     cleared = [period.start for period in periods if period.binding]
@@ -56,10 +58,11 @@ def _run_view(name: str, run: Run, reference: Run | None) -> RunView:
         period_minutes=run.period.total_seconds() / 60,
         cut=run.cut,
         periods=periods,
-        buses=buses,
-        prices=_grids(run.prices, starts, "bus", buses),
+        buses=[node.bus for node in nodes.values()],
+        phases=phases if any(phases := [node.phase for node in nodes.values()]) else [],
+        prices=_grids(prices, starts, "bus", list(nodes)),
         participants=[
-            ParticipantView(id=id, kind=unit.kind if unit else "", bus=unit.bus if unit else "")
+            ParticipantView(id=id, **dict(unit or ParticipantEntry(kind="", bus="")))
             for id in names
             for unit in [record.participants.get(id)]
         ],
@@ -70,6 +73,13 @@ def _run_view(name: str, run: Run, reference: Run | None) -> RunView:
         events=events[-_MOST_EVENTS:],
         comparison=compare(run, reference) if reference else None,
     )
+
+
+def _nodes(run: Run) -> dict[str, Node]:
+    """The recorded nodes and any others that have a price, by label."""
+    priced = run.prices.reindex(columns=["bus", "phase"]).drop_duplicates().fillna("")
+    nodes = (*phased(run.record.buses, run.record.phases), *map(Node, priced.bus, priced.phase))
+    return {node.label: node for node in nodes}
 
 
 def _periods(prices: pd.DataFrame) -> list[PeriodView]:
@@ -95,7 +105,9 @@ def _grids(
     places = pd.Index(list(names), dtype=object).get_indexer(pd.Index(table[key]))
     grids = {}
     for column in table.columns.drop([key, "cleared_at", "period_start"]):
-        if column in ("quality", "reason") or pd.api.types.is_string_dtype(table[column].dropna()):
+        if column in ("phase", "quality", "reason") or pd.api.types.is_string_dtype(
+            table[column].dropna()
+        ):
             continue
         grid = np.full((len(starts), len(names)), np.nan)
         grid[rows[rows >= 0], places[rows >= 0]] = table[column].to_numpy(float)[rows >= 0]
@@ -108,7 +120,7 @@ def _limits(table: pd.DataFrame) -> tuple[list[LimitView], pd.DataFrame]:
     """The limits, and their states by number. One whose range has changed counts as two."""
     if table.empty:
         return [], table
-    keys = table.reindex(columns=_LIMIT).fillna({"degrees": 0})
+    keys = table.reindex(columns=_LIMIT).fillna({"degrees": 0, "phase": ""})
     keys["far_end"] = keys["far_end"].astype(str).str.lower() == "true"
     # A network file and the configuration may each give the same limit.
     keys["side"] = keys.groupby([table["period_start"], *_LIMIT], dropna=False).cumcount()

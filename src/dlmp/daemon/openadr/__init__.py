@@ -1,13 +1,15 @@
 """Prices as OpenADR 3 events."""
 
 import json
+from collections.abc import Sequence
 
 from dlmp.config import Config
 from dlmp.config.field_checks import check_targets
 from dlmp.daemon.openadr.events import price_events
 from dlmp.daemon.openadr.vtn import Vtn
+from dlmp.grid.nodes import Node, nodes_of
 from dlmp.market.clearing import Clearing
-from dlmp.streamer.mqtt.topics import Topics, escape
+from dlmp.streamer.mqtt.topics import Topics
 
 __all__ = ["OpenAdr"]
 
@@ -15,9 +17,9 @@ __all__ = ["OpenAdr"]
 class OpenAdr:
     """The daemon's side of `[openadr]`. Without that table it does nothing."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, nodes: Sequence[Node] | None = None) -> None:
         self._config, table = config, config.openadr
-        check_targets(config)
+        check_targets(config, nodes)
         self._vtn = Vtn(table) if table and table.vtn else None
 
     def publish(self, clearing: Clearing) -> dict[str, bytes]:
@@ -25,10 +27,11 @@ class OpenAdr:
         events = price_events(clearing, self._config)
         if self._vtn:
             self._vtn.offer(list(events.values()))
-        root = Topics(self._config.market.name).root
+        topics = Topics(self._config.market.name)
         return {
-            f"{root}/openadr/{escape(bus)}": json.dumps(event, separators=(",", ":")).encode()
-            for bus, event in events.items()
+            topics.openadr(*node): json.dumps(events[node.label], separators=(",", ":")).encode()
+            for node in nodes_of(clearing.prices)
+            if events
         }
 
     def close(self) -> None:

@@ -1,10 +1,12 @@
-"""A clearing as one price event for each bus."""
+"""A clearing as one price event for each node."""
 
 from datetime import timedelta
 from typing import Any, TypeAlias
 
 from dlmp.common.times import iso
 from dlmp.config import Config
+from dlmp.config.field_checks import node_targets
+from dlmp.grid.nodes import nodes_of
 from dlmp.market.clearing import DECIMALS, Clearing
 
 Event: TypeAlias = dict[str, Any]
@@ -14,18 +16,19 @@ _KWH_PER_MWH = 1000
 
 
 def price_events(clearing: Clearing, config: Config) -> dict[str, Event]:
-    """The events by bus: none without `[openadr]`. The first interval binds."""
+    """The events by node's label: none without `[openadr]`. The first interval binds."""
     table = config.openadr
     if table is None:
         return {}
     duration, starts = _duration(clearing.period), [iso(t) for t in clearing.period_starts]
     qualities = [clearing.quality(t).value for t in range(len(starts))]
-    events = {}
-    for bus, prices in zip(clearing.prices.buses, clearing.prices.price_p.T.tolist(), strict=True):
-        target = table.target(bus)
-        events[bus] = {
+    events, targets = {}, node_targets(config, nodes_of(clearing.prices))
+    for (node, target), prices in zip(
+        targets.items(), clearing.prices.price_p.T.tolist(), strict=True
+    ):
+        events[node.label] = {
             "programID": table.program_id,
-            "eventName": f"dlmp/{config.market.name}/{bus}",
+            "eventName": f"dlmp/{config.market.name}/{node.label}",
             "targets": [
                 target if table.standard == "3.1" else {"type": "GROUP", "values": [target]}
             ],

@@ -1,4 +1,4 @@
-"""An OpenADR 3 client that keeps each bus's price event up to date on a VTN, from a thread."""
+"""An OpenADR 3 client that keeps each node's price event up to date on a VTN, from a thread."""
 
 import http.client
 import json
@@ -69,8 +69,8 @@ class Vtn:
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._unsent or self._closing)
-                events, last = dict(self._unsent), self._closing
-            if fault := self._send_all(events):
+                names, last = list(self._unsent), self._closing
+            if fault := self._send_all(names):
                 delay = retry.failed(fault)
                 with self._changed:
                     self._changed.wait(0 if self._closing else delay)
@@ -80,10 +80,13 @@ class Vtn:
             if last:
                 return
 
-    def _send_all(self, events: dict[str, Event]) -> str:
-        """Returns the last fault, if any. One bus's refusal does not hold up the rest."""
+    def _send_all(self, names: list[str]) -> str:
+        """Returns the last fault, if any. One node's refusal does not hold up the rest."""
         fault = ""
-        for name, event in events.items():
+        for name in names:
+            # A round of thousands of nodes may outlast a period, so each goes as it is now.
+            with self._changed:
+                event = self._unsent[name]
             try:
                 self._send(name, event)
             except _Refused as error:
@@ -123,7 +126,7 @@ class Vtn:
         self._ids[name] = str(self._call("POST", "/events", event)["id"])
 
     def _existing(self) -> dict[str, str]:
-        """The program's events by name, so that a restart makes no second event for a bus."""
+        """The program's events by name, so that a restart makes no second event for a node."""
         ids: dict[str, str] = {}
         for page in range(_MOST_PAGES):
             query = {"programID": self._table.program_id, "skip": page * _PAGE, "limit": _PAGE}

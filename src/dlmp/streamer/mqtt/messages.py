@@ -4,6 +4,7 @@ from typing import Literal, TypeAlias
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict
 
+from dlmp.common.fields import omitted
 from dlmp.common.flags import Quality
 
 Code: TypeAlias = Literal[
@@ -57,16 +58,18 @@ class PricePeriod(_Period):
 
 
 class PriceMessage(_Message):
-    """On `price/<bus>`, retained: one bus's prices."""
+    """On `price/<bus>` or `price/<bus>/<phase>`, retained: one node's prices."""
 
     cleared_at: AwareDatetime
     """The clearing, and the start of its first period."""
     bus: str
     """The bus."""
+    phase: str = omitted("")
+    """Only by phase: `a`, `b` or `c` to ground, or `ab`, `bc` or `ca` between two."""
     period_minutes: float
     """The length of a period."""
     periods: list[PricePeriod]
-    """The first binds, and the rest are advisory. Empty if the bus could not be priced."""
+    """The first binds, and the rest are advisory. Empty if the node could not be priced."""
 
 
 class DispatchPeriod(_Period):
@@ -78,6 +81,10 @@ class DispatchPeriod(_Period):
     """Reactive injection."""
     energy_mwh: float | None
     """At the period's end: a battery's stored energy, or a flexible load's deficit."""
+    price_p: float | None = omitted(None)
+    """Only by phase: the participant's own price per MWh, the mean over its legs."""
+    price_q: float | None = omitted(None)
+    """Only by phase: the same per MVArh."""
 
 
 class DispatchMessage(_Message):

@@ -10,6 +10,10 @@ def escape(name: str) -> str:
     return name.translate(_ESCAPES)
 
 
+def _node(bus: str, phase: str) -> str:
+    return f"{escape(bus)}/{escape(phase)}" if phase else escape(bus)
+
+
 @dataclass(frozen=True)
 class Topics:
     market: str
@@ -25,8 +29,11 @@ class Topics:
     def pmu(self, device: str) -> str:
         return f"{self.root}/pmu/{escape(device)}"
 
-    def price(self, bus: str) -> str:
-        return f"{self.root}/price/{escape(bus)}"
+    def price(self, bus: str, phase: str = "") -> str:
+        return f"{self.root}/price/{_node(bus, phase)}"
+
+    def openadr(self, bus: str, phase: str = "") -> str:
+        return f"{self.root}/openadr/{_node(bus, phase)}"
 
     def dispatch(self, participant: str) -> str:
         return f"{self.root}/dispatch/{escape(participant)}"

@@ -5,6 +5,9 @@ const DIVERGING = [[0, "#b35806"], [0.25, "#f1a340"], [0.5, "#ffffff"], [0.75, "
 // It always binds where nothing lies upstream, and gives the energy price.
 const isBalance = (limit) => limit.kind.startsWith("supply_");
 
+// A limit of all phases together concerns each.
+const onPhase = (limit, phase) => !phase || !limit.phase || limit.phase.includes(phase);
+
 // Each limit in a period, where the model gave it a value.
 function limitStates(run, t) {
   return run.limits
@@ -75,9 +78,13 @@ function drawEnergy(shown, id, wanted) {
   return draw(id, traces, layout);
 }
 
-function drawProfile({ run, t }, choose) {
-  const states = limitStates(run, t).filter(({ limit }) => limit.kind === "voltage");
-  const names = states.map(({ limit }) => limit.element);
+// A load between phases has a limit of its own, but the prices are of its bus's phases.
+const pricedNode = (run, limit) =>
+  run.places.has(limitNode(limit)) ? limitNode(limit) : run.nodes[run.buses.indexOf(limit.element)];
+
+function drawProfile({ run, t, phase }, choose) {
+  const states = limitStates(run, t).filter(({ limit }) => limit.kind === "voltage" && onPhase(limit, phase));
+  const names = states.map(({ limit }) => limitNode(limit));
   const layout = baseLayout(310, "p.u.");
   Object.assign(layout.xaxis, nameAxis("profile", names));
   layout.showlegend = true;
@@ -98,13 +105,16 @@ function drawProfile({ run, t }, choose) {
     legendgroup: "limits",
     showlegend: side === "lower",
   });
-  const dots = (state, name, marker) => ({
+  const hovertext = states.map(({ value }, k) => `bus ${plain(names[k])}: ${fixed(value, 4)} p.u.`);
+  const size = names.length > MOST_BARS ? 3 : names.length > 60 ? 4 : 6;
+  const phases = [...new Set(states.map(({ limit }) => limit.phase))].sort();
+  const dots = (state, name, marker, own) => ({
     type: "scatter",
     mode: "markers",
     name,
     x: states.map((_, k) => k),
-    y: states.map((each) => (each.state === state ? each.value : null)),
-    hovertext: states.map(({ limit, value }) => `bus ${plain(limit.element)}: ${fixed(value, 4)} p.u.`),
+    y: states.map(({ limit, ...each }) => (each.state === state && (!own || limit.phase === own) ? each.value : null)),
+    hovertext,
     hoverinfo: "text",
     marker,
     showlegend: states.some((each) => each.state === state),
@@ -112,17 +122,19 @@ function drawProfile({ run, t }, choose) {
   const traces = [
     bound("lower"),
     bound("upper"),
-    dots("", "within", { color: PALETTE[0], size: names.length > 60 ? 4 : 6 }),
-    dots("binds", "binds", { color: PALETTE[1], size: 10, symbol: "diamond" }),
+    ...phases.map((own) =>
+      own ? dots("", plain(own), { ...phaseMarker(own), size }, own) : dots("", "within", { color: PALETTE[0], size }),
+    ),
+    dots("binds", "binds", { color: run.phases ? INK : PALETTE[1], size: 10, symbol: "diamond" }),
     dots("broken", "broken", { color: RED, size: 10, symbol: "x" }),
   ];
-  return draw("profile", traces, layout, (point) => choose({ bus: names[point.x] }));
+  return draw("profile", traces, layout, (point) => choose({ bus: pricedNode(run, states[point.x].limit) }));
 }
 
 function drawVoltage(shown) {
   const { run, bus } = shown;
   const places = run.limits.map((_, k) => k).filter((k) => run.limits[k].kind === "voltage");
-  const own = places.filter((k) => run.limits[k].element === bus);
+  const own = places.filter((k) => limitNode(run.limits[k]) === bus);
   const across = (among, pick, read) => (t) => {
     const values = among.filter((k) => known(run.grid.value[t][k])).map((k) => read(t, k));
     return values.some(known) ? pick(values.filter(known)) : null;
@@ -152,7 +164,7 @@ function drawLoading(shown) {
   const { run } = shown;
   const flows = run.limits
     .map((limit, k) => ({ limit, shares: run.grid.value.map((row) => loading(limit, row[k])) }))
-    .filter(({ limit, shares }) => limit.kind !== "voltage" && shares.some(known))
+    .filter(({ limit, shares }) => limit.kind !== "voltage" && onPhase(limit, shown.phase) && shares.some(known))
     .map((flow) => ({ ...flow, peak: most(flow.shares.filter(known)) }))
     .sort((a, b) => b.peak - a.peak);
   byId("loading-figure").hidden = !flows.length || run.times.length === 1;

@@ -5,7 +5,7 @@ const PATIENCE_MS = 20_000;
 const SPANS = [24, 96, 672];
 const live = !byId("data");
 // With no time chosen, the page follows the latest binding period.
-const choice = { run: 0, bus: null, column: "price_p", time: null, periods: 96 };
+const choice = { run: 0, bus: null, phase: "", column: "price_p", time: null, periods: 96 };
 let view = null;
 let drawing = Promise.resolve();
 let waiting = false;
@@ -44,10 +44,10 @@ function load(next) {
 // The bus whose price strays furthest from the substation's has most to explain.
 function strikingBus(run) {
   const rows = run.prices.price_p.filter((_, t) => run.periods[t].binding);
-  const strays = run.buses.map((_, k) =>
+  const strays = run.nodes.map((_, k) =>
     rows.reduce((sum, row) => sum + (known(row[k]) ? Math.abs(row[k] - (row[0] ?? 0)) : 0), 0),
   );
-  return run.buses[strays.indexOf(most(strays))];
+  return run.nodes[strays.indexOf(most(strays))];
 }
 
 function offer(id, options, chosen) {
@@ -61,10 +61,13 @@ function offer(id, options, chosen) {
   if (select.value !== String(chosen)) select.value = chosen;
 }
 
-function showControls({ run, t, bus, column }) {
+function showControls({ run, t, bus, phase, column }) {
   const hours = (periods) => `${Number(((periods * run.period_minutes) / 60).toFixed(2))} h`;
   offer("run", view.runs.map(({ name }, k) => [k, name]), view.runs.indexOf(run));
-  offer("bus", run.buses.map((name) => [name, name]), bus);
+  offer("bus", run.nodes.map((name) => [name, name]), bus);
+  const phases = [...new Set(run.phases)].filter(Boolean).sort();
+  offer("phase", [["", "all"], ...phases.map((name) => [name, name])], phase);
+  byId("phase-label").hidden = !phases.length;
   offer("column", Object.keys(run.prices).map((name) => [name, columnWords(name)[0]]), column);
   offer("span", SPANS.map((periods) => [periods, hours(periods)]), choice.periods);
   byId("run-label").hidden = view.runs.length < 2;
@@ -105,7 +108,8 @@ function render() {
   byId("about").textContent = [
     run.model && `model ${run.model}`,
     run.policy && `policy ${run.policy}`,
-    counted(run.buses.length, "bus", "buses"),
+    counted(new Set(run.buses).size, "bus", "buses"),
+    run.phases && `${counted(run.nodes.length, "node")}, named bus.phase`,
     `${run.period_minutes}-minute periods`,
     "times in UTC",
   ].filter(Boolean).join(" · ");
@@ -113,12 +117,18 @@ function render() {
   showEvents(run);
   if (!cleared) return null;
 
-  const bus = run.buses.includes(choice.bus) ? choice.bus : strikingBus(run);
+  const bus = run.places.has(choice.bus) ? choice.bus : strikingBus(run);
+  const [place, every] = [run.places.get(bus), run.nodes.map((_, k) => k)];
+  const phase = run.phases?.includes(choice.phase) ? choice.phase : "";
   const shown = {
     view,
     run,
     bus,
-    place: run.buses.indexOf(bus),
+    place,
+    phase,
+    // The places of the chosen bus's phases, and of the nodes in charts of every bus.
+    siblings: every.filter((k) => run.buses[k] === run.buses[place]),
+    among: every.filter((k) => !phase || run.phases[k] === phase),
     column: Object.hasOwn(run.prices, choice.column) ? choice.column : "price_p",
     t: known(choice.time) ? Math.max(run.times.findLastIndex((time) => time <= choice.time), 0) : run.last,
   };
@@ -181,6 +191,7 @@ async function follow() {
 
 byId("run").onchange = ({ target }) => choose({ run: Number(target.value) });
 byId("bus").onchange = ({ target }) => choose({ bus: target.value });
+byId("phase").onchange = ({ target }) => choose({ phase: target.value });
 byId("column").onchange = ({ target }) => choose({ column: target.value });
 byId("span").onchange = ({ target }) => choose({ periods: Number(target.value) });
 byId("latest").onclick = () => choose({ time: null });

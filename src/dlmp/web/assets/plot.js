@@ -4,6 +4,10 @@ const PALETTE = ["#1565c0", "#e07b00", "#00897b", "#c2185b", "#6a4fb6", "#7a5c3e
 const INK = "#1c2430";
 const RED = "#c62828";
 const GREY = "#8a93a1";
+const PHASE_COLOURS = { a: 0, b: 1, c: 2, ab: 3, bc: 4, ca: 5 };
+const PHASE_SYMBOLS = ["circle", "square", "triangle-up"];
+// More bars than this are under two pixels wide, and slow to draw.
+const MOST_BARS = 600;
 const CHANGES = new Set(["switching", "capacitor", "tap"]);
 const OPTIONS = {
   responsive: true,
@@ -11,7 +15,14 @@ const OPTIONS = {
   modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
 };
 
+function phaseMarker(phase) {
+  const k = Object.hasOwn(PHASE_COLOURS, phase) ? PHASE_COLOURS[phase] : 6;
+  return { color: PALETTE[k], symbol: PHASE_SYMBOLS[k % 3] };
+}
+
 function prepare(run) {
+  run.nodes = run.buses.map((bus, k) => nodeLabel(bus, run.phases?.[k]));
+  run.places = new Map(run.nodes.map((node, k) => [node, k]));
   run.length = run.period_minutes * 60_000;
   run.times = run.periods.map((period) => Date.parse(period.start));
   run.last = Math.max(run.periods.findLastIndex((period) => period.binding), 0);

@@ -7,7 +7,7 @@ const SCARCE = "#00acc1";
 const runColour = (view, k) => (k === view.reference && view.runs.length > 1 ? INK : PALETTE[k]);
 
 function drawLine(shown, choose) {
-  const { view, run, bus, column } = shown;
+  const { view, run, bus, column, siblings } = shown;
   const [title, unit] = columnWords(column);
   const runs = view.runs.filter((each) => each.times.length);
   const layout = timeLayout(shown, 330 + 20 * runs.length, unit);
@@ -22,13 +22,19 @@ function drawLine(shown, choose) {
   if (runs.length === 1) {
     const range = boxes(run, others(least), others(most), "#8a93a126");
     fills.push({ ...range, name: "range of all buses", visible: "legendonly" });
+    for (const k of siblings.filter((other) => other !== shown.place)) {
+      const [name, { color }] = [plain(short(`bus ${run.nodes[k]}`, 30)), phaseMarker(run.phases[k])];
+      const value = (t) => cell(run.prices, column, t, k);
+      const tip = (t) => `${name}: <b>${fixed(value(t), 4)}</b>`;
+      lines.push({ ...steps(run, value), name, line: { color, width: 1 } }, tips(run, value, tip, color));
+    }
   }
   view.runs.forEach((each, k) => {
-    const place = each.buses.indexOf(bus);
+    const place = each.places.get(bus);
     const value = (t) => cell(each.prices, column, t, place);
     const error = (t) => cell(each.prices, `${column}_se`, t, place);
     const edge = (sign) => (t) => (known(error(t)) ? value(t) + sign * BAND * error(t) : null);
-    const color = runColour(view, k);
+    const color = run.phases && runs.length === 1 ? phaseMarker(run.phases[shown.place]).color : runColour(view, k);
     const name = plain(short(runs.length > 1 ? each.name : `bus ${bus}`, 30));
     const band = boxes(each, edge(-1), edge(1), `${color}40`);
     if (band.x.length) fills.push({ ...band, name: `90 % band${runs.length > 1 ? `, ${name}` : ""}` });
@@ -72,66 +78,85 @@ function colourMap(trace, run, column) {
 }
 
 function drawMap(shown, choose) {
-  const { run, column, place } = shown;
+  const { run, column } = shown;
+  // Phase by phase, since neighbours on one phase are alike and the phases of a bus are not.
+  const rows = [...shown.among].sort((j, k) => run.phases?.[j].localeCompare(run.phases[k]) ?? 0);
+  const [names, place] = [rows.map((k) => run.nodes[k]), rows.indexOf(shown.place)];
+  const grid = run.prices[column].map((values) => rows.map((k) => values[k]));
   const [title, unit] = columnWords(column);
-  const { trace, layout } = heatmap(shown, run.buses, run.prices[column], unit, "bus");
+  const { trace, layout } = heatmap(shown, names, grid, unit, "bus");
   const remark = colourMap(trace, run, column);
   const row = { type: "rect", xref: "paper", x0: 0, x1: 1, y0: place - 0.5, y1: place + 0.5 };
-  layout.shapes.push({ ...row, line: { color: INK, width: 1 } });
+  if (place >= 0) layout.shapes.push({ ...row, line: { color: INK, width: 1 } });
   byId("map-title").textContent = `${title} at every bus${shown.view.runs.length > 1 ? `, by ${run.name}` : ""}${remark}`;
   return draw("map", [trace, ...qualityStrip([run], layout)], layout, (point) =>
     choose({
       time: clickedTime(point),
-      ...(point.data.type === "heatmap" && { bus: run.buses[point.y] }),
+      ...(point.data.type === "heatmap" && { bus: names[point.y] }),
     }),
   );
 }
 
 // A single period has no history to draw.
-function drawSnapshot({ view, run, column }, choose) {
+function drawSnapshot({ view, run, column, among }, choose) {
   const [title, unit] = columnWords(column);
+  const buses = new Map([...new Set(among.map((k) => run.buses[k]))].map((bus, x) => [bus, x]));
   const layout = baseLayout(380, unit);
-  Object.assign(layout.xaxis, nameAxis("snapshot", run.buses));
+  Object.assign(layout.xaxis, nameAxis("snapshot", [...buses.keys()]));
   layout.uirevision = column;
-  const traces = view.runs.map((each, k) => {
-    const t = each.times.indexOf(run.times[0]);
-    const read = (name) => run.buses.map((bus) => cell(each.prices, name, t, each.buses.indexOf(bus)));
-    const [y, color] = [read(column), runColour(view, k)];
-    const array = read(`${column}_se`).map((error) => (known(error) ? BAND * error : null));
+  const phaseOf = (k) => run.phases?.[k] ?? "";
+  const groups = new Map([...new Set(among.map(phaseOf))].map((phase) => [phase, among.filter((k) => phaseOf(k) === phase)]));
+  const traces = view.runs.flatMap((each, k) =>
+    [...groups.keys()].sort().map((phase) => {
+      const [t, nodes] = [each.times.indexOf(run.times[0]), groups.get(phase).map((n) => run.nodes[n])];
+      const read = (name) => nodes.map((node) => cell(each.prices, name, t, each.places.get(node)));
+      const marker = phase ? phaseMarker(phase) : { symbol: "circle" };
+      if (!phase || view.runs.length > 1) marker.color = runColour(view, k);
+      if (marker.color === INK) marker.symbol = "x-thin-open";
+      const y = read(column);
+      const array = read(`${column}_se`).map((error) => (known(error) ? BAND * error : null));
+      const words = [(!phase || view.runs.length > 1) && short(each.name, 30), phase && `phase ${phase}`];
+      return {
+        type: "scatter",
+        mode: "markers",
+        name: plain(words.filter(Boolean).join(", ")),
+        x: groups.get(phase).map((n) => buses.get(run.buses[n])),
+        y,
+        customdata: nodes,
+        error_y: { array, visible: array.some(known), color: marker.color, thickness: 1, width: 2 },
+        marker: { ...marker, size: among.length > MOST_BARS ? 3 : phase ? 8 : 6 },
+        hovertext: nodes.map((node, n) => `bus ${plain(node)}: <b>${fixed(y[n], 4)}</b>`),
+        hoverinfo: "text",
+      };
+    }),
+  );
+  const banded = traces.some((trace) => trace.error_y.visible);
+  byId("snapshot-title").textContent = `${title} at every bus${banded ? ", with its 90 % band" : ""}`;
+  return draw("snapshot", traces, layout, (point) => choose({ bus: point.customdata }));
+}
+
+function drawSpread({ run, t, place, among }, choose) {
+  byId("spread-figure").hidden = !run.prices.loss;
+  if (!run.prices.loss) return null;
+  const [names, x] = [among.map((k) => run.nodes[k]), among.indexOf(place)];
+  const layout = baseLayout(290, "per MWh");
+  Object.assign(layout.xaxis, nameAxis("spread", names));
+  Object.assign(layout, { barmode: "relative", showlegend: true });
+  const column = { type: "rect", yref: "paper", y0: 0, y1: 1, x0: x - 0.5, x1: x + 0.5 };
+  if (x >= 0) layout.shapes.push({ ...column, line: { color: INK, width: 1 } });
+  const traces = Object.entries(PARTS).map(([part, color]) => {
+    const y = among.map((k) => cell(run.prices, part, t, k));
+    const line = { type: "scatter", mode: "lines", line: { color, width: 1, shape: "hvh" } };
     return {
-      type: "scatter",
-      mode: "markers",
-      name: plain(short(each.name, 30)),
+      ...(names.length > MOST_BARS ? line : { type: "bar", marker: { color, line: { width: 0 } } }),
+      name: part,
+      x: names.map((_, k) => k),
       y,
-      error_y: { array, visible: array.some(known), color, thickness: 1, width: 2 },
-      marker: { color, symbol: color === INK ? "x-thin-open" : "circle" },
-      hovertext: run.buses.map((bus, place) => `bus ${plain(bus)}: <b>${fixed(y[place], 4)}</b>`),
+      hovertext: names.map((node, k) => `bus ${plain(node)}, ${part}: ${fixed(y[k], 4)}`),
       hoverinfo: "text",
     };
   });
-  const banded = traces.some((trace) => trace.error_y.visible);
-  byId("snapshot-title").textContent = `${title} at every bus${banded ? ", with its 90 % band" : ""}`;
-  return draw("snapshot", traces, layout, (point) => choose({ bus: run.buses[point.x] }));
-}
-
-function drawSpread({ run, t, place }, choose) {
-  byId("spread-figure").hidden = !run.prices.loss;
-  if (!run.prices.loss) return null;
-  const layout = baseLayout(290, "per MWh");
-  Object.assign(layout.xaxis, nameAxis("spread", run.buses));
-  Object.assign(layout, { barmode: "relative", showlegend: true });
-  const column = { type: "rect", yref: "paper", y0: 0, y1: 1, x0: place - 0.5, x1: place + 0.5 };
-  layout.shapes.push({ ...column, line: { color: INK, width: 1 } });
-  const traces = Object.entries(PARTS).map(([part, color]) => ({
-    type: "bar",
-    name: part,
-    x: run.buses.map((_, k) => k),
-    y: run.buses.map((_, k) => cell(run.prices, part, t, k)),
-    hovertext: run.buses.map((bus, k) => `bus ${plain(bus)}, ${part}: ${fixed(cell(run.prices, part, t, k), 4)}`),
-    hoverinfo: "text",
-    marker: { color, line: { width: 0 } },
-  }));
-  return draw("spread", traces, layout, (point) => choose({ bus: run.buses[point.x] }));
+  return draw("spread", traces, layout, (point) => choose({ bus: names[point.x] }));
 }
 
 function drawErrors(shown, choose) {

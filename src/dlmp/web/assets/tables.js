@@ -67,7 +67,7 @@ function showFlags({ run }, choose) {
   fillTable("flagged", ["Flagged from", "#Periods", "Quality", "Reason"], rows);
 }
 
-function showWhy({ run, t, place, bus }) {
+function showWhy({ run, t, place, bus, siblings }) {
   byId("why-title").textContent = `Why this price: bus ${bus}, ${dated(run, t)}`;
   const value = (column) => cell(run.prices, column, t, place);
   const band = (column) => {
@@ -76,18 +76,26 @@ function showWhy({ run, t, place, bus }) {
     const edges = [-1, 1].map((sign) => fixed(value(column) + sign * BAND * error, 4));
     return `90 % band: ${edges.join(" to ")}`;
   };
+  // A column for each phase of the bus, and the chosen one's band.
+  const values = (column, stress = false) =>
+    siblings.map((k) => {
+      const text = fixed(cell(run.prices, column, t, k), 4);
+      return stress && k === place ? strong(text) : text;
+    });
+  const heads = siblings.map((k) => (run.phases?.[k] ? `#Phase ${run.phases[k]}` : "#Value"));
+  const whose = siblings.length > 1 ? `Phase ${run.phases[place]}. ` : "";
   const rows = [
     ...Object.entries(MEANINGS)
       .filter(([part]) => known(value(part)))
-      .map(([part, [name, meaning]]) => [name, fixed(value(part), 4), meaning]),
-    [strong("Active price"), strong(fixed(value("price_p"), 4)), band("price_p")],
-    ...(known(value("price_q")) ? [["Reactive, per MVArh", fixed(value("price_q"), 4), band("price_q")]] : []),
+      .map(([part, [name, meaning]]) => [name, ...values(part), meaning]),
+    [strong("Active price"), ...values("price_p", true), whose + band("price_p")],
+    ...(known(value("price_q")) ? [["Reactive, per MVArh", ...values("price_q"), whose + band("price_q")]] : []),
     ...Object.keys(run.prices)
       .filter((column) => !Object.hasOwn(COLUMNS, column) && known(value(column)))
-      .map((column) => [column, fixed(value(column), 4), "A further column, in its own unit"]),
+      .map((column) => [column, ...values(column), "A further column, in its own unit"]),
   ];
   const priced = known(value("price_p"));
-  fillTable("parts", ["Part", "#Value", ""], priced ? rows : [], "This bus has no price in this period.");
+  fillTable("parts", ["Part", ...heads, ""], priced ? rows : [], "This bus has no price in this period.");
 
   const states = limitStates(run, t);
   const binding = states
@@ -132,18 +140,18 @@ function showScores({ view }) {
 
 function showSetpoints({ run, t }) {
   const columns = Object.keys(run.dispatch);
-  const rows = run.participants.map(({ id, kind, bus }, k) => [
+  const rows = run.participants.map(({ id, kind, bus, legs }, k) => [
     id,
     kind.replace("_", " "),
-    bus,
+    legs ? `${bus} (${legs.join(", ")})` : bus,
     ...columns.map((column) => fixed(cell(run.dispatch, column, t, k), 4)),
   ]);
   fillTable("setpoints", ["Participant", "Kind", "Bus", ...columns.map((name) => `#${name}`)], rows);
 }
 
-function showFlows({ run, t }) {
+function showFlows({ run, t, phase }) {
   const rows = limitStates(run, t)
-    .filter(({ limit }) => limit.kind !== "voltage")
+    .filter(({ limit }) => limit.kind !== "voltage" && onPhase(limit, phase))
     .sort((a, b) => Boolean(b.state) - Boolean(a.state) || b.loading - a.loading)
     .map(({ limit, value, loading, state }) => [
       limitCell(limit),

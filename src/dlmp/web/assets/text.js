@@ -24,6 +24,8 @@ const LIMITS = {
   line_q: ["Reactive flow on line", "MVAr"],
   line_s: ["Apparent power on line", "MVA"],
   line_i: ["Current on line", "MVA"],
+  line_a: ["Current on line", "A"],
+  unbalance: ["Voltage unbalance at bus", "%"],
   angle: ["Angle across line", "rad"],
   substation_p: ["Active import at bus", "MW"],
   substation_q: ["Reactive import at bus", "MVAr"],
@@ -45,7 +47,9 @@ const most = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity);
 const cell = (grids, column, period, place) => grids[column]?.[period]?.[place] ?? null;
 const limitWords = (limit) =>
   limit.degrees ? [`Flow at ${limit.degrees}° from active, on line`, "MVA"] : LIMITS[limit.kind];
-const limitPlace = (limit) => `${limit.element}${limit.far_end ? ", far end" : ""}`;
+const nodeLabel = (bus, phase) => (phase ? `${bus}.${phase}` : bus);
+const limitNode = (limit) => nodeLabel(limit.element, limit.phase);
+const limitPlace = (limit) => `${limitNode(limit)}${limit.far_end ? ", far end" : ""}`;
 const limitName = (limit) => `${limitWords(limit)[0]} ${limitPlace(limit)}`;
 
 // The charting library reads tags, entities and templates in its labels.
