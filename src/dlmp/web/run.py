@@ -85,7 +85,7 @@ def node_labels(prices: pd.DataFrame) -> "pd.Series[str]":
     """Each row's node, as `Node.label` gives it."""
     if "phase" not in prices:
         return prices["bus"]
-    phase = prices["phase"].fillna("")
+    phase = prices["phase"].astype(object).fillna("").astype(str)
     return prices["bus"].where(phase == "", prices["bus"] + "." + phase)
 
 

@@ -77,8 +77,11 @@ def _run_view(name: str, run: Run, reference: Run | None) -> RunView:
 
 def _nodes(run: Run) -> dict[str, Node]:
     """The recorded nodes and any others that have a price, by label."""
-    priced = run.prices.reindex(columns=["bus", "phase"]).drop_duplicates().fillna("")
-    nodes = (*phased(run.record.buses, run.record.phases), *map(Node, priced.bus, priced.phase))
+    priced = run.prices.reindex(columns=["bus", "phase"]).drop_duplicates().astype(object)
+    nodes = (
+        *phased(run.record.buses, run.record.phases),
+        *map(Node, priced.bus, priced.phase.fillna("")),
+    )
     return {node.label: node for node in nodes}
 
 
@@ -120,7 +123,8 @@ def _limits(table: pd.DataFrame) -> tuple[list[LimitView], pd.DataFrame]:
     """The limits, and their states by number. One whose range has changed counts as two."""
     if table.empty:
         return [], table
-    keys = table.reindex(columns=_LIMIT).fillna({"degrees": 0, "phase": ""})
+    keys = table.reindex(columns=_LIMIT).fillna({"degrees": 0})
+    keys["phase"] = keys["phase"].astype(object).fillna("")
     keys["far_end"] = keys["far_end"].astype(str).str.lower() == "true"
     # A network file and the configuration may each give the same limit.
     keys["side"] = keys.groupby([table["period_start"], *_LIMIT], dropna=False).cumcount()

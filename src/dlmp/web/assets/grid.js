@@ -15,7 +15,7 @@ function limitStates(run, t) {
       const value = cell(run.grid, "value", t, k);
       const shadow = cell(run.grid, "shadow_price", t, k);
       const over = Math.max(value - (limit.upper ?? Infinity), (limit.lower ?? -Infinity) - value);
-      const state = over > 1e-4 ? "broken" : Math.abs(shadow) >= LEAST_SHADOW ? "binds" : "";
+      const state = over > 1e-4 ? "broken" : hasCost(limit, shadow) ? "binds" : "";
       return { limit, value, shadow, state, loading: loading(limit, value) };
     })
     .filter(({ limit, value, state }) => known(value) && (state === "broken" || !isBalance(limit)));

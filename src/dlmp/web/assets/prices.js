@@ -135,12 +135,14 @@ function drawSnapshot({ view, run, column, among }, choose) {
   return draw("snapshot", traces, layout, (point) => choose({ bus: point.customdata }));
 }
 
-function drawSpread({ run, t, place, among }, choose) {
+function drawSpread({ run, t, place, among: listed }, choose) {
   byId("spread-figure").hidden = !run.prices.loss;
   if (!run.prices.loss) return null;
+  const [crowded, price] = [listed.length > MOST_BARS, (k) => cell(run.prices, "price_p", t, k) ?? -Infinity];
+  const among = crowded ? [...listed].sort((j, k) => price(j) - price(k) || 0) : listed;
   const [names, x] = [among.map((k) => run.nodes[k]), among.indexOf(place)];
   const layout = baseLayout(290, "per MWh");
-  Object.assign(layout.xaxis, nameAxis("spread", names));
+  Object.assign(layout.xaxis, nameAxis("spread", names, crowded ? "bus, from the lowest price to the highest" : "bus"));
   Object.assign(layout, { barmode: "relative", showlegend: true });
   const column = { type: "rect", yref: "paper", y0: 0, y1: 1, x0: x - 0.5, x1: x + 0.5 };
   if (x >= 0) layout.shapes.push({ ...column, line: { color: INK, width: 1 } });
@@ -148,7 +150,7 @@ function drawSpread({ run, t, place, among }, choose) {
     const y = among.map((k) => cell(run.prices, part, t, k));
     const line = { type: "scatter", mode: "lines", line: { color, width: 1, shape: "hvh" } };
     return {
-      ...(names.length > MOST_BARS ? line : { type: "bar", marker: { color, line: { width: 0 } } }),
+      ...(crowded ? line : { type: "bar", marker: { color, line: { width: 0 } } }),
       name: part,
       x: names.map((_, k) => k),
       y,

@@ -82,7 +82,7 @@ function showWhy({ run, t, place, bus, siblings }) {
       const text = fixed(cell(run.prices, column, t, k), 4);
       return stress && k === place ? strong(text) : text;
     });
-  const heads = siblings.map((k) => (run.phases?.[k] ? `#Phase ${run.phases[k]}` : "#Value"));
+  const heads = siblings.map((k) => (run.phases?.[k] ? `#Phase\u00a0${run.phases[k]}` : "#Value"));
   const whose = siblings.length > 1 ? `Phase ${run.phases[place]}. ` : "";
   const rows = [
     ...Object.entries(MEANINGS)
@@ -103,14 +103,14 @@ function showWhy({ run, t, place, bus, siblings }) {
     .sort((a, b) => Math.abs(b.shadow) - Math.abs(a.shadow))
     .map(({ limit, value, shadow, state }) => {
       const unit = limitWords(limit)[1];
-      const upper = Math.abs(shadow) >= LEAST_SHADOW ? shadow > 0 : value > (limit.upper ?? Infinity);
+      const upper = hasCost(limit, shadow) ? shadow > 0 : value > (limit.upper ?? Infinity);
       // A whole p.u. or radian more is beyond all meaning.
       const step = ["voltage", "angle"].includes(limit.kind) ? 0.01 : 1;
       return [
         limitCell(limit),
         `${fixed(value, 4)} ${unit}`,
         `${upper ? "≤" : "≥"} ${fixed(upper ? limit.upper : limit.lower, 4)}`,
-        `${fixed(Math.abs(shadow) * step)} per ${step === 1 ? "" : `${step} `}${unit}`,
+        `${fixed(Math.abs(shadow) * step, unit === "A" ? 4 : 2)} per ${step === 1 ? "" : `${step} `}${unit}`,
         stateBadge(state),
       ];
     });

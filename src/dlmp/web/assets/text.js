@@ -34,8 +34,8 @@ const LIMITS = {
 };
 const MOST_ROWS = 1000;
 const BAND = 1.645;
-// A smaller shadow price is the solver's rounding of none.
-const LEAST_SHADOW = 1e-4;
+// A smaller shadow price is the solver's rounding of none. An ampere is a thousandth of a MW, or less.
+const hasCost = (limit, shadow) => Math.abs(shadow) >= (limit.kind === "line_a" ? 1e-6 : 1e-4);
 
 const byId = (id) => document.getElementById(id);
 const known = (value) => value !== null && value !== undefined;
