@@ -14,6 +14,8 @@ _FIGURES = {
     "missing_share": "missing samples",
 }
 _MOSTLY_METERED = 0.8
+# Instrument transformers may be out by this share of all the power that they measure.
+_METER_ERROR = 0.02
 
 
 def inspect(
@@ -83,7 +85,8 @@ def _lines(summary: dict[str, Any]) -> list[str]:
             values.append(_number(station["frequency_hz"], " Hz"))
             lines.append(f"  {station['name']} (ID code {station['id_code']}): {', '.join(values)}")
     table: list[tuple[str, ...]]
-    table = [("device", "frames", "usable", "per second", "gaps", "longest", "kV", "channels")]
+    table = [("device", "frames", "usable", "per second", "gaps", "longest", "kV")]
+    table[0] += ("kW", "kvar", "phases", "channels")
     table += [
         (
             device["name"],
@@ -93,6 +96,9 @@ def _lines(summary: dict[str, Any]) -> list[str]:
             f"{device['gaps']:,}",
             _number(device["longest_gap_seconds"], " s"),
             _number(device["voltage_kv"]),
+            _signed(device["p_kw"]),
+            _signed(device["q_kvar"]),
+            device["phases"] or "-",
             ", ".join(device["channels"]),
         )
         for device in devices
@@ -100,12 +106,38 @@ def _lines(summary: dict[str, Any]) -> list[str]:
     if len({row[-1] for row in table[1:]}) == 1:
         lines.append(f"Channels of each device: {table[1][-1]}.")
         table = [row[:-1] for row in table]
-    lines += ["", *_columns(table), "", *_meters(summary)]
+    lines += ["", *_columns(table), "", *_balance(summary["balance"]), *_meters(summary)]
     problems = [device["problem"] for device in devices if device["problem"]]
     if record := [*problems[:3], *summary["warnings"]]:
         lines += ["", *(f"Warning: {note}" for note in record)]
     # Names come from the file, and must not steer the terminal.
     return ["".join(c if c.isprintable() else "?" for c in line) for line in lines]
+
+
+def _balance(balance: dict[str, Any] | None) -> list[str]:
+    if balance is None:
+        return []
+    rows = {
+        "substation": f"{balance['head']}, taken for the substation",
+        "supplying": "others that supply",
+        "drawing": "others that draw",
+        "sum": "sum: losses and unmetered load",
+    }
+    table = [("into the feeder, if each is at a bus", "kW", "kvar")]
+    table += [(name, *map(_signed, balance[key].values())) for key, name in rows.items()]
+    head, supplying, drawing, total = (balance[key]["p_kw"] for key in rows)
+    lines = _columns(table)
+    if head > 0 and supplying > -drawing:
+        lines.append(
+            "The others supply more than they draw. Unless they meter generators or lines, they "
+            'count out of the feeder, and need direction = "reverse".'
+        )
+    elif total < -_METER_ERROR * (abs(head) + supplying - drawing):
+        lines.append(
+            "More is drawn than supplied: the substation's or a generator's current is reversed, "
+            "or a supply has no device."
+        )
+    return [*lines, ""]
 
 
 def _meters(summary: dict[str, Any]) -> list[str]:
@@ -148,6 +180,10 @@ def _figures(meter: dict[str, Any]) -> list[str]:
 def _columns(table: Sequence[tuple[str, ...]]) -> list[str]:
     widths = [min(max(map(len, column)), 40) for column in zip(*table, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def _signed(value: float | None) -> str:
+    return "-" if value is None else f"{value:+,.1f}"
 
 
 def _number(value: float | None, unit: str = "") -> str:

@@ -17,7 +17,7 @@ EVERY_DEVICE = "*"
 
 
 class DeviceTable(Table):
-    """`[[device]]`: how a device's readings become positive-sequence volts and amperes.
+    """`[[device]]`: how a device's readings become volts to neutral and amperes.
 
     It applies to recordings, captures and the gateway. MQTT messages, and the daemon's own
     recordings of them, are already converted.
@@ -43,9 +43,10 @@ class DeviceTable(Table):
     angle_unit: Literal["degrees", "radians"] | None = None
     """The unit of angle columns that name none. By default degrees."""
     max_voltage_unbalance: float | None = Field(default=None, gt=0)
-    """Negative over positive sequence, above which a warning is given. By default 0.02."""
+    """Negative and zero over positive sequence, above which a balanced market warns. By default
+    0.02."""
     max_current_unbalance: float | None = Field(default=None, gt=0)
-    """Negative and zero over positive sequence, likewise. By default 0.2."""
+    """The same of the current. By default 0.2."""
     max_time_error_us: float | None = Field(default=None, gt=0)
     """C37.118 frames that admit to a larger clock error are dropped. By default 1."""
 

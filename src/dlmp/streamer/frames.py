@@ -6,6 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dlmp.common.arrays import Integers, Mask, Reals
+from dlmp.grid.nodes import PHASES
+
+
+def device_and_phase(name: str) -> tuple[str, str]:
+    """The halves of `pmu671.a`. Only by phase: a balanced market's device may be called so."""
+    device, _, phase = name.rpartition(".")
+    return (device, phase) if device and phase in PHASES else (name, "")
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ from dlmp.common.text_files import make_folder, rename_synced, sync_folder
 from dlmp.common.times import SECOND_NS, from_ns, to_ns
 from dlmp.config.service import StoreTable
 from dlmp.streamer.frames import Frames
-from dlmp.streamer.recording import PARQUET_SCHEMA, VALUES, to_arrow
+from dlmp.streamer.recording.writer import KEYS, VALUES, from_arrow, parquet_schema, to_arrow
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +41,11 @@ _DAY_NS = 86_400 * SECOND_NS
 class Recorder:
     """Never raises for want of space: it pauses, and `fault` says why."""
 
-    def __init__(self, folder: Path, table: StoreTable) -> None:
+    def __init__(self, folder: Path, table: StoreTable, *, by_phase: bool = False) -> None:
         self.folder = folder / "recordings"
         self.fault = ""
         self._spool = folder / "recording.spool"
-        self._table = table
+        self._table, self._by_phase = table, by_phase
         self._span_ns = max(round(table.recording_minutes * 60 * SECOND_NS), 1)
         self._sink: Any = None
         self._writer: Any = None
@@ -65,9 +65,12 @@ class Recorder:
             self._require_room()
             if self._writer is None:
                 self._sink = self._spool.open("wb")
-                self._writer = pa.ipc.new_stream(self._sink, _spool_schema(now_ns))
+                schema = parquet_schema(self._by_phase)
+                # With the market's time, for the process that finds the spool after a crash.
+                schema = schema.with_metadata(schema.metadata | {_BEGAN: str(now_ns or 0)})
+                self._writer = pa.ipc.new_stream(self._sink, schema)
                 sync_folder(self._spool.parent)
-            self._writer.write_table(to_arrow(frames))
+            self._writer.write_table(to_arrow(frames, self._by_phase))
             # The broker is told next, and forgets them.
             self._sink.flush()
             os.fsync(self._sink.fileno())
@@ -91,7 +94,7 @@ class Recorder:
             try:
                 with pq.ParquetFile(path) as file:
                     for batch in file.iter_batches(_GROUP_ROWS):
-                        frames = _frames(batch)
+                        frames = from_arrow(batch)
                         if len(frames := frames.rows(frames.time_ns >= time_ns)):
                             yield frames
             except (OSError, pa.ArrowException) as error:
@@ -148,16 +151,18 @@ class Recorder:
         make_folder(self.folder)
         # Outside the folder, so that a replay of the folder never meets half a file.
         partial = self._spool.with_suffix(".partial")
-        middles, began_ns = [], 0
+        middles, began_ns, tables = [], 0, self._spooled()
+        first = list(islice(tables, 1))
         try:
             with pq.ParquetWriter(
                 partial,
-                PARQUET_SCHEMA,
+                # The spool's own, since an earlier process may have had another configuration.
+                parquet_schema(any("phase" in table.schema.names for table in first)),
                 compression="zstd",
-                use_dictionary=["time", "device"],
+                use_dictionary=KEYS,
                 use_byte_stream_split=list(VALUES),
             ) as writer:
-                for table in self._spooled():
+                for table in chain(first, tables):
                     writer.write_table(table)
                     began_ns = int(table.schema.metadata.get(_BEGAN, 0))
                     middles.append(int(np.median(table["time"].cast(pa.int64()).to_numpy())))
@@ -184,18 +189,3 @@ class Recorder:
                     batches, rows = [], 0
         if rows:
             yield pa.Table.from_batches(batches)
-
-
-def _spool_schema(now_ns: int | None) -> pa.Schema:
-    """With the market's time, for the process that finds the spool after a crash."""
-    return PARQUET_SCHEMA.with_metadata(PARQUET_SCHEMA.metadata | {_BEGAN: str(now_ns or 0)})
-
-
-def _frames(batch: pa.RecordBatch) -> Frames:
-    device = batch["device"]
-    return Frames(
-        tuple(device.dictionary.to_pylist()),
-        device.indices.to_numpy().astype(np.int64),
-        batch["time"].cast(pa.int64()).to_numpy(),
-        np.column_stack([batch[name].to_numpy(zero_copy_only=False) for name in VALUES]),
-    )

@@ -1,8 +1,9 @@
-"""The one place where readings become positive-sequence volts, amperes and degrees."""
+"""The one place where readings become volts, amperes and degrees: by phase, or as a whole."""
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -16,8 +17,8 @@ from dlmp.common.times import from_ns, iso
 from dlmp.config import Config
 from dlmp.config.field import DeviceTable
 from dlmp.config.field_checks import device_tables
+from dlmp.grid.nodes import BETWEEN_PHASES, PHASES, Node
 from dlmp.streamer.channels.mapping import (
-    LINES,
     Channel,
     ChannelPairs,
     MissingChannels,
@@ -25,6 +26,7 @@ from dlmp.streamer.channels.mapping import (
     find_channel_pairs,
 )
 from dlmp.streamer.channels.no_data import is_marker
+from dlmp.streamer.channels.phases import PER_PHASE, device_phases, wrong_phase
 from dlmp.streamer.channels.radians import RadiansCheck
 from dlmp.streamer.frames import Frames
 
@@ -38,6 +40,8 @@ _LINE_TO_LINE = 1 - _TURN**2
 _VOLTAGE_UNBALANCE, _CURRENT_UNBALANCE = 0.02, 0.2
 _NEGLIGIBLE_VA = 5e3  # An idle bus's currents are noise, and noise is never balanced.
 _MISWIRED = 5
+DEAD_SHARE = 0.1
+"""An input with less of another phase's voltage than this is not connected."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,8 @@ class Readings:
     source: str
     time_ns: Integers
     channels: Mapping[Channel, Reals]
+    phase: str = ""
+    """Where they are the standard columns of one phase's rows, that phase."""
 
 
 class Converter:
@@ -57,6 +63,8 @@ class Converter:
         self.ids = frozenset(config.devices if config else ())
         self._open = config is None
         self.by_phase = bool(config and config.by_phase)
+        self._phases = device_phases(config) if config else {}
+        self._spare: set[tuple[str, str]] = set()
         self.warn = warn or log.warning
         self._devices: dict[str, list[DeviceTable]] = defaultdict(list)
         owners: dict[str, set[str]] = defaultdict(set)
@@ -66,7 +74,7 @@ class Converter:
                 owners[words(name)].add(device.source or device.id)
         self._owners = dict(owners)
         self.sources = Names(self._devices)
-        self._options: dict[tuple[str, tuple[Channel, ...]], Options] = {}
+        self._options: dict[tuple[str, str, tuple[Channel, ...]], Options] = {}
         self._unbalanced: set[tuple[str, str]] = set()
 
     def devices(self, source: str) -> list[DeviceTable]:
@@ -86,27 +94,66 @@ class Converter:
     def wants(self, channel: str) -> bool:
         return meaning_of(channel) is not None or bool(self.owners(channel))
 
-    def suffices(self, source: str, channels: Iterable[Channel]) -> bool:
-        """Whether these channels give all of a source's devices their frames."""
+    def suffices(self, source: str, channels: Iterable[Channel], phase: str = "") -> bool:
+        """Whether these channels, which may be one phase's, give a source's devices frames."""
         channels = tuple(channels)
         try:
             for device in self.devices(source):
-                self._find(device, channels)
+                for each in ("",) if phase else self._phases_of(device):
+                    self._find(device, channels, each)
         except MissingChannels:
             return False
         return True
 
     def convert(self, device: DeviceTable, readings: Readings) -> Frames:
-        """A device's frames, with NaN where a channel is missing."""
-        options = self._find(device, tuple(readings.channels))
+        """A device's frames, for each of its phases if the market has them. Gaps are NaN."""
+        if readings.phase:
+            return self._convert(device, readings, "")
+        parts = [self._convert(device, readings, phase) for phase in self._phases_of(device)]
+        if not self.by_phase:
+            return parts[0]
+        spare = [p for p in PHASES if p not in self._phases_of(device)]
+        for phase, frames in self.each_phase(device, readings, spare).items():
+            # A three-phase device on a lateral reads nothing at its spare inputs.
+            if (frames.values[:, 0] > DEAD_SHARE * parts[0].values[:, 0]).any():
+                self.check_phase(device.id, phase)
+        return Frames.join(parts)
+
+    def each_phase(
+        self, device: DeviceTable, readings: Readings, phases: Iterable[str] = PHASES
+    ) -> dict[str, Frames]:
+        """The frames of those phases that the readings have."""
+        found = {}
+        for phase in phases:
+            with suppress(InputError):
+                found[phase] = self._convert(device, readings, phase, watched=False)
+        return found
+
+    def check_phase(self, device: str, phase: str) -> None:
+        """Refuse frames with no phase in a market by phase, and warn of a phase that it lacks."""
+        if device not in self._phases or not (why := wrong_phase(phase, self._phases[device])):
+            return
+        if not phase:
+            raise InputError(f"device {device!r}: {why}")
+        if (device, phase) not in self._spare:
+            self._spare.add((device, phase))
+            self.warn(f"device {device!r}: {why}")
+
+    def _phases_of(self, device: DeviceTable) -> Sequence[str]:
+        return self._phases.get(device.id, ("",))
+
+    def _convert(
+        self, device: DeviceTable, readings: Readings, phase: str, *, watched: bool = True
+    ) -> Frames:
+        options = self._find(device, tuple(readings.channels), phase)
         v_pairs, i_pairs = (_choose(each, readings) for each in options)
         with np.errstate(all="ignore"):
             phases = _phasors(v_pairs, readings)
             voltage = self._positive(device, readings, phases, None)
-            if v_pairs.phases[0] in LINES:
+            if v_pairs.phases[0] in BETWEEN_PHASES:
                 voltage = voltage / _LINE_TO_LINE
             flow = _phasors(i_pairs, readings)
-            if i_pairs.form == "power" and len(flow) == 3 and v_pairs.phases == i_pairs.phases:
+            if i_pairs.form == "power" and v_pairs.phases == i_pairs.phases != ("",):
                 flow = np.conj(flow / phases)
             elif i_pairs.form == "power":
                 flow = np.conj(flow.sum(axis=0) / (3 * voltage))[None]
@@ -114,19 +161,21 @@ class Converter:
             if device.direction == "reverse":
                 current = -current
             polar = [(np.abs(x), np.angle(x, deg=True)) for x in (voltage, current)]
+        name = Node(device.id, phase or readings.phase).label
         codes = np.zeros(len(readings.time_ns), np.int64)
-        if all(t.form == "polar" and len(t.pairs) == 1 for t in (v_pairs, i_pairs)):
+        if watched and all(t.form == "polar" and len(t.pairs) == 1 for t in (v_pairs, i_pairs)):
             angles = [option.pairs[0][1] for option in (v_pairs, i_pairs)]
             if all(term.assumed for term in angles):
                 v_ang, i_ang = (readings.channels[term.channel] for term in angles)
-                self.radians.see([device.id], codes, v_ang, i_ang)
+                self.radians.see([name], codes, v_ang, i_ang)
         values = np.column_stack([*polar[0], *polar[1]])
-        return Frames((device.id,), codes, readings.time_ns, values)
+        return Frames((name,), codes, readings.time_ns, values)
 
-    def _find(self, device: DeviceTable, channels: tuple[Channel, ...]) -> Options:
-        if (device.id, channels) not in self._options:
-            self._options[device.id, channels] = find_channel_pairs(device, channels)
-        return self._options[device.id, channels]
+    def _find(self, device: DeviceTable, channels: tuple[Channel, ...], phase: str) -> Options:
+        key = device.id, phase, channels
+        if key not in self._options:
+            self._options[key] = find_channel_pairs(device, channels, phase)
+        return self._options[key]
 
     def _positive(
         self, device: DeviceTable, readings: Readings, phases: Complexes, voltage: Complexes | None
@@ -137,15 +186,15 @@ class Converter:
         parts = _SEQUENCES @ phases
         whole = np.isfinite(parts).all(axis=0) & (np.abs(phases).sum(axis=0) > 0)
         zero, positive, negative = np.abs(parts)
+        rest = np.hypot(zero, negative)
         if voltage is None:
             _require_rotation(device, zero[whole], positive[whole], negative[whole])
             what, limit = "voltage", device.max_voltage_unbalance or _VOLTAGE_UNBALANCE
-            share = negative / positive
+            share = rest / positive
             # The phases of such a frame are not in order, so it has no positive sequence.
             parts[1, np.maximum(zero, negative) > _MISWIRED * positive] = np.nan
         else:
             what, limit = "current", device.max_current_unbalance or _CURRENT_UNBALANCE
-            rest = np.hypot(zero, negative)
             share = np.where(3 * np.abs(voltage) * rest > _NEGLIGIBLE_VA, rest / positive, 0)
         self._judge(device, what, share[whole], limit, readings.time_ns[whole])
         return np.asarray(parts[1])
@@ -160,10 +209,11 @@ class Converter:
         elif 10 * over.sum() > len(share) and (device.id, what) not in self._unbalanced:
             self._unbalanced.add((device.id, what))
             usual = float(np.median(share[over]))
+            mend = "check the order of its phases" if usual > 2 else PER_PHASE
             self.warn(
                 f"{iso(from_ns(time_ns[over].min()))} device {device.id!r}: the {what} unbalance "
                 f"is {min(usual, 9.99):.1%}, above {limit:.1%}, so prices from the positive "
-                "sequence are doubtful" + (": check the order of its phases" if usual > 2 else "")
+                f"sequence are doubtful: {mend}"
             )
 
 

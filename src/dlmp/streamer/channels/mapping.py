@@ -17,9 +17,8 @@ from dlmp.common.channel_names import (
 from dlmp.common.errors import InputError
 from dlmp.common.text import folded, listed, quoted
 from dlmp.config.field import DeviceTable
+from dlmp.grid.nodes import BETWEEN_PHASES, PHASES
 
-PHASES = ("a", "b", "c")
-LINES = ("ab", "bc", "ca")
 _SCALES = {"v": "voltage_scale", "i": "current_scale", "p": "power_scale", "q": "power_scale"}
 
 
@@ -63,16 +62,18 @@ Options: TypeAlias = tuple[list[ChannelPairs], list[ChannelPairs]]
 _Found: TypeAlias = dict[tuple[str, str, str], list[tuple[Channel, str]]]
 
 
-def find_channel_pairs(device: DeviceTable, channels: Sequence[Channel]) -> Options:
-    """The ways to read a device's voltage and its current, the best first."""
+def find_channel_pairs(
+    device: DeviceTable, channels: Sequence[Channel], phase: str = ""
+) -> Options:
+    """The ways to read the voltage and the current of a device or of one phase, the best first."""
     found: _Found = defaultdict(list)
     for channel, meaning in _meanings(device, channels):
         found[meaning.quantity, meaning.phase, meaning.part].append((channel, meaning.unit))
     found = _settled(device, found)
-    voltages, currents = (list(_options(device, found, kind)) for kind in ("v", "i"))
+    voltages, currents = (list(_options(device, found, kind, phase)) for kind in ("v", "i"))
     if not currents or device.current_scale is None:
         try:
-            currents += _options(device, found, "power")
+            currents += _options(device, found, "power", phase)
         except InputError:
             # Columns of power that are not needed must not stand in the way.
             if not currents:
@@ -85,6 +86,19 @@ def find_channel_pairs(device: DeviceTable, channels: Sequence[Channel]) -> Opti
             '{ i = "NAME" }, or with ia, ib and ic, or p_kw and q_kvar',
         ),
     ):
+        if not options and phase:
+            raise MissingChannels(
+                f"device {device.id!r} has no {what} of phase {phase} among the channels "
+                f"{listed((channel.name for channel in channels), 16)}, and the market is priced "
+                "by phase: add them, mend the phases of its bus or line, or name them in its "
+                f'[[device]] as channels = {{ v{phase} = "NAME", i{phase} = "NAME" }}'
+            )
+        if not options and 0 < len(some := _phases_of(device, found)) < len(PHASES):
+            raise MissingChannels(
+                f"device {device.id!r} has only phase {' and '.join(some)}, which cannot stand "
+                "for all three: add the rest, or give [market] per_phase = true and its bus or "
+                f'line phases = "{"".join(some)}"'
+            )
         if not options:
             raise MissingChannels(
                 f"device {device.id!r} has no whole {what} among the channels "
@@ -93,6 +107,15 @@ def find_channel_pairs(device: DeviceTable, channels: Sequence[Channel]) -> Opti
                 f"channels = {example}"
             )
     return voltages, currents
+
+
+def _phases_of(device: DeviceTable, found: _Found) -> list[str]:
+    """The phases that have a voltage, and a current or a power."""
+
+    def has(kind: str, phase: str) -> bool:
+        return any(_options(device, found, kind, phase))
+
+    return [p for p in PHASES if has("v", p) and (has("i", p) or has("power", p))]
 
 
 def _meanings(device: DeviceTable, channels: Sequence[Channel]) -> list[tuple[Channel, Meaning]]:
@@ -126,7 +149,7 @@ def _as_named(channel: Channel) -> Meaning | None:
     meaning, declared = meaning_of(channel.name), channel.declared
     if declared and declared.phase != "?":
         # A configuration frame has no code for a voltage between lines.
-        meaning = meaning if meaning and meaning.phase in LINES else declared
+        meaning = meaning if meaning and meaning.phase in BETWEEN_PHASES else declared
     if meaning is None or (declared and declared.quantity != meaning.quantity):
         return None
     return replace(meaning, part=channel.part or meaning.part)
@@ -166,13 +189,14 @@ def _settled(device: DeviceTable, found: _Found) -> _Found:
     return dict(settled)
 
 
-def _options(device: DeviceTable, found: _Found, kind: str) -> Iterator[ChannelPairs]:
+def _options(device: DeviceTable, found: _Found, kind: str, only: str) -> Iterator[ChannelPairs]:
     forms = [
         ("polar", (kind, "mag"), (kind, "ang")),
         ("polar", (kind, ""), (kind, "ang")),
         ("rectangular", (kind, "re"), (kind, "im")),
     ]
-    for phases in (PHASES, ("",), *([LINES, LINES[:1]] if kind == "v" else [])):
+    whole = (PHASES, ("",), *([BETWEEN_PHASES, BETWEEN_PHASES[:1]] if kind == "v" else []))
+    for phases in [(only,)] if only else whole:
         for form, *halves in [("power", ("p", ""), ("q", ""))] if kind == "power" else forms:
             keys = [[(quantity, phase, part) for quantity, part in halves] for phase in phases]
             if all(key in found for pair in keys for key in pair):

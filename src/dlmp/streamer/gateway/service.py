@@ -181,7 +181,9 @@ class Gateway:
                 continue
             frames = self._outbox[0]
             # A batch that is cut off is sent again whole, and the daemon drops the duplicates.
-            await client.publish_all(encode(frames, self._topics))
+            await client.publish_all(
+                encode(frames, self._topics, by_phase=self._converter.by_phase)
+            )
             self.published += len(frames)
             if self._outbox and self._outbox[0] is frames:
                 self._waiting -= len(self._outbox.popleft())

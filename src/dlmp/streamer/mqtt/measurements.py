@@ -4,9 +4,9 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, starmap
 from operator import itemgetter
-from typing import Annotated
+from typing import Annotated, NotRequired
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,7 @@ from pydantic import (
     ConfigDict,
     Field,
     GetPydanticSchema,
+    StrictInt,
     TypeAdapter,
     with_config,
 )
@@ -24,7 +25,8 @@ from dlmp.common.arrays import Integers
 from dlmp.common.json_limits import first_fault, require_few
 from dlmp.common.text import quoted
 from dlmp.config import Config
-from dlmp.streamer.frames import Frames
+from dlmp.streamer.channels.phases import stated_phase, wrong_phase
+from dlmp.streamer.frames import Frames, device_and_phase
 from dlmp.streamer.mqtt.topics import Topics
 from dlmp.streamer.recording import VALUES, iso_times
 
@@ -48,8 +50,10 @@ class Measurement(TypedDict):
 
     time: str
     """ISO 8601, with a zone."""
+    phase: NotRequired[str | StrictInt | None]
+    """`a`, `b` or `c`, in a market that is priced by phase. Without it, the positive sequence."""
     v_mag: _Number | None
-    """Positive-sequence RMS volts to neutral."""
+    """RMS volts to neutral."""
     v_ang: _Number | None
     """Their angle, in degrees."""
     i_mag: _Number | None
@@ -61,6 +65,7 @@ class Measurement(TypedDict):
 _ONE = TypeAdapter(Measurement).validator
 _MANY = TypeAdapter(Annotated[list[Measurement], Field(fail_fast=True)]).validator
 _SMALL_BYTES = 100_000
+_LONGEST_PHASE = 40
 # The largest message holds 112,000 of the shortest frames. The rest is room for unknown fields.
 _MOST = {b",": 800_000, b"{": 120_000, b"[": 120_000}
 _values = itemgetter(*VALUES)
@@ -72,8 +77,11 @@ class Decoder:
 
     def __init__(self, config: Config) -> None:
         topics = Topics(config.market.name)
-        self._devices = config.devices
-        self._index = {topics.pmu(device): k for k, device in enumerate(self._devices)}
+        self._names = tuple(meter.name for meter in config.meters)
+        self._index: dict[str, dict[str, int]] = {}
+        """Each topic's phases, with their places among the names."""
+        for k, meter in enumerate(config.meters):
+            self._index.setdefault(topics.pmu(meter.device), {})[meter.phase] = k
         self.drops: Counter[str] = Counter()
 
     def decode(self, messages: Iterable[tuple[str, bytes]]) -> Frames:
@@ -94,13 +102,27 @@ class Decoder:
 
     def _frames(self, messages: list[tuple[str, list[Measurement]]]) -> Frames:
         rows = [row for _, own in messages for row in own]
-        device = np.repeat(
-            np.array([self._index[topic] for topic, _ in messages], np.int64),
-            [len(own) for _, own in messages],
-        )
+        time_ns = _times_ns(rows)
+        device = np.fromiter(chain.from_iterable(starmap(self._places, messages)), np.int64)
         numbers = chain.from_iterable(map(_values, rows))
         values = np.fromiter(numbers, np.float64, len(rows) * len(VALUES)).reshape(-1, len(VALUES))
-        return Frames(self._devices, device, _times_ns(rows), values)
+        frames = Frames(self._names, device, time_ns, values)
+        return frames if device.min(initial=0) >= 0 else frames.rows(device >= 0)
+
+    def _places(self, topic: str, rows: list[Measurement]) -> list[int]:
+        """Each frame's place among the names, or -1 if the market does not take its phase."""
+        index = self._index[topic]
+        stated = [row.get("phase") for row in rows]
+        places, why = {}, ""
+        for text in dict.fromkeys(stated):
+            phase = "" if text is None else stated_phase(str(text)[:_LONGEST_PHASE])
+            places[text] = -1 if phase is None else index.get(phase, -1)
+            if places[text] < 0 and not why:
+                why = f"{quoted(text)} is no phase: write a, b or c"
+                why = why if phase is None else wrong_phase(phase, list(index))
+        if why:
+            self._drop("wrong_phase", topic, why, "frames")
+        return [places[text] for text in stated]
 
     def _has_times(self, topic: str, rows: list[Measurement]) -> bool:
         try:
@@ -110,24 +132,29 @@ class Decoder:
             return False
         return True
 
-    def _drop(self, reason: str, topic: str, why: str) -> None:
+    def _drop(self, reason: str, topic: str, why: str, what: str = "a message") -> None:
         self.drops[reason] += 1
         count = self.drops[reason]
         # The 1st, 2nd, 4th, 8th...: a broken device must not flood the log.
         if count.bit_count() == 1:
-            log.warning("Skipped a message on %s: %s (%d so far)", quoted(topic), why, count)
+            log.warning("Skipped %s on %s: %s (%d so far)", what, quoted(topic), why, count)
 
 
-def encode(frames: Frames, topics: Topics, *, batch: bool = True) -> Iterator[tuple[str, bytes]]:
+def encode(
+    frames: Frames, topics: Topics, *, batch: bool = True, by_phase: bool = False
+) -> Iterator[tuple[str, bytes]]:
     """Frames as (topic, payload): one message for each device, or for each frame."""
     values = np.where(np.isfinite(frames.values), frames.values, np.array(None)).tolist()
+    halves = [device_and_phase(name) if by_phase else (name, "") for name in frames.devices]
+    names = [topics.pmu(device) for device, _ in halves]
+    phases = [{"phase": phase} if phase else {} for _, phase in halves]
+    devices = frames.device.tolist()
     rows = [
-        {"time": time, **dict(zip(VALUES, row, strict=True))}
-        for time, row in zip(iso_times(frames.time_ns), values, strict=True)
+        {"time": time, **phases[device], **dict(zip(VALUES, row, strict=True))}
+        for time, device, row in zip(iso_times(frames.time_ns), devices, values, strict=True)
     ]
-    names = [topics.pmu(device) for device in frames.devices]
     batches: dict[str, list[dict[str, object]]] = {}
-    for device, row in zip(frames.device.tolist(), rows, strict=True):
+    for device, row in zip(devices, rows, strict=True):
         if batch:
             batches.setdefault(names[device], []).append(row)
         else:

@@ -4,7 +4,8 @@ import re
 
 import tomli_w
 
-from dlmp.streamer.recording.survey import Device, Survey
+from dlmp.streamer.recording.device_summary import Device
+from dlmp.streamer.recording.survey import Survey
 
 # Common nominal voltages. A measured one is taken for the nearest, if that is within 6 %.
 _LEVELS_KV = [0.208, 0.4, 0.48, 0.6, 0.69, 2.4, 3.3, 4.16, 6.6, 10, 11, 12.47, 13.2, 13.8, 15]
@@ -17,7 +18,7 @@ _LARGE_SHARE = 0.2
 def draft_config(survey: Survey, name: str) -> str:
     """TOML that loads as it is. What the files cannot tell is marked `Check`."""
     devices = list(survey.devices.values())
-    head = max(devices, key=lambda device: device.power)
+    head, per_phase = survey.head, survey.per_phase
     lines = [
         "# A draft. Check each marked line before you trust a price.",
         "version = 1",
@@ -25,6 +26,7 @@ def draft_config(survey: Survey, name: str) -> str:
         "[market]",
         _pair("name", re.sub(r"[^\w.-]+", "-", name).strip("-")[:60] or "feeder"),
         f"sample_seconds = {survey.sample_seconds}",
+        *["per_phase = true  # The phases differ too much for one price at each bus."] * per_phase,
         "",
         "[substation]",
         _pair("bus", _id(head)) + "  # Check: this device carries the most power.",
@@ -42,9 +44,14 @@ def draft_config(survey: Survey, name: str) -> str:
             share = device.power / head.power
             lines.append(f"# Check: it has {share:.0%} of the substation's power. Is it a line?")
         lines += ["[[bus]]", _pair("id", _id(device)), _pair("device", _id(device))]
+        if per_phase and device.phases:
+            lines.append(_pair("phases", device.phases))
+        elif per_phase:
+            lines.append("# Check: it gives no phase. Name its channels, or leave it out.")
         lines += [_level(device, head), ""]
     for device in devices:
-        mapped = device.problem or _id(device) != device.name
+        unread = device.problem and not device.partial
+        mapped = unread or _id(device) != device.name
         if not mapped and device is not head:
             continue
         lines += ["[[device]]", _pair("id", _id(device))]
@@ -52,7 +59,7 @@ def draft_config(survey: Survey, name: str) -> str:
             lines.append(_pair("source", device.name))
         if device is head:
             lines.append(_pair("direction", "forward") + "  # Check: this is the substation's.")
-        if device.problem:
+        if unread:
             names = ", ".join(ascii(channel) for channel in list(device.channels)[:40])
             lines += [f"# Check: name its voltage and current among {names}."]
             lines += ['# channels = { v = "", i = "" }']

@@ -15,9 +15,9 @@ from dlmp.config.field import RecordingTable
 from dlmp.files.tables.header import Header
 from dlmp.files.tables.quality import bad_quality_rows, quality_columns
 from dlmp.files.tables.rows import Rows, Sheet
-from dlmp.grid.nodes import phase_named
 from dlmp.streamer.channels.converter import Converter, Readings
 from dlmp.streamer.channels.mapping import Channel
+from dlmp.streamer.channels.phases import NEUTRAL, stated_phase
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.labels import Labels
 from dlmp.streamer.recording.writer import VALUES
@@ -42,7 +42,6 @@ _VALUE_COLUMNS = (
 )
 _REMEMBERED = 1 << 16
 _MOST_WORDS = 24
-_NO_PHASES = ("n", "neutral", "total")
 _UNIT = ("unit", "units", "uom", "unit_of_measure", "eng_units", "value_unit")
 
 
@@ -100,10 +99,10 @@ class Layout:
             and len([n for _, n in self._columns.get("", []) if converter.wants(n)]) == len(VALUES)
             and all(k >= 0 and not split_unit(header.names[k])[1] for k in self._standard)
         )
-        """True of `time,device,v_mag,v_ang,i_mag,i_ang`."""
+        """True of `time,device,v_mag,v_ang,i_mag,i_ang`, with `phase` if the market has them."""
 
-    def frames(self, rows: Rows) -> Iterator[tuple[str, Frames]]:
-        """The rows of a standard table as they stand, phase by phase."""
+    def frames(self, rows: Rows) -> tuple[Frames, tuple[str, ...]]:
+        """The rows of a standard table as they stand, and the phase of each of their names."""
         assert self._device is not None
         time_ns = rows.times_ns()
         names, codes = rows.names(self._device)
@@ -113,28 +112,34 @@ class Layout:
         marks = {mark for place in self._standard for mark in self._marks[place]}
         if (doubted := bad_quality_rows(rows, marks)) is not None:
             values[doubted] = np.nan
-        frames = Frames(names, codes, time_ns, values)
         if self._phase is None:
-            yield "", frames
-            return
-        texts, codes = rows.names(self._phase)
-        for own in groups(codes):
-            if not (phase := phase_named(texts[codes[own[0]]])):
-                rows.refuse(codes == codes[own[0]], self._phase, "is no phase: write A, B or C")
-            yield phase or "", frames.rows(own)
+            return Frames(names, codes, time_ns, values), ("",) * len(names)
+        phases, own = self._phases(rows, self._phase)
+        pairs, codes = np.unique(codes * len(phases) + own, return_inverse=True)
+        devices = tuple(names[pair // len(phases)] for pair in pairs)
+        frames = Frames(devices, codes, time_ns, values)
+        return frames, tuple(phases[pair % len(phases)] for pair in pairs)
 
     def readings(self, rows: Rows) -> Iterator[Readings]:
         if self._phase is None:
             yield from self._readings(rows)
             return
-        phases, codes = rows.names(self._phase)
+        phases, codes = self._phases(rows, self._phase)
         for own in groups(codes):
             phase = phases[codes[own[0]]]
-            if meaning_of(f"v {phase}") is None and squeezed(phase) not in _NO_PHASES:
-                rows.refuse(codes == codes[own[0]], self._phase, "is no phase: write A, B or C")
             for found in self._readings(rows.take(own)):
                 channels = {_on_phase(key, phase): value for key, value in found.channels.items()}
                 yield replace(found, channels=channels)
+
+    def _phases(self, rows: Rows, place: int) -> tuple[list[str], Integers]:
+        """The phases in a column, and each row's index into them."""
+        texts, codes = rows.names(place)
+        phases = [stated_phase(text) for text in texts]
+        unknown = np.array([phase is None for phase in phases])
+        rows.refuse(unknown[codes], place, "is no phase: write A, B or C")
+        # The total of three phases' currents is not their positive sequence.
+        unread = [squeezed(text) == "total" for text in texts]
+        return [NEUTRAL if u else p or "" for p, u in zip(phases, unread, strict=True)], codes
 
     def _readings(self, rows: Rows) -> Iterator[Readings]:
         time_ns = rows.times_ns()
@@ -244,10 +249,10 @@ def _value_columns(header: Header) -> dict[int, str]:
 
 def _on_phase(channel: Channel, phase: str) -> Channel:
     name, unit = split_unit(channel.name)
-    if (meaning := meaning_of(name)) and not meaning.phase:
+    if (meaning := meaning_of(name)) and phase and not meaning.phase:
         name = " ".join(filter(None, (meaning.quantity, phase, meaning.part, meaning.unit)))
     elif meaning is None:
-        name = f"{name} {phase}"
+        name = f"{name} {phase}".strip()
     return replace(channel, name=_with_unit(name, unit))
 
 

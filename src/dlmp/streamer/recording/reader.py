@@ -18,7 +18,8 @@ from dlmp.grid.nodes import Node
 from dlmp.streamer.c37118.capture import Capture, is_capture
 from dlmp.streamer.channels.converter import Converter, Readings, Warn
 from dlmp.streamer.channels.mapping import Channel
-from dlmp.streamer.frames import Frames
+from dlmp.streamer.channels.phases import NEUTRAL, PER_PHASE
+from dlmp.streamer.frames import Frames, device_and_phase
 from dlmp.streamer.recording.folders import recording_files
 from dlmp.streamer.recording.joiner import Joiner
 from dlmp.streamer.recording.layouts import Layout
@@ -131,10 +132,14 @@ class _Reader:
     def _add_rows(self, layout: Layout, rows: Rows) -> None:
         path, converted = rows.sheet.path, rows.sheet.converted or self._options.converted
         if layout.standard:
-            for phase, frames in layout.frames(rows):
-                with located(path):
-                    self._add(frames if converted else self._corrected(frames, phase), phase)
+            frames, phases = layout.frames(rows)
+            with located(path):
+                self._add_standard(frames, phases, converted)
             return
+        if converted and not self._converter.by_phase and rows.sheet.header.find("phase"):
+            raise InputError(
+                f"{path}: it was recorded by phase, and the market is balanced: {PER_PHASE}"
+            )
         if converted:
             raise InputError(
                 f"{path}: converted frames have the columns time,device,{','.join(VALUES)}: "
@@ -153,34 +158,42 @@ class _Reader:
             if self._configured or any(self._converter.wants(c.name) for c in readings.channels):
                 self._joiner.add(path, readings)
 
-    def _corrected(self, frames: Frames, phase: str) -> Frames:
-        """Convert the standard rows of devices that need it. The rest are returned, untouched."""
+    def _add_standard(self, frames: Frames, phases: Sequence[str], converted: bool) -> None:
+        """Convert the standard rows of devices that need it. The rest are added untouched."""
         names, kept, watched = [], [], []
-        for code, source in enumerate(frames.devices):
-            if source not in self._routes:
-                self._routes[source] = [
-                    self._on_standard(d) for d in self._converter.devices(source)
-                ]
-            devices = self._routes[source]
+        for code, (source, phase) in enumerate(zip(frames.devices, phases, strict=True)):
+            if self._converter.by_phase and not phase and not self._converter.devices(source):
+                source, phase = device_and_phase(source)
+            devices = [DeviceTable(id=source)] if converted else self._route(source, phase)
+            for device in devices if phase != NEUTRAL else ():
+                self._converter.check_phase(device.id, phase)
             plain = len(devices) == 1 and not _corrects(devices[0]) and not devices[0].channels
-            names.append(devices[0].id if plain else self._stranger(source))
+            names.append(Node(devices[0].id if plain else self._stranger(source), phase).label)
             kept.append(plain or not devices)
-            watched.append(devices[0].id if plain and devices[0].angle_unit is None else None)
+            unstated = plain and not converted and devices[0].angle_unit is None
+            watched.append(names[-1] if unstated else None)
             if not kept[-1]:
                 own = frames.rows(frames.device == code)
-                readings = Readings(
-                    source, own.time_ns, dict(zip(_STANDARD, own.values.T, strict=True))
-                )
+                channels = dict(zip(_STANDARD, own.values.T, strict=True))
+                readings = Readings(source, own.time_ns, channels, phase)
                 for device in devices:
-                    self._add(self._converter.convert(device, readings), phase)
+                    self._add(self._converter.convert(device, readings))
         frames = replace(frames, devices=tuple(names))
         if self._configured:
             self._converter.radians.see(watched, frames.device, *frames.values.T[1::2])
-        return frames if all(kept) else frames.rows(np.array(kept)[frames.device])
+        self._add(frames if all(kept) else frames.rows(np.array(kept)[frames.device]))
 
-    def _on_standard(self, device: DeviceTable) -> DeviceTable:
-        """The device less any channel map that is meant for its own stream."""
-        if not device.channels or self._converter.suffices(device.source or device.id, _STANDARD):
+    def _route(self, source: str, phase: str) -> list[DeviceTable]:
+        """A source's devices, less any channel map that is meant for their own streams."""
+        if source not in self._routes:
+            self._routes[source] = [
+                self._on_standard(d, phase) for d in self._converter.devices(source)
+            ]
+        return self._routes[source]
+
+    def _on_standard(self, device: DeviceTable, phase: str) -> DeviceTable:
+        source = device.source or device.id
+        if not device.channels or self._converter.suffices(source, _STANDARD, phase):
             return device
         if _corrects(device) or device.source not in (None, device.id):
             raise InputError(
@@ -204,10 +217,10 @@ class _Reader:
         """A name for a source that feeds no device, though a device may have its name."""
         return f"{source} (unused)" if source in self._converter.ids else source
 
-    def _add(self, frames: Frames, phase: str = "") -> None:
+    def _add(self, frames: Frames) -> None:
         if not len(frames):
             return
-        codes = numbered(self._codes, [Node(name, phase).label for name in frames.devices])
+        codes = numbered(self._codes, frames.devices)
         same = codes == list(range(len(codes)))
         device = frames.device if same else np.array(codes, np.int64)[frames.device]
         self._sorter.add(Block(frames.time_ns, device, frames.values))

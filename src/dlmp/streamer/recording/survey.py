@@ -5,14 +5,12 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dlmp.common.arrays import Integers
 from dlmp.common.errors import InputError
 from dlmp.common.text_files import open_bytes
 from dlmp.common.times import SECOND_NS, from_ns, iso
@@ -22,7 +20,9 @@ from dlmp.files.tables.parquet import is_parquet
 from dlmp.streamer.c37118.capture import Capture, is_capture
 from dlmp.streamer.c37118.data import Values
 from dlmp.streamer.channels.converter import Converter, Readings
+from dlmp.streamer.channels.phases import PER_PHASE
 from dlmp.streamer.frames import Frames
+from dlmp.streamer.recording.device_summary import Device, Sums, signed_power
 from dlmp.streamer.recording.excerpt import Excerpt
 from dlmp.streamer.recording.folders import recording_files
 from dlmp.streamer.recording.joiner import Joiner
@@ -32,85 +32,8 @@ from dlmp.streamer.recording.reader import files_named, numbered
 from dlmp.streamer.recording.sorter import Block, Sorter
 
 VERSION = 1
-_GAP_STEPS = 1.5
 # Noise is measured at no more devices than this, since its cost grows with their cube.
 _MOST_GRADED = 1000
-
-
-@dataclass
-class Device:
-    """One device's channels, frame counts, gaps and mean readings."""
-
-    name: str
-    channels: dict[str, None] = field(default_factory=dict)
-    frames: int = 0
-    usable: int = 0
-    start_ns: int = 0
-    end_ns: int = 0
-    problem: str = ""
-    """Why it gives no frames without a channel map."""
-    volts: float = 0.0
-    amperes: float = 0.0
-    """With `volts`, the sum over its usable frames."""
-    steps: Counter[int] = field(default_factory=Counter)
-    spans_ns: Counter[int] = field(default_factory=Counter)
-    """With `steps`, the count and the sum of its steps, in bins 1 % wide."""
-    longest_ns: int = 0
-    longest_after_ns: int = 0
-
-    def follow(self, time_ns: Integers) -> None:
-        """Take its next instants, in order."""
-        if not self.frames:
-            self.start_ns = self.end_ns = int(time_ns[0])
-        steps = np.diff(time_ns, prepend=self.end_ns).view(np.uint64).astype(float)
-        if steps.max() > self.longest_ns:
-            self.longest_ns = int(steps.max())
-            self.longest_after_ns = (
-                int(time_ns[steps.argmax() - 1]) if steps.argmax() else self.end_ns
-            )
-        steps = steps[steps > 0]
-        bins, index = np.unique(np.round(100 * np.log(steps)).astype(int), return_inverse=True)
-        for total, weights in ((self.steps, None), (self.spans_ns, steps)):
-            total.update(
-                dict(zip(bins.tolist(), map(int, np.bincount(index, weights)), strict=True))
-            )
-        self.frames += len(time_ns)
-        self.end_ns = int(time_ns[-1])
-
-    @property
-    def nominal_kv(self) -> float | None:
-        return self.volts / self.usable * math.sqrt(3) / 1000 if self.usable else None
-
-    @property
-    def power(self) -> float:
-        """Its usual apparent power in one phase, in VA."""
-        return self.volts * self.amperes / max(self.usable, 1) ** 2
-
-    def summary(self) -> dict[str, Any]:
-        rate, gaps = None, 0
-        if self.steps:
-            bins = sorted(self.steps)
-            counts = np.cumsum([self.steps[k] for k in bins])
-            usual = bins[int(counts.searchsorted(counts[-1] / 2))]
-            reach = 100 * math.log(_GAP_STEPS)
-            near = [k for k in bins if abs(k - usual) <= reach]
-            seconds = sum(self.spans_ns[k] for k in near) / SECOND_NS
-            rate = float(f"{sum(self.steps[k] for k in near) / seconds:.4g}")
-            gaps = sum(self.steps[k] for k in bins if k > usual + reach)
-        return {
-            "name": self.name,
-            "channels": list(self.channels),
-            "frames": self.frames,
-            "usable_frames": self.usable,
-            "rate": rate,
-            "start": iso(from_ns(self.start_ns)) if self.frames else None,
-            "end": iso(from_ns(self.end_ns)) if self.frames else None,
-            "gaps": gaps,
-            "longest_gap_seconds": self.longest_ns / SECOND_NS if gaps else None,
-            "longest_gap_after": iso(from_ns(self.longest_after_ns)) if gaps else None,
-            "voltage_kv": None if self.nominal_kv is None else float(f"{self.nominal_kv:.5g}"),
-            "problem": self.problem or None,
-        }
 
 
 class Survey:
@@ -153,6 +76,18 @@ class Survey:
         step = max((1 / rate for rate in rates if rate), default=5)
         return next((s for s in (5, 10, 15, 30, 60) if s >= 0.99 * step), 60)
 
+    @property
+    def head(self) -> Device:
+        """The device that carries the most power, which is taken for the substation's."""
+        return max(self.devices.values(), key=lambda device: device.power)
+
+    @property
+    def per_phase(self) -> bool:
+        """Whether the feeder must be priced by phase, or can be and is unbalanced."""
+        devices = self.devices.values()
+        unbalanced = any(PER_PHASE in warning for warning in self.warnings)
+        return any(d.partial for d in devices) or (unbalanced and all(d.phases for d in devices))
+
     def summary(self) -> dict[str, Any]:
         devices = [
             {**device.summary(), "meter": self.grades.of(name)}
@@ -173,9 +108,25 @@ class Survey:
             "gaps": sum(device["gaps"] for device in devices),
             "channels": list(dict.fromkeys(chain.from_iterable(d["channels"] for d in devices))),
             "meters": self.grades.summary(),
+            "per_phase": self.per_phase,
+            "balance": self._balance(),
             "devices": devices,
             "streams": list(self.streams.values()),
             "warnings": self.warnings,
+        }
+
+    def _balance(self) -> dict[str, Any] | None:
+        """The mean powers into the feeder, with every device taken for a bus's."""
+        head = self.head
+        others = [d.kva for d in self.devices.values() if d is not head and d.kva is not None]
+        if head.kva is None or not others:
+            return None
+        return {
+            "head": head.name,
+            "substation": signed_power(head.kva),
+            "supplying": signed_power(sum(kva for kva in others if kva.real > 0)),
+            "drawing": signed_power(sum(kva for kva in others if kva.real <= 0)),
+            "sum": signed_power(head.kva + sum(others)),
         }
 
     def _graded(self) -> MeterClasses:
@@ -187,6 +138,8 @@ class Survey:
         live = [device for device in self.devices.values() if device.nominal_kv]
         if not live:
             return MeterClasses(None, "no voltage could be read")
+        if any(device.partial for device in live):
+            return MeterClasses(None, "some devices have only one phase or two")
         # The reference is the substation as the draft takes it, unless that is mostly silent.
         usual = np.median([device.usable for device in live])
         live.sort(key=lambda device: (2 * device.usable < usual, -device.power))
@@ -251,17 +204,17 @@ class Survey:
         device = self.devices.setdefault(name, Device(name))
         device.channels |= dict.fromkeys(channel.name for channel in readings.channels)
         self._sorter.add(Block(readings.time_ns, np.full(count, code), np.zeros((count, 0))))
+        table = DeviceTable(id=name)
+        for phase, frames in self._converter.each_phase(table, readings).items():
+            device.by_phase.setdefault(phase, Sums()).add(frames.values)
         try:
-            values = self._converter.convert(DeviceTable(id=name), readings).values
+            values = self._converter.convert(table, readings).values
         except InputError as error:
             device.problem = str(error)
             return
-        usable = (np.abs(values) < 1e12).all(axis=1)
+        usable = device.whole.add(values)
         values = values[usable]
         self._usable.add(Block(readings.time_ns[usable], np.full(len(values), code), values))
-        device.usable += len(values)
-        device.volts += float(values[:, 0].sum())
-        device.amperes += float(values[:, 2].sum())
 
 
 def _station(values: Values) -> dict[str, Any]:
