@@ -49,6 +49,7 @@ class Metrics:
 
     def __init__(self, config: Config, nodes: Sequence[Node], queues: Queues) -> None:
         self._nodes, self._watched, self._queues = set(nodes), _watched(config, nodes), queues
+        self._drops = (*_MESSAGE_DROPS, "wrong_phase") if config.by_phase else _MESSAGE_DROPS
         self.folder: Path | None = None
         self.status = WorkerStatus()
         self.clearing: Clearing | None = None
@@ -78,7 +79,7 @@ class Metrics:
         queues, status, inbox = self._queues, self.status, self._queues.frames
         yield CounterMetricFamily("dlmp_messages", "Measurement messages.", inbox.received)
         yield CounterMetricFamily("dlmp_solve_timeouts", "Solves given up.", status.timeouts)
-        drops = dict.fromkeys(_MESSAGE_DROPS, 0) | {**inbox.drops, **status.message_drops}
+        drops = dict.fromkeys(self._drops, 0) | {**inbox.drops, **status.message_drops}
         yield _counts("messages_dropped", "Measurement messages not used.", "reason", drops)
         drops = dict.fromkeys(_FRAME_DROPS, 0) | {**status.frame_drops}
         yield _counts("frames_dropped", "Frames not used.", "reason", drops)
