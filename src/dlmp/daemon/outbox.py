@@ -18,7 +18,7 @@ from dlmp.market.clearing import Clearing
 from dlmp.streamer.mqtt.messages import DispatchMessage, PriceMessage, StatusMessage
 from dlmp.streamer.mqtt.topics import Topics
 
-Key = TypeVar("Key", Node, str)
+Key = TypeVar("Key")
 
 _HEADINGS = ("cleared_at", "period_start", "bus", "phase", "participant")
 _MOST_WAITING = 8

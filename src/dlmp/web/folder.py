@@ -131,7 +131,7 @@ def _column(rows: Rows, place: int, name: str) -> object:
         texts, codes = rows.names(place, blanks=name in ("phase", "reason"))
         if name == "phase":
             # A limit may lie across other conductors, such as `an`.
-            texts = [text if (known := phase_named(text)) is None else known for text in texts]
+            texts = tuple(t if (known := phase_named(t)) is None else known for t in texts)
         choices = _CHOICES.get(name)
         column = np.array([folded(text) if choices else text for text in texts], object)[codes]
         if choices:
