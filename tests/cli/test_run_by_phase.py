@@ -95,4 +95,4 @@ def test_check_counts_the_nodes_and_refuses_a_meter_that_is_not_there(tmp_path, 
     assert dlmp("check", market_file(tmp_path, live=True)) == 0
     assert "26 nodes at 11 buses, by phase. Buses with a device: 2." in capsys.readouterr().out
     assert dlmp("check", market_file(tmp_path, True, '[bids]\nown_meter = ["roof"]')) == 2
-    assert "'roof' is at bus 'lane2', which has no device" in capsys.readouterr().err
+    assert "the bus of 'roof' has no device" in capsys.readouterr().err

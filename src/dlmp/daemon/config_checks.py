@@ -24,8 +24,7 @@ def require_servable(config: Config) -> None:
             raise InputError(f"[bids] own_meter: {name!r} is no participant: {hint}")
         if buses[name] not in (bus.id for bus in config.buses):
             raise InputError(
-                f"[bids] own_meter: {name!r} is at bus {buses[name]!r}, which has no device: "
-                "remove it from the list"
+                f"[bids] own_meter: the bus of {name!r} has no device: remove it from the list"
             )
         if buses[name] == config.substation.bus or list(buses.values()).count(buses[name]) > 1:
             raise InputError(

@@ -110,13 +110,13 @@ class ReplyMessage(_Message):
     """On `reply/<participant>` or `operator/reply`: the answer to one request."""
 
     request: str
-    """`bid`, `report`, `wholesale` or `forecast`."""
+    """`bid`, `report`, `wholesale`, `forecast` or `meter`."""
     id: str | None
     """The request's, if it had one that could be read."""
     accepted: bool
     """If true, the request is on disk. If false, none of it was used."""
     code: Code | None = None
-    """The kind of refusal."""
+    """The kind of refusal, or of the fault for which an accepted bid has been amended."""
     reason: str = ""
     """What to mend."""
     start: AwareDatetime | None = None
