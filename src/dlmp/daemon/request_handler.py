@@ -72,8 +72,8 @@ class RequestHandler:
         self._topics = Topics(config.market.name)
         self._routes = request_topics(config)
         self._period_ns = duration_ns(config.market.period)
-        self._rules, self._meters = ScheduleRules(config), MeterRules(config, nodes)
-        self.meter_topics = [self._topics.meter(name) for name in self._meters.phases]
+        self._rules, self._meters = ScheduleRules(config), MeterRules(config, nodes, schedule)
+        self.meter_topics = [self._topics.meter(name) for name in self._meters.names]
         self._cleared_ns: int | None = None
         self.outcomes: Counter[tuple[str, str]] = Counter()
         """Requests by kind and by `accepted` or the code of their refusal."""
@@ -216,10 +216,9 @@ class RequestHandler:
         if now_ns is not None:
             last = max(row.time for row in message.rows)
             rules.require_near(iso(last), to_ns(last), now_ns, self._config.bids)
-        known = self._schedule.readings
-        for meter, own in self._meters.readings(label, message.rows, known).rows.items():
+        for meter, own in self._meters.readings(label, message.rows).rows.items():
             for reading in own.values():
-                known.add(meter, reading)
+                self._schedule.readings.add(meter, reading)
                 self._store.add_reading(meter, reading)
 
     def _plan(

@@ -93,7 +93,7 @@ class Reregistration:
 
     def readings(self) -> list[tuple[Node, Reading]]:
         """Those of smart meters."""
-        checks, kept = MeterRules(self._config, self._pipeline.nodes), []
+        checks, kept = MeterRules(self._config, self._pipeline.nodes, self._pipeline.schedule), []
         lost: dict[str, list[Refusal]] = {}
         for (name, phase), reading in self._store.readings():
             try:

@@ -51,34 +51,28 @@ class ScheduleRules:
 
 
 class MeterRules:
-    def __init__(self, config: Config, nodes: Iterable[Node]) -> None:
+    def __init__(self, config: Config, nodes: Iterable[Node], schedule: Schedule) -> None:
         """`nodes` are those that may be priced. Only a whole network has a use for meters."""
-        self._market = config.market
-        self.phases: dict[str, set[str]] = {}
-        """Of each bus or participant that may have a meter: none where the market is balanced."""
-        if config.whole_network:
-            for bus, phase in nodes:
-                self.phases.setdefault(bus, set()).update(phase)
-            for unit in config.participants:
-                self.phases.setdefault(unit.id, set()).update(unit.phases * config.by_phase)
-        self._names = Names(self.phases)
+        self._market, self._schedule = config.market, schedule
+        names = {*(node.bus for node in nodes), *(unit.id for unit in config.participants)}
+        self.names = names if config.whole_network else set()
+        self._finder = Names(self.names)
 
     def meter(self, label: str, phase: str) -> Node:
         """Raises `Refusal` if there can be no such meter."""
-        if (name := self._names.find(label)) is None:
-            raise Refusal("invalid", f"{quoted(label)} is no bus of the network or participant")
-        if self.phases[name] and not set(phase) <= self.phases[name]:
-            raise Refusal("invalid", f"{name} has no phase {phase}: mend the reading")
-        return Node(name, phase)
+        meter = Node(self._finder.find(label) or label, phase)
+        with refusing("invalid"):
+            self._schedule.require_meter(meter)
+        return meter
 
-    def readings(self, label: str, rows: Iterable[MeterRow], known: MeterLog) -> MeterLog:
-        """One message's. They may replace those `known`, but not overlap them."""
+    def readings(self, label: str, rows: Iterable[MeterRow]) -> MeterLog:
+        """One message's. They may replace those that are known, but not overlap them."""
         market, new = self._market, MeterLog()
         length_ns = round((market.meter_minutes or market.period_minutes) * MINUTE_NS)
         starts: dict[tuple[Node, int], tuple[float | None, ...]] = {}
         for row in rows:
             meter = self.meter(label, row.phase or "")
-            if row.name is not None and self._names.find(row.name) != meter.bus:
+            if row.name is not None and self._finder.find(row.name) != meter.bus:
                 reason = f"a reading of {quoted(row.name)} is on the topic of {meter.bus}"
                 raise Refusal("invalid", f"{reason}: send it on its own")
             values, time_ns = (row.p_kw, row.q_kvar, row.v_mag), to_ns(row.time)
@@ -90,7 +84,7 @@ class MeterRules:
                 meter, reading(time_ns, length_ns, market.meter_stamp, power, volts, [False] * 2)
             )
         for meter, own in new.rows.items():
-            _require_apart(meter, own, known.rows.get(meter, {}))
+            _require_apart(meter, own, self._schedule.readings.rows.get(meter, {}))
         return new
 
 

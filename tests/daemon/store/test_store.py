@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from dlmp.common.errors import InputError
+from dlmp.common.times import to_ns
 from dlmp.daemon.store.audit import largest_difference
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.daemon.store.schema import StoreError
 from dlmp.daemon.store.store import Store
 from dlmp.engine.pipeline import Result
-from tests.support.daemons import Market, Rig, at, changed
+from tests.support.daemons import TOPICS, Market, Rig, at, changed, stamp
 
 pytestmark = pytest.mark.slow
 
@@ -122,3 +123,21 @@ def test_a_newer_or_foreign_file_is_refused_and_left_alone(market, tmp_path, sta
     with pytest.raises(InputError, match=message):
         Ledger(tmp_path)
     assert path.read_bytes() == before
+
+
+def test_a_withdrawal_writes_its_own_rows_and_a_standing_bid_keeps_its_id(market, tmp_path):
+    topic, first = TOPICS.bid("gen"), {"id": "first", "p_max_mw": 0.1}
+    with Rig(market.config, tmp_path / "state") as rig:
+        rig.feed(market.messages(at(0.2)))
+        reply = rig.ask(topic, first)
+        for k in range(2, 40):
+            rig.ask(topic, {"id": str(k), "cost_linear": 5, "start": stamp(k), "end": stamp(k + 1)})
+        before = rig.store._database.total_changes
+        assert rig.ask(topic, {"id": "w", "withdraw": "7"})["accepted"]
+        assert rig.store._database.total_changes - before == 2
+        assert rig.store.bids()["gen"] == rig.pipeline.book.bids["gen"]
+        with rig.store.transaction():
+            rig.store.prune(to_ns(at(96 * 400)), 0)
+        assert [bid.id for bid in rig.store.bids()["gen"]] == ["first"]
+        assert rig.store.request("gen", "w") is None and rig.ask(topic, first) == reply
+        assert rig.store.request("gen", "first")
