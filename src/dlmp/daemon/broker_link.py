@@ -23,6 +23,9 @@ from dlmp.streamer.mqtt.topics import Topics
 
 log = logging.getLogger(__name__)
 
+# Of a clearing's messages. A withdrawal waits for no more than these.
+_BATCH = 500
+
 
 class _Receipts:
     """A message is confirmed to the broker only once it is on disk, or has been dropped."""
@@ -48,6 +51,7 @@ class BrokerLink:
         self._broker, self._login, self._queues, self._session = broker, login, queues, session
         self._offer5 = config.mqtt.protocol == "5"
         self._speaks5 = False
+        self._kinds = ["bid", "report", *["meter"] * config.whole_network]
         self._signals = [asyncio.Event() for _ in range(3)]
         self._farewell: str | None = None
 
@@ -94,7 +98,7 @@ class BrokerLink:
         ):
             self._speaks5 |= kept
             await meters.subscribe(topics.every("pmu"), qos=int(kept))
-            asked = [topics.every("bid"), topics.every("report")]
+            asked = map(topics.every, self._kinds)
             await client.subscribe(*asked, *map(topics.operator, ("wholesale", "forecast")), qos=1)
             queues.subscribed_ns, queues.online = time.monotonic_ns(), True
             log.info("Subscribed to %s at %s", topics.root, self._broker)
@@ -148,6 +152,7 @@ class BrokerLink:
             except BaseException:
                 replies.extendleft(reversed(batch))
                 raise
+            self._queues.replied += len(batch)
         receipts.send(client, answered)
 
     def _publisher(self, client: Client) -> Callable[[], Awaitable[None]]:
@@ -177,8 +182,12 @@ class BrokerLink:
         return publish
 
     async def _publish(self, client: Client, publication: Publication) -> None:
-        withdrawn = self._queues.withdrawn(publication)
-        messages = [(t, withdrawn.get(t, payload)) for t, payload in publication.messages.items()]
-        await client.publish_all(messages, retain=True)
+        messages, known = list(publication.messages.items()), self._queues.withdrawn(publication)
+        for start in range(0, len(messages), _BATCH):
+            withdrawn = self._queues.withdrawn(publication)
+            new = [(t, payload) for t, payload in withdrawn.items() if known.get(t) != payload]
+            batch = [(t, withdrawn.get(t, own)) for t, own in messages[start : start + _BATCH]]
+            await client.publish_all(new + batch, retain=True)
+            known = withdrawn
         status = publication.status.model_dump_json().encode()
         await client.publish_all([(self._topics.status, status)], retain=True)
