@@ -95,10 +95,12 @@ def write_prices(path: Path, prices: Mapping[int, float]) -> None:
         writer.writerows((iso(from_ns(time)), price) for time, price in sorted(prices.items()))
 
 
-def write_forecasts(path: Path, forecasts: Mapping[str, Mapping[int, complex]]) -> None:
-    rows = [(t, name, s) for name, own in forecasts.items() for t, s in own.items()]
+def write_forecasts(path: Path, forecasts: Mapping[Node, Mapping[int, complex]]) -> None:
+    rows = [(t, node, s) for node, own in forecasts.items() for t, s in own.items()]
+    by_phase = any(node.phase for node in forecasts)
     with write_whole(path) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(("time", "name", "p_mw", "q_mvar"))
-        for time, name, power in sorted(rows, key=lambda row: row[0]):
-            writer.writerow((iso(from_ns(time)), guard_cell(name), power.real, power.imag))
+        writer.writerow(("time", "name", *["phase"] * by_phase, "p_mw", "q_mvar"))
+        for time, node, power in sorted(rows, key=lambda row: row[0]):
+            name = (guard_cell(node.bus), *[node.phase] * by_phase)
+            writer.writerow((iso(from_ns(time)), *name, power.real, power.imag))

@@ -39,21 +39,25 @@ def read_opendss_with_files(path: Path) -> tuple[MultiphaseNetwork, list[Path]]:
         raise InputError(f"{path}: {error}") from None
 
 
-def _run_engine(path: Path) -> tuple[Solved, dict[str, str], list[Path]]:
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file: check the path")
-    script = path.parent.resolve() / path.name
+def engine_environment() -> dict[str, str]:
     # The engine takes defaults, such as the frequency, from variables named DSS_.
     environment = {name: v for name, v in os.environ.items() if not name.startswith("DSS_")}
     environment["PYTHONPATH"] = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
     environment["OPENBLAS_NUM_THREADS"] = "1"
+    return environment
+
+
+def _run_engine(path: Path) -> tuple[Solved, dict[str, str], list[Path]]:
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file: check the path")
+    script = path.parent.resolve() / path.name
     with tempfile.TemporaryDirectory(prefix="dlmp-") as folder:
         board = Path(folder, PLACE)
         board.write_bytes(bytes(PLACE_BYTES))
         with subprocess.Popen(
             [sys.executable, "-m", "dlmp.files.networks.opendss_engine", str(script)],
             cwd=folder,
-            env=environment,
+            env=engine_environment(),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

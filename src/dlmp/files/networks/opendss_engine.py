@@ -25,7 +25,7 @@ from dlmp.files.networks.opendss_circuit import (
 from dlmp.files.networks.opendss_commands import Interpreter
 
 
-def _start_engine() -> Any:
+def start_engine() -> Any:
     # It imports pandas if it can, which doubles the time to start.
     sys.modules["pandas"] = None  # type: ignore[assignment]
     from opendssdirect.OpenDSSDirect import OpenDSSDirect
@@ -63,7 +63,7 @@ def _read(path: Path, board: mmap.mmap) -> Outcome:
         text = os.fsencode(place)[1 - PLACE_BYTES :] + b"\0"
         board[: len(text)] = text
 
-    dss = _start_engine()
+    dss = start_engine()
     _limit_resources()
     script = Interpreter(dss, report)
     try:

@@ -27,18 +27,22 @@ PARQUET_SCHEMA = pa.schema(
 )
 
 
-def write_recording(path: Path, batches: Iterable[Frames]) -> None:
-    """Write frames with every digit: as Parquet if the name ends so, else as CSV or `.csv.gz`."""
+def write_recording(path: Path, batches: Iterable[Frames], by_phase: bool = False) -> None:
+    """Write frames with every digit: as Parquet if the name ends so, else as CSV or `.csv.gz`.
+
+    `by_phase`, a CSV file gives the `a` of `pmu671.a` a column of its own.
+    """
     if path.suffix.lower() == ".parquet":
         _write_parquet(path, batches)
         return
     with write_whole(path) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(COLUMNS)
+        writer.writerow((*COLUMNS[:2], *["phase"] * by_phase, *VALUES))
         for frames in batches:
-            names = np.array([guard_cell(name) for name in frames.devices], object)
+            parts = [guard_cell(name).rsplit(".", int(by_phase)) for name in frames.devices]
+            names = np.array(parts, object).reshape(-1, 1 + by_phase)
             columns = chain(
-                [iso_times(frames.time_ns), names[frames.device]], frames.values.T.tolist()
+                [iso_times(frames.time_ns), *names[frames.device].T], frames.values.T.tolist()
             )
             writer.writerows(zip(*columns, strict=True))
 
