@@ -1,9 +1,10 @@
 """`dlmp simulate`"""
 
 import shlex
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, cast
 
 import typer
 from typer import Option
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 _MOST_HOURS = 24 * 366
 _FOR_A_RECORDING = ("recording", "config", "broker", "speed")
+_FOR_A_PILOT = ("plant", "file_errors", "meter_minutes", "meter_share", "meter_delay")
 
 
 def simulate(
@@ -74,6 +76,41 @@ def simulate(
             "Repeatable.",
         ),
     ] = None,
+    feeder: Annotated[
+        str | None,
+        Option(metavar="KIND", help="A random unbalanced feeder: suburban, rural or low-voltage."),
+    ] = None,
+    pilot: Annotated[
+        bool,
+        Option("--pilot", help="Give its market a wrong file, a few PMUs and smart meters."),
+    ] = False,
+    plant: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KIND",
+            help="A fault in the pilot's file: tap, switch, capacitor or phase. Repeatable.",
+        ),
+    ] = None,
+    file_errors: Annotated[
+        bool, Option(help="Everyday errors in the pilot's file: lengths, loads and taps.")
+    ] = True,
+    meter_minutes: Annotated[int, Option(metavar="N", help="Smart meters' interval.")] = 15,
+    meter_share: Annotated[
+        float, Option(metavar="X", help="The share of customers with a smart meter.")
+    ] = 0.9,
+    meter_delay: Annotated[
+        float, Option(metavar="MINUTES", help="How late a reading may reach a running market.")
+    ] = 0,
+    stepping: Annotated[
+        bool, Option("--stepping", help="An unbalanced feeder's regulators step during the run.")
+    ] = False,
+    loop: Annotated[
+        Literal["open", "closed"] | None,
+        Option(
+            help="A recording's participants follow the true prices (open) or the market's. "
+            "By default it is open if the feeder is unbalanced."
+        ),
+    ] = None,
     rate: Annotated[float, Option(metavar="X", help="Frames a second from each device.")] = 0.2,
     preset: Preset = "bench",
     noise: Annotated[bool, Option(help="Meter errors, and a wandering source.")] = True,
@@ -89,15 +126,17 @@ def simulate(
 ) -> None:
     """Write a simulated feeder's recording, or publish a feeder or a recording to a broker."""
     from dlmp.common.errors import InputError
-    from dlmp.simulators.choices import chosen_scenario, chosen_start
+    from dlmp.simulators.choices import Unbalanced, chosen_scenario, chosen_start
     from dlmp.simulators.files import require_room
+    from dlmp.simulators.smart_meters import SmartMeters
+    from dlmp.simulators.wrong_file import FileErrors, Plant
 
     sources = {name: context.get_parameter_source(name) for name in context.params}
     given = [name for name, source in sources.items() if source and source.name != "DEFAULT"]
 
     def refuse(names: list[str] | tuple[str, ...], why: str) -> None:
         if wrong := [name for name in given if name in names]:
-            raise InputError(f"--{wrong[0]} {why}: leave it out")
+            raise InputError(f"--{wrong[0].replace('_', '-')} {why}: leave it out")
 
     if speed is not None and not speed >= 0.01:
         raise InputError(f"--speed is {speed:g}: give 0.01 or more, where 1 is real time")
@@ -120,6 +159,26 @@ def simulate(
         raise InputError("give --out DIR for the feeder's files, or a --recording to publish")
     if not 0.001 <= hours <= _MOST_HOURS:
         raise InputError(f"--hours is {hours:g}: give from 0.001 to {_MOST_HOURS}")
+    duration, unbalanced = timedelta(hours=hours), None
+    if broker is not None or pmu is not None:
+        refuse(["loop"], "goes with a recording, and not with --broker or --pmu")
+    if not pilot:
+        refuse(_FOR_A_PILOT, "goes with --pilot")
+    if network.suffix.lower() == ".dss" if network else feeder is not None or pilot:
+        unbalanced = Unbalanced(
+            kind=feeder,
+            pilot=pilot,
+            errors=replace(
+                FileErrors() if file_errors else FileErrors(length=0, load=0, tap_steps=0),
+                planted=cast("tuple[Plant, ...]", tuple(plant or ())),
+            ),
+            smart_meters=SmartMeters(
+                minutes=meter_minutes, share=meter_share, late_minutes=meter_delay
+            ),
+            stepping=duration if stepping else None,
+        )
+    else:
+        refuse(["feeder", "pilot", "stepping"], "needs a random --feeder or an OpenDSS --network")
     scenario = chosen_scenario(
         seed=seed,
         network=network,
@@ -133,39 +192,35 @@ def simulate(
         preset=preset,
         noise=noise,
         start=chosen_start(start, clock == "wall"),
+        unbalanced=unbalanced,
     )
-    duration = timedelta(hours=hours)
     if pmu is not None:
         _serve(scenario, duration, out, pmu, None if clock == "wall" else speed or 1, force)
         return
     if not force:
         require_room(scenario, duration, out, with_recording=broker is None)
     if broker is None:
-        _record(scenario, duration, out)
+        _record(scenario, duration, out, loop == "closed" if loop else unbalanced is None)
     else:
         _publish_feeder(scenario, duration, out, broker, clock, speed)
 
 
-def _record(scenario: "Scenario", duration: timedelta, out: Path) -> None:
+def _record(scenario: "Scenario", duration: timedelta, out: Path, closed: bool) -> None:
     from rich.console import Console
-    from rich.progress import track
+    from rich.progress import Progress
 
-    from dlmp.simulators.files import RECORDING_FILE, write_market
-    from dlmp.simulators.loop import Loop
-    from dlmp.streamer.recording import write_recording
+    from dlmp.common.times import duration_ns, to_ns
+    from dlmp.simulators.files import RECORDING_FILE, write_world
 
     _describe(scenario, duration)
-    console, path = Console(stderr=True), out / RECORDING_FILE
-    batches = track(
-        Loop(scenario, duration).batches(),
-        "Simulating",
-        total=duration / timedelta(minutes=1),
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-    )
-    write_recording(path, (frames for frames, _ in batches))
-    config = write_market(scenario, duration, out)
+    console, path, start_ns = Console(stderr=True), out / RECORDING_FILE, to_ns(scenario.start)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Simulating", total=duration_ns(duration))
+
+        def reached(time_ns: int) -> None:
+            bar.update(task, completed=time_ns - start_ns)
+
+        config = write_world(scenario, duration, out, closed=closed, progress=reached)
     command = ["dlmp", "replay", path, "--config", config, "--out", out / "results"]
     typer.echo(f"Wrote {path}. Clear it with:\n  {shlex.join(map(str, command))}")
 
@@ -202,7 +257,6 @@ def _serve(
     scenario: "Scenario", duration: timedelta, out: Path, pmu: str, speed: float | None, force: bool
 ) -> None:
     import asyncio
-    from dataclasses import replace
 
     from dlmp.common.errors import InputError
     from dlmp.config.field import Endpoint
@@ -251,7 +305,7 @@ def _describe(scenario: "Scenario", duration: timedelta) -> None:
 
     config = scenario.config
     typer.echo(
-        f"{config.market.name}: {len(scenario.feeder.buses)} buses, {len(config.bus)} metered, "
+        f"{config.market.name}: {len({bus.id for bus in scenario.feeder.buses})} buses, {len(config.bus)} metered, "
         f"{len(config.participants)} participants, from {iso(scenario.start)}."
     )
     for event in scenario.events:
@@ -259,6 +313,8 @@ def _describe(scenario: "Scenario", duration: timedelta) -> None:
         typer.echo(f"Event at {iso(event.time)}{missed}: {event.describe()}.")
     for fault in scenario.faults:
         typer.echo(f"Fault: {fault.describe()}.")
+    for difference in scenario.differences:
+        typer.echo(f"Wrong in the file: {difference.describe()}.")
 
 
 def _invite(config: Path, broker: str, clock: str) -> None:

@@ -1,27 +1,45 @@
 """A scenario from the few choices that the command line offers."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import cast, get_args
 
-from dlmp.common.errors import InputError
+from dlmp.common.errors import InputError, ModelError
 from dlmp.common.text import quoted, suggestion
 from dlmp.common.times import duration_ns, from_ns, to_ns
 from dlmp.config.market import MarketTable
 from dlmp.simulators.faults import Kind, usual_fault
 from dlmp.simulators.imported import imported_scenario
 from dlmp.simulators.noise import Meters, Upstream
+from dlmp.simulators.phased import redirected
+from dlmp.simulators.phased_market import phased_market, tap_steps
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_feeder import Change
 from dlmp.simulators.random_market import random_scenario
+from dlmp.simulators.random_script import random_script
 from dlmp.simulators.scenario import START, Scenario
+from dlmp.simulators.smart_meters import SmartMeters
 from dlmp.simulators.study import PARTLY_METERED, study33
+from dlmp.simulators.wrong_file import FileErrors, true_feeder
 
 _CHANGES = {name.replace("_", "-"): name for name in get_args(Change)}
 _PERIOD = MarketTable(name="any").period
 _LATEST_MINUTE = 366 * 1440
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unbalanced:
+    """The choices for an unbalanced feeder: a random one of some `kind`, or an OpenDSS file."""
+
+    kind: str | None = None
+    pilot: bool = False
+    errors: FileErrors = field(default_factory=FileErrors)
+    """Of a pilot's file."""
+    smart_meters: SmartMeters = field(default_factory=SmartMeters)
+    stepping: timedelta | None = None
+    """For how long regulators step."""
 
 
 def chosen_scenario(
@@ -38,9 +56,14 @@ def chosen_scenario(
     preset: str = "bench",
     noise: bool = True,
     start: datetime = START,
+    unbalanced: Unbalanced | None = None,
 ) -> Scenario:
     """The 33-bus study, a `network` file, or a random feeder. Errors name the command's options."""
-    if network is not None:
+    if unbalanced is not None:
+        if loops or levels != 1 or events:
+            raise InputError("--loops, --levels and --event do not go with an unbalanced feeder")
+        scenario = _unbalanced(unbalanced, seed, network, buses, metered, start)
+    elif network is not None:
         if buses is not None or loops or levels != 1 or events:
             raise InputError("--buses, --loops, --levels and --event do not go with --network")
         scenario = imported_scenario(network, seed, metered, start)
@@ -70,6 +93,36 @@ def chosen_scenario(
         )
         scenario = scenario.with_faults(fault)
     return scenario
+
+
+def _unbalanced(
+    own: Unbalanced,
+    seed: int,
+    network: Path | None,
+    buses: int | None,
+    metered: int | None,
+    start: datetime,
+) -> Scenario:
+    if network is None:
+        script = random_script(seed, own.kind or "suburban", 40 if buses is None else buses)
+    elif own.kind is not None or buses is not None:
+        raise InputError("--feeder and --buses do not go with --network")
+    else:
+        script = redirected(network)
+    errors = own.errors if own.pilot else FileErrors(length=0, load=0, tap_steps=0)
+    try:
+        feeder, differences = true_feeder(script, errors, seed)
+        events = tap_steps(seed, feeder, start, own.stepping) if own.stepping else ()
+        scenario = phased_market(
+            seed, feeder, pilot=own.pilot, metered=metered, events=events, start=start
+        )
+    except ModelError as error:
+        raise InputError(f"{network or 'the feeder'} cannot be simulated: {error}") from None
+    smart_meters = own.smart_meters if own.pilot else None
+    if smart_meters and smart_meters.minutes != scenario.config.market.period_minutes:
+        market = scenario.config.market.model_copy(update={"meter_minutes": smart_meters.minutes})
+        scenario = replace(scenario, config=scenario.config.model_copy(update={"market": market}))
+    return replace(scenario, smart_meters=smart_meters, differences=differences)
 
 
 def chosen_start(text: str | None, wall: bool) -> datetime:

@@ -125,10 +125,17 @@ def misconfigured(config: Config, fault: Fault) -> Config:
 class FaultInjector:
     """Spoils readings, and delivers them when they would arrive."""
 
-    def __init__(self, faults: Sequence[Fault], devices: tuple[str, ...], seed: int) -> None:
+    def __init__(
+        self,
+        faults: Sequence[Fault],
+        devices: tuple[str, ...],
+        seed: int,
+        owners: Sequence[str] = (),
+    ) -> None:
+        """If `devices` are phases, `owners` names the device of each."""
         self._devices = devices
         self._faults = [
-            (fault, fault.among(devices), random_stream(seed, f"fault {k} {fault.kind}"))
+            (fault, fault.among(owners or devices), random_stream(seed, f"fault {k} {fault.kind}"))
             for k, fault in enumerate(faults)
         ]
         self._before: dict[int, Reals] = {}

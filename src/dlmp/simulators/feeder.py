@@ -1,18 +1,21 @@
-"""A balanced feeder as plain data, and the changes that can happen to it."""
+"""A feeder as plain data, and the changes that can happen to it."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Self, TypeAlias
 
+from dlmp.common.arrays import Complexes
 from dlmp.common.errors import InputError
+from dlmp.grid.nodes import Node
+from dlmp.grid.participants import Connected
 
 
 @dataclass(frozen=True)
 class Bus:
-    """A bus, with its nominal load and rooftop solar."""
+    """A bus, or one phase of one, with its nominal load and rooftop solar."""
 
     id: str
     nominal_kv: float
@@ -22,6 +25,11 @@ class Bus:
     """How much later than the feeder's daily profile its load rises and falls."""
     solar_mw: float = 0.0
     """Rooftop solar: its expected output at the sun's highest."""
+    phase: str = ""
+
+    @property
+    def node(self) -> Node:
+        return Node(self.id, self.phase)
 
 
 @dataclass(frozen=True)
@@ -107,7 +115,7 @@ class Feeder:
     def __post_init__(self) -> None:
         if self.source_ohm and not self.source_ohm.real >= 0 < self.source_ohm.imag:
             raise InputError("the source needs a positive reactance, and no negative resistance")
-        for names in ([bus.id for bus in self.buses], self._switchable()):
+        for names in ([bus.node.label for bus in self.buses], self._switchable()):
             for name, count in Counter(names).items():
                 if count > 1:
                     raise InputError(f"{name!r} names {count} parts of the feeder: rename one")
@@ -118,12 +126,28 @@ class Feeder:
 
     @cached_property
     def index(self) -> Mapping[str, int]:
-        """Each bus's position."""
-        return {bus.id: position for position, bus in enumerate(self.buses)}
+        """Each bus's position, by its label."""
+        return {bus.node.label: position for position, bus in enumerate(self.buses)}
+
+    def injected(self, units: Sequence[Connected], power: Complexes, onto: Complexes) -> None:
+        """Add the participants' (rows, units) powers `onto` (rows, buses)."""
+        for unit, own in zip(units, power.T, strict=True):
+            legs = unit.legs if self.buses[0].phase else ("",)
+            for leg in legs:
+                onto[:, self.index[Node(unit.bus, leg).label]] += own / len(legs)
 
     @property
     def branches(self) -> tuple[Branch, ...]:
         return (*self.lines, *self.transformers)
+
+    @property
+    def from_buses(self) -> Mapping[str, str]:
+        """Where each branch starts."""
+        return {branch.id: branch.from_bus for branch in self.branches}
+
+    def own_power(self, power: Complexes) -> tuple[list[Node], Complexes]:
+        """(rows, buses) powers as meters count them: each phase's own, to ground."""
+        return [bus.node for bus in self.buses], power
 
     def after(self, event: Event) -> Self:
         closed = dict.fromkeys(event.opens, False) | dict.fromkeys(event.closes, True)

@@ -1,17 +1,31 @@
 """A scenario as the files that `dlmp run` and `dlmp replay` read."""
 
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dlmp.common.errors import InputError
-from dlmp.common.text_files import writing
+from dlmp.common.text_files import write_whole, writing
+from dlmp.common.times import iso
 from dlmp.config.files import write_config
 from dlmp.files.schedules import write_forecasts, write_prices
+from dlmp.grid.nodes import nodes_of
+from dlmp.market.clearing import Clearing
+from dlmp.simulators.loop import Loop, open_loop, true_clearings
+from dlmp.simulators.phased import PhasedFeeder
 from dlmp.simulators.scenario import Scenario
+from dlmp.simulators.smart_meters import write_reports, write_rows
+from dlmp.simulators.world import World
+from dlmp.simulators.wrong_file import Difference
+from dlmp.streamer.frames import Frames
+from dlmp.streamer.recording import write_recording
 
 CONFIG_FILE = "market.toml"
 RECORDING_FILE = "recording.csv.gz"
+EXPECTED_FILE = "expected.csv"
+TRUE_NETWORK_FILE = "truth.dss"
+DIFFERENCES_FILE = "faults.csv"
 
 
 def require_room(
@@ -20,7 +34,8 @@ def require_room(
     """Refuse to replace a file, unless by the same bytes."""
     with TemporaryDirectory() as draft, writing(folder):
         write_market(scenario, duration, Path(draft))
-        taken = [folder / RECORDING_FILE] * with_recording
+        recorded = (RECORDING_FILE, EXPECTED_FILE, scenario.config.market.meter_file)
+        taken = [folder / name for name in recorded if name and with_recording]
         for new in sorted(Path(draft).iterdir()):
             if not (old := folder / new.name).is_file() or old.read_bytes() != new.read_bytes():
                 taken.append(old)
@@ -36,6 +51,67 @@ def write_market(scenario: Scenario, duration: timedelta, folder: Path) -> Path:
     if config.substation.price_file:
         write_prices(folder / config.substation.price_file, schedule.wholesale)
     if config.market.forecast_file:
-        write_forecasts(folder / config.market.forecast_file, schedule.loads)
+        starts = scenario.starts_for(duration + config.market.period)
+        forecasts = {
+            node: dict(zip(starts.tolist(), power.tolist(), strict=True))
+            for node, power in scenario.node_forecast(starts).items()
+        }
+        write_forecasts(folder / config.market.forecast_file, forecasts)
+    if isinstance(feeder := scenario.feeder, PhasedFeeder):
+        _write_text(folder / TRUE_NETWORK_FILE, feeder.script)
+        if config.network and config.network.file:
+            _write_text(folder / config.network.file, feeder.filed)
+            rows = (difference._asdict() for difference in scenario.differences)
+            write_rows(folder / DIFFERENCES_FILE, Difference._fields, rows)
     write_config(config, folder / CONFIG_FILE)
     return folder / CONFIG_FILE
+
+
+def write_world(
+    scenario: Scenario,
+    duration: timedelta,
+    folder: Path,
+    *,
+    closed: bool,
+    progress: Callable[[int], None] = lambda _: None,
+) -> Path:
+    """Write a run with its market, and give the configuration's path.
+
+    Participants follow the market if the loop is `closed`, and else the true prices. Those are
+    written too, unless a balanced loop is closed. `progress` is told each instant reached.
+    """
+    by_phase, true = scenario.config.market.per_phase, list[Clearing]()
+    if closed:
+        world = (loop := Loop(scenario, duration)).world
+        run: Iterator[tuple[Frames, list[Clearing]]] = (
+            (frames, true_clearings(world) if by_phase else []) for frames, _ in loop.batches()
+        )
+    else:
+        run = open_loop(world := World(scenario), duration)
+
+    def batches() -> Iterator[Frames]:
+        for frames, clearings in run:
+            true.extend(clearings)
+            world.reports()
+            progress(world.time_ns)
+            yield frames
+
+    write_recording(folder / RECORDING_FILE, batches(), by_phase)
+    if world.smart_meters and (path := scenario.config.market.meter_file):
+        write_reports(folder / path, world.smart_meters.taken)
+    if by_phase or not closed:
+        columns = ["cleared_at", "period_start", "bus", *["phase"] * by_phase, "price_p", "price_q"]
+        write_rows(folder / EXPECTED_FILE, columns, (r for each in true for r in _binding(each)))
+    return write_market(scenario, duration, folder)
+
+
+def _binding(clearing: Clearing) -> Iterator[dict[str, object]]:
+    time, prices = iso(clearing.cleared_at), clearing.prices
+    for node, p, q in zip(nodes_of(prices), prices.price_p[0], prices.price_q[0], strict=True):
+        own = {"price_p": round(float(p), 6), "price_q": round(float(q), 6)}
+        yield {"cleared_at": time, "period_start": time} | node._asdict() | own
+
+
+def _write_text(path: Path, text: str) -> None:
+    with write_whole(path) as file:
+        file.write(text)

@@ -6,10 +6,11 @@ from datetime import timedelta
 
 import numpy as np
 
-from dlmp.common.times import duration_ns
+from dlmp.common.times import duration_ns, from_ns
 from dlmp.engine.pipeline import Pipeline, Result
 from dlmp.market.clearing import Clearing
 from dlmp.simulators.scenario import Scenario
+from dlmp.simulators.truth import true_clearing
 from dlmp.simulators.world import Truth, World
 from dlmp.streamer.frames import Frames
 
@@ -61,6 +62,8 @@ class Loop:
         for frames in world.run(self._end_ns):
             now_ns = world.time_ns
             pipeline.ingest(frames, now_ns)
+            for report in world.reports():
+                pipeline.schedule.readings.add(*report)
             results = []
             if now_ns % world.scenario.period_ns == 0:
                 results = pipeline.advance(now_ns)
@@ -69,6 +72,24 @@ class Loop:
             for result in results:
                 world.dispatch(setpoints(result.clearing), probes(result.clearing))
             yield frames, results
+
+
+def open_loop(world: World, duration: timedelta) -> Iterator[tuple[Frames, list[Clearing]]]:
+    """Each batch of frames and any true clearing after it, which the participants then follow."""
+    for frames in world.run(world.time_ns + duration_ns(duration), world.scenario.period_ns):
+        clearings = true_clearings(world)
+        for clearing in clearings:
+            world.dispatch(setpoints(clearing))
+        yield frames, clearings
+
+
+def true_clearings(world: World) -> list[Clearing]:
+    """The true clearing, if the world stands on a boundary."""
+    if world.time_ns % world.scenario.period_ns:
+        return []
+    # With no energy carried, later periods have no bearing on the first.
+    periods = None if world.energy_mwh else 1
+    return [true_clearing(world.scenario, from_ns(world.time_ns), world.energy_mwh, periods)]
 
 
 def setpoints(clearing: Clearing) -> dict[str, complex]:

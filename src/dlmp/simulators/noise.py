@@ -155,7 +155,11 @@ class UpstreamNoise:
 class MeterNoise:
     """Applies the errors and dropouts of `Meters` to true phasors."""
 
-    def __init__(self, meters: Meters, seed: int, devices: int) -> None:
+    def __init__(
+        self, meters: Meters, seed: int, devices: int, owners: Integers | None = None
+    ) -> None:
+        """Phases of one device name its first as their owner, and share its clock and its link."""
+        self._owners = np.arange(devices) if owners is None else owners
         self._meters, self._seed, self._devices = meters, seed, devices
         names = ("vt", "ct", "v", "i", "clock", "absent")
         self._streams = {name: random_stream(seed, name) for name in names}
@@ -179,6 +183,7 @@ class MeterNoise:
             freedom = _CLOCK_DEGREES_OF_FREEDOM
             error = self._streams["clock"].standard_t(freedom, volts.shape)
             turn = np.exp(1j * self.clock_jitter * np.sqrt(1 - 2 / freedom) * error)
+            turn = turn[:, self._owners]
             volts, amperes = volts * turn, amperes * turn
         return np.stack(
             [abs(volts), np.angle(volts, deg=True), abs(amperes), np.angle(amperes, deg=True)],
@@ -197,7 +202,7 @@ class MeterNoise:
                 random_stream(self._seed, f"dropouts {k}").random(self._devices) for k in minutes
             ]
             sent &= np.take_along_axis(np.array(luck), minute - minutes.start, axis=0) >= share
-        return sent
+        return sent[:, self._owners]
 
     def _gain(self, name: str, size: float) -> Complexes:
         ratio, phase = random_stream(self._seed, f"{name} class").uniform(-1, 1, (2, self._devices))

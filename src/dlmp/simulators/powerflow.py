@@ -1,7 +1,7 @@
 """Batches of AC power flows, by power-grid-model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,10 @@ class Flows:
     """(rows,): MW + j MVAr bought from the upstream grid."""
     angle: Reals
     """(rows,): radians by which the substation leads the grid behind the source's impedance."""
+    volts: Complexes = field(default_factory=lambda: np.zeros((0, 0), complex))
+    """(rows, conductors), if the feeder is unbalanced."""
+    metered: tuple[Complexes, Complexes] | None = None
+    """(rows, meters): each one's volts and amperes, if the feeder is unbalanced."""
 
 
 class PowerFlow:

@@ -12,6 +12,7 @@ from dlmp.common.text import quoted, suggestion
 from dlmp.simulators.feeder import Feeder
 from dlmp.simulators.loads import Steps, VoltageResponse
 from dlmp.simulators.noise import Meters, random_stream
+from dlmp.simulators.phased import PhasedFeeder
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.scenario import Scenario
 
@@ -57,7 +58,8 @@ def with_preset(scenario: Scenario, name: str) -> Scenario:
         raise InputError(f"{quoted(name)} is no preset: {mend}")
     preset = PRESETS[name]
     feeder = replace(_roofs(scenario, preset.solar), source_ohm=0j, source_mva=0j)
-    if preset.real_feeder:
+    # An unbalanced feeder's source is in its script.
+    if preset.real_feeder and not isinstance(feeder, PhasedFeeder):
         ohm, mva = _source_ohm(feeder, scenario.seed), _nominal_purchase(scenario, feeder)
         feeder = replace(feeder, source_ohm=ohm, source_mva=mva)
     return replace(

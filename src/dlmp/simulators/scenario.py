@@ -16,12 +16,16 @@ from dlmp.config import Config
 from dlmp.config.market import BusTable, LineTable, MarketTable, SubstationTable
 from dlmp.config.root import UNMETERED
 from dlmp.engine.schedule import Schedule
+from dlmp.grid.nodes import Node
 from dlmp.grid.participants import KINDS, FlexibleLoad, Participant
 from dlmp.market.case import Case
 from dlmp.simulators.faults import Fault, misconfigured
 from dlmp.simulators.feeder import Event, Feeder
 from dlmp.simulators.loads import Clouds, Steps, VoltageResponse
 from dlmp.simulators.noise import Jitter, Meters, Upstream
+from dlmp.simulators.phased import PhasedFeeder
+from dlmp.simulators.smart_meters import SmartMeters
+from dlmp.simulators.wrong_file import Difference
 
 START = datetime(2026, 6, 1, 15, tzinfo=UTC)
 PRICE_FILE = Path("spot.csv")
@@ -72,6 +76,9 @@ class Scenario:
     """Injections until the first dispatch. Others idle, or consume what they desire."""
     faults: tuple[Fault, ...] = ()
     """Add them by `with_faults`, which also spoils the configuration where they call for it."""
+    smart_meters: SmartMeters | None = None
+    differences: tuple[Difference, ...] = ()
+    """The taps, switches, capacitors and phases that the operator's file has wrong."""
 
     def __post_init__(self) -> None:
         if not 1 / 60 <= self.frames_per_second <= 240:
@@ -80,10 +87,16 @@ class Scenario:
             raise InputError("the start must be a period's boundary, with a time zone")
         if self.config.substation.bus != self.feeder.buses[0].id:
             raise InputError("the substation must be the feeder's first bus")
+        by_phase = isinstance(self.feeder, PhasedFeeder)
+        if self.config.market.per_phase != by_phase or (self.smart_meters and not by_phase):
+            raise InputError(
+                "per_phase and smart meters go with an unbalanced feeder, and no other"
+            )
+        names = {bus.id for bus in self.feeder.buses}
         for bus in self.config.bus:
-            if bus.id not in self.feeder.index:
+            if bus.id not in names:
                 raise InputError(f"bus {bus.id!r} is metered, but the feeder does not have it")
-        ends = {branch.id: branch.from_bus for branch in self.feeder.branches}
+        ends = self.feeder.from_buses
         for line in self.config.line:
             if ends.get(line.id) != line.from_bus:
                 raise InputError(f"the feeder has no branch {line.id!r} from {line.from_bus!r}")
@@ -95,7 +108,14 @@ class Scenario:
     @cached_property
     def metered(self) -> Integers:
         """Where the configuration's buses stand among the feeder's, the substation first."""
-        return np.array([self.feeder.index[bus.id] for bus in self.config.buses])
+        return np.array([k for bus in self.config.buses for k in self._places[bus.id]])
+
+    @cached_property
+    def _places(self) -> Mapping[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for place, bus in enumerate(self.feeder.buses):
+            places.setdefault(bus.id, []).append(place)
+        return places
 
     def with_faults(self, *faults: Fault) -> Self:
         config = self.config
@@ -107,7 +127,7 @@ class Scenario:
 
     def feeder_at(self, time: datetime) -> Feeder:
         past = sorted((e for e in self.events if e.time <= time), key=lambda event: event.time)
-        return reduce(Feeder.after, past, self.feeder)
+        return reduce(type(self.feeder).after, past, self.feeder)
 
     def period_starts(self, start: datetime, periods: int | None = None) -> Integers:
         """The periods' starts in nanoseconds, for one horizon or so many `periods`."""
@@ -136,7 +156,7 @@ class Scenario:
         """(times, flexible loads): desired consumption, constant within a period."""
         loads = self.config.flexible_load
         nominal = np.array([complex(u.desired_mw, u.desired_mvar) for u in loads], complex)
-        buses = [self.feeder.index[unit.bus] for unit in loads]
+        buses = [self._places[unit.bus][0] for unit in loads]
         return np.asarray(nominal * self._shape(self._middle(time_ns), buses))
 
     def price(self, time_ns: Integers) -> Reals:
@@ -146,22 +166,37 @@ class Scenario:
         return np.round(self.price_profile.at(_hours(self._middle(time_ns))), 2)
 
     def forecast(self, time_ns: Integers) -> dict[str, Complexes]:
-        """The forecast file's series: metered buses, flexible loads and the unmetered total."""
-        load, config = self.expected_load(time_ns), self.config
-        names = [bus.id for bus in config.buses] + [unit.id for unit in config.flexible_load]
-        columns = np.hstack([load[:, self.metered], self.desire(time_ns)])
-        unmetered = np.delete(load, self.metered, axis=1).sum(axis=1)
-        return dict(zip(names, columns.T, strict=True)) | {UNMETERED: unmetered}
+        """The forecast file's series, by their labels."""
+        return {node.label: power for node, power in self.node_forecast(time_ns).items()}
+
+    def node_forecast(self, time_ns: Integers) -> dict[Node, Complexes]:
+        """Metered buses, flexible loads and the unmetered total, by phase where there are any."""
+        config = self.config
+        nodes, load = self.feeder.own_power(self.expected_load(time_ns))
+        place = {node: k for k, node in enumerate(nodes)}
+        metered = {m.node: place[m.node] for m in config.meters if not m.on_line}
+        forecast = {node: load[:, k] for node, k in metered.items()}
+        for unit, desire in zip(config.flexible_load, self.desire(time_ns).T, strict=True):
+            forecast[Node(unit.id)] = desire
+        for phase in sorted({node.phase for node in nodes}):
+            others = [k for k, node in enumerate(nodes) if node.phase != phase or node in metered]
+            forecast[Node(UNMETERED, phase)] = np.delete(load, others, axis=1).sum(axis=1)
+        return forecast
+
+    def starts_for(self, duration: timedelta) -> Integers:
+        """The periods that the clearings of a run this long look at."""
+        market = self.config.market
+        return self.period_starts(self.start, duration // market.period + market.horizon_periods)
 
     def schedule(self, duration: timedelta, *, forecasts: bool = True) -> Schedule:
         """Wholesale prices and exact forecasts, for every clearing of a run this long."""
-        market = self.config.market
-        starts = self.period_starts(self.start, duration // market.period + market.horizon_periods)
+        starts = self.starts_for(duration)
         times = [from_ns(time_ns) for time_ns in starts]
         schedule = Schedule(self.config.substation.price)
         schedule.set_prices(dict(zip(times, self.price(starts).tolist(), strict=True)))
-        for name, power in self.forecast(starts).items() if forecasts else ():
-            schedule.set_forecasts(name, dict(zip(times, power.tolist(), strict=True)))
+        for node, power in self.node_forecast(starts).items() if forecasts else ():
+            for time_ns, own in zip(starts.tolist(), power.tolist(), strict=True):
+                schedule.set_node(node, time_ns, own)
         return schedule
 
     def case(
@@ -170,7 +205,10 @@ class Scenario:
         periods: int | None = None,
         energy_mwh: Mapping[str, float] | None = None,
     ) -> Case:
-        """The market that clears at `start`, with exact forecasts."""
+        """The market that clears at `start`, with exact forecasts.
+
+        By phase it has every node's own load, and leaves all but the substation's limits to a model.
+        """
         config, starts = self.config, self.period_starts(start, periods)
         forecast = self.forecast(starts)
 
@@ -180,17 +218,29 @@ class Scenario:
             desire = complex(forecast[unit.id][period])
             return replace(unit, desired_mw=desire.real, desired_mvar=desire.imag)
 
+        if config.market.per_phase:
+            buses, phases = zip(*(bus.node for bus in self.feeder.buses), strict=True)
+            load, unmetered = self.expected_load(starts), np.zeros(len(starts), complex)
+            limits = tuple(
+                n
+                for n in config.model_copy(update={"network": None}).limits
+                if n.kind.startswith("substation")
+            )
+        else:
+            buses, phases, limits = tuple(bus.id for bus in config.buses), (), config.limits
+            load, unmetered = np.column_stack([forecast[bus] for bus in buses]), forecast[UNMETERED]
         return Case(
             start=start,
             period=config.market.period,
-            buses=tuple(bus.id for bus in config.buses),
+            buses=buses,
+            phases=phases,
             price=np.asarray(self.price(starts) + 1j * config.substation.price_q, complex),
-            load=np.column_stack([forecast[bus.id] for bus in config.buses]),
-            unmetered=forecast[UNMETERED],
+            load=load,
+            unmetered=unmetered,
             participants=tuple(
                 tuple(terms(unit, t) for unit in config.participants) for t in range(len(starts))
             ),
-            limits=config.limits,
+            limits=limits,
             energy_mwh=energy_mwh or {},
             scarcity_price=config.market.scarcity_price,
         )

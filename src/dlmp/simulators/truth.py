@@ -1,20 +1,31 @@
-"""The true AC prices, from the simulator's own power flow by finite differences."""
+"""The true AC prices: by finite differences, or by phase on exact equations that OpenDSS checks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.errors import InputError, ModelError
+from dlmp.config import Config
+from dlmp.config.network import NetworkTable
+from dlmp.engine.models import multiphase_model
 from dlmp.grid.model import Quantities
+from dlmp.grid.multiphase_nodes import NetworkNodes
+from dlmp.grid.nodes import nodes_of
+from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.deterministic import Deterministic
+from dlmp.simulators.opendss import network_of
+from dlmp.simulators.phased import PhasedFeeder, PhasedFlow
 from dlmp.simulators.powerflow import PowerFlow
 from dlmp.simulators.scenario import Scenario
 
 _NUDGE_MVA = 1e-5
+# In p.u. of voltage, and as a share of the load.
+_AGREEMENT = 1e-4
 
 
 def true_clearing(
@@ -25,10 +36,42 @@ def true_clearing(
 ) -> Clearing:
     """The market at `start`, cleared with exact forecasts on the network as it then stands.
 
-    Each round solves two power flows for every metered bus and period: it suits small feeders.
+    If it is balanced, each round solves two power flows for every metered bus and period.
     """
     case = scenario.case(start, periods, energy_mwh)
+    if isinstance(feeder := scenario.feeder_at(start), PhasedFeeder):
+        return _by_phase(scenario.config, feeder, case)
     return Deterministic().clear(case, TrueModel(scenario, start, case.periods))
+
+
+def _by_phase(config: Config, feeder: PhasedFeeder, case: Case) -> Clearing:
+    """Raises `ModelError` unless OpenDSS finds the same voltages and purchase at the optimum."""
+    nodes = NetworkNodes(network_of(feeder.script), config.participants, config.substation.bus)
+    if nodes.nodes != nodes_of(case):
+        raise InputError("an event or a participant changes the feeder's nodes: leave it out")
+    table = config.network or NetworkTable(limits=False)
+    model = multiphase_model("ac", nodes, table, config.bus, config.line)
+    priced = model.priced
+    if not config.network:
+        metered = {meter.node for meter in config.meters if not meter.on_line}
+        priced = np.array([node in metered for node in nodes.nodes])
+    model = replace(model, priced=priced, fixed=0 * model.fixed, emf=model.emf * feeder.source_pu)
+    clearing = Deterministic().clear(replace(case, priced=priced), model)
+    injection = -case.load
+    units = {unit.id: unit for unit in config.participants}
+    dispatch = clearing.dispatch
+    feeder.injected([units[name] for name in dispatch.participants], dispatch.power, injection)
+    ours, theirs = (
+        model.solve(injection, case.unmetered).values,
+        PhasedFlow(feeder).solve(injection),
+    )
+    gaps = (
+        abs(ours.voltage - abs(theirs.voltage)).max(),
+        abs(ours.substation - theirs.substation).max() / abs(case.load).sum(axis=1).max(),
+    )
+    if not max(gaps) < _AGREEMENT:
+        raise ModelError(f"the true prices' power flow differs from OpenDSS's by {max(gaps):.1e}")
+    return clearing
 
 
 class TrueModel:

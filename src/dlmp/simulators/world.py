@@ -13,8 +13,10 @@ from dlmp.common.times import SECOND_NS, from_ns, to_ns
 from dlmp.simulators.faults import FaultInjector
 from dlmp.simulators.loads import CloudCover, LoadRecovery, LoadStepper
 from dlmp.simulators.noise import LoadNoise, MeterNoise, UpstreamNoise
+from dlmp.simulators.phased import PhasedFeeder, PhasedFlow
 from dlmp.simulators.powerflow import Flows, PowerFlow
 from dlmp.simulators.scenario import Scenario
+from dlmp.simulators.smart_meters import MeterReader, Report
 from dlmp.simulators.units import Equipment
 from dlmp.streamer.frames import Frames
 
@@ -30,11 +32,11 @@ class Truth:
 
     time_ns: Integers
     voltage: Complexes
-    """(times, all buses): p.u., with the substation at angle zero."""
+    """(times, all buses): p.u., with the substation at angle zero, or by phase the source."""
     injection: Complexes
-    """(times, all buses): net power into the feeder, the source's included."""
+    """(times, all buses): net power into the feeder, with the source's if it is balanced."""
     flow: Complexes
-    """(times, metered lines)"""
+    """(times, metered lines), or each phase of them."""
     substation: Complexes
     """(times,): bought from the upstream grid."""
     power: Complexes
@@ -61,9 +63,12 @@ class World:
         self.opening_mwh: dict[int, dict[str, float]] = {}
         """`energy_mwh` at the last two boundaries on which a step ended, by their instant."""
         config, feeder, seed = scenario.config, scenario.feeder, scenario.seed
-        self.devices = config.devices
-        self._device_bus = [*scenario.metered, *(feeder.index[n.from_bus] for n in config.line)]
-        self._unit_bus = [feeder.index[unit.bus] for unit in config.participants]
+        self.devices = tuple(meter.name for meter in config.meters)
+        owners = [meter.device for meter in config.meters]
+        self.smart_meters = None
+        if scenario.smart_meters and isinstance(feeder, PhasedFeeder):
+            units = config.participants
+            self.smart_meters = MeterReader(scenario.smart_meters, feeder, units, seed)
         self._step_ns = SECOND_NS / Fraction(scenario.frames_per_second).limit_denominator(1000)
         self._step_seconds = step = float(self._step_ns / SECOND_NS)
         self._units = Equipment(scenario)
@@ -74,10 +79,12 @@ class World:
         sunny = any(bus.solar_mw for bus in feeder.buses)
         self._cloud_cover = CloudCover(scenario.clouds, seed, buses, step) if sunny else None
         self._upstream = UpstreamNoise(scenario.upstream, seed, step)
-        self._meters = MeterNoise(scenario.meters, seed, len(self.devices))
-        self._faults = FaultInjector(scenario.faults, self.devices, seed)
+        first = {name: place for place, name in reversed(list(enumerate(owners)))}
+        shared = np.array([first[name] for name in owners])
+        self._meters = MeterNoise(scenario.meters, seed, len(owners), shared)
+        self._faults = FaultInjector(scenario.faults, self.devices, seed, owners)
         self._event_ns = np.sort([to_ns(event.time) for event in scenario.events])
-        self._network: tuple[int, PowerFlow] | None = None
+        self._network: tuple[int, PowerFlow | PhasedFlow] | None = None
         self._bought = 0.0
 
     @property
@@ -106,9 +113,9 @@ class World:
         readings = [np.empty((0, len(self.devices), 4))]
         truths = []
         for batch in self._batches(time_ns):
-            truth, angle = self._solve(batch)
+            truth, state, angle = self._solve(batch)
             truths.append(truth)
-            readings.append(self._measure(truth, angle))
+            readings.append(self._measure(truth, state, angle))
         if truths:
             self.truth = Truth.join(truths)
         if self.time_ns % self.scenario.period_ns == 0:
@@ -116,6 +123,10 @@ class World:
             self.opening_mwh = before | {self.time_ns: self.energy_mwh}
         reported = self._meters.reported(time_ns)
         return self._faults.carry(time_ns, np.concatenate(readings), reported, self.time_ns)
+
+    def reports(self) -> list[Report]:
+        """The smart meters' readings that have arrived since the last call."""
+        return self.smart_meters.arrived(self.time_ns) if self.smart_meters else []
 
     def run(self, until_ns: int, step_ns: int = MINUTE_NS) -> Iterator[Frames]:
         """Advance in steps that also end on every period's boundary."""
@@ -135,14 +146,17 @@ class World:
         cuts |= set(np.searchsorted(time_ns, self._event_ns).tolist())
         return (time_ns[first:end] for first, end in pairwise(sorted(cuts)))
 
-    def _power_flow(self, time_ns: int) -> PowerFlow:
+    def _power_flow(self, time_ns: int) -> PowerFlow | PhasedFlow:
         events = int((self._event_ns <= time_ns).sum())
         if self._network is None or self._network[0] != events:
-            lines = [line.id for line in self.scenario.config.line]
-            self._network = events, PowerFlow(self.scenario.feeder_at(from_ns(time_ns)), lines)
+            feeder, config = self.scenario.feeder_at(from_ns(time_ns)), self.scenario.config
+            if isinstance(feeder, PhasedFeeder):
+                self._network = events, PhasedFlow(feeder, config.meters)
+            else:
+                self._network = events, PowerFlow(feeder, [line.id for line in config.line])
         return self._network[1]
 
-    def _solve(self, time_ns: Integers) -> tuple[Truth, Reals]:
+    def _solve(self, time_ns: Integers) -> tuple[Truth, Flows, Reals]:
         scenario, step_hours = self.scenario, self._step_seconds / 3600
         network = self._power_flow(int(time_ns[0]))
         power = self._units.run(time_ns, step_hours)
@@ -152,17 +166,27 @@ class World:
         injection = -demand
         if self._cloud_cover:
             injection += self._cloud_cover.shade(scenario.solar(time_ns))
-        np.add.at(injection.T, self._unit_bus, power.T)
+        units = scenario.config.participants
+        scenario.feeder.injected(units, power, injection)
         offset_pu, angle = self._upstream.draw(len(time_ns))
         injection, state = self._settle(network, injection, demand, offset_pu)
-        injection[:, 0] += state.substation
+        if self.smart_meters:
+            load = -injection
+            scenario.feeder.injected(units, power, load)
+            self.smart_meters.add(time_ns, state.volts, load, power)
+        if not state.metered:
+            injection[:, 0] += state.substation
         price = scenario.price(time_ns) + 1j * scenario.config.substation.price_q
         self._bought += float(np.vdot(price, state.substation).real) * step_hours
         truth = Truth(time_ns, state.voltage, injection, state.flow, state.substation, power)
-        return truth, angle + state.angle
+        return truth, state, angle + state.angle
 
     def _settle(
-        self, network: PowerFlow, injection: Complexes, demand: Complexes, offset_pu: Reals
+        self,
+        network: PowerFlow | PhasedFlow,
+        injection: Complexes,
+        demand: Complexes,
+        offset_pu: Reals,
     ) -> tuple[Complexes, Flows]:
         """The injections and their power flow, once the `demand` in them follows the voltage."""
         source_pu = network.feeder.source_pu + offset_pu
@@ -174,9 +198,15 @@ class World:
                 state = network.solve(injection, source_pu)
         return injection, state
 
-    def _measure(self, truth: Truth, angle: Reals) -> Reals:
-        kv = np.array([self.scenario.feeder.buses[bus].nominal_kv for bus in self._device_bus])
-        turned = truth.voltage[:, self._device_bus] * np.exp(1j * angle)[:, None]
-        volts = turned * kv * 1e3 / math.sqrt(3)
+    def _measure(self, truth: Truth, state: Flows, angle: Reals) -> Reals:
+        turn, feeder = np.exp(1j * angle)[:, None], self.scenario.feeder
+        if state.metered:
+            return self._meters.read(state.metered[0] * turn, state.metered[1] * turn)
+        at = [
+            *self.scenario.metered,
+            *(feeder.index[n.from_bus] for n in self.scenario.config.line),
+        ]
+        kv = np.array([feeder.buses[bus].nominal_kv for bus in at])
+        volts = truth.voltage[:, at] * turn * kv * 1e3 / math.sqrt(3)
         mva = np.hstack([truth.injection[:, self.scenario.metered], truth.flow])
         return self._meters.read(volts, np.conj(mva * 1e6 / (3 * volts)))
