@@ -29,6 +29,7 @@ from dlmp.simulators.wrong_file import within_range
 NETWORK_FILE, METER_FILE = Path("network.dss"), Path("meters.csv")
 _BAND_PU = (0.95, 1.05)
 _MARGIN_PU = 0.003
+_WEAK_PU = 0.02
 _PILOT_PMUS = 4
 # Of the whole load: each of three generators on three phases, and each of those on one.
 _LARGE, _SMALL = 0.14, 0.05
@@ -57,7 +58,7 @@ def phased_market(
     if not (load.real > 0).any():
         raise InputError("the feeder has no load to simulate: add one")
     if not pilot and Node(head, "a").label not in feeder.index:
-        raise InputError("an ungrounded feeder is priced only on its file: add --market pilot")
+        raise InputError("an ungrounded feeder is priced only on its file: add --pilot")
     units = _generators(random, feeder, load, pilot)
     help_mva = _HELP * np.array([complex(u.p_max_mw, u.q_max_mvar) for u in units])
     peak, trough = -max(DAILY_LOAD.values) * load, -min(DAILY_LOAD.values) * load
@@ -82,6 +83,8 @@ def phased_market(
         "v_min_pu": min(_BAND_PU[0], round(float(voltage[:, 1].min()) - _MARGIN_PU, 3)),
         "v_max_pu": max(_BAND_PU[1], round(float(voltage[:, 1:].max()) + _MARGIN_PU, 3)),
     }
+    # Relieving a tight line would lift a weak feeder's voltage too, whose limit would never bind.
+    slack = 0.8 if voltage[:, 0].min() < band["v_min_pu"] - _WEAK_PU else 0.25
     kv = {bus.id: bus.nominal_kv for bus in feeder.buses}
     market = MarketTable(
         name=f"{'pilot' if pilot else 'phases'}{seed}",
@@ -101,7 +104,7 @@ def phased_market(
             .model_copy(update={} if pilot or bus == head else band)
             for bus in order[:count]
         ),
-        line=_limited_line(random, feeder, injection[:2]),
+        line=_limited_line(random, feeder, injection[:2], slack),
         generator=units,
     )  # fmt: skip
     return Scenario(
@@ -192,9 +195,12 @@ def _generators(
 
 
 def _limited_line(
-    random: np.random.Generator, feeder: PhasedFeeder, injection: Complexes
+    random: np.random.Generator, feeder: PhasedFeeder, injection: Complexes, slack: float
 ) -> tuple[LineTable, ...]:
-    """A line whose current the generators bring well down, from the first row to the second."""
+    """A line whose current the generators bring well down, from the first row to the second.
+
+    Its limit lies the share `slack` of the way back up.
+    """
     kv = {bus.id: bus.nominal_kv for bus in feeder.buses}
     lines = [
         (line.name.removeprefix("line."), line.from_bus)
@@ -211,7 +217,7 @@ def _limited_line(
     if not ends or helped[best := int(relief.argmax())] > 0.9 * alone[best]:
         return ()
     name, bus = list(ends.items())[best]
-    amperes = float(f"{helped[best] + 0.25 * (alone[best] - helped[best]):.3g}")
+    amperes = float(f"{helped[best] + slack * (alone[best] - helped[best]):.3g}")
     return (
         LineTable(id=name, device=f"pmu-{name}", from_bus=bus, nominal_kv=kv[bus], i_max_a=amperes),
     )

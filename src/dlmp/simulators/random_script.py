@@ -41,7 +41,7 @@ KINDS: Mapping[str, Kind] = {
         regulated=(0,), capacitors=1,
     ),
     "rural": Kind(
-        grid_kv=69, kv=24.9, load_kw=2000, span_km=6, trunk_ohm=0.8 + 0.83j, lowest_pu=0.925,
+        grid_kv=69, kv=24.9, load_kw=2000, span_km=6, trunk_ohm=0.8 + 0.83j, lowest_pu=0.89,
         regulated=(0, 0.6), capacitors=2,
     ),
     "low-voltage": Kind(
