@@ -44,6 +44,9 @@ class Topics:
     def report(self, participant: str) -> str:
         return f"{self.root}/report/{escape(participant)}"
 
+    def meter(self, name: str) -> str:
+        return f"{self.root}/meter/{escape(name)}"
+
     def reply(self, participant: str) -> str:
         return f"{self.root}/reply/{escape(participant)}"
 
