@@ -21,6 +21,12 @@ def demo(
     hours: Annotated[float, typer.Option(metavar="H", help="How long to simulate.")] = 3,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Decides the noise.")] = 0,
     preset: Preset = "field",
+    pilot: Annotated[
+        bool,
+        typer.Option(
+            "--pilot", help="An unbalanced feeder with a wrong file, a few PMUs and smart meters."
+        ),
+    ] = False,
     stay: Annotated[
         bool, typer.Option("--stay", help="Serve the page after the end, until Ctrl-C.")
     ] = False,
@@ -37,8 +43,7 @@ def demo(
     from dlmp.cli.demo_market import run_demo
     from dlmp.common.errors import InputError
     from dlmp.common.text_files import writing
-    from dlmp.simulators.presets import with_preset
-    from dlmp.simulators.study import study33
+    from dlmp.simulators.choices import Unbalanced, chosen_scenario
 
     if not 0.25 <= hours <= 168:
         raise InputError(f"--hours is {hours:g}: give from 0.25, which is one period, to 168")
@@ -48,7 +53,8 @@ def demo(
                 raise InputError(f"{out} is not empty: give --out a new folder")
     # The table shows each clearing's quality, so the daemon's warnings would only repeat it.
     logging.getLogger("dlmp").setLevel(logging.ERROR)
-    scenario = with_preset(study33(seed=seed), preset)
+    unbalanced = Unbalanced(kind="rural", pilot=True) if pilot else None
+    scenario = chosen_scenario(seed=seed, preset=preset, unbalanced=unbalanced)
     terminal = _Terminal(scenario, hours, started, stay, out)
     try:
         asyncio.run(run_demo(scenario, timedelta(hours=hours), terminal, out))
@@ -70,11 +76,18 @@ class _Terminal:
     def invite(self, url: str) -> None:
         self._url, scenario = url, self._scenario
         hint = "" if self._stay else " while it runs (--stay keeps it open, --out DIR saves it)"
+        told, places = "is told nothing of its lines", "buses"
+        if scenario.config.network:
+            told = (
+                f"has {len(scenario.config.devices)} PMUs, smart meters, and a network file with "
+                "wrong lengths,\nloads and taps"
+            )
+            places = "phases of all buses"
         typer.echo(
-            f"A simulated {len(scenario.feeder.buses)}-bus feeder with "
+            f"A simulated {len({bus.id for bus in scenario.feeder.buses})}-bus feeder with "
             f"{len(scenario.config.participants)} participants sends noisy synchrophasors over "
-            "MQTT.\nThe daemon is told nothing of its lines. Prices are per MWh, and times are "
-            "UTC.\nEach error is the mean over the buses, against the true AC prices.\n"
+            f"MQTT.\nThe daemon {told}. Prices are per MWh, and times are "
+            f"UTC.\nEach error is the mean over the {places}, against the true AC prices.\n"
             f"Watch it at {url}{hint}\n"
         )
         typer.echo(_COLUMNS.format("cleared", "wholesale", "lowest", "highest", "error", "quality"))
@@ -108,7 +121,7 @@ class _Terminal:
             f"The wholesale price at every bus would be off by {flat:.1f} %.\n"
             f"Error against the true AC prices: mean {errors.mean():.3f} %, "
             f"worst {errors.max():.2f} %, "
-            f"over {errors.size:,} of {len(verdicts) * len(self._scenario.config.bus):,} prices."
+            f"over {errors.size:,} of {sum(verdict.nodes for verdict in verdicts):,} prices."
         )
         if self._stay:
             typer.echo(f"The page stays at {self._url} until Ctrl-C.")
@@ -118,6 +131,9 @@ class _Terminal:
         from dlmp.cli.demo_market import REPORT, STATE, TRUTH
         from dlmp.simulators.files import CONFIG_FILE
 
+        if self._scenario.config.network:
+            typer.echo(f"\nWrote {out / REPORT}.")
+            return
         replay = [out / STATE / "recordings", "--config", out / CONFIG_FILE, "--model", "pls"]
         report = [out / STATE, out / "pls", "--reference", out / TRUTH, "--out", out / REPORT]
         typer.echo(f"\nWrote {out / REPORT}. Once the demo has ended, add another model with:")

@@ -1,4 +1,4 @@
-"""A broker, the 33-bus feeder and the daemon in one process, judged against the true prices."""
+"""A broker, a simulated feeder and the daemon in one process, judged against the true prices."""
 
 import asyncio
 from collections import defaultdict
@@ -18,6 +18,7 @@ from dlmp.config import Config, load_config
 from dlmp.daemon.service import Daemon
 from dlmp.files.results import ClearingFiles
 from dlmp.files.run_record import RunRecord
+from dlmp.grid.nodes import Node, nodes_of
 from dlmp.market.clearing import Clearing
 from dlmp.simulators.files import write_market
 from dlmp.simulators.playback import Pace
@@ -42,8 +43,10 @@ class Verdict:
 
     cleared_at: datetime
     price: Reals
-    """At each bus that was priced."""
+    """At each node that was priced."""
     true_price: Reals
+    nodes: int
+    """How many have a true price."""
     wholesale: float
     quality: Quality
     reason: str
@@ -119,7 +122,7 @@ class _Judge:
 
     def __init__(self, world: World, show: Callable[[Verdict], None]) -> None:
         self._world, self._show = world, show
-        self._prices: dict[datetime, dict[str, list[PricePeriod]]] = defaultdict(dict)
+        self._prices: dict[datetime, dict[Node, list[PricePeriod]]] = defaultdict(dict)
         self._heard = asyncio.Event()
         self._due: asyncio.Queue[tuple[datetime, dict[str, float]] | None] = asyncio.Queue()
         record = RunRecord.of(world.scenario.config)
@@ -128,7 +131,7 @@ class _Judge:
 
     def hear(self, _topic: str, payload: bytes, _retained: bool) -> None:
         message = PriceMessage.model_validate_json(payload)
-        self._prices[message.cleared_at][message.bus] = message.periods[:1]
+        self._prices[message.cleared_at][Node(message.bus, message.phase)] = message.periods[:1]
         self._heard.set()
 
     def cleared(self, at: datetime) -> None:
@@ -144,17 +147,19 @@ class _Judge:
             self.true_clearings.append(clearing)
             self.truth = self.truth.followed_by(clearing)
             truth, heard = clearing.prices, self._prices[due[0]]
+            nodes = nodes_of(truth)
             async with asyncio.timeout(60):
-                while len(heard) < len(truth.buses):
+                while not heard.keys() >= set(nodes):
                     self._heard.clear()
                     await self._heard.wait()
-            periods = [period for bus in truth.buses for period in heard[bus]]
-            priced = [bool(heard[bus]) for bus in truth.buses]
+            periods = [period for node in nodes for period in heard[node]]
+            priced = [bool(heard[node]) for node in nodes]
             worst = max(periods, key=lambda period: list(Quality).index(period.quality))
             verdict = Verdict(
                 cleared_at=due[0],
                 price=np.array([period.price_p for period in periods]),
                 true_price=truth.price_p[0, priced],
+                nodes=len(nodes),
                 wholesale=float(truth.energy[0, 0]),
                 quality=worst.quality,
                 reason=worst.reason,

@@ -303,9 +303,9 @@ def _publish_recording(paths: list[Path], config: Path, broker: str, speed: floa
 def _describe(scenario: "Scenario", duration: timedelta) -> None:
     from dlmp.common.times import iso
 
-    config = scenario.config
+    config, buses = scenario.config, {bus.id for bus in scenario.feeder.buses}
     typer.echo(
-        f"{config.market.name}: {len({bus.id for bus in scenario.feeder.buses})} buses, {len(config.bus)} metered, "
+        f"{config.market.name}: {len(buses)} buses, {len(config.bus)} metered, "
         f"{len(config.participants)} participants, from {iso(scenario.start)}."
     )
     for event in scenario.events:

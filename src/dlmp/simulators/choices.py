@@ -114,15 +114,17 @@ def _unbalanced(
         feeder, differences = true_feeder(script, errors, seed)
         events = tap_steps(seed, feeder, start, own.stepping) if own.stepping else ()
         scenario = phased_market(
-            seed, feeder, pilot=own.pilot, metered=metered, events=events, start=start
+            seed,
+            feeder,
+            pilot=own.pilot,
+            smart_meters=own.smart_meters if own.pilot else None,
+            metered=metered,
+            events=events,
+            start=start,
         )
     except ModelError as error:
         raise InputError(f"{network or 'the feeder'} cannot be simulated: {error}") from None
-    smart_meters = own.smart_meters if own.pilot else None
-    if smart_meters and smart_meters.minutes != scenario.config.market.period_minutes:
-        market = scenario.config.market.model_copy(update={"meter_minutes": smart_meters.minutes})
-        scenario = replace(scenario, config=scenario.config.model_copy(update={"market": market}))
-    return replace(scenario, smart_meters=smart_meters, differences=differences)
+    return replace(scenario, differences=differences)
 
 
 def chosen_start(text: str | None, wall: bool) -> datetime:

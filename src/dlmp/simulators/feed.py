@@ -1,9 +1,10 @@
 """A simulated feeder's MQTT client: frames out, the daemon's status and dispatch in."""
 
 import asyncio
+import json
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 from typing import TypeAlias
@@ -13,6 +14,7 @@ from dlmp.common.text import quoted
 from dlmp.common.times import SECOND_NS, from_ns, iso, to_ns
 from dlmp.config import Config
 from dlmp.simulators.playback import Pace
+from dlmp.simulators.smart_meters import Report
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.mqtt.client import MqttError, connect
 from dlmp.streamer.mqtt.login import Login
@@ -35,7 +37,7 @@ class Feed:
         self.frames = 0
         """How many have been sent."""
         self._topics = topics = Topics(config.market.name)
-        self._mqtt, self._follow = config.mqtt, follow
+        self._mqtt, self._follow, self._by_phase = config.mqtt, follow, config.by_phase
         self._participants = {topics.dispatch(u.id): u.id for u in config.participants if follow}
         self._dispatched: dict[str, datetime] = {}
         self._status: StatusMessage | None = None
@@ -66,6 +68,14 @@ class Feed:
     async def meet_daemon(self) -> None:
         """Wait until it is subscribed, since frames sent before that are lost."""
         await self._until(lambda: self._online, None)
+
+    async def send_reports(self, reports: Iterable[Report]) -> None:
+        """Send smart meters' readings, in one message for each name."""
+        rows: dict[str, list[object]] = {}
+        for report in reports:
+            rows.setdefault(self._topics.meter(report.meter.bus), []).append(report.fields())
+        if rows:
+            await self._client.publish_all((t, json.dumps(own).encode()) for t, own in rows.items())
 
     async def send_live(self, frames: Frames, at_ns: int) -> None:
         """Send a batch when the wall clock reaches `at_ns`."""
@@ -115,7 +125,7 @@ class Feed:
 
     async def _publish(self, frames: Frames) -> None:
         # At QoS 1 the broker's acknowledgements hold the sender to the broker's speed.
-        await self._client.publish_all(encode(frames, self._topics))
+        await self._client.publish_all(encode(frames, self._topics, by_phase=self._by_phase))
         self.frames += len(frames)
 
     async def _until(self, condition: Callable[[], bool], seconds: float | None) -> None:

@@ -1,6 +1,7 @@
 """A scenario as the files that `dlmp run` and `dlmp replay` read."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -24,6 +25,7 @@ from dlmp.streamer.recording import write_recording
 CONFIG_FILE = "market.toml"
 RECORDING_FILE = "recording.csv.gz"
 EXPECTED_FILE = "expected.csv"
+METER_FILE = "meters.csv"
 TRUE_NETWORK_FILE = "truth.dss"
 DIFFERENCES_FILE = "faults.csv"
 
@@ -34,8 +36,8 @@ def require_room(
     """Refuse to replace a file, unless by the same bytes."""
     with TemporaryDirectory() as draft, writing(folder):
         write_market(scenario, duration, Path(draft))
-        recorded = (RECORDING_FILE, EXPECTED_FILE, scenario.config.market.meter_file)
-        taken = [folder / name for name in recorded if name and with_recording]
+        taken = [folder / name for name in (RECORDING_FILE, EXPECTED_FILE, METER_FILE)]
+        taken *= with_recording
         for new in sorted(Path(draft).iterdir()):
             if not (old := folder / new.name).is_file() or old.read_bytes() != new.read_bytes():
                 taken.append(old)
@@ -96,13 +98,20 @@ def write_world(
             progress(world.time_ns)
             yield frames
 
-    write_recording(folder / RECORDING_FILE, batches(), by_phase)
-    if world.smart_meters and (path := scenario.config.market.meter_file):
-        write_reports(folder / path, world.smart_meters.taken)
+    write_recording(folder / RECORDING_FILE, batches(), by_phase=by_phase)
+    if world.smart_meters and world.smart_meters.taken:
+        write_reports(folder / METER_FILE, world.smart_meters.taken)
+        scenario = _with_meter_file(scenario)
     if by_phase or not closed:
         columns = ["cleared_at", "period_start", "bus", *["phase"] * by_phase, "price_p", "price_q"]
         write_rows(folder / EXPECTED_FILE, columns, (r for each in true for r in _binding(each)))
     return write_market(scenario, duration, folder)
+
+
+def _with_meter_file(scenario: Scenario) -> Scenario:
+    """Only a recording has one. Live, the readings are sent."""
+    market = scenario.config.market.model_copy(update={"meter_file": Path(METER_FILE)})
+    return replace(scenario, config=scenario.config.model_copy(update={"market": market}))
 
 
 def _binding(clearing: Clearing) -> Iterator[dict[str, object]]:

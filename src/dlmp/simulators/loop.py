@@ -1,14 +1,20 @@
 """The closed loop with no broker: a world, a pipeline, and dispatch fed back."""
 
+import shutil
+import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
+from pathlib import Path
+from tempfile import mkdtemp
 
 import numpy as np
 
 from dlmp.common.times import duration_ns, from_ns
+from dlmp.config import Config
 from dlmp.engine.pipeline import Pipeline, Result
 from dlmp.market.clearing import Clearing
+from dlmp.simulators.phased import PhasedFeeder
 from dlmp.simulators.scenario import Scenario
 from dlmp.simulators.truth import true_clearing
 from dlmp.simulators.world import Truth, World
@@ -38,8 +44,19 @@ class Loop:
         self, scenario: Scenario, duration: timedelta, pipeline: Pipeline | None = None
     ) -> None:
         self.world = World(scenario)
-        self.pipeline = pipeline or Pipeline(scenario.config, scenario.schedule(duration))
+        self.pipeline = pipeline or Pipeline(self._with_file(scenario), scenario.schedule(duration))
         self._end_ns = self.world.time_ns + duration_ns(duration)
+
+    def _with_file(self, scenario: Scenario) -> Config:
+        """The configuration, with the operator's script in a file that lasts with the loop."""
+        config, feeder = scenario.config, scenario.feeder
+        if not (isinstance(feeder, PhasedFeeder) and config.network and config.network.file):
+            return config
+        folder = mkdtemp(prefix="dlmp-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        Path(folder, config.network.file.name).write_text(feeder.filed, encoding="utf-8")
+        table = config.network.model_copy(update={"file": Path(folder, config.network.file.name)})
+        return config.model_copy(update={"network": table})
 
     def steps(self) -> Iterator[Step]:
         """Each clearing, already dispatched. The caller may overrule it by `world.dispatch`."""

@@ -93,7 +93,7 @@ class PhasedFeeder(Feeder):
 
 
 def redirected(path: Path) -> str:
-    """A script that runs a user's file. The reader sees it first, since it bounds time and memory."""
+    """A script that runs a user's file. The reader, which bounds time and memory, goes first."""
     read_opendss(path)
     if '"' in (name := str(path.resolve())) or not name.isprintable():
         raise InputError(f"{path}: a script cannot name this path: move or rename the file")

@@ -26,7 +26,7 @@ from dlmp.simulators.scenario import DAILY_LOAD, FORECAST_FILE, PRICE_FILE, STAR
 from dlmp.simulators.smart_meters import SmartMeters
 from dlmp.simulators.wrong_file import within_range
 
-NETWORK_FILE, METER_FILE = Path("network.dss"), Path("meters.csv")
+NETWORK_FILE = Path("network.dss")
 _BAND_PU = (0.95, 1.05)
 _MARGIN_PU = 0.003
 _WEAK_PU = 0.02
@@ -45,6 +45,7 @@ def phased_market(
     feeder: PhasedFeeder,
     *,
     pilot: bool = False,
+    smart_meters: SmartMeters | None = None,
     metered: int | None = None,
     events: Sequence[Event] = (),
     start: datetime = START,
@@ -89,12 +90,13 @@ def phased_market(
     market = MarketTable(
         name=f"{'pilot' if pilot else 'phases'}{seed}",
         per_phase=True,
+        model="calibrated" if pilot else "phasor",
+        meter_minutes=smart_meters.minutes if smart_meters else None,
         horizon_periods=4,
         forecast_file=FORECAST_FILE,
     )
-    piloted = {"model": "calibrated", "meter_file": METER_FILE}
     config = Config(
-        market=market.model_copy(update=piloted if pilot else {}),
+        market=market,
         network=NetworkTable.model_validate({"file": NETWORK_FILE, "limits": False} | band)
         if pilot
         else None,
@@ -114,7 +116,7 @@ def phased_market(
         seed=seed,
         events=tuple(events),
         initial={unit.id: mva / 2 for unit, mva in zip(units, help_mva.tolist(), strict=True)},
-        smart_meters=SmartMeters() if pilot else None,
+        smart_meters=smart_meters,
     )
 
 

@@ -13,6 +13,7 @@ from dlmp.common.errors import InputError
 from dlmp.common.times import SECOND_NS
 from dlmp.config import Config
 from dlmp.config.field import DeviceTable, Endpoint, GatewayTable, StreamTable
+from dlmp.grid.nodes import PHASES
 from dlmp.streamer.c37118.configuration import (
     FLOAT_FREQUENCY,
     FLOAT_PHASORS,
@@ -144,7 +145,8 @@ class PmuServer:
 
     def encode(self, frames: Frames) -> list[tuple[int, dict[int, bytes]]]:
         """Each instant's data frame of each stream. A device with no frame is marked absent."""
-        index = {name: k for k, name in enumerate(self._config.devices)}
+        meters, devices = self._config.meters, self._config.devices
+        index = {meter.name: k for k, meter in enumerate(meters)}
         column = np.array([index.get(name, -1) for name in frames.devices], int)[frames.device]
         frames, column = frames.rows(column >= 0), column[column >= 0]
         if not len(frames):
@@ -152,7 +154,13 @@ class PmuServer:
         time_ns, row = np.unique(frames.time_ns, return_inverse=True)
         table = np.full((len(index), len(time_ns), 2), np.nan, complex)
         table[column, row] = frames.values[:, ::2] * np.exp(1j * np.radians(frames.values[:, 1::2]))
-        phasors = (table[..., None] * self._phases).reshape(len(index), len(time_ns), 6)
+        # A phase that a device lacks reads zero.
+        stations = np.zeros((len(devices), len(time_ns), 2, 3), complex)
+        station = {name: k for k, name in enumerate(devices)}
+        for meter, own in zip(meters, table, strict=True):
+            shares = np.array(PHASES) == meter.phase if meter.phase else self._phases
+            stations[station[meter.device]] += own[..., None] * shares
+        phasors = stations.reshape(len(devices), len(time_ns), 6)
         packed = {
             code: pack_data(stream, time_ns, [phasors[s.id_code - 1] for s in stream.stations])
             for code, stream in self.streams.items()

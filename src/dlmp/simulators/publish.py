@@ -41,6 +41,8 @@ async def publish_world(
     async with feed.connected(broker):
         await feed.meet_daemon()
         for frames in world.run(end_ns + duration_ns(overtime), pace.step_ns):
+            # Before the frames, which may make a clearing due.
+            await feed.send_reports(world.reports())
             if at := await feed.send_paced(frames, pace):
                 cleared(at)
                 done = at >= last
@@ -54,9 +56,10 @@ async def publish_live(world: World, duration: timedelta, broker: str) -> int:
     feed = Feed(world.scenario.config, world.dispatch)
     async with feed.connected(broker):
         for _ in world.run(time.time_ns()):
-            pass
+            world.reports()
         for frames in world.run(world.time_ns + duration_ns(duration), SECOND_NS):
             await feed.send_live(frames, world.time_ns)
+            await feed.send_reports(world.reports())
     return feed.frames
 
 
@@ -68,7 +71,7 @@ async def publish_recording(
     # Read before connecting, so that a wrong file is named at once.
     if (first := next(batches, None)) is None:
         raise InputError(f"{paths[0]}: it holds no frame: name another recording")
-    if not set(first.devices) & set(config.devices):
+    if not set(first.devices) & {meter.name for meter in config.meters}:
         raise InputError(
             f"{paths[0]}: no device is in the configuration. The recording has names such as "
             f"{quoted(first.devices[0])}, and the configuration such as {config.devices[0]!r}: "

@@ -207,7 +207,7 @@ class Scenario:
     ) -> Case:
         """The market that clears at `start`, with exact forecasts.
 
-        By phase it has every node's own load, and leaves all but the substation's limits to a model.
+        By phase it has every node's own load, and of the limits only the substation's.
         """
         config, starts = self.config, self.period_starts(start, periods)
         forecast = self.forecast(starts)

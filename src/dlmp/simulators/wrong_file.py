@@ -50,7 +50,8 @@ class Difference(NamedTuple):
     planted: bool = True
 
     def describe(self) -> str:
-        return f"{self.element} is {'at ' * (self.kind in ('tap', 'phase'))}{self.true}, not {self.in_file}"
+        at = "at " if self.kind in ("tap", "phase") else ""
+        return f"{self.element} is {at}{self.true}, not {self.in_file}"
 
 
 def frozen(script: str) -> str:
@@ -64,7 +65,7 @@ def frozen(script: str) -> str:
 def true_feeder(
     script: str, errors: FileErrors, seed: int
 ) -> tuple[PhasedFeeder, tuple[Difference, ...]]:
-    """A feeder of which the script is a wrong file, and its taps, switches and phases that differ."""
+    """A feeder of which the script is a wrong file, and the states that differ in it."""
     filed, found = frozen(script), inventory(script)
     commands, differences = ["! The truth differs from the file as follows."], []
     random = random_stream(seed, "true lengths")
