@@ -19,6 +19,7 @@ from dlmp.files.networks.opendss import read_opendss
 from dlmp.simulators.choices import Unbalanced, chosen_scenario
 from dlmp.simulators.faults import Fault
 from dlmp.simulators.noise import Jitter, Meters, Upstream
+from dlmp.simulators.opendss import inventory
 from dlmp.simulators.phased import PhasedFlow
 from dlmp.simulators.scenario import START, Profile
 from dlmp.simulators.smart_meters import SmartMeters
@@ -126,6 +127,15 @@ def test_the_planted_faults_are_in_the_truth_and_not_in_the_file():
     assert abs(tap.true - tap.in_file) >= 2
     off = f'{listed["capacitor", "off"].element}" enabled=no'
     assert (off in scenario.feeder.script, off in scenario.feeder.filed) == (True, False)
+
+
+def test_each_load_and_length_is_near_the_files_own_and_every_regulator_is_held():
+    filed, true = (inventory(s) for s in (planted().feeder.filed, planted().feeder.script))
+    stated = re.findall(r"New Load\.\S+ .* kw=(\S+)", planted().feeder.filed)
+    loads = np.log([n.kva.real / float(kw) for n, kw in zip(true.loads, stated, strict=True)])
+    lengths = np.log([a.length / b.length for a, b in zip(true.lines, filed.lines, strict=True)])
+    assert (loads.std(), lengths.std()) == pytest.approx((0.3, 0.2), rel=0.35)
+    assert len(re.findall(r"wdg=2 tap=", planted().feeder.filed)) == len(true.regulators) == 6
 
 
 def test_true_prices_are_opendss_differences_of_the_purchase_and_the_binding_limits():

@@ -80,9 +80,12 @@ class Engine:
         dss, script = self._dss, self._compile(path)
         loads = [
             Customer(name, dss.CktElement.BusNames()[0], complex(dss.Loads.kW(), dss.Loads.kvar()))
-            for name in enabled(dss, "load")
+            for name in self._each("load", dss.Loads)
         ]
-        steps = {n: list(map(int, dss.Capacitors.States())) for n in enabled(dss, "capacitor")}
+        steps = {
+            n: list(map(int, dss.Capacitors.States()))
+            for n in self._each("capacitor", dss.Capacitors)
+        }
         lines, regulators = list(self._lines()), list(self._regulators())
         solved = copy_circuit(dss, script.is_rated, script.has_bases)
         return Inventory(solved, lines, loads, regulators, steps)
@@ -163,6 +166,12 @@ class Engine:
             measured += [(name, node - 1) for node in dss.CktElement.NodeRef()]
         self._terminals = [measured.index((name, place[at])) for name, at in bench.terminals]
 
+    def _each(self, kind: str, interface: Any) -> Iterator[str]:
+        """Make each enabled element of a class active, in the class's own interface too."""
+        for name in list(enabled(self._dss, kind)):
+            interface.Name(name.partition(".")[2])
+            yield name
+
     def _lines(self) -> Iterator[Span]:
         dss = self._dss
         for name in dss.Lines.AllNames() if dss.Lines.Count() else ():
@@ -183,7 +192,7 @@ class Engine:
         dss: Any = self._dss
         controls = [
             (dss.RegControls.Transformer().lower(), dss.RegControls.TapWinding())
-            for _ in enabled(dss, "regcontrol")
+            for _ in self._each("regcontrol", dss.RegControls)
         ]
         for name, winding in dict.fromkeys(controls):
             own = dss.Transformers
