@@ -17,6 +17,7 @@ from dlmp.simulators.wrong_file import frozen
 
 _FEWEST_BUSES = 16
 _FITTING_ROUNDS = 4
+_TRUNK_SHARE = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +26,7 @@ class Kind:
     kv: float
     load_kw: float
     span_km: float
-    """A first guess at a span of the trunk."""
+    """A first guess at a span."""
     trunk_ohm: complex
     """A conductor's own impedance per km. A lateral has twice the resistance."""
     lowest_pu: float
@@ -41,7 +42,7 @@ KINDS: Mapping[str, Kind] = {
         regulated=(0,), capacitors=1,
     ),
     "rural": Kind(
-        grid_kv=69, kv=24.9, load_kw=2000, span_km=6, trunk_ohm=0.8 + 0.83j, lowest_pu=0.89,
+        grid_kv=69, kv=24.9, load_kw=2000, span_km=6, trunk_ohm=0.8 + 0.83j, lowest_pu=0.9,
         regulated=(0, 0.6), capacitors=2,
     ),
     "low-voltage": Kind(
@@ -83,6 +84,8 @@ def _script(seed: int, name: str, buses: int, stretch: float) -> str:
     def extend(start: str, own: str = "123", switch: bool = False) -> str:
         phases[end := f"n{len(phases)}"] = own
         km = kind.span_km * stretch * random.uniform(0.4, 1.6)
+        # Regulators would make up for a long trunk, and then overshoot at light load.
+        km *= _TRUNK_SHARE if len(phases) <= buses // 6 + len(kind.regulated) + 1 else 1
         made = "switch=yes r1=0.1 x1=0.1 r0=0.1 x0=0.1 c1=0 c0=0"
         made = made if switch else f"linecode=code{len(own)} length={km:.4g} units=km"
         nodes = ".".join(own)
