@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 
 from dlmp.common.errors import ClearingError
-from dlmp.grid.limits import Limit
+from dlmp.grid.limits import Limit, current_limit
 from dlmp.grid.participants import Generator, Storage
 from dlmp.market.affine import Affine
 from dlmp.market.blocks import Generators
 from dlmp.market.case import SCARCITY_PRICE
 from dlmp.market.grid import make_grid
 from dlmp.market.optimize import optimize
-from tests.support.markets import clear, model_of, small_case, small_feeder
+from dlmp.simulators.powerflow import PowerFlow
+from tests.support.markets import clear, injections, model_of, small_case, small_feeder
 
 LINE = Limit("line_p", "bc", -0.2, 0.2)
 ENGINE = Generator(id="engine", bus="c", p_max_mw=1, cost_linear=60)
@@ -104,3 +105,18 @@ def test_a_policys_margin_keeps_that_much_room(name, limit):
     heavier = clear(replace(case, load=case.load + np.array([0, 0, 0.05])), model)
     assert guarded.dispatch.power[0, 0].real > 0.02
     assert guarded.dispatch.power == pytest.approx(heavier.dispatch.power, abs=5e-4)
+
+
+@pytest.mark.parametrize("name", ["circuit", "ac", "socp"])
+def test_a_limit_in_amperes_holds_and_is_priced(name):
+    feeder, case = small_feeder(), small_case([40], [ENGINE], limits=(current_limit("bc", 20, 10),))
+    model = model_of(name, feeder, case)
+    clearing = clear(case, model)
+    voltage = PowerFlow(feeder).solve(injections(case, clearing)).voltage[0]
+    assert abs(voltage[1] - voltage[2]) * 1e4 / 3**0.5 / abs(1 + 1j) == pytest.approx(20, abs=1e-3)
+    assert clearing.limit_table().value[0] == pytest.approx(20, abs=1e-3)
+    for unit_load, price in ((1, clearing.prices.price_p), (1j, clearing.prices.price_q)):
+        steps = (side * 1e-3 * unit_load * np.eye(3)[2] for side in (1, -1))
+        more, less = (clear(replace(case, load=case.load + step), model).cost for step in steps)
+        assert (more - less) / 2e-3 == pytest.approx(price[0, 2], abs=0.01)
+    assert clearing.prices.congestion[0, 2] > 15

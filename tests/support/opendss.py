@@ -71,3 +71,12 @@ class Reference:
 
 def _numbers(phase):
     return ["abcn".find(letter) + 1 or int(letter) for letter in phase]
+
+
+def dispatched(reference, clearing, units, period=0):
+    """Put a period's setpoints into OpenDSS."""
+    by_name = {unit.id: unit for unit in units}
+    for name, power in zip(clearing.dispatch.participants, clearing.dispatch.power[period]):
+        for leg in (unit := by_name[name]).legs:
+            reference.draw(unit.bus, leg, -power / len(unit.legs))
+    reference.solve()

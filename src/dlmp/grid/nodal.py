@@ -142,7 +142,7 @@ class Sensitivity:
 
     def response(self, current: Complexes, adjoint: bool = False) -> Complexes:
         """(conductors, cases): the change in voltages for these currents, or the adjoint's."""
-        both = self._factors.solve(np.vstack([current.real, current.imag]), "NT"[adjoint])
+        both = self._factors.solve(np.concatenate([current.real, current.imag]), "NT"[adjoint])
         return np.asarray(both[: len(current)] + 1j * both[len(current) :])
 
 
