@@ -121,7 +121,8 @@ def assert_opendss_agrees(path, clearing, period, nodes):
             reference.draw(*node, change)
     dispatched(reference, clearing, own.config.participants, period)
     start = clearing.period_starts[period]
-    limits = clearing.limit_table().query("period_start == @start and shadow_price != 0")
+    limits = clearing.limit_table()
+    limits = limits[(limits.period_start == start) & (limits.shadow_price != 0)]
     for limit in limits.itertuples():
         side = limit.upper if limit.shadow_price > 0 else limit.lower
         assert measured(reference, limit) == pytest.approx(side, rel=1e-5)
@@ -133,9 +134,9 @@ def assert_opendss_agrees(path, clearing, period, nodes):
             parts[part] += limit.shadow_price * measured(reference, limit)
         return np.array(parts)
 
-    prices = clearing.price_table().query("period_start == @start").set_index(["bus", "phase"])
+    prices = clearing.price_table().set_index(["period_start", "bus", "phase"])
     for node in nodes:
-        row, slope = prices.loc[node], partial(reference.slope, costs, *node)
+        row, slope = prices.loc[start, *node], partial(reference.slope, costs, *node)
         parts = [row.energy + row.loss, row.congestion, row.voltage]
         np.testing.assert_allclose(parts, slope(1e-5), atol=2e-3, rtol=1e-4)
         assert row.price_q == pytest.approx(slope(1e-5j).sum(), abs=2e-3, rel=1e-4)

@@ -76,7 +76,8 @@ def _numbers(phase):
 def dispatched(reference, clearing, units, period=0):
     """Put a period's setpoints into OpenDSS."""
     by_name = {unit.id: unit for unit in units}
-    for name, power in zip(clearing.dispatch.participants, clearing.dispatch.power[period]):
+    dispatch = clearing.dispatch
+    for name, power in zip(dispatch.participants, dispatch.power[period], strict=True):
         for leg in (unit := by_name[name]).legs:
             reference.draw(unit.bus, leg, -power / len(unit.legs))
     reference.solve()

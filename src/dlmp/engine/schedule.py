@@ -188,7 +188,7 @@ def _by_phase(rows: Mapping[str, complex], usual: Mapping[str, complex], bus: st
         elif ends & rows.keys() and usual[phase]:
             raise InputError(
                 f"the forecast for bus {bus} has phase {min(ends & rows.keys())}, which shares a "
-                f"load with phase {min(ends - rows.keys())}: give a row for each, or one for {phase}"
+                f"load with phase {min(ends - rows.keys())}: give both a row, or give {phase} one"
             )
     return [power[phase] for phase in usual]
 
