@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import depth_first_order
+from scipy.sparse.csgraph import breadth_first_order, depth_first_order
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.grid.multiphase import GROUND, Elements, MultiphaseNetwork
@@ -14,6 +14,7 @@ from dlmp.grid.nodal import NodalEquations
 
 # Beyond so many, neighbours share one unknown, which bounds the work on a large feeder.
 MOST_SECTIONS, MOST_TRANSFORMERS = 250, 32
+_TRACE = " (open)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class Feeder:
         self._file = replace(network, elements=elements)
         self.closed: Reals = np.zeros(len(elements.names))
         self.closed[: len(network.elements.names)] = 1
+        self._is_trace = np.array([name.endswith(_TRACE) for name in elements.names])
         self._all_closed = equations = NodalEquations(self._file)
         self.bus = equations.bus
         self.index = index = {name: k for k, name in enumerate(elements.names)}
@@ -73,15 +75,37 @@ class Feeder:
     @cached_property
     def rank(self) -> Integers:
         """(conductors,): an order of the buses in which neighbours are near each other."""
-        elements, buses = self.elements, int(self.bus.max()) + 1
-        live = (elements.conductor != GROUND) & (self.closed > 0)[elements.element]
-        ends = self.bus[elements.conductor[live]], buses + elements.element[live]
-        graph = sparse.csr_array((np.ones(live.sum()), ends), (buses + len(elements.names),) * 2)
-        root = self.bus[elements.conductor[self._source[0]]]
+        graph = self.graph(self.joining(frozenset()))
+        root = self.bus[self.elements.conductor[self._source[0]]]
         order = depth_first_order(graph, int(root), directed=False, return_predecessors=False)
         rank = np.zeros(graph.shape[0], np.int64)
         rank[order] = np.arange(len(order))
         return np.asarray(rank[self.bus])
+
+    def joining(self, flipped: frozenset[int]) -> Mask:
+        """(elements,): those that join their buses."""
+        closed = (self.closed > 0) ^ np.isin(np.arange(len(self.closed)), list(flipped))
+        return np.asarray(closed & ~self._is_trace)
+
+    def graph(self, joining: Mask) -> sparse.csr_array:
+        """Its vertices are the buses, and then the elements."""
+        elements, buses = self.elements, int(self.bus.max()) + 1
+        used = (elements.conductor != GROUND) & joining[elements.element]
+        ends = self.bus[elements.conductor[used]], buses + elements.element[used]
+        return sparse.csr_array((np.ones(used.sum()), ends), (buses + len(joining),) * 2)
+
+    def path(self, joining: Mask, line: int) -> set[int]:
+        """The elements on a shortest way between a line's two ends."""
+        elements, buses = self.elements, int(self.bus.max()) + 1
+        own = self.bus[
+            elements.conductor[(elements.conductor != GROUND) & (elements.element == line)]
+        ]
+        before = breadth_first_order(self.graph(joining), int(own[0]), directed=False)[1]
+        path, at = set(), before[own[-1]]
+        while at >= 0:
+            path.add(int(at) - buses)
+            at = before[at]
+        return {element for element in path if element >= 0}
 
     def ratios(self, setting: Setting) -> Reals:
         steps = np.array([tap.step for tap in self.taps])
@@ -97,8 +121,7 @@ class Feeder:
 
     def network_at(self, setting: Setting) -> MultiphaseNetwork:
         elements = self.elements
-        scale = np.exp(np.append(setting.stretch, 0)[self.section])[elements.element]
-        state = self.states(setting)[elements.element]
+        scale, state = self._scales(setting), self.states(setting)[elements.element]
         admittance = sparse.diags_array(state / scale) @ (elements.admittance - self._shunts)
         admittance += sparse.diags_array(state * scale) @ self._shunts
         turns = np.array([tap.ratio for tap in self.taps]) / self.ratios(setting)
@@ -116,13 +139,17 @@ class Feeder:
         """
         elements, primitive = self.elements, equations.primitive
         current = np.asarray(primitive @ volts)
+        kv, scale = equations.terminal_kv, self._scales(setting)
+        charging = (
+            self.states(setting)[elements.element] * scale * kv * (self._shunts @ (kv * volts))
+        )
         source = np.zeros_like(current)
         live = self._source[elements.emf[self._source] != 0]
         source[live] = current[live]
         source = -(primitive @ source)
         wound = self.windings * (np.array([t.step for t in self.taps]) / self.ratios(setting))
         parts = [
-            self._in_section * -current[:, None],
+            self._in_section * (2 * charging - current)[:, None],
             sparse.csr_array(np.column_stack([source, 1j * source])),
             -(wound * current[:, None] + primitive @ (wound * volts[:, None])),
             self._in_capacitor * np.asarray(self._all_closed.primitive @ volts)[:, None],
@@ -138,6 +165,12 @@ class Feeder:
     def _in_capacitor(self) -> sparse.csr_array:
         own = self.elements.element
         return _columns([own == k for k in self.capacitors], len(own))
+
+    def _scales(self, setting: Setting) -> Reals:
+        """(terminals,)"""
+        return np.asarray(
+            np.exp(np.append(setting.stretch, 0)[self.section])[self.elements.element]
+        )
 
     def _chunked(self, chosen: Mask, most: int) -> int:
         """Give these elements the next sections, and say how many."""
@@ -171,7 +204,7 @@ def _with_spares(elements: Elements, spare: Elements | None) -> Elements:
     # What OpenDSS leaves of an open element is a trace that keeps its matrix regular.
     traces = np.isin(elements.names, spare.names)
     return Elements(
-        names=(*(n + " (open)" * (n in spare.names) for n in elements.names), *spare.names),
+        names=(*(n + _TRACE * (n in spare.names) for n in elements.names), *spare.names),
         rated_a=np.append(np.where(traces, np.nan, elements.rated_a), spare.rated_a),
         element=np.append(elements.element, spare.element + len(elements.names)),
         end=np.append(elements.end, spare.end),

@@ -191,7 +191,7 @@ class Problem:
         values[unknowns.phases] = 0
         return replace(
             state,
-            values=values,
+            values=unknowns.bounded(values, state.values),
             own=own,
             spreads=unknowns.widened(state.spreads, posterior),
             noise=noise.clip(LEAST_NOISE, MOST_NOISE),

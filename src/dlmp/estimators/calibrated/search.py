@@ -4,23 +4,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import solve_triangular
-from scipy.sparse.csgraph import breadth_first_order
 
 from dlmp.common.errors import ModelError
 from dlmp.estimators.calibrated.feeder import Feeder, Setting
 from dlmp.estimators.calibrated.fit import Block, Flows, Problem, State
 from dlmp.estimators.calibrated.posterior import Posterior
 from dlmp.estimators.calibrated.unknowns import KINDS
-from dlmp.grid.multiphase import GROUND
 
 MOST_ROUNDS, FEWEST_ROUNDS = 8, 3
 # In standard deviations of a reading: a round that moves the fit by less is the last.
-SETTLED = 0.5
+SETTLED = 0.1
 # The logarithm of the odds that a given switch stands otherwise than the file says.
 SWITCH_ODDS = -8.0
-MOST_SWITCHINGS, MOST_TOPOLOGIES, REFITTED = 3, 40, 2
+MOST_SWITCHINGS, MOST_TOPOLOGIES, REFITTED = 3, 100, 4
+_LEVELS, _ROUGH = ("source", "regulator", "load", "reactive load"), 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,35 +54,36 @@ class Calibration:
 def calibrate(problem: Problem, spreads: dict[str, float]) -> Calibration:
     """Raises `ModelError` if no power flow comes near the measurements."""
     odds: dict[object, float] = {}
-    # The first round only finds the source's voltage and the level of the load.
-    state = _round(problem, problem.start(spreads), select=False).state
-    state = replace(
-        state, spreads=spreads, noise=np.ones_like(state.noise), weights=0 * state.weights + 1
-    )
+    state = _levelled(problem, problem.start(spreads))
     fitted = _round(problem, state)
     for _ in range(MOST_SWITCHINGS * ("length" in spreads)):
         if (better := _switched(problem, state, fitted)) is None:
             break
         odds[better[0].flipped ^ state.flipped] = better[1].evidence - fitted.evidence
         state, fitted = better
-    for count in range(MOST_ROUNDS):
+    for count in range(2, MOST_ROUNDS + 1):
         unknowns, before = problem.unknowns, fitted
         for k, gain in before.posterior.admitted.items():
             if unknowns.kind[k] == "phase":
                 odds["phase", unknowns.moves[k - unknowns.phases.start][0]] = gain
         fitted = _round(problem, before.state)
-        moved = np.array(problem.misses(fitted.blocks, before.state.values), object)
-        moved = np.concatenate(list(moved)) - np.concatenate(
-            problem.misses(fitted.blocks, fitted.state.values)
-        )
-        settled = np.sqrt(np.mean(moved.astype(float) ** 2)) < SETTLED / 5
-        if count + 2 >= FEWEST_ROUNDS and settled and fitted.state.moved == before.state.moved:
+        misses = [problem.misses(fitted.blocks, each.state.values) for each in (before, fitted)]
+        step = np.sqrt(np.mean((np.concatenate(misses[0]) - np.concatenate(misses[1])) ** 2))
+        if count >= FEWEST_ROUNDS and step < SETTLED and fitted.state.moved == before.state.moved:
             break
     posterior, errors = fitted.posterior, fitted.posterior.error
     odds |= dict(posterior.admitted.items())
     posterior.round()
     state = problem.after(before.state, fitted.blocks, posterior)
     return Calibration(problem, replace(fitted, state=state), errors, odds)
+
+
+def _levelled(problem: Problem, start: State) -> State:
+    """The state with only the source's voltage, the regulators and the loads roughly found."""
+    spreads = {kind: own for kind, own in start.spreads.items() if kind in _LEVELS}
+    rough = replace(start, spreads=spreads, noise=_ROUGH * start.noise)
+    found = _round(problem, rough, select=False).state
+    return replace(start, values=found.values, own=found.own)
 
 
 def _round(problem: Problem, state: State, select: bool = True) -> Fitted:
@@ -123,12 +122,10 @@ def _switched(problem: Problem, state: State, fitted: Fitted) -> tuple[State, Fi
         sums = np.sum([(own @ own, own @ block.target) for block, own in pairs], axis=0)
         gains.append((plain.gain(cross, *sums), flipped))
     best = None
-    for gain, flipped in sorted(gains, key=lambda pair: -pair[0])[:REFITTED]:
-        if gain + SWITCH_ODDS <= 0:
-            break
+    # The slopes are another topology's, so they only put the candidates in order.
+    for _, flipped in sorted(gains, key=lambda pair: -pair[0])[:REFITTED]:
         try:
-            other = _round(problem, replace(state, flipped=flipped), select=False).state
-            other = replace(state, values=other.values, own=other.own, flipped=flipped)
+            other = _levelled(problem, replace(state, flipped=flipped))
             refitted = _round(problem, other)
         except ModelError:
             continue
@@ -139,29 +136,13 @@ def _switched(problem: Problem, state: State, fitted: Fitted) -> tuple[State, Fi
 
 def _topologies(feeder: Feeder, flipped: frozenset[int]) -> Iterator[frozenset[int]]:
     """Those that one switch, or a tie and a switch of its loop, give while every bus stays fed."""
-    closed = feeder.states(replace(feeder.file_setting, flipped=flipped)) > 0
+    closed = feeder.joining(flipped)
     switches = [int(k) for k in (*feeder.ties, *feeder.switches)]
     for k in switches:
         others = closed.copy()
         others[k] = False
-        loop = _path(feeder, others, k)
+        loop = feeder.path(others, k)
         if loop:
             yield flipped ^ {k}
         if not closed[k]:
             yield from (flipped ^ {k, other} for other in switches if other in loop)
-
-
-def _path(feeder: Feeder, closed: np.ndarray, line: int) -> set[int]:
-    """The closed elements on a shortest way between a line's two ends."""
-    elements, buses = feeder.elements, int(feeder.bus.max()) + 1
-    live = elements.conductor != GROUND
-    bus, used = feeder.bus[elements.conductor], live & closed[elements.element]
-    ends = bus[used], buses + elements.element[used]
-    graph = sparse.csr_array((np.ones(used.sum()), ends), (buses + len(closed),) * 2)
-    own = bus[live & (elements.element == line)]
-    before = breadth_first_order(graph, int(own[0]), directed=False)[1]
-    path, at = set(), before[own[-1]]
-    while at >= 0:
-        path.add(int(at) - buses)
-        at = before[at]
-    return {element for element in path if element >= 0}

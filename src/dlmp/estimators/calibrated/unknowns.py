@@ -1,6 +1,6 @@
 """What a calibration estimates once for all its intervals, and what it expects of each."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -16,6 +16,8 @@ from dlmp.estimators.calibrated.sites import Sites
 MOST_LEVELS = 120
 # A first spread counts as so many unknowns that have shown it.
 _PRIOR_WEIGHT = 3
+# In logarithms of an impedance: the most that one round adds, and the most in all.
+_LONGEST_STEP, _MOST_STRETCH = 0.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,13 @@ class Unknowns:
             found[kind] = min(float(spread), KINDS[kind].most)
         return found
 
+    def bounded(self, values: Reals, before: Reals) -> Reals:
+        """The values, short of where the last linearisation says nothing of them."""
+        own = values.copy()
+        steps = (values - before)[self.stretch].clip(-_LONGEST_STEP, _LONGEST_STEP)
+        own[self.stretch] = (before[self.stretch] + steps).clip(-_MOST_STRETCH, _MOST_STRETCH)
+        return own
+
     def setting(self, values: Reals, interval: int, flipped: frozenset[int]) -> Setting:
         controls = values[self.controls].copy()
         steps = values[self.steps].reshape(self.intervals - 1, len(self.moving))
@@ -150,11 +159,6 @@ class Unknowns:
 def first_spreads(calibrates: bool) -> dict[str, float]:
     """By kind, for those that are estimated. A known network's own parts are not."""
     return {name: k.spread for name, k in KINDS.items() if calibrates or name not in _NETWORK}
-
-
-def sure_of(prior: Prior) -> Prior:
-    """The prior with nothing far out."""
-    return replace(prior, far=0 * prior.far, choice=np.full(len(prior.far), -1))
 
 
 def _moves(sites: Sites, customers: Customers, sensors: Sensors) -> list[tuple[int, int]]:
