@@ -1,15 +1,22 @@
 """The closed loop with no broker: a world, a pipeline, and dispatch fed back."""
 
+import shutil
+import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
+from pathlib import Path
+from tempfile import mkdtemp
 
 import numpy as np
 
-from dlmp.common.times import duration_ns
+from dlmp.common.times import duration_ns, from_ns
+from dlmp.config import Config
 from dlmp.engine.pipeline import Pipeline, Result
 from dlmp.market.clearing import Clearing
+from dlmp.simulators.phased import PhasedFeeder
 from dlmp.simulators.scenario import Scenario
+from dlmp.simulators.truth import true_clearing
 from dlmp.simulators.world import Truth, World
 from dlmp.streamer.frames import Frames
 
@@ -37,8 +44,19 @@ class Loop:
         self, scenario: Scenario, duration: timedelta, pipeline: Pipeline | None = None
     ) -> None:
         self.world = World(scenario)
-        self.pipeline = pipeline or Pipeline(scenario.config, scenario.schedule(duration))
+        self.pipeline = pipeline or Pipeline(self._with_file(scenario), scenario.schedule(duration))
         self._end_ns = self.world.time_ns + duration_ns(duration)
+
+    def _with_file(self, scenario: Scenario) -> Config:
+        """The configuration, with the operator's script in a file that lasts with the loop."""
+        config, feeder = scenario.config, scenario.feeder
+        if not (isinstance(feeder, PhasedFeeder) and config.network and config.network.file):
+            return config
+        folder = mkdtemp(prefix="dlmp-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        Path(folder, config.network.file.name).write_text(feeder.filed, encoding="utf-8")
+        table = config.network.model_copy(update={"file": Path(folder, config.network.file.name)})
+        return config.model_copy(update={"network": table})
 
     def steps(self) -> Iterator[Step]:
         """Each clearing, already dispatched. The caller may overrule it by `world.dispatch`."""
@@ -61,6 +79,8 @@ class Loop:
         for frames in world.run(self._end_ns):
             now_ns = world.time_ns
             pipeline.ingest(frames, now_ns)
+            for report in world.reports():
+                pipeline.schedule.readings.add(*report)
             results = []
             if now_ns % world.scenario.period_ns == 0:
                 results = pipeline.advance(now_ns)
@@ -69,6 +89,24 @@ class Loop:
             for result in results:
                 world.dispatch(setpoints(result.clearing), probes(result.clearing))
             yield frames, results
+
+
+def open_loop(world: World, duration: timedelta) -> Iterator[tuple[Frames, list[Clearing]]]:
+    """Each batch of frames and any true clearing after it, which the participants then follow."""
+    for frames in world.run(world.time_ns + duration_ns(duration), world.scenario.period_ns):
+        clearings = true_clearings(world)
+        for clearing in clearings:
+            world.dispatch(setpoints(clearing))
+        yield frames, clearings
+
+
+def true_clearings(world: World) -> list[Clearing]:
+    """The true clearing, if the world stands on a boundary."""
+    if world.time_ns % world.scenario.period_ns:
+        return []
+    # With no energy carried, later periods have no bearing on the first.
+    periods = None if world.energy_mwh else 1
+    return [true_clearing(world.scenario, from_ns(world.time_ns), world.energy_mwh, periods)]
 
 
 def setpoints(clearing: Clearing) -> dict[str, complex]:
