@@ -280,6 +280,15 @@ def test_a_margin_is_the_quantile_of_the_current_in_opendss(lane, policy):
         assert (more.cost - clearing.cost) / 1e-4 == pytest.approx(price, rel=0.01)
 
 
+def test_margins_found_in_parts_and_late_are_the_same(lane, monkeypatch):
+    path = lane(new="[policy.chance-constrained]\nsigma_share = 0.2\n")
+    whole = dlmp.clear(path, policy="lpv")
+    assert whole.prices.voltage.any() or whole.prices.congestion[0].any()
+    monkeypatch.setattr("dlmp.market.grid.MOST_GRADIENTS", 1000)
+    parted = dlmp.clear(path, policy="lpv")
+    np.testing.assert_allclose(parted.prices.price_p, whole.prices.price_p, rtol=1e-4)
+
+
 def test_unbalance_keeps_a_margin_too(lane):
     path = lane()
     settings = "[policy.chance-constrained]\nsigma_mw = { church = 0.005 }"
@@ -334,6 +343,7 @@ def test_a_forecast_replaces_the_load_of_its_own_phases(lane, rows, expected):
         ("[substation]", '[substation]\nbus = "house"', "feeds no other bus"),
         ("[market]", '[market]\nmodel = "socp"', "'socp' cannot price an unbalanced"),
         ("[market]", '[market]\nmodel = "lindistflow"', "'lindistflow' cannot price"),
+        ("[market]", '[market]\nmodel = "calibrated"', "'calibrated' needs measurements"),
         ("lane2,b", "lane2,a", "has phase a, and that bus is priced at b"),
         ("lane2,b", "lane2,x", "line 2: phase 'x' is no phase"),
         ("lane2,b", "works,a", "shares a load with phase"),

@@ -7,6 +7,7 @@ import numpy as np
 from dlmp.common.arrays import Complexes
 from dlmp.common.errors import InputError
 from dlmp.common.text import suggestion
+from dlmp.config.plugins import load_plugin
 from dlmp.config.study import StudyConfig
 from dlmp.engine.models import multiphase_model, network_model
 from dlmp.grid import multiphase_flow, power_flow
@@ -83,9 +84,11 @@ class PhasedGrid:
 
     def model(self) -> GridModel:
         config = self._config
-        return multiphase_model(
-            config.market.model, self._nodes, config.network, config.bus, config.line
-        )
+        if getattr(load_plugin("model", name := config.market.model), "calibrates", False):
+            raise InputError(
+                f"model {name!r} needs measurements, and there are none here: choose ac"
+            )
+        return multiphase_model(name, self._nodes, config.network, config.bus, config.line)
 
     def describe(self) -> str:
         return multiphase_flow.describe(self.network)

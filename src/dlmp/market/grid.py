@@ -34,6 +34,9 @@ UNDAMPED_ROUNDS, STALLED_SHARE = 10, 0.9
 _NUDGE_MVA = 1e-4
 # With more participants' buses, a few more rounds cost less than coupling them all.
 MOST_COUPLED = 30
+# Margins need every limit's gradient at every node. Beyond so many numbers they are found in
+# parts, and only in rounds that would otherwise be the last.
+MOST_GRADIENTS = 2_000_000
 
 
 class Grid(Protocol):
@@ -133,17 +136,13 @@ class LinearizedGrid:
         priced = self._at_active(self.prices.price_p + 1j * self.prices.price_q)
         tolerance = 5 * PRICE_TOLERANCE * max(1, abs(priced).max() / ORDINARY_PRICE)
         drift = (self.values / self.scale)[self.watched] - planned
-        watching_more = self._watch_broken(solution)
         gap = float(abs(priced - solution.duals["balance"]).max())
+        settled = arrived and gap <= tolerance and abs(drift).max(initial=0) <= POWER_TOLERANCE
+        watching_more = self._watch_broken(solution, settled)
         if self.rounds >= UNDAMPED_ROUNDS:
             self._stalls += gap > STALLED_SHARE * self._least_gap
         self._least_gap = np.inf if watching_more else min(gap, self._least_gap)
-        return (
-            watching_more
-            or not arrived
-            or gap > tolerance
-            or bool(abs(drift).max(initial=0) > POWER_TOLERANCE)
-        )
+        return watching_more or not settled
 
     def recover(self, error: ClearingError) -> None:
         raise error
@@ -222,13 +221,17 @@ class LinearizedGrid:
         change = active - self.values + 1j * (reactive - self.values)
         return np.asarray(change / _NUDGE_MVA, complex)
 
-    def _watch_broken(self, solution: Solution) -> bool:
+    def _watch_broken(self, solution: Solution, settled: bool) -> bool:
         self.excess = self.limits.excess(self.values)
-        if self.margins is not None:
-            every = np.tile(np.arange(len(self.limits)), (self.case.periods, 1))
-            gradient = self.point.gradient(self.limits.unit_weights(every))
-            gradient = np.concatenate([gradient, self._on_unmetered[..., None]], axis=-1)
-            self.excess += self.margins.widths(solution, self.limits.limits, gradient)
+        parts = self.case.load.size * len(self.limits) // MOST_GRADIENTS + 1
+        if self.margins is not None and (settled or parts == 1):
+            for own in np.array_split(
+                np.arange(len(self.limits)), min(parts, len(self.limits) or 1)
+            ):
+                weights = self.limits.unit_weights(np.tile(own, (self.case.periods, 1)))
+                gradient = np.dstack([self.point.gradient(weights), self._on_unmetered[:, own]])
+                limits = tuple(self.limits.limits[k] for k in own)
+                self.excess[:, own] += self.margins.widths(solution, limits, gradient)
         return self._watch(self.excess)
 
     def _watch(self, excess: Reals) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.common.flags import Cause, Flag
@@ -43,9 +44,15 @@ class Spread:
 
     def split(self, periods: Integers, slopes: Reals) -> tuple[Reals, Reals]:
         """Errors weighted by (rows, sources) slopes: the part along the total, and the rest."""
-        weighted = (slopes * self.sigma[periods]) @ self.pattern.T
+        weighted = (slopes * self.sigma[periods]) @ self._columns
         along = (weighted * self.heading[periods]).sum(axis=1)
         return along, weighted - along[:, None] * self.heading[periods]
+
+    @cached_property
+    def _columns(self) -> Reals | sparse.csr_array:
+        """The pattern, transposed. Stated errors make it sparse on a large feeder."""
+        few = np.count_nonzero(self.pattern) < self.pattern.size / 100
+        return sparse.csr_array(self.pattern.T) if few else self.pattern.T
 
     @cached_property
     def _sum(self) -> Reals:
