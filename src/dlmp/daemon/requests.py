@@ -13,6 +13,8 @@ from pydantic import (
     model_validator,
 )
 
+from dlmp.grid.nodes import phase_named
+
 MAX_REQUEST_BYTES = 1_000_000
 MAX_STEPS = 20
 MAX_ROWS = 10_000
@@ -34,11 +36,19 @@ def _in_utc(time: datetime) -> datetime:
     return time.astimezone(UTC)
 
 
+def _phase(text: str) -> str:
+    if (phase := phase_named(text)) is None:
+        raise ValueError("should be a, b or c, or ab, bc or ca, or left out")
+    return phase
+
+
+Phase = Annotated[str, Field(max_length=MAX_ID), AfterValidator(_phase)]
 Time = Annotated[AwareDatetime, BeforeValidator(_parsed), AfterValidator(_in_utc)]
 Id = Annotated[str, Field(min_length=1, max_length=MAX_ID)]
 Number = Annotated[float, Field(ge=-1e9, le=1e9)]
 Size = Annotated[float, Field(ge=0, le=1e9)]
 Load = Annotated[float, Field(ge=-10_000, le=10_000)]
+Kilo = Annotated[float, Field(ge=-1e7, le=1e7)]
 
 
 class _Strict(BaseModel):
@@ -161,6 +171,8 @@ class ForecastRow(_Strict):
     """The start of the period."""
     name: str
     """A bus, a flexible load, or `unmetered`."""
+    phase: Phase | None = None
+    """`a`, `b` or `c`, for that phase's own power to ground. By default the row is the total."""
     p_mw: Load
     """Consumption."""
     q_mvar: Load
@@ -174,3 +186,29 @@ class ForecastMessage(Request):
         list[ForecastRow], Field(fail_fast=True, min_length=1, max_length=MAX_ROWS)
     ]
     """One bad row refuses them all."""
+
+
+class MeterRow(_Strict):
+    """On `meter/<name>`: a smart meter's means over one interval, as in the meter file."""
+
+    time: Time
+    """The interval's start, or its end if `[market] meter_stamp` says so."""
+    name: str | None = None
+    """The bus or the participant. The topic names it already, and the two must agree."""
+    phase: Phase | None = None
+    """By default the reading is the total."""
+    p_kw: Kilo
+    """Consumption."""
+    q_kvar: Kilo | None = None
+    """Reactive consumption."""
+    v_mag: Size | None = None
+    """Volts to ground."""
+
+
+MeterRows = Annotated[list[MeterRow], Field(fail_fast=True, min_length=1, max_length=MAX_ROWS)]
+
+
+class MeterMessage(Request):
+    """The one row or the array that came. It is answered only if it is refused."""
+
+    rows: MeterRows
