@@ -19,7 +19,7 @@ from dlmp.grid.allocation import Allocation
 from dlmp.grid.circuit import Circuit
 from dlmp.grid.limits import Limit
 from dlmp.grid.linear import LinearModel
-from dlmp.grid.multiphase import Conductors, Elements, Legs, MultiphaseNetwork
+from dlmp.grid.multiphase import Adjustables, Conductors, Elements, Legs, MultiphaseNetwork, Tap
 from dlmp.grid.multiphase_model import MultiphaseModel
 from dlmp.grid.network import Branch, Bus, Network, Unit
 from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Storage
@@ -32,6 +32,7 @@ from dlmp.streamer.align.supply import Outage
 # Each type, its tag, and the module path by which version 1 of the format named it.
 _STORED: tuple[tuple[type, str, str | None], ...] = (
     (Ac, "ac", "market.network.models:Ac"),
+    (Adjustables, "adjustables", None),
     (Allocation, "allocation", None),
     (Assessment, "assessment", "streamer.basis:Basis"),
     (Bid, "bid", "streamer.book:Bid"),
@@ -76,13 +77,14 @@ _STORED: tuple[tuple[type, str, str | None], ...] = (
     (Socp, "socp", "market.network.models:Socp"),
     (Storage, "storage", "market.participants:Storage"),
     (Side, "tie side", "market.hierarchy.quotes:Side"),
+    (Tap, "tap", None),
     (Window, "window", "estimators.window:Window"),
 )
 TAGS = {kind: tag for kind, tag, _ in _STORED}
 TYPES = {tag: kind for kind, tag, _ in _STORED} | {
     f"dlmp.{path}": kind for kind, _, path in _STORED if path
 }
-APART = (Conductors, Elements, Legs, Network)
+APART = (Adjustables, Conductors, Elements, Legs, Network)
 """Large, and the same from one clearing to the next."""
 OLD_FIELDS: dict[type, dict[str, str | None]] = {
     Assessment: {"restrained": "partial_moves", "trims": "corrections"},
