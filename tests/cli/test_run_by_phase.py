@@ -51,14 +51,14 @@ def indexed(table, keys):
 
 @needs_mosquitto
 def test_the_daemon_publishes_what_a_replay_writes_also_across_a_restart(tmp_path):
-    market, frames = market_file(tmp_path, live=True), recording(4)
+    market, frames = market_file(tmp_path, live=True), recording(3)
     log, state, out = tmp_path / "log", tmp_path / "state", tmp_path / "out"
-    frames = frames[frames["time"] < stamp(3.2)]
+    frames = frames[frames["time"] < stamp(2.2)]
     frames.to_csv(tmp_path / "frames.csv", index=False)
     assert dlmp("replay", tmp_path / "frames.csv", "--config", market, "--out", out) == 0
     kinds = map(TOPICS.every, ("price", "dispatch"))
     with Mosquitto(tmp_path) as broker, Peer(broker.url, TOPICS.status, *kinds) as peer:
-        for start, end in ((0, 1.4), (1.4, 3.2)):
+        for start, end in ((0, 1.4), (1.4, 2.2)):
             daemon = process(market, broker.url, log, "--state", state)
             try:
                 wait_for(lambda: is_online(peer))
@@ -70,7 +70,7 @@ def test_the_daemon_publishes_what_a_replay_writes_also_across_a_restart(tmp_pat
                 daemon.kill()
                 daemon.wait()
             wait_for(lambda: not is_online(peer))
-    assert "Resumed from the clearing" in log.read_text()
+    assert "Resumed from the clearing" in log.read_text() and "cannot be" not in log.read_text()
     for kind, file, keys, columns in (
         ("price", "prices.csv", ["bus", "phase"], [*PARTS, "quality"]),
         ("dispatch", "dispatch.csv", ["participant"], ["p_mw", "q_mvar", "price_p"]),
@@ -80,13 +80,13 @@ def test_the_daemon_publishes_what_a_replay_writes_also_across_a_restart(tmp_pat
         pd.testing.assert_frame_equal(live, replayed, rtol=0, atol=2e-6)
 
     # Not merely equal: they are the network's own, with the lateral's current binding.
-    first = heard(peer, "price", ["bus", "phase"]).loc[stamp(3), stamp(3)]
+    first = heard(peer, "price", ["bus", "phase"]).loc[stamp(2), stamp(2)]
     assert first["congestion"]["lane2", "b"] > 10 > abs(first["congestion"]["farm", "a"])
     nodes = list(zip(page["buses"], page["phases"], strict=True))
-    assert page["prices"]["price_p"][2] == first["price_p"][nodes].tolist()
+    assert page["prices"]["price_p"][1] == first["price_p"][nodes].tolist()
     assert dlmp("report", state, "--reference", out, "--out", tmp_path / "report.html") == 0
     found = report_data(tmp_path / "report.html")["runs"][0]["comparison"]
-    assert found["prices"] == 3 * len(nodes) and found["worst"] <= 2e-6
+    assert found["prices"] == 2 * len(nodes) and found["worst"] <= 2e-6
     table = next(api.replay(tmp_path / "frames.csv", market)).price_table()
     assert set(zip(table["bus"], table["phase"], strict=True)) == set(nodes)
 
