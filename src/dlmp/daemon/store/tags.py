@@ -76,6 +76,7 @@ _STORED: tuple[tuple[type, str, str | None], ...] = (
     (SetpointHistory, "setpoint history", "streamer.own_power:Expected"),
     (Socp, "socp", "market.network.models:Socp"),
     (Storage, "storage", "market.participants:Storage"),
+    (Tap, "tap", None),
     (Side, "tie side", "market.hierarchy.quotes:Side"),
     (Tap, "tap", None),
     (Window, "window", "estimators.window:Window"),
