@@ -78,7 +78,6 @@ _STORED: tuple[tuple[type, str, str | None], ...] = (
     (Storage, "storage", "market.participants:Storage"),
     (Tap, "tap", None),
     (Side, "tie side", "market.hierarchy.quotes:Side"),
-    (Tap, "tap", None),
     (Window, "window", "estimators.window:Window"),
 )
 TAGS = {kind: tag for kind, tag, _ in _STORED}
