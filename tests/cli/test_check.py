@@ -35,6 +35,7 @@ def test_a_sound_configuration_is_summed_up_with_its_cautions(market, check):
     [
         ({"market": {"policy": "determinstic"}}, "did you mean 'deterministic'"),
         ({"market": {"forecast_file": "none.csv"}}, "none.csv"),
+        ({"market": {"meter_file": "unread.csv"}}, "unread.csv"),
         ({"bids": {"own_meter": ("pump",)}}, "measures more than 'pump'"),
         ({"bids": {"own_meter": ("genn",)}}, "did you mean 'gen'"),
         ({"mqtt": {"ca_file": "ca.pem"}}, "would not use TLS"),
@@ -49,6 +50,13 @@ def test_a_fault_is_named(market, check, tables, words):
     market.rewrite(**tables)
     status, text = check()
     assert status == 2 and words in text and "secret" not in text
+
+
+@pytest.mark.parametrize("name", ["absent.m", "absent.dss", "spot.csv"])
+def test_a_network_is_read_though_the_model_needs_none(market, check, name):
+    market.path.write_text(market.path.read_text() + f'\n[network]\nfile = "{name}"\n')
+    status, text = check()
+    assert status == 2 and name in text
 
 
 def test_stored_clearings_are_reproduced_and_a_changed_one_is_not(market, check, tmp_path):

@@ -85,6 +85,23 @@ def test_a_periods_price_is_the_mean_over_time_and_holes_are_told():
     assert known.tolist() == [True] + [False] * 5
 
 
+def test_a_files_prices_end_with_their_own_step_even_after_forgetting(tmp_path):
+    times = [NOON + k * QUARTER for k in (*range(-800, 0, 4), 0, 1, 2, 3)]
+    schedule = load(tmp_path, "time,price\n" + "".join(f"{time},{time.minute}\n" for time in times))
+    schedule.forget(NOON)
+    price, known = schedule.prices(NOON - QUARTER, QUARTER, 7)
+    assert price[:5].tolist() == [0, 0, 15, 30, 45]
+    assert known.tolist() == [True] * 5 + [False] * 2
+
+
+def test_a_stated_end_leaves_a_hole_until_a_price_is_sent(tmp_path):
+    schedule = load(tmp_path, f"time,end,price\n{T0},{T1},1\n2026-06-01T12:30Z,2026-06-01T12:45Z,3")
+    assert schedule.prices(NOON, QUARTER, 3)[1].tolist() == [True, False, True]
+    schedule.set_prices({NOON + QUARTER: 2})
+    price, known = schedule.prices(NOON, QUARTER, 3)
+    assert price.tolist() == [1, 2, 3] and known.all()
+
+
 def test_forgetting_keeps_what_still_holds():
     schedule = Schedule()
     schedule.set_prices({NOON + 4 * k * QUARTER: k for k in range(-200, 1)})

@@ -42,6 +42,7 @@ def check(
     market = load_config(config).overridden()
     require_servable(market)
     Pipeline(market)
+    _read_unused_files(market)
     OpenAdr(market).close()
     address = market.mqtt.broker if broker is None else broker
     login = Login.of(address, market.mqtt)
@@ -61,6 +62,21 @@ def check(
     elif state:
         typer.echo(f"{state}: there is no ledger yet.")
     raise typer.Exit(0 if sound else 1)
+
+
+def _read_unused_files(config: "Config") -> None:
+    """Read the files that this model leaves unread, since `--model` may choose another."""
+    from dlmp.config.plugins import needs_network
+    from dlmp.files.meter_file import read_meters
+    from dlmp.files.networks.opendss import read_opendss
+    from dlmp.files.networks.read import is_unbalanced, read_network
+
+    if needs_network(config.market.model):
+        return
+    if config.network and (path := config.network.file):
+        (read_opendss if is_unbalanced(path) else read_network)(path)
+    if config.market.meter_file:
+        read_meters(config.market.meter_file, config.recording, config.market)
 
 
 def _can_log_in(address: str, login: "Login") -> bool:

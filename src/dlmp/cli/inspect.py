@@ -32,8 +32,13 @@ def inspect(
             help="A key of [recording], such as time_zone=Europe/Berlin. Repeatable.",
         ),
     ] = None,
+    substation: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="A key of [substation], such as price_node=WEST."),
+    ] = None,
 ) -> None:
-    """Tell what a recording, a capture or a network file holds."""
+    """Tell what a recording, a capture, a network, or a file of prices or meters holds."""
+    from dlmp.cli.inspect_series import series_text
     from dlmp.common.errors import InputError
     from dlmp.common.text_files import write_whole
     from dlmp.config.checks import validate
@@ -54,6 +59,9 @@ def inspect(
     stated = {key.strip(): value for key, _, value in (p.partition("=") for p in recording or ())}
     options = validate(RecordingTable, stated, "--recording")
     try:
+        if text := series_text(file, options, substation or (), as_json=as_json, draft=bool(draft)):
+            typer.echo(text)
+            return
         survey = Survey(file, options)
     except InputError as error:
         hint = " (here, as --recording KEY=VALUE)" if "[recording]" in str(error) else ""

@@ -124,8 +124,19 @@ def read_blocks(path: Path, progress: Progress | None = None) -> Iterator[tuple[
         yield from decode_blocks(path, stream)
 
 
+def read_text(path: Path) -> str:
+    """A whole text file, whose lines may be of any length."""
+    with open_bytes(path) as stream:
+        return "".join(block for _, block in decode_blocks(path, stream, table=False))
+
+
 def decode_blocks(
-    path: Path, stream: io.BufferedReader, encoding: str = "utf-8", mend: str = ""
+    path: Path,
+    stream: io.BufferedReader,
+    encoding: str = "utf-8",
+    mend: str = "",
+    *,
+    table: bool = True,
 ) -> Iterator[tuple[int, str]]:
     """`encoding` holds where there is no byte-order mark. `mend` says how to state another."""
     encoding = marked_encoding(stream.peek(4)) or encoding
@@ -138,7 +149,7 @@ def decode_blocks(
             rest = text.readline(BLOCK_CHARS)
             block += rest
             _require_text(path, line, block, why)
-            if len(rest) == BLOCK_CHARS:
+            if table and len(rest) == BLOCK_CHARS:
                 line += block.rstrip("\n").count("\n")
                 raise InputError(f"{path}, line {line}: the line is too long for a text table")
             yield line, block

@@ -58,15 +58,42 @@ class MarketTable(Table):
         return self
 
 
-class SubstationTable(Table):
+class PriceFileKeys(Table):
+    """The keys of `[substation]` that name a file of wholesale prices, and say how to read it."""
+
+    price_file: Path | None = None
+    """In place of `price`: a table of `time,price`, or a market operator's download."""
+    price_node: str | int | None = None
+    """The node, zone or region that feeds the substation, where the file has several."""
+    price_where: dict[str, str | int] = Field(default_factory=dict)
+    """Other cells that a row must have to be read, by column, as in `{ Market = "DAM" }`."""
+    price_column: str | None = None
+    """The column of prices, where its name is unusual or several could be it."""
+    price_unit: str | None = None
+    """The unit of prices, such as `ct/kWh`, where the file does not say. By default per MWh."""
+    price_stamp: Literal["start", "end"] | None = None
+    """Whether a time starts or ends its interval. By default as the file or its operator says."""
+    price_range: tuple[float, float] | None = None
+    """The market's floor and cap, in the file's unit. A price outside them is refused, and none
+    inside is taken for the mark of a missing one."""
+
+    @model_validator(mode="after")
+    def _check_price_file(self) -> Self:
+        given = [key for key in PriceFileKeys.model_fields if getattr(self, key) not in (None, {})]
+        if given and self.price_file is None:
+            raise ValueError(f"{given[0]} needs a price_file")
+        if self.price_range and self.price_range[0] >= self.price_range[1]:
+            raise ValueError("price_range must give the floor and then the cap")
+        return self
+
+
+class SubstationTable(PriceFileKeys):
     """`[substation]`"""
 
     bus: str
     """The bus at the head of the feeder."""
     price: float | None = None
     """A fixed wholesale price per MWh."""
-    price_file: Path | None = None
-    """CSV of `time,price`, in place of `price`. A row holds until the next."""
     price_q: float = 0.0
     """The wholesale price per MVArh."""
     p_min_mw: float | None = None

@@ -10,6 +10,7 @@ from dlmp.config.checks import validate
 from dlmp.config.field import RecordingTable
 from dlmp.config.files import VERSION, anchored, read_toml
 from dlmp.config.hierarchy import RoundsTable, StudyChildTable, TiesTable, require_distinct
+from dlmp.config.market import PriceFileKeys
 from dlmp.config.network import NetworkTable, PolicyTables
 from dlmp.config.root import UNMETERED, require_unique
 from dlmp.config.table import Table
@@ -56,7 +57,7 @@ class StudyMarketTable(Table):
         return self
 
 
-class StudySubstationTable(Table):
+class StudySubstationTable(PriceFileKeys):
     """`[substation]`. A price here replaces a network file's generators at its slack buses."""
 
     bus: str | None = None
@@ -65,8 +66,6 @@ class StudySubstationTable(Table):
     """Its voltage. By default the file's setpoint, or 1."""
     price: float | None = None
     """A fixed wholesale price per MWh. With no price, nothing is traded upstream."""
-    price_file: Path | None = None
-    """CSV of `time,price`, in place of `price`. A row holds until the next."""
     price_q: float = 0.0
     """The wholesale price per MVArh."""
     p_min_mw: float | None = None

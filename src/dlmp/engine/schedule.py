@@ -16,12 +16,10 @@ from dlmp.config.root import UNMETERED, Config
 from dlmp.config.study import StudyConfig
 from dlmp.estimators.readings import MeterLog
 from dlmp.files.location import located
-from dlmp.files.schedules import read_forecasts, read_prices
+from dlmp.files.prices.read import read_prices
+from dlmp.files.schedules import read_forecasts
 from dlmp.grid.nodes import Node
 from dlmp.grid.registration import require_servable
-
-HOLE_STEPS = 4
-"""A gap between prices of more than this many usual steps is a hole, not a price that holds."""
 
 _KEPT_PRICES = 96  # Enough past rows to tell their usual step.
 HOUR_NS = 3600 * 10**9
@@ -33,7 +31,7 @@ class Schedule:
     def __init__(self, price: float | None = None) -> None:
         self._fixed = price
         self.wholesale: dict[int, float] = {}
-        self._file_ns: set[int] = set()
+        self._file_ends: dict[int, int] = {}
         self.loads: dict[str, dict[int, complex]] = {}
         self.readings = MeterLog()
         self._phases: dict[str, dict[int, dict[str, complex]]] = {}
@@ -44,8 +42,10 @@ class Schedule:
         market, options = config.market, config.recording
         schedule = cls(config.substation.price)
         if config.substation.price_file:
-            schedule.wholesale = read_prices(config.substation.price_file, options)
-            schedule._file_ns = set(schedule.wholesale)
+            filed = read_prices(config.substation, options, market.period)
+            starts = filed.start_ns.tolist()
+            schedule.wholesale = dict(zip(starts, filed.per_mwh.tolist(), strict=True))
+            schedule._file_ends = dict(zip(starts, filed.end_ns.tolist(), strict=True))
         if market.forecast_file:
             metered = config.buses if isinstance(config, Config) else ()
             names = [*(buses or (bus.id for bus in metered)), UNMETERED]
@@ -100,7 +100,7 @@ class Schedule:
             return np.full(periods, float(self._fixed)), np.ones(periods, bool)
         period_ns = duration_ns(period)
         begin = np.sort(np.fromiter(self.wholesale, np.int64))
-        end = _ends(begin, np.isin(begin, list(self._file_ns)), period_ns)
+        end = _ends(begin, self._file_ends, period_ns)
         bounds = to_ns(start) + period_ns * np.arange(periods + 1)
         halfway = end[:-1] + (begin[1:] - end[:-1]) // 2
         # Between two cuts, neither the price nor whether it is known changes.
@@ -198,13 +198,11 @@ def _key(time: datetime, value: complex) -> int:
     return to_ns(time)
 
 
-def _ends(begin: Integers, filed: Mask, period_ns: int) -> Integers:
-    """Until when each row of prices holds. A lone row holds for one period."""
-    gaps = np.diff(begin[filed])
-    usual = int(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else period_ns
+def _ends(begin: Integers, filed: Mapping[int, int], period_ns: int) -> Integers:
+    """Until when each row of prices holds: as its file says, or else as it was sent."""
     # Rows that are sent one by one may be far apart with nothing meant for the time between.
     gaps, longest = np.diff(begin), max(period_ns, HOUR_NS)
     before = np.append(period_ns, np.where(gaps <= longest, gaps, period_ns))
-    alone, reach = np.where(filed, usual, before), np.where(filed, HOLE_STEPS * usual, longest)
-    spans = np.where(gaps > reach[:-1], alone[:-1], gaps)
-    return np.asarray(begin + np.append(spans, alone[-1]))
+    sent = begin + np.append(np.where(gaps > longest, before[:-1], gaps), before[-1])
+    ends = np.array([filed.get(*row) for row in zip(begin.tolist(), sent.tolist(), strict=True)])
+    return np.append(np.minimum(ends[:-1], begin[1:]), ends[-1])

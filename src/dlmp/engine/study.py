@@ -185,8 +185,11 @@ class Study:
             if to_ns(market.start) % period_ns:
                 raise self._error("[market] start must begin a period, counted from midnight UTC")
             return from_ns(to_ns(market.start))
-        if path := market.forecast_file or self.config.substation.price_file:
+        if path := market.forecast_file:
             first = min(rows.times_ns().min() for rows in read_table(path, self.config.recording))
+            return from_ns(first + -first % period_ns)
+        if self.config.substation.price_file:
+            first = min(self._schedule.wholesale)
             return from_ns(first + -first % period_ns)
         if any(load.deadline for load in self.config.flexible_load):
             raise self._error("a deadline needs the time: give [market] a start")

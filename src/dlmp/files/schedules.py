@@ -1,4 +1,4 @@
-"""Files of wholesale prices and of forecasts, as values by Unix nanosecond."""
+"""Forecasts read by Unix nanosecond, and forecasts and prices written."""
 
 import csv
 from collections.abc import Callable, Mapping, Sequence
@@ -14,22 +14,8 @@ from dlmp.common.times import duration_ns, from_ns, iso
 from dlmp.config.field import RecordingTable
 from dlmp.config.root import UNMETERED
 from dlmp.files.tables import Rows, read_table
-from dlmp.files.tables.series import forecast_rows, price_column
+from dlmp.files.tables.series import forecast_rows
 from dlmp.grid.nodes import Node, phase_named
-
-
-def read_prices(path: Path, options: RecordingTable) -> dict[int, float]:
-    prices: dict[int, float] = {}
-    for rows in read_table(path, options):
-        pairs = zip(rows.times_ns().tolist(), price_column(rows).tolist(), strict=True)
-        for row, (time, price) in enumerate(pairs):
-            if prices.setdefault(time, price) != price:
-                raise rows.error(
-                    row,
-                    f"the price at {iso(from_ns(time))} is {price} here and "
-                    f"{prices[time]} above: remove one of the rows",
-                )
-    return prices
 
 
 def read_forecasts(

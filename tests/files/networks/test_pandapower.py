@@ -4,6 +4,7 @@ import json
 from importlib.util import find_spec
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dlmp
@@ -59,6 +60,17 @@ def test_voltages_and_losses_are_pandapowers(pp, make, tmp_path):
     np.testing.assert_allclose(ours.angle_degrees, theirs.va_degree, atol=1e-5)
     loss = sum(net[f"res_{kind}"].pl_mw.sum() for kind in ("line", "trafo", "trafo3w", "impedance"))
     assert ours.attrs["loss_mw"] == pytest.approx(loss, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["net.json", "net"])
+def test_a_table_may_fill_a_line_of_megabytes(pp, tmp_path, name):
+    net = pp.networks.case4gs()
+    pp.runpp(net, numba=False)
+    net["profiles"] = {"load": pd.DataFrame(np.random.default_rng(0).random((35_040, 5)))}
+    path = saved(pp, net, tmp_path).rename(tmp_path / name)
+    assert max(map(len, path.read_text().splitlines())) > 3e6
+    np.testing.assert_allclose(dlmp.power_flow(path).v_pu, net.res_bus.vm_pu, atol=1e-7)
 
 
 def congested(pp):

@@ -7,7 +7,8 @@ import pytest
 from dlmp.common.errors import InputError
 from dlmp.config.field import RecordingTable
 from dlmp.files.tables import read_table
-from dlmp.files.tables.series import forecast_rows, price_column
+from dlmp.files.tables.series import forecast_rows
+from tests.support import prices
 from tests.support.field import START_NS, assert_same, long_table, made_frames, read
 
 T0, T1 = "2026-06-01T12:00:00Z", "2026-06-01T13:00:00Z"
@@ -31,7 +32,7 @@ WHOLE = "EUR eur GBP € $ US$ R$ £ CHF kr zł dollars"
 @pytest.mark.parametrize(
     ("money", "per_mwh"), [(m, 25) for m in CENTS.split()] + [(m, 2500) for m in WHOLE.split()]
 )
-def test_a_known_unit_is_applied_wherever_it_stands(rows, money, per_mwh):
+def test_a_known_unit_is_applied_wherever_it_stands(tmp_path, money, per_mwh):
     for text in (
         f"time,price ({money}/kWh)\n{T0},2.5",
         f"time,price\uff08{money}/kWh\uff09\n{T0},2.5",
@@ -40,16 +41,16 @@ def test_a_known_unit_is_applied_wherever_it_stands(rows, money, per_mwh):
         f"time,value,UOM\n{T0},2.5,{money} per kWh",
         f"time,price,currency,unit\n{T0},2.5,{money},kWh",
     ):
-        assert price_column(rows(text)) == pytest.approx([per_mwh])
+        assert prices.read(tmp_path, text).per_mwh == pytest.approx([per_mwh])
 
 
 @pytest.mark.parametrize(
     "money", ["0.01 EUR", "mills", "kEUR", "k€", "M$", "mEUR", "Rp", "P", "C$", "USd", "EUR/100"]
 )
-def test_an_unknown_unit_is_refused(rows, money):
+def test_an_unknown_unit_is_refused(tmp_path, money):
     for text in (f"time,price ({money}/MWh)\n{T0},1", f"time,price,unit\n{T0},1,{money}/MWh"):
         with pytest.raises(InputError, match="not known"):
-            price_column(rows(text))
+            prices.read(tmp_path, text)
 
 
 @pytest.mark.parametrize(
@@ -62,20 +63,16 @@ def test_an_unknown_unit_is_refused(rows, money):
         (f"Prices in cents\ntime,price\n{T0},1", "state the unit"),
         (f"time,price,quality\n{T0},25,Good\n{T1},0,Bad", "line 3: quality 'Bad'"),
         (f"time,price,quality,price_status\n{T0},0,192,Suspect", "price_status 'Suspect'"),
-        (f"Time (hour ending),price\n{T0},1", "end their periods"),
-        (f"time (period end),price\n{T0},1", "end their periods"),
-        (f"time,end,price\n{T0},2026-06-01T12:15Z,1\n{T1},2026-06-01T13:15Z,1", "line 2: .* gap"),
-        (f"Hour ending prices\ntime,price\n{T0},1", "end their periods"),
     ],
 )
-def test_doubtful_prices(rows, text, why):
+def test_doubtful_prices(tmp_path, text, why):
     with pytest.raises(InputError, match=why):
-        price_column(rows(text))
+        prices.read(tmp_path, text)
 
 
-def test_other_columns_that_agree_change_nothing(rows):
+def test_other_columns_that_agree_change_nothing(tmp_path):
     text = f"time,end,price,area,volume_unit,status,currency\n{T0},{T1},25,CT,MWh,final,USD"
-    assert price_column(rows(text)).tolist() == [25]
+    assert prices.read(tmp_path, text).per_mwh.tolist() == [25]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ import numpy as np
 
 from dlmp.common.errors import InputError
 from dlmp.common.text import quoted
-from dlmp.common.text_files import read_blocks
+from dlmp.common.text_files import read_text
 from dlmp.files.networks.pandapower_units import SIGNS, elements, number, take_units
 from dlmp.grid.limits import Limit
 from dlmp.grid.network import Branch, Bus, Network
@@ -31,7 +31,7 @@ _PLAIN = re.compile(
 
 
 def read_pandapower(path: Path) -> Network:
-    text = "".join(block for _, block in read_blocks(path))
+    text = read_text(path)
     try:
         _require_plain_network(text)
         try:

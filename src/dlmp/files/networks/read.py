@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from dlmp.common.errors import InputError
-from dlmp.common.text_files import read_blocks
+from dlmp.common.text_files import decode_blocks, open_bytes
 from dlmp.config.study import StudyConfig, load_study
 from dlmp.files.location import located
 from dlmp.files.networks.listed import listed_network
@@ -30,7 +30,8 @@ def network_format(path: Path) -> Format:
         return _SUFFIXES[suffix]
     if suffix in (".mat", ".p", ".pkl", ".xlsx"):
         raise InputError(f"{path}: save the network as a MATPOWER .m file or as pandapower JSON")
-    head = next(read_blocks(path), (1, ""))[1]
+    with open_bytes(path) as stream:
+        head = next(decode_blocks(path, stream, table=False), (1, ""))[1]
     if head.lstrip().startswith("{"):
         return "pandapower"
     if re.search(r"^\s*(function\b|mpc\.)", head, re.MULTILINE):

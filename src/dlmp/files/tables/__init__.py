@@ -6,15 +6,15 @@ from pathlib import Path
 
 from dlmp.common.errors import InputError
 from dlmp.common.text_files import open_bytes
-from dlmp.config.field import RecordingTable
 from dlmp.files.tables.delimited import read_delimited
+from dlmp.files.tables.header import Options
 from dlmp.files.tables.parquet import is_parquet, read_parquet
 from dlmp.files.tables.rows import Rows
 
 __all__ = ["Rows", "read_stream", "read_table"]
 
 
-def read_table(path: Path, options: RecordingTable) -> Iterator[Rows]:
+def read_table(path: Path, options: Options) -> Iterator[Rows]:
     """The rows of a table that has a column of times. There is at least one."""
     with open_bytes(path) as stream:
         empty = True
@@ -25,7 +25,7 @@ def read_table(path: Path, options: RecordingTable) -> Iterator[Rows]:
         raise InputError(f"{path}: there are no rows: give a header and rows below it")
 
 
-def read_stream(path: Path, stream: io.BufferedReader, options: RecordingTable) -> Iterator[Rows]:
+def read_stream(path: Path, stream: io.BufferedReader, options: Options) -> Iterator[Rows]:
     """The rows of a table that is already open. There may be none."""
     if is_parquet(stream):
         return read_parquet(path, options)

@@ -18,15 +18,17 @@ from dlmp.common.channel_names import meaning_of
 from dlmp.common.errors import InputError
 from dlmp.common.text import quoted
 from dlmp.common.text_files import decode_blocks
-from dlmp.config.field import RecordingTable
 from dlmp.files.tables.cells import matches
-from dlmp.files.tables.header import Header, time_places
+from dlmp.files.tables.header import Header, Options, options_for, time_places
 from dlmp.files.tables.rows import Rows, Sheet
 
 _SEPARATORS = "\t;|,"
 _TITLE_ROWS = 200
 _MAX_COLUMNS = 50_000
 _COLUMNS_PER_BLOCK, _MOST_BLOCKS = 200, 15
+# ENTSO-E names the area behind the last column, and AEMO closes a report with a line of its own.
+_CAPTION = re.compile(r"(?i)[a-z]{3}\|.+")
+_LAST_LINE = re.compile(r'(?i)```|"?c"?\W"?end of report')
 _TIME_CELL = re.compile(r"\d[\d\-/.:, ]{6}|\d\d?:\d\d|\d\d?[- ][A-Za-z]{3}")
 
 
@@ -38,11 +40,9 @@ class _Layout:
     """The header's line, which recurs where files were joined end to end."""
 
 
-def read_delimited(
-    path: Path, stream: io.BufferedReader, options: RecordingTable
-) -> Iterator[Rows]:
+def read_delimited(path: Path, stream: io.BufferedReader, options: Options) -> Iterator[Rows]:
     layout, mend = None, ", or give [recording] encoding"
-    blocks = decode_blocks(path, stream, options.encoding, mend)
+    blocks = decode_blocks(path, stream, options_for((), options).encoding, mend)
     for line, block in blocks:
         if layout is None:
             lines = block.split("\n", _TITLE_ROWS)
@@ -58,7 +58,7 @@ def read_delimited(
 
 
 def _ignored(line: str) -> bool:
-    return not line.strip(_SEPARATORS + ' "\x1a\xa0') or line.startswith("```")
+    return not line.strip(_SEPARATORS + ' "\x1a\xa0') or bool(_LAST_LINE.match(line))
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -69,9 +69,7 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _find_layout(
-    path: Path, first: int, lines: list[str], options: RecordingTable
-) -> tuple[_Layout, int]:
+def _find_layout(path: Path, first: int, lines: list[str], options: Options) -> tuple[_Layout, int]:
     """The layout, and how many lines come before the rows.
 
     The header is the last line that names a time column before a row holds a time in it.
@@ -101,14 +99,15 @@ def _find_layout(
     if below is None or any(re.match(r"[+-]?[.,]?\d", cell) for cell in under):
         below, under = top, []
     names, start = _names(above, under, places), below + 1
+    title = lines[:top]
     if body < len(lines):
         # A separator may end the rows and not the header, or the other way round.
         cells = _cells(lines[body], separator)
         if len(cells) == len(names) + 1 and not cells[-1]:
             names.append("")
-        elif len(cells) == len(names) - 1 and not names[-1]:
-            names.pop()
-    header = Header(f"{path}, line {first + top}", tuple(names), " ".join(lines[:top]))
+        elif len(cells) == len(names) - 1 and (not names[-1] or _CAPTION.fullmatch(names[-1])):
+            title.append(names.pop())
+    header = Header(f"{path}, line {first + top}", tuple(names), " ".join(title))
     sheet = Sheet(path, header, options, separator=separator)
     return _Layout(sheet, separator, lines[top]), start
 
@@ -141,7 +140,7 @@ def _grouped(groups: list[str], names: list[str], header: list[str], times: list
 
 
 def _without_time(
-    path: Path, first: int, lines: list[str], filled: list[int], options: RecordingTable
+    path: Path, first: int, lines: list[str], filled: list[int], options: Options
 ) -> tuple[_Layout, int]:
     """A bare series of times and values, or a table whose first column has no name."""
     top = filled[0] if filled else 0

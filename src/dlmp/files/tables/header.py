@@ -1,14 +1,17 @@
 """A table's column names, and which column is which."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from dlmp.common.channel_names import squeezed
 from dlmp.common.errors import InputError
 from dlmp.common.text import folded, listed
 from dlmp.config.field import RecordingTable
 
+Options: TypeAlias = RecordingTable | Callable[[Sequence[str]], RecordingTable]
+"""A table's settings, or what gives them from the names of its columns."""
 _TIME = re.compile(
     r"(utc|gmt|unix|epoch|local)?(time|timestamp|datetime|ts|t|epoch|unix|utc|date|periodstart)"
     r"(utc|gmt|local|[num]?s)?"
@@ -21,9 +24,13 @@ _CLOCK = re.compile(
 )
 
 
-def time_places(names: Sequence[str], options: RecordingTable) -> list[int]:
+def options_for(names: Sequence[str], options: Options) -> RecordingTable:
+    return options(names) if callable(options) else options
+
+
+def time_places(names: Sequence[str], options: Options) -> list[int]:
     """The columns that may hold dates or times."""
-    dates, times = _dates_and_times(names, options)
+    dates, times = _dates_and_times(names, options_for(names, options))
     return sorted(dates + times)
 
 

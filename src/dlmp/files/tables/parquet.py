@@ -12,7 +12,7 @@ from dlmp.common.errors import InputError
 from dlmp.common.text import quoted
 from dlmp.config.field import RecordingTable
 from dlmp.files.tables.cells import is_text
-from dlmp.files.tables.header import Header
+from dlmp.files.tables.header import Header, Options
 from dlmp.files.tables.rows import Rows, Sheet
 
 VERSION_KEY = b"dlmp.recording.version"
@@ -24,9 +24,7 @@ def is_parquet(stream: io.BufferedReader) -> bool:
     return stream.peek(4).startswith(b"PAR1")
 
 
-def read_parquet(
-    path: Path, options: RecordingTable, *, only_times: bool = False
-) -> Iterator[Rows]:
+def read_parquet(path: Path, options: Options, *, only_times: bool = False) -> Iterator[Rows]:
     """The rows in blocks. `only_times` gives the same blocks, with other columns unread."""
     with _reading(path), pa.OSFile(str(path)) as disk:
         metadata = pq.read_metadata(disk)

@@ -11,9 +11,8 @@ import pyarrow.compute as pc
 from dlmp.common.arrays import Integers, Mask, Reals
 from dlmp.common.errors import InputError
 from dlmp.common.text import quoted, unguard_cell
-from dlmp.config.field import RecordingTable
 from dlmp.files.tables.cells import BadCell, as_text, is_text
-from dlmp.files.tables.header import Header
+from dlmp.files.tables.header import Header, Options, options_for
 from dlmp.files.tables.numbers import NumberParser
 from dlmp.files.tables.timestamps import TimestampParser
 
@@ -25,12 +24,13 @@ class Sheet:
         self,
         path: Path,
         header: Header,
-        options: RecordingTable,
+        options: Options,
         *,
         converted: bool = False,
         separator: str = ",",
     ) -> None:
         self.path, self.header = path, header
+        options = options_for(header.names, options)
         self.converted = converted
         """True of frames that dlmp wrote, to which `[[device]]` has been applied."""
         self.time_columns = header.time_columns(options)
@@ -64,7 +64,7 @@ class Rows:
     def refuse(self, bad: Mask, place: int, why: str) -> None:
         """Raise for the first bad row, if there is one."""
         if bad.any():
-            raise self._cell_error(place, BadCell(int(bad.argmax()), why))
+            raise self.cell_error(place, BadCell(int(bad.argmax()), why))
 
     def names(self, place: int, *, blanks: bool = False) -> tuple[tuple[str, ...], Integers]:
         """The names in a column, and each row's index into them. A name may repeat."""
@@ -74,7 +74,7 @@ class Rows:
                 coded = as_text(coded).dictionary_encode()
             names = tuple(unguard_cell(name) for name in as_text(coded.dictionary).to_pylist())
         except BadCell as bad:
-            raise self._cell_error(place, bad) from None
+            raise self.cell_error(place, bad) from None
         codes: Integers = coded.indices.to_numpy().astype(np.int64)
         if "" in names and not blanks:
             self.refuse(
@@ -87,7 +87,7 @@ class Rows:
         try:
             values = self.sheet.numbers.read(self.columns[place], self.columns)
         except BadCell as bad:
-            raise self._cell_error(place, bad) from None
+            raise self.cell_error(place, bad) from None
         if not gaps:
             self.refuse(~np.isfinite(values), place, "is not a finite number: give one")
         return values
@@ -97,22 +97,31 @@ class Rows:
         try:
             return self.sheet.numbers.read_parts((place, tag), self.columns[place], self.columns)
         except BadCell as bad:
-            raise self._cell_error(place, bad) from None
+            raise self.cell_error(place, bad) from None
+
+    @property
+    def zones(self) -> pa.Array | None:
+        return None if (place := self.sheet.zone_column) is None else self.columns[place]
+
+    def dated(self, cells: pa.Array) -> pa.Array:
+        """Times of day with their rows' dates, where the table has a column of those."""
+        dates = self.sheet.time_columns[:-1]
+        if not (dates and (is_text(cells) or pa.types.is_time(cells.type))):
+            return cells
+        text = as_text(cells)
+        dated = pc.binary_join_element_wise(as_text(self.columns[dates[0]]), text, " ")
+        return pc.if_else(pc.match_substring_regex(text, r"^\d\d?:"), dated, text)
 
     def times_ns(self) -> Integers:
-        *dates, place = self.sheet.time_columns
+        place = self.sheet.time_columns[-1]
         cells = self.columns[place]
         try:
-            if dates and (is_text(cells) or pa.types.is_time(cells.type)):
-                text = as_text(cells)
-                dated = pc.binary_join_element_wise(as_text(self.columns[dates[0]]), text, " ")
-                cells = pc.if_else(pc.match_substring_regex(text, r"^\d\d?:"), dated, text)
-            zones = self.sheet.zone_column
-            return self.sheet.stamps.read(cells, None if zones is None else self.columns[zones])
+            cells = self.dated(cells)
+            return self.sheet.stamps.read(cells, self.zones)
         except BadCell as bad:
-            raise self._cell_error(place, bad, cells) from None
+            raise self.cell_error(place, bad, cells) from None
 
-    def _cell_error(self, place: int, bad: BadCell, cells: pa.Array | None = None) -> InputError:
+    def cell_error(self, place: int, bad: BadCell, cells: pa.Array | None = None) -> InputError:
         cell = (self.columns[place] if cells is None else cells)[bad.row : bad.row + 1]
         try:
             shown = quoted(as_text(cell)[0].as_py())

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import UTC, tzinfo
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +13,7 @@ from dlmp.common.arrays import Integers, Mask, Reals
 from dlmp.common.times import SECOND_NS, find_zone
 from dlmp.config.field import RecordingTable
 from dlmp.files.tables.cells import BadCell, as_text, cast, is_text, matches, refuse, try_cast
-from dlmp.files.tables.zones import named_zone, stated_zone, zone_in
+from dlmp.files.tables.zones import ABBREVIATIONS, named_zone, stated_zone, zone_in
 
 _ZONED, _LOCAL = pa.timestamp("ns", "UTC"), pa.timestamp("ns")
 _NOT_A_TIME = "is not a time: write it as 2026-06-01T12:00:00Z, or as Unix time"
@@ -30,6 +31,24 @@ _WRITTEN = re.compile(
     r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt)?(?P<offset> ?[+-]\d\d(?::?\d\d)?)?)?",
     re.ASCII,
 )
+_LABELLED = rf"(?i)^(?P<time>.*?)(?: +[(\[]?(?P<label>{'|'.join(ABBREVIATIONS)})[)\]]?)?$"
+NEVER = np.iinfo(np.int64).min
+"""In place of a local time that the clocks skip."""
+
+
+class Stamps(NamedTuple):
+    """Times as the clock showed them, and the first and the last instant at which it did."""
+
+    clock_ns: Integers
+    first_ns: Integers
+    last_ns: Integers
+
+    def require_certain(self, rows: Mask | bool = True) -> None:
+        refuse(
+            rows & ((self.first_ns != self.last_ns) | (self.first_ns == NEVER)),
+            "occurs twice or never in its zone, whose clocks change then: write the offset "
+            "with each time, as in 2026-10-25T02:30:00+01:00",
+        )
 
 
 class TimestampParser:
@@ -43,12 +62,21 @@ class TimestampParser:
 
     def read(self, cells: pa.Array, zones: pa.Array | None = None) -> Integers:
         """The times. `zones` is the table's column of zones or offsets, if it has one."""
+        stamps = self.stamps(cells, zones)
+        if stamps.first_ns is not stamps.clock_ns:
+            stamps.require_certain()
+        return stamps.first_ns
+
+    def stamps(
+        self, cells: pa.Array, zones: pa.Array | None = None, shift_ns: Integers | None = None
+    ) -> Stamps:
+        """The times, with a change of the clocks left open. `shift_ns` is added on the clock."""
+        local, labels = np.zeros(len(cells), bool), None
         if cells.null_count:
             refuse(cells.is_null().to_numpy(zero_copy_only=False), "is empty: fill it in")
         if pa.types.is_timestamp(cells.type):
             time_ns = _integers(cast(cells, pa.timestamp("ns", cells.type.tz), _FAR))
-            if cells.type.tz is None:
-                time_ns = self._localized(time_ns, np.ones(len(cells), bool), zones)
+            local |= cells.type.tz is None
         elif pa.types.is_integer(cells.type):
             time_ns = _unix(_integers(cast(cells, pa.int64(), _NOT_A_TIME)), None)
         elif pa.types.is_floating(cells.type):
@@ -56,20 +84,29 @@ class TimestampParser:
                 raise BadCell(0, "has lost its last digits: store times in 64 bits")
             time_ns = _from_floats(cells.to_numpy())
         elif is_text(cells) or pa.types.is_decimal(cells.type) or pa.types.is_date(cells.type):
-            time_ns = self._from_text(as_text(cells), zones)
+            time_ns, local, labels = self._from_text(as_text(cells))
         else:
             raise BadCell(0, _NOT_A_TIME)
         if not -_LAST_NS < time_ns.min(initial=0) <= time_ns.max(initial=0) < _LAST_NS:
             refuse((time_ns <= -_LAST_NS) | (time_ns >= _LAST_NS), _FAR)
-        return time_ns
+        time_ns = time_ns if shift_ns is None else time_ns + shift_ns
+        stamps = Stamps(time_ns, time_ns, time_ns)
+        if labels is not None:
+            labelled = local & matches(labels, ".")
+            stamps, local = self._localized(stamps, labelled, labels, exact=True), local & ~labelled
+        return self._localized(stamps, local, None if self._settled else zones)
 
-    def _from_text(self, text: pa.Array, zones: pa.Array | None) -> Integers:
+    def _from_text(self, text: pa.Array) -> tuple[Integers, Mask, pa.Array | None]:
+        """The times, which of them are local, and any label behind each, as CEST."""
+        every, labels = np.ones(len(text), bool), None
         if (zoned := try_cast(text, _ZONED)) is not None:
-            return _integers(zoned)
+            return _integers(zoned), ~every, None
         if (local := try_cast(text, _LOCAL)) is not None:
-            return self._localized(_integers(local), np.ones(len(text), bool), zones)
+            return _integers(local), every, None
         if matches(text[:1], r"^[\d.,]+([eE][+-]?\d+)?$").all():
-            return _from_digits(pc.replace_substring(text, ",", "."))
+            return _from_digits(pc.replace_substring(text, ",", ".")), ~every, None
+        if matches(text, r"[A-Za-z]{3}[)\]]?$").any():
+            text, labels = map(as_text, pc.extract_regex(text, _LABELLED).flatten())
         coded = text.dictionary_encode()
         index, written = coded.indices.to_numpy(), []
         for code, cell in enumerate(coded.dictionary.to_pylist()):
@@ -79,7 +116,7 @@ class TimestampParser:
                 raise BadCell(int((index == code).argmax()), str(error)) from None
         times = pa.array([time + (offset or "Z") for time, offset in written]).take(index)
         unzoned = np.array([not offset for _, offset in written])[index]
-        return self._localized(_integers(cast(times, _ZONED, _NOT_A_TIME)), unzoned, zones)
+        return _integers(cast(times, _ZONED, _NOT_A_TIME)), unzoned, labels
 
     def _iso(self, cell: str) -> tuple[str, str]:
         """A time as ISO 8601, and its offset if it has one."""
@@ -122,32 +159,49 @@ class TimestampParser:
             '"month-first"'
         )
 
-    def _localized(self, time_ns: Integers, local: Mask, zones: pa.Array | None) -> Integers:
-        if zones is None or self._settled or not local.any():
-            return _from_zone(time_ns, local, self._zone)
+    def _localized(
+        self, stamps: Stamps, local: Mask, zones: pa.Array | None, *, exact: bool = False
+    ) -> Stamps:
+        """With `exact`, an abbreviation in `zones` must be the one in force at its time."""
+        if zones is None or not local.any():
+            return _from_zone(stamps, local, self._zone)
         coded = as_text(zones).dictionary_encode()
         for code, name in enumerate(coded.dictionary.to_pylist()):
             zone = named_zone(name, self._setting) if name else self._zone
-            time_ns = _from_zone(time_ns, local & (coded.indices.to_numpy() == code), zone)
-        return time_ns
+            own = local & (coded.indices.to_numpy() == code)
+            stamps = _from_zone(stamps, own, zone, hours := ABBREVIATIONS.get(name.lower()))
+            if exact and hours is not None:
+                off = stamps.first_ns + round(hours * 3600) * SECOND_NS != stamps.clock_ns
+                refuse(
+                    own & off,
+                    f"is not a time of {zone}, which is not on {name} then: write the offset",
+                )
+        return stamps
 
 
-def _from_zone(time_ns: Integers, local: Mask, zone: tzinfo | str) -> Integers:
+def _from_zone(
+    stamps: Stamps, local: Mask, zone: tzinfo | str, hours: float | None = None
+) -> Stamps:
+    """The `local` rows put in a zone. Their `hours` ahead of UTC settle an hour that repeats."""
     if not local.any() or zone is UTC:
-        return time_ns
+        return stamps
     if isinstance(zone, str):
         raise BadCell(int(local.argmax()), zone)
     import pandas as pd
 
-    refuse((time_ns <= -_LAST_NS) | (time_ns >= _LAST_NS), _FAR)
-    times = pd.DatetimeIndex(time_ns.view("datetime64[ns]"))
-    zoned = times.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    refuse(
-        local & zoned.isna(),
-        f"occurs twice or never in {zone}, whose clocks change then: write the offset "
-        "with each time, as in 2026-10-25T02:30:00+01:00",
-    )
-    return np.where(local, zoned.tz_convert(None).to_numpy().view(np.int64), time_ns)
+    def instants(ambiguous: Mask | str) -> Integers:
+        zoned = times.tz_localize(zone, ambiguous=ambiguous, nonexistent="NaT")
+        return np.asarray(zoned.tz_convert(None).to_numpy().view(np.int64))
+
+    times = pd.DatetimeIndex(stamps.clock_ns.view("datetime64[ns]"))
+    first = last = instants("NaT")
+    if (first == NEVER).any():
+        first, last = np.sort([instants(local), instants(~local)], axis=0)
+    if hours is not None:
+        stated = stamps.clock_ns - round(hours * 3600) * SECOND_NS
+        first, last = np.where((stated == first) | (stated == last), stated, [first, last])
+    first, last = np.where(local, [first, last], stamps[1:])
+    return Stamps(stamps.clock_ns, first, last)
 
 
 def _integers(cells: pa.Array) -> Integers:

@@ -14,7 +14,10 @@ _HOURS = {
     **{"ist": 5.5, "jst": 9, "kst": 9, "awst": 8, "acst": 9.5, "aest": 10, "aedt": 11},
     **{"nzst": 12, "nzdt": 13, "sast": 2, "utc": 0, "gmt": 0},
 }
-_ALIASES = {"mez": "cet", "mesz": "cest"} | {
+_GERMAN = {"mez": "cet", "mesz": "cest"}
+ABBREVIATIONS = _HOURS | {name: _HOURS[same] for name, same in _GERMAN.items()}
+"""The hours ahead of UTC that each stands for, where it is not used for the whole year."""
+_ALIASES = _GERMAN | {
     alias: f"{name[0]}st"
     for name in ("eastern", "central", "mountain", "pacific")
     for alias in (name, f"{name[0]}t", f"{name[0]}pt")
@@ -23,6 +26,9 @@ _ALIASES = {"mez": "cet", "mesz": "cest"} | {
 _NO_ZONE = re.compile(
     r"[ymdhsft]+|\d+h?|iso\d*|[ap]m|[num]s|secs?|seconds|unix|epoch|date|time|timestamp|zone|"
     r"hour|period|interval|start(ing)?|begin(ning)?|end(ing)?|he|from|of|in|prevailing"
+)
+_IN_UTC = re.compile(
+    r"\b(?:\w*(?:hour|time|stamp|start|end))?(?:utc|gmt)(?:interval\w*|time\w*)?\b"
 )
 _IN_TITLE = re.compile(r"(?i)\b(?:time ?zone[\s:=,;\"]+|times(?:tamps)? (?:are )?in )([\w/+:-]+)")
 
@@ -59,7 +65,7 @@ def zone_in(name: str) -> tzinfo | None:
     unit = split_unit(name)[1]
     if ("/" in unit or unit.startswith(("+", "-"))) and (zone := find_zone(unit)):
         return zone
-    return UTC if {"utc", "gmt"} & {*words(name).split(), *words(unit).split()} else None
+    return UTC if _IN_UTC.search(f"{words(name)} {words(unit)}") else None
 
 
 def _agreed(claims: list[str], setting: tzinfo | None) -> tzinfo | str:

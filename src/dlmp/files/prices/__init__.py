@@ -1,0 +1,1 @@
+"""Files of wholesale prices: a plain table, or a market operator's download."""
