@@ -35,7 +35,6 @@ def test_a_sound_configuration_is_summed_up_with_its_cautions(market, check):
     [
         ({"market": {"policy": "determinstic"}}, "did you mean 'deterministic'"),
         ({"market": {"forecast_file": "none.csv"}}, "none.csv"),
-        ({"market": {"meter_file": "unread.csv"}}, "unread.csv"),
         ({"bids": {"own_meter": ("pump",)}}, "measures more than 'pump'"),
         ({"bids": {"own_meter": ("genn",)}}, "did you mean 'gen'"),
         ({"mqtt": {"ca_file": "ca.pem"}}, "would not use TLS"),

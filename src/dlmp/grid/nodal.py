@@ -16,7 +16,7 @@ from dlmp.common.arrays import Complexes, Integers, Mask
 from dlmp.common.errors import ModelError
 from dlmp.grid.multiphase import GROUND, MultiphaseNetwork
 
-MAX_SWEEPS = 500
+MAX_SWEEPS, MAX_NEWTON_STEPS = 100, 20
 TOLERANCE_PU = 1e-11
 # A winding that is not grounded still has a millionth or so of its admittance to ground.
 _GROUNDED_SHARE = 1e-3
@@ -33,26 +33,31 @@ class NodalEquations:
         # The ground end of a source has no conductor, and no nominal voltage.
         self.terminal_kv = np.where(elements.conductor == GROUND, 1, kv[elements.conductor])
         scale = sparse.diags_array(self.terminal_kv)
-        self._primitive = sparse.csr_array(scale @ elements.admittance @ scale)
-        self.into_terminals = sparse.csr_array(self._primitive @ self.at_terminals)
+        self.primitive = sparse.csr_array(scale @ elements.admittance @ scale)
+        """(terminals, terminals)"""
+        self.into_terminals = sparse.csr_array(self.primitive @ self.at_terminals)
         """(terminals, conductors): the current into each, but for `emf_current`."""
         self.admittance = sparse.csc_array(self.at_terminals.T @ self.into_terminals)
         self.factors = _factorised(self.admittance)
 
     def emf_current(self, emf: Complexes) -> Complexes:
         """(..., terminals): what sources of so many volts drive out of their terminals."""
-        return np.asarray((self._primitive @ (emf / 1e3 / self.terminal_kv).T).T)
+        return np.asarray((self.primitive @ (emf / 1e3 / self.terminal_kv).T).T)
 
     def no_load(self, emf: Complexes) -> Complexes:
         """(..., conductors): the voltages with no load."""
         return np.asarray(self.factors.solve(self.at_terminals.T @ self.emf_current(emf).T).T)
 
     def solve(self, no_load: Complexes, across: sparse.csr_array, power: Complexes) -> Complexes:
-        """(periods, conductors): the voltages at (periods, nodes) injections, by fixed point."""
+        """(periods, conductors): the voltages at (periods, nodes) injections.
+
+        A fixed point needs no new factors, but slows near the nose, where Newton takes over.
+        """
         live = np.flatnonzero(power.any(axis=0))
         across, power = across[live], power[:, live].T
         spread = sparse.csr_array(across.T)
-        voltage, current = np.tile(no_load[:, None], power.shape[1]), np.zeros_like(power)
+        no_load = np.broadcast_to(no_load, (power.shape[1], across.shape[1]))
+        voltage, current = no_load.T, np.zeros_like(power)
         with np.errstate(all="ignore"):
             for _ in range(MAX_SWEEPS):
                 # Solving for the change keeps a switch's rounding from stalling the last digits.
@@ -63,6 +68,23 @@ class NodalEquations:
                     return np.asarray(voltage.T)
                 if not change < 10:
                     break
+            for t in np.flatnonzero(~(abs(across @ step).max(axis=0) <= TOLERANCE_PU)):
+                voltage[:, t] = self._newton(no_load[t], across, power[:, t])
+        return np.asarray(voltage.T)
+
+    def _newton(self, no_load: Complexes, across: sparse.csr_array, power: Complexes) -> Complexes:
+        """From no load, and only while the steps shrink, so as to end at the upper solution."""
+        voltage, current, last = no_load, np.zeros_like(power), np.inf
+        for _ in range(MAX_NEWTON_STEPS):
+            between = across @ voltage
+            wanted, stiffness = (power / between).conj(), (power / between**2).conj()
+            step = Sensitivity(self, across, stiffness).response(across.T @ (wanted - current))
+            voltage, current = voltage + step, wanted - stiffness * (across @ step).conj()
+            if (change := abs(across @ step).max()) <= TOLERANCE_PU:
+                return voltage
+            if not change < last:
+                break
+            last = change
         raise ModelError("the power flow has no solution")
 
     @cached_property
@@ -75,6 +97,8 @@ class NodalEquations:
         own, buses = self.network.elements, int(self.bus.max()) + 1
         bus = self.bus[own.conductor]
         used = (own.conductor != GROUND) & elements[own.element] & (bus != without_bus)
+        # An open terminal's row is empty, but for a trace on the diagonal.
+        used &= np.diff(own.admittance.indptr) > 1
         ends = (bus[used], buses + own.element[used])
         graph = sparse.coo_array((np.ones(used.sum()), ends), (buses + len(elements),) * 2)
         return connected_components(graph, directed=False)[1][self.bus].astype(np.int64)
@@ -89,7 +113,7 @@ class NodalEquations:
         own = self.network.elements
         zone = self.islands(~self.of_class("transformer", "vsource"))
         at = np.where(own.conductor == GROUND, -1, zone[own.conductor])
-        entries = self._primitive.tocoo()
+        entries = self.primitive.tocoo()
         inside = (at[entries.row] == at[entries.col]) & (at[entries.row] >= 0)
         inside &= ~self.of_class("line", "capacitor")[own.element[entries.row]]
         row, column, value = entries.row[inside], entries.col[inside], entries.data[inside]

@@ -185,5 +185,5 @@ def _mentions(text: str, node: str | int) -> bool:
 
 def _values(rows: Rows, place: int) -> list[str]:
     cells, codes = rows.names(place, blanks=True)
-    own = dict.fromkeys(cells[code] for code in np.unique(codes).tolist())
-    return [cell for cell in own if cell]
+    own = {folded(cells[code]): cells[code] for code in np.unique(codes).tolist()}
+    return [cell for cell in own.values() if cell]

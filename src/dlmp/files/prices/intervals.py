@@ -1,6 +1,6 @@
 """When each row of a price file starts and ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -23,13 +23,13 @@ _MINUTE, _HOUR, _DAY = (seconds * SECOND_NS for seconds in (60, 3600, 86_400))
 _RANGE = "^(?P<start>.*?)(?:\\pZ+[-\u2013]\\pZ+(?P<end>\\d.*))?$"
 _SHORT_RANGE = "^(\\d\\d?(?::\\d\\d)?)[-\u2013](\\d\\d?(?::\\d\\d)?)$"
 _MIDNIGHT = r"(^|[ T])24(:00(?::00)?)($|[^:\d])"
-_NUMBERED = r"^(?:HE ?)?(?P<hour>[01]?\d|2[0-4])(?::00){0,2}(?P<again>[Xx*]?)$"
+_NUMBERED = r"^(?:HE ?)?(?P<hour>[01]?\d|2[0-4])(?::00|[.,]0){0,2}(?P<again>[Xx*]?)$"
 _YES, _NO = ("y", "yes", "true", "1"), ("n", "no", "false", "0")
 
 
 @dataclass(frozen=True)
 class Times:
-    """The times of a file's rows, as far as each row tells by itself."""
+    """The times of a file's rows, as far as it states them."""
 
     stamps: Stamps
     ending: bool
@@ -43,9 +43,10 @@ def read_times(rows: Rows, layout: Layout, setting: str | None) -> Times:
     """`setting` is `price_stamp`."""
     place = rows.sheet.time_columns[-1]
     try:
-        return _times(rows, place, layout, setting)
+        times = _times(rows, place, layout, setting)
     except BadCell as bad:
         raise rows.cell_error(place, bad) from None
+    return replace(times, stamps=_by_order(times.stamps)) if layout.published else times
 
 
 def _times(rows: Rows, place: int, layout: Layout, setting: str | None) -> Times:
@@ -167,8 +168,7 @@ def intervals(
     rows: Rows, times: Times, priced: Mask, layout: Layout, lone_ns: int
 ) -> tuple[Integers, Integers]:
     """The start and the end of each priced row. The only row of a file lasts `lone_ns`."""
-    place = rows.sheet.time_columns[-1]
-    stamps = _by_order(times.stamps) if layout.published else times.stamps
+    place, stamps = rows.sheet.time_columns[-1], times.stamps
     try:
         stamps.require_certain(priced)
     except BadCell as bad:
@@ -181,8 +181,7 @@ def intervals(
         rows.refuse(priced & (spans <= 0), place, "starts no earlier than it ends: mend the row")
         return at, at + spans[priced]
     sign = -1 if times.ending else 1
-    certain = (stamps.first_ns == stamps.last_ns) & (stamps.first_ns != NEVER)
-    every = np.unique(sign * stamps.first_ns[certain])
+    every = np.unique(sign * stamps.first_ns[stamps.certain])
     spans = _usual_spans(every, lone_ns, holding=not (layout.published or times.ending))
     other = at + sign * spans[every.searchsorted(sign * at)]
     return np.minimum(at, other), np.maximum(at, other)

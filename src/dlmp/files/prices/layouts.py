@@ -113,7 +113,7 @@ LAYOUTS = (
     ),
     Layout(
         "NYISO",
-        marks=("(?:rt[cd]end)?timestamp", "(?:zone|generator)?ptid|lbmp"),
+        marks=("(?:rt[cd]end)?timestamp", "(?:zone|generator)?(?:ptid|name)", ".*ptid|lbmp"),
         times=("(?:rt[cd]end)?timestamp",),
         stamp="end if within hours",
         zones={"": "America/New_York"},

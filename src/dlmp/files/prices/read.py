@@ -60,7 +60,8 @@ def read_prices(keys: PriceFileKeys, options: RecordingTable, lone: timedelta) -
             "again, or give [substation] price_column"
         )
     times = read_times(rows, layout, keys.price_stamp)
-    require_one_series(rows, place, times.stamps.first_ns, written)
+    own = np.flatnonzero(times.stamps.certain)
+    require_one_series(rows.take(own), place, times.stamps.first_ns[own], written[own])
     start_ns, end_ns = intervals(rows, times, priced, layout, duration_ns(lone))
     rows, written = rows.take(np.flatnonzero(priced)), written[priced]
     _refuse_marks(rows, place, written, keys.price_range, layout.price_range)

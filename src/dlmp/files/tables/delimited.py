@@ -28,7 +28,7 @@ _MAX_COLUMNS = 50_000
 _COLUMNS_PER_BLOCK, _MOST_BLOCKS = 200, 15
 # ENTSO-E names the area behind the last column, and AEMO closes a report with a line of its own.
 _CAPTION = re.compile(r"(?i)[a-z]{3}\|.+")
-_LAST_LINE = re.compile(r'(?i)```|"?c"?\W"?end of report')
+_LAST_LINE = re.compile(r"(?i)```|\W*c\W+end of report")
 _TIME_CELL = re.compile(r"\d[\d\-/.:, ]{6}|\d\d?:\d\d|\d\d?[- ][A-Za-z]{3}")
 
 

@@ -43,9 +43,13 @@ class Stamps(NamedTuple):
     first_ns: Integers
     last_ns: Integers
 
+    @property
+    def certain(self) -> Mask:
+        return np.asarray((self.first_ns == self.last_ns) & (self.first_ns != NEVER))
+
     def require_certain(self, rows: Mask | bool = True) -> None:
         refuse(
-            rows & ((self.first_ns != self.last_ns) | (self.first_ns == NEVER)),
+            rows & ~self.certain,
             "occurs twice or never in its zone, whose clocks change then: write the offset "
             "with each time, as in 2026-10-25T02:30:00+01:00",
         )
