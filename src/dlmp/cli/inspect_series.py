@@ -119,7 +119,7 @@ def _prices(keys: PriceFileKeys, options: RecordingTable) -> tuple[dict[str, Any
 
 
 def _meters(path: Path, options: RecordingTable) -> tuple[dict[str, Any], list[str]]:
-    log, meters = read_meters(path, options), []
+    log, meters = read_meters(path, options), list[dict[str, Any]]()
     first = min(min(own) for own in log.rows.values())
     last = max(row.end_ns for own in log.rows.values() for row in own.values())
     for node, own in log.rows.items():

@@ -77,7 +77,7 @@ def to_per_mwh(rows: Rows, place: int, setting: str | None, *, usual: bool) -> R
         own = np.array([unit or (None, None) for unit in units], float)[codes]
         rows.refuse((abs(own - stated) > 0).any(axis=1), column, "is not the unit stated before it")
         stated = np.where(np.isnan(own), stated, own)
-    no_money, no_energy = np.isnan(stated).any(axis=0)
+    no_money, no_energy = (own.any() for own in np.isnan(stated).T)
     small = "kwh" in folded(header.title) or (stated[:, 0] < 1).any()
     if (no_energy and small) or (no_money and _SAYS_CENTS.search(header.title)):
         speaker = "title" if header.title.strip() else "file"

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import UTC, tzinfo
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -193,7 +193,7 @@ def _from_zone(
         raise BadCell(int(local.argmax()), zone)
     import pandas as pd
 
-    def instants(ambiguous: Mask | str) -> Integers:
+    def instants(ambiguous: Mask | Literal["NaT"]) -> Integers:
         zoned = times.tz_localize(zone, ambiguous=ambiguous, nonexistent="NaT")
         return np.asarray(zoned.tz_convert(None).to_numpy().view(np.int64))
 
