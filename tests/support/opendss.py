@@ -71,3 +71,13 @@ class Reference:
 
 def _numbers(phase):
     return ["abcn".find(letter) + 1 or int(letter) for letter in phase]
+
+
+def dispatched(reference, clearing, units, period=0):
+    """Put a period's setpoints into OpenDSS."""
+    by_name = {unit.id: unit for unit in units}
+    dispatch = clearing.dispatch
+    for name, power in zip(dispatch.participants, dispatch.power[period], strict=True):
+        for leg in (unit := by_name[name]).legs:
+            reference.draw(unit.bus, leg, -power / len(unit.legs))
+    reference.solve()

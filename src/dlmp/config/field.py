@@ -17,7 +17,7 @@ EVERY_DEVICE = "*"
 
 
 class DeviceTable(Table):
-    """`[[device]]`: how a device's readings become positive-sequence volts and amperes.
+    """`[[device]]`: how a device's readings become volts to neutral and amperes.
 
     It applies to recordings, captures and the gateway. MQTT messages, and the daemon's own
     recordings of them, are already converted.
@@ -43,9 +43,10 @@ class DeviceTable(Table):
     angle_unit: Literal["degrees", "radians"] | None = None
     """The unit of angle columns that name none. By default degrees."""
     max_voltage_unbalance: float | None = Field(default=None, gt=0)
-    """Negative over positive sequence, above which a warning is given. By default 0.02."""
+    """Negative and zero over positive sequence, above which a balanced market warns. By default
+    0.02."""
     max_current_unbalance: float | None = Field(default=None, gt=0)
-    """Negative and zero over positive sequence, likewise. By default 0.2."""
+    """The same of the current. By default 0.2."""
     max_time_error_us: float | None = Field(default=None, gt=0)
     """C37.118 frames that admit to a larger clock error are dropped. By default 1."""
 
@@ -173,7 +174,7 @@ class GatewayTable(Table):
 
 
 class OpenAdrTable(Table):
-    """`[openadr]`: prices as OpenADR 3 events, one for each bus."""
+    """`[openadr]`: prices as OpenADR 3 events, one for each node."""
 
     program_id: str = Field(pattern=r"^[a-zA-Z0-9_-]{1,128}$")
     """The program that the events belong to."""
@@ -182,7 +183,7 @@ class OpenAdrTable(Table):
     standard: Literal["3.0", "3.1"] = "3.1"
     """The version of OpenADR. The two write targets differently."""
     targets: dict[str, str] = Field(default_factory=dict)
-    """The target of each bus's event, by bus. By default the bus's name."""
+    """Each event's target, by bus or by a node such as `671.a`. By default that name."""
     plain_targets: bool = False
     """Write `_` for all in a target but ASCII letters, digits and `-`. Some VTNs refuse a dot."""
     vtn: str | None = None
@@ -213,10 +214,6 @@ class OpenAdrTable(Table):
         if self.scope and not self.client_id:
             raise ValueError("scope serves a client: give client_id")
         return self
-
-    def target(self, bus: str) -> str:
-        name = self.targets.get(bus, bus)
-        return plain_target(name) if self.plain_targets else name
 
 
 def plain_target(name: str) -> str:

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 
 from dlmp.config import Config
 from dlmp.daemon.exchange import Exchange
@@ -25,6 +26,10 @@ class Publication:
 
     messages: dict[str, bytes]
     status: StatusMessage
+
+    @cached_property
+    def size_bytes(self) -> int:
+        return sum(map(len, self.messages.values()))
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,8 @@ class Queues:
         self.withdrawals: dict[str, Withdrawal] = {}
         """The latest on each topic. The worker replaces the whole, and never changes it."""
         self.replies: deque[tuple[str, bytes]] = deque(maxlen=_MAX_REPLIES)
+        self.replied = 0
+        """How many replies have reached the broker."""
         self.wake: Callable[[], object] = lambda: None
         """Tells the event loop, from the worker, that there is something to send."""
 
