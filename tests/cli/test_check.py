@@ -51,6 +51,13 @@ def test_a_fault_is_named(market, check, tables, words):
     assert status == 2 and words in text and "secret" not in text
 
 
+@pytest.mark.parametrize("name", ["absent.m", "absent.dss", "spot.csv"])
+def test_a_network_is_read_though_the_model_needs_none(market, check, name):
+    market.path.write_text(market.path.read_text() + f'\n[network]\nfile = "{name}"\n')
+    status, text = check()
+    assert status == 2 and name in text
+
+
 def test_stored_clearings_are_reproduced_and_a_changed_one_is_not(market, check, tmp_path):
     with Rig(market.config, state := tmp_path / "state") as rig:
         rig.feed(market.messages(at(2)))
