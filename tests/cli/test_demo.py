@@ -47,6 +47,16 @@ def test_the_last_period_is_cleared_though_a_device_is_silent_at_its_end(tmp_pat
     assert re.findall(r"^(\d\d:\d\d) +\d", done.stdout, re.MULTILINE) == ["15:15"]
 
 
+def test_a_pilot_is_priced_at_every_node_and_beats_the_wholesale_price(tmp_path):
+    done = demo(tmp_path, "--pilot", "--hours", "0.25", "--preset", "bench", "--seed", "1")
+    assert (done.returncode, done.stderr) == (0, "")
+    flat, mean, priced, nodes = re.search(
+        r"off by ([\d.]+) %.*mean ([\d.]+) %.*over (\d+) of (\d+) prices", done.stdout, re.S
+    ).groups()
+    assert priced == nodes
+    assert float(mean) < float(flat) / 2
+
+
 def test_a_demo_too_short_to_clear_is_refused(capsys):
     assert dlmp("demo", "--hours", "0.1") == 2
     assert "--hours is 0.1" in capsys.readouterr().err

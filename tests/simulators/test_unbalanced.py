@@ -16,8 +16,10 @@ import pytest
 from dlmp.cli import main
 from dlmp.common.times import to_ns
 from dlmp.files.networks.opendss import read_opendss
+from dlmp.grid.nodes import nodes_of
 from dlmp.simulators.choices import Unbalanced, chosen_scenario
 from dlmp.simulators.faults import Fault
+from dlmp.simulators.loop import Loop
 from dlmp.simulators.noise import Jitter, Meters, Upstream
 from dlmp.simulators.opendss import inventory
 from dlmp.simulators.phased import PhasedFlow
@@ -213,6 +215,23 @@ def test_the_phases_of_a_device_share_its_clock_its_dropouts_and_its_faults():
     assert np.ptp(a) > 0.5 > 1e-6 > np.ptp((a - b) % 360)
 
 
+def test_a_market_with_no_file_has_true_prices_at_its_devices_alone():
+    scenario = chosen_scenario(buses=16, unbalanced=Unbalanced(kind="low-voltage"))
+    metered = {meter.node for meter in scenario.config.meters if not meter.on_line}
+    assert set(nodes_of(true_clearing(scenario, START, periods=1).prices)) == metered
+
+
+def test_participants_of_a_pilot_follow_a_market_that_reads_its_smart_meters():
+    scenario = replace(planted(), jitter=Jitter(), meters=Meters())
+    loop = Loop(scenario, timedelta(minutes=16))
+    (step,) = loop.steps()
+    assert len(loop.pipeline.schedule.readings.rows) > len(scenario.config.generator)
+    assert loop.world.truth.power[-1] == pytest.approx(
+        step.result.clearing.dispatch.power[0], abs=1e-6
+    )
+    assert loop.world.truth.power[-1] != pytest.approx(step.truth.power[-1], abs=1e-3)
+
+
 def simulate(*args):
     with pytest.raises(SystemExit) as stop:
         main(["simulate", *map(str, args)])
@@ -235,6 +254,7 @@ def test_a_written_pilot_prices_every_bus_and_its_powers_add_up(tmp_path, feeder
     expected, rows = (pd.read_csv(tmp_path / name) for name in ("expected.csv", "recording.csv.gz"))
     network = read_opendss(tmp_path / "network.dss")
     assert set(expected.bus) == set(network.conductors.bus) - {"grid"}
+    assert set(expected.phase) == set("abc")
     assert expected.price_p.max() > expected.price_p.min() + 0.5
     head = rows.query("device == 'pmustation'")
     bought = 1e-6 * head.v_mag * head.i_mag * np.cos(np.radians(head.v_ang - head.i_ang))

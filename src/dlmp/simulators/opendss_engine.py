@@ -208,8 +208,11 @@ def main() -> None:
     with os.fdopen(os.dup(1), "wb") as output:
         os.dup2(2, 1)
         engine = Engine()
-        while sys.stdin.buffer.peek(1):
-            method, arguments = pickle.load(sys.stdin.buffer)
+        while True:
+            try:
+                method, arguments = pickle.load(sys.stdin.buffer)
+            except EOFError:
+                break
             try:
                 answer = getattr(engine, method)(*arguments)
             except (InputError, ModelError) as error:

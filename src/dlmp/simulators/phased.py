@@ -41,9 +41,13 @@ class Wiring:
     bought: tuple[tuple[str, int], ...]
     """Elements, each with a conductor."""
 
+    def node_volts(self, volts: Complexes) -> Complexes:
+        """(rows, nodes), from (rows, conductors)."""
+        return np.asarray(volts @ self.across.T)
+
     def into_phases(self, power: Complexes, volts: Complexes) -> Complexes:
         """(rows, conductors): the amperes that (rows, nodes) of MVA inject."""
-        return np.asarray(np.conj(power * MEGA / (volts @ self.across.T)) @ self.across)
+        return np.asarray(np.conj(power * MEGA / self.node_volts(volts)) @ self.across)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -203,7 +207,7 @@ class PhasedFlow:
         current = injected[:, self._at]
         current[:, self._on_line] = along
         return Flows(
-            voltage=volts @ wiring.across.T / wiring.nominal_volts,
+            voltage=wiring.node_volts(volts) / wiring.nominal_volts,
             flow=volts[:, self._at][:, self._on_line] * along.conj() / MEGA,
             substation=-(volts[:, heads] * fed.conj()).sum(axis=1) / MEGA,
             angle=np.zeros(len(volts)),

@@ -71,7 +71,7 @@ def _by_phase(config: Config, feeder: PhasedFeeder, case: Case) -> Clearing:
     )
     if not max(gaps) < _AGREEMENT:
         raise ModelError(f"the true prices' power flow differs from OpenDSS's by {max(gaps):.1e}")
-    return clearing
+    return replace(clearing, prices=clearing.prices.at(priced))
 
 
 class TrueModel:
