@@ -53,7 +53,7 @@ def demo(
                 raise InputError(f"{out} is not empty: give --out a new folder")
     # The table shows each clearing's quality, so the daemon's warnings would only repeat it.
     logging.getLogger("dlmp").setLevel(logging.ERROR)
-    unbalanced = Unbalanced(kind="rural", pilot=True) if pilot else None
+    unbalanced = Unbalanced(kind="suburban", pilot=True) if pilot else None
     scenario = chosen_scenario(seed=seed, preset=preset, unbalanced=unbalanced)
     terminal = _Terminal(scenario, hours, started, stay, out)
     try:
