@@ -17,7 +17,7 @@ from dlmp.estimators.calibrated.intervals import Intervals
 from dlmp.estimators.calibrated.models import Outlook
 from dlmp.estimators.calibrated.search import Calibration, calibrate
 from dlmp.estimators.calibrated.sites import Sites
-from dlmp.estimators.calibrated.source import source_prior
+from dlmp.estimators.calibrated.source import source_of
 from dlmp.estimators.calibrated.unknowns import first_spreads
 from dlmp.estimators.estimate import Estimate, Surroundings
 from dlmp.estimators.phasor.summary import RunningSummary
@@ -75,9 +75,7 @@ class Calibrator:
         if not self.sites.model.phases:
             around = replace(around, readings=around.readings.totals())
         intervals = Intervals.of(window, steps_ns, around)
-        if not np.isfinite(intervals.injection[-1, : window.heads]).all():
-            raise ModelError("the substation's device has too few samples in the last minute")
-        source = source_prior(self.sites, window, steps_ns, self.running)
+        source = source_of(self.sites, window, steps_ns, around.period_ns, self.running)
         try:
             problem = Problem(self.sites, window, intervals, source)
             return calibrate(problem, first_spreads(self.calibrates))

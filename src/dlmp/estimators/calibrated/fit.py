@@ -16,6 +16,7 @@ from dlmp.estimators.calibrated.intervals import Intervals
 from dlmp.estimators.calibrated.posterior import Posterior
 from dlmp.estimators.calibrated.sensors import NOISE, Sensors, Slopes
 from dlmp.estimators.calibrated.sites import Sites
+from dlmp.estimators.calibrated.source import Source
 from dlmp.estimators.calibrated.unknowns import Unknowns
 from dlmp.estimators.window import Window
 from dlmp.grid.nodal import NodalEquations, Sensitivity
@@ -78,8 +79,7 @@ class Block:
 class Problem:
     """The data of one calibration."""
 
-    def __init__(self, sites: Sites, window: Window, intervals: Intervals, source: Reals) -> None:
-        """`source` is as `Unknowns.prior` takes it."""
+    def __init__(self, sites: Sites, window: Window, intervals: Intervals, source: Source) -> None:
         self.sites, self.intervals, self.source = sites, intervals, source
         self.customers = customers = Customers(sites, window, intervals.meters.meters)
         self.demand = demand = customers.demand(intervals)
@@ -93,7 +93,7 @@ class Problem:
         self._volts = 1e3 * model.nodal.terminal_kv
 
     def start(self, spreads: dict[str, float]) -> State:
-        values = self.unknowns.prior(spreads, self.source, {}, self.customers.node).mean
+        values = self.unknowns.prior(spreads, self.source.impedance, {}, self.customers.node).mean
         return State(
             values=values,
             own=np.zeros((len(self.intervals), self.customers.count + len(self._driven)), complex),
@@ -157,7 +157,9 @@ class Problem:
     def posterior(self, state: State, blocks: list[Block]) -> Posterior:
         unknowns = self.unknowns
         pull = unknowns.with_steps(np.array([block.target @ block.lasting for block in blocks]))
-        prior = unknowns.prior(state.spreads, self.source, state.moved, self.customers.node)
+        prior = unknowns.prior(
+            state.spreads, self.source.impedance, state.moved, self.customers.node
+        )
         return Posterior(unknowns.information([block.lasting for block in blocks]), pull, prior)
 
     def misses(self, blocks: list[Block], values: Reals) -> list[Reals]:

@@ -1,13 +1,16 @@
 """The intervals that a calibration rests on, with every device's means over each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.errors import ModelError
 from dlmp.common.times import SECOND_NS
 from dlmp.estimators.estimate import Surroundings
+from dlmp.estimators.filling import filled
+from dlmp.estimators.gaps import present
 from dlmp.estimators.readings import Means
 from dlmp.estimators.window import Window
 
@@ -15,6 +18,8 @@ from dlmp.estimators.window import Window
 SPREAD, RECENT = 20, 4
 # The last interval is this long, and gives the taps and the source's voltage as they now stand.
 PRESENT_NS = 60 * SECOND_NS
+# A mean needs this share of its interval.
+HEARD_SHARE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,21 +46,20 @@ class Intervals:
     def of(cls, window: Window, steps_ns: tuple[int, ...], around: Surroundings) -> Self:
         time_ns, now_ns = window.time_ns, around.at_ns
         spans = _spans(time_ns, around)
-        first_ns = min(max([now_ns - PRESENT_NS, *steps_ns]), int(time_ns[-1]))
-        start_ns, end_ns = np.array([*spans, (first_ns, now_ns)]).T
-        parts = [
-            window.rows(slice(*time_ns.searchsorted(s))) for s in zip(start_ns, end_ns, strict=True)
-        ]
-        series = [
-            np.hstack([rows.voltage, rows.line_voltage, rows.current, rows.line_current])
-            for rows in parts
-        ]
+        led = time_ns[np.isfinite(window.injection[:, : window.heads]).all(axis=1)]
+        if not len(led):
+            raise ModelError("the substation's device has no sample of all its phases")
+        first_ns = min(max([int(led[-1]) - PRESENT_NS + 1, *steps_ns]), int(led[-1]))
+        start_ns, end_ns = np.array([*spans, (first_ns, int(led[-1]) + around.sample_ns)]).T
+        bounds = time_ns.searchsorted(np.column_stack([start_ns, end_ns]))
+        heard = [window.rows(slice(*own)) for own in bounds]
+        parts = [_bridged(rows) for rows in heard]
         return cls(
             start_ns,
             end_ns,
-            np.array([_mean(own) for own in series]),
-            np.array([_noise(own) for own in series]),
-            np.array([_mean(rows.injection) for rows in parts]),
+            np.array([_phasors(rows).mean(axis=0) for rows in parts]),
+            np.array([_noise(_phasors(rows)) for rows in heard]),
+            np.array([rows.injection.mean(axis=0) for rows in parts]),
             around.readings.means(start_ns, end_ns, now_ns),
             np.array([_mean(around.reported(rows.time_ns)) for rows in parts]),
             np.array([_mean(around.asked(rows.time_ns)) for rows in parts]),
@@ -68,25 +72,43 @@ def _spans(time_ns: Integers, around: Surroundings) -> list[tuple[int, int]]:
     meter_ns, read_ns = around.readings.reach(around.at_ns)
     step_ns = max(meter_ns, period_ns)
 
-    def sampled(start_ns: int, end_ns: int, step_ns: int, share: float) -> list[tuple[int, int]]:
+    def sampled(start_ns: int, end_ns: int, step_ns: int) -> list[tuple[int, int]]:
         starts = np.arange(start_ns - start_ns % step_ns, end_ns - step_ns + 1, step_ns)
         rows = time_ns.searchsorted(starts + step_ns) - time_ns.searchsorted(starts)
-        kept = starts[(rows > 0) & (rows * around.sample_ns >= share * step_ns)]
+        kept = starts[(rows > 0) & (rows * around.sample_ns >= 0.9 * step_ns)]
         return [(start, start + step_ns) for start in kept.tolist()]
 
     # A meter's mean says little beside samples of only a part of its interval.
-    read = sampled(first_ns, read_ns, step_ns, 0.9)
-    later = sampled(read[-1][1] if read else first_ns, around.at_ns, period_ns, 0.9)
+    read = sampled(first_ns, read_ns, step_ns)
+    later = sampled(read[-1][1] if read else first_ns, around.at_ns, period_ns)
     older = read or later[:-RECENT]
     chosen = np.unique(np.linspace(len(older) - 1, 0, min(len(older), SPREAD)).round().astype(int))
     return [*(older[k] for k in chosen), *later[-RECENT:]]
 
 
+def _phasors(rows: Window) -> Complexes:
+    return np.hstack([rows.voltage, rows.line_voltage, rows.current, rows.line_current])
+
+
+def _bridged(rows: Window) -> Window:
+    """With the holes filled, but for those of a device that is seldom heard."""
+    seldom = np.where(present(rows).mean(axis=0) < HEARD_SHARE, np.nan, 1)
+    bus, line = np.split(seldom, [len(rows.buses)])
+    rows = filled(rows)
+    return replace(
+        rows,
+        voltage=rows.voltage * bus,
+        current=rows.current * bus,
+        line_voltage=rows.line_voltage * line,
+        line_current=rows.line_current * line,
+    )
+
+
 def _mean(series: Complexes) -> Complexes:
-    """Of the columns that are known for most of the rows."""
+    """Of the columns that are known often enough."""
     count = np.isfinite(series).sum(axis=0)
     mean = np.where(np.isfinite(series), series, 0).sum(axis=0) / np.maximum(count, 1)
-    return np.where(count >= 0.8 * len(series), mean, complex(np.nan, np.nan))
+    return np.where(count >= HEARD_SHARE * len(series), mean, complex(np.nan, np.nan))
 
 
 def _noise(series: Complexes) -> Reals:

@@ -18,8 +18,6 @@ from dlmp.grid.nodes import PHASES, Node, nodes_of
 
 # So much of a load's departure from its usual share lasts into the next period.
 LASTING = 0.8
-# In p.u., until the intervals show it: how far the source's voltage wanders in a period.
-WANDER_PU = 5e-4
 
 
 class Outlook:
@@ -40,7 +38,7 @@ class Outlook:
         is_load = np.arange(customers.count) < customers.loads
         usual, loads = (np.asarray(self._spread @ (self._usual * own)) for own in (1, is_load))
         self._allocation = Allocation(usual, np.asarray(self._counted @ usual), self._shares(loads))
-        self.model = self._model(state.values, state.own[-1], 0 * usual)
+        self.model = self._model(state.values, state.own, 0 * usual)
 
     @property
     def injection(self) -> Complexes:
@@ -53,9 +51,7 @@ class Outlook:
         random, state, problem = np.random.default_rng(0), self._state, self._problem
         lasting, models = self._fitted.posterior.draws(random, count), []
         customers, demand = problem.customers, problem.demand
-        level = np.array([abs(problem.emf(own)).max() for own in state.own[:-1]])
-        moves = np.append(np.diff(np.log(level)), WANDER_PU)
-        wander = ahead * np.sqrt(np.mean(moves**2))
+        wander = ahead * problem.source.wander_pu
         straying = ahead * demand.straying * np.sqrt(1 - LASTING**2) * self._usual
         for change in lasting:
             values, own = state.values + change, state.own.copy()
@@ -65,7 +61,7 @@ class Outlook:
             # The forecasts give the totals, so only the shares within them stray.
             coming -= self._allocation.changes(self._counted @ coming)
             loads = self._spread @ (self._expected(values, own[self._last]) - self._usual)
-            model = self._model(values, own[-1], -(loads + coming))
+            model = self._model(values, own, -(loads + coming))
             models.append(replace(model, emf=model.emf * (1 + wander * random.standard_normal())))
         return tuple(models)
 
@@ -110,7 +106,7 @@ class Outlook:
         return replace(
             problem.sites.model,
             network=network,
-            emf=problem.emf(own),
+            emf=problem.emf(own[self._last] + problem.source.lasting * (own[-1] - own[self._last])),
             fixed=fixed,
             allocation=self._allocation,
         )
