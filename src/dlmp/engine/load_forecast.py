@@ -93,11 +93,14 @@ class LoadForecaster:
         nodes: Sequence[Node],
         hosts: Iterable[str],
         keeps_errors: bool,
+        whole_network: bool = False,
     ) -> None:
         """`nodes` start with the substation's, and `hosts` are the buses with participants."""
         self._market, self._schedule, self._keeps_errors = market, schedule, keeps_errors
         self._names, self._hosts = forecast_columns(nodes), [nodes[0].bus, *hosts]
         self._period_ns = duration_ns(market.period)
+        # A whole network's model has its losses apart, so no offset is expected there.
+        self._usual_offset = 0 if whole_network else LOSS_SHARE / 2
 
     def resumed(self, history: LoadHistory | None) -> LoadHistory:
         """The history to start from. A changed horizon starts the record of errors afresh."""
@@ -223,7 +226,7 @@ class LoadForecaster:
         offsets = measured.load[:, column] - given[periods - periods[0]]
         known, level = np.isfinite(offsets), complex(measured.load[recent, column].mean())
         if known[recent].any():
-            usual = LOSS_SHARE / 2 * abs(level)
+            usual = self._usual_offset * abs(level)
             return lasting_offset(measured.time_ns[known], offsets[known], recent[known], usual), ()
         ahead = given[periods[recent][0] - periods[0] :]
         ahead = ahead[np.isfinite(ahead)]

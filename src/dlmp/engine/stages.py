@@ -71,7 +71,9 @@ class Market:
             book=book,
             policy=policy,
             estimator=estimator,
-            forecaster=LoadForecaster(config.market, schedule, metered, hosts, keeps_errors),
+            forecaster=LoadForecaster(
+                config.market, schedule, metered, hosts, keeps_errors, config.whole_network
+            ),
             member=Member.of(config) if config.parent or config.child else None,
             nodes=nodes,
         )
