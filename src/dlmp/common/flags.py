@@ -123,7 +123,7 @@ class Cause(Enum):
         "the measurements contradict the network file, as {sign}: see `dlmp calibrate`"
     )
     DEVICE_CONTRADICTED = _cause(
-        "the {what} reads {found}, unless the network file is wrong there: check the device"
+        "{what} {found}, unless the network file is wrong there: check the device"
     )
 
     # The clearing and its uncertainty.

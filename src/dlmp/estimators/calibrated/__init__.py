@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from dlmp.common.errors import ModelError
+from dlmp.common.flags import Cause, doubt_flag
 from dlmp.estimators.calibrated.discrepancies import contradictions
 from dlmp.estimators.calibrated.fit import Problem
 from dlmp.estimators.calibrated.intervals import Intervals
@@ -25,8 +26,6 @@ from dlmp.estimators.window import Window
 from dlmp.grid.nodes import Node
 
 DRAWS = 24
-# A mean square of the last whitened misses beyond which the model gives no setpoints.
-HOPELESS = 25.0
 
 
 class Calibrated:
@@ -64,7 +63,7 @@ class Calibrator:
             unmetered=outlook.unmetered(recent, around),
             draws=outlook.draws(DRAWS),
             doubts=doubts,
-            validated=bool(calibration.fitted.misfit[-2:].max() < HOPELESS),
+            validated=not any(Cause.FILE_CONTRADICTED.raised(doubt_flag(each)) for each in doubts),
             injection=outlook.injection,
         )
 

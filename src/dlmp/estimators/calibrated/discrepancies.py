@@ -17,6 +17,7 @@ SURE, NOTABLE = 4.0, 0.25
 MISFIT = 4.0
 # If a larger share of the instruments must be far out, it is the network that is wrong.
 FAR_SHARE = 0.15
+_OF_IMPEDANCE = ("has", "less impedance", "more impedance")
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,12 @@ class Discrepancy:
     kind: str
     """`tap`, `switch`, `capacitor`, `phase`, `length` or `instrument`."""
     element: str
-    stated: str
     found: str
+    """What is said of it, such as `is at tap 4, and not 5`."""
     evidence: str
 
     def __str__(self) -> str:
-        return f"{self.element}: {self.found}, where the file has {self.stated} ({self.evidence})."
+        return f"{self.element} {self.found} ({self.evidence})."
 
 
 def discrepancies(calibration: Calibration) -> list[Discrepancy]:
@@ -66,7 +67,7 @@ def contradictions(calibration: Calibration, tolerance_pu: float) -> tuple[str, 
     doubts += [
         Cause.DEVICE_CONTRADICTED.doubt(what=each.element, found=each.found)
         for each in _instruments(calibration)
-        if not each.element.startswith("smart meter")
+        if not each.element.startswith("the smart meter")
     ][:1]
     return tuple(doubts)
 
@@ -77,15 +78,15 @@ def _worst(calibration: Calibration) -> str:
     misses = problem.misses(fitted.blocks, fitted.posterior.mean)
     for block, miss in zip(fitted.blocks, misses, strict=True):
         squares[block.heard] += np.linalg.solve(block.root.T, miss) ** 2 * block.variance
-    return f"the {_instrument(calibration, int(squares.argmax()))}"
+    return _instrument(calibration, int(squares.argmax()))
 
 
 def _instrument(calibration: Calibration, row: int) -> str:
     sensors = calibration.problem.sensors
     if sensors.kind[row] == METER:
-        return f"smart meter at bus {sensors.meters[row - 2 * sensors.phasors]}"
+        return f"the smart meter at bus {sensors.meters[row - 2 * sensors.phasors]}"
     word = "voltage" if sensors.kind[row] == VOLTAGE else "current"
-    return f"{word} at {sensors.places[row % sensors.phasors]}"
+    return f"the {word} at {sensors.places[row % sensors.phasors]}"
 
 
 def _odds(logarithm: float) -> str:
@@ -97,7 +98,9 @@ def _switches(calibration: Calibration) -> Iterator[Discrepancy]:
     for k in sorted(calibration.fitted.state.flipped):
         odds = [v for key, v in calibration.odds.items() if isinstance(key, frozenset) and k in key]
         stated, name = int(feeder.closed[k]), feeder.elements.names[k]
-        yield Discrepancy("switch", name, words[stated], words[1 - stated], _odds(odds[-1]))
+        yield Discrepancy(
+            "switch", name, f"is {words[1 - stated]}, and not {words[stated]}", _odds(odds[-1])
+        )
 
 
 def _controls(calibration: Calibration) -> Iterator[Discrepancy]:
@@ -111,18 +114,21 @@ def _controls(calibration: Calibration) -> Iterator[Discrepancy]:
         if k < len(feeder.taps):
             tap = feeder.taps[k]
             stated = (tap.ratio - 1) / tap.step
-            values = [f"tap {value:.0f}" for value in np.round([stated, stated + found[k]]) + 0]
-            if not tap.control:
-                values = [f"a ratio of {tap.ratio + tap.step * own:.4f}" for own in (0, found[k])]
-            evidence = f"to within {errors[k]:.2f} of a step"
-            yield Discrepancy("tap", tap.element, values[0], values[1], evidence)
+            says = f"is at tap {round(stated + found[k])}, and not {round(stated)}"
+            if not (tap.control and problem.sites.model.phases):
+                says = (
+                    f"has a ratio of {tap.ratio + tap.step * found[k]:.4f}, and not {tap.ratio:.4f}"
+                )
+            yield Discrepancy("tap", tap.element, says, f"to within {errors[k]:.2f} of a step")
         else:
             element = feeder.capacitors[k - len(feeder.taps)]
             stated = feeder.closed[element]
             now = {0: "off", 1: "on"}.get(round(stated + found[k]), "of another size")
             evidence = f"it gives {stated + found[k]:.2f} of its rating, to within {errors[k]:.2f}"
             name = feeder.elements.names[element]
-            yield Discrepancy("capacitor", name, "it on" if stated else "it off", now, evidence)
+            yield Discrepancy(
+                "capacitor", name, f"is {now}, and not {'on' if stated else 'off'}", evidence
+            )
 
 
 def _phases(calibration: Calibration) -> Iterator[Discrepancy]:
@@ -130,8 +136,8 @@ def _phases(calibration: Calibration) -> Iterator[Discrepancy]:
     for load, node in sorted(calibration.fitted.state.moved.items()):
         stated, found = (problem.sites.nodes[k] for k in (problem.customers.node[load], node))
         odds = _odds(calibration.odds.get(("phase", load), 0))
-        name = f"customer at bus {stated.bus}"
-        yield Discrepancy("phase", name, f"phase {stated.phase}", f"phase {found.phase}", odds)
+        name = f"the customer at bus {stated.bus}"
+        yield Discrepancy("phase", name, f"is on phase {found.phase}, and not {stated.phase}", odds)
 
 
 def _lengths(calibration: Calibration) -> Iterator[Discrepancy]:
@@ -140,9 +146,9 @@ def _lengths(calibration: Calibration) -> Iterator[Discrepancy]:
     for k in np.flatnonzero(abs(found) > np.maximum(SURE * errors, np.log1p(NOTABLE))).tolist():
         names = [feeder.elements.names[j] for j in np.flatnonzero(feeder.section == k)]
         name = names[0] + f" and {len(names) - 1} beside it" * (len(names) > 1)
-        word = "length" if k < feeder.line_sections else "impedance"
-        change = f"{abs(np.expm1(found[k])):.0%} {'more' if found[k] > 0 else 'less'}"
-        yield Discrepancy("length", name, f"its {word}", change, f"to within {errors[k]:.0%}")
+        words = ("is", "shorter", "longer") if k < feeder.line_sections else _OF_IMPEDANCE
+        change = f"{words[0]} {abs(np.expm1(found[k])):.0%} {words[2 if found[k] > 0 else 1]}"
+        yield Discrepancy("length", name, change, f"to within {errors[k]:.0%}")
 
 
 def _instruments(calibration: Calibration) -> Iterator[Discrepancy]:
@@ -152,4 +158,4 @@ def _instruments(calibration: Calibration) -> Iterator[Discrepancy]:
             turned = unknowns.kind[k].endswith("angle")
             size = f"{np.degrees(values[k]):+.1f} degrees" if turned else f"{values[k]:+.1%}"
             name, odds = _instrument(calibration, k - unknowns.gains.start), calibration.odds[k]
-            yield Discrepancy("instrument", name, "no error", f"{size} out", _odds(odds))
+            yield Discrepancy("instrument", name, f"reads {size} out", _odds(odds))
