@@ -44,7 +44,8 @@ def test_one_loaded_phase_has_a_third_of_its_current_in_the_positive_sequence():
     assert found == pytest.approx([V, I / 3])
     assert warnings == [
         "2026-06-01T12:00:00Z device 'pmu1': the current unbalance is 141.4%, above 20.0%, so "
-        "prices from the positive sequence are doubtful"
+        "prices from the positive sequence are doubtful: to price each phase, give [market] "
+        "per_phase = true"
     ]
 
 
