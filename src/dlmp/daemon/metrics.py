@@ -21,7 +21,7 @@ from dlmp.streamer.mqtt.messages import Code
 
 _SECONDS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
 # Counters start at zero, or Prometheus would not see the first rise.
-_MESSAGE_DROPS = ("malformed", "unknown_device")
+_MESSAGE_DROPS = ("malformed", "unknown_device", "wrong_phase")
 _FRAME_DROPS = ("late", "future", "invalid", "duplicate", "frozen", "spike", "overflow")
 _EVENTS = ("device_lost", "device_back", "clock_step", "window_reset", "bid_dropped")
 

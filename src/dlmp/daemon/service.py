@@ -86,7 +86,7 @@ class Daemon:
             with writing(folder):
                 sync_folder(folder)
             self.folder = self.metrics.folder = folder
-            recorder = Recorder(folder, config.store) if durable else None
+            recorder = Recorder(folder, config.store, by_phase=config.by_phase) if durable else None
             clock = WallClock(len(config.meters)) if self._clock == "wall" else None
             self._worker = worker = Worker(
                 self._pipeline, clock, queues, store, recorder, self.metrics

@@ -35,7 +35,7 @@ class Feed:
         self.frames = 0
         """How many have been sent."""
         self._topics = topics = Topics(config.market.name)
-        self._mqtt, self._follow = config.mqtt, follow
+        self._mqtt, self._follow, self._by_phase = config.mqtt, follow, config.by_phase
         self._participants = {topics.dispatch(u.id): u.id for u in config.participants if follow}
         self._dispatched: dict[str, datetime] = {}
         self._status: StatusMessage | None = None
@@ -115,7 +115,7 @@ class Feed:
 
     async def _publish(self, frames: Frames) -> None:
         # At QoS 1 the broker's acknowledgements hold the sender to the broker's speed.
-        await self._client.publish_all(encode(frames, self._topics))
+        await self._client.publish_all(encode(frames, self._topics, by_phase=self._by_phase))
         self.frames += len(frames)
 
     async def _until(self, condition: Callable[[], bool], seconds: float | None) -> None:

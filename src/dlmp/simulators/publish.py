@@ -68,7 +68,7 @@ async def publish_recording(
     # Read before connecting, so that a wrong file is named at once.
     if (first := next(batches, None)) is None:
         raise InputError(f"{paths[0]}: it holds no frame: name another recording")
-    if not set(first.devices) & set(config.devices):
+    if not set(first.devices) & {meter.name for meter in config.meters}:
         raise InputError(
             f"{paths[0]}: no device is in the configuration. The recording has names such as "
             f"{quoted(first.devices[0])}, and the configuration such as {config.devices[0]!r}: "
