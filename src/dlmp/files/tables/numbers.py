@@ -9,7 +9,18 @@ import pyarrow.compute as pc
 from dlmp.common.arrays import Reals
 from dlmp.files.tables.cells import BadCell, as_text, cast, is_text, matches, refuse, try_cast
 
-_MISSING = r"(?i)^(|-+|n/?a|null|none|nan|bad|no data|#[a-z/0!?]+|\(?nan[+-]nanj\)?)$"
+STATE_WORD = (
+    r"(?:^|[^a-z])(?:bad|invalid|questionable|uncertain|suspect|substituted|stale|missing|unknown"
+    r"|error|(?:comm|calc|device|sensor)?fail|(?:io)?timed? ?out|shut|scan ?off|off-?_? ?line"
+    r"|disconnected|disabled|configure|pt created|unit down|out ?of ?(?:serv|range)|unavailable"
+    r"|(?:over|under)[ _]?(?:range|flow)|comms? ?los[st]|access denied|snapfix|future data"
+    r"|not?[ _]?(?:data|good|value|sample|result|connect|avail|comm|a number|found))"
+)
+"""What historians write in place of a reading, or beside one that is not sound."""
+_MISSING = (
+    r"(?i)^(|-+|n/?a|null|none|nan|#[a-z/0!?]+|\(?nan[+-]nanj\)?"
+    rf"|(\[-?\d+\])?\D*{STATE_WORD}\D*)$"
+)
 _NOT_A_NUMBER = "is not a number: write it as -1234.5, with no unit"
 _STATE = 'give [recording] decimal = "," or "."'
 _WHOLE = r"^[+-]?[1-9]\d{0,2}$"
@@ -19,6 +30,12 @@ _COMPLEX = {
     rf"|(?P<lone>[+-]?{_REAL})(?P<unit>[ij]?))\)?$",
     ("mag", "ang"): rf"^(?P<mag>{_REAL}) ?[∠<@] ?(?P<ang>[+-]?{_REAL})°?$",
 }
+_SPELLINGS = (
+    (rf"([+-]) ?[ijJ] ?\*? ?({_REAL})(\)?)$", r"\1\2j\3"),  # 3+j4
+    (r"(\d) ?\*? ?[ijIJ](\)?)$", r"\1j\2"),  # 3+4*I
+    (r"(\d) ?/_", r"\1∠"),
+    (r"(\d) ?(°|deg)$", r"\1"),
+)
 
 
 def _grouped(mark: str) -> str:
@@ -68,11 +85,11 @@ class NumberParser:
                 return {"": self.read(cells, others)}
             except BadCell:
                 for parts, sign in zip(_COMPLEX, (r"\d[ij]\)?$", r"\d ?[∠<@]"), strict=True):
-                    if matches(as_text(cells), sign).any():
+                    if matches(_respelt(as_text(cells)), sign).any():
                         self._complex[place] = parts
                 if place not in self._complex:
                     raise
-        parts, text = self._complex[place], _tidy(as_text(cells))
+        parts, text = self._complex[place], _respelt(as_text(cells))
         missing = matches(text, _MISSING)
         refuse(~missing & ~matches(text, _COMPLEX[parts]), "is not complex: write it as 3.5-4.2j")
         found = pc.extract_regex(text, _COMPLEX[parts])
@@ -137,6 +154,14 @@ class NumberParser:
         text = pc.if_else(point, pc.replace_substring(text, ",", ""), text)
         swapped = pc.replace_substring(pc.replace_substring(text, ".", ""), ",", ".")
         return pc.if_else(comma, swapped, text)
+
+
+def _respelt(text: pa.Array) -> pa.Array:
+    """Complex numbers in the spelling that `_COMPLEX` reads."""
+    text = _tidy(text)
+    for pattern, spelling in _SPELLINGS:
+        text = pc.replace_substring_regex(text, pattern, spelling)
+    return text
 
 
 def _lone(mark: str) -> str:
