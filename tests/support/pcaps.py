@@ -2,8 +2,17 @@
 
 import struct
 
+import numpy as np
+
 from dlmp.simulators.pmu_server import PmuServer
-from dlmp.streamer.c37118.configuration import pack_configuration
+from dlmp.streamer.c37118.configuration import (
+    FLOAT_PHASORS,
+    Configuration,
+    Phasor,
+    Station,
+    pack_configuration,
+)
+from dlmp.streamer.c37118.data import pack_data
 from dlmp.streamer.c37118.wire import Kind
 
 SENDER, RECEIVER = bytes([127, 0, 0, 2]), bytes([127, 0, 0, 1])
@@ -14,6 +23,17 @@ def stream_frames(config, frames, rate=2, kind=Kind.CFG2, **options):
     server = PmuServer(config, rate, **options)
     data = [packed[1] for _, packed in server.encode(frames)]
     return [*pack_configuration(server.streams[1], kind), *data]
+
+
+def station_frames(stations, time_ns, stream=1, codes=None):
+    """The same of named stations, each with its named phasors."""
+    listed = tuple(
+        Station(name, code, FLOAT_PHASORS, tuple(Phasor(key, key[0].lower()) for key in own))
+        for code, (name, own) in zip(codes or range(1, 99), stations.items(), strict=False)
+    )
+    config = Configuration(stream, 1_000_000, listed, 2)
+    values = [np.column_stack(list(own.values())) for own in stations.values()]
+    return [*pack_configuration(config, Kind.CFG2), *pack_data(config, time_ns, values)]
 
 
 def ipv4(protocol, data, sender=SENDER, fragment=0):
@@ -30,8 +50,8 @@ def tcp(payload, sequence, flags=0x18):
     return head + payload
 
 
-def udp(payload):
-    return struct.pack(">HHHH", 4713, 40000, 8 + len(payload), 0) + payload
+def udp(payload, port=4713):
+    return struct.pack(">HHHH", port, 40000, 8 + len(payload), 0) + payload
 
 
 def segments(data, size, first=1000, sender=SENDER):

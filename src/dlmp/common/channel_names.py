@@ -25,6 +25,16 @@ _POWER = re.compile(
     r"(?:(?P<p>p|activepower|realpower|(?=[km]w$))|q|reactivepower|(?=[km]var$))"
     r"(?:total|tot|(?P<phase>[abc]|l?[123]))?(?P<unit>[km]?w|[km]?var)?"
 )
+# Other programs' spellings, squeezed, and ours for them.
+_DIALECTS = (
+    # openPDC's point tags, as `PM1:V` and `PA1:VH`. The number is the phasor's, and no phase.
+    (re.compile(r"pm\d+[a-z]{0,3}([vi])"), r"\1mag"),
+    (re.compile(r"pa\d+[a-z]{0,3}([vi])h"), r"\1ang"),
+    # Its signal types, as `VPHM`, and `vp_m`, `vp_a` or `ia_m`.
+    (re.compile(r"([vi])(?:ph?)?m(k?[va]|pu)?"), r"\1mag\2"),
+    (re.compile(r"([vi])pa"), r"\1ang"),
+    (re.compile(r"([vi](?:[abc]n?|ab|bc|ca|[0-3]))m(k?[va]|pu)?"), r"\1mag\2"),
+)
 _SUFFIX = re.compile(rf"(?P<stem>.+?) ?(?:{_PART})(?: ?{_UNIT})")
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _LONGEST = 400
@@ -61,6 +71,7 @@ def squeezed(name: str) -> str:
 def meaning_of(name: str) -> Meaning | None:
     """What a name means. Its `unit` is the one in the name itself, not one in brackets."""
     text = squeezed(name)
+    text = next((m.expand(ours) for each, ours in _DIALECTS if (m := each.fullmatch(text))), text)
     if found := _PHASOR.fullmatch(text):
         if found["phase"] and found["late"]:
             return None

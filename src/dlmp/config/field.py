@@ -26,8 +26,8 @@ class DeviceTable(Table):
     id: str
     """The `device` of a `[[bus]]` or `[[line]]`, or `*` for defaults that every device takes."""
     source: str | None = Field(default=None, min_length=1)
-    """Its name in recordings, or its C37.118 station's name, ID code or `HOST/CODE`. By default
-    `id`. Devices may share a source."""
+    """Its name in recordings, or its C37.118 station's name, ID code, `HOST/CODE` or
+    `HOST:PORT/STREAM/CODE`. By default `id`. Devices may share a source."""
     channels: dict[str, str] | None = None
     """The source's channels by what they hold, as in `{ va = "U1", vb = "U2", vc = "U3" }`.
     By default they are known by their names."""

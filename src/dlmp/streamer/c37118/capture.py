@@ -14,7 +14,7 @@ from dlmp.streamer.c37118.data import Batch
 from dlmp.streamer.c37118.decoder import Decoder
 from dlmp.streamer.c37118.network import LINKS, UDP, Flow, Network, Reassembler
 from dlmp.streamer.c37118.pcap import Damaged, is_pcap, read_packets
-from dlmp.streamer.c37118.stations import Stations
+from dlmp.streamer.c37118.stations import Sender, Stations
 from dlmp.streamer.c37118.wire import Frame, Kind, Splitter
 from dlmp.streamer.channels.converter import Converter, Readings
 
@@ -40,6 +40,21 @@ class _Stream:
     configs: dict[int, Configuration] = field(default_factory=dict)
 
 
+def _fitting(sent: dict[tuple[int, int], Configuration], flow: Flow) -> Configuration | None:
+    """The newest of a host's configurations that is surely this flow's."""
+
+    def stations(config: Configuration) -> list[tuple[str, int]]:
+        return [(station.name, station.id_code) for station in config.stations]
+
+    own = sent.get((flow.protocol, flow.port))
+    # Another port of the same protocol is another stream.
+    others = [c for (protocol, _), c in sent.items() if protocol != flow.protocol or c is own]
+    if len(others) < 2:
+        return next(iter(others), None)
+    alike = [config for config in others if stations(config) == stations(own or others[0])]
+    return alike[-1] if own or len(alike) == len(others) else None
+
+
 class Capture:
     """One pass over a capture."""
 
@@ -47,26 +62,27 @@ class Capture:
         self.data_frames = 0
         self.faults: Counter[str] = Counter()
         """Frames that were not used, by reason."""
-        self.firsts: dict[tuple[str, int], Batch] = {}
+        self.firsts: dict[tuple[Sender, int], Batch] = {}
         """Each stream's first data frame, by its sender and ID code."""
         self._path, self._warn = path, converter.warn
         self._stations = Stations(converter, self.faults)
         self._streams: dict[Flow, _Stream] = {}
-        self._latest: dict[tuple[bytes, int], Configuration] = {}
-        self._ready: list[tuple[str, Batch]] = []
+        self._latest: dict[tuple[bytes, int], dict[tuple[int, int], Configuration]] = {}
+        """For a host and an ID code, what each protocol and port last sent. The newest is last."""
+        self._ready: list[tuple[Sender, Batch]] = []
         self._unread_bytes = 0
 
     def read(self, stream: io.BufferedReader) -> Iterator[Readings]:
-        for host, batch in self.batches(stream):
-            self.firsts.setdefault((host, batch.config.id_code), batch.first())
+        for sender, batch in self.batches(stream):
+            self.firsts.setdefault((sender, batch.config.id_code), batch.first())
             with located(self._path):
                 for index in range(len(batch.config.stations)):
-                    yield from self._stations.readings(host, batch, index)
+                    yield from self._stations.readings(sender, batch, index)
         if self.faults:
             tally = ", ".join(f"{count:,} {why}" for why, count in self.faults.most_common())
             self._warn(f"{self._path}: frames not used: {tally}")
 
-    def batches(self, stream: io.BufferedReader) -> Iterator[tuple[str, Batch]]:
+    def batches(self, stream: io.BufferedReader) -> Iterator[tuple[Sender, Batch]]:
         """Data frames that could be decoded, each batch with its sender."""
         decoded = False
         for _ in self._packets(stream) if is_pcap(stream.peek(12)) else self._bytes(stream):
@@ -141,19 +157,21 @@ class Capture:
         if frame.kind != Kind.DATA:
             decoder.add(frame)
             if decoder.config:
-                self._latest[key] = stream.configs[frame.id_code] = decoder.config
+                sent = self._latest.setdefault(key, {})
+                sent.pop((flow.protocol, flow.port), None)
+                sent[flow.protocol, flow.port] = stream.configs[frame.id_code] = decoder.config
             return
         # A device may answer commands over TCP and send its data over UDP.
-        latest = self._latest.get(key)
         borrows = flow.protocol == UDP or decoder.config is None
-        if latest and borrows and latest is not stream.configs.get(frame.id_code):
+        latest = _fitting(self._latest.get(key, {}), flow) if borrows else None
+        if latest and latest is not stream.configs.get(frame.id_code):
             stream.configs[frame.id_code] = latest
             decoder.configure(latest)
         decoder.add(frame)
 
     def _collect(self, flow: Flow) -> None:
         for decoder in self._streams[flow].decoders.values():
-            self._ready += [(flow.host, batch) for batch in decoder.take()]
+            self._ready += [(Sender(flow.host, flow.port), batch) for batch in decoder.take()]
 
     def _end(self, flow: Flow) -> None:
         stream = self._streams[flow]

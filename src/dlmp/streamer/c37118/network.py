@@ -28,6 +28,11 @@ class Flow(NamedTuple):
     def host(self) -> str:
         return str(ipaddress.ip_address(self.sender)) if self.sender else ""
 
+    @property
+    def port(self) -> int:
+        """The sender's."""
+        return int.from_bytes(self.ports[:2])
+
 
 class Segment(NamedTuple):
     """The payload of one TCP segment or UDP datagram."""

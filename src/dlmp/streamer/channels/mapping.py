@@ -12,6 +12,7 @@ from dlmp.common.channel_names import (
     meaning_of,
     split_part,
     split_unit,
+    squeezed,
     words,
 )
 from dlmp.common.errors import InputError
@@ -138,11 +139,22 @@ def _meanings(device: DeviceTable, channels: Sequence[Channel]) -> list[tuple[Ch
         pairs += own
     mapped = {meaning.quantity == "v" for _, meaning in pairs}
     taken = {channel for channel, _ in pairs}
+    names = {squeezed(channel.name) for channel in channels}
     for channel in channels:
-        meaning = _as_named(channel)
+        meaning = _as_angle(channel, names) or _as_named(channel)
         if meaning and (meaning.quantity == "v") not in mapped and channel not in taken:
             pairs.append((channel, meaning))
     return pairs
+
+
+def _as_angle(channel: Channel, names: set[str]) -> Meaning | None:
+    """Beside `ia_m`, the last letter of `ia_a` is neither a phase nor amperes."""
+    name = squeezed(channel.name)
+    stem = name.removesuffix("a")
+    if channel.part or channel.declared or stem == name or f"{stem}b" in names:
+        return None
+    size = meaning_of(f"{stem}m") if f"{stem}m" in names else None
+    return replace(size, part="ang") if size and size.part == "mag" else None
 
 
 def _as_named(channel: Channel) -> Meaning | None:

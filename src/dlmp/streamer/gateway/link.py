@@ -29,6 +29,7 @@ class Link(asyncio.Protocol, asyncio.DatagramProtocol):
     ) -> None:
         self.name = f"stream {table.id_code} at {table.address or table.listen}"
         self.host = Endpoint.of(table.address).host if table.address else ""
+        self.port = Endpoint.of(table.address or table.listen or "").port
         self.decoder = Decoder(faults)
         self._table, self._timeout, self._faults, self._full = table, timeout, faults, full
         self._splitter = Splitter(faults)

@@ -15,7 +15,7 @@ from dlmp.common.text import listed
 from dlmp.common.times import SECOND_NS
 from dlmp.config import Config
 from dlmp.streamer.c37118.data import Batch
-from dlmp.streamer.c37118.stations import Stations
+from dlmp.streamer.c37118.stations import Sender, Stations
 from dlmp.streamer.channels.converter import Converter
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.gateway.link import Link
@@ -122,7 +122,7 @@ class Gateway:
     def _convert(self, link: Link, batch: Batch, index: int) -> Iterator[Frames]:
         """One station's frames. A fault in one device must not stop the rest."""
         try:
-            every = list(self._stations.readings(link.host, batch, index))
+            every = list(self._stations.readings(Sender(link.host, link.port), batch, index))
         except InputError as error:
             self._refuse(link, error, len(batch))
             return

@@ -1,14 +1,24 @@
 """The files that a user means by a list of files and folders."""
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from dlmp.common.channel_names import meaning_of, words
 from dlmp.common.errors import InputError
+from dlmp.streamer.recording.comtrade import record_of
 
 _PACKED = r"(\.(gz|bz2|xz|zst|zip))"
-_DATA = re.compile(rf"(?i)(\.(csv|tsv|parquet|pq|pcap|pcapng|cap){_PACKED}?|{_PACKED})$")
-_ANY = re.compile(rf"(?i)(\.(csv|tsv|txt|dat|parquet|pq))?{_PACKED}?$")
+_DATA = re.compile(rf"(?i)(\.(csv|tsv|parquet|pq|pcap|pcapng|cap){_PACKED}?|\.cf[gf]|{_PACKED})$")
+_ANY = re.compile(rf"(?i)(\.(csv|tsv|txt|dat|cf[gf]|parquet|pq))?{_PACKED}?$")
+_DATED = re.compile(r"[\s_.-]+(\d{4}|part[\s_.-]?\d)[\d\s_.:TZ-]*$")
+_VAGUE = re.compile(
+    r"((data|export|raw|csv|part|chunk|file|log|day|week|phasors|voltages|currents|amps|power"
+    r"|measurements|readings|values|recording|lstate|freq|frequency) ?)+[\d tz]*"
+    r"|(19|20)\d\d[\d tz]*|[0-3]\d"
+)
+_DEEPEST = 4
 
 
 def recording_files(paths: Sequence[Path], others: Iterable[Path | None] = ()) -> list[Path]:
@@ -24,6 +34,7 @@ def recording_files(paths: Sequence[Path], others: Iterable[Path | None] = ()) -
                 if _DATA.search(file.name)
                 and not any(part.startswith((".", "_")) for part in file.relative_to(path).parts)
                 and not file.is_dir()
+                and (file.suffix.lower() != ".cfg" or record_of(file))
                 and file.resolve() not in skipped
             ]
         if not found:
@@ -31,8 +42,38 @@ def recording_files(paths: Sequence[Path], others: Iterable[Path | None] = ()) -
                 f"{path}: the folder holds no .csv, .tsv, .parquet or .pcap file: name the files"
             )
         for file in found:
-            files.setdefault(file.resolve(), file)
+            # A COMTRADE record counts once, though both of its files are named.
+            own = record_of(file) or file
+            files.setdefault(own.resolve(), own)
     return list(files.values())
+
+
+def device_folders(files: Sequence[Path]) -> set[str]:
+    """The folders that seem to be named for devices, as their files are not."""
+    stems: dict[str, set[str]] = defaultdict(set)
+    for file in files:
+        folder = next((name for name in folder_names(file) if _telling(name)), "")
+        stems[folder] |= {words(undated(stem(file)))} if _telling(stem(file)) else set()
+    owners = Counter(name for names in stems.values() for name in names)
+    return {
+        folder
+        for folder, names in stems.items()
+        if folder and len(stems) > 1 and len(names) < 2 and all(owners[n] > 1 for n in names)
+    }
+
+
+def folder_names(path: Path) -> list[str]:
+    """The folders that a file is in, the nearest first. Of `device=pmu1`, the value."""
+    return [part.rpartition("=")[2] for part in path.absolute().parts[-2:0:-1]][:_DEEPEST]
+
+
+def undated(name: str) -> str:
+    return _DATED.sub("", name)
+
+
+def _telling(name: str) -> bool:
+    """Whether a name says more than when its data is from, or what kind it is."""
+    return not (_VAGUE.fullmatch(words(name)) or meaning_of(undated(name)))
 
 
 def stem(path: Path) -> str:

@@ -5,10 +5,9 @@ from pathlib import Path
 
 from dlmp.common.channel_names import meaning_of, split_unit
 from dlmp.streamer.channels.converter import Converter
-from dlmp.streamer.recording.folders import stem
+from dlmp.streamer.recording.folders import folder_names, stem, undated
 
 _JOINT = re.compile(r"[\s_.:/\\|!-]+")
-_DATED = re.compile(r"[\s_.-]+(\d{4}|part[\s_.-]?\d)[\d\s_.:TZ-]*$")
 _MOST_JOINTS = 24
 
 
@@ -18,10 +17,10 @@ class Labels:
     def __init__(self, path: Path, converter: Converter) -> None:
         self._converter = converter
         self._stem = stem(path)
-        folders = [part.rpartition("=")[2] for part in path.absolute().parts[-2:0:-1]]
-        self._folder = self._known(folders[:3])
+        folders = folder_names(path)
+        self._folder = self._known(folders)
         self._parent = folders[0] if folders else ""
-        self._own = self._known([self._stem, _DATED.sub("", self._stem)]) or self._folder
+        self._own = self._known([self._stem, undated(self._stem)]) or self._folder
 
     def column(self, label: str) -> tuple[str, str]:
         """The source and the channel of a column's name or a tag."""
@@ -35,7 +34,7 @@ class Labels:
 
     def file(self) -> tuple[str, str]:
         """The source and the channel of a file that holds one series."""
-        for name in (self._stem, _DATED.sub("", self._stem)):
+        for name in (self._stem, undated(self._stem)):
             if found := self._split(name):
                 return found
             if self._converter.wants(name):
@@ -43,7 +42,7 @@ class Labels:
         return self._folder or self._parent, self._stem
 
     def file_channel(self) -> str | None:
-        names = (self._stem, _DATED.sub("", self._stem))
+        names = (self._stem, undated(self._stem))
         return next((name for name in names if self._converter.wants(name)), None)
 
     def _known(self, names: list[str]) -> str | None:

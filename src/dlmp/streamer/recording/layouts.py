@@ -1,7 +1,7 @@
 """Long, wide and one-series tables, as each source's readings."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 
@@ -10,7 +10,7 @@ import numpy as np
 from dlmp.common.arrays import Integers, Mask, Reals
 from dlmp.common.channel_names import meaning_of, split_unit, squeezed, words
 from dlmp.common.errors import InputError
-from dlmp.common.text import listed
+from dlmp.common.text import listed, quoted
 from dlmp.config.field import RecordingTable
 from dlmp.files.tables.header import Header
 from dlmp.files.tables.quality import bad_quality_rows, quality_columns
@@ -51,6 +51,7 @@ class Layout:
     def __init__(self, sheet: Sheet, options: RecordingTable, converter: Converter) -> None:
         self.sheet = sheet
         header = sheet.header
+        self._warn, self._told = converter.warn, set[int]()
         self._labels = Labels(sheet.path, converter)
         self._wants = lru_cache(_REMEMBERED)(converter.wants)
         self._name_series = lru_cache(_REMEMBERED)(self._series_names)
@@ -110,7 +111,7 @@ class Layout:
         for column, place in enumerate(self._standard):
             values[:, column] = rows.numbers(place, gaps=True)
         marks = {mark for place in self._standard for mark in self._marks[place]}
-        if (doubted := bad_quality_rows(rows, marks)) is not None:
+        if (doubted := self._doubted(rows, marks)) is not None:
             values[doubted] = np.nan
         if self._phase is None:
             return Frames(names, codes, time_ns, values), ("",) * len(names)
@@ -144,9 +145,9 @@ class Layout:
     def _readings(self, rows: Rows) -> Iterator[Readings]:
         time_ns = rows.times_ns()
         if self._values:
-            yield from self._series(rows, time_ns, bad_quality_rows(rows, self._quality))
+            yield from self._series(rows, time_ns, self._doubted(rows, self._quality))
             return
-        doubts = cache(partial(bad_quality_rows, rows))
+        doubts = cache(partial(self._doubted, rows))
         for source, columns in self._columns.items():
             channels: dict[Channel, Reals] = {}
             marked = np.zeros(len(rows), bool)
@@ -212,10 +213,21 @@ class Layout:
             channels.append(_with_unit(f"{name} {part}".strip(), own))
         return source, channels
 
+    def _doubted(self, rows: Rows, marks: Iterable[int]) -> Mask | None:
+        return bad_quality_rows(rows, marks, self._tell_unread)
+
+    def _tell_unread(self, place: int) -> None:
+        if place not in self._told:
+            self._told.add(place)
+            self._warn(
+                f"{self.sheet.path}: the marks in {quoted(self.sheet.header.names[place])} differ, "
+                "and are not understood, so all rows are used: write them as Good and Bad"
+            )
+
     def _is_reading(self, label: str, converter: Converter) -> bool:
         """Whether a column holds readings: a channel or a device may be called `status`."""
         source, channel = self._labels.column(label)
-        own = squeezed(source) in ("quality", "status") and converter.sources.find(source)
+        own = converter.sources.find(source) and words(source) in words(label)
         return bool(converter.owners(label) or (own and converter.wants(channel)))
 
     def _marked(self) -> dict[int, tuple[int, ...]]:

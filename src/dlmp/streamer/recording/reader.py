@@ -20,6 +20,7 @@ from dlmp.streamer.channels.converter import Converter, Readings, Warn
 from dlmp.streamer.channels.mapping import Channel
 from dlmp.streamer.channels.phases import NEUTRAL, PER_PHASE
 from dlmp.streamer.frames import Frames, device_and_phase
+from dlmp.streamer.recording.comtrade import read_record, record_of
 from dlmp.streamer.recording.folders import recording_files
 from dlmp.streamer.recording.joiner import Joiner
 from dlmp.streamer.recording.layouts import Layout
@@ -103,6 +104,12 @@ class _Reader:
     def _take_in(self, path: Path) -> list[int]:
         """Read a file whole or, if it can stream, only the earliest time of each block."""
         read: list[int] = []
+        if record_of(path):
+            for readings in read_record(path, self._options, self._converter.warn):
+                with located(path):
+                    self._convert(readings)
+            self._report([path.stat().st_size])
+            return []
         with open_bytes(path, read.append) as stream:
             if is_capture(stream):
                 for readings in Capture(path, self._converter).read(stream):

@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from dlmp.common.channel_names import words
 from dlmp.common.errors import InputError
+from dlmp.common.text import Names, quoted
 from dlmp.common.text_files import open_bytes
 from dlmp.common.times import SECOND_NS, from_ns, iso
 from dlmp.config.field import DeviceTable, RecordingTable
@@ -19,12 +21,14 @@ from dlmp.files.tables import read_stream
 from dlmp.files.tables.parquet import is_parquet
 from dlmp.streamer.c37118.capture import Capture, is_capture
 from dlmp.streamer.c37118.data import Values
+from dlmp.streamer.c37118.stations import Sender
 from dlmp.streamer.channels.converter import Converter, Readings
 from dlmp.streamer.channels.phases import PER_PHASE
 from dlmp.streamer.frames import Frames
+from dlmp.streamer.recording.comtrade import read_record, record_of
 from dlmp.streamer.recording.device_summary import Device, Sums, signed_power
 from dlmp.streamer.recording.excerpt import Excerpt
-from dlmp.streamer.recording.folders import recording_files
+from dlmp.streamer.recording.folders import device_folders, recording_files
 from dlmp.streamer.recording.joiner import Joiner
 from dlmp.streamer.recording.layouts import Layout, groups
 from dlmp.streamer.recording.meter_classes import MeterClasses
@@ -43,7 +47,7 @@ class Survey:
         self.devices: dict[str, Device] = {}
         self.formats: dict[str, None] = {}
         self.warnings: list[str] = []
-        self.streams: dict[tuple[str, int], dict[str, Any]] = {}
+        self.streams: dict[tuple[Sender, int], dict[str, Any]] = {}
         self.options = options
         self._converter = Converter(None, self._warn)
         self._codes: dict[str, int] = {}
@@ -53,7 +57,14 @@ class Survey:
             closing(Sorter(4)) as self._usable,
             closing(Joiner()) as self._joiner,
         ):
-            for path in recording_files(paths):
+            files = recording_files(paths)
+            self._converter.sources = Names(device_folders(files))
+            for path in files:
+                if record_of(path):
+                    self.formats["comtrade"] = None
+                    for readings in read_record(path, options, self._warn, guess_zone=True):
+                        self._see(readings)
+                    continue
                 with open_bytes(path) as stream:
                     read = self._capture if is_capture(stream) else self._table
                     read(path, stream)
@@ -64,6 +75,7 @@ class Survey:
                 for own in groups(block.key):
                     devices[block.key[own[0]]].follow(block.time_ns[own])
             self.devices = {name: own for name, own in self.devices.items() if own.frames}
+            self._tidy()
             if not self.devices:
                 names = files_named(paths)
                 raise InputError(f"{names}: there are no rows of measurements: add some")
@@ -115,6 +127,23 @@ class Survey:
             "warnings": self.warnings,
         }
 
+    def _tidy(self) -> None:
+        """Give each device its unread series, such as `pmu1_LSTATE`, and tell of repeats."""
+        read = {words(d.name): d for d in self.devices.values() if d.usable}
+        for device in list(self.devices.values()):
+            for channel in [] if device.usable else list(device.channels):
+                parts = words(channel).split()
+                starts = (" ".join(parts[:end]) for end in range(min(len(parts) - 1, 24), 0, -1))
+                if owner := next((read[start] for start in starts if start in read), None):
+                    owner.channels[channel] = device.channels.pop(channel)
+            if not device.channels:
+                del self.devices[device.name]
+            elif 4 * (device.frames - 1 - device.steps.total()) > device.frames:
+                self._warn(
+                    f"many instants of {quoted(device.name)} occur twice: unless its files "
+                    "overlap, it is several devices, and each needs a name of its own"
+                )
+
     def _balance(self) -> dict[str, Any] | None:
         """The mean powers into the feeder, with every device taken for a bus's."""
         head = self.head
@@ -165,9 +194,9 @@ class Survey:
             self._stations += len(readings.time_ns)
             self._see(readings)
         self._captured += capture.data_frames
-        for (host, id_code), first in capture.firsts.items():
-            self.streams[host, id_code] = {
-                "host": host or None,
+        for (sender, id_code), first in capture.firsts.items():
+            self.streams[sender, id_code] = {
+                "host": sender.host or None,
                 "id_code": id_code,
                 "time_base": first.config.time_base,
                 "stations": [_station(first.values(k)) for k in range(len(first.config.stations))],
