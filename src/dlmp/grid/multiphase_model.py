@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
+from dlmp.grid.allocation import Allocation
 from dlmp.grid.limits import Limit
 from dlmp.grid.model import Quantities
 from dlmp.grid.multiphase import MultiphaseNetwork
@@ -29,6 +30,7 @@ class MultiphaseModel:
     network: MultiphaseNetwork
     buses: tuple[str, ...]
     phases: tuple[str, ...]
+    """None for a balanced network, which has one conductor at each bus."""
     priced: Mask
     pairs: Integers
     """(nodes, 2): the conductors that each lies between."""
@@ -51,8 +53,9 @@ class MultiphaseModel:
     """The currents, in p.u. of 1 MVA on three phases, and then the unbalances, in percent."""
     limits: tuple[Limit, ...] = ()
     """Limits that hold besides a case's own."""
+    allocation: Allocation | None = None
 
-    @property
+    @cached_property
     def nodal(self) -> NodalEquations:
         return nodal_equations(self.network)
 
@@ -72,11 +75,11 @@ class MultiphaseModel:
     @cached_property
     def probes(self) -> "_Probes":
         nodal, powered = self.nodal, np.unique(self.sums.indices)
-        driven = nodal.emf_current(self.emf)
+        driven, whole = nodal.emf_current(self.emf), 3 if self.phases else 1
         phases = [incidence(own[:, None], self.across.shape[1]) for own in self.three_phase.T]
         parts = [
             (self.across, 0),
-            (3 * nodal.into_terminals[self.currents], -3 * driven[self.currents]),
+            (whole * nodal.into_terminals[self.currents], -whole * driven[self.currents]),
             *(
                 (phases[0] + turn * phases[1] + turn**2 * phases[2], 0)
                 for turn in (_TURN**2, _TURN)
@@ -154,7 +157,6 @@ class MultiphasePoint:
     def curvature_among(
         self, weights: Quantities, buses: Integers, chosen: Mask
     ) -> Iterator[Reals]:
-        """Exact but for the unbalances, whose two sequences are each taken alone."""
         model = self.model
         nodes, units = np.tile(buses, 2), np.repeat([1, 1j], len(buses))
         for t, voltage in enumerate(self.voltage):
@@ -178,7 +180,13 @@ class MultiphasePoint:
             half += ((on_powers.conj().T * volts).T @ amperes.conj()).real
             sized = np.flatnonzero(on_sizes[0])
             phasors = self.phasors[t, sized] + 1e-12
-            turn = ((model.probes.matrix[sized] @ rise) / phasors[:, None]).imag
+            relative = (model.probes.matrix[sized] @ rise) / phasors[:, None]
+            turn = relative.imag
+            # An unbalance is the ratio of two magnitudes.
+            ends = np.searchsorted(sized, model.probes.ends[1:4])
+            negative, positive = relative.real[ends[0] : ends[1]], relative.real[ends[1] : ends[2]]
+            ratio = (on_sizes[0, sized] * abs(phasors))[ends[0] : ends[1]]
+            half += (ratio * (positive - negative).T) @ positive
             yield half + half.T + (on_sizes[0, sized] * abs(phasors) * turn.T) @ turn
 
     def own_curvature(self, price: Reals, buses: Integers) -> Reals:
@@ -194,7 +202,7 @@ class MultiphasePoint:
             extra = np.zeros((len(weights.voltage), len(model.extras)))
         on_negative = 100 * extra[:, len(current) :] / abs(positive)
         on_sizes = [weights.voltage / model.nominal, extra[:, : len(current)], on_negative]
-        on_sizes.append(-on_negative * abs(negative / positive))
+        on_sizes.append(-on_negative * (abs(negative / positive) + 1e-30))
         on_sums = np.column_stack([weights.substation, weights.flow]).astype(complex)
         return np.hstack(on_sizes), on_sums @ model.probes.sums
 
