@@ -10,6 +10,7 @@ from dlmp.config.field_checks import device_tables
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.study import study33
 from dlmp.simulators.world import World
+from dlmp.streamer.recording import COLUMNS
 from tests.support.field import long_table, made_frames, market
 from tests.support.pcaps import pcap, segments, stream_frames
 
@@ -36,6 +37,25 @@ def test_rate_span_and_gaps_whatever_the_order(tmp_path, capsys, melted):
     (device,) = [device for device in found["devices"] if device["gaps"]]
     assert (device["name"], device["frames"], device["usable_frames"]) == ("pmu2", 86, 86)
     assert device["longest_gap_seconds"] == pytest.approx(4 / 30, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("angles", "total", "said"),
+    [
+        ((0, 180, 180), "+60.0", None),
+        ((0, 0, 0), "+1,140.0", 'need direction = "reverse"'),
+        ((180, 180, 180), "-1,140.0", "More is drawn than supplied"),
+    ],
+)
+def test_the_balance_shows_a_reversed_sign(tmp_path, capsys, angles, total, said):
+    rows = [
+        f"2026-06-01T12:00:00Z,{name},1000,0,{amperes},{angle}"
+        for name, amperes, angle in zip("xyz", (200, 100, 80), angles, strict=True)
+    ]
+    (path := tmp_path / "a.csv").write_text("\n".join([",".join(COLUMNS), *rows]))
+    out = " ".join(inspect(capsys, path).out.split())
+    assert f"unmetered load {total} " in out
+    assert said in out if said else "reverse" not in out
 
 
 def test_a_concentrators_frame_counts_once(tmp_path, capsys):

@@ -15,6 +15,7 @@ from dlmp.streamer.gateway import Gateway
 from dlmp.streamer.mqtt.broker import LOOPBACK, embedded_broker, free_port
 from dlmp.streamer.mqtt.client import connect
 from dlmp.streamer.mqtt.measurements import Decoder
+from tests.support import phased_frames
 from tests.support.brokers import until
 from tests.support.field import assert_same, made_frames, market
 from tests.support.pcaps import stream_frames
@@ -91,6 +92,19 @@ def test_frames_arrive_converted_once(scheme, frame, listen):
             return await frames(len(FRAMES))
 
     assert_same(asyncio.run(run()), FRAMES, rtol=3e-7)
+
+
+def test_each_phase_arrives_as_its_own_frames():
+    header, *data = phased_frames.stream()
+    answers = {Command.CFG2: header, Command.START: b"".join(data)}
+
+    async def run():
+        async with device(answers.get) as address:
+            config = phased_frames.by_phase(gateway=configured(address=address).gateway)
+            async with running(config) as (_, frames):
+                return await frames(len(phased_frames.FRAMES))
+
+    assert_same(asyncio.run(run()), phased_frames.FRAMES, rtol=3e-7)
 
 
 def test_a_device_that_starts_late_and_restarts_is_read_again():

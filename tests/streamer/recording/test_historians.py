@@ -17,6 +17,8 @@ from tests.support.field import (
     three_phases,
 )
 
+pytestmark = pytest.mark.slow
+
 FRAMES = made_frames()
 LONG = long_table(FRAMES)
 V, I = phasors(FRAMES)  # noqa: E741
@@ -136,6 +138,7 @@ def test_complex_cells(tmp_path, spelt):
         "{0}/2026/06/0{1}/historian.csv",
         "device={0}/part-{1}.parquet",
         "2026-06-0{1}/{0}.csv",
+        "{0}_2026060{1}.csv",
         "{0}/{0}_2026-06-0{1}.csv",
     ],
 )
@@ -147,7 +150,7 @@ def test_inspect_names_devices_as_a_replay_does(tmp_path, pattern):
     assert_same(read(tmp_path), FRAMES)
 
 
-@pytest.mark.parametrize("pattern", ["{}_{}.csv", "{}/{}.csv"])
+@pytest.mark.parametrize("pattern", ["{}_{}.csv", "{}/{}.csv", "{}_{}_2026-06-01.csv"])
 def test_a_state_channel_is_no_device(tmp_path, pattern):
     melted = LONG.assign(LSTATE=0).melt(["time", "device"])
     for key, own in melted.groupby(["device", "variable"]):

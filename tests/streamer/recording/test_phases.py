@@ -19,23 +19,10 @@ from dlmp.streamer.mqtt.topics import Topics
 from dlmp.streamer.recording import VALUES, write_recording
 from dlmp.streamer.recording.draft import draft_config
 from dlmp.streamer.recording.survey import Survey
-from tests.support.field import assert_same, long_table, made_frames, market, phasors, read
-from tests.support.pcaps import station_frames
-
-PHASES = {"pmu1": "abc", "pmu2": "bc", "pmu12": "a"}
-
-
-def by_phase(phases=PHASES, **tables):
-    buses = [
-        {"id": f"b{k}", "device": name, "nominal_kv": 12.66, "phases": own}
-        for k, (name, own) in enumerate(phases.items())
-    ]
-    return market(market={"name": "m", "per_phase": True}, bus=buses, **tables)
-
+from tests.support.field import assert_same, long_table, market, phasors, read
+from tests.support.phased_frames import FRAMES, PHASES, by_phase, stream
 
 CONFIG = by_phase()
-FRAMES = made_frames(devices=tuple(meter.name for meter in CONFIG.meters))
-FRAMES.values[:, 1] = FRAMES.values[:, 1] / 100 + np.array([0, -120, 120, -120, 120, 0] * 12)
 V, I = phasors(FRAMES)  # noqa: E741
 NAMED = long_table(FRAMES)
 LONG = NAMED.assign(device=NAMED.device.str[:-2], phase=NAMED.device.str[-1])
@@ -70,16 +57,7 @@ def test_exports(tmp_path, shape, sign):
 
 
 def test_a_capture(tmp_path):
-    stations = {
-        name: {
-            f"{kind}{phase}".upper(): values[NAMED.device == f"{name}.{phase}"]
-            for phase in phases
-            for kind, values in (("v", V), ("i", I))
-        }
-        for name, phases in PHASES.items()
-    }
-    frames = station_frames(stations, np.unique(FRAMES.time_ns))
-    (path := tmp_path / "capture").write_bytes(b"".join(frames))
+    (path := tmp_path / "capture").write_bytes(b"".join(stream()))
     assert_same(read(path, CONFIG, pytest.fail), FRAMES, rtol=3e-7)
 
 

@@ -13,10 +13,12 @@ _PACKED = r"(\.(gz|bz2|xz|zst|zip))"
 _DATA = re.compile(rf"(?i)(\.(csv|tsv|parquet|pq|pcap|pcapng|cap){_PACKED}?|\.cf[gf]|{_PACKED})$")
 _ANY = re.compile(rf"(?i)(\.(csv|tsv|txt|dat|cf[gf]|parquet|pq))?{_PACKED}?$")
 _DATED = re.compile(r"[\s_.-]+(\d{4}|part[\s_.-]?\d)[\d\s_.:TZ-]*$")
+# Stricter, since with no known names `pmu_1001` must stay whole.
+_DAY = re.compile(r"[\s_.-]+((19|20)\d\d[_.-]?[01]\d|part[\s_.-]?\d)[\d\s_.:TZ-]*$")
 _VAGUE = re.compile(
     r"((data|export|raw|csv|part|chunk|file|log|day|week|phasors|voltages|currents|amps|power"
     r"|measurements|readings|values|recording|lstate|freq|frequency) ?)+[\d tz]*"
-    r"|(19|20)\d\d[\d tz]*|[0-3]\d"
+    r"|(19|20)\d\d[\d tz]*"
 )
 _DEEPEST = 4
 
@@ -48,18 +50,24 @@ def recording_files(paths: Sequence[Path], others: Iterable[Path | None] = ()) -
     return list(files.values())
 
 
-def device_folders(files: Sequence[Path]) -> set[str]:
-    """The folders that seem to be named for devices, as their files are not."""
+def likely_devices(files: Sequence[Path]) -> set[str]:
+    """With no configuration: dated files' own names, and folders whose files' names say nothing."""
     stems: dict[str, set[str]] = defaultdict(set)
+    dated = set()
     for file in files:
-        folder = next((name for name in folder_names(file) if _telling(name)), "")
-        stems[folder] |= {words(undated(stem(file)))} if _telling(stem(file)) else set()
+        own, folders = _DAY.sub("", stem(file)), folder_names(file)
+        in_year = any(re.fullmatch(r"(19|20)\d\d", name) for name in folders)
+        folder = next((name for name in folders if _telling(name, in_year)), "")
+        telling = {own} if _telling(own, in_year) else set()
+        stems[folder] |= telling
+        dated |= telling - {stem(file)}
     owners = Counter(name for names in stems.values() for name in names)
-    return {
+    devices = {
         folder
         for folder, names in stems.items()
         if folder and len(stems) > 1 and len(names) < 2 and all(owners[n] > 1 for n in names)
     }
+    return devices or dated
 
 
 def folder_names(path: Path) -> list[str]:
@@ -71,9 +79,9 @@ def undated(name: str) -> str:
     return _DATED.sub("", name)
 
 
-def _telling(name: str) -> bool:
+def _telling(name: str, in_year: bool) -> bool:
     """Whether a name says more than when its data is from, or what kind it is."""
-    return not (_VAGUE.fullmatch(words(name)) or meaning_of(undated(name)))
+    return not (_VAGUE.fullmatch(words(name)) or meaning_of(name) or (in_year and name.isdigit()))
 
 
 def stem(path: Path) -> str:

@@ -28,7 +28,7 @@ from dlmp.streamer.frames import Frames
 from dlmp.streamer.recording.comtrade import read_record, record_of
 from dlmp.streamer.recording.device_summary import Device, Sums, signed_power
 from dlmp.streamer.recording.excerpt import Excerpt
-from dlmp.streamer.recording.folders import device_folders, recording_files
+from dlmp.streamer.recording.folders import likely_devices, recording_files
 from dlmp.streamer.recording.joiner import Joiner
 from dlmp.streamer.recording.layouts import Layout, groups
 from dlmp.streamer.recording.meter_classes import MeterClasses
@@ -58,7 +58,7 @@ class Survey:
             closing(Joiner()) as self._joiner,
         ):
             files = recording_files(paths)
-            self._converter.sources = Names(device_folders(files))
+            self._converter.sources = Names(likely_devices(files))
             for path in files:
                 if record_of(path):
                     self.formats["comtrade"] = None
