@@ -96,7 +96,7 @@ def test_frames_arrive_converted_once(scheme, frame, listen):
 
 def test_each_phase_arrives_as_its_own_frames():
     header, *data = phased_frames.stream()
-    answers = {Command.CFG2: header, Command.START: b"".join(data)}
+    answers = {Command.SEND_CFG2: header, Command.START: b"".join(data)}
 
     async def run():
         async with device(answers.get) as address:

@@ -51,28 +51,29 @@ def recording_files(paths: Sequence[Path], others: Iterable[Path | None] = ()) -
 
 
 def likely_devices(files: Sequence[Path]) -> set[str]:
-    """With no configuration: dated files' own names, and folders whose files' names say nothing."""
+    """The folders that seem to be named for devices, since their files are not."""
     stems: dict[str, set[str]] = defaultdict(set)
-    dated = set()
     for file in files:
-        own, folders = _DAY.sub("", stem(file)), folder_names(file)
+        own, folders = own_name(file), folder_names(file)
         in_year = any(re.fullmatch(r"(19|20)\d\d", name) for name in folders)
         folder = next((name for name in folders if _telling(name, in_year)), "")
-        telling = {own} if _telling(own, in_year) else set()
-        stems[folder] |= telling
-        dated |= telling - {stem(file)}
+        stems[folder] |= {own} if _telling(own, in_year) else set()
     owners = Counter(name for names in stems.values() for name in names)
-    devices = {
+    return {
         folder
         for folder, names in stems.items()
         if folder and len(stems) > 1 and len(names) < 2 and all(owners[n] > 1 for n in names)
     }
-    return devices or dated
 
 
 def folder_names(path: Path) -> list[str]:
     """The folders that a file is in, the nearest first. Of `device=pmu1`, the value."""
     return [part.rpartition("=")[2] for part in path.absolute().parts[-2:0:-1]][:_DEEPEST]
+
+
+def own_name(path: Path) -> str:
+    """A file's name less its day, which is its device's where nothing else tells."""
+    return _DAY.sub("", stem(path))
 
 
 def undated(name: str) -> str:

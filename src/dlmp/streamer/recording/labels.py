@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dlmp.common.channel_names import meaning_of, split_unit
 from dlmp.streamer.channels.converter import Converter
-from dlmp.streamer.recording.folders import folder_names, stem, undated
+from dlmp.streamer.recording.folders import folder_names, own_name, stem, undated
 
 _JOINT = re.compile(r"[\s_.:/\\|!-]+")
 _MOST_JOINTS = 24
@@ -16,7 +16,7 @@ class Labels:
 
     def __init__(self, path: Path, converter: Converter) -> None:
         self._converter = converter
-        self._stem = stem(path)
+        self._stem, self._name = stem(path), own_name(path)
         folders = folder_names(path)
         self._folder = self._known(folders)
         self._parent = folders[0] if folders else ""
@@ -30,7 +30,7 @@ class Labels:
             # A file for each channel, with a column for each device.
             name, unit = split_unit(label)
             return name, f"{channel} ({unit})" if unit else channel
-        return self._own or self._stem, label
+        return self._own or self._name, label
 
     def file(self) -> tuple[str, str]:
         """The source and the channel of a file that holds one series."""
