@@ -123,7 +123,7 @@ def _balance(balance: dict[str, Any] | None) -> list[str]:
         "drawing": "others that draw",
         "sum": "sum: losses and unmetered load",
     }
-    table = [("into the feeder, if each is at a bus", "kW", "kvar")]
+    table: list[tuple[str, ...]] = [("into the feeder, if each is at a bus", "kW", "kvar")]
     table += [(name, *map(_signed, balance[key].values())) for key, name in rows.items()]
     head, supplying, drawing, total = (balance[key]["p_kw"] for key in rows)
     lines = _columns(table)

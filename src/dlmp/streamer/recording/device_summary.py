@@ -28,7 +28,7 @@ class Sums:
 
     def add(self, values: Reals) -> Mask:
         """Take some frames, and tell which are usable."""
-        usable: Mask = (np.abs(values) < 1e12).all(axis=1)
+        usable = np.asarray((np.abs(values) < 1e12).all(axis=1))
         v_mag, v_ang, i_mag, i_ang = values[usable].T
         self.frames += len(v_mag)
         self.volts += float(v_mag.sum())
