@@ -42,6 +42,7 @@ def check(
     market = load_config(config).overridden()
     require_servable(market)
     nodes = Pipeline(market).nodes
+    _read_unused_network(market)
     OpenAdr(market, nodes).close()
     address = market.mqtt.broker if broker is None else broker
     login = Login.of(address, market.mqtt)
@@ -66,6 +67,17 @@ def check(
     elif state:
         typer.echo(f"{state}: there is no ledger yet.")
     raise typer.Exit(0 if sound else 1)
+
+
+def _read_unused_network(config: "Config") -> None:
+    """Read a network file that this model leaves unread, since `--model` may choose another."""
+    from dlmp.config.plugins import needs_network
+    from dlmp.files.networks.opendss import read_opendss
+    from dlmp.files.networks.read import is_unbalanced, read_network
+
+    path = config.network.file if config.network else None
+    if path and not needs_network(config.market.model):
+        (read_opendss if is_unbalanced(path) else read_network)(path)
 
 
 def _can_log_in(address: str, login: "Login") -> bool:
