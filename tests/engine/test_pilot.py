@@ -1,0 +1,100 @@
+"""A wrong file, a few devices and smart meters, on feeders that OpenDSS solves."""
+
+import re
+import shutil
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dlmp.common.flags import Cause
+from dlmp.config import load_config
+from dlmp.engine.calibration import FileReport
+from dlmp.engine.replay import Replay
+from dlmp.simulators.choices import Unbalanced, chosen_scenario
+from dlmp.simulators.files import write_world
+from dlmp.simulators.wrong_file import PLANTS, FileErrors
+from tests.support import lane
+from tests.support.opendss import Reference
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def world(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pilot")
+    own = Unbalanced(kind="rural", pilot=True, errors=FileErrors(planted=PLANTS))
+    scenario = chosen_scenario(seed=1, preset="rough", rate=0.05, unbalanced=own)
+    write_world(scenario, timedelta(minutes=45), folder, closed=False)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def report(world):
+    return FileReport.of(load_config(world / "market.toml"), [world / "recording.csv.gz"])
+
+
+def replayed(folder, model=None):
+    config = load_config(folder / "market.toml").overridden(model=model)
+    return [result.clearing for result in Replay(config, [*folder.glob("recording.*")]).results()]
+
+
+def error(clearing, folder):
+    true = pd.read_csv(folder / "expected.csv", parse_dates=["cleared_at"])
+    true = true[true["cleared_at"] == clearing.cleared_at].set_index(["bus", "phase"])["price_p"]
+    prices = clearing.prices
+    found = pd.Series(prices.price_p[0], pd.MultiIndex.from_arrays([prices.buses, prices.phases]))
+    assert len(found) >= len(true) > 60
+    return float(np.mean(abs(found[true.index] / true - 1).to_numpy()))
+
+
+def test_every_node_is_priced_far_better_than_on_the_file_as_it_is(world):
+    *_, calibrated = replayed(world)
+    *_, stated = replayed(world, "ac")
+    assert error(calibrated, world) < 0.006 < 0.02 < error(stated, world)
+    assert calibrated.dispatch.participants
+    assert stated.quality() != "good"
+
+
+def test_each_planted_fault_is_named_and_nothing_that_is_right(world, report):
+    true = pd.read_csv(world / "faults.csv")
+    true["element"] = true["element"].str.replace("load.", "the customer at bus ")
+    named = {each.element: each.found for each in report.found if each.kind != "length"}
+    assert set(true["element"][true["planted"]]) <= named.keys() <= set(true["element"])
+    for row in true[true["element"].isin(named)].itertuples():
+        assert re.search(rf" {row.true.rpartition('.')[2]}, and not", named[row.element])
+    assert not report.doubts
+
+
+def test_opendss_loads_the_corrections_and_comes_nearer_to_the_truth(world, report, tmp_path):
+    (tmp_path / "corrections.dss").write_text(report.corrections(tmp_path))
+    idle = "BatchEdit Load..* kw=5 kvar=2\n"
+    voltages = []
+    for files in (["truth.dss"], ["network.dss"], ["network.dss", tmp_path / "corrections.dss"]):
+        script = tmp_path / "whole.dss"
+        script.write_text("".join(f'Redirect "{world / name}"\n' for name in files) + idle)
+        reference = Reference(script)
+        reference.solve()
+        nodes = [node for node in report.calibration.problem.sites.nodes if len(node.phase) == 1]
+        voltages.append(np.array([abs(reference.volts(*node)) for node in nodes]))
+    stated, corrected = (abs(each / voltages[0] - 1).mean() for each in voltages[1:])
+    assert corrected < 0.004 < 0.01 < stated
+
+
+def test_a_file_that_no_setting_explains_gives_no_good_price_and_no_setpoint(world, tmp_path):
+    folder = shutil.copytree(world, tmp_path / "other")
+    text = (folder / "network.dss").read_text()
+    (folder / "network.dss").write_text(text + "\nEdit Line.l17 bus1=n2\n")
+    for clearing in replayed(folder):
+        assert any(map(Cause.FILE_CONTRADICTED.raised, clearing.flags))
+        assert not clearing.dispatch.participants
+
+
+def test_with_no_smart_meter_a_device_is_worth_most_where_the_limit_binds(tmp_path):
+    config = lane.market_file(tmp_path, live=True)
+    lane.recording(2).to_csv(tmp_path / "recording.csv", index=False)
+    report = FileReport.of(load_config(config), [tmp_path / "recording.csv"])
+    assert not report.found
+    assert report.places[0][0] in ("lane1", "lane2", "pole", "house")
+    assert report.places[0][1] > 0.1
