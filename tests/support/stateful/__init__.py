@@ -12,6 +12,7 @@ from unittest.mock import patch
 import numpy as np
 
 from dlmp.common.times import SECOND_NS, from_ns
+from dlmp.engine import stages
 from dlmp.streamer.mqtt.measurements import encode
 from tests.support.daemons import TOPICS, FakeWall
 from tests.support.stateful import requests
@@ -24,6 +25,7 @@ from tests.support.stateful.plant import (
     PERIOD_NS,
     REGISTRATIONS,
     Plant,
+    TrueCircuit,
     configuration,
 )
 from tests.support.stateful.process import Broker, Process
@@ -50,7 +52,8 @@ RATES = {
 class Run:
     """Odd seeds go by the wall clock, and even ones by the data's."""
 
-    def __init__(self, folder, seed, rates=RATES):
+    def __init__(self, folder, seed, rates=RATES, learnt=False):
+        self._estimator = stages.make_estimator if learnt else TrueCircuit
         self._folder, self._seed, self._rates = folder / "state", seed, rates
         self._random, self._plant = Random(seed), Plant(seed)
         self._units = {name: kinds[0] for name, kinds in REGISTRATIONS.items()}
@@ -64,7 +67,10 @@ class Run:
         """The counts of steps and checks. Raises `Broken`, with the last steps in a note."""
         logging.disable(logging.CRITICAL)
         try:
-            with patch.object(os, "fsync", lambda _: self._process.moment("while recording")):
+            with (
+                patch.object(os, "fsync", lambda _: self._process.moment("while recording")),
+                patch.object(stages, "make_estimator", self._estimator),
+            ):
                 self._start()
                 for _ in range(periods):
                     cut = self._random.randrange(1, FRAMES)
@@ -105,7 +111,7 @@ class Run:
 
     def _send_frames(self, frames):
         plant, audit = self._plant, self._audit
-        own, first_ns, true_mw = np.zeros(len(BUSES), complex), plant.now_ns + FRAME_NS, {}
+        own, first_ns, true_mw = np.zeros(len(BUSES), complex), plant.now_ns, {}
         for name, unit in self._units.items():
             power = plant.power(unit, audit.dispatch.get(name))
             own[BUSES.index(unit.bus)] += power
@@ -115,7 +121,7 @@ class Run:
             self.counts["true report"] += 1
         self._send_false_reports(first_ns)
         sent = plant.advance(frames, own)
-        audit.true_mw |= dict.fromkeys(range(first_ns, plant.now_ns + 1, FRAME_NS), true_mw)
+        audit.true_mw |= dict.fromkeys(range(first_ns, plant.now_ns, FRAME_NS), true_mw)
         dead = np.array([bus in plant.dead for bus in BUSES])
         self._dead_frames = (self._dead_frames + frames * (plant.ahead_ns == 0)) * dead
         if self._ends:
@@ -123,7 +129,7 @@ class Run:
         if plant.ahead_ns.any():
             audit.mistimed_ns = plant.now_ns + PERIOD_NS
         # A minute's frames to a message.
-        for first in range(0, len(sent), size := 4 * len(BUSES)):
+        for first in range(0, len(sent), size := 6 * len(BUSES)):
             for message in encode(sent.rows(slice(first, first + size)), TOPICS):
                 self._broker.send(*message)
 
@@ -147,7 +153,7 @@ class Run:
 
     def _run_clock(self):
         if self._clock:
-            self._clock.run_to(from_ns(self._plant.now_ns + 10 * SECOND_NS))
+            self._clock.run_to(from_ns(self._plant.now_ns + 6 * SECOND_NS))
 
     def _start(self):
         self._process = Process(self._folder, self._broker)

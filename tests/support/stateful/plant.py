@@ -4,13 +4,16 @@ from datetime import timedelta
 
 import numpy as np
 
+from dlmp.common.errors import ModelError
 from dlmp.common.times import SECOND_NS, from_ns, to_ns
 from dlmp.config import Config
+from dlmp.estimators.estimate import Estimate
+from dlmp.grid.circuit import Circuit
 from dlmp.grid.participants import KINDS, FlexibleLoad, Generator, Storage
 from dlmp.simulators.scenario import START
 from dlmp.streamer.frames import Frames
 
-FRAME_NS, FRAMES = 15 * SECOND_NS, 20
+FRAME_NS, FRAMES = 10 * SECOND_NS, 12
 PERIOD_NS = FRAMES * FRAME_NS
 HOURS = timedelta(microseconds=PERIOD_NS // 1000) / timedelta(hours=1)
 HORIZON, KV, WHOLESALE = 2, 12.0, 30.0
@@ -44,7 +47,29 @@ REGISTRATIONS = {
 """What each name may be registered as, the first at the start. None is not to be registered."""
 
 
-def configuration(units, **tables):
+class TrueCircuit:
+    """An estimator that knows the feeder, and so costs nothing."""
+
+    def __init__(self, config):
+        pass
+
+    def fit(self, window, steps_ns=()):
+        none = np.zeros(len(BUSES), complex)
+        if len(window.buses) < len(BUSES):
+            raise ModelError("a device is left out")
+        circuit = Circuit(
+            buses=window.buses,
+            lines=(),
+            no_load=none + abs(window.voltage[-1, 0]),
+            impedance=_IMPEDANCE,
+            transfer=np.zeros((0, len(BUSES)), complex),
+            share=none,
+            fixed=none,
+        )
+        return Estimate(model=circuit, unmetered=np.zeros(len(window), complex))
+
+
+def configuration(units):
     market = {"period_minutes": HOURS * 60, "sample_seconds": FRAME_NS / SECOND_NS}
     limits = {"nominal_kv": KV, "v_min_pu": 0.9, "v_max_pu": 1.05}
     return Config.model_validate(
@@ -52,11 +77,10 @@ def configuration(units, **tables):
             "market": {"name": "small", "horizon_periods": HORIZON, **market},
             "substation": {"bus": BUSES[0], "price": WHOLESALE},
             "bus": tuple({"id": bus, "device": f"pmu{bus}", **limits} for bus in BUSES),
-            "estimator": {"window_minutes": 30},
+            "estimator": {"window_minutes": 12},
             "bids": {"requests_per_minute": 1_000_000},
-            "store": {"reserve_mb": 0, "recording_days": 0.05, "inputs_days": 0.1},
+            "store": {"reserve_mb": 0, "recording_days": 0, "inputs_days": 0.03},
             **{k.table: tuple(u for u in units if isinstance(u, k)) for k in KINDS},
-            **tables,
         }
     )
 
@@ -82,7 +106,7 @@ class Plant:
     def __init__(self, seed):
         self._random = np.random.default_rng(seed)
         self.now_ns = to_ns(START)
-        """The last frame's true time."""
+        """The next frame's true time."""
         self.dead, self.source_pu = "", 1.0
         self.ahead_ns = np.zeros(len(BUSES), np.int64)
         self.injected = {}
@@ -98,8 +122,8 @@ class Plant:
 
     def advance(self, count, own):
         """So many frames of each device. `own` is the participants' injection at each bus."""
-        time_ns = self.now_ns + FRAME_NS * np.arange(1, count + 1)
-        self.now_ns = int(time_ns[-1])
+        time_ns = self.now_ns + FRAME_NS * np.arange(count)
+        self.now_ns += count * FRAME_NS
         jitter = 0.03 * self._random.normal(size=(2, count, len(BUSES)))
         load = LOAD.real * (1 + jitter[0]) + 1j * LOAD.imag * (1 + jitter[1])
         live = np.array([bus not in self.dead for bus in BUSES])
