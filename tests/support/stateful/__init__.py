@@ -193,7 +193,9 @@ class Run:
 
     def _withdrawal(self):
         name, after_ns = self._unit().id, self._boundary_ns(3, 3)
-        if ids := [p.id for p in self._audit.promises[name] if p.end_ns > max(after_ns, p.start_ns)]:
+        if ids := [
+            p.id for p in self._audit.promises[name] if p.end_ns > max(after_ns, p.start_ns)
+        ]:
             return self._ask(TOPICS.bid(name), {"withdraw": ids[0]}, None)
         return None
 
@@ -224,7 +226,9 @@ class Run:
         """One bad row refuses the sound one beside it."""
         time_ns = self._boundary_ns(1, 2)
         if self._random.random() < 0.5:
-            rows = [{"time": stamp(time_ns + k * PERIOD_NS), "price": 99.0**(3 * k)} for k in (0, 1)]
+            rows = [
+                {"time": stamp(time_ns + k * PERIOD_NS), "price": 99.0 ** (3 * k)} for k in (0, 1)
+            ]
             return self._ask(TOPICS.operator("wholesale"), {"prices": rows}, False)
         row = requests.forecast_row(self._random, time_ns, 3)
         bad = self._random.choice([{"name": "nowhere"}, {"name": "pump", "p_mw": 20}, {"p_mw": 0}])

@@ -180,15 +180,15 @@ class Audit:
         self.newcomers.clear()
 
     def _require_prices(self, prices, setpoints, at_ns):
-        for price in prices.values():
-            if self._is_calm(at_ns):
-                require(price.price_p >= FLOOR - ROUNDING, "the others clear", price)
+        whole = len(prices) == len(BUSES) and setpoints.keys() == self.units.keys()
         if self._is_calm(at_ns):
-            whole = len(prices) == len(BUSES) and setpoints.keys() == self.units.keys()
+            for price in prices.values():
+                require(price.price_p >= FLOOR - ROUNDING, "the others clear", price)
             require(whole, "the others clear", prices, list(setpoints))
             require(prices["1"].quality in ("good", "degraded"), "the others clear", prices["1"])
             self.counts["checks that all clear"] += 1
-        if len(prices) < len(BUSES) or any(p.quality != "good" or p.voltage for p in prices.values()):
+        # Prices are those of the whole dispatch, even if an outage has since withdrawn a part.
+        if not whole or any(price.quality != "good" or price.voltage for price in prices.values()):
             return
         load = [self._forecasts.get((at_ns, bus), LOAD[k]) for k, bus in enumerate(BUSES)]
         injection = -np.array(load)

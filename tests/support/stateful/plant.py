@@ -71,6 +71,7 @@ class TrueCircuit:
 
 def configuration(units):
     market = {"period_minutes": HOURS * 60, "sample_seconds": FRAME_NS / SECOND_NS}
+    recordings = {"recording_minutes": 10, "recording_days": 0}
     limits = {"nominal_kv": KV, "v_min_pu": 0.9, "v_max_pu": 1.05}
     return Config.model_validate(
         {
@@ -79,7 +80,7 @@ def configuration(units):
             "bus": tuple({"id": bus, "device": f"pmu{bus}", **limits} for bus in BUSES),
             "estimator": {"window_minutes": 12},
             "bids": {"requests_per_minute": 1_000_000},
-            "store": {"reserve_mb": 0, "recording_days": 0, "inputs_days": 0.03},
+            "store": {"reserve_mb": 0, "inputs_days": 0.03, **recordings},
             **{k.table: tuple(u for u in units if isinstance(u, k)) for k in KINDS},
         }
     )
