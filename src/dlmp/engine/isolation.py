@@ -22,6 +22,7 @@ from dlmp.market.solver.program import POWER_TOLERANCE
 
 # Enough to find two inputs among a thousand. Past that, whole groups stay set aside.
 MOST_TRIES = 40
+CENT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +43,16 @@ class Isolated:
 
 
 def clear_isolating(
-    case: Case, policy: Policy, model: GridModel, usual: Callable[[], Case], forecast: LoadForecast
+    case: Case,
+    policy: Policy,
+    model: GridModel,
+    usual: Callable[[], Case],
+    forecast: LoadForecast,
+    bid_range: tuple[float, float],
 ) -> Isolated:
     """The clearing without the few inputs that leave it no solution, or bids that make scarcity.
 
+    Nor may a bid take prices out of `bid_range`, the floor and the cap of what may be bid.
     `usual` gives the terms with no bids. Raises `ClearingError` if no input is to blame.
     """
 
@@ -61,9 +68,10 @@ def clear_isolating(
         if (cured := _fewest(case, clear, groups, lambda _: 0, np.inf)) is None:
             raise
         found = cured
-    if breaches := _breaches(found.clearing):
+    harm = partial(_breaches, *bid_range)
+    if breaches := harm(found.clearing):
         bids = list(_obligations(found.case, usual()))
-        if eased := _fewest(found.case, clear, [bids], _breaches, breaches):
+        if eased := _fewest(found.case, clear, [bids], harm, breaches):
             return replace(eased, flags=found.flags + eased.flags)
     return found
 
@@ -104,14 +112,18 @@ def _fewest(
     return best
 
 
-def _breaches(clearing: Clearing) -> int:
-    """The periods of scarcity, and the limits that are broken in them."""
+def _breaches(floor: float, cap: float, clearing: Clearing) -> int:
+    """The periods of scarcity or of prices out of range, and the limits that are broken."""
     scarce = [clearing.quality(t) is Quality.SCARCITY for t in range(len(clearing.period_starts))]
+    # The wholesale price and its losses may lie anywhere.
+    price, plain = clearing.prices.price_p, clearing.prices.energy + clearing.prices.loss
+    beyond = np.maximum(np.minimum(floor, plain) - price, price - np.maximum(cap, plain))
+    periods = int(((beyond > CENT).any(axis=1) | scarce).sum())
     if not any(scarce) or (grid := clearing.grid) is None:
-        return sum(scarce)
+        return periods
     lower, upper = np.array([(limit.lower, limit.upper) for limit in grid.limits]).T
     excess = np.maximum(lower - grid.value, grid.value - upper)[scarce]
-    return sum(scarce) + int((excess > 10 * POWER_TOLERANCE).sum())
+    return periods + int((excess > 10 * POWER_TOLERANCE).sum())
 
 
 def _participants(case: Case) -> Iterator[Suspect]:

@@ -165,7 +165,8 @@ def _solved(market: Market, case: Case, model: GridModel, forecast: LoadForecast
         config, book = market.config, BidBook(market.book.units.values(), 1, 0)
         return open_case(config.market, market.schedule, 0, book, to_ns(case.start))[0]
 
-    return clear_isolating(case, market.policy, model, registered, forecast)
+    bid_range = market.config.bids.price_floor, market.config.bids.price_cap
+    return clear_isolating(case, market.policy, model, registered, forecast, bid_range)
 
 
 def _clear(
