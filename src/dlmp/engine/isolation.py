@@ -14,7 +14,7 @@ from dlmp.engine.load_forecast import LoadForecast, forecast_columns, set_aside
 from dlmp.grid.model import GridModel
 from dlmp.grid.nodes import nodes_of
 from dlmp.grid.participants import Participant
-from dlmp.grid.registration import without_obligations
+from dlmp.grid.registration import must_act, without_obligations
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.policy import Policy
@@ -63,7 +63,8 @@ def clear_isolating(
         found = Isolated(case, clear(case))
     except ClearingError as error:
         # A grid's limits can all be broken at a price, so only participants' terms are infeasible.
-        units = list(_participants(case)) if isinstance(error, InfeasibleError) else []
+        # Any other failure is blamed on none that could have stood still.
+        units = list(_participants(case, idle_too=isinstance(error, InfeasibleError)))
         groups = [units, list(_obligations(case, usual())), list(_forecasts(model, forecast))]
         if (cured := _fewest(case, clear, groups, lambda _: 0, np.inf)) is None:
             raise
@@ -108,7 +109,8 @@ def _fewest(
         if rest and (better := attempt(rest, least + 1)):
             aside, best = rest, better
         elif half := len(group) // 2:
-            waiting += [group[:half], group[half:]]
+            # A group is finished first, or the next would be judged while it is still aside.
+            waiting.extendleft([group[half:], group[:half]])
     return best
 
 
@@ -126,14 +128,16 @@ def _breaches(floor: float, cap: float, clearing: Clearing) -> int:
     return periods + int((excess > 10 * POWER_TOLERANCE).sum())
 
 
-def _participants(case: Case) -> Iterator[Suspect]:
+def _participants(case: Case, idle_too: bool) -> Iterator[Suspect]:
     def without(name: str, case: Case) -> Case:
         rows = tuple(tuple(unit for unit in row if unit.id != name) for row in case.participants)
         return replace(case, participants=rows)
 
-    for unit in case.participants[0]:
-        flag = Cause.PARTICIPANT_SET_ASIDE.flag(participant=unit.id)
-        yield Suspect(partial(without, unit.id), (flag,))
+    for terms in zip(*case.participants, strict=True):
+        name = terms[0].id
+        if idle_too or any(must_act(unit, case.energy_mwh.get(name)) for unit in terms):
+            flag = Cause.PARTICIPANT_SET_ASIDE.flag(participant=name)
+            yield Suspect(partial(without, name), (flag,))
 
 
 def _obligations(case: Case, usual: Case) -> Iterator[Suspect]:

@@ -20,15 +20,13 @@ def require_operable(unit: Participant) -> None:
                 f"at its mvar_per_mw, {unit.id!r} gives {low:g} to {high:g} MVAr, and its range is "
                 f"{unit.q_min_mvar:g} to {unit.q_max_mvar:g}: make them overlap"
             )
+    if isinstance(unit, FlexibleLoad) and unit.desired_mw:
+        _require_power_factor(unit, -unit.idle_mva)
 
 
 def require_servable(unit: FlexibleLoad, desired: complex, periods: int) -> None:
     """Refuse a desired power that a horizon of so many periods could never serve."""
-    if not abs(desired.imag) <= MAX_MVAR_PER_MW * desired.real:
-        raise InputError(
-            f"{unit.id!r} desires {desired.real:g} MW and {desired.imag:g} MVAr: a flexible load "
-            f"desires no less than 0 MW, and at most {MAX_MVAR_PER_MW} MVAr for each MW"
-        )
+    _require_power_factor(unit, desired)
     if desired.real > unit.p_max_mw * periods:
         raise InputError(
             f"{unit.id!r} desires {desired.real:g} MW for a period, which its p_max_mw "
@@ -68,6 +66,18 @@ def believed_energy(unit: Participant, energy_mwh: float, horizon_hours: float) 
     return _within("energy_mwh", energy_mwh, 0, most, METER_ERROR * most, "give MWh")
 
 
+def must_act(unit: Participant, energy_mwh: float | None) -> bool:
+    """Whether its terms forbid it to stand still, given its stored energy or its deficit."""
+    if isinstance(unit, FlexibleLoad):
+        return bool(unit.idle_mva or energy_mwh)
+    if not unit.q_min_mvar <= 0 <= unit.q_max_mvar:
+        return True
+    if isinstance(unit, Storage):
+        held = unit.initial_mwh if energy_mwh is None else energy_mwh
+        return not unit.final_mwh <= held <= unit.energy_max_mwh
+    return not unit.p_min_mw <= 0 <= unit.p_max_mw
+
+
 def without_obligations(
     offered: Participant, usual: Participant, energy_mwh: float | None
 ) -> Participant:
@@ -91,6 +101,14 @@ def without_obligations(
         if abs(offered.idle_mva) > abs(usual.idle_mva):
             changes |= {"desired_mw": usual.desired_mw, "desired_mvar": usual.desired_mvar}
     return replace(offered, **changes)  # type: ignore[arg-type]
+
+
+def _require_power_factor(unit: FlexibleLoad, desired: complex) -> None:
+    if not abs(desired.imag) <= MAX_MVAR_PER_MW * desired.real:
+        raise InputError(
+            f"{unit.id!r} desires {desired.real:g} MW and {desired.imag:g} MVAr: a flexible load "
+            f"desires no less than 0 MW, and at most {MAX_MVAR_PER_MW} MVAr for each MW"
+        )
 
 
 def _within(name: str, value: float, low: float, high: float, error: float, mend: str) -> float:
