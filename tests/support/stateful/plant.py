@@ -118,7 +118,9 @@ class Plant:
         if unit.bus in self.dead:
             return 0j
         if dispatch and dispatch.periods and dispatch.expires_at > from_ns(self.now_ns):
-            return complex(dispatch.periods[0].p_mw, dispatch.periods[0].q_mvar)
+            # The setpoint may be older than its registration.
+            setpoint = dispatch.periods[0]
+            return complex(np.clip(setpoint.p_mw, *unit.range_mw), setpoint.q_mvar)
         return unit.idle_mva
 
     def advance(self, count, own):
