@@ -161,6 +161,16 @@ def test_stamps_that_leap_and_come_back_bind_no_future(market, tmp_path, steady)
         assert rig.store.dispatched(at(2)) == EVERYONE
 
 
+def test_a_restart_does_not_take_a_recorded_leap_for_the_present(market, tmp_path):
+    # Its frames are in a file of their own, which is read before any with a true stamp.
+    for minute, ahead in ((20, 0), (24, 120), (31, 0)):
+        with Rig(market.config, tmp_path / "state") as rig:
+            rig.feed(sent(market, minute, ahead=ahead))
+    with Rig(market.config, tmp_path / "state") as rig:
+        assert rig.pipeline.data_time_ns == to_ns(at(0)) + 31 * MINUTE_NS
+        assert rig.store.last() == at(2)
+
+
 def test_a_true_gap_is_cleared_once_the_streams_have_gone_on(market, tmp_path):
     with Rig(market.config, tmp_path / "state") as rig:
         rig.feed(sent(market, 20))

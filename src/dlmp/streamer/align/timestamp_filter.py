@@ -160,9 +160,8 @@ class TimestampFilter:
             span_ns = int(run.time_ns[-1] - run.time_ns[0])
             first = self.start_ns == NEVER and steady[SUBSTATION]
             several = steady.sum() > 1
-            if span_ns > (self._leap_ns if first and several else self._long_ns) and (
-                first or several
-            ):
+            long = span_ns > (self._leap_ns if first and several else self._long_ns)
+            if long and (first or several) and self._is_proven(run):
                 return int(run.time_ns[0])
         return None
 
