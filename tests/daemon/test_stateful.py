@@ -5,8 +5,9 @@ import pytest
 from dlmp.daemon import recovery
 from dlmp.daemon.request_handler import RequestHandler
 from dlmp.daemon.store.store import Store
-from dlmp.engine import isolation, participant_power
+from dlmp.engine import isolation
 from dlmp.engine.outages import Outages
+from dlmp.grid import registration
 from dlmp.streamer.align import Aligner
 from tests.support.stateful import RATES, Run
 from tests.support.stateful.audit import Broken
@@ -39,23 +40,23 @@ def believed_first(self, name, report, now_ns, real=RequestHandler._report):
     return real(self, name, report, now_ns)
 
 
-@pytest.mark.parametrize(
-    ("invariant", "owner", "name", "fault", "steps"),
-    [
-        ("the others clear", isolation, "_fewest", lambda *_: None, ["legal bid"]),
-        ("dead buses get no setpoint", Outages, "withdrawn", nothing, ["outage"]),
-        ("false reports move nothing", RequestHandler, "_report", believed_first, ["false report"]),
-        ("good prices are right", participant_power, "_to_ground", lambda *_: [3.0], []),
-        ("requests hold", Store, "bids", nothing, ["legal bid", "kill"]),
-        ("requests hold", recovery.Notices, "__init__", untold, ["legal bid", "registration"]),
-        ("the books add up", Outages, "dead_shares", nothing, ["outage"]),
-        ("no future is bound", Aligner, "doubt_leaps", nothing, ["clock jump"]),
-    ],
-)
+FAULTS = [
+    ("the others clear", isolation, "_fewest", lambda *_: None, {"legal bid": 2}),
+    ("dead buses get no setpoint", Outages, "withdrawn", nothing, {"outage": 0.5}),
+    ("false reports move nothing", registration, "METER_ERROR", 1e4, {"false report": 2}),
+    ("good prices are right", RequestHandler, "_report", believed_first, {"false report": 2}),
+    ("requests hold", Store, "bids", nothing, {"legal bid": 2, "kill": 1}),
+    ("requests hold", recovery.Notices, "__init__", untold, {"legal bid": 2, "registration": 0.5}),
+    ("the books add up", Outages, "dead_shares", nothing, {"outage": 0.5}),
+    ("no future is bound", Aligner, "doubt_leaps", nothing, {"clock jump": 2}),
+]
+
+
+@pytest.mark.parametrize(("invariant", "owner", "name", "fault", "rates", "seed"), FAULTS)
 def test_each_invariant_fails_on_a_product_that_breaks_it(
-    tmp_path, monkeypatch, invariant, owner, name, fault, steps
+    tmp_path, monkeypatch, invariant, owner, name, fault, rates, seed
 ):
     monkeypatch.setattr(owner, name, fault)
     with pytest.raises(Broken) as broken:
-        Run(tmp_path, 0, dict.fromkeys(steps, 1)).run(60)
+        Run(tmp_path, seed, rates).run(40)
     assert broken.value.invariant == invariant

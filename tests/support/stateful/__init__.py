@@ -126,6 +126,8 @@ class Run:
         self._dead_frames = (self._dead_frames + frames * (plant.ahead_ns == 0)) * dead
         if self._ends:
             audit.disturbed_ns = plant.now_ns
+        if plant.source_pu != 1:
+            audit.sagged_ns = plant.now_ns
         if plant.ahead_ns.any():
             audit.mistimed_ns = plant.now_ns + PERIOD_NS
         # A minute's frames to a message.
@@ -252,6 +254,8 @@ class Run:
     def _clock_jump(self):
         seconds = self._random.choice([45, -45, 7200, -7200, 86_400 * 365])
         if self._clock and self._random.random() < 0.3:
+            # By another amount, or the devices' stamps could rightly bear it out.
+            seconds *= 10
             self._clock.step(timedelta(seconds=seconds) - timedelta(0, self._clock.step_ns / 1e9))
             return f"of the system, by {seconds} s"
         # With every stamp a little out, nothing could tell.
@@ -270,6 +274,7 @@ class Run:
             self._audit.promises.pop(name, None)
             self._audit.newcomers.add(name)
         self._audit.dispatch.pop(name, None)
+        self._audit.registered_ns[name] = self._plant.now_ns
         self._process.kill("at rest")
         self._process.bury()
         self._start()

@@ -61,7 +61,9 @@ class Audit:
         """The buses whose outage the daemon has had the frames to know of."""
         self.disturbed_ns = plant.now_ns
         """The last sag, outage or wrong clock, or else the start."""
-        self.mistimed_ns = 0
+        self.mistimed_ns = self.sagged_ns = 0
+        self.registered_ns = {}
+        """A new registration holds earlier reports against itself too."""
         self.newcomers = set()
         self.true_mw = defaultdict(dict)
         """By frame's time and participant."""
@@ -217,13 +219,15 @@ class Audit:
             # A wrong clock leaves no true time to compare at.
             if line.source == "report" and start_ns > self.mistimed_ns and not period.dead:
                 true = HOURS * np.mean([each.get(line.account, 0) for each in own_mw])
-                if all(line.account in each for each in own_mw):
+                if self.registered_ns.get(line.account, 0) <= start_ns:
                     right = abs(line.metered_mwh - true) < ROUNDING
                     require(right, "false reports move nothing", line, true)
         true_mwh = HOURS * np.mean(injected, axis=0).real
         for bus, true in zip(BUSES, true_mwh, strict=True):
             published = self._prices[start_ns][bus].periods
-            whole = bus in period.injection and bus not in period.unmeasured
+            # A sag may cost a sample, for which the others' mean stands in.
+            guessed = bus in period.unmeasured and start_ns < self.sagged_ns
+            whole = bus in period.injection and not guessed
             if published and whole and start_ns > self.mistimed_ns:
                 require(abs(billed[bus] - true) < ROUNDING, "the books add up", bus, true, period)
                 due = published[0].price_p * billed[bus]
