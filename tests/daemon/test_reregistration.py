@@ -129,3 +129,16 @@ def test_reports_and_forecasts_are_held_against_the_new_registration(market, sta
         assert [row[1:] for row in rig.store.reports()] == [("battery", None, None, 0.3)]
         assert [value for *_, value in rig.store.schedule()] == [0.03]
         assert len(notices(rig)) == 3
+
+
+@pytest.mark.slow
+def test_the_past_output_of_one_that_has_left_is_not_taken_for_load_unflagged(market, start):
+    market.rewrite(market={"sample_seconds": 30, "horizon_periods": 1})
+    market.world.dispatch({"gen": 0.2})
+    with start(market.config) as rig:
+        rig.feed(market.messages(at(1.5)))
+    market.world.dispatch({"gen": 0})
+    with start(market.config.model_copy(update={"generator": market.config.generator[1:]})) as rig:
+        rig.feed(market.messages(at(3)))
+        first, second = (rig.store.clearing(at(k)).reason() for k in (2, 3))
+    assert "the load at bus '4' is a guess" in first and "guess" not in second

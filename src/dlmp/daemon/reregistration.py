@@ -7,7 +7,7 @@ from datetime import datetime
 
 from dlmp.common.errors import InputError
 from dlmp.common.events import Event
-from dlmp.common.times import from_ns, iso
+from dlmp.common.times import duration_ns, from_ns, iso
 from dlmp.daemon import request_rules as rules
 from dlmp.daemon.request_rules import Refusal
 from dlmp.daemon.requests import BidMessage
@@ -163,6 +163,10 @@ class Reregistration:
         history = state.setpoints
         for start_ns in history.starts_ns:
             history = history.without(moved, start_ns)
+        period_ns = duration_ns(self._config.market.period)
+        until_ns = ((state.done_ns or 0) // period_ns + 1) * period_ns
+        left = {self._before[name].bus: until_ns for name in moved if name in self._before}
+        history = replace(history, vacated_ns={**history.vacated_ns, **left})
         # By phase, a model's nodes depend on where the participants are.
         last = None if self._config.by_phase else state.last_model
         return replace(state, setpoints=history, last_model=last)

@@ -12,6 +12,7 @@ from dlmp.engine.bid_book import BidBook
 from dlmp.engine.fit import RECENT_NS, Fit
 from dlmp.engine.load_forecast import MeasuredLoad
 from dlmp.estimators.estimate import Surroundings
+from dlmp.estimators.forecast import LEVEL_NS
 from dlmp.estimators.window import Window
 from dlmp.grid.nodes import shares_to_ground
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant
@@ -31,6 +32,8 @@ class SetpointHistory:
     """For each period that starts then."""
     followed: Mapping[str, bool] = field(default_factory=dict)
     """By bus: whether its device saw the last large change of setpoints."""
+    vacated_ns: Mapping[str, int] = field(default_factory=dict)
+    """By bus: until when its samples may hold the power of a participant that has left it."""
 
     def after(self, case: Case, clearing: Clearing) -> Self:
         """The history with new setpoints. A flexible load that has none takes what it desires."""
@@ -96,6 +99,8 @@ def measure_load(
             guess = _guess([units[index] for index in here], typical - net)
             load[:, columns] += guess[:, None] * shares.mean(axis=0)
             guessed.append(bus)
+    level_ns = window.time_ns[window.time_ns > window.time_ns[-1] - LEVEL_NS][0]
+    guessed += [b for b in buses if b not in guessed and history.vacated_ns.get(b, 0) > level_ns]
     load = np.column_stack([load, fit.unmetered_without_steps()])
     measured = MeasuredLoad(window.buses, window.time_ns, load, tuple(guessed), window.phases)
     return measured, replace(history, followed=followed)
