@@ -21,7 +21,13 @@ OFTEN = RATES | {"sag": 0.08, "outage": 0.08, "clock jump": 0.08, "registration"
 @pytest.mark.parametrize("seed", [0, 1], ids=["data clock", "wall clock"])
 def test_the_invariants_hold(tmp_path, seed):
     counts = Run(tmp_path, seed, OFTEN).run(28)
-    checks = ["that all clear", "of a dead bus", "of a good price", "of a standing bid", "of a bill"]
+    checks = [
+        "that all clear",
+        "of a dead bus",
+        "of a good price",
+        "of a standing bid",
+        "of a bill",
+    ]
     assert all(counts[kind] for kind in [*RATES, *(f"checks {what}" for what in checks)]), counts
 
 
@@ -40,15 +46,16 @@ def believed_first(self, name, report, now_ns, real=RequestHandler._report):
     return real(self, name, report, now_ns)
 
 
+# Each with steps and a seed that meet it within a few periods.
 FAULTS = [
-    ("the others clear", isolation, "_fewest", lambda *_: None, {"legal bid": 2}),
-    ("dead buses get no setpoint", Outages, "withdrawn", nothing, {"outage": 0.5}),
-    ("false reports move nothing", registration, "METER_ERROR", 1e4, {"false report": 2}),
-    ("good prices are right", RequestHandler, "_report", believed_first, {"false report": 2}),
-    ("requests hold", Store, "bids", nothing, {"legal bid": 2, "kill": 1}),
-    ("requests hold", recovery.Notices, "__init__", untold, {"legal bid": 2, "registration": 0.5}),
-    ("the books add up", Outages, "dead_shares", nothing, {"outage": 0.5}),
-    ("no future is bound", Aligner, "doubt_leaps", nothing, {"clock jump": 2}),
+    ("the others clear", isolation, "_fewest", lambda *_: None, {"legal bid": 2}, 10),
+    ("dead buses get no setpoint", Outages, "withdrawn", nothing, {"outage": 0.5}, 4),
+    ("false reports move nothing", registration, "METER_ERROR", 1e4, {"false report": 2}, 0),
+    ("good prices are right", RequestHandler, "_report", believed_first, {"false report": 2}, 10),
+    ("requests hold", Store, "bids", nothing, {"legal bid": 2, "kill": 1}, 0),
+    ("requests hold", recovery.Notices, "__init__", untold, {"legal bid": 2, "registration": 1}, 2),
+    ("the books add up", Outages, "dead_shares", nothing, {"outage": 0.5}, 2),
+    ("no future is bound", Aligner, "doubt_leaps", nothing, {"clock jump": 2}, 0),
 ]
 
 

@@ -270,15 +270,14 @@ class Run:
         self._units.pop(name, None)
         if new:
             self._units[name] = new
-        if type(new) is not type(old):
-            self._audit.promises.pop(name, None)
-            self._audit.newcomers.add(name)
         self._audit.dispatch.pop(name, None)
         self._audit.registered_ns[name] = self._plant.now_ns
         self._process.kill("at rest")
         self._process.bury()
         self._start()
         self._process.work()
+        if type(new) is not type(old):
+            self._audit.replaced(name)
         return f"{name} as {new}"
 
     def _kill(self):

@@ -105,6 +105,13 @@ class Audit:
             self._checked_ns = at_ns
             self._prices.pop(at_ns - 10 * PERIOD_NS, None)
 
+    def replaced(self, name):
+        """Once the daemon has started with no participant of this name, or with another kind."""
+        for promise in self.promises.pop(name, ()):
+            over = promise.end_ns <= max(promise.start_ns, self._plant.now_ns)
+            require(over or promise.told, "requests hold", "dropped in silence", promise)
+        self.newcomers.add(name)
+
     def _is_calm(self, at_ns):
         """A new model needs two periods of samples, after one for a new level to have lasted."""
         return at_ns - self.disturbed_ns > 4 * PERIOD_NS
