@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 OFTEN = RATES | {"sag": 0.08, "outage": 0.08, "clock jump": 0.08, "registration": 0.1, "kill": 0.25}
 
 
-@pytest.mark.parametrize("seed", [0, 1], ids=["data clock", "wall clock"])
+@pytest.mark.parametrize("seed", [6, 1], ids=["data clock", "wall clock"])
 def test_the_invariants_hold(tmp_path, seed):
     counts = Run(tmp_path, seed, OFTEN).run(28)
     checks = [
