@@ -9,6 +9,7 @@ import pytest
 from dlmp.common.times import to_ns
 from dlmp.estimators.alarms import threshold
 from dlmp.estimators.changes import Baseline, find_change
+from dlmp.estimators.filling import fillable
 from dlmp.estimators.gaps import complete, without_spikes
 from dlmp.estimators.wiring import _slopes, current_gains
 from dlmp.simulators.feeder import Event
@@ -161,3 +162,12 @@ def test_short_holes_are_bridged_only_where_few_rows_are_whole():
             abs(filled.voltage - window.voltage[np.isin(window.time_ns, filled.time_ns)]).max()
             < 2e-3
         )
+
+
+def test_a_hole_that_hides_an_outage_is_not_filled():
+    loads = -0.3 * (1 + 0.03 * np.random.default_rng(0).normal(size=(72, 3))) + 0j
+    power = np.column_stack([-loads.sum(axis=1), loads])
+    power[12:21, 1:] = np.nan
+    assert fillable(power, 32).all()
+    power[12:21, 0] = 0
+    assert np.flatnonzero(~fillable(power, 32)).tolist() == list(range(12, 21))

@@ -41,7 +41,10 @@ def hole_ends(heard: Mask) -> tuple[Integers, Integers]:
 
 
 def unplaced_steps(power: Complexes) -> Mask:
-    """The rows of each hole that a step fell in: nothing tells on which side of it they lay."""
+    """The rows of each hole that a step fell in: nothing tells on which side of it they lay.
+
+    A step that is undone within the hole, as by an outage, shows only at the substation.
+    """
     heard = np.isfinite(power)
     if heard.all() or len(power) <= STEP_LAG:
         return np.zeros(len(power), bool)
@@ -50,7 +53,21 @@ def unplaced_steps(power: Complexes) -> Mask:
     moves = np.sort(abs(power[STEP_LAG:] - power[:-STEP_LAG]), axis=0)
     usual = np.take_along_axis(moves, np.isfinite(moves).sum(axis=0)[None] * 3 // 4, 0)[0]
     usual = np.nan_to_num(usual)
-    return np.asarray((jumps > STEP_SIZE * np.maximum(usual, usual[1:].max())).any(axis=1))
+    steps = (jumps > STEP_SIZE * np.maximum(usual, usual[1:].max())).any(axis=1)
+    return np.asarray(steps | _undone_steps(power, before, after))
+
+
+def _undone_steps(power: Complexes, before: Integers, after: Integers) -> Mask:
+    """The rows in which the substation stops supplying what the silent devices drew."""
+    head, ends = power[:, 0], (before.min(axis=1), after.max(axis=1))
+    moves = abs(np.diff(head))
+    if not np.isfinite(moves).any():
+        return np.zeros(len(power), bool)
+    away = np.minimum(*(abs(head - head[end]) for end in ends))
+    silent = abs(np.nansum(np.take_along_axis(power, before, 0) * ~np.isfinite(power), axis=1))
+    # From row to row, since the outage itself would count among the longer moves.
+    step = STEP_SIZE * np.sqrt(STEP_LAG) * np.nanmedian(moves)
+    return np.asarray(away > np.maximum(step, silent / 2))
 
 
 def activity(series: Reals) -> Reals:
