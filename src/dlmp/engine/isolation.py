@@ -120,7 +120,7 @@ def _breaches(floor: float, cap: float, clearing: Clearing) -> int:
     # The wholesale price and its losses may lie anywhere.
     price, plain = clearing.prices.price_p, clearing.prices.energy + clearing.prices.loss
     beyond = np.maximum(np.minimum(floor, plain) - price, price - np.maximum(cap, plain))
-    periods = int(((beyond > CENT).any(axis=1) | scarce).sum())
+    periods = int(np.logical_or((beyond > CENT).any(axis=1), scarce).sum())
     if not any(scarce) or (grid := clearing.grid) is None:
         return periods
     lower, upper = np.array([(limit.lower, limit.upper) for limit in grid.limits]).T

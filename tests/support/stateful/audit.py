@@ -232,8 +232,8 @@ class Audit:
         true_mwh = HOURS * np.mean(injected, axis=0).real
         for bus, true in zip(BUSES, true_mwh, strict=True):
             published = self._prices[start_ns][bus].periods
-            # A sag may cost a sample, for which the others' mean stands in.
-            guessed = bus in period.unmeasured and start_ns < self.sagged_ns
+            # A sag or an outage's edge may cost a sample, for which the others' mean stands in.
+            guessed = bus in period.unmeasured and (start_ns < self.sagged_ns or period.dead)
             whole = bus in period.injection and not guessed
             if published and whole and start_ns > self.mistimed_ns:
                 require(abs(billed[bus] - true) < ROUNDING, "the books add up", bus, true, period)
