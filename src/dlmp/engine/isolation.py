@@ -14,7 +14,7 @@ from dlmp.engine.load_forecast import LoadForecast, forecast_columns, set_aside
 from dlmp.grid.model import GridModel
 from dlmp.grid.nodes import nodes_of
 from dlmp.grid.participants import Participant
-from dlmp.grid.registration import without_obligations
+from dlmp.grid.registration import must_act, without_obligations
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.policy import Policy
@@ -22,6 +22,7 @@ from dlmp.market.solver.program import POWER_TOLERANCE
 
 # Enough to find two inputs among a thousand. Past that, whole groups stay set aside.
 MOST_TRIES = 40
+CENT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +43,16 @@ class Isolated:
 
 
 def clear_isolating(
-    case: Case, policy: Policy, model: GridModel, usual: Callable[[], Case], forecast: LoadForecast
+    case: Case,
+    policy: Policy,
+    model: GridModel,
+    usual: Callable[[], Case],
+    forecast: LoadForecast,
+    bid_range: tuple[float, float],
 ) -> Isolated:
     """The clearing without the few inputs that leave it no solution, or bids that make scarcity.
 
+    Nor may a bid take prices out of `bid_range`, the floor and the cap of what may be bid.
     `usual` gives the terms with no bids. Raises `ClearingError` if no input is to blame.
     """
 
@@ -56,14 +63,16 @@ def clear_isolating(
         found = Isolated(case, clear(case))
     except ClearingError as error:
         # A grid's limits can all be broken at a price, so only participants' terms are infeasible.
-        units = list(_participants(case)) if isinstance(error, InfeasibleError) else []
+        # Any other failure is blamed on none that could have stood still.
+        units = list(_participants(case, idle_too=isinstance(error, InfeasibleError)))
         groups = [units, list(_obligations(case, usual())), list(_forecasts(model, forecast))]
         if (cured := _fewest(case, clear, groups, lambda _: 0, np.inf)) is None:
             raise
         found = cured
-    if breaches := _breaches(found.clearing):
+    harm = partial(_breaches, *bid_range)
+    if breaches := harm(found.clearing):
         bids = list(_obligations(found.case, usual()))
-        if eased := _fewest(found.case, clear, [bids], _breaches, breaches):
+        if eased := _fewest(found.case, clear, [bids], harm, breaches):
             return replace(eased, flags=found.flags + eased.flags)
     return found
 
@@ -100,28 +109,35 @@ def _fewest(
         if rest and (better := attempt(rest, least + 1)):
             aside, best = rest, better
         elif half := len(group) // 2:
-            waiting += [group[:half], group[half:]]
+            # A group is finished first, or the next would be judged while it is still aside.
+            waiting.extendleft([group[half:], group[:half]])
     return best
 
 
-def _breaches(clearing: Clearing) -> int:
-    """The periods of scarcity, and the limits that are broken in them."""
+def _breaches(floor: float, cap: float, clearing: Clearing) -> int:
+    """The periods of scarcity or of prices out of range, and the limits that are broken."""
     scarce = [clearing.quality(t) is Quality.SCARCITY for t in range(len(clearing.period_starts))]
+    # The wholesale price and its losses may lie anywhere.
+    price, plain = clearing.prices.price_p, clearing.prices.energy + clearing.prices.loss
+    beyond = np.maximum(np.minimum(floor, plain) - price, price - np.maximum(cap, plain))
+    periods = int(np.logical_or((beyond > CENT).any(axis=1), scarce).sum())
     if not any(scarce) or (grid := clearing.grid) is None:
-        return sum(scarce)
+        return periods
     lower, upper = np.array([(limit.lower, limit.upper) for limit in grid.limits]).T
     excess = np.maximum(lower - grid.value, grid.value - upper)[scarce]
-    return sum(scarce) + int((excess > 10 * POWER_TOLERANCE).sum())
+    return periods + int((excess > 10 * POWER_TOLERANCE).sum())
 
 
-def _participants(case: Case) -> Iterator[Suspect]:
+def _participants(case: Case, idle_too: bool) -> Iterator[Suspect]:
     def without(name: str, case: Case) -> Case:
         rows = tuple(tuple(unit for unit in row if unit.id != name) for row in case.participants)
         return replace(case, participants=rows)
 
-    for unit in case.participants[0]:
-        flag = Cause.PARTICIPANT_SET_ASIDE.flag(participant=unit.id)
-        yield Suspect(partial(without, unit.id), (flag,))
+    for terms in zip(*case.participants, strict=True):
+        name = terms[0].id
+        if idle_too or any(must_act(unit, case.energy_mwh.get(name)) for unit in terms):
+            flag = Cause.PARTICIPANT_SET_ASIDE.flag(participant=name)
+            yield Suspect(partial(without, name), (flag,))
 
 
 def _obligations(case: Case, usual: Case) -> Iterator[Suspect]:
