@@ -1,4 +1,4 @@
-"""The model `calibrated` on fresh pilots: its prices against the true ones, and the faults it finds.
+"""The model `calibrated` on fresh pilots: its prices against the true ones, and faults found.
 
 Run from the checkout: python -m benchmarks.calibration [--network FILE.dss]
 """
@@ -127,7 +127,8 @@ def main():
         for row in pool.map(run, jobs):
             rows.append(row)
             print(
-                {k: round(v, 3) if isinstance(v, float) else v for k, v in row.items()}, flush=True
+                {k: round(float(v), 3) if isinstance(v, float) else v for k, v in row.items()},
+                flush=True,
             )
     table = pd.DataFrame(rows)
     means = dict.fromkeys(["error", "file", "flat", "held", "voltage", "good"], "mean")

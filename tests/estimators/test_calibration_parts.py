@@ -91,7 +91,9 @@ def problem(seed, truth, far=0.0, whole=False):
 def test_the_posterior_and_its_evidence_are_those_of_the_dense_formulas(seed):
     matrix, seen, prior, posterior = problem(seed, np.linspace(-0.1, 0.1, 6))
     covariance = np.linalg.inv(matrix.T @ matrix + np.diag(1 / prior.variance))
-    assert posterior.mean == pytest.approx(covariance @ (matrix.T @ seen + prior.mean / prior.variance))
+    assert posterior.mean == pytest.approx(
+        covariance @ (matrix.T @ seen + prior.mean / prior.variance)
+    )
     assert posterior.error == pytest.approx(np.sqrt(np.diag(covariance)))
     draws = posterior.draws(np.random.default_rng(0), 20_000)
     assert np.cov(draws.T) == pytest.approx(covariance, abs=0.05 * covariance.max())

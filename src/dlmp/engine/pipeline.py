@@ -17,9 +17,9 @@ from dlmp.engine.findings import Findings
 from dlmp.engine.metering import Coverage, meter_readings
 from dlmp.engine.monitor import NetworkMonitor
 from dlmp.engine.outages import Outages
-from dlmp.engine.samples import RecentSamples, UsableSamples, usable_samples
+from dlmp.engine.samples import RecentSamples, UsableSamples
 from dlmp.engine.schedule import Schedule
-from dlmp.engine.stages import Driver, Market, clear_period, surroundings
+from dlmp.engine.stages import Driver, Market, clear_period, samples_to_fit, surroundings
 from dlmp.engine.state import PipelineState
 from dlmp.estimators.estimate import Estimator, NetworkEstimator, Surroundings
 from dlmp.estimators.gaps import present
@@ -173,8 +173,7 @@ class Pipeline:
     def last_inputs(self) -> tuple[Estimator | NetworkEstimator, UsableSamples, Surroundings]:
         """What the last clearing's model was fitted by, and to. Raises `ModelError`."""
         state, faults, _, at_ns = self._last
-        devices = [meter.device for meter in self._meters]
-        usable = usable_samples(self._monitor.samples, state.findings, devices, faults, at_ns)
+        usable = samples_to_fit(self.config, state, self._monitor.samples, faults, at_ns)
         return self._market.estimator, usable, surroundings(self._market, state, at_ns)
 
     def clear_again(self) -> Decision:

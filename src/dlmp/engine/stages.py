@@ -115,8 +115,7 @@ def clear_period(
     terms, price_flags = _terms(market, state.energy, at_ns, driver.last_unsent)
     rounds = Negotiation(market.member, state.award, silent if late else driver.exchange)
     try:
-        devices = [meter.device for meter in config.meters]
-        usable = usable_samples(samples, state.findings, devices, faults, at_ns)
+        usable = samples_to_fit(config, state, samples, faults, at_ns)
         if cut_off and config.whole_network:
             raise ModelError(f"bus {min(cut_off)} is de-energised, and others may be with it")
         left_out = _left_out(usable, config)
@@ -143,6 +142,21 @@ def clear_period(
     return decision, state.after(decision, rounds.award, followed=not late)
 
 
+def samples_to_fit(
+    config: Config,
+    state: PipelineState,
+    samples: RecentSamples,
+    faults: Mapping[str, str],
+    at_ns: int,
+) -> UsableSamples:
+    """A whole network's estimator gets those before a switching too, and judges them itself."""
+    found = state.findings
+    if config.whole_network and samples.last_ns >= found.switched_ns > 0:
+        steps_ns = (*found.earlier_steps_ns, found.switched_ns, *found.steps_ns)
+        found = replace(found, switched_ns=0, earlier_ns=None, steps_ns=steps_ns)
+    return usable_samples(samples, found, [meter.device for meter in config.meters], faults, at_ns)
+
+
 def surroundings(market: Market, state: PipelineState, at_ns: int) -> Surroundings:
     table, names = market.config.market, list(market.book.units)
     period_ns = duration_ns(table.period)
@@ -151,6 +165,7 @@ def surroundings(market: Market, state: PipelineState, at_ns: int) -> Surroundin
         period_ns=period_ns,
         sample_ns=duration_ns(table.sample),
         recent_ns=at_ns - period_ns - RECENT_NS,
+        switched_ns=state.findings.switched_ns,
         readings=market.schedule.readings,
         names=names,
         reported=market.book.reported,

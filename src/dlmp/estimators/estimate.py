@@ -64,6 +64,8 @@ class Surroundings:
     sample_ns: int
     recent_ns: int
     """The rows from this instant on need their unmetered load."""
+    switched_ns: int
+    """When the network last seemed to change. The window reaches back past that."""
     readings: MeterLog
     names: Sequence[str]
     """The participants."""

@@ -76,7 +76,7 @@ class NodalEquations:
         """From no load, and only while the steps shrink, so as to end at the upper solution."""
         voltage, current, last = no_load, np.zeros_like(power), np.inf
         for _ in range(MAX_NEWTON_STEPS):
-            between = across @ voltage
+            between = np.asarray(across @ voltage)
             wanted, stiffness = (power / between).conj(), (power / between**2).conj()
             step = Sensitivity(self, across, stiffness).response(across.T @ (wanted - current))
             voltage, current = voltage + step, wanted - stiffness * (across @ step).conj()

@@ -233,7 +233,7 @@ class Audit:
         for bus, true in zip(BUSES, true_mwh, strict=True):
             published = self._prices[start_ns][bus].periods
             # A sag or an outage's edge may cost a sample, for which the others' mean stands in.
-            guessed = bus in period.unmeasured and (start_ns < self.sagged_ns or period.dead)
+            guessed = bus in period.unmeasured and start_ns < self.disturbed_ns
             whole = bus in period.injection and not guessed
             if published and whole and start_ns > self.mistimed_ns:
                 require(abs(billed[bus] - true) < ROUNDING, "the books add up", bus, true, period)

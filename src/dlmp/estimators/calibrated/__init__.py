@@ -5,6 +5,7 @@ Gauss-Newton round on the `intervals.py` of measurements, `search.py` the rounds
 what they leave the market. The model `ac` is the same with the network's own parts held fixed.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -73,10 +74,20 @@ class Calibrator:
         """Raises `ModelError` if no state of the network comes near the measurements."""
         if not self.sites.model.phases:
             around = replace(around, readings=around.readings.totals())
-        intervals = Intervals.of(window, steps_ns, around)
         source = source_of(self.sites, window, steps_ns, around.period_ns, self.running)
-        try:
-            problem = Problem(self.sites, window, intervals, source)
-            return calibrate(problem, first_spreads(self.calibrates))
-        except (np.linalg.LinAlgError, ModelError) as error:
-            raise ModelError(f"the network file does not fit the measurements: {error}") from None
+
+        def since(start_ns: int) -> Calibration:
+            try:
+                intervals = Intervals.of(window, steps_ns, around, start_ns)
+                problem = Problem(self.sites, window, intervals, source)
+                return calibrate(problem, first_spreads(self.calibrates))
+            except (np.linalg.LinAlgError, ModelError) as error:
+                raise ModelError(f"the network file fits no measurements: {error}") from None
+
+        # What the monitor took for a switching is often one phase's regulator, which the fit
+        # knows. So the samples before it go only if one network cannot explain them too.
+        if around.switched_ns > window.time_ns[0]:
+            with suppress(ModelError):
+                if not contradictions(whole := since(0), np.inf):
+                    return whole
+        return since(around.switched_ns)

@@ -22,6 +22,8 @@ from dlmp.grid.nodes import Connections, Node, nodes_of
 MEASURED, OVERHANGING, STRAYING = 0.005, 0.06, 0.2
 # Of the moves that all loads share: active, reactive, and on one phase.
 COMMON = (0.5, 0.2, 0.05)
+# Of the file's generators' setpoints: each one's own error, and the one that they share.
+GENERATION = (0.2, 0.5)
 # Of a participant's range: where it has a setpoint that it may not follow, and where it has none.
 ASKED, UNKNOWN = 0.3, 0.5
 # A reading this many times the whole feeder's load is in other units, or is no reading.
@@ -107,7 +109,9 @@ class Customers:
         usual = base * np.where(is_load, level, ones)
         mean, error = self._expected(intervals, usual)
         found, fixed = _conditioned(mean, error, seen, values, errors)
-        loose = np.where(is_load, straying, 1) * (abs(usual.real) + 1j * abs(usual.imag))
+        loose = np.where(is_load, straying, GENERATION[0]) * (
+            abs(usual.real) + 1j * abs(usual.imag)
+        )
         loose[:, self.plain :] = error[:, self.plain :]
         size = abs(found) + 0.01 * abs(usual[:, is_load]).mean()
         shares, sizes = stacked(fixed), np.tile(size, 2)
@@ -132,7 +136,7 @@ class Customers:
         )
         phases = np.append(phases, ["-"] * len(self._sites.units))
         by_phase = [loads * (phases == phase) for phase in np.unique(phases[: self.loads])]
-        moves = [COMMON[0] * loads, COMMON[1] * 1j * loads.imag, own * (kinds == 1)]
+        moves = [COMMON[0] * loads, COMMON[1] * 1j * loads.imag, GENERATION[1] * own * (kinds == 1)]
         return np.array([*moves, *(COMMON[2] * each for each in by_phase)])
 
     def _expected(self, intervals: Intervals, usual: Complexes) -> tuple[Complexes, Complexes]:

@@ -12,7 +12,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from dlmp.common.arrays import Complexes, Mask, Reals
 from dlmp.estimators.calibrated.customers import Customers, stacked, unstacked
-from dlmp.estimators.calibrated.intervals import Intervals
+from dlmp.estimators.calibrated.intervals import Intervals, from_row
 from dlmp.estimators.calibrated.posterior import Posterior
 from dlmp.estimators.calibrated.sensors import NOISE, Sensors, Slopes
 from dlmp.estimators.calibrated.sites import Sites
@@ -80,9 +80,10 @@ class Problem:
     """The data of one calibration."""
 
     def __init__(self, sites: Sites, window: Window, intervals: Intervals, source: Source) -> None:
-        self.sites, self.intervals, self.source = sites, intervals, source
+        self.sites, self.source = sites, source
         self.customers = customers = Customers(sites, window, intervals.meters.meters)
-        self.demand = demand = customers.demand(intervals)
+        self.demand = demand = from_row(customers.demand(intervals), intervals.first)
+        self.intervals = intervals = from_row(intervals, intervals.first)
         self.sensors = sensors = Sensors(sites, window, intervals)
         unread = np.flatnonzero(demand.guessed.any(axis=0))
         self.unknowns = Unknowns(sites, customers, sensors, unread, len(intervals))

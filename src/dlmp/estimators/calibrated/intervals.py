@@ -1,7 +1,7 @@
 """The intervals that a calibration rests on, with every device's means over each."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, is_dataclass, replace
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
@@ -14,8 +14,12 @@ from dlmp.estimators.gaps import present
 from dlmp.estimators.readings import Means
 from dlmp.estimators.window import Window
 
+T = TypeVar("T")
+
 # So many are spread over the window, and so many of the last periods come besides.
 SPREAD, RECENT = 20, 4
+# So many from before a switching give each load's usual share.
+EARLIER = 8
 # The last interval is this long, and gives the taps and the source's voltage as they now stand.
 PRESENT_NS = 60 * SECOND_NS
 # A mean needs this share of its interval.
@@ -38,18 +42,24 @@ class Intervals:
     reported: Complexes
     """Each participant's injection, by its own word."""
     asked: Complexes
+    first: int = 0
+    """Those before it are of another topology, and show only the loads."""
 
     def __len__(self) -> int:
         return len(self.start_ns)
 
     @classmethod
-    def of(cls, window: Window, steps_ns: tuple[int, ...], around: Surroundings) -> Self:
+    def of(
+        cls, window: Window, steps_ns: tuple[int, ...], around: Surroundings, since_ns: int
+    ) -> Self:
         time_ns, now_ns = window.time_ns, around.at_ns
-        spans = _spans(time_ns, around)
+        cut = int(time_ns.searchsorted(since_ns))
+        earlier = _spans(time_ns[:cut], around)[-EARLIER:] if cut else []
+        spans = earlier + _spans(time_ns[cut:], around)
         led = time_ns[np.isfinite(window.injection[:, : window.heads]).all(axis=1)]
         if not len(led):
             raise ModelError("the substation's device has no sample of all its phases")
-        first_ns = min(max([int(led[-1]) - PRESENT_NS + 1, *steps_ns]), int(led[-1]))
+        first_ns = min(max([int(led[-1]) - PRESENT_NS + 1, since_ns, *steps_ns]), int(led[-1]))
         start_ns, end_ns = np.array([*spans, (first_ns, int(led[-1]) + around.sample_ns)]).T
         bounds = time_ns.searchsorted(np.column_stack([start_ns, end_ns]))
         heard = [window.rows(slice(*own)) for own in bounds]
@@ -63,7 +73,18 @@ class Intervals:
             around.readings.means(start_ns, end_ns, now_ns),
             np.array([_mean(around.reported(rows.time_ns)) for rows in parts]),
             np.array([_mean(around.asked(rows.time_ns)) for rows in parts]),
+            len(earlier),
         )
+
+
+def from_row(table: T, first: int) -> T:
+    """A dataclass of (intervals, ...) arrays, and of others like it, without its first rows."""
+    parts = {
+        name: from_row(own, first) if is_dataclass(own) else own[first:]
+        for name, own in vars(table).items()
+        if is_dataclass(own) or isinstance(own, np.ndarray)
+    }
+    return cast(T, replace(cast(Any, table), **parts))
 
 
 def _spans(time_ns: Integers, around: Surroundings) -> list[tuple[int, int]]:
@@ -71,11 +92,13 @@ def _spans(time_ns: Integers, around: Surroundings) -> list[tuple[int, int]]:
     first_ns, period_ns = int(time_ns[0]), around.period_ns
     meter_ns, read_ns = around.readings.reach(around.at_ns)
     step_ns = max(meter_ns, period_ns)
+    # Devices may report less often than the market samples.
+    row_ns = np.median(np.diff(time_ns)) if len(time_ns) > 1 else around.sample_ns
 
     def sampled(start_ns: int, end_ns: int, step_ns: int) -> list[tuple[int, int]]:
         starts = np.arange(start_ns - start_ns % step_ns, end_ns - step_ns + 1, step_ns)
         rows = time_ns.searchsorted(starts + step_ns) - time_ns.searchsorted(starts)
-        kept = starts[(rows > 0) & (rows * around.sample_ns >= 0.9 * step_ns)]
+        kept = starts[(rows > 0) & (rows * row_ns >= 0.9 * step_ns)]
         return [(start, start + step_ns) for start in kept.tolist()]
 
     # A meter's mean says little beside samples of only a part of its interval.
