@@ -1,8 +1,11 @@
 """The `Case` that clears at one boundary: first its terms, and then its nodes and loads."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
+from scipy.special import ndtri
 
 from dlmp.common.arrays import Complexes
 from dlmp.common.flags import Cause, Flag
@@ -11,15 +14,19 @@ from dlmp.config.market import MarketTable
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.load_forecast import LoadForecast
 from dlmp.engine.schedule import Schedule
+from dlmp.estimators.estimate import Estimate
 from dlmp.grid.allocation import Allocation
 from dlmp.grid.limits import on_line
 from dlmp.grid.model import GridModel
+from dlmp.grid.multiphase_model import MultiphaseModel
 from dlmp.grid.nodes import widened
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant
 from dlmp.market.case import Case, node_fields
 
 # Probing takes at most this share of a generator's reactive range.
 PROBE_SHARE = 0.25
+# The standard deviation of the share of a forecast's offset that lasts.
+OFFSET_SPREAD = 0.7
 
 
 def open_case(
@@ -84,6 +91,23 @@ def allocated(
     if allocation is None:
         return np.column_stack([widened(load[:, :-1], forecast, model), load[:, -1]])
     return np.pad(allocation.changes(load) if changes else allocation.loads(load), ((0, 0), (0, 1)))
+
+
+def doubting_offset(estimate: Estimate, forecast: LoadForecast) -> Estimate:
+    """A whole network's estimate, with draws in which more or less of the offset lasts.
+
+    It has no losses in it, so it is either the forecast's bias or a passing cloud.
+    """
+    model = estimate.model
+    if not isinstance(model, MultiphaseModel) or not model.allocation or forecast.offset is None:
+        return estimate
+    change, count = model.allocation.changes(forecast.offset), len(estimate.draws)
+    shares = OFFSET_SPREAD * ndtri((np.arange(count) + 0.5) / count)
+    draws = [
+        replace(draw, fixed=draw.fixed + share * change)
+        for draw, share in zip(cast(Sequence[MultiphaseModel], estimate.draws), shares, strict=True)
+    ]
+    return replace(estimate, draws=tuple(draws))
 
 
 def with_probing(case: Case, probe_mvar: float) -> tuple[Case, dict[str, float]]:

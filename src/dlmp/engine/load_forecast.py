@@ -76,6 +76,8 @@ class LoadForecast:
     errors: ForecastErrors | None
     flags: tuple[Flag, ...]
     phases: tuple[str, ...] = ()
+    offset: Complexes | None = None
+    """(columns,): what has been added to the operator's rows, to meet the measured level."""
 
 
 def forecast_columns(nodes: Sequence[Node]) -> tuple[Node, ...]:
@@ -137,9 +139,10 @@ class LoadForecaster:
     def expect(self, history: LoadHistory, at_ns: int, measured: MeasuredLoad) -> LoadForecast:
         names, periods = forecast_columns(nodes_of(measured)), self._market.horizon_periods
         given, doubts = self._given(measured, at_ns, periods), tuple[Flag, ...]()
+        offset = np.zeros(len(names), complex)
         for column in range(len(measured.buses), len(names)):
-            offset, far = self._unmetered_offset(measured, column)
-            given[:, column] += offset
+            offset[column], far = self._unmetered_offset(measured, column)
+            given[:, column] += offset[column]
             doubts = doubts or far
         doubts += self._contradicted(at_ns, measured)
         ahead_ns = at_ns + self._period_ns * np.arange(periods) + self._period_ns // 2
@@ -157,7 +160,7 @@ class LoadForecaster:
         load = np.where(np.isnan(given), own + np.where(last < 0, 0, gap), given)
         doubts += _guesses(names, (last < 0) & np.isin([n.bus for n in names], measured.guessed))
         errors = self._errors(history, names)
-        return LoadForecast(measured.buses, load, own, errors, doubts, measured.phases)
+        return LoadForecast(measured.buses, load, own, errors, doubts, measured.phases, offset)
 
     def issued(self, history: LoadHistory, at_ns: int, expected: LoadForecast) -> LoadHistory:
         """The history with what a clearing expected, from which its errors are learnt later."""

@@ -14,7 +14,7 @@ from dlmp.config.plugins import check_policy
 from dlmp.config.root import configured_policy
 from dlmp.engine.assessment import Assessment, Decision, flat_clearing
 from dlmp.engine.bid_book import BidBook, EnergyState
-from dlmp.engine.cases import at_buses, on_model, open_case, with_probing
+from dlmp.engine.cases import at_buses, doubting_offset, on_model, open_case, with_probing
 from dlmp.engine.fit import RECENT_NS, Fit, fit_model
 from dlmp.engine.hierarchy.member import Assess, Exchange, Member, Negotiation, silent
 from dlmp.engine.isolation import Isolated, clear_isolating
@@ -125,6 +125,7 @@ def clear_period(
         loads = forecaster.learn(state.loads, at_ns, measured)
         state = replace(state, setpoints=setpoints, loads=loads)
         forecast = forecaster.expect(loads, at_ns, measured)
+        fit = replace(fit, estimate=doubting_offset(fit.estimate, forecast))
         case = on_model(terms, fit.estimate.model, forecast)
         flags = (*left_out, *price_flags, *forecast.flags, *state.findings.flags())
         alone, assessor = timed(_clear, market, case, forecast, fit, state.last_model, flags)

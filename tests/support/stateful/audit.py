@@ -61,7 +61,7 @@ class Audit:
         """The buses whose outage the daemon has had the frames to know of."""
         self.disturbed_ns = plant.now_ns
         """The last sag, outage or wrong clock, or else the start."""
-        self.mistimed_ns = self.sagged_ns = 0
+        self.mistimed_ns = 0
         self.registered_ns = {}
         """A new registration holds earlier reports against itself too."""
         self.newcomers = set()

@@ -82,12 +82,12 @@ class Customers:
         seen, values, errors = self._readings(intervals)
         is_load, ones = np.arange(self.count) < self.loads, np.ones((len(intervals), 1))
         # First on the file's loads, and then on each one's own share as its meter has shown it.
-        whole = np.nansum(intervals.injection.real, axis=1) - np.nansum(
-            values[:, -len(self._window.buses) :].real, axis=1
+        found, fixed = _conditioned(
+            *self._expected(intervals, self.base * ones), seen, values, errors
         )
+        bought = intervals.injection[:, : self._window.heads].real.sum(axis=1)
+        whole = np.nan_to_num(bought - found.real[:, ~is_load].sum(axis=1))
         level = np.clip(whole / (self.base.real[is_load].sum() or 1), 0.1, 10)[:, None]
-        mean, error = self._expected(intervals, self.base * np.where(is_load, level, ones))
-        found, fixed = _conditioned(mean, error, seen, values, errors)
         # A device measures its bus's participants too, so only smart meters show a load alone.
         alone = (fixed.real < OVERHANGING) & is_load & ~np.isin(self.buses, self._window.buses)
         base, known, straying = self.base.copy(), alone.any(axis=0), STRAYING
