@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from dlmp.config.field import RecordingTable
+from dlmp.files.tables import read_table
 from dlmp.streamer.recording import VALUES
 from dlmp.streamer.recording.survey import Survey
 from tests.support.field import (
@@ -56,6 +57,10 @@ def usable(*paths):
         ("Status", "OK", "Manual", "a.csv"),
         ("Status", "No Error", "Error", "a.csv"),
         ("Flag", "", "I/O Timeout", "a.csv"),
+        ("OPCQuality", 192, 0, "a.csv"),
+        ("ValueStatus", "Good", "Good-Substituted", "a.csv"),
+        ("State", "Good", "Bad", "a.csv"),
+        ("gps_status", "OK", "Unlocked", "a.csv"),
     ],
 )
 @pytest.mark.parametrize("melted", [False, True])
@@ -66,10 +71,51 @@ def test_flags(tmp_path, column, good, bad, name, melted):
     assert_only_sound(saved(tmp_path, table, name))
 
 
+def test_a_state_word_does_not_hide_a_false_flag(tmp_path):
+    table = LONG.assign(good=np.where(BAD, "False", "True"))
+    table.loc[7, "good"] = "Bad Input"
+    assert_only_sound(saved(tmp_path, table))
+
+
+@pytest.mark.parametrize(("good", "bad"), [(192, 24), ("Good", "Manual")])
+def test_an_outage_longer_than_a_block_is_dropped(tmp_path, good, bad):
+    (path := tmp_path / "a.csv").write_text(
+        "time,v_mag,v_ang,i_mag,i_ang,quality\n"
+        + "".join(
+            f"{1780000000 + k},7200,-30,50,-40,{bad if k > 99 else good}\n" for k in range(150_000)
+        )
+    )
+    assert len(list(read_table(path, RecordingTable()))) > 1
+    assert usable(path) == {"a": 100}
+
+
+@pytest.mark.parametrize(
+    ("column", "usual", "other"),
+    [
+        ("recloser_status", "Enabled", "Disabled"),
+        ("breaker_ok", 1, 0),
+        ("status", "Normal", "Event"),
+        ("quality", 24, 24),
+    ],
+)
+def test_a_mark_that_may_not_be_the_datas_drops_nothing(tmp_path, column, usual, other):
+    path, told = saved(tmp_path, LONG.assign(**{column: np.where(BAD, other, usual)})), []
+    assert_same(read(path, warn=told.append), FRAMES)
+    assert len(told) == 1 and column in told[0]
+
+
+@pytest.mark.parametrize("paths", [("monday/mill", "tuesday/mill"), ("may/pmu1", "june/pmu1")])
+def test_one_devices_folders_are_no_devices(tmp_path, paths):
+    own = LONG[LONG.device == "pmu1"].drop(columns="device")
+    for path, half in zip(paths, (own[:6], own[6:]), strict=True):
+        saved(tmp_path, half, f"{path}.csv")
+    assert usable(tmp_path) == {paths[0].partition("/")[2]: 12}
+
+
 def test_codes_that_are_not_understood_are_told(tmp_path):
     told = []
     assert_same(read(saved(tmp_path, LONG.assign(quality=BAD * 1)), warn=told.append), FRAMES)
-    assert len(told) == 1 and "'quality' differ" in told[0]
+    assert len(told) == 1 and "'quality' are not all understood" in told[0]
 
 
 @pytest.mark.parametrize(
@@ -77,6 +123,7 @@ def test_codes_that_are_not_understood_are_told(tmp_path):
     [
         *("I/O Timeout", "Bad Input", "Pt Created", "Intf Shut", "Scan Off", "Calc Failed"),
         *("Over Range", "Not Connect", "Arc Off-line", "BadCommunicationError", "COMM FAIL"),
+        *("Inp OutRange", "Wrong Type", "???"),
         "[-11059] No Good Data For Calculation",
     ],
 )

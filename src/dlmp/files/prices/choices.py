@@ -19,6 +19,7 @@ from dlmp.files.tables.rows import Rows
 LIKE_A_PRICE = re.compile(
     r"(?i)price|preis|precio|(?<![a-z])(?:pri[sx]|lb?mp|rrp)(?![a-z])|(?:/|per).?[mk]wh"
 )
+_PART = ".*(?:interval|period|quarter|minute)(?:number|id)?"
 _SHOWN = 20
 _SHORT_DAY_NS = 23 * 3600 * 10**9
 
@@ -39,9 +40,11 @@ def price_place(header: Header, layout: Layout, keys: PriceFileKeys) -> int:
     names = header.names
     if keys.price_column is not None:
         return _named_column(header, keys.price_column, "price_column")
-    found = columns(names, layout.price) or columns(names, PRICE) or columns(names, "value")
-    likely = found or [k for k, name in enumerate(names) if LIKE_A_PRICE.search(name)]
+    found = columns(names, layout.price) or columns(names, PRICE, "value")
+    others = sorted(set(range(len(names))) - set(columns(names, *layout.nodes)))
+    likely = found or [k for k in others if LIKE_A_PRICE.search(names[k])]
     if keys.price_node is not None:
+        likely = likely or [k for k in others if _mentions(names[k], keys.price_node)]
         found = [k for k in likely if _mentions(names[k], keys.price_node)] or found
     if len(found) == 1:
         return found[0]
@@ -104,13 +107,12 @@ def require_one_series(rows: Rows, place: int, times: Integers, prices: Reals) -
                 apart.append((numbers, -count, column))
     if apart:
         numbers, _, column = min(apart)
-        if (
-            numbers
-            and (np.diff(np.unique(times)) >= _SHORT_DAY_NS).all()
-            and len(_values(rows, column)) > 12
+        daily = (np.diff(np.unique(times)) >= _SHORT_DAY_NS).all()
+        if numbers and (
+            column in columns(names, _PART) or (daily and len(_values(rows, column)) > 12)
         ):
             raise InputError(
-                f"{sheet.path}: each date has a price for each {quoted(names[column])}, which is "
+                f"{sheet.path}: one time has a price for each {quoted(names[column])}, which is "
                 "not read as a time of day: give each interval's start in a column 'time'"
             )
         kinds = _values(rows, column)

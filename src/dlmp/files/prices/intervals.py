@@ -1,5 +1,6 @@
 """When each row of a price file starts and ends."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,8 @@ HOLE_STEPS = 4
 _MINUTE, _HOUR, _DAY = (seconds * SECOND_NS for seconds in (60, 3600, 86_400))
 _RANGE = "^(?P<start>.*?)(?:\\pZ+[-\u2013]\\pZ+(?P<end>\\d.*))?$"
 _SHORT_RANGE = "^(\\d\\d?(?::\\d\\d)?)[-\u2013](\\d\\d?(?::\\d\\d)?)$"
+_CLOCK = r"(?:^|[ Tt])(?P<hour>\d\d?):\d\d"
+_LENGTH = r"(?i)^PT(?P<minutes>[1-9]\d?)M$"
 _MIDNIGHT = r"(^|[ T])24(:00(?::00)?)($|[^:\d])"
 _NUMBERED = r"^(?:HE ?)?(?P<hour>[01]?\d|2[0-4])(?::00|[.,]0){0,2}(?P<again>[Xx*]?)$"
 _YES, _NO = ("y", "yes", "true", "1"), ("n", "no", "false", "0")
@@ -41,12 +44,26 @@ class Times:
 
 def read_times(rows: Rows, layout: Layout, setting: str | None) -> Times:
     """`setting` is `price_stamp`."""
+    rows = _without_idle_hours(rows)
     place = rows.sheet.time_columns[-1]
     try:
         times = _times(rows, place, layout, setting)
     except BadCell as bad:
         raise rows.cell_error(place, bad) from None
     return replace(times, stamps=_by_order(times.stamps)) if layout.published else times
+
+
+def _without_idle_hours(rows: Rows) -> Rows:
+    """Where the dates have times of day, a column of hours only repeats them."""
+    *dates, place = rows.sheet.time_columns
+    if not dates or place not in columns(rows.sheet.header.names, HOUR):
+        return rows
+    cells = as_text(rows.columns[dates[0]]).unique()
+    if len(pc.replace_substring_regex(cells, f"{_CLOCK}.*", "").unique()) == len(cells):
+        return rows
+    sheet = copy(rows.sheet)
+    sheet.time_columns = dates
+    return replace(rows, sheet=sheet)
 
 
 def _times(rows: Rows, place: int, layout: Layout, setting: str | None) -> Times:
@@ -70,12 +87,19 @@ def _times(rows: Rows, place: int, layout: Layout, setting: str | None) -> Times
         return Times(stamps, True)
     if end_cells is not None:
         return Times(stamps, False, ends=_stamps(rows, end_cells))
+    for column in columns(header.names, layout.length):
+        lengths = as_text(rows.columns[column])
+        rows.refuse(~matches(lengths, _LENGTH), column, "is no length: write it as PT15M")
+        minutes = pc.extract_regex(lengths, _LENGTH).field("minutes").cast(pa.int64()).to_numpy()
+        return Times(stamps, False, ends=Stamps(*(own + minutes * _MINUTE for own in stamps)))
     for column in columns(header.names, END):
         try:
             ends = _stamps(rows, rows.columns[column])
         except BadCell:
             continue  # A column such as `to` may hold anything.
-        if column != place:
+        # An end that rows share is a contract's or a day's, not an interval's.
+        shared = 2 * len(np.unique(ends.clock_ns)) <= len(np.unique(stamps.clock_ns))
+        if column != place and (layout.published or not shared):
             ending = setting is None and bool((ends.first_ns == stamps.first_ns).all())
             return Times(stamps, ending, ends=None if ending else ends)
     return Times(stamps, False)
@@ -92,7 +116,10 @@ def _stamp(rows: Rows, cells: pa.Array, layout: Layout, numbered: bool) -> str:
     doubts = (
         numbered and not matches(as_text(cells), "^00?$|:").any(),
         columns(names[-1:], EITHER_END),
-        any(said_to_end(header.names[k]) for k in columns(header.names, HOUR)),
+        any(
+            said_to_end(header.names[k]) and not _an_hour_on(rows.columns[k], cells)
+            for k in columns(header.names, HOUR)
+        ),
         ENDING_TITLE.search(header.title),
         is_text(cells) and matches(cells, _MIDNIGHT).any(),
     )
@@ -100,6 +127,16 @@ def _stamp(rows: Rows, cells: pa.Array, layout: Layout, numbered: bool) -> str:
         why = f'the times in {quoted(names[-1])} may "start" or "end" their intervals'
         raise ChoiceNeeded.of(header.where, why, "price_stamp", "end")
     return "start"
+
+
+def _an_hour_on(numbers: pa.Array, times: pa.Array) -> bool:
+    """Whether each numbered hour ends after the time beside it, which then is a start."""
+    found = []
+    for cells, pattern in ((numbers, _NUMBERED), (times, _CLOCK)):
+        if not matches(text := as_text(cells), pattern).all():
+            return False
+        found.append(pc.extract_regex(text, pattern).field("hour").cast(pa.int64()).to_numpy())
+    return bool((found[0] == found[1] + 1).all())
 
 
 def _stamps(rows: Rows, cells: pa.Array) -> Stamps:
@@ -211,7 +248,8 @@ def _usual_spans(times: Integers, lone_ns: int, *, holding: bool) -> Integers:
     run = np.cumsum(np.diff(gaps, prepend=0) != 0)
     repeats = np.bincount(run)[run]
     steady = (repeats > 2) | (holding & (repeats > 1) & (gaps <= _HOUR))
-    if steady.any():
+    # A tariff that lists only its changes has no step, though a few gaps may be alike.
+    if steady.mean() > 0.5 * holding:
         latest = np.maximum.accumulate(np.where(steady, np.arange(len(gaps)), steady.argmax()))
         steps = gaps[np.append(latest, latest[-1])]
         alone = np.minimum(steps, np.append(steps[0], gaps))

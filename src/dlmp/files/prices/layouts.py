@@ -23,6 +23,8 @@ REPEATED = "dstflag|repeatedhour(?:flag)?"
 PRICE = (
     "(?:spot|wholesale|dayahead|locationalmarginal|settlementpoint)?(?:price|lb?mp|rrp)(?:.*whr?)?"
 )
+PLAIN_PRICE = "(?:spot|wholesale|dayahead)?(?:price|lmp)(?:.*wh)?"
+"""Names that no other column of prices outranks."""
 _DATE = "(?:delivery|trading|operating|market|local)(?:date|day)"
 _NODE = (
     "(?:p?node|location|settlement(?:point|location)|(?:price|bidding|delivery|load)?(?:area|zone)"
@@ -44,6 +46,8 @@ class Layout:
     """What the times are of their intervals, where their name does not say."""
     quarter: str = ""
     """The column that numbers an hour's quarters from one."""
+    length: str = ""
+    """The column of each interval's length, as `PT15M`."""
     zones: Mapping[str, str] = field(default_factory=dict)
     """The zone of local times, by the first word in brackets behind their name, or for any."""
     date_order: Literal["day-first", "month-first"] | None = None
@@ -73,6 +77,7 @@ LAYOUTS = (
         "ENTSO-E file library",
         marks=("datetime", "resolutioncode", "mapcode"),
         times=("datetime",),
+        length="resolutioncode",
         zones={"": "UTC"},
         nodes=("mapcode", "areacode"),
     ),
@@ -85,7 +90,7 @@ LAYOUTS = (
     ),
     Layout(
         "AEMO",
-        marks=("settlementdate", "rrp|region(?:id)?|totaldemand|periodtype"),
+        marks=("settlementdate", "rrp|regionid|totaldemand|periodtype"),
         times=("settlementdate",),
         stamp="end",
         zones={"": "+10:00"},
@@ -113,7 +118,7 @@ LAYOUTS = (
     ),
     Layout(
         "NYISO",
-        marks=("(?:rt[cd]end)?timestamp", "(?:zone|generator)?(?:ptid|name)", ".*ptid|lbmp"),
+        marks=("(?:rt[cd]end)?timestamp", "(?:zone|generator)?(?:ptid|name)", ".*lbmp"),
         times=("(?:rt[cd]end)?timestamp",),
         stamp="end if within hours",
         zones={"": "America/New_York"},
@@ -133,12 +138,12 @@ LAYOUTS = (
     Layout(
         "gridstatus",
         marks=("intervalstart(?:utc)?", "intervalend(?:utc)?", "location"),
-        times=("intervalstart(?:utc)?",),
+        times=("intervalstart(?:utc)?", "time"),
         price="lmp|spp",
         nodes=("location", "location(?:name|id)"),
     ),
 )
-PLAIN = Layout("plain table")
+PLAIN = Layout("plain table", price=PLAIN_PRICE)
 
 
 def columns(names: Sequence[str], *patterns: str) -> list[int]:
@@ -149,7 +154,13 @@ def columns(names: Sequence[str], *patterns: str) -> list[int]:
 
 
 def layout_of(names: Sequence[str]) -> Layout:
-    return next((own for own in LAYOUTS if all(columns(names, m) for m in own.marks)), PLAIN)
+    layout = next((own for own in LAYOUTS if all(columns(names, m) for m in own.marks)), PLAIN)
+    if layout.published and columns(names, PLAIN_PRICE, "value"):
+        # Whoever added a time of their own to an operator's columns means that one.
+        own = columns(names, *layout.times, "date")
+        if set(time_places(names, RecordingTable())) - set(own):
+            return PLAIN
+    return layout
 
 
 def layout_options(names: Sequence[str], options: RecordingTable) -> RecordingTable:

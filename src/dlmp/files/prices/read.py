@@ -26,6 +26,9 @@ _MARKS = (
     *(2**bits - rest for bits in (15, 16, 31, 32) for rest in (0, 1)),
     *(8888, 88_888),
 )
+_NEGATIVE_MARKS = (999.25, 6999, 7777, 9998, 99_998, 1e6, 1e7, 1e8)
+_SHORT_MARKS, _PER_KWH = (99, 99.9, 99.99), 1000
+"""Negative, they are marks only in whole units per kWh."""
 _TRUE_CAP, _BEYOND_ANY_CURRENCY = 999.99, 1e9
 _STANDS_OUT = 4
 """A mark is this many times the usual price. In a currency of small units it may be a price."""
@@ -64,8 +67,9 @@ def read_prices(keys: PriceFileKeys, options: RecordingTable, lone: timedelta) -
     require_one_series(rows.take(own), place, times.stamps.first_ns[own], written[own])
     start_ns, end_ns = intervals(rows, times, priced, layout, duration_ns(lone))
     rows, written = rows.take(np.flatnonzero(priced)), written[priced]
-    _refuse_marks(rows, place, written, keys.price_range, layout.price_range)
-    prices = written * to_per_mwh(rows, place, keys.price_unit, usual=layout.published)
+    factors = to_per_mwh(rows, place, keys.price_unit, usual=layout.published)
+    _refuse_marks(rows, place, written, factors, keys.price_range, layout.price_range)
+    prices = written * factors
     starts, first, group = np.unique(start_ns, return_index=True, return_inverse=True)
     for row in np.flatnonzero(prices != prices[first][group])[:1].tolist():
         raise rows.error(
@@ -93,6 +97,7 @@ def _refuse_marks(
     rows: Rows,
     place: int,
     values: Reals,
+    factors: Reals,
     stated: tuple[float, float] | None,
     usual: tuple[float, float] | None,
 ) -> None:
@@ -104,7 +109,8 @@ def _refuse_marks(
         return
     size = abs(values)
     marks = np.isin(size.round(3), np.round(_MARKS, 3)) & (values != _TRUE_CAP)
-    marks |= size >= _BEYOND_ANY_CURRENCY
+    marks |= (size >= _BEYOND_ANY_CURRENCY) | np.isin(-values, _NEGATIVE_MARKS)
+    marks |= np.isin(-values, _SHORT_MARKS) & (factors >= _PER_KWH)
     level = np.median(size[~marks]) if not marks.all() else 0
     rows.refuse(
         marks & outside & ((size > _STANDS_OUT * level) | (values < 0)),

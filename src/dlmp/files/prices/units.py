@@ -98,12 +98,13 @@ def _stated_unit(rows: Rows, place: int, setting: str | None, usual: bool) -> Re
     label = unicodedata.normalize("NFKC", header.names[place])
     name, bracketed = split_unit(label)
     # As it is written: GBp is not GBP.
-    suffix = re.split(r"(?i)price|lmp|value", name)[-1].strip(" *")
+    parts = [part.strip(" *") for part in re.split(r"(?i)price|lmp|value", name)]
+    # The unit may stand anywhere, as in `kWh price`.
+    spoken = [] if "wh" in folded(bracketed) else list(filter(_speaks_of_unit, parts))
+    suffix = " ".join(spoken) or parts[-1]
     if inner := re.search(r"[(\[]([^()\[\]]*(?i:wh)r?)[)\]]", name):
         suffix = inner[1]
-    if not (
-        price_unit(suffix) or re.search("(?i)[kmg]wh", suffix) or _SAYS_CENTS.search(words(suffix))
-    ):
+    if not (price_unit(suffix) or _speaks_of_unit(suffix)):
         suffix = ""
     unit = price_unit(suffix + bracketed)
     if setting is None:
@@ -119,6 +120,10 @@ def _stated_unit(rows: Rows, place: int, setting: str | None, usual: bool) -> Re
             f"{quoted(setting)}: mend or remove that key"
         )
     return np.array(given, float)
+
+
+def _speaks_of_unit(text: str) -> bool:
+    return bool(re.search("(?i)[kmg]wh", text) or _SAYS_CENTS.search(words(text)))
 
 
 def _refuse_other_unit(rows: Rows, column: int, stated: Reals) -> None:

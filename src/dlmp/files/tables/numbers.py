@@ -14,6 +14,7 @@ STATE_WORD = (
     r"|error|(?:comm|calc|device|sensor)?fail|(?:io)?timed? ?out|shut|scan ?off|off-?_? ?line"
     r"|disconnected|disabled|configure|pt created|unit down|out ?of ?(?:serv|range)|unavailable"
     r"|(?:over|under)[ _]?(?:range|flow)|comms? ?los[st]|access denied|snapfix|future data"
+    r"|outrange|wrong type|\?\?\?"
     r"|not?[ _]?(?:data|good|value|sample|result|connect|avail|comm|a number|found))"
 )
 """What historians write in place of a reading, or beside one that is not sound."""

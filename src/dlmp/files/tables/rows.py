@@ -38,6 +38,8 @@ class Sheet:
         names = [header.names[place] for place in reversed(self.time_columns)]
         self.stamps = TimestampParser(names, options, header.title)
         self.numbers = NumberParser(options.decimal, separator)
+        self.marks: dict[int, set[str]] = {}
+        """A few marks of each column of quality, by which those of later blocks are judged."""
 
 
 @dataclass(frozen=True, eq=False)

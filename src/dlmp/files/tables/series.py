@@ -13,7 +13,10 @@ from dlmp.files.tables.quality import bad_quality_rows, quality_columns
 from dlmp.files.tables.rows import Rows
 
 _ENDING = re.compile(r"(?i)(?<![a-z])(?:(?:hour|period|interval)?end(?:ing|time)?|he)(?![a-z])")
-ENDING_TITLE = re.compile(r"(?i)(?:hour|period|interval)[ _-]end(?:ing)?\b(?!\W*\d)")
+ENDING_TITLE = re.compile(
+    r"(?i)(?:(?:hour|period|interval)[ _-]end(?:ing)?|hour[ _-]ended"
+    r"|\bend of (?:the |each |their )?(?:hour|interval)s?|\bend of each period)\b(?!\W*\d)"
+)
 
 
 def said_to_end(name: str) -> bool:
@@ -24,7 +27,7 @@ def said_to_end(name: str) -> bool:
 def require_sound(rows: Rows) -> None:
     """Refuse rows that are marked as bad."""
     for place in quality_columns(rows.sheet.header):
-        if (doubted := bad_quality_rows(rows, [place])) is not None:
+        if (doubted := bad_quality_rows(rows, [place], by_contrast=False)) is not None:
             rows.refuse(doubted, place, "marks the row as unsound: mend or remove the row")
 
 

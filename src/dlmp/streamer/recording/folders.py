@@ -17,9 +17,11 @@ _DATED = re.compile(r"[\s_.-]+(\d{4}|part[\s_.-]?\d)[\d\s_.:TZ-]*$")
 _DAY = re.compile(r"[\s_.-]+((19|20)\d\d[_.-]?[01]\d|part[\s_.-]?\d)[\d\s_.:TZ-]*$")
 _VAGUE = re.compile(
     r"((data|export|raw|csv|part|chunk|file|log|day|week|phasors|voltages|currents|amps|power"
-    r"|measurements|readings|values|recording|lstate|freq|frequency) ?)+[\d tz]*"
+    r"|measurements|readings|values|recording|lstate|freq|frequency|run|batch|download"
+    r"|(mon|tues|wednes|thurs|fri|satur|sun)day) ?)+[\d tz]*"
     r"|(19|20)\d\d[\d tz]*"
 )
+_METER = re.compile(r"(u?pmu|meter|sensor|device) ?\d+")
 _DEEPEST = 4
 
 
@@ -59,6 +61,8 @@ def likely_devices(files: Sequence[Path]) -> set[str]:
         folder = next((name for name in folders if _telling(name, in_year)), "")
         stems[folder] |= {own} if _telling(own, in_year) else set()
     owners = Counter(name for names in stems.values() for name in names)
+    if any(_METER.fullmatch(words(name)) for name in owners):
+        return set()
     return {
         folder
         for folder, names in stems.items()

@@ -220,8 +220,8 @@ class Layout:
         if place not in self._told:
             self._told.add(place)
             self._warn(
-                f"{self.sheet.path}: the marks in {quoted(self.sheet.header.names[place])} differ, "
-                "and are not understood, so all rows are used: write them as Good and Bad"
+                f"{self.sheet.path}: the marks in {quoted(self.sheet.header.names[place])} are not "
+                "all understood, and rows with such marks are used: write them as Good and Bad"
             )
 
     def _is_reading(self, label: str, converter: Converter) -> bool:
