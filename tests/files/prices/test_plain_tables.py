@@ -44,6 +44,11 @@ def test_three_hours_are_read(tmp_path, header, row, keys):
     assert spans(found) == [("12 00:00", 60, 10), ("12 01:00", 60, 11), ("12 02:00", 60, 12)]
 
 
+def test_a_nodes_other_column_is_no_price(tmp_path):
+    with pytest.raises(InputError, match="no column 'price'"):
+        read(tmp_path, table("time,NO1 volume", "{t},{p}"), UTC, price_node="NO1")
+
+
 def test_a_tariff_that_lists_its_changes_has_no_holes(tmp_path):
     found = read(tmp_path, table("time,price", "{t},{p}", (0, 6, 7, 8, 12, 17, 22)), UTC)
     assert [minutes / 60 for _, minutes, _ in spans(found)] == [6, 1, 1, 4, 5, 5, 4]

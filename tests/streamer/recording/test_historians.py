@@ -112,6 +112,13 @@ def test_one_devices_folders_are_no_devices(tmp_path, paths):
     assert usable(tmp_path) == {paths[0].partition("/")[2]: 12}
 
 
+def test_a_file_of_states_may_lie_beside_the_readings(tmp_path):
+    saved(tmp_path, LONG)
+    saved(tmp_path, LONG[["time"]].assign(breaker_ok=1), "breaker.csv")
+    frames = read(tmp_path)
+    assert np.isfinite(frames.values).all(axis=1).sum() == len(FRAMES)
+
+
 def test_codes_that_are_not_understood_are_told(tmp_path):
     told = []
     assert_same(read(saved(tmp_path, LONG.assign(quality=BAD * 1)), warn=told.append), FRAMES)

@@ -44,7 +44,7 @@ def price_place(header: Header, layout: Layout, keys: PriceFileKeys) -> int:
     others = sorted(set(range(len(names))) - set(columns(names, *layout.nodes)))
     likely = found or [k for k in others if LIKE_A_PRICE.search(names[k])]
     if keys.price_node is not None:
-        likely = likely or [k for k in others if _mentions(names[k], keys.price_node)]
+        likely = likely or columns(names, re.escape(squeezed(str(keys.price_node))))
         found = [k for k in likely if _mentions(names[k], keys.price_node)] or found
     if len(found) == 1:
         return found[0]

@@ -61,8 +61,11 @@ class Layout:
             for place, owner in quality_columns(header).items()
             if not self._is_reading(header.names[place], converter)
         }
-        used = {self._device, sheet.zone_column, *self._quality, *sheet.time_columns}
+        used = {self._device, sheet.zone_column, *sheet.time_columns}
         rest = [k for k, name in enumerate(header.names) if k not in used and name]
+        if self._quality.keys() >= set(rest):
+            self._quality = {}  # A file of states alone, beside the files of readings.
+        rest = [k for k in rest if k not in self._quality]
         named = any(meaning_of(header.names[k]) for k in rest)
         self._values = {} if named else _value_columns(header)
         self._tag = header.find(*_TAG) if self._values else None
