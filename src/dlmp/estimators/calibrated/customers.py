@@ -19,7 +19,7 @@ from dlmp.grid.nodes import Connections, Node, nodes_of
 
 # Standard deviations, as shares of a power: of one that is measured over the very interval, of
 # one that is measured over a longer one, and of how a load strays from its usual share.
-MEASURED, OVERHANGING, STRAYING = 0.005, 0.06, 0.2
+MEASURED, OVERHANGING, STRAYING = 0.005, 0.15, 0.2
 # Of the moves that all loads share: active, reactive, and on one phase.
 COMMON = (0.5, 0.2, 0.05)
 # Of the file's generators' setpoints: each one's own error, and the one that they share.
@@ -114,6 +114,8 @@ class Customers:
         )
         loose[:, self.plain :] = error[:, self.plain :]
         size = abs(found) + 0.01 * abs(usual[:, is_load]).mean()
+        # Solar may leave a meter near zero while the load behind it moves as much as ever.
+        size = np.where(is_load, np.maximum(size, abs(self.base * level)), size)
         shares, sizes = stacked(fixed), np.tile(size, 2)
         return Demand(
             found,
