@@ -7,6 +7,7 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.common.errors import ModelError
+from dlmp.grid.allocation import Allocation
 from dlmp.grid.model import Quantities
 
 MAX_SWEEPS = 200
@@ -32,16 +33,37 @@ class Circuit:
     """(buses + lines,): of the unmetered load, what each bus draws and each line adds."""
     fixed: Complexes
     """(buses + lines,): the same for power that does not follow the unmetered load, in MVA."""
+    phases: tuple[str, ...] = ()
+    conductors: tuple[tuple[str, str], ...] = ()
+    """By phase, each line's name with each of its phases. The arrays have these for lines."""
+    feed: Complexes | None = None
+    """(buses, substation's phases): by phase, how each voltage follows the substation's."""
+    priced: Mask | None = None
+    allocation: Allocation | None = None
 
     @property
     def ratio(self) -> Complexes:
-        """(buses,): by reciprocity, a bus's current reaches the substation in its voltage ratio."""
-        return np.asarray(self.no_load[: len(self.buses)] / self.no_load[0])
+        """(buses, heads): by reciprocity, a current reaches the substation in its voltage ratio."""
+        if self.feed is not None:
+            return self.feed.conj()
+        return np.asarray(self.no_load[: len(self.buses), None] / self.no_load[0])
+
+    @property
+    def line_of(self) -> Integers:
+        """The line of each row of `transfer`."""
+        names = [line for line, _ in self.conductors] or self.lines
+        return np.array([self.lines.index(name) for name in names], np.int64)
+
+    @property
+    def current_unit(self) -> int:
+        """A limit's unit of current carries 1 MVA on three phases, and a phase's own on one."""
+        return 3 if self.phases else 1
 
     @property
     def extras(self) -> tuple[tuple[str, str, str], ...]:
         """Each line's current."""
-        return tuple(("line_i", line, "") for line in self.lines)
+        conductors = self.conductors or [(line, "") for line in self.lines]
+        return tuple(("line_i", *each) for each in conductors)
 
     def solve(self, injection: Complexes, unmetered: Complexes) -> "CircuitPoint":
         count = len(self.buses)
@@ -54,13 +76,14 @@ class Circuit:
         current = (power / voltage[:, :count]).conj()
         line_current = current @ self.transfer.T
         flow = voltage[:, count:] * line_current.conj() + extra[:, count:]
+        bought = -(current @ self.ratio).conj()
         values = Quantities(
-            substation=-voltage[:, 0] * (current @ self.ratio).conj(),
+            substation=np.sum(voltage[:, : bought.shape[1]] * bought, axis=1),
             voltage=np.abs(voltage[:, :count]),
-            flow=flow,
-            extra=np.asarray(abs(flow / voltage[:, count:])),
+            flow=flow @ np.eye(len(self.lines))[self.line_of],
+            extra=np.asarray(self.current_unit * abs(flow / voltage[:, count:])),
         )
-        return CircuitPoint(self, voltage, current, line_current, values)
+        return CircuitPoint(self, voltage, current, line_current, flow, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +92,7 @@ class CircuitPoint:
     voltage: Complexes
     current: Complexes
     line_current: Complexes
+    flow: Complexes
     values: Quantities
 
     def gradient(self, weights: Quantities) -> Complexes:
@@ -80,12 +104,14 @@ class CircuitPoint:
             [weights.voltage * at_bus / abs(at_bus), weights.flow * self.line_current[:, None]], -1
         )
         on_voltage[..., count:] += on_ends * at_line
-        on_voltage[..., 0] -= weights.substation * (self.current @ circuit.ratio)[:, None]
+        ratio, on_head = circuit.ratio, weights.substation[..., None]
+        heads = ratio.shape[1]
+        on_voltage[..., :heads] -= on_head * (self.current @ ratio)[:, None]
         # All is conjugated, which spares a copy of the impedance.
         on_current = (
             _times(on_voltage.conj(), circuit.impedance)
             + (weights.flow * at_line.conj()) @ circuit.transfer
-            - weights.substation[..., None] * at_bus[..., :1].conj() * circuit.ratio
+            - on_head * (at_bus[..., :heads].conj() @ ratio.T)
         )
         current, among = self.current[:, None], circuit.impedance[:count]
         per_volt = 1 / at_bus.conj()
@@ -119,16 +145,16 @@ class CircuitPoint:
             half = (own * rise[at] + (weights.flow[t] * line_step.T).conj() @ rise[count:]).real
             half = half + _stacked(other.conj()).T @ _stacked(response)
             # Power is bought at the substation, so the source's own losses cost nothing.
-            bought = -circuit.ratio[at] * step - circuit.ratio @ response
-            half += np.outer((weights.substation[t] * bought).conj(), rise[0]).real
+            bought = -circuit.ratio[at].T * step - circuit.ratio.T @ response
+            half += ((weights.substation[t] * bought).conj().T @ rise[: len(bought)]).real
             limited = np.flatnonzero(weights.voltage[t])
             turn = (rise[limited] / voltage[limited, None]).imag
             bend = weights.voltage[t, limited] * abs(voltage[limited])
             whole = half + half.T + (bend * turn.T) @ turn
             if on_currents is not None:
-                phasor = (self.values.flow[t] / voltage[count:]).conj() + 1e-12
+                phasor = (self.flow[t] / voltage[count:]).conj() + 1e-12
                 turn = (line_step / phasor[:, None]).imag
-                whole += (on_currents[t] * abs(phasor) * turn.T) @ turn
+                whole += (circuit.current_unit * on_currents[t] * abs(phasor) * turn.T) @ turn
             yield whole
 
     def own_curvature(self, price: Reals, buses: Integers) -> Reals:
@@ -138,14 +164,13 @@ class CircuitPoint:
 
     def _without_currents(self, weights: Quantities) -> tuple[Quantities, Reals | float]:
         """A current is `|flow| / |V|`: its weight as one on the flow, and one on `|V|**2 / 2`."""
+        weights = replace(weights, flow=weights.flow[..., self.circuit.line_of])
         if weights.extra is None:
             return weights, 0.0
-        flow, volts = (
-            self.values.flow[:, None],
-            abs(self.voltage[:, None, len(self.circuit.buses) :]),
-        )
-        on_flow = weights.flow + weights.extra * np.exp(1j * np.angle(flow)) / volts
-        return replace(weights, flow=on_flow, extra=None), -weights.extra * abs(flow) / volts**3
+        flow, volts = self.flow[:, None], abs(self.voltage[:, None, len(self.circuit.buses) :])
+        extra = self.circuit.current_unit * weights.extra
+        on_flow = weights.flow + extra * np.exp(1j * np.angle(flow)) / volts
+        return replace(weights, flow=on_flow, extra=None), -extra * abs(flow) / volts**3
 
 
 def _stacked(values: Complexes) -> Reals:

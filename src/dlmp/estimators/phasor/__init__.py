@@ -6,7 +6,8 @@ import numpy as np
 
 from dlmp.common.errors import ModelError
 from dlmp.estimators.estimate import Estimate
-from dlmp.estimators.phasor.circuit_builder import CircuitBuilder
+from dlmp.estimators.phasor.by_phase import estimate_by_phase
+from dlmp.estimators.phasor.circuit_builder import DRAWS, CircuitBuilder
 from dlmp.estimators.phasor.doubts import doubts
 from dlmp.estimators.phasor.impedance import Impedance, fit_impedance
 from dlmp.estimators.phasor.samples import MEAN_NS, Samples
@@ -18,7 +19,6 @@ from dlmp.estimators.window import Window
 
 __all__ = ["PhasorEstimator"]
 
-DRAWS = 24
 # So much of the time before a switching is used.
 EARLIER_NS = 2 * 3600 * 10**9
 
@@ -53,6 +53,8 @@ class PhasorEstimator:
         """Fit with a prior from the same devices' samples before the last switching."""
         try:
             samples = Samples.of(window, steps_ns, self._running)
+            if window.phases:
+                return estimate_by_phase(window, samples)
             known = self._known(earlier, earlier_steps_ns) if earlier else None
             return _estimate(window.since(int(window.time_ns[-1]) - MEAN_NS), samples, known)
         except np.linalg.LinAlgError as error:
@@ -80,7 +82,7 @@ def _estimate(recent: Window, samples: Samples, earlier: _Earlier | None) -> Est
     source = SourceImpedance.of(samples, evidence + earlier.source if earlier else evidence)
     best, transfers = posterior.best(), []
     if recent.lines:
-        fitter = TransferFitter(samples, fit, posterior, best, source.best())
+        fitter = TransferFitter.of(samples, fit, posterior, best, source.best())
         transfers = [fitter.fit(line) for line in range(len(recent.lines))]
     builder = CircuitBuilder(recent, samples, best, posterior.meter_error)
     model = builder.circuit(best, source.best(), [each.best() for each in transfers])

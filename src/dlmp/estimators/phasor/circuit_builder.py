@@ -13,6 +13,7 @@ from dlmp.estimators.phasor.voltage_offset import VoltageOffset
 from dlmp.estimators.window import Window
 from dlmp.grid.circuit import Circuit
 
+DRAWS = 24
 # The means' drift is measured by how much those of so many recent stretches differ.
 STRETCHES = 6
 

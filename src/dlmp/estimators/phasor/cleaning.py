@@ -1,6 +1,7 @@
 """Cleaning of samples: holes filled, outliers clipped and clock jitter taken out."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from dlmp.estimators.filling import (
     shared_move,
 )
 from dlmp.estimators.gaps import present
+from dlmp.estimators.phasing import clocks, turned_coupling
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.window import Window
+from dlmp.grid.nodes import Node, nodes_of, phased
 
 # A voltage is predicted from so many of the others' patterns, with so many rows for each.
 MOST_PATTERNS, ROWS_A_PATTERN = 12, 10
@@ -41,17 +44,32 @@ class Layout:
     """For each node, the device that reads its voltage."""
     line_node: Integers
     """Each line's metered end."""
+    names: tuple[Node, ...]
+    clock: Integers
+    """By phase, each node's clock. It is empty if the feeder is balanced."""
+    heads: int
+    """How many of the nodes are the substation's."""
 
     @classmethod
     def of(cls, window: Window) -> "Layout":
-        place = {bus: index for index, bus in enumerate(window.buses)}
+        place = {bus: index for index, bus in enumerate(nodes_of(window))}
         devices = list(place.values())
-        for index, bus in enumerate(window.line_from):
+        starts = phased(window.line_from, window.line_phases)
+        for index, bus in enumerate(starts):
             if bus not in place:
                 place[bus] = len(place)
                 devices.append(len(window.buses) + index)
-        ends = np.array([place[bus] for bus in window.line_from], np.int64)
-        return cls(len(window.buses), np.array(devices, np.int64), ends)
+        ends = np.array([place[bus] for bus in starts], np.int64)
+        clock = ends[:0]
+        if window.phases:
+            clock = clocks(np.hstack([window.voltage, window.line_voltage]))[devices]
+        read = np.array(devices, np.int64)
+        return cls(len(window.buses), read, ends, tuple(place), clock, window.heads)
+
+    @cached_property
+    def fed(self) -> Complexes:
+        """(nodes, heads): by phase, each node's voltage at no load from the substation's."""
+        return turned_coupling(self.clock, self.clock[: self.heads])
 
     def split(self, columns: Complexes) -> list[Complexes]:
         """The voltages, the buses' currents and the lines' currents."""

@@ -60,7 +60,7 @@ class DropEvidence:
         )
         angle_weight = self._fit.noise.angle_weight
         sums = sum(
-            _weighed(bands, part, bands.of(voltage[:, 1:] - at_end[:, [line]]))
+            weighed_slopes(bands, part, bands.of(voltage[:, 1:] - at_end[:, [line]]))
             for part, voltage, at_end in zip(
                 (cause.real, angle_weight * cause.imag), self._voltages, self._at_ends, strict=True
             )
@@ -69,20 +69,24 @@ class DropEvidence:
         whole = np.pad(matrix, ((1, 0), (1, 0)))
         apart = abs(whole.diagonal() + whole[end + 1, end + 1] - 2 * whole[end + 1])[1:]
         reach = np.maximum(apart, np.median(self._fit.lengths)) * np.sqrt(precision)
-        score = weighed / np.sqrt(precision)
-        falls, level, rises = (
-            np.mean(_student(score - shares * reach), axis=0)
-            for shares in (_SHARES, np.array([[-0.01], [0.0]]), -_SHARES)
-        )
-        odds = np.log([2 * falls / (level + rises), (falls + level) / (2 * rises)])
-        return np.asarray(WEIGHT * odds)
+        return side_odds(weighed / np.sqrt(precision), reach)
+
+
+def side_odds(score: Reals, reach: Reals) -> Reals:
+    """The log odds from each voltage's fall, and the most it could be, in standard errors."""
+    falls, level, rises = (
+        np.mean(_student(score - shares * reach), axis=0)
+        for shares in (_SHARES, np.array([[-0.01], [0.0]]), -_SHARES)
+    )
+    odds = np.log([2 * falls / (level + rises), (falls + level) / (2 * rises)])
+    return np.asarray(WEIGHT * odds)
 
 
 def _student(score: Reals) -> Reals:
     return np.asarray((1 + score**2 / prior.SIDE_TAILS) ** -((prior.SIDE_TAILS + 1) / 2) + 1e-300)
 
 
-def _weighed(bands: Bands, cause: Reals, effects: Reals) -> Reals:
+def weighed_slopes(bands: Bands, cause: Reals, effects: Reals) -> Reals:
     """(2, columns): each one's slope on the cause times its precision, and the precision."""
     own = np.array([cause[band] @ cause[band] for band in bands.slices])
     crossed = np.array([cause[band] @ effects[band] for band in bands.slices])

@@ -49,7 +49,7 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
     matrix = tree.shared(edges.mean)
     beyond = 0 * matrix
     for index in range(PASSES):
-        effects = _nuisances(samples, matrix, noise)
+        effects = nuisances(samples, matrix, noise, unmetered_moves(samples))
         bands = samples.bands.without(effects)
         missed = bands.of(moves.drop - moves.current @ matrix)
         noise = VoltageNoise.of(missed, bands, floor, noise)
@@ -97,14 +97,14 @@ def _basis(tree: Tree, lengths: Reals, beyond: Complexes, noise: VoltageNoise) -
     return ImpedanceBasis.of(tree, lengths, directions)
 
 
-def _nuisances(samples: Samples, matrix: Complexes, noise: VoltageNoise) -> Complexes:
+def nuisances(samples: Samples, matrix: Complexes, noise: VoltageNoise, unmetered: Complexes) -> Complexes:
     """Nuisance effects: of unmetered load, and transformers' errors, which grow with a step."""
     bands, moves = samples.bands, samples.moves
     meter_noise = float(np.median(noise.channels[0]))
     reach = np.sqrt(np.mean(abs(matrix) ** 2, axis=0))
     gain = min(prior.GAIN_ERROR, prior.GAIN_ERROR_RATIO * meter_noise) * np.sqrt(len(bands.slices))
     movers = np.argsort(-reach * np.linalg.norm(moves.current, axis=0))[:LARGE_MOVERS]
-    unmetered = unmetered_moves(samples) * reach.max() * samples.partly_metered
+    unmetered = unmetered * reach.max() * samples.partly_metered
     effects = np.hstack([unmetered, gain * moves.current[:, movers] * reach[movers]])
     return np.asarray(effects / np.sqrt(2) / meter_noise)
 

@@ -20,7 +20,7 @@ class InitialEstimate:
         if not abs(moves.current).max() > 1e-9 or not abs(moves.drop).max() > 1e-12:
             raise ModelError("too little excitation: the currents or the voltages do not move")
         weight, self._count = samples.bands.weights(moves.drop.real)
-        self._drop = moves.drop * weight
+        self._drop, self._weight = moves.drop * weight, weight
         self._unmetered = moves.unmetered[:, None] * weight * samples.partly_metered
         self._current = moves.current * weight + self._unmetered / (samples.nodes + 1)
         self._voltages = VoltagePatterns.of(
@@ -37,7 +37,10 @@ class InitialEstimate:
         unseen = 0.3 * share * (1 - share) * np.sum(abs(self._unmetered) ** 2)
         variance = (np.sum(abs(flow) ** 2, axis=0) + unseen) / self._count
         lengths = tree.lengths(variance)
-        expected = tree.above(flow * lengths)
+        return np.asarray(self.factor(tree.above(flow * lengths)) * lengths)
+
+    def factor(self, expected: Complexes) -> complex:
+        """What the drops are of those expected. Raises `ModelError` if no passive network fits."""
         causes = np.column_stack([self._flat(unit * expected) for unit in (1, 1j)])
         seen, normal = self._flat(self._drop), causes.T @ causes
         # With magnitudes alone, loads of one power factor leave the angle open: take 45 degrees.
@@ -48,7 +51,7 @@ class InitialEstimate:
             raise ModelError("too little excitation: the voltages do not follow the currents")
         if parts.sum() < 0:
             raise ModelError("voltages rise with the load: check the currents' direction and phase")
-        return np.asarray(complex(*parts) * lengths)
+        return complex(*parts)
 
     def _flat(self, drop: Complexes) -> Reals:
         return np.append(drop.real, self._noise.angle_weight * drop.imag)

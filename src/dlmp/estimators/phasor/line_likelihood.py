@@ -10,7 +10,8 @@ from scipy import linalg
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
-from dlmp.estimators.phasor.currents import following_moves, unmetered_moves
+from dlmp.estimators.phasor.bands import Bands
+from dlmp.estimators.phasor.currents import Currents, following_moves, unmetered_moves
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.impedance_basis import from_parts, real_form, to_parts
 from dlmp.estimators.phasor.noise import PRECISION, gram
@@ -64,46 +65,54 @@ class Likelihood:
         return replace(self, right=sign * self.right)
 
 
+def line_bands(
+    samples: Samples, currents: Currents, unmetered: Complexes, following: Complexes
+) -> Bands:
+    """The bands less what a line's current may owe to the `unmetered_moves`, and to loads."""
+    meter_noise = LINE_NOISE * samples.bands.spread(unmetered[:, 0] / prior.ANYWHERE) + 1e-12
+    unmetered = np.hstack([unmetered, prior.LOAD_EXPONENT * following]) / meter_noise[:, None]
+    if not samples.partly_metered:
+        # The total then tells of noise and of holes. What is neither is the shunts' current.
+        total = samples.bands.power(samples.moves.unmetered)[0] + 1e-300
+        unmetered *= min(np.sum(currents.noise**2) / total, 1)
+    return samples.bands.without(np.hstack([unmetered, currents.voltage_response]))
+
+
 class LineLikelihoods:
     """Regressions of each metered line's current on the nodes' currents."""
 
     def __init__(
-        self,
-        samples: Samples,
-        fit: Impedance,
-        offset: VoltageOffset,
-        spread: float,
-        source: complex,
+        self, bands: Bands, rows: Complexes, means: Complexes, spread: float, ratios: Reals
     ) -> None:
-        """`spread` is how far each node's unmetered current may be from the offset's."""
-        moves, currents = samples.moves, fit.currents
-        following = following_moves(samples, currents.clean, fit.matrix, source)
-        meter_noise = LINE_NOISE * samples.bands.spread(moves.unmetered)[:, None] + 1e-12
-        unmetered = (
-            np.hstack([unmetered_moves(samples), prior.LOAD_EXPONENT * following]) / meter_noise
-        )
-        if not samples.partly_metered:
-            # The total then tells of noise and of holes. What is neither is the shunts' current.
-            total = samples.bands.power(moves.unmetered)[0] + 1e-300
-            unmetered *= min(np.sum(currents.noise**2) / total, 1)
-        self._bands = bands = samples.bands.without(
-            np.hstack([unmetered, currents.voltage_response])
-        )
-        # Currents are referred to the substation's side of any tap, where they add up.
-        ratios = 1 + offset.taps / offset.source
-        at_ends = np.append(ratios, 1.0)[samples.line_node]
-        self.ratios = ratios / at_ends[:, None]
+        """`rows` and `means` have the nodes' currents and then the lines'.
+
+        `spread` is how far each node's unmetered current may be from what is in the means.
+        """
+        self.ratios = ratios
         """(lines, nodes): of the taps between each line and each node."""
-        self._current = bands.of(currents.clean * ratios)
-        self._lines = bands.of(moves.line_current * at_ends)
+        nodes = ratios.shape[1]
+        self._bands, self._current, self._lines = bands, rows[:, :nodes], rows[:, nodes:]
         parts = [self._current[band] for band in bands.slices]
         self._grams = np.array([gram(part) for part in parts])
         self._products = np.array([part.T @ part for part in parts])
         # The mean is one more sample, and the only one for a large unit that has not yet moved.
-        self._mean_current = (samples.mean.current + offset.unmetered) * ratios
-        self._mean_flows = samples.mean.line_current * at_ends
-        shunted = prior.SHUNT_SHARE * np.linalg.norm(self._mean_current)
-        self._mean_weight = 2 / (shunted**2 + samples.nodes * spread**2 + 1e-20)
+        self._mean_current, self._mean_flows = means[:, :nodes], means[:, nodes:]
+        shunted = prior.SHUNT_SHARE * np.linalg.norm(self._mean_current, axis=1)
+        self._mean_weight = 2 / (shunted**2 + nodes * spread**2 + 1e-20)
+
+    @classmethod
+    def of(
+        cls, samples: Samples, fit: Impedance, offset: VoltageOffset, spread: float, source: complex
+    ) -> "LineLikelihoods":
+        currents, mean = fit.currents, samples.mean
+        following = following_moves(samples, currents.clean, fit.matrix, source)
+        bands = line_bands(samples, currents, unmetered_moves(samples), following)
+        # Currents are referred to the substation's side of any tap, where they add up.
+        ratios = 1 + offset.taps / offset.source
+        at_ends = np.append(ratios, 1.0)[samples.line_node]
+        rows = np.hstack([currents.clean * ratios, samples.moves.line_current * at_ends])
+        means = np.append((mean.current + offset.unmetered) * ratios, mean.line_current * at_ends)
+        return cls(bands, bands.of(rows), means[None], spread, ratios / at_ends[:, None])
 
     def free(self, line: int, root: Reals) -> tuple[Likelihood, Gaussian]:
         """The likelihood and the row's posterior, with the noise that a wide prior leaves."""
@@ -126,18 +135,18 @@ class LineLikelihoods:
 
     def _likelihood(self, line: int, miss: Complexes) -> Likelihood:
         """The likelihood with noise like the miss, which lies mostly one way, as loads do."""
-        bands, flow, mean_flow = self._bands, self._lines[:, line], self._mean_flows[line]
+        bands, flow, mean_flow = self._bands, self._lines[:, line], self._mean_flows[:, line]
         power = bands.power(miss) + PRECISION**2 * np.mean(abs(flow) ** 2) + 1e-20
         # A few more rows than there are keep a thin band's noise from lying all in one direction.
         skew = np.array([np.sum(miss[band] ** 2) for band in bands.slices]) / (bands.freedom + 4)
         area = power**2 - abs(skew) ** 2
         even, odd = 2 * power / (TEMPER * area), -2 * skew.conj() / (TEMPER * area)
         weighed = bands.per_row(even) * flow + (bands.per_row(odd) * flow).conj()
-        on_mean: Complexes = self._mean_weight * self._mean_current.conj()
-        hermitian = np.tensordot(even, self._grams, 1) + np.outer(on_mean, self._mean_current)
-        misfit = np.vdot(flow, weighed).real + self._mean_weight * abs(mean_flow) ** 2
+        on_mean: Complexes = self._mean_weight * self._mean_current.conj().T
+        hermitian = np.tensordot(even, self._grams, 1) + on_mean @ self._mean_current
+        misfit = np.vdot(flow, weighed).real + self._mean_weight @ abs(mean_flow) ** 2
         return Likelihood(
             real_form(hermitian, np.tensordot(odd, self._products, 1)),
-            to_parts(self._current.conj().T @ weighed + on_mean * mean_flow),
+            to_parts(self._current.conj().T @ weighed + on_mean @ mean_flow),
             -float(misfit + bands.freedom @ np.log(area) / TEMPER) / 2,
         )

@@ -38,6 +38,19 @@ DEPARTURES = (1e-4, 0.3)
 UNSWITCHED_EDGE, UNSWITCHED_CHANCE = 0.1, 0.8
 """After a switching, an edge is this near to what it was, with this chance."""
 
+# By phase, as shares of an edge's own impedance on one phase.
+
+MUTUAL = 0.35
+"""Between two phases. It is about 0.4 on overhead lines and none in a transformer."""
+MUTUAL_RANGES = (0.2, 0.25)
+"""How far all edges' are from that together, and each edge's from the others'."""
+UNTRANSPOSED = 0.08
+"""How far one entry of an edge's block is from the pattern."""
+JUNCTION = 0.4
+"""How much of the shorter of two edges that meet is shared, up to a junction with no device."""
+TAP_CHANCE, TAP_RANGE = 0.04, 0.04
+"""That an edge has a regulator or an off-nominal ratio, and each phase's range in p.u."""
+
 # The source.
 
 STIFF_CHANCE = 0.2

@@ -10,7 +10,7 @@ from dlmp.common.errors import ModelError
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.cleaning import Layout
-from dlmp.estimators.phasor.summary import RunningSummary
+from dlmp.estimators.phasor.summary import Block, RunningSummary
 from dlmp.estimators.window import Window
 
 FEWEST_ROWS = 24
@@ -23,9 +23,9 @@ class Phasors:
     """Drops and currents at the nodes: buses beyond the substation, then lines' unmetered ends."""
 
     source: Complexes
-    """The substation's voltage."""
+    """The substation's voltage. By phase, their mean."""
     source_current: Complexes
-    """The substation's current."""
+    """The substation's current. By phase, their sum."""
     drop: Complexes
     """(..., nodes): voltage less the substation's."""
     current: Complexes
@@ -33,20 +33,25 @@ class Phasors:
     unmetered: Complexes
     """All current injected where there is no device."""
     line_current: Complexes
+    columns: Complexes
+    """As the `Layout` has them."""
 
     @classmethod
     def of(cls, columns: Complexes, layout: Layout) -> "Phasors":
         voltage, current, line_current = layout.split(columns)
-        drop = voltage[..., 1:] - voltage[..., :1]
+        heads = layout.heads
+        head = voltage[..., :heads]
+        drop = voltage[..., heads:] - (head @ layout.fed[heads:].T if len(layout.clock) else head)
         injected = np.zeros_like(drop)
-        injected[..., : layout.buses - 1] = current[..., 1:]
+        injected[..., : layout.buses - heads] = current[..., heads:]
         return cls(
-            source=voltage[..., 0],
-            source_current=current[..., 0],
+            source=head.mean(axis=-1),
+            source_current=current[..., :heads].sum(axis=-1),
             drop=drop,
             current=injected,
             unmetered=-current.sum(axis=-1),
             line_current=line_current,
+            columns=columns,
         )
 
 
@@ -61,13 +66,15 @@ class Samples:
     """The rows that give the present mean."""
     mean: Phasors
     line_node: Integers
-    """Each line's metered end, or -1 for the substation."""
+    """Each line's metered end, or below zero for the substation."""
     unmetered: Complexes
     """For each row of the window."""
+    layout: Layout
+    blocks: list[Block]
 
     @classmethod
     def of(cls, window: Window, steps_ns: tuple[int, ...], running: RunningSummary) -> "Samples":
-        if len(window.buses) < 2:
+        if len(window.buses) <= window.heads:
             raise ModelError("no bus is metered beside the substation")
         needed, layout = FEWEST_ROWS + len(steps_ns), Layout.of(window)
         if len(window) < needed:
@@ -84,8 +91,10 @@ class Samples:
             moves=Phasors.of(np.vstack(summary.bands), layout),
             recent=Phasors.of(recent, layout),
             mean=Phasors.of(recent.mean(axis=0), layout),
-            line_node=layout.line_node - 1,
+            line_node=layout.line_node - layout.heads,
             unmetered=np.interp(window.time_ns - time_ns[0], time_ns - time_ns[0], unmetered),
+            layout=layout,
+            blocks=blocks,
         )
 
     @property

@@ -5,12 +5,13 @@ along the loop and not at all along a lateral. Each line's data weighs the two.
 """
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 from scipy.special import softmax
 
-from dlmp.common.arrays import Complexes, Mask, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.downstream import DownstreamNodes, DownstreamPrior, chosen
 from dlmp.estimators.phasor.drop_evidence import DropEvidence
@@ -18,6 +19,7 @@ from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.impedance_basis import from_parts
 from dlmp.estimators.phasor.line_likelihood import Gaussian, Likelihood, LineLikelihoods
 from dlmp.estimators.phasor.samples import Samples
+from dlmp.estimators.phasor.tree import Tree
 from dlmp.estimators.phasor.voltage_offset import OffsetPosterior, VoltageOffset
 
 # Edges' variances in a loop are refined so many times, with the prior at this weight.
@@ -63,25 +65,43 @@ class Transfer:
         return np.asarray(self.scale * rows)
 
 
+class Sides(Protocol):
+    """What the voltages tell of the lines: see `DropEvidence`."""
+
+    def outward(self, line: int) -> bool: ...
+
+    def odds(self, line: int, sign: int, beyond: Mask) -> Reals: ...
+
+
 class TransferFitter:
     """Fits each metered line's row of `K`, as a radial line's and as a loop's."""
 
     def __init__(
         self,
+        tree: Tree,
+        lengths: Reals,
+        ends: Integers,
+        drop_evidence: Sides,
+        flows: LineLikelihoods,
+        blur: float,
+    ) -> None:
+        self._ends, self._tree, self._blur = ends, tree, blur
+        self._drop_evidence, self._flows = drop_evidence, flows
+        self._lengths = lengths / (tree.paths @ lengths).mean()
+        self._along = tree.paths * np.sqrt(self._lengths)
+
+    @classmethod
+    def of(
+        cls,
         samples: Samples,
         fit: Impedance,
         posterior: OffsetPosterior,
         offset: VoltageOffset,
         source: complex,
-    ) -> None:
-        self._ends, self._tree = samples.line_node, fit.basis.tree
-        self._drop_evidence = DropEvidence(samples, fit)
-        self._flows = LineLikelihoods(samples, fit, offset, posterior.spread, source)
-        self._lengths = fit.lengths / (self._tree.paths @ fit.lengths).mean()
-        self._along = self._tree.paths * np.sqrt(self._lengths)
-        # Transformers' errors, and unmetered loads that follow the voltage, blur each entry.
-        misread = prior.CURRENT_ERROR_RATIO * posterior.meter_error
-        self._blur = float(np.hypot(misread, prior.FOLLOWED_STEP * samples.partly_metered))
+    ) -> "TransferFitter":
+        flows = LineLikelihoods.of(samples, fit, offset, posterior.spread, source)
+        evidence, blur = DropEvidence(samples, fit), share_error(samples, posterior.meter_error)
+        return cls(fit.basis.tree, fit.lengths, samples.line_node, evidence, flows, blur)
 
     def fit(self, line: int) -> Transfer:
         nodes = len(self._lengths)
@@ -176,3 +196,9 @@ def _complex_root(covariance: Reals) -> Reals:
     """A root for both parts: unlike lines give a loop's shares small imaginary parts."""
     root = np.linalg.cholesky(covariance)
     return np.asarray(linalg.block_diag(root, prior.LOOP_ANGLE * root))
+
+
+def share_error(samples: Samples, meter_error: float) -> float:
+    """Transformers' errors, and unmetered loads that follow the voltage, blur each entry."""
+    misread = prior.CURRENT_ERROR_RATIO * meter_error
+    return float(np.hypot(misread, prior.FOLLOWED_STEP * samples.partly_metered))

@@ -48,7 +48,7 @@ class TransformerErrors:
     size: float
 
 
-class _Belief:
+class Belief:
     """A Gaussian over causes that start as independent and of unit variance."""
 
     def __init__(self, count: int) -> None:
@@ -143,7 +143,7 @@ class OffsetPosterior:
         self._on_load = mean.unmetered * self._on_shares + placed(
             3, np.hstack([steady, 1j * steady])
         )
-        self._belief = belief = _Belief(edges[-1])
+        self._belief = belief = Belief(edges[-1])
         if partly_metered:
             seen, errors = _unmetered_slopes(samples, fit)
             apart = prior.MOVING_SHARE * np.hstack([spread, 1j * prior.EDGE_ANGLE * spread])
@@ -164,12 +164,12 @@ class OffsetPosterior:
                 usual / SAME_TRANSFORMERS,
             )
         vectors, values, rest = belief.weigh(self._white @ causes.imag, self._white @ miss.imag)
-        in_angle = _likeliest_error(values, rest @ vectors, usual)
+        in_angle = likeliest_error(values, rest @ vectors, usual)
         belief.settle(rest, in_angle)
         vectors, values, rest = belief.weigh(self._white @ causes.real, self._white @ miss.real)
         self._taps = self._find_taps(vectors, values, rest, in_angle, usual)
         rest = rest - self._white @ self._taps
-        error = _likeliest_error(values, rest @ vectors, np.sqrt(usual * in_angle))
+        error = likeliest_error(values, rest @ vectors, np.sqrt(usual * in_angle))
         belief.settle(rest, error)
         self.meter_error: float = error if earlier is None else float(np.hypot(error, earlier.size))
         """The standard deviation of the voltage transformers' errors."""
@@ -196,7 +196,7 @@ class OffsetPosterior:
         sizes = np.zeros(0)
         for _ in range(min(MOST_TAPS, len(miss) // 2)):
             # Taps are real, so the angles tell the transformers' errors whatever the taps are.
-            error = _likeliest_error(values, miss - edges[:, found] @ sizes, usual)
+            error = likeliest_error(values, miss - edges[:, found] @ sizes, usual)
             weight = 1 / np.sqrt(values + min(error, 2 * in_angle, prior.LONE_TAP / 8) ** 2)
             steps = edges * weight[:, None]
             known = np.linalg.qr(steps[:, found])[0]
@@ -211,7 +211,7 @@ class OffsetPosterior:
         return np.asarray(tree.paths[:, found] @ sizes)
 
 
-def _likeliest_error(values: Reals, miss: Reals, usual: float) -> float:
+def likeliest_error(values: Reals, miss: Reals, usual: float) -> float:
     variance = values + _ERRORS[:, None] ** 2
     misfit = np.sum(np.log(variance) + miss**2 / variance, axis=1)
     unusual = (np.log(_ERRORS / usual) / prior.TRANSFORMER_RANGE) ** 2

@@ -6,9 +6,9 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.estimate import Estimate
-from dlmp.estimators.phasor import DRAWS, prior
+from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import unbounded
-from dlmp.estimators.phasor.circuit_builder import CircuitBuilder
+from dlmp.estimators.phasor.circuit_builder import DRAWS, CircuitBuilder
 from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.impedance_basis import ImpedanceBasis, from_parts
 from dlmp.estimators.phasor.noise import normal

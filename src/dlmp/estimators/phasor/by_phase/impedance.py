@@ -1,0 +1,84 @@
+"""The posterior of `Z` by phase, from the moves."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dlmp.common.arrays import Complexes, Reals
+from dlmp.estimators.phasor.by_phase.blocks import BlockPrior, Blocks
+from dlmp.estimators.phasor.by_phase.layout import InitialBlocks
+from dlmp.estimators.phasor.by_phase.referral import unmetered_moves
+from dlmp.estimators.phasor.currents import Currents
+from dlmp.estimators.phasor.impedance import nuisances
+from dlmp.estimators.phasor.noise import PRECISION, VoltageNoise
+from dlmp.estimators.phasor.prior import TAP_RANGE
+from dlmp.estimators.phasor.samples import Samples
+
+
+class Errors(Protocol):
+    """The errors of `Z`, as the effects of standard normal causes."""
+
+    def matrix(self, causes: Reals) -> Complexes: ...
+
+    def slopes(self, current: Complexes) -> Complexes:
+        """(nodes, causes): of the error in `Z @ current`."""
+
+
+@dataclass(frozen=True, eq=False)
+class BlockErrors:
+    blocks: Blocks
+    root: Complexes
+
+    def matrix(self, causes: Reals) -> Complexes:
+        return self.blocks.matrix(self.root @ causes)
+
+    def slopes(self, current: Complexes) -> Complexes:
+        return np.asarray(self.blocks.slopes(current) @ self.root)
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseImpedance:
+    """`Z` for unshifted phasors, its errors, and the noise found with it."""
+
+    prior: BlockPrior
+    matrix: Complexes
+    errors: Errors
+    noise: VoltageNoise
+    currents: Currents
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.prior.blocks
+
+    @property
+    def lengths(self) -> Reals:
+        return np.asarray(abs(self.prior.rough))
+
+
+def fit_blocks(samples: Samples, passes: int, start: PhaseImpedance | None = None) -> PhaseImpedance:
+    """The posterior after so many passes. With no `start`, the taps are not yet referred."""
+    moves = samples.moves
+    floor = PRECISION * float(np.sqrt(np.mean(samples.bands.power(moves.drop)[0]))) + 1e-12
+    noise = VoltageNoise.of(moves.drop, samples.bands, floor, None)
+    edges = InitialBlocks(samples, noise).prior()
+    blocks = edges.blocks
+    matrix = blocks.matrix(edges.mean)
+    if start is not None:
+        matrix, noise = start.matrix, start.noise
+    unmetered = unmetered_moves(samples, np.eye(samples.layout.heads) + 0j)
+    # What is left of the taps passes on that much of the substation's wandering.
+    wander = moves.source[:, None] * (TAP_RANGE if start is None else TAP_RANGE / 10)
+    for _ in range(passes):
+        effects = nuisances(samples, matrix.T, noise, unmetered)
+        effects = np.hstack([effects, wander / np.median(noise.channels[0])])
+        bands = samples.bands.without(effects)
+        missed = bands.of(moves.drop - moves.current @ matrix.T)
+        noise = VoltageNoise.of(missed, bands, floor, noise)
+        currents = Currents.of(samples, missed, bands, noise)
+        bands = samples.bands.without(np.hstack([effects, currents.voltage_response]))
+        current = bands.of(currents.clean)
+        missed = bands.of(moves.drop) - current @ blocks.matrix(edges.mean).T
+        values, root, edges = edges.posterior(blocks.likelihood(current, missed, bands, noise))
+        matrix = blocks.matrix(values)
+    return PhaseImpedance(edges, matrix, BlockErrors(blocks, root), noise, currents)
