@@ -12,7 +12,7 @@ from dlmp.estimators.estimate import Estimate, Estimator, Learner
 from dlmp.estimators.filling import filled
 from dlmp.estimators.gaps import complete, without_spikes
 from dlmp.estimators.window import Window
-from dlmp.grid.nodes import places, widened
+from dlmp.grid.nodes import nodes_of, places, widened
 
 # The stages after the fit look this far back from the last period.
 RECENT_NS = 3600 * SECOND_NS
@@ -56,11 +56,16 @@ def fit_model(estimator: Estimator, usable: UsableSamples, period_start_ns: int)
 def _validate(estimate: Estimate, rows: Window) -> None:
     model, injection = estimate.model, rows.injection
     injection[:, 0] = 0
-    values = model.solve(widened(injection, rows, model), estimate.unmetered[-len(rows) :]).values
+    unmetered, allocation = estimate.unmetered[-len(rows) :], getattr(model, "allocation", None)
+    if allocation is None:
+        values = model.solve(widened(injection, rows, model), unmetered).values
+    else:
+        loads = allocation.loads(np.hstack([-injection, unmetered]))
+        values = model.solve(-loads, np.zeros(len(rows), complex)).values
     miss = np.median(values.voltage[:, places(rows, model)] - abs(rows.voltage), axis=0)
     miss = abs(miss - miss[0])
     if not miss.max() <= MISFIT_PU:
         raise ModelError(
-            f"the model misses the voltage at bus {rows.buses[miss.argmax()]} "
+            f"the model misses the voltage at bus {nodes_of(rows)[miss.argmax()]} "
             f"by {miss.max():.3f} p.u."
         )

@@ -47,7 +47,7 @@ class InitialEstimate:
         normal += 1e-3 * np.trace(normal) * np.array([[1, -1], [-1, 1]])
         parts = np.linalg.solve(normal + 1e-300 * np.eye(2), causes.T @ seen)
         explained = np.linalg.norm(causes @ parts) / np.linalg.norm(seen - causes @ parts)
-        if not explained * np.sqrt(self._count * min(nodes, 4)) > FOLLOWING:
+        if not explained * np.sqrt(self._count * min(expected.shape[1], 4)) > FOLLOWING:
             raise ModelError("too little excitation: the voltages do not follow the currents")
         if parts.sum() < 0:
             raise ModelError("voltages rise with the load: check the currents' direction and phase")

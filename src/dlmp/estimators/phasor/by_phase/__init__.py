@@ -53,6 +53,4 @@ def estimate_by_phase(window: Window, read: Samples) -> Estimate:
         print("ratio",{n.label:round(float(r),4) for n,r in zip(samples.layout.names,best.ratio)})
         print("err",posterior.meter_error,samples.partly_metered,np.median(fit.noise.channels,axis=1),source.matrix()[0])
         for t in transfers: print("K",t.best().real,t.chances)
-    return Estimate(
-        model=model, unmetered=builder.unmetered(), draws=builder.drifted(model, draws, random)
-    )
+    return builder.estimate(model, draws, random)

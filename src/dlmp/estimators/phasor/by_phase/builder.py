@@ -11,19 +11,23 @@ import numpy as np
 from scipy import sparse
 
 from dlmp.common.arrays import Complexes, Reals
+from dlmp.estimators.estimate import Estimate
+from dlmp.estimators.filling import filled
 from dlmp.estimators.phasing import STEP
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.by_phase.offsets import PhaseOffset, PhaseOffsets
 from dlmp.estimators.phasor.by_phase.referral import referral, totals
 from dlmp.estimators.phasor.circuit_builder import STRETCHES
 from dlmp.estimators.phasor.noise import normal
-from dlmp.estimators.phasor.samples import Samples
+from dlmp.estimators.phasor.samples import MEAN_NS, Samples
 from dlmp.estimators.window import Window
 from dlmp.grid.allocation import Allocation
 from dlmp.grid.circuit import Circuit
 from dlmp.grid.nodes import BETWEEN_PHASES, PHASES, Node
 
 TOTAL = "(unmetered)"
+# Rows whose mean is the present injection.
+LATEST = 3
 
 
 class PhaseCircuits:
@@ -68,7 +72,19 @@ class PhaseCircuits:
         self._total = (loads / weights.sum(axis=1)) @ weights
         self._per_ampere = voltage @ weights / weights.sum(axis=0)
 
-    def unmetered(self) -> Complexes:
+    def estimate(self, model: Circuit, draws: list[Circuit], random: np.random.Generator) -> Estimate:
+        unmetered, window = self._unmetered(), self._window
+        latest = filled(window.since(int(window.time_ns[-1]) - MEAN_NS)).injection
+        latest[:, : window.heads] = 0
+        load = np.append(-latest[-LATEST:].mean(axis=0), unmetered[-LATEST:].mean(axis=0))
+        return Estimate(
+            model=model,
+            unmetered=unmetered,
+            draws=self._drifted(model, draws, random),
+            injection=-self._allocation.loads(load),
+        )
+
+    def _unmetered(self) -> Complexes:
         """(rows, 3): the unmetered load in each row of the window, in MVA."""
         blocks, layout = self._samples.blocks, self._layout
         time_ns = np.concatenate([block.time_ns for block in blocks])
@@ -111,7 +127,7 @@ class PhaseCircuits:
             allocation=self._allocation,
         )
 
-    def drifted(
+    def _drifted(
         self, model: Circuit, draws: list[Circuit], random: np.random.Generator
     ) -> tuple[Circuit, ...]:
         """The draws, with their means moved as far as they may be by the priced period."""
