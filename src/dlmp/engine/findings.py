@@ -43,6 +43,8 @@ class Findings:
     """At the last clearing, the start of a level of voltage that had not yet lasted."""
     maybe_switched: bool = False
     """Whether that level, if it lasts, is a switching."""
+    phases: Mapping[int, str] = field(default_factory=dict)
+    """By device's number: the substation's names for its phases, if they ever differed."""
 
     def switched(self, time_ns: int) -> "Findings":
         """With a new topology from this sample on."""

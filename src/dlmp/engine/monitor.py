@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from dlmp.estimators.changes import Change
 from dlmp.estimators.changes.prediction_error import PredictionError
 from dlmp.estimators.changes.step import find_in_step
 from dlmp.estimators.changes.watch import HISTORY_ROWS, Watch, find_hidden
+from dlmp.estimators.phasing import Phasing
 from dlmp.estimators.window import Window
 from dlmp.estimators.wiring import LINE, describe, flips, verdicts
 from dlmp.grid.model import GridModel
@@ -45,11 +47,19 @@ class NetworkMonitor:
         self._gap_ns = max(round(config.streams.silence_seconds * SECOND_NS), 3 * self._sample_ns)
         self._units = {unit.bus for unit in config.participants}
         self._watch = Watch(self._units, self._window_ns)
+        self._phasing = Phasing()
+        self._meters = [list(own) for _, own in groupby(config.meters, lambda m: m.device)]
         self.samples = RecentSamples(self._window_ns, self._period_ns)
+
+    def keep(self, rows: Window) -> dict[int, str]:
+        """Keep some samples. By phase, it gives each device's true phases, by its number."""
+        rows, phases = self._phasing.mended(rows)
+        self.samples.add(rows)
+        return phases
 
     def scan(self, found: Findings, rows: Window) -> Findings:
         """Keep some new samples, and search them for lasting shifts."""
-        self.samples.add(rows)
+        found = self._relabelled(found, self.keep(rows), int(rows.time_ns[0]))
         rows = rows.by_device()
         found = replace(self._follow_flips(self._mind_gap(found, rows), rows), unconfirmed_ns=None)
         while True:
@@ -70,7 +80,7 @@ class NetworkMonitor:
             return replace(found, unsettled_ns=min(young, default=None), maybe_switched=False)
 
         def recent(count: int) -> Window:
-            rows = self._sound(found, count).followed_by(found.screened(held).by_device())
+            rows = self._sound(found, count).followed_by(found.screened(self._phasing.mended(held)[0]))
             return rows.rows(slice(-count, None))
 
         # A watch of its own, so that nothing is learnt from rows that may yet be dropped.
@@ -125,6 +135,22 @@ class NetworkMonitor:
             device: describe(gains[bus]) for bus, device in self._devices.items() if bus in gains
         }
 
+    def _relabelled(self, found: Findings, phases: dict[int, str], at_ns: int) -> Findings:
+        known = dict(found.phases)
+        for number, true in phases.items():
+            meter, labels = self._meters[number][0], "".join(m.phase for m in self._meters[number])
+            if true == known.get(number, labels):
+                continue
+            known[number] = true
+            what = f"its phases {', '.join(labels)} are the substation's {', '.join(true)}"
+            if set(true) != set(labels):
+                what += ": they are priced as that, but named as configured. Mend its labels"
+            elif true != labels:
+                what += ": its prices take the substation's names. Mend its labels"
+            message = device_prefix(meter.device, meter.place) + what
+            self._report(Event(from_ns(at_ns), "device_phases", message))
+        return replace(found, phases=known)
+
     def _noted(self, found: Findings, change: Change | None) -> Findings:
         if change is None:
             return found
@@ -139,7 +165,7 @@ class NetworkMonitor:
 
     def _sound(self, found: Findings, count: int) -> Window:
         """The last rows, with the miswired devices as if silent."""
-        rows = found.screened(self.samples.last(count)).by_device()
+        rows = found.screened(self.samples.last(count))
         miswired = [bus in found.miswired for bus in rows.buses]
         return replace(rows, current=np.where(miswired, np.nan, rows.current))
 

@@ -129,7 +129,7 @@ class Pipeline:
         self._taken_ns = state.done_ns or 0
         if samples is not None and len(samples):
             for piece in self._screened(samples):
-                self._monitor.samples.add(piece)
+                self._monitor.keep(piece)
 
     def ingest(self, frames: Frames, now_ns: int | None = None) -> None:
         """Take frames in any order. `now_ns` is the wall clock, if there is one."""

@@ -3,9 +3,12 @@
 A conductor's clock is that angle in steps of 30 degrees, as in a transformer's vector group.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.estimators.window import Window
 
 STEP = np.pi / 6
 
@@ -27,3 +30,39 @@ def coupling(fed: Integers, feeding: Integers) -> Reals:
 def turned_coupling(fed: Integers, feeding: Integers) -> Complexes:
     """The coupling of unshifted phasors. A row adds up to one if that conductor can be so fed."""
     return np.asarray(coupling(fed, feeding) * np.exp(-1j * STEP * (fed[:, None] - feeding)))
+
+
+class Phasing:
+    """Puts each device's phases in the columns that the substation's labels give them."""
+
+    def __init__(self) -> None:
+        self._labels = {0: "a", 8: "b", 4: "c"}
+        """By clock, as the substation last showed them."""
+
+    def mended(self, rows: Window) -> tuple[Window, dict[int, str]]:
+        """The rows, and the true phases of each device that was heard, by its number.
+
+        Behind a delta-wye transformer no label is wrong, and a device that lacks the column for
+        a phase keeps its own.
+        """
+        if not rows.phases:
+            return rows, {}
+        voltage = np.hstack([rows.voltage, rows.line_voltage])
+        current = np.hstack([rows.current, rows.line_current])
+        labels, heads = np.array([*rows.phases, *rows.line_phases]), rows.heads
+        if np.isfinite(voltage[:, :heads]).any(axis=0).all():
+            self._labels = dict(zip(clocks(voltage[:, :heads]).tolist(), rows.phases, strict=False))
+        true = np.array([self._labels.get(clock, "") for clock in clocks(voltage).tolist()])
+        true[~np.isfinite(voltage).any(axis=0)] = ""
+        order, found, device = np.arange(len(labels)), {}, rows.device_of_column
+        for number in range(1, device[-1] + 1):
+            own = np.flatnonzero(device == number)
+            if len(set(true[own]) - {""}) == len(own):
+                found[number] = "".join(true[own])
+                if set(true[own]) == set(labels[own]):
+                    order[own] = own[[found[number].index(label) for label in labels[own]]]
+        count = len(rows.buses)
+        voltage, line_voltage = np.hsplit(voltage[:, order], [count])
+        current, line_current = np.hsplit(current[:, order], [count])
+        lines = {"line_voltage": line_voltage, "line_current": line_current}
+        return replace(rows, voltage=voltage, current=current, **lines), found

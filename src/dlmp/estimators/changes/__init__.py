@@ -95,11 +95,16 @@ def _kind(rows: Channels, sure: Mask, size: Reals, error: Reals, score: Reals) -
         return "tap", SOURCE
     # A tap adds one amount to all that it feeds, turns no angle, and moves no current elsewhere.
     step, moved = drops[worst], 2 * abs(drops) > abs(drops[worst])
-    slack = TAP_TOLERANCE * abs(step)
-    level = ~(abs(drops - step * moved) > slack + UNUSUAL * error[rows.drops])
+    steps, slack = np.full(len(drops), step + 0j), TAP_TOLERANCE * abs(step)
+    if rows.fed.shape[1] > 1:
+        # Each phase may step by its own amount, or not at all.
+        beyond = np.isin(rows.device, rows.device[moved]) & np.isfinite(size[rows.drops])
+        steps = rows.fed @ np.linalg.lstsq(rows.fed.real[beyond], drops[beyond])[0]
+        moved = (abs(drops - steps.real) < abs(drops)) & (abs(steps) > slack)
+    level = ~(abs(drops - steps.real * moved) > slack + UNUSUAL * error[rows.drops])
     # Poor clocks cannot show that no angle turned, and a missed switching is the worse mistake.
     angle = rows.angles.start + worst
-    straight = abs(size[angle]) < slack + error[angle] < 2 * slack
+    straight = abs(size[angle] - steps[worst].imag) < slack + error[angle] < 2 * slack
     # A lone bus is as likely to be fed another way, unless a transformer is seen to feed it.
     buses = moved[: len(rows.shifted)]
     plain = level.all() and straight and (buses.sum() > 1 or rows.shifted[buses].any())

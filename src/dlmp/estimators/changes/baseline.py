@@ -68,7 +68,7 @@ class Baseline:
         # So soon after a switching, the old network's plain moves are the best guide to the new.
         young = fresh.sum() < 2 * FEWEST_MOVES and not fresh.all()
         used = (fresh | young) & ~_crossing(rows.time_ns, [switched_ns, *steps_ns])
-        if used.sum() < FEWEST_MOVES or len(window.buses) < 2:
+        if used.sum() < FEWEST_MOVES or len(window.buses) <= window.heads:
             return None
         effects = rows.effects
         effects = np.where(spikes(effects, usual(np.diff(effects, axis=0))), np.nan, effects)

@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
-from dlmp.estimators.window import Window, unshift
+from dlmp.estimators.phasing import clocks, turned_coupling
+from dlmp.estimators.window import Window
 
 SOURCE, REACTIVE = -2, -1
 
@@ -25,28 +26,39 @@ class Channels:
     names: tuple[str, ...]
     """Each channel's bus or line."""
     shifted: Mask
-    """(buses - 1,): which lie behind a transformer that turns their angle."""
+    """For the buses beyond the substation: which lie behind a transformer that turns their angle."""
     drops: slice
     """Each device's voltage magnitude less the substation's."""
     angles: slice
     flows: slice
     """The lines' active powers, then their reactive ones."""
+    fed: Complexes
+    """(drops, heads): how each voltage follows the substation's."""
+    device: Integers
+    """(drops,)"""
 
     def __len__(self) -> int:
         return len(self.time_ns)
 
     @classmethod
     def of(cls, window: Window) -> Self:
-        shifted = unshift(window.voltage[:, 1:]) != 1
+        heads, clock = window.heads, clocks(np.hstack([window.voltage, window.line_voltage]))
+        fed = np.ones((len(clock) - 1, 1), complex)
+        shifted = clock[heads : len(window.buses)] % (4 if window.phases else 12) != 0
         window = window.rows(np.isfinite(window.injection[:, 0])).unshifted()
-        source, power = abs(window.voltage[:, :1]), window.injection
-        voltage = np.hstack([window.voltage[:, 1:], window.line_voltage])
+        source, power = abs(window.voltage[:, :heads]).mean(axis=1, keepdims=True), window.injection
+        voltage = np.hstack([window.voltage[:, heads:], window.line_voltage])
+        drops, angles = abs(voltage) - source, np.angle(voltage)
         flow = window.flow
         unmetered = np.nansum(np.diff(power, axis=0, prepend=power[:1]), axis=1).cumsum()
-        effects = np.column_stack(
-            [abs(voltage) - source, np.angle(voltage), flow.real, flow.imag, source, unmetered.imag]
-        )
-        devices, count = (*window.buses[1:], *window.lines), voltage.shape[1]
+        if window.phases:
+            fed = turned_coupling(clock[heads:], clock[:heads])
+            own = window.voltage[:, :heads] @ fed.T
+            drops, angles = abs(voltage) - abs(own), angles - np.angle(own)
+            # The first power is the substation's whole, whatever its phases.
+            power[:, 0] = power[:, :heads].sum(axis=1)
+        effects = np.column_stack([drops, angles, flow.real, flow.imag, source, unmetered.imag])
+        devices, count = (*window.buses[heads:], *window.lines), voltage.shape[1]
         return cls(
             window.time_ns,
             power,
@@ -57,4 +69,6 @@ class Channels:
             drops=slice(count),
             angles=slice(count, 2 * count),
             flows=slice(2 * count, SOURCE),
+            fed=fed,
+            device=window.device_of_column[heads:],
         )

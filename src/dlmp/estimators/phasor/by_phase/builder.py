@@ -99,7 +99,15 @@ class PhaseCircuits:
         layout, mean, heads = self._layout, self._samples.mean, self._layout.heads
         fed, ends, ratio = layout.fed, layout.line_node, offset.ratio
         voltage, current = self._flow(offset)
-        rows = np.pad(rows, ((0, 0), (heads, 0)))
+        # With a device at every load, the rest is shunts, whose current follows their voltage.
+        shunted = offset.unmetered * (not self._samples.partly_metered)
+        follows = (shunted / voltage)[:, None] * offset.impedance
+        current, loads = current - shunted, offset.unmetered - shunted
+        at_head = (shunted - follows @ current) @ fed.conj()
+        current[:heads] += at_head
+        loads[:heads] += at_head
+        follows += np.eye(len(follows))
+        rows, feed = np.pad(rows, ((0, 0), (heads, 0))) @ follows, follows.conj().T @ fed
         line_current = mean.line_current * (ratio / self._ratio)[ends]
         carried = voltage[ends] * (line_current - rows @ current).conj()
         shares = offset.shares[:, None] * fed
@@ -107,10 +115,11 @@ class PhaseCircuits:
         combined = np.vstack([self._combined * ratio, shares.conj().T])
         transfer = rows @ combined.conj().T / ratio[ends, None]
         transfer[:, -heads:] -= self._line_shares(carried) / ratio[ends, None]
-        impedance = combined @ (offset.impedance + fed @ source @ fed.conj().T) @ combined.conj().T
-        no_load = combined @ fed @ (offset.source - source @ (current @ fed.conj()))
+        impedance = offset.impedance + fed @ source @ feed.conj().T
+        no_load = combined @ (voltage - impedance @ current)
+        impedance = combined @ impedance @ combined.conj().T
         fixed = np.zeros(len(combined), complex)
-        fixed[: len(voltage)], fixed[-heads:] = -voltage * offset.unmetered.conj(), -self._total
+        fixed[: len(voltage)], fixed[-heads:] = -voltage * loads.conj(), -self._total
         kept, window = np.append(np.arange(len(combined)), ends), self._window
         return Circuit(
             buses=tuple(node.bus for node in self._nodes),
@@ -122,7 +131,7 @@ class PhaseCircuits:
             transfer=transfer,
             share=np.zeros(len(kept), complex),
             fixed=np.append(fixed, carried),
-            feed=combined @ fed,
+            feed=combined @ feed,
             priced=np.arange(len(combined)) < layout.buses,
             allocation=self._allocation,
         )

@@ -34,18 +34,23 @@ class PhaseLine:
         """(conductors, nodes): the rows of `K`, from one share for each device."""
         return np.asarray(self._coupling.conj().T * (self._members @ shares))
 
-    def stacked(self, offset: PhaseOffset, source: complex) -> tuple[Bands, Complexes, Complexes]:
-        """The bands, rows and means of the devices' currents and the line's, phase after phase."""
+    def stacked(self, offset: PhaseOffset, source: complex, shunted: Complexes) -> tuple[Bands, Complexes, Complexes]:
+        """The bands, rows and means of the devices' currents and the line's, phase after phase.
+
+        The line's is without these shares of the shunts' currents, which the circuit adds itself.
+        """
         samples, currents, layout = self._samples, self._fit.currents, self._samples.layout
         following = following_moves(samples, currents.clean, self._fit.matrix.T, source)
         mean = samples.mean.current + offset.unmetered[layout.heads :]
+        shunts = currents.clean @ self._fit.matrix.T * offset.unmetered[layout.heads :]
+        flow = samples.moves.line_current[:, self._conductors] - shunts @ self.rows(shunted).T
         rows, means, sizes, freedom = [], [], [], []
-        for column, end, own in zip(self._conductors, self._ends, self._coupling.T, strict=True):
+        for k, (end, own) in enumerate(zip(self._ends, self._coupling.T, strict=True)):
             unmetered = unmetered_moves(samples, layout.fed[end, :, None])
             bands = line_bands(samples, currents, unmetered, following / layout.heads**0.5)
-            summed, flow = own.conj()[:, None] * self._members, samples.moves.line_current
-            rows.append(bands.of(np.column_stack([currents.clean @ summed, flow[:, column]])))
-            means.append(np.append(mean @ summed, samples.mean.line_current[column]))
+            summed = own.conj()[:, None] * self._members
+            rows.append(bands.of(np.column_stack([currents.clean @ summed, flow[:, k]])))
+            means.append(np.append(mean @ summed, samples.mean.line_current[self._conductors[k]]))
             sizes += [band.stop - band.start for band in bands.slices]
             freedom.append(bands.freedom)
         slices = tuple(slice(*pair) for pair in pairwise([0, *np.cumsum(sizes).tolist()]))
@@ -54,10 +59,13 @@ class PhaseLine:
     def transfer(self, posterior: PhaseOffsets, offset: PhaseOffset, source: complex) -> Transfer:
         tree = self._fit.blocks.tree
         ratios = np.ones((1, len(tree.parent)))
-        flows = LineLikelihoods(*self.stacked(offset, source), posterior.spread, ratios)
         blur = share_error(self._samples, posterior.meter_error)
-        ends = np.array([self._end])
-        return TransferFitter(tree, self._fit.lengths, ends, self, flows, blur).fit(0)
+        ends, shunted = np.array([self._end]), 0j * ratios[0]
+        for _ in range(1 if self._samples.partly_metered else 2):
+            flows = LineLikelihoods(*self.stacked(offset, source, shunted), posterior.spread, ratios)
+            found = TransferFitter(tree, self._fit.lengths, ends, self, flows, blur).fit(0)
+            shunted = found.best()
+        return found
 
     def outward(self, line: int) -> bool:
         samples, layout = self._samples, self._samples.layout

@@ -115,15 +115,16 @@ class PhaseOffsets:
         follows = self._fed[self._heads :].real
         self._white = np.linalg.inv(np.linalg.cholesky(np.eye(len(follows)) + follows @ follows.T))
         self._slopes = _unmetered_slopes(samples, fit) if samples.partly_metered else None
-        shares, widths = self._even, np.ones(len(self._even))
-        for _ in range(SHARE_PASSES):
-            miss, error = self._condition(shares, widths)
+        shares, widths = self._even, np.ones((2, len(self._even)))
+        for _ in range(SHARE_PASSES + 1):
+            error = self._condition(shares, widths)
             belief = self._belief
             shares = self._even + self._on_shares @ belief.mean
             # One large customer, or a capacitor, may be most of the unmetered current.
-            own = slice(-3 * len(widths), None)
+            own = slice(-4 * len(shares), None)
             squares = belief.mean[own] ** 2 + np.sum(belief.root[own] ** 2, axis=1)
-            widths = np.sqrt((2 + widths**2 * squares.reshape(3, -1).sum(axis=0)) / 5)
+            *loads, shunts = squares.reshape(4, -1)
+            widths = np.sqrt(([[2], [0.5]] + widths**2 * [sum(loads), shunts]) / [[5], [2]])
         self.meter_error = error
         """The standard deviation of the voltage transformers' errors."""
         self._mean_taps, self._drawn_taps = self._taps.sampled(np.random.default_rng(0))
@@ -144,25 +145,28 @@ class PhaseOffsets:
         errors = np.pad((self._miss - self._causes @ self._belief.mean).imag, (self._heads, 0))
         return np.asarray(errors - np.median(errors))
 
-    def _condition(self, shares: Reals, widths: Reals) -> tuple[Reals, float]:
+    def _condition(self, shares: Reals, widths: Reals) -> float:
         samples, fit, heads, fed = self._samples, self._fit, self._heads, self._fed
-        width, mean = prior.SHARE * self._even * widths, samples.mean
+        width, mean = prior.SHARE * self._even * widths[0], samples.mean
         at_nodes, matrix = fed @ self._total, np.pad(fit.matrix, ((0, 0), (heads, 0)))
         on_errors = fit.errors.slopes(mean.current + (at_nodes * shares)[heads:])
         self._errors, count = on_errors.shape[1], len(width)
 
         def placed(first: int, block: Complexes) -> Complexes:
-            """After the errors of `Z`: the moving shares' two parts, the shares, the mean's two."""
+            """After `Z`: the moving shares' two parts, the shares, the mean's two, and shunts."""
             before = self._errors + first * count
-            return np.pad(block, ((0, 0), (before, (5 - first) * count - block.shape[1])))
+            return np.pad(block, ((0, 0), (before, (6 - first) * count - block.shape[1])))
 
-        spread = _centred(abs(fed) ** 2 + 0j, width) * samples.partly_metered
+        spread = _centred(abs(fed) ** 2 + 0j, np.diag(width) + 0j) * samples.partly_metered
         self._on_shares = placed(2, spread).real
         size = prior.STEADY_SHARE if samples.partly_metered else 1
-        steady = _centred(fed, size * width * (abs(fed) ** 2 @ self.sizes) / 2**0.5)
+        steady = np.diag(size * width * (abs(fed) ** 2 @ self.sizes) / 2**0.5)
+        # A bank of capacitors is alike on its phases, and may be at any one device.
+        banks = np.eye(count)[np.pad(fit.blocks.device + 1, (heads, 0))] * widths[1]
+        banks *= prior.CAPACITOR * self.sizes.mean() * self._even.mean() ** 0.5
         self._on_load = at_nodes[:, None] * self._on_shares
-        self._on_load += placed(3, np.hstack([steady, 1j * steady]))
-        self._belief = belief = Belief(self._errors + 5 * count)
+        self._on_load += placed(3, _centred(fed, np.hstack([steady, 1j * steady, 1j * banks])))
+        self._belief = belief = Belief(self._errors + 6 * count)
         if self._slopes is not None:
             seen, errors = self._slopes
             apart = prior.MOVING_SHARE * np.hstack([spread, 1j * prior.EDGE_ANGLE * spread])
@@ -191,7 +195,7 @@ class PhaseOffsets:
             error = likeliest_error(values, left @ vectors, in_angle)
             error = float(np.clip(error, min(in_angle, prior.TRANSFORMER_ERROR) / 2, 2 * in_angle))
         belief.settle(left, error)
-        return left, error
+        return error
 
     def _offset(self, away: Reals, taps: Reals, own_error: Complexes | complex) -> PhaseOffset:
         fit, heads, fed = self._fit, self._heads, self._fed
@@ -211,10 +215,10 @@ class PhaseOffsets:
         )
 
 
-def _centred(fed: Complexes, widths: Reals) -> Complexes:
-    """A root of the covariance of values of these widths that add up to nothing on each phase."""
-    basis = linalg.orth(fed * widths[:, None])
-    return np.asarray(widths[:, None] * (np.eye(len(widths)) - basis @ basis.conj().T))
+def _centred(fed: Complexes, root: Complexes) -> Complexes:
+    """The root of the nodes' covariance, given that they add up to nothing on each phase."""
+    basis = linalg.orth(to_parts(fed.conj().T @ root).T)
+    return np.asarray(root - root @ basis @ basis.T)
 
 
 def _unmetered_slopes(samples: Samples, fit: PhaseImpedance) -> tuple[Complexes, Reals]:
