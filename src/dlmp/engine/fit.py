@@ -60,7 +60,7 @@ def fit_model(
 
 def _validate(estimate: Estimate, rows: Window) -> None:
     model, injection = estimate.model, rows.injection
-    injection[:, 0] = 0
+    injection[:, : rows.heads] = 0
     unmetered, allocation = estimate.unmetered[-len(rows) :], getattr(model, "allocation", None)
     if allocation is None:
         values = model.solve(widened(injection, rows, model), unmetered).values
