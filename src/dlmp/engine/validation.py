@@ -55,8 +55,11 @@ def assess(
         return assessment
     errors = price_errors(case, clearing, estimate.model, estimate.draws)
     prices = clearing.prices.price_p + 1j * clearing.prices.price_q
+    # Only prices that are published are judged.
+    shown = slice(None) if case.priced is None else case.priced
     scale, apart = np.maximum(abs(prices.real), PRICE_FLOOR), prices - case.price[:, None]
-    shares = HEAVY_TAILS * errors.price_p / scale
+    shares = (HEAVY_TAILS * errors.price_p / scale)[:, shown]
+    misses, distance = errors.misses.real[..., shown], apart.real[:, shown]
     assessment = with_safety_margins(
         assessment, case, clearing, estimate, present, errors.limited[0], table
     )
@@ -67,15 +70,16 @@ def assess(
         if clearing.quality() is Quality.SCARCITY:
             if not (tried and _surely_broken(clearing, errors.limited[0])):
                 raise UnprovenScarcityError(doubt, assessment)
-        elif np.median(abs(errors.misses[:, 0].real).mean(axis=1)) > abs(apart[0].real).mean() / 2:
+        elif np.median(abs(misses[:, 0]).mean(axis=1)) > abs(distance[0]).mean() / 2:
             raise ModelError(doubt)
-    kept = _kept_shares(apart.real / scale, errors.misses.real / scale)
+    kept = _kept_shares(distance / scale[:, shown], misses / scale[:, shown])
     # Scarcity has its own care, and must be seen in the price.
     kept[[clearing.quality(period) is Quality.SCARCITY for period in range(len(kept))]] = 1
     kept = np.maximum(kept, shared)
     errors = replace(errors, misses=errors.misses + (1 - kept[:, None]) * apart)
     price_p_se, price_q_se = HEAVY_TAILS * errors.price_p, HEAVY_TAILS * errors.price_q
-    shares, nodes = price_p_se / scale, nodes_of(case)
+    shares = (price_p_se / scale)[:, shown]
+    nodes = np.array(list(map(str, nodes_of(case))))[shown]
     shrunk = [
         Cause.PRICES_SHRUNK.flag(period, share=share)
         for period, share in enumerate(kept)
