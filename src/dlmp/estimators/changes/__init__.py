@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from dlmp.common.arrays import Mask, Reals
-from dlmp.estimators.alarms import FALSE_CHANGES_PER_WEEK, UNUSUAL, WEEK_NS, threshold
+from dlmp.estimators.alarms import FALSE_CHANGES_PER_WEEK, UNUSUAL, WEEK_NS, mean, threshold
 from dlmp.estimators.changes.baseline import Baseline
 from dlmp.estimators.changes.channels import REACTIVE, SOURCE, Channels
 from dlmp.estimators.changes.shifts import SMALLEST_TAP_PU, WIDTHS, Shifts, shifts, unexplained
@@ -18,6 +18,8 @@ Kind: TypeAlias = Literal["switching", "tap", "capacitor"]
 
 # Of a tap's step: how far the voltages that it moves may differ, and their angles turn.
 TAP_TOLERANCE = 0.1
+# The same for a step of one phase alone, in means of so many rows.
+PHASE_TOLERANCE, TAP_ROWS = 0.3, 3
 # Of a shift: less than this in the next sample is no remainder of it.
 SMALLEST_PART = 0.1
 
@@ -81,6 +83,8 @@ def _clearest(rows: Channels, found: Shifts, limit: float, confirmed: bool) -> t
     clear = (size > SMALLEST_PART * size[cut]) & (score[0, :, channel] > UNUSUAL)
     last = cut + bool(clear[cut + 1 : cut + 2].any())
     kind, channel = _kind(rows, sure, *(x[width, cut] for x in (found.size, found.error, score)))
+    if kind == "switching" and _one_phase_tapped(rows, int(found.cuts[cut]), found.error[0, cut]):
+        kind = "tap"
     time_ns = int(rows.time_ns[found.cuts[last]])
     return int(found.cuts[cut]), Change(time_ns, kind, rows.names[channel], confirmed)
 
@@ -95,19 +99,35 @@ def _kind(rows: Channels, sure: Mask, size: Reals, error: Reals, score: Reals) -
         return "tap", SOURCE
     # A tap adds one amount to all that it feeds, turns no angle, and moves no current elsewhere.
     step, moved = drops[worst], 2 * abs(drops) > abs(drops[worst])
-    steps, slack = np.full(len(drops), step + 0j), TAP_TOLERANCE * abs(step)
-    if rows.fed.shape[1] > 1:
-        # Each phase may step by its own amount, or not at all.
-        beyond = np.isin(rows.device, rows.device[moved]) & np.isfinite(size[rows.drops])
-        steps = rows.fed @ np.linalg.lstsq(rows.fed.real[beyond], drops[beyond])[0]
-        moved = (abs(drops - steps.real) < abs(drops)) & (abs(steps) > slack)
-    level = ~(abs(drops - steps.real * moved) > slack + UNUSUAL * error[rows.drops])
+    slack = TAP_TOLERANCE * abs(step)
+    level = ~(abs(drops - step * moved) > slack + UNUSUAL * error[rows.drops])
     # Poor clocks cannot show that no angle turned, and a missed switching is the worse mistake.
     angle = rows.angles.start + worst
-    straight = abs(size[angle] - steps[worst].imag) < slack + error[angle] < 2 * slack
+    straight = abs(size[angle]) < slack + error[angle] < 2 * slack
     # A lone bus is as likely to be fed another way, unless a transformer is seen to feed it.
     buses = moved[: len(rows.shifted)]
     plain = level.all() and straight and (buses.sum() > 1 or rows.shifted[buses].any())
     if plain and abs(step) > SMALLEST_TAP_PU and not sure[rows.flows].any():
         return "tap", worst
     return "switching", int(score[:SOURCE].argmax())
+
+
+def _one_phase_tapped(rows: Channels, cut: int, error: Reals) -> bool:
+    """Whether one phase alone stepped, by one amount at several devices. No switch does that.
+
+    The voltages are taken as they are, since loads answer a tap in ways that mislead the slopes.
+    """
+    sides = rows.effects[max(cut - TAP_ROWS - 1, 0) : cut - 1], rows.effects[cut : cut + TAP_ROWS]
+    size = mean(sides[1]) - mean(sides[0])
+    drops, follows = np.nan_to_num(size[rows.drops]), rows.fed.real
+    if follows.shape[1] < 2:
+        return False
+    fed = follows[:, follows[abs(drops).argmax()].argmax()]
+    moved = (fed > 0.25) & (2 * abs(drops) > fed * abs(drops).max())
+    if len(set(rows.device[moved])) < 2:
+        return False
+    step = np.median(drops[moved] / fed[moved])
+    slack = PHASE_TOLERANCE * abs(step)
+    level = abs(drops - step * fed * moved) <= slack + UNUSUAL * np.nan_to_num(error[rows.drops])
+    calm = ~(abs(size[rows.flows]) > UNUSUAL * abs(step) * np.nanmax(abs(rows.power)))
+    return bool(abs(step) > SMALLEST_TAP_PU and level.all() and calm.all())

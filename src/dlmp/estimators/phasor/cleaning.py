@@ -71,6 +71,13 @@ class Layout:
         """(nodes, heads): by phase, each node's voltage at no load from the substation's."""
         return turned_coupling(self.clock, self.clock[: self.heads])
 
+    def phases(self) -> list[Mask]:
+        """The columns of a window whose currents add up at each of the substation's."""
+        if not len(self.clock):
+            return [np.ones(self.buses + len(self.line_node), bool)]
+        clock = np.append(self.clock[: self.buses], self.clock[self.line_node])
+        return [clock == head for head in clock[: self.heads]]
+
     def split(self, columns: Complexes) -> list[Complexes]:
         """The voltages, the buses' currents and the lines' currents."""
         nodes = len(self.devices)
@@ -102,8 +109,11 @@ def cleaned_series(window: Window, layout: Layout) -> tuple[Mask, Complexes]:
     angle = _steadied(polar, own)
     current = own * np.exp(1j * angle)
     if not heard.all():
-        current = _shared_out(balanced(current, heard, layout.buses, clock), heard, layout.buses)
-        current[:, layout.buses :] = _carried(current, heard, layout.buses, clock)
+        for phase in layout.phases():
+            seen, buses = heard[:, phase], int(phase[: layout.buses].sum())
+            whole = _shared_out(balanced(current[:, phase], seen, buses, clock), seen, buses)
+            whole[:, buses:] = _carried(whole, seen, buses, clock)
+            current[:, phase] = whole
     polar = _mended(polar, current, heard, clock)
     size, read = polar.real + shared.real, polar.imag - polar.imag[:, :1]
     voltage = size * np.cos(angle) + 1j * size * np.sin(read)

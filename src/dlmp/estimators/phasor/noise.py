@@ -78,7 +78,7 @@ class VoltageNoise:
 
     @classmethod
     def of(
-        cls, drops: Complexes, bands: Bands, floor: float, last: "VoltageNoise | None"
+        cls, drops: Complexes, bands: Bands, floor: float | Reals, last: "VoltageNoise | None"
     ) -> "VoltageNoise":
         """A factor analysis, which goes on from the last one."""
         parts = _parts(drops)
@@ -167,7 +167,7 @@ def current_noise(samples: Samples, noise: VoltageNoise) -> Reals:
     return np.asarray(unit**0.5 * _RATIOS[np.argmax(chances >= SAFE_SIDE * chances[-1], axis=0)])
 
 
-def _ceiling(parts: Reals, bands: Bands, floor: float) -> Reals:
+def _ceiling(parts: Reals, bands: Bands, floor: float | Reals) -> Reals:
     """An upper bound on each channel's noise: what parts it from its nearest neighbour."""
     products = parts.transpose(1, 2, 0) @ parts.transpose(1, 0, 2) / bands.freedom[0]
     own = products.diagonal(axis1=1, axis2=2)
@@ -176,7 +176,7 @@ def _ceiling(parts: Reals, bands: Bands, floor: float) -> Reals:
     return np.asarray(np.sqrt(nearest - nearest.min(axis=1, keepdims=True) / 2 + floor**2))
 
 
-def _pooled(squares: Reals, free: Reals, counts: Reals, floor: float) -> Reals:
+def _pooled(squares: Reals, free: Reals, counts: Reals, floor: float | Reals) -> Reals:
     """Standard deviations from each band's squares, drawn toward the other devices'."""
     sums, rows = np.tensordot(counts, squares, 1), counts.sum() * free
     usual = np.exp(np.sum(free * np.log(sums / rows + floor**2), axis=1) / free.sum(axis=1))

@@ -12,7 +12,7 @@ from dlmp.estimators.phasor.by_phase.referral import unmetered_moves
 from dlmp.estimators.phasor.currents import Currents
 from dlmp.estimators.phasor.impedance import nuisances
 from dlmp.estimators.phasor.noise import PRECISION, VoltageNoise
-from dlmp.estimators.phasor.prior import TAP_RANGE
+from dlmp.estimators.phasor.prior import ANGLE_RATIO, TAP_RANGE
 from dlmp.estimators.phasor.samples import Samples
 
 
@@ -59,7 +59,9 @@ class PhaseImpedance:
 def fit_blocks(samples: Samples, passes: int, start: PhaseImpedance | None = None) -> PhaseImpedance:
     """The posterior after so many passes. With no `start`, the taps are not yet referred."""
     moves = samples.moves
-    floor = PRECISION * float(np.sqrt(np.mean(samples.bands.power(moves.drop)[0]))) + 1e-12
+    least = PRECISION * float(np.sqrt(np.mean(samples.bands.power(moves.drop)[0]))) + 1e-12
+    # A clock turns a device's phases alike, so their angles count as if each were that much worse.
+    floor = np.array([[least], [least + 2 * _jitter(samples)]])
     noise = VoltageNoise.of(moves.drop, samples.bands, floor, None)
     edges = InitialBlocks(samples, noise).prior()
     blocks = edges.blocks
@@ -82,3 +84,16 @@ def fit_blocks(samples: Samples, passes: int, start: PhaseImpedance | None = Non
         values, root, edges = edges.posterior(blocks.likelihood(current, missed, bands, noise))
         matrix = blocks.matrix(values)
     return PhaseImpedance(edges, matrix, BlockErrors(blocks, root), noise, currents)
+
+
+def _jitter(samples: Samples) -> float:
+    """In radians: how much more neighbouring devices' angles part than their magnitudes allow."""
+    layout, bands = samples.layout, samples.bands
+    drop = np.pad(samples.moves.drop[bands.slices[0]], ((0, 0), (layout.heads, 0)))
+    buses = np.array([node.bus for node in layout.names])
+    nearest = []
+    for part in (drop.real, drop.imag):
+        products = part.T @ part / bands.freedom[0]
+        apart = products.diagonal()[:, None] + products.diagonal() - 2 * products
+        nearest.append(np.median(np.where(buses[:, None] == buses, np.inf, apart).min(axis=1)) / 2)
+    return float(np.sqrt(max(nearest[1] - ANGLE_RATIO**2 * nearest[0], 0)))
