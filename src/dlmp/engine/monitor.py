@@ -17,7 +17,7 @@ from dlmp.estimators.changes import Change
 from dlmp.estimators.changes.prediction_error import PredictionError
 from dlmp.estimators.changes.step import find_in_step
 from dlmp.estimators.changes.watch import HISTORY_ROWS, Watch, find_hidden
-from dlmp.estimators.phasing import Phasing
+from dlmp.estimators.phasing import Phasing, each_phase
 from dlmp.estimators.window import Window
 from dlmp.estimators.wiring import LINE, describe, flips, verdicts
 from dlmp.grid.model import GridModel
@@ -123,8 +123,7 @@ class NetworkMonitor:
                 continue
             heard = heard.rows(heard.time_ns != found.unconfirmed_ns)
             looks = len(starts) * WEEK_NS / period_ns
-            judged = verdicts(found.screened(heard).by_device(), found.miswired, self._units, looks)
-            for bus, gain in judged.items():
+            for bus, gain in self._verdicts(found.screened(heard), found, looks).items():
                 found = self._rewired(found, bus, gain, at_ns, int(heard.time_ns[0]))
         return found
 
@@ -133,6 +132,18 @@ class NetworkMonitor:
         gains = found.miswired
         return {
             device: describe(gains[bus]) for bus, device in self._devices.items() if bus in gains
+        }
+
+    def _verdicts(self, rows: Window, found: Findings, looks: float) -> dict[str, complex]:
+        """One phase's current may be miswired alone. So any can blame a device, and all must clear."""
+        views = [rows.by_device(), *each_phase(rows)]
+        each = [verdicts(view, found.miswired, self._units, looks * len(views)) for view in views]
+        judged = {bus: gain for own in reversed(each) for bus, gain in own.items()}
+        pairs = list(zip(views, each, strict=True))
+        return {
+            bus: gain
+            for bus, gain in judged.items()
+            if gain != 1 or all(own.get(bus) == 1 for view, own in pairs if bus in view.buses)
         }
 
     def _relabelled(self, found: Findings, phases: dict[int, str], at_ns: int) -> Findings:

@@ -32,6 +32,20 @@ def turned_coupling(fed: Integers, feeding: Integers) -> Complexes:
     return np.asarray(coupling(fed, feeding) * np.exp(-1j * STEP * (fed[:, None] - feeding)))
 
 
+def each_phase(rows: Window) -> list[Window]:
+    """The buses on each of the substation's phases, as a feeder of their own. None if balanced."""
+    if not rows.phases:
+        return []
+    clock, no_lines = clocks(rows.voltage), np.zeros(len(rows.lines), bool)
+    heard = np.isfinite(rows.voltage).any(axis=0)
+    # A device behind a delta-wye transformer is on two phases, and counts as unmetered load.
+    views = [
+        rows.columns((clock == clock[head]) & heard, no_lines)
+        for head in np.flatnonzero(heard[: rows.heads])
+    ]
+    return [replace(view, phases=()).unshifted() for view in views]
+
+
 class Phasing:
     """Puts each device's phases in the columns that the substation's labels give them."""
 

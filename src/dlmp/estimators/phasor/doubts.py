@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.common.flags import Cause
 from dlmp.estimators.phasor.transfer import Transfer
 from dlmp.estimators.phasor.voltage_offset import OffsetPosterior, VoltageOffset
@@ -20,19 +21,31 @@ def doubts(
     window: Window, posterior: OffsetPosterior, best: VoltageOffset, transfers: list[Transfer]
 ) -> Iterator[str]:
     """What a fault in a device would explain as well as the network does."""
+    places = [*(f"bus {bus}" for bus in window.buses), *["a line's end"] * len(window.lines)]
+    taps = {node + 1: tap for node, tap in posterior.lone_taps().items()}
+    yield from voltage_doubts(window, places, best.impedance, taps, posterior.angle_errors())
+    yield from line_doubts(window, transfers)
+
+
+def voltage_doubts(
+    window: Window, places: list[str], impedance: Complexes, taps: dict[int, float], angles: Reals
+) -> Iterator[str]:
+    """The lone `taps` and the errors in `angles` are at the `places`."""
     turns = abs(np.diff(np.angle(window.voltage), axis=0))
     if np.isfinite(turns).any() and np.nanmax(turns) < 1e-9:
         yield Cause.ANGLES_STILL.doubt()
-    elif np.angle(np.trace(best.impedance)) < -0.05:
+    elif np.angle(np.trace(impedance)) < -0.05:
         yield Cause.LOOKS_CAPACITIVE.doubt()
-    places = [*(f"bus {bus}" for bus in window.buses), *["a line's end"] * len(window.lines)]
-    for node, tap in posterior.lone_taps().items():
+    for node, tap in taps.items():
         side = "higher" if tap > 0 else "lower"
-        yield Cause.VOLTAGE_UNEXPLAINED.doubt(place=places[node + 1], share=abs(tap), side=side)
-    offsets = np.degrees(posterior.angle_errors())
+        yield Cause.VOLTAGE_UNEXPLAINED.doubt(place=places[node], share=abs(tap), side=side)
+    offsets = np.degrees(angles)
     if abs(offsets).max() > LARGEST_OFFSET_DEGREES:
         worst = int(abs(offsets).argmax())
         yield Cause.ANGLE_UNEXPLAINED.doubt(place=places[worst], degrees=abs(offsets[worst]))
+
+
+def line_doubts(window: Window, transfers: list[Transfer]) -> Iterator[str]:
     whole = np.nanmean(abs(window.current[:, 0]))
     for line, transfer, current in zip(window.lines, transfers, window.line_current.T, strict=True):
         if transfer.reversed:

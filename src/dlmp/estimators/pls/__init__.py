@@ -6,8 +6,10 @@ import numpy as np
 
 from dlmp.common.errors import ModelError
 from dlmp.estimators.estimate import Estimate
+from dlmp.estimators.phasor.by_phase import estimate_by_phase
 from dlmp.estimators.phasor.samples import MEAN_NS, Samples
 from dlmp.estimators.phasor.summary import RunningSummary
+from dlmp.estimators.pls import by_phase
 from dlmp.estimators.pls.circuit import fit_circuit
 from dlmp.estimators.pls.paper import fit_paper
 from dlmp.estimators.window import Window
@@ -39,8 +41,12 @@ class PlsEstimator:
         """Fit as `fit` does: the samples before the last switching are not used."""
         try:
             if self._regression == "paper":
+                if window.phases:
+                    raise ModelError("the paper's regression has no phases: use `circuit`")
                 return fit_paper(window, steps_ns)
             samples = Samples.of(window, steps_ns, self._running)
+            if window.phases:
+                return estimate_by_phase(window, samples, by_phase.refit, by_phase.fit_line)
             return fit_circuit(window.since(int(window.time_ns[-1]) - MEAN_NS), samples)
         except np.linalg.LinAlgError as error:
             raise ModelError(f"the samples fit no regression ({error})") from error

@@ -7,13 +7,14 @@ import numpy as np
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.phasor import prior
-from dlmp.estimators.phasor.bands import unbounded
+from dlmp.estimators.phasor.bands import Bands, unbounded
 from dlmp.estimators.phasor.circuit_builder import DRAWS, CircuitBuilder
 from dlmp.estimators.phasor.impedance import fit_impedance
 from dlmp.estimators.phasor.impedance_basis import ImpedanceBasis, from_parts
 from dlmp.estimators.phasor.noise import normal
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.source import SourceEvidence, SourceImpedance
+from dlmp.estimators.phasor.tree import Tree
 from dlmp.estimators.phasor.voltage_offset import OffsetPosterior
 from dlmp.estimators.pls.regression import Regression, SlopePrior
 from dlmp.estimators.window import Window
@@ -36,16 +37,11 @@ def fit_circuit(recent: Window, samples: Samples) -> Estimate:
     lines = [regressions.line(line, posterior) for line in range(len(recent.lines))]
     source, best = SourceImpedance.of(samples, SourceEvidence.of(samples)), posterior.best()
     builder = CircuitBuilder(recent, samples, best, float(posterior.meter_error))
-    model = builder.circuit(best, source.best(), [from_parts(line.best)[:, 0] for line in lines])
-
-    def drawn(line: Regression) -> Complexes:
-        # The line's current transformer is in every share, and each bus's in its own.
-        gains = normal(random, 1) + normal(random, samples.nodes)
-        gains *= prior.CURRENT_ERROR_RATIO * posterior.meter_error
-        return np.asarray(from_parts(line.best + line.error(random))[:, 0] * (1 + gains))
-
+    model = builder.circuit(best, source.best(), [line.best() for line in lines])
     draws = [
-        builder.circuit(posterior.draw(random), source.draw(random), list(map(drawn, lines)))
+        builder.circuit(
+            posterior.draw(random), source.draw(random), [line.draw(random) for line in lines]
+        )
         for _ in range(DRAWS)
     ]
     return Estimate(
@@ -66,6 +62,81 @@ class _Errors(ImpedanceBasis):
         return (self.members @ current).T
 
 
+def regressed_impedance(
+    samples: Samples,
+    rows: Complexes,
+    bands: Bands,
+    root: Reals,
+    tree: Tree,
+    random: np.random.Generator,
+    turn: Complexes | float = 1.0,
+) -> tuple[Complexes, _Errors]:
+    """`Z` and its errors, from rows of currents and then drops. `Z * turn` is symmetric."""
+    nodes = samples.nodes
+    least, most = np.array(DROPS) / samples.total_current * nodes / np.sum(root**2)
+    expected = SlopePrior(root, root, least, most, symmetric=True)
+    drops = Regression.of(rows, bands, samples.bands.freedom, expected)
+    variance = np.add(*np.split(drops.variance(), 2)) + 1e-300
+    trust = variance.T / (variance + variance.T)
+
+    def symmetric(slopes: Reals) -> Complexes:
+        half = from_parts(slopes) * trust / turn
+        return (half + half.T) / turn
+
+    size = max(min(ERRORS_A_NODE * nodes, MOST_ENTRIES // nodes**2), 2 * DRAWS)
+    members = np.array([symmetric(drops.error(random) / size**0.5) for _ in range(size)])
+    return symmetric(drops.best), _Errors(tree, np.zeros((nodes, 0)), np.zeros(0), members)
+
+
+@dataclass(frozen=True, eq=False)
+class LineRegression:
+    """A line's row of `K`."""
+
+    slopes: Regression
+    meter_error: float
+
+    @classmethod
+    def of(
+        cls,
+        tree: Tree,
+        rows: Complexes,
+        bands: Bands,
+        counts: Reals,
+        means: Complexes,
+        spread: float,
+        meter_error: float,
+    ) -> "LineRegression":
+        """The `means` are the only samples of a unit that has not moved."""
+        nodes, layout = len(tree.parent), _layout_root(tree)
+        shunted = prior.SHUNT_SHARE * np.linalg.norm(means[:, :-1], axis=1, keepdims=True)
+        known = means / (np.hypot(shunted, nodes**0.5 * spread / 2) + 1e-10)
+        alike = layout @ layout.T
+        root = np.linalg.cholesky(
+            BEYOND * alike / alike.diagonal().mean() + MISPLACED * np.eye(nodes)
+        )
+        expected = SlopePrior(root, np.ones((1, 1)), 1, 1, prior.LOOP_ANGLE)
+        return cls(Regression.of(rows, bands, counts, expected, known), meter_error)
+
+    def best(self) -> Complexes:
+        return from_parts(self.slopes.best)[:, 0]
+
+    def draw(self, random: np.random.Generator) -> Complexes:
+        # The line's current transformer is in every share, and each bus's in its own.
+        gains = normal(random, 1) + normal(random, len(self.slopes.best) // 2)
+        gains *= prior.CURRENT_ERROR_RATIO * self.meter_error
+        row = from_parts(self.slopes.best + self.slopes.error(random))[:, 0]
+        return np.asarray(row * (1 + gains))
+
+    def draws(self, random: np.random.Generator, count: int) -> Complexes:
+        return np.array([self.draw(random) for _ in range(count)])
+
+
+def _layout_root(tree: Tree) -> Reals:
+    """Neighbours have like slopes, so the regressors are the currents summed along the layout."""
+    nodes = len(tree.parent)
+    return np.linalg.cholesky(tree.shared(np.ones(nodes)) + STRAY * np.eye(nodes))
+
+
 class _Regressions:
     def __init__(self, samples: Samples) -> None:
         self._samples, self._bands = samples, samples.bands
@@ -76,51 +147,31 @@ class _Regressions:
             self._bands = samples.bands.without(
                 np.hstack([unmetered, first.currents.voltage_response])
             )
-        # Neighbours have like slopes, so the regressors are the currents summed along the layout.
-        alike = first.basis.tree.shared(np.ones(samples.nodes)) + STRAY * np.eye(samples.nodes)
-        self._root = np.linalg.cholesky(alike)
 
     def posterior(self, random: np.random.Generator) -> OffsetPosterior:
         """The posterior of `Z` and its errors, given the mean voltage offsets."""
-        samples, root, nodes = self._samples, self._root, self._samples.nodes
-        least, most = np.array(DROPS) / samples.total_current * nodes / np.sum(root**2)
-        drops = self._regress(
-            samples.moves.drop, SlopePrior(root, root, least, most, symmetric=True)
-        )
-        variance = np.add(*np.split(drops.variance(), 2)) + 1e-300
-        trust = variance.T / (variance + variance.T)
-
-        def symmetric(slopes: Reals) -> Complexes:
-            half = from_parts(slopes) * trust
-            return half + half.T
-
-        size = max(min(ERRORS_A_NODE * nodes, MOST_ENTRIES // nodes**2), 2 * DRAWS)
-        members = np.array([symmetric(drops.error(random) / size**0.5) for _ in range(size)])
-        basis = _Errors(self._first.basis.tree, np.zeros((nodes, 0)), np.zeros(0), members)
-        fit = replace(self._first, basis=basis, matrix=symmetric(drops.best), root=np.eye(size))
+        samples, tree = self._samples, self._first.basis.tree
+        rows, root = self._rows(samples.moves.drop), _layout_root(tree)
+        matrix, basis = regressed_impedance(samples, rows, self._bands, root, tree, random)
+        fit = replace(self._first, basis=basis, matrix=matrix, root=np.eye(len(basis.members)))
         # Where it moves with the metered load, an error in `Z` would pass for the unmetered one's.
         alone = samples.bands.without(unbounded(samples.moves.current)).of(samples.moves.unmetered)
         return OffsetPosterior(
             replace(samples, moves=replace(samples.moves, unmetered=alone)), fit, None
         )
 
-    def line(self, line: int, posterior: OffsetPosterior) -> Regression:
-        """A line's row of `K`. Its mean is the only sample of a unit that has not moved."""
-        samples, nodes = self._samples, self._samples.nodes
+    def line(self, line: int, posterior: OffsetPosterior) -> LineRegression:
+        samples = self._samples
         mean = samples.mean.current + posterior.best().unmetered
-        error = np.hypot(
-            prior.SHUNT_SHARE * np.linalg.norm(mean), nodes**0.5 * posterior.spread / 2
+        return LineRegression.of(
+            self._first.basis.tree,
+            self._rows(samples.moves.line_current[:, [line]]),
+            self._bands,
+            samples.bands.freedom,
+            np.append(mean, samples.mean.line_current[line])[None],
+            posterior.spread,
+            posterior.meter_error,
         )
-        known = np.append(mean, samples.mean.line_current[line]) / (error + 1e-10)
-        alike = self._root @ self._root.T
-        root = np.linalg.cholesky(
-            BEYOND * alike / alike.diagonal().mean() + MISPLACED * np.eye(nodes)
-        )
-        expected = SlopePrior(root, np.ones((1, 1)), 1, 1, prior.LOOP_ANGLE)
-        return self._regress(samples.moves.line_current[:, [line]], expected, known)
 
-    def _regress(
-        self, effect: Complexes, expected: SlopePrior, known: Complexes | None = None
-    ) -> Regression:
-        rows = self._bands.of(np.hstack([self._first.currents.clean, effect]))
-        return Regression.of(rows, self._bands, self._samples.bands.freedom, expected, known)
+    def _rows(self, effect: Complexes) -> Complexes:
+        return self._bands.of(np.hstack([self._first.currents.clean, effect]))

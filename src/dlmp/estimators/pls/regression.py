@@ -58,14 +58,14 @@ class Regression:
         expected: SlopePrior,
         known: Complexes | None = None,
     ) -> "Regression":
-        """A fit to `rows` of currents and then outputs. `known` is one more row, of unit noise.
+        """A fit to `rows` of currents and then outputs. `known` are more rows, of unit noise.
 
         `counts` are the bands' independent rows before any nuisance was taken out.
         """
         rows, bands = _spread_out(rows, bands, counts)
         basis: Reals = linalg.block_diag(expected.inputs, expected.imaginary * expected.inputs)
         both, split = _real(rows, basis), [len(basis)]
-        kept = _real(rows[:0] if known is None else known[None], basis)
+        kept = _real(rows[:0] if known is None else np.atleast_2d(known), basis)
         x, y = np.hsplit(both, split)
         floor = PRECISION**2 * np.mean(y**2) + 1e-24
         left, used = y, np.zeros(len(y))

@@ -1,56 +1,67 @@
 """The `phasor` model by phase: the same samples, noise and lines, on a tree of 3 by 3 blocks."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
+from dlmp.common.arrays import Complexes
 from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.phasor.by_phase.builder import PhaseCircuits
-from dlmp.estimators.phasor.by_phase.impedance import fit_blocks
-from dlmp.estimators.phasor.by_phase.lines import PhaseLine
+from dlmp.estimators.phasor.by_phase.impedance import PhaseImpedance, fit_blocks
+from dlmp.estimators.phasor.by_phase.lines import LineFit, PhaseLine
 from dlmp.estimators.phasor.by_phase.offsets import PhaseOffsets
 from dlmp.estimators.phasor.by_phase.referral import referred
 from dlmp.estimators.phasor.by_phase.source import PhaseSource
 from dlmp.estimators.phasor.circuit_builder import DRAWS
-from dlmp.estimators.phasor.samples import Samples
+from dlmp.estimators.phasor.doubts import line_doubts, voltage_doubts
+from dlmp.estimators.phasor.samples import MEAN_NS, Samples
+from dlmp.estimators.phasor.transfer import Transfer
 from dlmp.estimators.window import Window
 
 # Passes over `Z` before the taps are known, and after.
 PASSES = (2, 3)
 
 
-def estimate_by_phase(window: Window, read: Samples) -> Estimate:
+def estimate_by_phase(
+    window: Window,
+    read: Samples,
+    refit: Callable[[Samples, PhaseImpedance], PhaseImpedance] | None = None,
+    fit_line: LineFit = PhaseLine.transfer,
+) -> Estimate:
+    """The circuit and its draws. Another model may `refit` the impedances, and fit the lines."""
     heads = read.layout.heads
     fit = fit_blocks(read, PASSES[0])
     ratio = PhaseOffsets(read, fit, np.ones(read.nodes)).best().ratio[heads:]
     samples = referred(read, ratio)
     fit = fit_blocks(samples, PASSES[1], fit)
-    posterior, source = PhaseOffsets(samples, fit, ratio), PhaseSource(samples)
-    best, builder = posterior.best(), PhaseCircuits(window, samples, ratio, posterior)
+    posterior = PhaseOffsets(samples, refit(samples, fit) if refit else fit, ratio)
+    source, best = PhaseSource(samples), posterior.best()
+    builder = PhaseCircuits(window, samples, ratio, posterior)
     lines = [
-        PhaseLine(samples, fit, np.flatnonzero(np.equal(window.lines, name)))
+        PhaseLine(samples, fit, posterior, np.flatnonzero(np.equal(window.lines, name)))
         for name in dict.fromkeys(window.lines)
     ]
-    transfers = [line.transfer(posterior, best, source.whole.best()) for line in lines]
+    found = [line.shares(fit_line, source.whole.best()) for line in lines]
 
-    def rows(shares):
-        found = [line.rows(own) for line, own in zip(lines, shares, strict=True)]
-        return np.vstack([np.zeros((0, samples.nodes), complex), *found])
+    def rows(shares: list[Complexes]) -> Complexes:
+        each = [line.rows(own) for line, own in zip(lines, shares, strict=True)]
+        return np.vstack([np.zeros((0, samples.nodes), complex), *each])
 
-    model = builder.circuit(best, source.matrix(), rows([each.best() for each in transfers]))
+    model = builder.circuit(best, source.matrix(), rows([each.best() for each in found]))
     # A fixed seed: the same samples must give the same standard errors.
     random = np.random.default_rng(0)
-    shares = [each.draws(random, DRAWS) for each in transfers]
+    shares = [each.draws(random, DRAWS) for each in found]
     draws = [
         builder.circuit(
-            posterior.draw(random, k), source.matrix(random), rows([each[k] for each in shares])
+            posterior.draw(random, k), source.matrix(random), rows([s[k] for s in shares]), random
         )
         for k in range(DRAWS)
     ]
-    import os
-    if os.environ.get("DBG"):
-        np.set_printoptions(linewidth=200,precision=3,suppress=True)
-        names=list(dict.fromkeys(n.bus for n in samples.layout.names))
-        print("tree",{n:names[p+1] for n,p in zip(names[1:],fit.blocks.tree.parent)})
-        print("ratio",{n.label:round(float(r),4) for n,r in zip(samples.layout.names,best.ratio)})
-        print("err",posterior.meter_error,samples.partly_metered,np.median(fit.noise.channels,axis=1),source.matrix()[0])
-        for t in transfers: print("K",t.best().real,t.chances)
-    return builder.estimate(model, draws, random)
+    recent = window.since(int(window.time_ns[-1]) - MEAN_NS).by_device()
+    places = [f"bus {node}" for node in samples.layout.names]
+    taps = {heads + node: tap for node, tap in posterior.lone_taps().items()}
+    doubts = [*voltage_doubts(recent, places, best.impedance, taps, posterior.angle_errors())]
+    if transfers := [each for each in found if isinstance(each, Transfer)]:
+        doubts += line_doubts(recent, transfers)
+    return replace(builder.estimate(model, draws, random), doubts=tuple(doubts))

@@ -13,8 +13,8 @@ from scipy import sparse
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.filling import filled
-from dlmp.estimators.phasing import STEP
 from dlmp.estimators.phasor import prior
+from dlmp.estimators.phasor.by_phase.delta import BetweenPhases
 from dlmp.estimators.phasor.by_phase.offsets import PhaseOffset, PhaseOffsets
 from dlmp.estimators.phasor.by_phase.referral import referral, totals
 from dlmp.estimators.phasor.circuit_builder import STRETCHES
@@ -23,7 +23,7 @@ from dlmp.estimators.phasor.samples import MEAN_NS, Samples
 from dlmp.estimators.window import Window
 from dlmp.grid.allocation import Allocation
 from dlmp.grid.circuit import Circuit
-from dlmp.grid.nodes import BETWEEN_PHASES, PHASES, Node
+from dlmp.grid.nodes import PHASES, Node
 
 TOTAL = "(unmetered)"
 # Rows whose mean is the present injection.
@@ -41,19 +41,11 @@ class PhaseCircuits:
         self._layout = layout = samples.layout
         self._referral, heads = referral(layout, ratio), layout.heads
         self._ratio = np.append(np.ones(heads), ratio)
-        place = {node: index for index, node in enumerate(layout.names)}
-        turned = np.diag(np.exp(1j * STEP * layout.clock))
-        between = {
-            Node(bus, pair): turned[place[Node(bus, pair[0])]] - turned[place[Node(bus, pair[1])]]
-            for bus in dict.fromkeys(window.buses)
-            for pair in BETWEEN_PHASES
-            if all(Node(bus, phase) in place for phase in pair)
-        }
-        # Two conductors on one phase have no voltage between them.
-        between = {node: row / row.sum() for node, row in between.items() if abs(row.sum()) > 0.5}
-        self._combined = np.vstack([np.eye(len(place)), *between.values()])
+        read = layout.split(samples.mean.columns / self._referral)[1]
+        self._between = between = BetweenPhases(samples, read)
+        self._combined = np.vstack([np.eye(len(layout.names)), between.rows])
         phases = [node.phase for node in layout.names[:heads]]
-        self._nodes = (*place, *between, *(Node(TOTAL, phase) for phase in phases))
+        self._nodes = (*layout.names, *between.nodes, *(Node(TOTAL, phase) for phase in phases))
         self._totals = np.equal.outer(phases, PHASES) * 1.0
         """(heads, 3)"""
         nodes, metered = len(self._nodes), layout.buses
@@ -94,7 +86,7 @@ class PhaseCircuits:
         since = self._window.time_ns - time_ns[0], time_ns - time_ns[0]
         return np.column_stack([np.interp(*since, load) for load in loads.T])
 
-    def circuit(self, offset: PhaseOffset, source: Complexes, rows: Complexes) -> Circuit:
+    def circuit(self, offset: PhaseOffset, source: Complexes, rows: Complexes, random: np.random.Generator | None = None) -> Circuit:
         """The circuit for these offsets, the source's impedances, and the referred rows of `K`."""
         layout, mean, heads = self._layout, self._samples.mean, self._layout.heads
         fed, ends, ratio = layout.fed, layout.line_node, offset.ratio
@@ -120,6 +112,10 @@ class PhaseCircuits:
         impedance = combined @ impedance @ combined.conj().T
         fixed = np.zeros(len(combined), complex)
         fixed[: len(voltage)], fixed[-heads:] = -voltage * loads.conj(), -self._total
+        # A delta load draws the same at these voltages, and answers a change in them differently.
+        legs, actual, between = self._between.current(random), voltage * ratio, self._between.rows
+        fixed[: len(voltage)] += actual * (legs.conj() @ between)
+        fixed[len(voltage) : -heads] -= between @ actual * legs.conj()
         kept, window = np.append(np.arange(len(combined)), ends), self._window
         return Circuit(
             buses=tuple(node.bus for node in self._nodes),

@@ -1,6 +1,8 @@
 """`K` by phase. A device is on one side of a line for all its phases, which so teach each other."""
 
+from collections.abc import Callable
 from itertools import pairwise
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from dlmp.estimators.phasing import STEP, turned_coupling
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands, unbounded
 from dlmp.estimators.phasor.by_phase.impedance import PhaseImpedance
-from dlmp.estimators.phasor.by_phase.offsets import PhaseOffset, PhaseOffsets
+from dlmp.estimators.phasor.by_phase.offsets import PhaseOffsets
 from dlmp.estimators.phasor.by_phase.referral import unmetered_moves
 from dlmp.estimators.phasor.currents import following_moves
 from dlmp.estimators.phasor.drop_evidence import MOST_HELD, ROWS_EACH, side_odds, weighed_slopes
@@ -19,12 +21,24 @@ from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.transfer import Transfer, TransferFitter, share_error
 
 
+class Shares(Protocol):
+    """The posterior of how much of each device's current a line carries."""
+
+    def best(self) -> Complexes: ...
+
+    def draws(self, random: np.random.Generator, count: int) -> Complexes: ...
+
+
+LineFit: TypeAlias = Callable[["PhaseLine", Bands, Complexes, Complexes], Shares]
+
+
 class PhaseLine:
     """One metered line, whose conductors are these columns of the lines' currents."""
 
-    def __init__(self, samples: Samples, fit: PhaseImpedance, conductors: Integers) -> None:
+    def __init__(self, samples: Samples, fit: PhaseImpedance, posterior: PhaseOffsets, conductors: Integers) -> None:
         layout, blocks = samples.layout, fit.blocks
         self._samples, self._fit, self._conductors = samples, fit, conductors
+        self.tree, self.posterior = blocks.tree, posterior
         self._ends = layout.line_node[conductors]
         self._members = np.eye(len(blocks.tree.parent))[blocks.device]
         self._coupling = turned_coupling(blocks.clock, layout.clock[self._ends])
@@ -34,38 +48,43 @@ class PhaseLine:
         """(conductors, nodes): the rows of `K`, from one share for each device."""
         return np.asarray(self._coupling.conj().T * (self._members @ shares))
 
-    def stacked(self, offset: PhaseOffset, source: complex, shunted: Complexes) -> tuple[Bands, Complexes, Complexes]:
-        """The bands, rows and means of the devices' currents and the line's, phase after phase.
+    def shares(self, fit: LineFit, source: complex) -> Shares:
+        """The posterior of each device's share. The circuit adds the shunts' currents itself."""
+        found = fit(self, *self._stacked(source, np.zeros(len(self.tree.parent), complex)))
+        if self._samples.partly_metered:
+            return found
+        return fit(self, *self._stacked(source, found.best()))
 
-        The line's is without these shares of the shunts' currents, which the circuit adds itself.
+    def transfer(self, bands: Bands, rows: Complexes, means: Complexes) -> Transfer:
+        """The shares as a radial line's and as a loop's."""
+        ratios, ends = np.ones((1, len(self.tree.parent))), np.array([self._end])
+        flows = LineLikelihoods(bands, rows, means, self.posterior.spread, ratios)
+        blur = share_error(self._samples, self.posterior.meter_error)
+        return TransferFitter(self.tree, self._fit.lengths, ends, self, flows, blur).fit(0)
+
+    def _stacked(self, source: complex, shunted: Complexes) -> tuple[Bands, Complexes, Complexes]:
+        """The bands, rows and means of the devices' currents and the line's, for every phase.
+
+        The line's is without these shares of the shunts' currents.
         """
         samples, currents, layout = self._samples, self._fit.currents, self._samples.layout
         following = following_moves(samples, currents.clean, self._fit.matrix.T, source)
-        mean = samples.mean.current + offset.unmetered[layout.heads :]
-        shunts = currents.clean @ self._fit.matrix.T * offset.unmetered[layout.heads :]
+        unmetered = self.posterior.best().unmetered[layout.heads :]
+        mean = samples.mean.current + unmetered
+        shunts = currents.clean @ self._fit.matrix.T * unmetered
         flow = samples.moves.line_current[:, self._conductors] - shunts @ self.rows(shunted).T
-        rows, means, sizes, freedom = [], [], [], []
+        rows, means, freedom = [], [], []
         for k, (end, own) in enumerate(zip(self._ends, self._coupling.T, strict=True)):
-            unmetered = unmetered_moves(samples, layout.fed[end, :, None])
-            bands = line_bands(samples, currents, unmetered, following / layout.heads**0.5)
+            total = unmetered_moves(samples, layout.fed[end, :, None])
+            bands = line_bands(samples, currents, total, following / layout.heads**0.5)
             summed = own.conj()[:, None] * self._members
             rows.append(bands.of(np.column_stack([currents.clean @ summed, flow[:, k]])))
             means.append(np.append(mean @ summed, samples.mean.line_current[self._conductors[k]]))
-            sizes += [band.stop - band.start for band in bands.slices]
             freedom.append(bands.freedom)
-        slices = tuple(slice(*pair) for pair in pairwise([0, *np.cumsum(sizes).tolist()]))
-        return Bands(slices, np.concatenate(freedom)), np.vstack(rows), np.array(means)
-
-    def transfer(self, posterior: PhaseOffsets, offset: PhaseOffset, source: complex) -> Transfer:
-        tree = self._fit.blocks.tree
-        ratios = np.ones((1, len(tree.parent)))
-        blur = share_error(self._samples, posterior.meter_error)
-        ends, shunted = np.array([self._end]), 0j * ratios[0]
-        for _ in range(1 if self._samples.partly_metered else 2):
-            flows = LineLikelihoods(*self.stacked(offset, source, shunted), posterior.spread, ratios)
-            found = TransferFitter(tree, self._fit.lengths, ends, self, flows, blur).fit(0)
-            shunted = found.best()
-        return found
+        parts = [own[band] for band in samples.bands.slices for own in rows]
+        ends = np.cumsum([len(part) for part in parts]).tolist()
+        slices = tuple(slice(*pair) for pair in pairwise([0, *ends]))
+        return Bands(slices, np.ravel(freedom, "F")), np.vstack(parts), np.array(means)
 
     def outward(self, line: int) -> bool:
         samples, layout = self._samples, self._samples.layout

@@ -145,6 +145,13 @@ class PhaseOffsets:
         errors = np.pad((self._miss - self._causes @ self._belief.mean).imag, (self._heads, 0))
         return np.asarray(errors - np.median(errors))
 
+    def lone_taps(self) -> dict[int, float]:
+        """Nodes whose device's voltage alone stands far from what the currents explain."""
+        blocks, taps = self._fit.blocks, self._mean_taps
+        steps = np.linalg.solve(blocks.below**2 / _fed(blocks), taps)
+        lone = ~np.isin(blocks.device, blocks.tree.parent) & (abs(steps) > prior.LONE_TAP)
+        return {int(k): float(taps[k]) for k in np.flatnonzero(lone & (abs(taps) > prior.LONE_TAP))}
+
     def _condition(self, shares: Reals, widths: Reals) -> float:
         samples, fit, heads, fed = self._samples, self._fit, self._heads, self._fed
         width, mean = prior.SHARE * self._even * widths[0], samples.mean
