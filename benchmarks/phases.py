@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.accuracy import ALARMS, BAND, _markdown
 from dlmp.common.flags import Quality
-from dlmp.grid.nodes import nodes_of
+from dlmp.grid.nodes import Node, nodes_of
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.phased_market import phased_market, tap_steps
 from dlmp.simulators.presets import PRESETS, with_preset
@@ -43,29 +43,55 @@ def scenario_of(seed, kind, metered, preset, duration, model="phasor", start=EVE
 def clearings(scenario, duration):
     """Each clearing's errors in percent, and how far the period before it passed its limits."""
     loop = Loop(scenario, duration)
-    for step in loop.steps():
+    for count, step in enumerate(loop.steps()):
         clearing = step.result.clearing
         prices, exact = clearing.prices, true_clearing(scenario, step.result.case.start, None, 1)
         table = pd.DataFrame(nodes_of(prices)).assign(price=prices.price_p[0])
         table["se"] = prices.extra.get("price_p_se", [np.nan])[0]
-        table = table.merge(pd.DataFrame(nodes_of(exact.prices)).assign(exact=exact.prices.price_p[0]))
+        table = table.merge(
+            pd.DataFrame(nodes_of(exact.prices)).assign(exact=exact.prices.price_p[0])
+        )
         common, banded = table.groupby("bus").exact.transform("median"), table[table.se > 0]
         kinds = [event.kind for event in loop.pipeline.take_events()]
-        yield {kind: kinds.count(kind) for kind in ALARMS} | {
-            "quality": clearing.quality().value,
-            "reason": "; ".join(flag.reason for flag in clearing.flags),
-            "scarce": exact.quality() is Quality.SCARCITY,
-            "error": errors_percent(table.price, table.exact).mean(),
-            "common": errors_percent(common, table.exact).mean(),
-            "flat": errors_percent(step.result.case.price[0].real, table.exact).mean(),
-            "within": (abs(banded.price - banded.exact) <= BAND * banded.se).mean(),
-        }
+        yield (
+            {kind: kinds.count(kind) for kind in ALARMS}
+            | _breaches(scenario, step.truth)
+            | {
+                "clearing": count,
+                "quality": clearing.quality().value,
+                "reason": "; ".join(flag.reason for flag in clearing.flags),
+                "scarce": exact.quality() is Quality.SCARCITY,
+                "error": errors_percent(table.price, table.exact).mean(),
+                "common": errors_percent(common, table.exact).mean(),
+                "flat": errors_percent(step.result.case.price[0].real, table.exact).mean(),
+                "within": (abs(banded.price - banded.exact) <= BAND * banded.se).mean(),
+            }
+        )
+
+
+def _breaches(scenario, truth):
+    """How far the period's mean passed a voltage limit in p.u., and a current limit in percent."""
+    config, index = scenario.config, scenario.feeder.index
+    voltage, over_pu, over_percent = abs(truth.voltage), 0.0, 0.0
+    conductors = [meter.node for meter in config.meters if meter.on_line]
+    ends = {line.id: line.from_bus for line in config.line}
+    for limit in config.limits:
+        if limit.kind == "voltage":
+            mean = voltage[:, index[Node(limit.element, limit.phase).label]].mean()
+            over_pu = max(over_pu, limit.lower - mean, mean - limit.upper)
+        elif limit.kind == "line_i":
+            flow = truth.flow[:, conductors.index(Node(limit.element, limit.phase))]
+            at_end = voltage[:, index[Node(ends[limit.element], limit.phase).label]]
+            over_percent = max(
+                over_percent, 100 * (3 * np.mean(abs(flow) / at_end) / limit.upper - 1)
+            )
+    return {"over_pu": float(over_pu), "over_percent": float(over_percent)}
 
 
 def figures(everything):
     """A period in which the true market cannot meet a limit counts only for its alarms."""
     rows = everything[~everything.scarce]
-    good = rows[rows.quality == "good"]
+    good, steered = rows[rows.quality == "good"], rows[rows.clearing > 0]
     return {
         "clearings": len(rows),
         "mean error, %": rows.error.mean(),
@@ -76,6 +102,8 @@ def figures(everything):
         "`good` and over 1 % out": int((good.error > 1).sum()),
         "true price in the 90 % band, %": 100 * rows.within.mean(),
         "clearings clearly worse than flat": int((rows.error > 1.25 * rows.flat + 0.1).sum()),
+        "worst period's mean beyond a voltage limit, p.u.": f"{steered.over_pu.max():.4f}",
+        "and beyond a current limit, %": steered.over_percent.max(),
         "false switchings": int(everything.switching.sum()),
         "devices falsely blamed": int(everything.device_miswired.sum()),
     }

@@ -80,7 +80,9 @@ class NetworkMonitor:
             return replace(found, unsettled_ns=min(young, default=None), maybe_switched=False)
 
         def recent(count: int) -> Window:
-            rows = self._sound(found, count).followed_by(found.screened(self._phasing.mended(held)[0]))
+            rows = self._sound(found, count).followed_by(
+                found.screened(self._phasing.mended(held)[0])
+            )
             return rows.rows(slice(-count, None))
 
         # A watch of its own, so that nothing is learnt from rows that may yet be dropped.

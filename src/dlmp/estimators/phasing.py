@@ -24,7 +24,9 @@ def coupling(fed: Integers, feeding: Integers) -> Reals:
     """
     apart = fed[:, None] - feeding
     cosine = np.cos(STEP * apart)
-    return np.asarray(np.where(apart % 2, 2 / 3 * cosine * (apart % 6 != 3), np.trunc(cosine * 1.1)))
+    return np.asarray(
+        np.where(apart % 2, 2 / 3 * cosine * (apart % 6 != 3), np.trunc(cosine * 1.1))
+    )
 
 
 def turned_coupling(fed: Integers, feeding: Integers) -> Complexes:

@@ -97,7 +97,9 @@ def _basis(tree: Tree, lengths: Reals, beyond: Complexes, noise: VoltageNoise) -
     return ImpedanceBasis.of(tree, lengths, directions)
 
 
-def nuisances(samples: Samples, matrix: Complexes, noise: VoltageNoise, unmetered: Complexes) -> Complexes:
+def nuisances(
+    samples: Samples, matrix: Complexes, noise: VoltageNoise, unmetered: Complexes
+) -> Complexes:
     """Nuisance effects: of unmetered load, and transformers' errors, which grow with a step."""
     bands, moves = samples.bands, samples.moves
     meter_noise = float(np.median(noise.channels[0]))

@@ -114,7 +114,9 @@ class Blocks:
             flows = current[band] @ paths.conj()
             even, odd = _precision(noise, index)
             products = (paths.conj().T @ even @ paths, paths.T @ odd @ paths)
-            for total, space, time in zip(sums, products, (gram(flows), flows.T @ flows), strict=True):
+            for total, space, time in zip(
+                sums, products, (gram(flows), flows.T @ flows), strict=True
+            ):
                 rows = (space[a], time[b]), (space[b], time[a])
                 for one, other in rows:
                     total += one.take(a, 1) * other.take(b, 1) + one.take(b, 1) * other.take(a, 1)
@@ -162,7 +164,11 @@ class BlockPrior:
         together, apart = prior.MUTUAL_RANGES
         all_mutual = np.pad(self.rough, (0, len(size) - edges))[blocks.entries[0]] * blocks.mutual
         rest = np.column_stack(
-            [prior.ALL_EDGES * self.mean, together * all_mutual, apart * own * blocks.mutual[:, None]]
+            [
+                prior.ALL_EDGES * self.mean,
+                together * all_mutual,
+                apart * own * blocks.mutual[:, None],
+            ]
         )
         covariance = rest @ rest.conj().T + np.diag(abs(prior.UNTRANSPOSED * own.sum(axis=1)) ** 2)
         return to_parts(lengths), real_form(covariance, 0 * covariance)

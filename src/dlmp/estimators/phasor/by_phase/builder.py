@@ -64,7 +64,9 @@ class PhaseCircuits:
         self._total = (loads / weights.sum(axis=1)) @ weights
         self._per_ampere = voltage @ weights / weights.sum(axis=0)
 
-    def estimate(self, model: Circuit, draws: list[Circuit], random: np.random.Generator) -> Estimate:
+    def estimate(
+        self, model: Circuit, draws: list[Circuit], random: np.random.Generator
+    ) -> Estimate:
         unmetered, window = self._unmetered(), self._window
         latest = filled(window.since(int(window.time_ns[-1]) - MEAN_NS)).injection
         latest[:, : window.heads] = 0
@@ -86,14 +88,22 @@ class PhaseCircuits:
         since = self._window.time_ns - time_ns[0], time_ns - time_ns[0]
         return np.column_stack([np.interp(*since, load) for load in loads.T])
 
-    def circuit(self, offset: PhaseOffset, source: Complexes, rows: Complexes, random: np.random.Generator | None = None) -> Circuit:
+    def circuit(
+        self,
+        offset: PhaseOffset,
+        source: Complexes,
+        rows: Complexes,
+        random: np.random.Generator | None = None,
+    ) -> Circuit:
         """The circuit for these offsets, the source's impedances, and the referred rows of `K`."""
         layout, mean, heads = self._layout, self._samples.mean, self._layout.heads
         fed, ends, ratio = layout.fed, layout.line_node, offset.ratio
         voltage, current = self._flow(offset)
         # With a device at every load, the rest is shunts, whose current follows their voltage.
         shunted = offset.unmetered * (not self._samples.partly_metered)
-        follows = (shunted / voltage)[:, None] * offset.impedance
+        own = offset.impedance
+        own = np.linalg.solve(np.eye(len(own)) - own * (shunted / voltage), own)
+        follows = (shunted / voltage)[:, None] * own
         current, loads = current - shunted, offset.unmetered - shunted
         at_head = (shunted - follows @ current) @ fed.conj()
         current[:heads] += at_head
@@ -107,7 +117,7 @@ class PhaseCircuits:
         combined = np.vstack([self._combined * ratio, shares.conj().T])
         transfer = rows @ combined.conj().T / ratio[ends, None]
         transfer[:, -heads:] -= self._line_shares(carried) / ratio[ends, None]
-        impedance = offset.impedance + fed @ source @ feed.conj().T
+        impedance = own + fed @ source @ feed.conj().T
         no_load = combined @ (voltage - impedance @ current)
         impedance = combined @ impedance @ combined.conj().T
         fixed = np.zeros(len(combined), complex)
@@ -138,7 +148,9 @@ class PhaseCircuits:
         """The draws, with their means moved as far as they may be by the priced period."""
         layout, columns, count = self._layout, self._samples.recent.columns, len(model.buses)
         heads, buses = layout.heads, layout.buses
-        means = np.array([each.mean(axis=0) for each in np.array_split(columns, STRETCHES) if len(each)])
+        means = np.array(
+            [each.mean(axis=0) for each in np.array_split(columns, STRETCHES) if len(each)]
+        )
         unmetered = totals(layout, means)
         voltage, current, line_current = layout.split(means / self._referral)
         misses = line_current - current @ model.transfer[:, :buses].T

@@ -11,9 +11,12 @@ from dlmp.estimators.phasor.by_phase.layout import InitialBlocks
 from dlmp.estimators.phasor.by_phase.referral import unmetered_moves
 from dlmp.estimators.phasor.currents import Currents
 from dlmp.estimators.phasor.impedance import nuisances
-from dlmp.estimators.phasor.noise import PRECISION, VoltageNoise
+from dlmp.estimators.phasor.noise import VoltageNoise
 from dlmp.estimators.phasor.prior import ANGLE_RATIO, TAP_RANGE
 from dlmp.estimators.phasor.samples import Samples
+
+# No feeder is a tree of blocks to better than this share of its drops' moves.
+EXACTNESS = 5e-3
 
 
 class Errors(Protocol):
@@ -56,10 +59,18 @@ class PhaseImpedance:
         return np.asarray(abs(self.prior.rough))
 
 
-def fit_blocks(samples: Samples, passes: int, start: PhaseImpedance | None = None) -> PhaseImpedance:
-    """The posterior after so many passes. With no `start`, the taps are not yet referred."""
+def fit_blocks(
+    samples: Samples,
+    passes: int,
+    start: PhaseImpedance | None = None,
+    shunts: Complexes | float = 0.0,
+) -> PhaseImpedance:
+    """The posterior after so many passes. With no `start`, the taps are not yet referred.
+
+    The currents of `shunts` follow their voltage. They are no part of `Z`, which is thus a tree's.
+    """
     moves = samples.moves
-    least = PRECISION * float(np.sqrt(np.mean(samples.bands.power(moves.drop)[0]))) + 1e-12
+    least = EXACTNESS * float(np.sqrt(np.mean(samples.bands.power(moves.drop)[0]))) + 1e-12
     # A clock turns a device's phases alike, so their angles count as if each were that much worse.
     floor = np.array([[least], [least + 2 * _jitter(samples)]])
     noise = VoltageNoise.of(moves.drop, samples.bands, floor, None)
@@ -75,11 +86,12 @@ def fit_blocks(samples: Samples, passes: int, start: PhaseImpedance | None = Non
         effects = nuisances(samples, matrix.T, noise, unmetered)
         effects = np.hstack([effects, wander / np.median(noise.channels[0])])
         bands = samples.bands.without(effects)
-        missed = bands.of(moves.drop - moves.current @ matrix.T)
+        shunted = matrix.T * shunts
+        missed = bands.of(moves.drop - (moves.current + moves.current @ shunted) @ matrix.T)
         noise = VoltageNoise.of(missed, bands, floor, noise)
         currents = Currents.of(samples, missed, bands, noise)
         bands = samples.bands.without(np.hstack([effects, currents.voltage_response]))
-        current = bands.of(currents.clean)
+        current = bands.of(currents.clean + currents.clean @ shunted)
         missed = bands.of(moves.drop) - current @ blocks.matrix(edges.mean).T
         values, root, edges = edges.posterior(blocks.likelihood(current, missed, bands, noise))
         matrix = blocks.matrix(values)

@@ -35,7 +35,9 @@ LineFit: TypeAlias = Callable[["PhaseLine", Bands, Complexes, Complexes], Shares
 class PhaseLine:
     """One metered line, whose conductors are these columns of the lines' currents."""
 
-    def __init__(self, samples: Samples, fit: PhaseImpedance, posterior: PhaseOffsets, conductors: Integers) -> None:
+    def __init__(
+        self, samples: Samples, fit: PhaseImpedance, posterior: PhaseOffsets, conductors: Integers
+    ) -> None:
         layout, blocks = samples.layout, fit.blocks
         self._samples, self._fit, self._conductors = samples, fit, conductors
         self.tree, self.posterior = blocks.tree, posterior

@@ -3,7 +3,7 @@
 It follows `voltage_offset`, with an unmetered total for each phase, and taps that differ by phase.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -15,11 +15,15 @@ from dlmp.estimators.phasor.by_phase.blocks import Blocks
 from dlmp.estimators.phasor.by_phase.impedance import PhaseImpedance
 from dlmp.estimators.phasor.by_phase.referral import even_shares, totals
 from dlmp.estimators.phasor.impedance_basis import to_parts
+from dlmp.estimators.phasor.noise import normal
 from dlmp.estimators.phasor.samples import Samples
-from dlmp.estimators.phasor.voltage_offset import SHARE_PASSES, WIDENING, Belief, likeliest_error
+from dlmp.estimators.phasor.voltage_offset import SHARE_PASSES, Belief, likeliest_error
 
 # The taps' posterior is sampled in so many sweeps over the edges.
 SWEEPS = 24
+# Of `Z` between two phases: what no number of samples removes, such as the answer of loads whose
+# connection is unknown. This makes the bands hold in simulation.
+SHARED_ERROR = 0.025
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +58,9 @@ class Taps:
 
     def sampled(self, random: np.random.Generator) -> tuple[Reals, Reals]:
         """The mean of each node's offset, and (sweeps, nodes) draws of it."""
-        parent, states = self._tapped, []
+        states = []
         for _ in range(SWEEPS):
-            for edge, chance in enumerate(random.random(len(parent))):
+            for edge, chance in enumerate(random.random(len(self._tapped))):
                 if (chance < expit(self._odds[edge])) != self._tapped[edge]:
                     self._flip(edge)
             states.append(self._tapped.copy())
@@ -136,9 +140,13 @@ class PhaseOffsets:
 
     def draw(self, random: np.random.Generator, index: int) -> PhaseOffset:
         root = self._belief.root
-        away = WIDENING * root @ random.standard_normal(len(root))
+        away = root @ random.standard_normal(len(root))
         own = random.standard_normal(2 * self._heads).view(complex)
-        return self._offset(away, self._drawn_taps[index % SWEEPS], own)
+        offset = self._offset(away, self._drawn_taps[index % SWEEPS], own)
+        errors = normal(random, 9).reshape(3, 3)
+        phase = self._samples.layout.clock // 4
+        factors = 1 + SHARED_ERROR * (errors + errors.T)[np.ix_(phase, phase)] / 2**0.5
+        return replace(offset, impedance=offset.impedance * factors)
 
     def angle_errors(self) -> Reals:
         """Each node's fixed error in radians, the substation's first."""

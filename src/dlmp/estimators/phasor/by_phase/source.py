@@ -22,7 +22,9 @@ class PhaseSource:
         evidence = SourceEvidence.of(samples)
         self._of_zero = 0.0, 0j
         if heads == 3:
-            self._of_zero = _slope(samples, voltage @ self._zero.conj(), current @ self._zero.conj())
+            self._of_zero = _slope(
+                samples, voltage @ self._zero.conj(), current @ self._zero.conj()
+            )
             precision, pull = _slope(samples, voltage @ self._zero, current @ self._zero)
             right = heads * np.array([pull.real, pull.imag])
             evidence += SourceEvidence(heads**2 * precision * np.eye(2), right)
@@ -36,7 +38,9 @@ class PhaseSource:
         variance = 1 / (precision + 2 / (abs(ZERO_RANGE * own) ** 2 + 1e-30))
         apart = variance * (pull - precision * own)
         apart += np.sqrt(2 * variance) * normal(random, 1)[0] if random else 0
-        return np.asarray(own * np.eye(self._heads) + apart * np.outer(self._zero, self._zero.conj()))
+        return np.asarray(
+            own * np.eye(self._heads) + apart * np.outer(self._zero, self._zero.conj())
+        )
 
 
 def _slope(samples: Samples, voltage: Complexes, current: Complexes) -> tuple[float, complex]:
