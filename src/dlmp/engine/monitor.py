@@ -137,7 +137,7 @@ class NetworkMonitor:
         }
 
     def _verdicts(self, rows: Window, found: Findings, looks: float) -> dict[str, complex]:
-        """One phase's current may be miswired alone. So any can blame a device, and all must clear."""
+        """One phase may be miswired alone, so any can blame a device, and all must clear it."""
         views = [rows.by_device(), *each_phase(rows)]
         each = [verdicts(view, found.miswired, self._units, looks * len(views)) for view in views]
         judged = {bus: gain for own in reversed(each) for bus, gain in own.items()}

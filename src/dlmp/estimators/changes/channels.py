@@ -26,7 +26,7 @@ class Channels:
     names: tuple[str, ...]
     """Each channel's bus or line."""
     shifted: Mask
-    """For the buses beyond the substation: which lie behind a transformer that turns their angle."""
+    """Of the buses but the substation, which lie behind a transformer that turns their angle."""
     drops: slice
     """Each device's voltage magnitude less the substation's."""
     angles: slice

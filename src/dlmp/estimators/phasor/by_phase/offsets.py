@@ -28,7 +28,7 @@ SHARED_ERROR = 0.025
 
 @dataclass(frozen=True, eq=False)
 class PhaseOffset:
-    """One explanation of the offsets. Arrays have the substation's nodes first, and are referred."""
+    """One explanation of the offsets. Arrays are referred, and start with the substation."""
 
     impedance: Complexes
     unmetered: Complexes
