@@ -35,7 +35,7 @@ class ClockMonitor:
         if (heard := samples.since(min(spans)[0])) is None:
             return found
         # A blamed device is judged by what it has sent since the last clearing.
-        heard = Findings(retimed_ns=found.retimed_ns).screened(heard).by_device()
+        heard = Findings(retimed_ns=found.retimed_ns).screened(heard)
         wrong: dict[int, int] = {}
         in_step: set[int] = set()
         for start_ns, end_ns in spans:

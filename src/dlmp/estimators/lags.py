@@ -8,6 +8,7 @@ from scipy import fft
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.estimators.alarms import FEWEST_MOVES, UNUSUAL, median, usual
+from dlmp.estimators.phasing import clocks, coupling
 from dlmp.estimators.window import Window
 
 # In standard errors of Fisher's z: how far a shifted match must beat every unshifted one. It is
@@ -55,15 +56,17 @@ class _Moves:
     voltage: Reals
     power: Complexes
     buses: int
+    by_phase: "_Phases | None"
 
     @classmethod
     def of(cls, rows: Window, sample_ns: int) -> Self:
         place = (rows.time_ns - rows.time_ns[0]) // sample_ns
+        by_phase, rows = _Phases.of(rows, place) if rows.phases else None, rows.by_device()
         grid = np.full((2, place[-1] + 2, len(rows.buses) + len(rows.lines)), np.nan + 0j)
         grid[0, place] = abs(np.hstack([rows.voltage, rows.line_voltage]))
         grid[1, place] = np.hstack([rows.injection, rows.flow])
         voltage, power = np.diff(grid, axis=1)
-        return cls(voltage.real, power, len(rows.buses))
+        return cls(voltage.real, power, len(rows.buses), by_phase)
 
     def compared(self) -> tuple[Reals, Integers, Mask]:
         """Each device's margin for a shift, that shift in rows, and whether none is needed."""
@@ -72,6 +75,8 @@ class _Moves:
         others = heard.sum(axis=1, keepdims=True) - heard
         common = np.nansum(voltage, axis=1, keepdims=True) - np.nan_to_num(voltage)
         common /= np.where(others, others, np.nan)
+        if self.by_phase:
+            common = self.by_phase.common(heard.any(axis=0))
         # A bus's power is what all the others leave. A line's follows the substation's.
         rest = np.repeat(power[:, :1], power.shape[1], axis=1)
         rest[:, : self.buses] = metered - metered.sum(axis=1, keepdims=True)
@@ -96,6 +101,33 @@ class _Moves:
             lags.append(lag)
         table = np.concatenate(margins)
         return table.max(axis=0), np.concatenate(lags)[table.argmax(axis=0)], in_step
+
+
+@dataclass(frozen=True, eq=False)
+class _Phases:
+    """A regulator moves one phase, so a device is compared with the others on its own phases."""
+
+    voltage: Reals
+    """(instants, columns) of moves."""
+    device: Integers
+    alike: Reals
+    """(columns, columns): how far each follows the other, if they are of different devices."""
+
+    @classmethod
+    def of(cls, rows: Window, place: Integers) -> Self:
+        voltage, device = np.hstack([rows.voltage, rows.line_voltage]), rows.device_of_column
+        grid, clock = np.full((place[-1] + 2, len(device)), np.nan), clocks(voltage)
+        grid[place] = abs(voltage)
+        alike = coupling(clock, clock) ** 2 * (device[:, None] != device)
+        return cls(np.diff(grid, axis=0), device, alike)
+
+    def common(self, trusted: Mask) -> Reals:
+        """(instants, devices): the mean move of the trusted others."""
+        alike = self.alike * trusted[self.device, None]
+        weight = np.isfinite(self.voltage) @ alike
+        each = np.nan_to_num(self.voltage) @ alike / np.where(weight, weight, np.nan)
+        starts = np.flatnonzero(np.diff(self.device, prepend=-1))
+        return np.asarray(np.add.reduceat(each, starts, axis=1) / np.bincount(self.device))
 
 
 def _centred(moves: Reals, clipped: bool) -> Reals:
