@@ -31,12 +31,13 @@ BUSES, FEW_METERS = 30, 12
 EVENING = START.replace(hour=17)
 
 
-def scenario_of(seed, kind, metered, preset, duration, model="phasor", start=EVENING):
+def scenario_of(seed, kind, metered, preset, duration, model="phasor", meshed=False):
     """Any regulators step every 10 to 40 minutes."""
     script = random_script(seed, kind, BUSES)
+    script = script.replace("Open Line.tie term=1", "") if meshed else script
     feeder, _ = true_feeder(script, FileErrors(length=0, load=0, tap_steps=0), seed)
-    events = tap_steps(seed, feeder, start, duration) if feeder.regulators else ()
-    scenario = phased_market(seed, feeder, metered=metered or None, events=events, start=start)
+    events = tap_steps(seed, feeder, EVENING, duration) if feeder.regulators else ()
+    scenario = phased_market(seed, feeder, metered=metered or None, events=events, start=EVENING)
     return with_table(with_horizon(with_preset(scenario, preset), 1), "market", model=model)
 
 
@@ -116,6 +117,7 @@ def main(arguments=None):
     add("--kind", nargs="+", choices=KINDS, default=list(KINDS))
     add("--metered", nargs="+", type=int, default=[FEW_METERS, 0], help="0 is every load")
     add("--model", choices=("phasor", "pls"), default="phasor")
+    add("--meshed", action="store_true", help="close the tie")
     add("--hours", type=float, default=1.5)
     add("--first-seed", type=int, default=20_000)
     add("--seeds", type=int, default=1, help="how many feeders of each kind and metering")
@@ -126,7 +128,9 @@ def main(arguments=None):
     for seed, (_, preset, kind, metered) in enumerate(jobs, options.first_seed):
         job = {"seed": seed, "kind": kind, "metered": metered, "preset": preset}
         with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-            scenario = scenario_of(**job, duration=duration, model=options.model)
+            scenario = scenario_of(
+                **job, duration=duration, model=options.model, meshed=options.meshed
+            )
             new = [job | row for row in clearings(scenario, duration)]
         print(job, *(f"{row['error']:.2f}" for row in new), flush=True)
         rows += new
