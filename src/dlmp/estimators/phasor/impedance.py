@@ -71,7 +71,9 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
         )
         change, root = _posterior(normal, right, edges)
         found = start + basis.matrix(change)
-        rest = _rest(current, missed + current @ (matrix - found), bands, noise.angle_weight, start)
+        rest = remainder(
+            current, missed + current @ (matrix - found), bands, noise.angle_weight, start
+        )
         matrix = found + rest
         lengths, edges = edges.refined(change, root)
     lengths = np.maximum(abs(lengths), 0.1 * abs(edges.rough))
@@ -133,7 +135,7 @@ def _posterior(normal: Reals, right: Reals, edges: EdgePrior) -> tuple[Reals, Re
     return root @ (right @ root), root
 
 
-def _rest(
+def remainder(
     current: Complexes, residual: Complexes, bands: Bands, angle_weight: float, start: Complexes
 ) -> Complexes:
     """A symmetric fit of every entry to what the basis leaves, as large as the evidence asks."""

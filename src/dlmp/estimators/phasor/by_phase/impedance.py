@@ -6,11 +6,12 @@ from typing import Protocol
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Reals
+from dlmp.estimators.phasing import STEP
 from dlmp.estimators.phasor.by_phase.blocks import BlockPrior, Blocks
 from dlmp.estimators.phasor.by_phase.layout import InitialBlocks
 from dlmp.estimators.phasor.by_phase.referral import unmetered_moves
 from dlmp.estimators.phasor.currents import Currents
-from dlmp.estimators.phasor.impedance import nuisances
+from dlmp.estimators.phasor.impedance import nuisances, remainder
 from dlmp.estimators.phasor.noise import VoltageNoise
 from dlmp.estimators.phasor.prior import ANGLE_RATIO, TAP_RANGE
 from dlmp.estimators.phasor.samples import Samples
@@ -32,12 +33,14 @@ class Errors(Protocol):
 class BlockErrors:
     blocks: Blocks
     root: Complexes
+    rest: Complexes
+    """What was fitted beyond the tree, as for a loop. It may be out by all of itself."""
 
     def matrix(self, causes: Reals) -> Complexes:
-        return self.blocks.matrix(self.root @ causes)
+        return np.asarray(self.blocks.matrix(self.root @ causes[:-1]) + self.rest * causes[-1])
 
     def slopes(self, current: Complexes) -> Complexes:
-        return np.asarray(self.blocks.slopes(current) @ self.root)
+        return np.column_stack([self.blocks.slopes(current) @ self.root, self.rest @ current])
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +98,13 @@ def fit_blocks(
         missed = bands.of(moves.drop) - current @ blocks.matrix(edges.mean).T
         values, root, edges = edges.posterior(blocks.likelihood(current, missed, bands, noise))
         matrix = blocks.matrix(values)
-    return PhaseImpedance(edges, matrix, BlockErrors(blocks, root), noise, currents)
+    rest = np.zeros_like(matrix)
+    # Unmetered load would pass for a loop, and its place leaves more doubt than one does.
+    if start is not None and not samples.partly_metered:
+        missed, turn = bands.of(moves.drop) - current @ matrix.T, np.exp(1j * STEP * blocks.clock)
+        missed = missed.real + 1j * noise.angle_weight**2 * missed.imag
+        rest = remainder(current * turn, missed * turn, bands, 1, matrix) * turn / turn[:, None]
+    return PhaseImpedance(edges, matrix + rest, BlockErrors(blocks, root, rest), noise, currents)
 
 
 def _jitter(samples: Samples) -> float:
