@@ -76,7 +76,7 @@ class _Moves:
         common = np.nansum(voltage, axis=1, keepdims=True) - np.nan_to_num(voltage)
         common /= np.where(others, others, np.nan)
         if self.by_phase:
-            common = self.by_phase.common(heard.any(axis=0))
+            common = self.by_phase.common(np.asarray(heard.any(axis=0)))
         # A bus's power is what all the others leave. A line's follows the substation's.
         rest = np.repeat(power[:, :1], power.shape[1], axis=1)
         rest[:, : self.buses] = metered - metered.sum(axis=1, keepdims=True)

@@ -14,7 +14,7 @@ STEP = np.pi / 6
 
 
 def clocks(voltage: Complexes) -> Integers:
-    return np.round(np.angle(np.nansum(voltage, axis=0)) / STEP).astype(np.int64) % 12
+    return np.asarray(np.round(np.angle(np.nansum(voltage, axis=0)) / STEP) % 12, np.int64)
 
 
 def coupling(fed: Integers, feeding: Integers) -> Reals:
@@ -39,7 +39,7 @@ def each_phase(rows: Window) -> list[Window]:
     if not rows.phases:
         return []
     clock, no_lines = clocks(rows.voltage), np.zeros(len(rows.lines), bool)
-    heard = np.isfinite(rows.voltage).any(axis=0)
+    heard = np.asarray(np.isfinite(rows.voltage).any(axis=0))
     # A device behind a delta-wye transformer is on two phases, and counts as unmetered load.
     views = [
         rows.columns((clock == clock[head]) & heard, no_lines)
@@ -80,5 +80,5 @@ class Phasing:
         count = len(rows.buses)
         voltage, line_voltage = np.hsplit(voltage[:, order], [count])
         current, line_current = np.hsplit(current[:, order], [count])
-        lines = {"line_voltage": line_voltage, "line_current": line_current}
-        return replace(rows, voltage=voltage, current=current, **lines), found
+        rows = replace(rows, line_voltage=line_voltage, line_current=line_current)
+        return replace(rows, voltage=voltage, current=current), found

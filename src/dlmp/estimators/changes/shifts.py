@@ -172,7 +172,7 @@ def _causes(rows: Channels, baseline: Baseline) -> tuple[Reals, Reals]:
 def _reach(rows: Channels, baseline: Baseline) -> Reals:
     """The most that each channel moves for each MVA of unmetered load."""
     # A load on one phase moves that phase as the usual moves of all of them do.
-    reach = CONCENTRATION * baseline.reach * rows.fed.shape[1] ** 0.5
+    reach: Reals = CONCENTRATION * baseline.reach * rows.fed.shape[1] ** 0.5
     reach[rows.angles] = np.maximum(reach[rows.angles], reach[rows.drops])
     reach[rows.flows], reach[SOURCE] = 1 + LOSSES, 0
     return reach

@@ -18,10 +18,10 @@ def refit(samples: Samples, first: PhaseImpedance) -> PhaseImpedance:
     """`first` gives the currents without their noise, and the likely layout."""
     bands, blocks = samples.bands, first.blocks
     if samples.partly_metered:
-        unmetered = unbounded(unmetered_moves(samples, np.eye(samples.layout.heads) + 0j))
+        unmetered = unbounded(unmetered_moves(samples, np.eye(samples.layout.heads, dtype=complex)))
         bands = bands.without(np.hstack([unmetered, first.currents.voltage_response]))
     below = blocks.below**2
-    root = np.linalg.cholesky(below @ below.T + STRAY * np.eye(samples.nodes))
+    root = np.asarray(np.linalg.cholesky(below @ below.T + STRAY * np.eye(samples.nodes)), float)
     # `Z` is symmetric in the phasors as they are read.
     turn = np.exp(1j * STEP * (blocks.clock[:, None] - blocks.clock))
     rows = bands.of(np.hstack([first.currents.clean, samples.moves.drop]))

@@ -142,7 +142,7 @@ class BlockPrior:
     def posterior(self, seen: Likelihood) -> tuple[Complexes, Complexes, "BlockPrior"]:
         """The entries, a root of their covariance, and the next prior: one step of EM."""
         lengths, others = self._causes()
-        lower = np.linalg.cholesky(lengths @ lengths.T + others)
+        lower = np.asarray(np.linalg.cholesky(lengths @ lengths.T + others), float)
         found = seen.given(np.zeros(len(lower)), lower)
         # Each block's length as a standard normal cause, in the posterior.
         back = linalg.cho_solve((lower, True), lengths)
@@ -179,6 +179,7 @@ def _precision(noise: VoltageNoise, band: int) -> tuple[Complexes, Complexes]:
     own, shared = noise.precision(band)
     size, angle = (part[1:] for part in np.split(own, 2))
     real, imaginary = (part[1:] for part in np.split(shared, 2))
-    shared = real + 1j * imaginary
-    even = np.diag(size + angle) - shared @ shared.conj().T
-    return even / 2, (np.diag(size - angle) - (shared @ shared.T).conj()) / 2
+    both: Complexes = np.asarray(real + 1j * imaginary, complex)
+    even = np.diag(size + angle) - both @ both.conj().T
+    odd = np.diag(size - angle) - (both @ both.T).conj()
+    return np.asarray(even / 2, complex), np.asarray(odd / 2, complex)

@@ -102,7 +102,7 @@ class PhaseCircuits:
         # With a device at every load, the rest is shunts, whose current follows their voltage.
         shunted = offset.unmetered * (not self._samples.partly_metered)
         own = offset.impedance
-        own = np.linalg.solve(np.eye(len(own)) - own * (shunted / voltage), own)
+        own = np.asarray(np.linalg.solve(np.eye(len(own)) - own * (shunted / voltage), own))
         follows = (shunted / voltage)[:, None] * own
         current, loads = current - shunted, offset.unmetered - shunted
         at_head = (shunted - follows @ current) @ fed.conj()

@@ -50,7 +50,7 @@ class BetweenPhases:
         """The expected current injected at each, or a draw."""
         chance: Reals = self._chance
         if random:
-            chance = (random.random(len(chance)) < chance) * 1.0
+            chance = (random.random(len(chance)) < chance).astype(float)
         return np.asarray(self._current * chance[self._bus])
 
 

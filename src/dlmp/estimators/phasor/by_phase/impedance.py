@@ -82,7 +82,7 @@ def fit_blocks(
     matrix = blocks.matrix(edges.mean)
     if start is not None:
         matrix, noise = start.matrix, start.noise
-    unmetered = unmetered_moves(samples, np.eye(samples.layout.heads) + 0j)
+    unmetered = unmetered_moves(samples, np.eye(samples.layout.heads, dtype=complex))
     # What is left of the taps passes on that much of the substation's wandering.
     wander = moves.source[:, None] * (TAP_RANGE if start is None else TAP_RANGE / 10)
     for _ in range(passes):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.arrays import Integers, Reals
 from dlmp.common.errors import ModelError
 from dlmp.estimators.phasing import turned_coupling
 from dlmp.estimators.phasor.by_phase.blocks import BlockPrior, Blocks
@@ -53,7 +53,7 @@ class InitialBlocks(InitialEstimate):
         variance = (np.sum(abs(flow) ** 2, axis=0) + unseen) / self._count
         lengths = tree.lengths(variance @ self._members[heads:, 1:])
         factor = self.factor(self._current @ blocks.matrix(blocks.typical(lengths)).T)
-        rough: Complexes = factor * lengths
+        rough = np.asarray(factor * lengths, complex)
         return BlockPrior(blocks, rough, np.ones(len(blocks.pairs)))
 
     def _across(self, values: Reals, device: int) -> Reals:

@@ -72,7 +72,7 @@ class Taps:
         self._odds = self._log_odds()
 
     def _factor(self, on: Mask) -> Reals:
-        return np.linalg.cholesky(self._normal[np.ix_(on, on)] + np.eye(on.sum()))
+        return np.asarray(np.linalg.cholesky(self._normal[np.ix_(on, on)] + np.eye(on.sum())))
 
     def _evidence(self, tapped: Mask) -> float:
         on = tapped[self._device]
@@ -172,7 +172,7 @@ class PhaseOffsets:
             before = self._errors + first * count
             return np.pad(block, ((0, 0), (before, (6 - first) * count - block.shape[1])))
 
-        spread = _centred(abs(fed) ** 2 + 0j, np.diag(width) + 0j) * samples.partly_metered
+        spread = _centred(fed * fed.conj(), np.diag(width).astype(complex)) * samples.partly_metered
         self._on_shares = placed(2, spread).real
         size = prior.STEADY_SHARE if samples.partly_metered else 1
         steady = np.diag(size * width * (abs(fed) ** 2 @ self.sizes) / 2**0.5)
@@ -190,8 +190,8 @@ class PhaseOffsets:
             for phase in fed[heads:].T:
                 on_phase = fit.errors.slopes(shares[heads:] * phase)
                 causes[:, : self._errors] += phase.conj()[:, None] * on_phase
-            seen = to_parts(seen - same @ self._even) / errors
-            belief.settle(belief.weigh(to_parts(causes) / errors[:, None], seen)[2], 1)
+            away = to_parts(seen - same @ self._even) / errors
+            belief.settle(belief.weigh(to_parts(causes) / errors[:, None], away)[2], 1)
         self._causes = matrix @ self._on_load
         self._causes[:, : self._errors] += on_errors
         self._miss = mean.drop - fit.matrix @ mean.current - matrix @ (at_nodes * self._even)
