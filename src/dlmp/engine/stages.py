@@ -71,7 +71,9 @@ class Market:
             book=book,
             policy=policy,
             estimator=estimator,
-            forecaster=LoadForecaster(config.market, schedule, metered, hosts, keeps_errors),
+            forecaster=LoadForecaster(
+                config.market, schedule, metered, hosts, keeps_errors, config.whole_network
+            ),
             member=Member.of(config) if config.parent or config.child else None,
             nodes=nodes,
         )
@@ -183,7 +185,8 @@ def _solved(market: Market, case: Case, model: GridModel, forecast: LoadForecast
         config, book = market.config, BidBook(market.book.units.values(), 1, 0)
         return open_case(config.market, market.schedule, 0, book, to_ns(case.start))[0]
 
-    return clear_isolating(case, market.policy, model, registered, forecast)
+    bid_range = market.config.bids.price_floor, market.config.bids.price_cap
+    return clear_isolating(case, market.policy, model, registered, forecast, bid_range)
 
 
 def _clear(

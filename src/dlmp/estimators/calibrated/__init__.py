@@ -11,13 +11,14 @@ from typing import ClassVar
 import numpy as np
 
 from dlmp.common.errors import ModelError
+from dlmp.common.flags import Cause, doubt_flag
 from dlmp.estimators.calibrated.discrepancies import contradictions
 from dlmp.estimators.calibrated.fit import Problem
 from dlmp.estimators.calibrated.intervals import Intervals
 from dlmp.estimators.calibrated.models import Outlook
 from dlmp.estimators.calibrated.search import Calibration, calibrate
 from dlmp.estimators.calibrated.sites import Sites
-from dlmp.estimators.calibrated.source import source_prior
+from dlmp.estimators.calibrated.source import source_of
 from dlmp.estimators.calibrated.unknowns import first_spreads
 from dlmp.estimators.estimate import Estimate, Surroundings
 from dlmp.estimators.phasor.summary import RunningSummary
@@ -25,8 +26,6 @@ from dlmp.estimators.window import Window
 from dlmp.grid.nodes import Node
 
 DRAWS = 24
-# A mean square of the last whitened misses beyond which the model gives no setpoints.
-HOPELESS = 25.0
 
 
 class Calibrated:
@@ -64,7 +63,7 @@ class Calibrator:
             unmetered=outlook.unmetered(recent, around),
             draws=outlook.draws(DRAWS),
             doubts=doubts,
-            validated=bool(calibration.fitted.misfit[-2:].max() < HOPELESS),
+            validated=not any(Cause.FILE_CONTRADICTED.raised(doubt_flag(each)) for each in doubts),
             injection=outlook.injection,
         )
 
@@ -75,9 +74,7 @@ class Calibrator:
         if not self.sites.model.phases:
             around = replace(around, readings=around.readings.totals())
         intervals = Intervals.of(window, steps_ns, around)
-        if not np.isfinite(intervals.injection[-1, : window.heads]).all():
-            raise ModelError("the substation's device has too few samples in the last minute")
-        source = source_prior(self.sites, window, steps_ns, self.running)
+        source = source_of(self.sites, window, steps_ns, around.period_ns, self.running)
         try:
             problem = Problem(self.sites, window, intervals, source)
             return calibrate(problem, first_spreads(self.calibrates))
