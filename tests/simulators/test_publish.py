@@ -11,7 +11,7 @@ import pytest
 
 import dlmp
 from dlmp.common.errors import InputError
-from dlmp.common.times import SECOND_NS
+from dlmp.common.times import SECOND_NS, iso
 from dlmp.daemon.service import Daemon
 from dlmp.simulators import feed
 from dlmp.simulators.choices import chosen_start
@@ -28,6 +28,7 @@ from dlmp.streamer.mqtt.messages import DispatchMessage, StatusMessage
 from dlmp.streamer.mqtt.topics import Topics
 from dlmp.streamer.recording import write_recording
 from tests.support.brokers import listening, until
+from tests.support.daemons import changed
 
 pytestmark = pytest.mark.slow
 
@@ -103,6 +104,37 @@ def test_a_published_recording_gives_its_replays_prices(tmp_path):
     (clearing,) = dlmp.replay(path, tmp_path / "market.toml")
     found = [period["price_p"] for period in message["periods"]]
     np.testing.assert_allclose(found, clearing.prices.price_p[:, 17], atol=1e-5)
+
+
+@pytest.mark.parametrize("minutes", [15, 5])
+def test_a_recordings_meter_file_is_sent_as_its_intervals_end(tmp_path, monkeypatch, minutes):
+    path, meters, sent = tmp_path / "recording.csv", tmp_path / "meters.csv", []
+    write_recording(path, (frames for frames, _ in Loop(SCENARIO, PERIOD).batches()))
+    ends = [iso(SCENARIO.start + k * timedelta(minutes=minutes)) for k in range(1, 6)]
+    meters.write_text("time,name,kwh\n" + "".join(f"{end},18,{minutes}\n" for end in ends))
+    keys = {"meter_file": meters, "meter_stamp": "end"}
+    config = changed(SCENARIO.config, market=keys)
+
+    async def record(self, reports):
+        sent.extend((self.frames // 34, each.fields("end")) for each in reports)
+
+    async def nothing(self):
+        pass
+
+    async def count(self, frames, pace):
+        self.frames += len(frames)
+
+    for name, stub in {"send_reports": record, "meet_daemon": nothing, "send_paced": count}.items():
+        monkeypatch.setattr(feed.Feed, name, stub)
+
+    async def run():
+        async with embedded_broker() as broker:
+            await publish_recording([path], config, broker, Pace(config), print)
+
+    asyncio.run(run())
+    # A message cannot say that it is of 5 minutes. The other goes ahead of the last minute.
+    expected = [(168, ends[0], 60)] * (minutes == 15)
+    assert [(rows, row["time"], row["p_kw"]) for rows, row in sent] == expected
 
 
 def test_nothing_is_sent_before_the_daemon_listens_or_past_a_period_that_it_has_not_cleared(

@@ -12,7 +12,7 @@ from dlmp.daemon.request_rules import Refusal, refusing
 from dlmp.daemon.requests import MeterRow
 from dlmp.engine.schedule import Schedule, forecast_check, require_phase
 from dlmp.estimators.readings import MeterLog, Reading
-from dlmp.files.meter_file import MINUTE_NS, reading
+from dlmp.files.meter_file import MINUTE_NS, message_length_ns, reading
 from dlmp.grid.nodes import Node
 
 WHOLESALE = ""
@@ -68,7 +68,7 @@ class MeterRules:
     def readings(self, label: str, rows: Iterable[MeterRow]) -> MeterLog:
         """One message's. They may replace those that are known, but not overlap them."""
         market, new = self._market, MeterLog()
-        length_ns = round((market.meter_minutes or market.period_minutes) * MINUTE_NS)
+        length_ns = message_length_ns(market)
         starts: dict[tuple[Node, int], tuple[float | None, ...]] = {}
         for row in rows:
             meter = self.meter(label, row.phase or "")

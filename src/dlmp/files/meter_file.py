@@ -49,6 +49,11 @@ def reading(
     return Reading(start_ns, start_ns + length_ns, complex(p, q), volts)
 
 
+def message_length_ns(market: MarketTable) -> int:
+    """The interval of a reading that comes in a message."""
+    return round((market.meter_minutes or market.period_minutes) * MINUTE_NS)
+
+
 def read_meters(
     path: Path,
     options: RecordingTable,

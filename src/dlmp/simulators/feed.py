@@ -38,6 +38,7 @@ class Feed:
         """How many have been sent."""
         self._topics = topics = Topics(config.market.name)
         self._mqtt, self._follow, self._by_phase = config.mqtt, follow, config.by_phase
+        self._stamp = config.market.meter_stamp
         self._participants = {topics.dispatch(u.id): u.id for u in config.participants if follow}
         self._dispatched: dict[str, datetime] = {}
         self._status: StatusMessage | None = None
@@ -73,7 +74,8 @@ class Feed:
         """Send smart meters' readings, in one message for each name."""
         rows: dict[str, list[object]] = {}
         for report in reports:
-            rows.setdefault(self._topics.meter(report.meter.bus), []).append(report.fields())
+            topic = self._topics.meter(report.meter.bus)
+            rows.setdefault(topic, []).append(report.fields(self._stamp))
         if rows:
             await self._client.publish_all((t, json.dumps(own).encode()) for t, own in rows.items())
 

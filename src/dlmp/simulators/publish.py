@@ -1,6 +1,9 @@
 """A simulated feeder or a recording, played to a broker or a gateway."""
 
+import logging
+import math
 import time
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 from itertools import chain
@@ -11,13 +14,17 @@ from dlmp.common.errors import InputError
 from dlmp.common.text import quoted
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns
 from dlmp.config import Config
+from dlmp.files.meter_file import message_length_ns, read_meters
 from dlmp.simulators.feed import Feed
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.playback import Pace, in_steps
 from dlmp.simulators.pmu_server import PmuServer
 from dlmp.simulators.scenario import Scenario
+from dlmp.simulators.smart_meters import Report
 from dlmp.simulators.world import World
 from dlmp.streamer.recording import read_recording
+
+log = logging.getLogger(__name__)
 
 Cleared: TypeAlias = Callable[[datetime], None]
 """Told of each clearing that was waited for, before any further frame is made."""
@@ -66,7 +73,10 @@ async def publish_live(world: World, duration: timedelta, broker: str) -> int:
 async def publish_recording(
     paths: Sequence[Path], config: Config, broker: str, pace: Pace, cleared: Cleared
 ) -> int:
-    """Play a recording to a `--clock data` daemon, with its stamps as they are."""
+    """Play a recording to a `--clock data` daemon, with its stamps as they are.
+
+    The readings of the configuration's `meter_file` are sent as their intervals end.
+    """
     batches = read_recording(paths, config=config)
     # Read before connecting, so that a wrong file is named at once.
     if (first := next(batches, None)) is None:
@@ -77,13 +87,40 @@ async def publish_recording(
             f"{quoted(first.devices[0])}, and the configuration such as {config.devices[0]!r}: "
             "make each `device` match"
         )
-    feed = Feed(config)
+    feed, waiting = Feed(config), _filed_reports(config)
     async with feed.connected(broker):
         await feed.meet_daemon()
         for frames in in_steps(chain([first], batches), pace.step_ns):
+            # Before the frames, which may make a clearing due.
+            step = int(frames.time_ns.max(initial=0)) // pace.step_ns
+            due = bisect_right(waiting, (step + 1) * pace.step_ns, key=_end_ns)
+            await feed.send_reports(waiting[:due])
+            del waiting[:due]
             if at := await feed.send_paced(frames, pace):
                 cleared(at)
     return feed.frames
+
+
+def _end_ns(report: Report) -> int:
+    return report.reading.end_ns
+
+
+def _filed_reports(config: Config) -> list[Report]:
+    """The readings of the `meter_file` that a message can carry, in the order that they end."""
+    market = config.market
+    if market.meter_file is None:
+        return []
+    reports = [
+        Report(meter, reading)
+        for meter, own in read_meters(market.meter_file, config.recording, market).rows.items()
+        for reading in own.values()
+        if math.isfinite(reading.power.real)
+    ]
+    length_ns = message_length_ns(market)
+    sent = [each for each in reports if _end_ns(each) - each.reading.start_ns == length_ns]
+    if left := len(reports) - len(sent):
+        log.warning("%d readings are not a period long, and not sent: give meter_minutes", left)
+    return sorted(sent, key=_end_ns)
 
 
 async def serve_pmus(

@@ -54,12 +54,13 @@ class Report(NamedTuple):
     meter: Node
     reading: Reading
 
-    def fields(self) -> dict[str, str | float | None]:
+    def fields(self, stamp: str = "start") -> dict[str, str | float | None]:
         """As a file's row or a message has them."""
         reading = self.reading
         values = (1e3 * reading.power.real, 1e3 * reading.power.imag, reading.volts)
         numbers = [None if math.isnan(value) else round(value, 3) for value in values]
-        row = [iso(from_ns(reading.start_ns)), *self.meter, *numbers]
+        time_ns = reading.end_ns if stamp == "end" else reading.start_ns
+        row = [iso(from_ns(time_ns)), self.meter.bus, self.meter.phase or None, *numbers]
         return dict(zip(_FIELDS, row, strict=True))
 
 
