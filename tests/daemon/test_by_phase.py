@@ -89,6 +89,23 @@ def test_each_node_and_participant_is_settled_at_its_own_price(state, frames, tm
     ]
 
 
+def test_a_late_smart_meter_is_billed_if_it_reads_every_phase(config, state, frames, tmp_path):
+    with Rig(config, state) as rig:
+        rig.ask(TOPICS.meter("roof"), {"time": stamp(1), "p_kw": -12})
+        for period, phases in ((1, "a"), (2, "ac")):
+            rows = [{"time": stamp(period), "phase": p, "p_kw": -8, "q_kvar": 4} for p in phases]
+            assert rig.ask(TOPICS.meter("digester"), rows) is None
+        feed(rig, frames, 2, 3)
+    with Ledger(state) as ledger:
+        settle_ledger(ledger, None, None, 0, tmp_path)
+    lines = pd.read_csv(tmp_path / "lines.csv").set_index("account")
+    roof, unit = lines.loc["roof"], lines.loc["digester"]
+    assert (roof["source"].iloc[0], roof["metered_mwh"].iloc[0]) == ("smart_meter", 0.003)
+    assert unit["source"].tolist() == ["setpoint", "smart_meter"]
+    assert unit[["metered_mwh", "metered_mvarh"]].iloc[1].tolist() == [0.004, -0.002]
+    assert (tmp_path / "gaps.csv").read_text().count("roof is settled") == 1
+
+
 def test_an_audit_finds_one_changed_price(state):
     changes = [
         "prices SET price_p = price_p + 1 WHERE bus = 'mill' AND phase = 'b'",

@@ -21,7 +21,7 @@ from dlmp.daemon.store.recorder import Recorder
 from dlmp.daemon.store.store import DAY_NS, Store
 from dlmp.daemon.timeout import Halted, SolveTimeout
 from dlmp.daemon.wall_clock import WallClock
-from dlmp.engine.metering import reported_readings
+from dlmp.engine.metering import reported_readings, smart_readings
 from dlmp.engine.outages import Outages
 from dlmp.engine.pipeline import LONGEST_GAP_PERIODS, Pipeline, Result
 from dlmp.engine.stages import Driver
@@ -270,6 +270,9 @@ class Worker:
                 ended_ns = to_ns(result.clearing.cleared_at) - self._period_ns
                 reported = reported_readings(book, outages, self._config.market, ended_ns)
                 store.add_clearing(result, reported)
+            # Of every period whose readings are still held, since they may come days late.
+            units, readings = self._config.participants, pipeline.schedule.readings
+            store.add_smart_readings(smart_readings(readings, units, self._period_ns, at_ns))
             # A bus may have died since the boundary, and must not be sent these setpoints.
             self._withdraw(cleared)
             # They explain the clearing, and would not come again after a restart.

@@ -1,6 +1,7 @@
 """The readings of a period that has ended. Time at no voltage counts as no energy."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +12,9 @@ from dlmp.engine.bid_book import BidBook
 from dlmp.engine.findings import Findings
 from dlmp.engine.outages import Outages
 from dlmp.engine.samples import RecentSamples
+from dlmp.estimators.readings import MeterLog
 from dlmp.grid.nodes import Node, nodes_of
+from dlmp.grid.participants import Participant
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,28 @@ def meter_readings(
             if (missing := live - len(known) * table.sample / table.period) > 1e-9:
                 unmeasured[label] = missing
     return readings, Coverage(dead, unmeasured)
+
+
+def smart_readings(
+    log: MeterLog, units: Iterable[Participant], period_ns: int, now_ns: int
+) -> Iterator[tuple[int, str, complex]]:
+    """Each ended period's start, participant and mean injection, where its own meter gives that.
+
+    Every phase must be read, over no longer than the period. Reactive power that is not is zero.
+    """
+    for unit in units:
+        meters = [Node(unit.id, phase) for phase in ("", *unit.phases)]
+        own = MeterLog({meter: log.rows.get(meter, {}) for meter in meters})
+        began = [ns for rows in own.rows.values() for ns in rows if ns < now_ns]
+        if not began:
+            continue
+        starts_ns = np.unique(np.array(began) // period_ns * period_ns)
+        means = own.means(starts_ns, starts_ns + period_ns, now_ns)
+        power = np.where(means.exact > 0.999, means.power, np.nan)
+        whole = np.where(np.isnan(power[:, 0].real), power[:, 1:].sum(axis=1), power[:, 0])
+        for start_ns, drawn in zip(starts_ns.tolist(), whole.tolist(), strict=True):
+            if math.isfinite(drawn.real):
+                yield start_ns, unit.id, -complex(np.nan_to_num(drawn))
 
 
 def reported_readings(

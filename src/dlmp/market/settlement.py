@@ -217,7 +217,7 @@ def gaps(period: Period) -> Iterator[str]:
             yield f"{position.participant} had no price"
         elif position.standing is None and position.metered is None:
             yield f"{position.participant} had neither setpoint nor reading"
-        elif position.bus in period.no_device:
+        elif position.bus in period.no_device and position.source != "smart_meter":
             basis = "setpoint" if position.metered is None else "reports"
             yield f"{position.participant} is settled on its {basis} alone: its bus has no device"
 

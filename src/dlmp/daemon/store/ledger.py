@@ -27,6 +27,7 @@ Share: TypeAlias = Literal["dead", "unmeasured", "stood"]
 """Sources in `metered` whose `p_mw` is a share of the period: for which a bus had no voltage or no
 sample, or for which a setpoint stood before it was withdrawn."""
 
+_SOURCES = ("own_meter", "smart_meter", "report")  # Of a participant's reading, the best first.
 _SPAN = "start_ns >= ? AND start_ns < ?"
 _FOR_SETTLEMENT = ("has_device", "legs")
 _LAST_NS = 2**63 - 1
@@ -148,7 +149,7 @@ class Ledger:
             positions, stood = [], self.shares(began, "stood")
             columns = "participant, bus, p_mw, q_mvar, extra, legs"
             for name, bus, p, q, extra, legs in self._of(columns, "setpoints", start_ns):
-                source = next((s for s in ("own_meter", "report") if name in metered[s]), None)
+                source = next((each for each in _SOURCES if name in metered[each]), None)
                 positions.append(
                     Position(
                         participant=name,

@@ -244,6 +244,10 @@ class Store(Ledger):
         values = row.power.real, row.power.imag, row.volts
         self._put("readings", [(row.start_ns, *meter, row.end_ns, *values)])
 
+    def add_smart_readings(self, rows: Iterable[tuple[int, str, complex]]) -> None:
+        """Participants' mean injections, by period. A corrected reading replaces the first."""
+        self._put("metered", [(ns, "smart_meter", name, s.real, s.imag) for ns, name, s in rows])
+
     def senders(self) -> list[str]:
         return [name for (name,) in self._rows("SELECT DISTINCT sender FROM requests")]
 
