@@ -83,6 +83,7 @@ def test_each_node_and_participant_is_settled_at_its_own_price(state, frames, tm
     assert energy["head"] == pytest.approx(mwh["head"], abs=1e-5)
     assert energy[["farm.a", "farm.c", "digester"]].sum() == pytest.approx(mwh["farm"], abs=1e-5)
     assert sum(own.total for own in settled.statements) == 0
+    assert settled.unbilled
     assert pd.read_csv(tmp_path / "gaps.csv")["gap"].tolist() == [
         "mill is settled on its setpoint alone: its bus has no device",
         "roof is settled on its reports alone: its bus has no device",

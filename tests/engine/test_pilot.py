@@ -16,6 +16,7 @@ from dlmp.simulators.choices import Unbalanced, chosen_scenario
 from dlmp.simulators.files import write_world
 from dlmp.simulators.wrong_file import PLANTS, FileErrors
 from tests.support import lane
+from tests.support.daemons import changed
 from tests.support.opendss import Reference
 
 pytestmark = pytest.mark.slow
@@ -89,6 +90,21 @@ def test_a_file_that_no_setting_explains_gives_no_good_price_and_no_setpoint(wor
     for clearing in replayed(folder):
         assert any(map(Cause.FILE_CONTRADICTED.raised, clearing.flags))
         assert not clearing.dispatch.participants
+
+
+@pytest.mark.parametrize("factor", [-1, 1000])
+def test_smart_meters_of_the_wrong_sign_or_unit_count_as_none(world, tmp_path, factor):
+    folder = shutil.copytree(world, tmp_path / "other")
+    rows = pd.read_csv(folder / "meters.csv")
+    rows[["p_kw", "q_kvar"]] *= factor
+    rows.to_csv(folder / "meters.csv", index=False)
+    config = load_config(folder / "market.toml")
+    wrong, none = (
+        next(iter(Replay(own, [folder / "recording.csv.gz"]).results())).clearing
+        for own in (config, changed(config, market={"meter_file": None}))
+    )
+    assert any(map(Cause.METERS_LEFT_OUT.raised, wrong.flags))
+    np.testing.assert_allclose(wrong.prices.price_p, none.prices.price_p)
 
 
 def test_with_no_smart_meter_a_device_is_worth_most_where_the_limit_binds(tmp_path):

@@ -58,6 +58,8 @@ def settle(
     if estimated := [s.account for s in result.statements if s.estimated]:
         more = f" and {len(estimated) - _LISTED:,} more" if len(estimated) > _LISTED else ""
         typer.echo(f"Setpoints stand in for readings of: {', '.join(estimated[:_LISTED])}{more}.")
+    if result.unbilled:
+        typer.echo("The load at buses with no device is billed to nobody: [operator] bears it.")
     if result.gaps:
         typer.echo(f"Left out: {result.gaps:,} entries, the first at {result.first_gap}.")
     if out:

@@ -122,6 +122,10 @@ class Cause(Enum):
     FILE_CONTRADICTED = _cause(
         "the measurements contradict the network file, as {sign}: see `dlmp calibrate`"
     )
+    METERS_LEFT_OUT = _cause(
+        "the smart meters are left out, since they add up to {read} MW where the substation "
+        "gives {fed} MW: check their units and signs"
+    )
     DEVICE_CONTRADICTED = _cause(
         "{what} {found}, unless the network file is wrong there: check the device"
     )

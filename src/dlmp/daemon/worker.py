@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from itertools import chain
 
 from dlmp.common.events import Event
+from dlmp.common.flags import Cause
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
 from dlmp.daemon import recovery
 from dlmp.daemon.logs import log_clearing, log_event
@@ -271,8 +272,9 @@ class Worker:
                 reported = reported_readings(book, outages, self._config.market, ended_ns)
                 store.add_clearing(result, reported)
             # Of every period whose readings are still held, since they may come days late.
-            units, readings = self._config.participants, pipeline.schedule.readings
-            store.add_smart_readings(smart_readings(readings, units, self._period_ns, at_ns))
+            if not any(map(Cause.METERS_LEFT_OUT.raised, results[-1].clearing.flags)):
+                units, readings = self._config.participants, pipeline.schedule.readings
+                store.add_smart_readings(smart_readings(readings, units, self._period_ns, at_ns))
             # A bus may have died since the boundary, and must not be sent these setpoints.
             self._withdraw(cleared)
             # They explain the clearing, and would not come again after a restart.

@@ -25,6 +25,7 @@ from dlmp.market.price_errors import net_injection, price_errors
 from dlmp.streamer.channels.converter import Warn
 
 PLACEMENT_DRAWS = 200
+_NO_VOLTS = "No smart meter's v_mag is used: give volts from its phase to ground, at its bus."
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,7 @@ class FileReport:
             f"{iso(from_ns(int(intervals.end_ns[-1])))}. Devices: {len(self.config.devices)}. "
             f"Smart meters: {len(read):,}.",
             *(f"Do not trust this: {doubt}." for doubt in self.doubts),
+            *[_NO_VOLTS] * (np.isfinite(meters.volts).any().item() and not problem.sensors.meters),
             "Not as the file has it:" if self.found else "Nothing is clearly wrong with the file.",
             *(f"  {each}" for each in self.found),
         ]

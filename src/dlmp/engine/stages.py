@@ -122,6 +122,7 @@ def clear_period(
         left_out = _left_out(usable, config)
         around = surroundings(market, state, at_ns)
         fit = timed(fit_model, market.estimator, usable, around)
+        around = around.believed(fit.estimate.doubts)
         measured, setpoints = measure_load(fit, market.book, state.setpoints, around)
         loads = forecaster.learn(state.loads, at_ns, measured)
         state = replace(state, setpoints=setpoints, loads=loads)
@@ -152,7 +153,7 @@ def surroundings(market: Market, state: PipelineState, at_ns: int) -> Surroundin
         sample_ns=duration_ns(table.sample),
         recent_ns=at_ns - period_ns - RECENT_NS,
         readings=market.schedule.readings,
-        names=names,
+        phases={name: unit.phases for name, unit in market.book.units.items()},
         reported=market.book.reported,
         asked=lambda time_ns: state.setpoints.asked(names, time_ns, period_ns),
     )

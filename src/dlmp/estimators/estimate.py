@@ -1,12 +1,13 @@
 """The estimator protocols, and the estimate that they return."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers
+from dlmp.common.flags import Cause, doubt_flag
 from dlmp.estimators.readings import MeterLog
 from dlmp.estimators.window import Window
 from dlmp.grid.model import GridModel
@@ -65,19 +66,24 @@ class Surroundings:
     recent_ns: int
     """The rows from this instant on need their unmetered load."""
     readings: MeterLog
-    names: Sequence[str]
-    """The participants."""
+    phases: Mapping[str, str]
+    """Each participant's, by its name."""
     reported: Callable[[Integers], Complexes]
     """(times, participants): the injection that each has reported, or NaN."""
     asked: Callable[[Integers], Complexes]
     """The same of the setpoints that held."""
+
+    def believed(self, doubts: Iterable[str]) -> Self:
+        """Without the smart meters, if a doubt says that they are left out."""
+        left_out = any(Cause.METERS_LEFT_OUT.raised(doubt_flag(each)) for each in doubts)
+        return replace(self, readings=MeterLog()) if left_out else self
 
     def known(self, time_ns: Integers) -> Complexes:
         """As `reported`, or else as its smart meter has read."""
         reported = self.reported(time_ns)
         if not self.readings.rows:
             return reported
-        read = -self.readings.power(self.names, time_ns, self.at_ns)
+        read = -self.readings.power(self.phases, time_ns, self.at_ns)
         return np.where(np.isnan(reported), read, reported)
 
 

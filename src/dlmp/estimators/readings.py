@@ -1,6 +1,6 @@
 """Smart meters' readings: means over intervals, which come late, out of order and with gaps."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -58,28 +58,33 @@ class MeterLog:
         length_ns, end_ns = (sorted(each)[len(last) // 2] for each in zip(*spans, strict=True))
         return length_ns, end_ns
 
-    def totals(self, names: Collection[str] | None = None) -> "MeterLog":
-        """The readings of these names, or of all, with the phases that each has added up."""
+    def totals(self, wired: Mapping[str, str], only: bool = False) -> "MeterLog":
+        """Each name's readings, or `only` those of the `wired`, with its phases added up.
+
+        A name needs all the phases that it is `wired` to, and else all that it has readings of.
+        """
         phases: dict[str, list[dict[int, Reading]]] = {}
         for meter, own in self.rows.items():
-            if meter.phase and (names is None or meter.bus in names):
+            if meter.phase and (meter.bus in wired or not only):
                 phases.setdefault(meter.bus, []).append(own)
         found = MeterLog()
         for name, parts in phases.items():
+            if len(parts) < len(wired.get(name, "")):
+                continue
             for start_ns in set(parts[0]).intersection(*parts[1:]):
                 rows = [part[start_ns] for part in parts]
                 volts = sum(row.volts for row in rows) / len(rows)
                 power = sum(row.power for row in rows)
                 found.add(Node(name), replace(rows[0], power=power, volts=volts))
         for meter, own in self.rows.items():
-            if not meter.phase and (names is None or meter.bus in names):
+            if not meter.phase and (meter.bus in wired or not only):
                 found.rows[meter] = found.rows.get(meter, {}) | own
         return found
 
-    def power(self, names: Sequence[str], time_ns: Integers, now_ns: int) -> Complexes:
+    def power(self, wired: Mapping[str, str], time_ns: Integers, now_ns: int) -> Complexes:
         """(times, names): the mean consumption over the interval that holds each instant."""
-        power = np.full((len(time_ns), len(names)), complex(np.nan, np.nan))
-        for meter, own in self.totals(names).rows.items():
+        names, power = list(wired), np.full((len(time_ns), len(wired)), complex(np.nan, np.nan))
+        for meter, own in self.totals(wired, only=True).rows.items():
             for row in (row for row in own.values() if row.end_ns <= now_ns):
                 during = slice(*time_ns.searchsorted([row.start_ns, row.end_ns]))
                 power[during, names.index(meter.bus)] = row.power

@@ -34,6 +34,8 @@ class Settled:
     statements: list[Statement] = field(default_factory=list)
     qualities: Counter[str] = field(default_factory=Counter)
     by_phase: bool = False
+    unbilled: bool = False
+    """Whether some priced bus has no device, and so no load account."""
     gaps: int = 0
     first_gap: str = ""
 
@@ -67,6 +69,7 @@ def settle_ledger(
                     note(settled.end, f"nothing was cleared until {iso(period.start)}")
                 settled.end = period.start + ledger.period
                 settled.by_phase |= bool(period.nodes)
+                settled.unbilled |= bool(period.no_device)
                 settled.qualities[period.quality] += 1
                 for gap in gaps(period):
                     note(period.start, gap)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dlmp.common.errors import ModelError
 from dlmp.common.flags import Cause, doubt_flag
-from dlmp.estimators.calibrated.discrepancies import contradictions
+from dlmp.estimators.calibrated.discrepancies import contradictions, imbalance
 from dlmp.estimators.calibrated.fit import Problem
 from dlmp.estimators.calibrated.intervals import Intervals
 from dlmp.estimators.calibrated.models import Outlook
@@ -60,7 +60,7 @@ class Calibrator:
         recent = window.since(min(around.recent_ns, int(window.time_ns[-1])))
         return Estimate(
             model=outlook.model,
-            unmetered=outlook.unmetered(recent, around),
+            unmetered=outlook.unmetered(recent, around.believed(doubts)),
             draws=outlook.draws(DRAWS),
             doubts=doubts,
             validated=not any(Cause.FILE_CONTRADICTED.raised(doubt_flag(each)) for each in doubts),
@@ -72,11 +72,14 @@ class Calibrator:
     ) -> Calibration:
         """Raises `ModelError` if no state of the network comes near the measurements."""
         if not self.sites.model.phases:
-            around = replace(around, readings=around.readings.totals())
+            around = replace(around, readings=around.readings.totals(around.phases))
         intervals = Intervals.of(window, steps_ns, around)
         source = source_of(self.sites, window, steps_ns, around.period_ns, self.running)
         try:
             problem = Problem(self.sites, window, intervals, source)
-            return calibrate(problem, first_spreads(self.calibrates))
+            if left_out := imbalance(problem, window.heads):
+                intervals = Intervals.of(window, steps_ns, around.believed(left_out))
+                problem = Problem(self.sites, window, intervals, source)
+            return replace(calibrate(problem, first_spreads(self.calibrates)), left_out=left_out)
         except (np.linalg.LinAlgError, ModelError) as error:
             raise ModelError(f"the network file does not fit the measurements: {error}") from None

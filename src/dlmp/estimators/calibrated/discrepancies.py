@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dlmp.common.flags import Cause
-from dlmp.estimators.calibrated.fit import MOST_NOISE
+from dlmp.estimators.calibrated.fit import MOST_NOISE, Problem
 from dlmp.estimators.calibrated.search import Calibration
 from dlmp.estimators.calibrated.sensors import METER, VOLTAGE
 from dlmp.estimators.calibrated.unknowns import KINDS
@@ -17,6 +17,8 @@ SURE, NOTABLE = 4.0, 0.25
 MISFIT = 4.0
 # If a larger share of the instruments must be far out, it is the network that is wrong.
 FAR_SHARE = 0.15
+# No feeder loses this share of its power.
+MOST_LOSSES = 0.3
 _OF_IMPEDANCE = ("has", "less impedance", "more impedance")
 
 
@@ -44,7 +46,7 @@ def contradictions(calibration: Calibration, tolerance_pu: float) -> tuple[str, 
     """Doubts, where no state that the file allows explains the measurements."""
     problem, fitted = calibration.problem, calibration.fitted
     sensors, state, unknowns = problem.sensors, fitted.state, problem.unknowns
-    doubts, signs = [], []
+    doubts, signs = list(calibration.left_out), []
     # The source's level is free, so drops from the substation are compared.
     raw = np.nan_to_num((sensors.values - fitted.flows.rows)[-1, : sensors.voltages])
     raw -= raw[: problem.sites.phases].mean()
@@ -70,6 +72,24 @@ def contradictions(calibration: Calibration, tolerance_pu: float) -> tuple[str, 
         if not each.element.startswith("the smart meter")
     ][:1]
     return tuple(doubts)
+
+
+def imbalance(problem: Problem, heads: int) -> tuple[str, ...]:
+    """A doubt, if mostly no losses and no unread powers make the meters meet the substation."""
+    demand, intervals = problem.demand, problem.intervals
+    drawn, fed = demand.mean.real.sum(axis=1), intervals.injection[:, :heads].real.sum(axis=1)
+    whole = np.maximum(abs(fed), abs(demand.mean.real).sum(axis=1))
+    room = MOST_LOSSES * whole + abs(demand.open.real).sum(axis=1)
+    room += 2 * demand.error.real[:, problem.customers.plain :].sum(axis=1)
+    power = intervals.meters.power.real
+    read = np.isfinite(power).any(axis=1)
+    # The demand has passed over any reading that is absurd by itself.
+    absurd = 2 * (abs(power) > whole[:, None]).sum(axis=1) > np.isfinite(power).sum(axis=1)
+    drawn = np.where(absurd, np.nansum(power, axis=1), drawn)
+    far = np.flatnonzero(read & (abs(drawn - fed) > room))
+    if 2 * len(far) <= read.sum():
+        return ()
+    return (Cause.METERS_LEFT_OUT.doubt(read=f"{drawn[far[-1]]:.3g}", fed=f"{fed[far[-1]]:.3g}"),)
 
 
 def _worst(calibration: Calibration) -> str:

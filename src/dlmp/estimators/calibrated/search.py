@@ -43,6 +43,8 @@ class Calibration:
     """The unknowns' standard errors, before the whole ones were rounded."""
     odds: dict[object, float]
     """The logarithms of the Bayes factors: by far unknown, moved load, or set of switches."""
+    left_out: tuple[str, ...] = ()
+    """Doubts that name the readings that it did without."""
 
     @property
     def setting(self) -> Setting:
