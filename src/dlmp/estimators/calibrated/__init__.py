@@ -13,7 +13,7 @@ import numpy as np
 
 from dlmp.common.errors import ModelError
 from dlmp.common.flags import Cause, doubt_flag
-from dlmp.estimators.calibrated.discrepancies import contradictions
+from dlmp.estimators.calibrated.discrepancies import contradictions, imbalance
 from dlmp.estimators.calibrated.fit import Problem
 from dlmp.estimators.calibrated.intervals import Intervals
 from dlmp.estimators.calibrated.models import Outlook
@@ -61,7 +61,7 @@ class Calibrator:
         recent = window.since(min(around.recent_ns, int(window.time_ns[-1])))
         return Estimate(
             model=outlook.model,
-            unmetered=outlook.unmetered(recent, around),
+            unmetered=outlook.unmetered(recent, around.believed(doubts)),
             draws=outlook.draws(DRAWS),
             doubts=doubts,
             validated=not any(Cause.FILE_CONTRADICTED.raised(doubt_flag(each)) for each in doubts),
@@ -73,14 +73,18 @@ class Calibrator:
     ) -> Calibration:
         """Raises `ModelError` if no state of the network comes near the measurements."""
         if not self.sites.model.phases:
-            around = replace(around, readings=around.readings.totals())
+            around = replace(around, readings=around.readings.totals(around.phases))
         source = source_of(self.sites, window, steps_ns, around.period_ns, self.running)
 
         def since(start_ns: int) -> Calibration:
             try:
                 intervals = Intervals.of(window, steps_ns, around, start_ns)
                 problem = Problem(self.sites, window, intervals, source)
-                return calibrate(problem, first_spreads(self.calibrates))
+                if left_out := imbalance(problem, window.heads):
+                    intervals = Intervals.of(window, steps_ns, around.believed(left_out), start_ns)
+                    problem = Problem(self.sites, window, intervals, source)
+                found = calibrate(problem, first_spreads(self.calibrates))
+                return replace(found, left_out=left_out)
             except (np.linalg.LinAlgError, ModelError) as error:
                 raise ModelError(f"the network file fits no measurements: {error}") from None
 
