@@ -139,9 +139,8 @@ def main():
         found["planted"].sum(),
         *(found[k].map(len).sum() for k in ("missed", "false")),
     )
-    print(
-        f"Found {planted - missed} of {planted} planted faults. {false} false in {len(found)} reports."
-    )
+    print(f"Found {planted - missed} of {planted} planted faults.")
+    print(f"Named {false} falsely in {len(found)} reports.")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from dlmp.common.arrays import Complexes
 from dlmp.common.errors import InputError
 from dlmp.common.text import suggestion
 from dlmp.config.plugins import load_plugin
-from dlmp.config.study import StudyConfig
+from dlmp.config.study import StudyBusTable, StudyConfig, StudyLineTable
 from dlmp.engine.models import multiphase_model, network_model
 from dlmp.grid import multiphase_flow, power_flow
 from dlmp.grid.limits import Limit
@@ -101,7 +101,11 @@ class PhasedGrid:
     def _refuse_amendments(self) -> None:
         """The file's own script makes them better."""
         config = self._config
-        for kind, tables in (("bus", config.bus), ("line", config.line)):
+        kinds: dict[str, Sequence[StudyBusTable | StudyLineTable]] = {
+            "bus": config.bus,
+            "line": config.line,
+        }
+        for kind, tables in kinds.items():
             names = [table.id.lower().removeprefix("line.") for table in tables]
             for table, name in zip(tables, names, strict=True):
                 if names.count(name) > 1:

@@ -50,6 +50,9 @@ def assess(
     are `shared` with other operators must stay as they were agreed.
     """
     flags = tuple(map(doubt_flag, estimate.doubts))
+    contradicted = next(filter(Cause.FILE_CONTRADICTED.raised, flags), None)
+    if contradicted and clearing.quality() is Quality.SCARCITY:
+        raise ModelError(contradicted.reason)
     assessment = Assessment(model=estimate.model, flags=flags, dispatched=estimate.validated)
     if not estimate.draws or clearing.grid is None:
         return assessment

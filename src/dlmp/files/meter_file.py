@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from dlmp.config.market import MarketTable
 from dlmp.estimators.readings import MeterLog, Reading
 from dlmp.files.schedules import phase_column
 from dlmp.files.tables import Rows, read_table
+from dlmp.files.tables.header import Header
 from dlmp.grid.nodes import Node
 
 MINUTE_NS = 60 * SECOND_NS
@@ -106,9 +108,21 @@ def _values(rows: Rows) -> tuple[Reals, tuple[bool, bool]]:
             values[:, part] = factor * rows.numbers(found[0], gaps=True)
         elif not part:
             header.require("p_kw")
+        else:
+            _refuse_misspelt(header, "q_kvar")
     if (place := header.find("v_mag", "v_mag_v", "voltage", "voltage_v", "volts")) is not None:
         values[:, 2] = rows.numbers(place, gaps=True)
+    else:
+        _refuse_misspelt(header, "v_mag")
     return np.where(np.isfinite(values), values, np.nan), (energy[0], energy[1])
+
+
+def _refuse_misspelt(header: Header, column: str) -> None:
+    """A column that may be left out would otherwise be passed over in silence."""
+    for name in get_close_matches(column, [name.lower() for name in header.names], 1, 0.75):
+        raise InputError(
+            f"{header.where}: {quoted(name)} is not read: name it {column}, or remove it"
+        )
 
 
 def _lengths(

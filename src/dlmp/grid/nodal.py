@@ -80,7 +80,7 @@ class NodalEquations:
             wanted, stiffness = (power / between).conj(), (power / between**2).conj()
             step = Sensitivity(self, across, stiffness).response(across.T @ (wanted - current))
             voltage, current = voltage + step, wanted - stiffness * (across @ step).conj()
-            if (change := abs(across @ step).max()) <= TOLERANCE_PU:
+            if (change := abs(np.asarray(across @ step)).max()) <= TOLERANCE_PU:
                 return voltage
             if not change < last:
                 break

@@ -56,13 +56,16 @@ class Intervals:
         cut = int(time_ns.searchsorted(since_ns))
         earlier = _spans(time_ns[:cut], around)[-EARLIER:] if cut else []
         spans = earlier + _spans(time_ns[cut:], around)
-        led = time_ns[np.isfinite(window.injection[:, : window.heads]).all(axis=1)]
+        is_led = np.isfinite(window.injection[:, : window.heads]).all(axis=1)
+        led = time_ns[is_led]
         if not len(led):
             raise ModelError("the substation's device has no sample of all its phases")
         first_ns = min(max([int(led[-1]) - PRESENT_NS + 1, since_ns, *steps_ns]), int(led[-1]))
         start_ns, end_ns = np.array([*spans, (first_ns, int(led[-1]) + around.sample_ns)]).T
         bounds = time_ns.searchsorted(np.column_stack([start_ns, end_ns]))
         heard = [window.rows(slice(*own)) for own in bounds]
+        # Without the substation's voltage, nothing tells a tap from the source.
+        heard[-1] = heard[-1].rows(is_led[slice(*bounds[-1])])
         parts = [_bridged(rows) for rows in heard]
         return cls(
             start_ns,

@@ -54,7 +54,7 @@ def source_of(
     covariance = np.linalg.inv(normal)
     mean = np.maximum(covariance @ right, 0.1 * stated)
     added = sites.phases * np.array([mean - stated, np.sqrt(np.diag(covariance))])
-    behind = np.asarray(abs(rows.voltage[:, 0] + complex(*mean) * rows.current[:, 0]))
+    behind = abs(rows.voltage[:, 0] + complex(*mean) * rows.current[:, 0]).astype(np.float64)
     heard = np.isfinite(behind)
     lasting, wander = _wandering(rows.time_ns[heard], behind[heard], period_ns)
     moved = max(steps_ns, default=0) > rows.time_ns[-1] - period_ns
