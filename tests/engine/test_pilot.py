@@ -80,13 +80,13 @@ def test_opendss_loads_the_corrections_and_comes_nearer_to_the_truth(world, repo
         nodes = [node for node in report.calibration.problem.sites.nodes if len(node.phase) == 1]
         voltages.append(np.array([abs(reference.volts(*node)) for node in nodes]))
     stated, corrected = (abs(each / voltages[0] - 1).mean() for each in voltages[1:])
-    assert corrected < 0.004 < 0.01 < stated
+    assert corrected < stated / 3
 
 
 def test_a_file_that_no_setting_explains_gives_no_good_price_and_no_setpoint(world, tmp_path):
     folder = shutil.copytree(world, tmp_path / "other")
     text = (folder / "network.dss").read_text()
-    (folder / "network.dss").write_text(text + "\nEdit Line.l17 bus1=n2\n")
+    (folder / "network.dss").write_text(text + "\nEdit Line.l13 bus1=n2\n")
     for clearing in replayed(folder):
         assert any(map(Cause.FILE_CONTRADICTED.raised, clearing.flags))
         assert not clearing.dispatch.participants
@@ -107,10 +107,11 @@ def test_smart_meters_of_the_wrong_sign_or_unit_count_as_none(world, tmp_path, f
     np.testing.assert_allclose(wrong.prices.price_p, none.prices.price_p)
 
 
-def test_with_no_smart_meter_a_device_is_worth_most_where_the_limit_binds(tmp_path):
-    config = lane.market_file(tmp_path, live=True)
-    lane.recording(2).to_csv(tmp_path / "recording.csv", index=False)
-    report = FileReport.of(load_config(config), [tmp_path / "recording.csv"])
-    assert not report.found
-    assert report.places[0][0] in ("lane1", "lane2", "pole", "house")
-    assert report.places[0][1] > 0.1
+def test_a_device_takes_away_about_as_much_of_the_error_as_was_foretold(tmp_path):
+    config = load_config(lane.market_file(tmp_path, live=True))
+    lane.recording(1).to_csv(recording := tmp_path / "recording.csv", index=False)
+    alone = FileReport.of(config.model_copy(update={"bus": config.buses[:1]}), [recording])
+    both = FileReport.of(config, [recording])
+    assert not alone.found + both.found
+    assert dict(alone.places)["farm"] == pytest.approx(1 - both.error / alone.error, abs=0.1)
+    assert alone.places[0][1] > dict(alone.places)["farm"]
