@@ -5,17 +5,14 @@ from typing import Annotated
 
 import typer
 
+from dlmp.cli.options import MarketFile, Recordings
+
 _PLACES = 8
 
 
 def calibrate(
-    recording: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="RECORDING...", help="CSV, Parquet or capture files, or folders of them."
-        ),
-    ],
-    config: Annotated[Path, typer.Option(metavar="FILE", help="The market's TOML file.")],
+    recording: Recordings,
+    config: MarketFile,
     out: Annotated[
         Path | None,
         typer.Option(

@@ -1,5 +1,6 @@
 """Options that several commands take."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -16,3 +17,10 @@ Preset = Annotated[
 Policy = Annotated[
     str | None, typer.Option(metavar="NAME", help="The policy, in place of [market] policy.")
 ]
+Recordings = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="RECORDING...", help="CSV, Parquet or capture files, or folders of them."
+    ),
+]
+MarketFile = Annotated[Path, typer.Option(metavar="FILE", help="The market's TOML file.")]

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from dlmp.cli.options import Model, Policy
+from dlmp.cli.options import MarketFile, Model, Policy, Recordings
 
 _LISTED = 8
 # With a first configuration these are likelier than bad wiring, and look just like it.
@@ -20,13 +20,8 @@ _CHECK_FIRST = """Check the configuration before the wiring:
 
 
 def replay(
-    recording: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="RECORDING...", help="CSV, Parquet or capture files, or folders of them."
-        ),
-    ],
-    config: Annotated[Path, typer.Option(metavar="FILE", help="The market's TOML file.")],
+    recording: Recordings,
+    config: MarketFile,
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The folder for prices.csv and other results.")
     ],

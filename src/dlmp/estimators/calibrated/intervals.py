@@ -56,7 +56,7 @@ class Intervals:
         cut = int(time_ns.searchsorted(since_ns))
         earlier = _spans(time_ns[:cut], around)[-EARLIER:] if cut else []
         spans = earlier + _spans(time_ns[cut:], around)
-        is_led = np.isfinite(window.injection[:, : window.heads]).all(axis=1)
+        is_led = np.asarray(np.isfinite(window.injection[:, : window.heads]).all(axis=1))
         led = time_ns[is_led]
         if not len(led):
             raise ModelError("the substation's device has no sample of all its phases")
