@@ -1,13 +1,12 @@
 """The metered, the limited and the priced nodes need not be the same."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 import pytest
 
 from dlmp.estimators import Estimate
-from dlmp.grid.circuit import Circuit
 from dlmp.simulators.feeder import Bus
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.noise import Meters
@@ -19,18 +18,12 @@ LOADS = {"a": 0j, "b": 0.6 + 0.2j, "c": 0.3 + 0.1j}
 FEEDER = replace(small_feeder(), buses=tuple(Bus(bus, 10.0, s) for bus, s in LOADS.items()))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Partly(Circuit):
-    priced: np.ndarray
-
-
 class KnowsTheMiddle:
     """A plug-in whose model has bus b, which has no meter and draws all the unmetered load."""
 
     def __init__(self, priced):
         circuit = exact_circuit(FEEDER, ("a", "b", "c"))
-        fields = vars(circuit) | {"share": np.array([0, 1, 0], complex)}
-        self.model = Partly(**fields, priced=np.array(priced))
+        self.model = replace(circuit, share=np.array([0, 1, 0], complex), priced=np.array(priced))
 
     def fit(self, window, steps_ns=()):
         power = window.voltage[:, :1] * window.current.sum(axis=1, keepdims=True).conj()

@@ -86,7 +86,7 @@ def test_opendss_loads_the_corrections_and_comes_nearer_to_the_truth(world, repo
 def test_a_file_that_no_setting_explains_gives_no_good_price_and_no_setpoint(world, tmp_path):
     folder = shutil.copytree(world, tmp_path / "other")
     text = (folder / "network.dss").read_text()
-    (folder / "network.dss").write_text(text + "\nEdit Line.l13 bus1=n2\n")
+    (folder / "network.dss").write_text(text + "\nEdit Line.l10 bus1=n2\nEdit Line.l5 bus1=n1\n")
     for clearing in replayed(folder):
         assert any(map(Cause.FILE_CONTRADICTED.raised, clearing.flags))
         assert not clearing.dispatch.participants

@@ -59,7 +59,10 @@ def test_a_summary_stops_growing(window):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_white_noise_keeps_its_variance_in_every_band_however_it_is_cut(seed):
-    random, layout = np.random.default_rng(seed), Layout(0, np.arange(200), np.arange(0))
+    random, layout = (
+        np.random.default_rng(seed),
+        Layout(0, np.arange(200), np.arange(0), (), np.arange(0), 1),
+    )
     series = random.normal(size=(900, 200)) + 5 + 0j
     first, *later = (
         Summary.of(part, layout) for part in np.split(series, np.sort(random.integers(0, 900, 4)))

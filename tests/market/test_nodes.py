@@ -1,6 +1,6 @@
 """The market on three phases. They are not coupled, so each is a feeder that can be checked."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,17 +19,14 @@ GENERATOR = Generator(id="gen", bus="c", p_max_mw=1, q_max_mvar=0.1, cost_quadra
 BATTERY = Storage(id="cell", bus="b", charge_max_mw=0.2, discharge_max_mw=0.2, energy_max_mwh=0.1)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Phased(Circuit):
-    phases: tuple[str, ...] = tuple("abc") * 3
-    line_phases: tuple[str, ...] = tuple("abc")
-
-
 def by_phase(circuit):
     """A phase carries a third of the power, so its impedance in p.u. is three times as large."""
-    return Phased(
+    return Circuit(
         buses=tuple(np.repeat(circuit.buses, 3).tolist()),
-        lines=circuit.lines * 3,
+        phases=tuple("abc") * 3,
+        lines=circuit.lines,
+        conductors=tuple(("bc", phase) for phase in "abc"),
+        feed=np.kron(circuit.ratio.conj(), np.eye(3)),
         no_load=circuit.no_load.repeat(3),
         impedance=np.kron(3 * circuit.impedance, np.eye(3)),
         transfer=np.kron(circuit.transfer, np.eye(3)),
@@ -45,15 +42,11 @@ def phased_case(case, **fields):
 
 def test_three_phase_participants_get_the_balanced_prices_and_standard_errors():
     case = small_case([20, 40], [GENERATOR, BATTERY], limits=(Limit("line_p", "bc", upper=0.15),))
-    limits = tuple(Limit("line_p", "bc", upper=0.05, phase=phase) for phase in "abc")
-    phased = phased_case(case, limits=limits)
+    phased = phased_case(case)
     one, three = clear(case, BALANCED), clear(phased, by_phase(BALANCED))
     assert one.prices.congestion.max() > 5
     assert three.dispatch.power == pytest.approx(one.dispatch.power, abs=1e-5)
-    # The three limits bind together, so only the mean of their prices is decided.
-    assert both_prices(three).reshape(2, 3, 3).mean(axis=2) == pytest.approx(
-        both_prices(one), abs=1e-3
-    )
+    assert both_prices(three) == pytest.approx(both_prices(one).repeat(3, axis=1), abs=1e-3)
 
     draws = [replace(BALANCED, impedance=BALANCED.impedance * size) for size in (0.8, 1.3)]
     case, phased = replace(case, limits=()), replace(phased, limits=())
@@ -65,10 +58,10 @@ def test_three_phase_participants_get_the_balanced_prices_and_standard_errors():
 
 def test_a_single_phase_limit_prices_its_own_phase_by_finite_differences():
     units = [replace(GENERATOR, phases="b"), replace(GENERATOR, id="two", phases="bc")]
-    limit = Limit("line_p", "bc", upper=-0.2, phase="b")
+    limit = Limit("line_i", "bc", upper=0.1, phase="b")
     case, model = phased_case(small_case([30], units), limits=(limit,)), by_phase(BALANCED)
     clearing = clear(case, model)
-    assert (clearing.prices.congestion[0, 6:] > 5).tolist() == [False, True, False]
+    assert (abs(clearing.prices.congestion[0, 6:]) > 5).tolist() == [False, True, False]
     for node in range(3, 9):
         step = 1e-3 * np.eye(9)[node]
         more, less = (clear(replace(case, load=case.load + s), model).cost for s in (step, -step))
@@ -76,7 +69,7 @@ def test_a_single_phase_limit_prices_its_own_phase_by_finite_differences():
     table = clearing.price_table()
     assert list(table.columns[2:4]) == ["bus", "phase"] and "".join(table["phase"]) == "abc" * 3
     assert clearing.limit_table()["phase"].tolist() == ["b"]
-    assert limit.describe(upper=True) == "p_max_mw of line bc phase b"
+    assert limit.describe(upper=True) == "the rated current of line bc phase b"
 
 
 def test_only_the_priced_nodes_are_published():

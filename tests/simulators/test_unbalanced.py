@@ -222,8 +222,7 @@ def test_a_market_with_no_file_has_true_prices_at_its_devices_alone():
 
 
 def test_participants_of_a_pilot_follow_a_market_that_is_sent_its_smart_meters():
-    config = planted().config.overridden(model="ac")
-    scenario = replace(planted(), config=config, jitter=Jitter(), meters=Meters())
+    scenario = replace(planted(), jitter=Jitter(), meters=Meters())
     loop = Loop(scenario, timedelta(minutes=16))
     (step,) = loop.steps()
     assert len(loop.pipeline.schedule.readings.rows) > len(scenario.config.generator)

@@ -126,6 +126,8 @@ class Run:
         self._dead_frames = (self._dead_frames + frames * (plant.ahead_ns == 0)) * dead
         if self._ends:
             audit.disturbed_ns = plant.now_ns
+        if plant.source_pu != 1:
+            audit.sagged_ns = plant.now_ns
         if plant.ahead_ns.any():
             audit.mistimed_ns = plant.now_ns + PERIOD_NS
         # A minute's frames to a message.

@@ -61,7 +61,7 @@ class Audit:
         """The buses whose outage the daemon has had the frames to know of."""
         self.disturbed_ns = plant.now_ns
         """The last sag, outage or wrong clock, or else the start."""
-        self.mistimed_ns = 0
+        self.mistimed_ns = self.sagged_ns = 0
         self.registered_ns = {}
         """A new registration holds earlier reports against itself too."""
         self.newcomers = set()
@@ -233,7 +233,12 @@ class Audit:
         for bus, true in zip(BUSES, true_mwh, strict=True):
             published = self._prices[start_ns][bus].periods
             # A sag or an outage's edge may cost a sample, for which the others' mean stands in.
-            guessed = bus in period.unmeasured and start_ns < self.disturbed_ns
+            edge = (
+                period.unmeasured.get(bus, 1) < 1.5 / len(injected) and start_ns < self.disturbed_ns
+            )
+            guessed = edge or (
+                bus in period.unmeasured and (start_ns < self.sagged_ns or period.dead)
+            )
             whole = bus in period.injection and not guessed
             if published and whole and start_ns > self.mistimed_ns:
                 require(abs(billed[bus] - true) < ROUNDING, "the books add up", bus, true, period)
