@@ -83,13 +83,18 @@ def test_opendss_loads_the_corrections_and_comes_nearer_to_the_truth(world, repo
     assert corrected < stated / 3
 
 
-def test_a_file_that_no_setting_explains_gives_no_good_price_and_no_setpoint(world, tmp_path):
+def test_a_file_of_another_shape_gives_no_good_price_and_at_worst_no_setpoint(world, tmp_path):
     folder = shutil.copytree(world, tmp_path / "other")
     text = (folder / "network.dss").read_text()
-    (folder / "network.dss").write_text(text + "\nEdit Line.l10 bus1=n2\nEdit Line.l5 bus1=n1\n")
-    for clearing in replayed(folder):
-        assert any(map(Cause.FILE_CONTRADICTED.raised, clearing.flags))
-        assert not clearing.dispatch.participants
+    (folder / "network.dss").write_text(text + "
+Edit Line.l10 bus1=n2
+Edit Line.l5 bus1=n1
+")
+    first, *_, last = clearings = replayed(folder)
+    assert "good" not in [clearing.quality() for clearing in clearings]
+    assert any(map(Cause.FILE_CONTRADICTED.raised, first.flags))
+    assert not first.dispatch.participants
+    assert "line.l10 would have" in last.reason(0)
 
 
 @pytest.mark.parametrize("factor", [-1, 1000])

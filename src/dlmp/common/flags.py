@@ -126,6 +126,10 @@ class Cause(Enum):
         "the smart meters are left out, since they add up to {read} MW where the substation "
         "gives {fed} MW: check their units and signs"
     )
+    IMPEDANCE_FAR = _cause(
+        "{element} would have {factor:.2g} times its impedance, unless the network has another "
+        "shape there: correct the file"
+    )
     DEVICE_CONTRADICTED = _cause(
         "{what} {found}, unless the network file is wrong there: check the device"
     )

@@ -17,6 +17,8 @@ SURE, NOTABLE = 4.0, 0.25
 MISFIT = 4.0
 # If a larger share of the instruments must be far out, it is the network that is wrong.
 FAR_SHARE = 0.15
+# A line that is out by this factor may as well be drawn to the wrong bus.
+FAR_FACTOR = 2
 # No feeder loses this share of its power.
 MOST_LOSSES = 0.3
 _OF_IMPEDANCE = ("has", "less impedance", "more impedance")
@@ -63,8 +65,20 @@ def contradictions(calibration: Calibration, tolerance_pu: float) -> tuple[str, 
     far = [k for k in fitted.posterior.admitted if unknowns.gains.start <= k < unknowns.gains.stop]
     if len(far) > FAR_SHARE * len(sensors.kind):
         signs.append(f"{len(far)} instruments would have to be far out")
+    # Such a capacitor stands in for a network of another shape.
+    feeder = problem.sites.feeder
+    shares = feeder.states(calibration.setting)[feeder.capacitors]
+    signs += [
+        f"{feeder.elements.names[k]} would have to give {share:.0%} of its rating"
+        for k, share in zip(feeder.capacitors, shares, strict=True)
+        if abs(share - 0.5) > 1
+    ]
     if signs:
         doubts.append(Cause.FILE_CONTRADICTED.doubt(sign=signs[0]))
+    stretch = np.append(calibration.setting.stretch, 0)[feeder.section]
+    if abs(stretch[worst := int(abs(stretch).argmax())]) > np.log(FAR_FACTOR):
+        name = feeder.elements.names[worst]
+        doubts.append(Cause.IMPEDANCE_FAR.doubt(element=name, factor=np.exp(stretch[worst])))
     # Nothing tells a device that is far out from a part of the network that the file lacks.
     doubts += [
         Cause.DEVICE_CONTRADICTED.doubt(what=each.element, found=each.found)
