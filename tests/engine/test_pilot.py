@@ -86,15 +86,12 @@ def test_opendss_loads_the_corrections_and_comes_nearer_to_the_truth(world, repo
 def test_a_file_of_another_shape_gives_no_good_price_and_at_worst_no_setpoint(world, tmp_path):
     folder = shutil.copytree(world, tmp_path / "other")
     text = (folder / "network.dss").read_text()
-    (folder / "network.dss").write_text(text + "
-Edit Line.l10 bus1=n2
-Edit Line.l5 bus1=n1
-")
+    (folder / "network.dss").write_text(text + "\nEdit Line.l10 bus1=n2\nEdit Line.l5 bus1=n1\n")
     first, *_, last = clearings = replayed(folder)
     assert "good" not in [clearing.quality() for clearing in clearings]
     assert any(map(Cause.FILE_CONTRADICTED.raised, first.flags))
     assert not first.dispatch.participants
-    assert "line.l10 would have" in last.reason(0)
+    assert any(map(Cause.IMPEDANCE_FAR.raised, last.flags))
 
 
 @pytest.mark.parametrize("factor", [-1, 1000])
