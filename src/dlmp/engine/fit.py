@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlmp.common.arrays import Complexes
+from dlmp.common.arrays import Complexes, Mask
 from dlmp.common.errors import ModelError
 from dlmp.common.times import SECOND_NS
 from dlmp.engine.samples import UsableSamples
@@ -29,6 +29,8 @@ class Fit:
     window: Window
     """It has no holes."""
     steps_ns: tuple[int, ...]
+    heard: Mask
+    """(rows, metered nodes): where the window has a sample, and not a bridge over a hole."""
 
     def unmetered_without_steps(self) -> Complexes:
         """The unmetered load in each row. A capacitor counts as that, so its step is no trend."""
@@ -55,7 +57,8 @@ def fit_model(
     recent = filled(window.since(min(around.recent_ns, int(window.time_ns[-1]))))
     if not isinstance(estimator, NetworkEstimator):
         _validate(estimate, recent.rows(slice(-CHECKED_ROWS, None)))
-    return Fit(estimate, recent, usable.steps_ns)
+    rows = usable.window.rows(usable.window.time_ns.searchsorted(recent.time_ns))
+    return Fit(estimate, recent, usable.steps_ns, np.isfinite(rows.injection))
 
 
 def _validate(estimate: Estimate, rows: Window) -> None:

@@ -13,6 +13,7 @@ from dlmp.engine.fit import RECENT_NS, Fit
 from dlmp.engine.load_forecast import MeasuredLoad
 from dlmp.estimators.estimate import Surroundings
 from dlmp.estimators.forecast import LEVEL_NS
+from dlmp.estimators.filling import hole_ends
 from dlmp.estimators.window import Window
 from dlmp.grid.nodes import shares_to_ground
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant
@@ -94,6 +95,10 @@ def measure_load(
         shares = np.array([_to_ground(units[index], window, columns) for index in here])
         if known:
             load[:, columns] += (own[:, here, None] * shares).sum(axis=1)
+            # A bridge over a hole, such as an outage, knows nothing of what they did in it.
+            ends = hole_ends(fit.heard[:, columns])
+            blind = (total[ends[0]] != total[:, None]) | (total[ends[1]] != total[:, None])
+            load[:, columns] = np.where(blind, np.nan, load[:, columns])
         else:
             typical = complex(np.median(usual.real), np.median(usual.imag))
             guess = _guess([units[index] for index in here], typical - net)
