@@ -12,8 +12,8 @@ from dlmp.engine.bid_book import BidBook
 from dlmp.engine.fit import RECENT_NS, Fit
 from dlmp.engine.load_forecast import MeasuredLoad
 from dlmp.estimators.estimate import Surroundings
-from dlmp.estimators.forecast import LEVEL_NS
 from dlmp.estimators.filling import hole_ends
+from dlmp.estimators.forecast import LEVEL_NS
 from dlmp.estimators.window import Window
 from dlmp.grid.nodes import shares_to_ground
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant
