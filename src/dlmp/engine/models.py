@@ -29,6 +29,7 @@ from dlmp.grid.multiphase_nodes import Band, LineLimits, NetworkNodes
 from dlmp.grid.network import Network
 from dlmp.grid.network_model import NetworkModel
 from dlmp.grid.one_conductor import one_conductor, one_conductor_model
+from dlmp.grid.participants import Participant
 
 _KV_TOLERANCE = 0.005
 
@@ -52,11 +53,9 @@ def make_estimator(config: Config) -> Estimator | NetworkEstimator:
     model = replace(
         network_model(name, network, table), limits=_file_limits(config, network, table)
     )
-    try:
+    with located(table.file):
         _require_meters_fit(network, config)
         ends = {line.id: _metered_end(network, line) for line in config.line}
-    except InputError as error:
-        raise InputError(f"{table.file}: {error}") from None
     return KnownNetwork(model, ends, table.voltage_tolerance_pu)
 
 
@@ -91,9 +90,7 @@ def market_sites(config: Config) -> Sites:
 
 def _balanced_sites(config: Config, network: Network, table: NetworkTable) -> Sites:
     _require_meters_fit(network, config)
-    for unit in (unit for unit in config.participants if unit.bus not in network.priced):
-        hint = suggestion(unit.bus, network.priced, "name one of its buses")
-        raise InputError(f"{unit.id!r} is at {unit.bus!r}, no live bus of the network: {hint}")
+    require_live_buses(network, config.participants)
     feeder = Feeder(one_conductor(network, {bus.id: bus.nominal_kv for bus in config.buses}))
     ends = {line.id: _metered_end(network, line) for line in config.line}
     limits = _file_limits(config, network, table, network.open_limits)
@@ -110,6 +107,13 @@ def _balanced_sites(config: Config, network: Network, table: NetworkTable) -> Si
         units=config.participants,
         line_terminals={line: np.array([terminals[line]]) for line in ends},
     )
+
+
+def require_live_buses(network: Network, units: Iterable[Participant]) -> None:
+    for unit in units:
+        if unit.bus not in network.priced:
+            hint = suggestion(unit.bus, network.index, "name one of its buses")
+            raise InputError(f"{unit.id!r} is at {unit.bus!r}, no live bus of the network: {hint}")
 
 
 def _file_limits(

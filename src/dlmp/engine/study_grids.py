@@ -6,10 +6,9 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes
 from dlmp.common.errors import InputError
-from dlmp.common.text import suggestion
 from dlmp.config.plugins import load_plugin
 from dlmp.config.study import StudyBusTable, StudyConfig, StudyLineTable
-from dlmp.engine.models import multiphase_model, network_model
+from dlmp.engine.models import multiphase_model, network_model, require_live_buses
 from dlmp.grid import multiphase_flow, power_flow
 from dlmp.grid.limits import Limit
 from dlmp.grid.model import GridModel
@@ -60,12 +59,7 @@ class BalancedGrid:
                 f"generator {unpriced[0].id} has no cost, so there are no prices: add costs to "
                 f"the network, or name it as [network] file in a TOML file, {mend}"
             )
-        for unit in self._config.participants:
-            if unit.bus not in network.priced:
-                hint = suggestion(unit.bus, network.index, "name one of its buses")
-                raise InputError(
-                    f"{unit.id!r} is at {unit.bus!r}, no live bus of the network: {hint}"
-                )
+        require_live_buses(network, self._config.participants)
 
 
 class PhasedGrid:
