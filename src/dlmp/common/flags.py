@@ -130,6 +130,9 @@ class Cause(Enum):
         "{element} would have {factor:.2g} times its impedance, unless the network has another "
         "shape there: correct the file"
     )
+    SWITCHES_IN_DOUBT = _cause(
+        "the measurements do not show how {switches} stand: check them, and correct the file"
+    )
     DEVICE_CONTRADICTED = _cause(
         "{what} {found}, unless the network file is wrong there: check the device"
     )

@@ -66,6 +66,7 @@ class Customers:
         self.buses = np.array(
             [*(sites.nodes[n].bus for n in self.node), *(u.bus for u in sites.units)]
         )
+        self.at_device: Mask = np.isin(self.buses, window.buses)
 
     def spread(self, moved: Mapping[int, int]) -> sparse.csr_array:
         """(nodes, customers), with some loads `moved` to other nodes."""
@@ -78,18 +79,47 @@ class Customers:
         shares = np.append(np.ones(self.plain), legs.share)
         return sparse.csr_array((shares, places), (len(self._sites.nodes), self.count))
 
-    def demand(self, intervals: Intervals) -> Demand:
-        seen, values, errors = self._readings(intervals)
+    def other_nodes(self, load: int) -> list[int]:
+        """Where a load may be, its own node among them, if it is on one of several phases."""
+        sites, node = self._sites, self._sites.nodes[self.node[load]]
+        phases = sites.conductors.get(node.bus, {})
+        if node.phase not in phases or self.base[load] == 0:
+            return []
+        nodes = [sites.place[node._replace(phase=phase)] for phase in phases]
+        return [] if sites.load[nodes].all() else nodes
+
+    def seen_by_devices(self, intervals: Intervals, odds: float) -> dict[int, tuple[int, float]]:
+        """The loads whose meters' power a device shows at another node, and the evidence for it."""
+        found = {}
+        mean, error = self._expected(intervals, self.base * np.ones((len(intervals), 1)))
+        for load in np.flatnonzero(self.at_device[: self.loads]).tolist():
+            own, surprise = self.buses == self.buses[load], {}
+            for node in self.other_nodes(load):
+                seen, values, errors = self._readings(intervals, {load: node})
+                rows = np.flatnonzero(abs(seen) @ own)
+                given = seen[rows][:, own], values[:, rows], errors[:, rows]
+                each = _conditioned(mean[:, own], error[:, own], *given)[2]
+                # A load that the file lacks would be as surprising in every interval.
+                surprise[node] = float(np.median(each[each > 0])) if each.any() else 0.0
+            if surprise:
+                best = min(surprise, key=surprise.__getitem__)
+                gain = (surprise[self.node[load]] - surprise[best]) / 2
+                if gain > max(-odds, surprise[best]):
+                    found[load] = best, gain
+        return found
+
+    def demand(self, intervals: Intervals, moved: Mapping[int, int]) -> Demand:
+        seen, values, errors = self._readings(intervals, moved)
         is_load, ones = np.arange(self.count) < self.loads, np.ones((len(intervals), 1))
         # First on the file's loads, and then on each one's own share as its meter has shown it.
-        found, fixed = _conditioned(
+        found, fixed, _ = _conditioned(
             *self._expected(intervals, self.base * ones), seen, values, errors
         )
         bought = intervals.injection[:, : self._window.heads].real.sum(axis=1)
         whole = np.nan_to_num(bought - found.real[:, ~is_load].sum(axis=1))
         level = np.clip(whole / (self.base.real[is_load].sum() or 1), 0.1, 10)[:, None]
         # A device measures its bus's participants too, so only smart meters show a load alone.
-        alone = (fixed.real < OVERHANGING) & is_load & ~np.isin(self.buses, self._window.buses)
+        alone = (fixed.real < OVERHANGING) & is_load & ~self.at_device
         base, known, straying = self.base.copy(), alone.any(axis=0), STRAYING
         if known.any():
             read = np.asarray(alone.any(axis=1))
@@ -108,7 +138,7 @@ class Customers:
                 straying = float(np.clip(1.5 * misses, 0.03, 1))
         usual = base * np.where(is_load, level, ones)
         mean, error = self._expected(intervals, usual)
-        found, fixed = _conditioned(mean, error, seen, values, errors)
+        found, fixed, _ = _conditioned(mean, error, seen, values, errors)
         loose = np.where(is_load, straying, GENERATION[0]) * (
             abs(usual.real) + 1j * abs(usual.imag)
         )
@@ -154,14 +184,15 @@ class Customers:
             error[:, k] = np.where(np.isnan(asked), UNKNOWN, ASKED) * size + 1e-9 * (1 + 1j)
         return mean, error
 
-    def _readings(self, intervals: Intervals) -> tuple[sparse.csr_array, Complexes, Reals]:
+    def _readings(self, intervals: Intervals, moved: Mapping[int, int]) -> tuple[sparse.csr_array, Complexes, Reals]:
         """(readings, customers) shares, and (intervals, readings) values and relative errors."""
         sites, means = self._sites, intervals.meters
         is_unit = np.arange(self.count) >= self.plain
-        own = sparse.csr_array(sites.to_ground @ self.spread({}))
+        # A meter reads its customer, on whichever phase that is.
+        filed, placed = (sparse.csr_array(sites.to_ground @ self.spread(m)) for m in ({}, moved))
         rows: list[tuple[Integers, Complexes]] = []
 
-        def add(bus: str, phase: str, whose: Mask) -> None:
+        def add(bus: str, phase: str, whose: Mask, own: sparse.csr_array = filed) -> None:
             at = sites.conductors[bus]
             parts = [slice(*own.indptr[k : k + 2]) for p, k in at.items() if phase in ("", p)]
             columns = np.concatenate([own.indices[part] for part in parts])
@@ -175,7 +206,7 @@ class Customers:
                 add(sites.units[k].bus, meter.phase, np.arange(self.count) == self.plain + k)
         rows += [(np.array([k]), np.ones(1, complex)) for k in range(self.plain, self.count)]
         for node in nodes_of(self._window):
-            add(node.bus, node.phase, np.ones(self.count, bool))
+            add(node.bus, node.phase, np.ones(self.count, bool), placed)
         which = np.repeat(np.arange(len(rows)), [len(columns) for columns, _ in rows])
         columns, shares = map(np.concatenate, zip(*rows, strict=True))
         seen = sparse.csr_array((shares, (which, columns)), (len(rows), self.count))
@@ -194,8 +225,12 @@ class Customers:
 
 def _conditioned(
     mean: Complexes, error: Complexes, seen: sparse.csr_array, values: Complexes, errors: Reals
-) -> tuple[Complexes, Complexes]:
-    """The powers given the readings, and the relative error of the best reading of each, or inf."""
+) -> tuple[Complexes, Complexes, Reals]:
+    """The powers given the readings, and the relative error of the best reading of each, or inf.
+
+    Last comes each interval's chi-square.
+    """
+    surprise = np.zeros(len(values))
     found, fixed = mean.copy(), np.full(mean.shape, complex(np.inf, np.inf))
     both = sparse.csr_array(sparse.bmat([[seen.real, -seen.imag], [seen.imag, seen.real]]))
     touches = (abs(seen) > 0.05).astype(np.float64)
@@ -207,12 +242,14 @@ def _conditioned(
         rows, size = both[known], np.hypot(own.real, np.nan_to_num(own.imag))
         noise = np.tile((errors[k] * size) ** 2, 2)[known] + 1e-14
         gram = (rows * variance) @ rows.T + sparse.diags_array(noise)
-        pull = spsolve(sparse.csc_array(gram), value[known] - rows @ stacked(mean[k]))
-        found[k] += unstacked(variance * (rows.T @ np.atleast_1d(pull)))
+        miss = value[known] - rows @ stacked(mean[k])
+        pull = np.atleast_1d(spsolve(sparse.csc_array(gram), miss))
+        found[k] += unstacked(variance * (rows.T @ pull))
+        surprise[k] = miss @ pull
         for part, heard in zip((fixed[k].real, fixed[k].imag), np.split(known, 2), strict=True):
             for level in (OVERHANGING, MEASURED):
                 part[(heard & (errors[k] == level)) @ touches > 0] = level
-    return found, fixed
+    return found, fixed, surprise
 
 
 def stacked(values: Complexes) -> Reals:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dlmp.common.flags import Cause
+from dlmp.common.text import listed
 from dlmp.estimators.calibrated.fit import MOST_NOISE, Problem
 from dlmp.estimators.calibrated.search import Calibration
 from dlmp.estimators.calibrated.sensors import METER, VOLTAGE
@@ -13,6 +14,8 @@ from dlmp.estimators.calibrated.unknowns import KINDS
 
 # A length is named once it is this many standard errors, and this share, from the file's.
 SURE, NOTABLE = 4.0, 0.25
+# A customer's phase is named at odds of a hundred to one.
+SURE_ODDS = np.log(100)
 # A mean square of the whitened misses that chance does not reach.
 MISFIT = 4.0
 # If a larger share of the instruments must be far out, it is the network that is wrong.
@@ -79,6 +82,9 @@ def contradictions(calibration: Calibration, tolerance_pu: float) -> tuple[str, 
     if abs(stretch[worst := int(abs(stretch).argmax())]) > np.log(FAR_FACTOR):
         name = feeder.elements.names[worst]
         doubts.append(Cause.IMPEDANCE_FAR.doubt(element=name, factor=np.exp(stretch[worst])))
+    if calibration.doubted:
+        names = [feeder.elements.names[k] for k in sorted(calibration.doubted)]
+        doubts.append(Cause.SWITCHES_IN_DOUBT.doubt(switches=listed(names)))
     # Nothing tells a device that is far out from a part of the network that the file lacks.
     doubts += [
         Cause.DEVICE_CONTRADICTED.doubt(what=each.element, found=each.found)
@@ -169,9 +175,10 @@ def _phases(calibration: Calibration) -> Iterator[Discrepancy]:
     problem = calibration.problem
     for load, node in sorted(calibration.fitted.state.moved.items()):
         stated, found = (problem.sites.nodes[k] for k in (problem.customers.node[load], node))
-        odds = _odds(calibration.odds.get(("phase", load), 0))
-        name = f"the customer at bus {stated.bus}"
-        yield Discrepancy("phase", name, f"is on phase {found.phase}, and not {stated.phase}", odds)
+        # The odds are against its own phase, even with any one other thing changed instead.
+        if (odds := calibration.odds.get(("phase", load), 0)) > SURE_ODDS:
+            says = f"is on phase {found.phase}, and not {stated.phase}"
+            yield Discrepancy("phase", f"the customer at bus {stated.bus}", says, _odds(odds))
 
 
 def _lengths(calibration: Calibration) -> Iterator[Discrepancy]:

@@ -17,7 +17,7 @@ from dlmp.estimators.calibrated.posterior import Posterior
 from dlmp.estimators.calibrated.sensors import NOISE, Sensors, Slopes
 from dlmp.estimators.calibrated.sites import Sites
 from dlmp.estimators.calibrated.source import Source
-from dlmp.estimators.calibrated.unknowns import Unknowns
+from dlmp.estimators.calibrated.unknowns import KINDS, Unknowns
 from dlmp.estimators.window import Window
 from dlmp.grid.nodal import NodalEquations, Sensitivity
 
@@ -82,7 +82,9 @@ class Problem:
     def __init__(self, sites: Sites, window: Window, intervals: Intervals, source: Source) -> None:
         self.sites, self.source = sites, source
         self.customers = customers = Customers(sites, window, intervals.meters.meters)
-        self.demand = demand = from_row(customers.demand(intervals), intervals.first)
+        self.seen = customers.seen_by_devices(intervals, KINDS["phase"].odds)
+        self._moved = {load: node for load, (node, _) in self.seen.items()}
+        self.demand = demand = from_row(customers.demand(intervals, self._moved), intervals.first)
         self.intervals = intervals = from_row(intervals, intervals.first)
         self.sensors = sensors = Sensors(sites, window, intervals)
         unread = np.flatnonzero(demand.guessed.any(axis=0))
@@ -101,7 +103,7 @@ class Problem:
             spreads=spreads,
             noise=np.ones(len(NOISE)),
             weights=np.ones(self.sensors.values.shape),
-            moved={},
+            moved=self._moved,
         )
 
     def power(self, values: Reals, own: Complexes, interval: int) -> Complexes:
@@ -239,9 +241,10 @@ class Problem:
         for column, (load, node) in enumerate(unknowns.moves):
             now, home = state.moved.get(load, customers.node[load]), customers.node[load]
             change = by_node[:, used.searchsorted(node)] - by_power[:, load]
-            phases[:, column] = (change * flows.power[k, load]).real
-            row = 2 * sensors.phasors + sensors.meters.index(sites.nodes[home])
-            phases[row, column] += abs(across[node]) - abs(across[now])
+            # As expected, since the fit may have made an unread load on a wrong phase vanish.
+            phases[:, column] = (change * self.demand.mean[k, load]).real
+            if (row := sensors.row_of.get(sites.nodes[home])) is not None:
+                phases[row, column] += abs(across[node]) - abs(across[now])
         gains = sensors.gains(flows.rows[k])
         # A current transformer may be far out, or even reversed, and then so are the slopes.
         read = np.eye(len(gains)) + sensors.gains(state.values[unknowns.gains])

@@ -24,6 +24,8 @@ EARLIER = 8
 PRESENT_NS = 60 * SECOND_NS
 # A mean needs this share of its interval.
 HEARD_SHARE = 0.4
+# An interval needs samples in this share of it. What they miss of it counts as noise.
+SAMPLED_SHARE = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +69,12 @@ class Intervals:
         # Without the substation's voltage, nothing tells a tap from the source.
         heard[-1] = heard[-1].rows(is_led[slice(*bounds[-1])])
         parts = [_bridged(rows) for rows in heard]
+        whole = (end_ns - start_ns) / _row_ns(time_ns, around)
         return cls(
             start_ns,
             end_ns,
             np.array([_phasors(rows).mean(axis=0) for rows in parts]),
-            np.array([_noise(_phasors(rows)) for rows in heard]),
+            np.array([_noise(_phasors(rows), due) for rows, due in zip(heard, whole, strict=True)]),
             np.array([rows.injection.mean(axis=0) for rows in parts]),
             around.readings.means(start_ns, end_ns, now_ns),
             np.array([_mean(around.reported(rows.time_ns)) for rows in parts]),
@@ -90,21 +93,24 @@ def from_row(table: T, first: int) -> T:
     return cast(T, replace(cast(Any, table), **parts))
 
 
+def _row_ns(time_ns: Integers, around: Surroundings) -> float:
+    """Devices may report less often than the market samples."""
+    return float(np.median(np.diff(time_ns))) if len(time_ns) > 1 else around.sample_ns
+
+
 def _spans(time_ns: Integers, around: Surroundings) -> list[tuple[int, int]]:
     """The smart meters' own intervals as far as they have come in, and periods after that."""
     first_ns, period_ns = int(time_ns[0]), around.period_ns
     meter_ns, read_ns = around.readings.reach(around.at_ns)
     step_ns = max(meter_ns, period_ns)
-    # Devices may report less often than the market samples.
-    row_ns = np.median(np.diff(time_ns)) if len(time_ns) > 1 else around.sample_ns
+    row_ns = _row_ns(time_ns, around)
 
     def sampled(start_ns: int, end_ns: int, step_ns: int) -> list[tuple[int, int]]:
         starts = np.arange(start_ns - start_ns % step_ns, end_ns - step_ns + 1, step_ns)
         rows = time_ns.searchsorted(starts + step_ns) - time_ns.searchsorted(starts)
-        kept = starts[(rows > 0) & (rows * row_ns >= 0.9 * step_ns)]
+        kept = starts[(rows > 0) & (rows * row_ns >= SAMPLED_SHARE * step_ns)]
         return [(start, start + step_ns) for start in kept.tolist()]
 
-    # A meter's mean says little beside samples of only a part of its interval.
     read = sampled(first_ns, read_ns, step_ns)
     later = sampled(read[-1][1] if read else first_ns, around.at_ns, period_ns)
     older = read or later[:-RECENT]
@@ -137,9 +143,9 @@ def _mean(series: Complexes) -> Complexes:
     return np.where(count >= HEARD_SHARE * len(series), mean, complex(np.nan, np.nan))
 
 
-def _noise(series: Complexes) -> Reals:
-    """A mean over fewer rows than the others' also misses some of what they saw."""
+def _noise(series: Complexes, whole: float) -> Reals:
+    """A mean over fewer than the `whole` interval's rows also misses some of what others saw."""
     count = np.maximum(np.isfinite(series).sum(axis=0), 1)
     moves = np.nan_to_num(abs(np.diff(series, axis=0)) ** 2).sum(axis=0)
     swings = np.nan_to_num(abs(series - _mean(series)) ** 2).sum(axis=0) / count
-    return np.asarray(moves / (4 * count**2) + swings * (1 - count / len(series)) ** 2)
+    return np.asarray(moves / (4 * count**2) + swings * (1 - count / max(whole, len(series))) ** 2)

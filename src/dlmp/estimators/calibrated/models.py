@@ -84,7 +84,7 @@ class Outlook:
         problem, last = self._problem, self._last
         power, demand = problem.power(values, own, last), problem.demand
         read = (demand.open[last].real == 0) & (np.arange(len(power)) < problem.customers.loads)
-        read &= ~np.isin(problem.customers.buses, self._window.buses)
+        read &= ~problem.customers.at_device
         return (
             np.where(read, power - (1 - LASTING) * (power - demand.usual[last]), power)
             * self._plain

@@ -1,9 +1,10 @@
 """A linear Gaussian posterior in which any unknown may also be far out, at stated odds.
 
-A far one is admitted, or taken back, one at a time, while that raises the evidence by more than
-its odds cost. This is the fast marginal likelihood method of Tipping and Faul (2003).
+A far one is admitted, or taken back, or exchanged for another, while that raises the evidence by
+more than its odds cost. This is after the method of Tipping and Faul (2003).
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from dlmp.common.arrays import Integers, Mask, Reals
 
-_MOST_CHOICES = 200
+_MOST_CHOICES, _WORTH = 200, 1e-3
 # A position is taken as whole once its neighbour is this many times less likely, in logarithms.
 _SURE = 5.0
 
@@ -58,27 +59,59 @@ class Posterior:
 
     def select(self) -> None:
         """Admit the far unknowns and the choices that the evidence bears out."""
-        prior, is_choice = self._prior, self._prior.choice >= 0
         for _ in range(_MOST_CHOICES):
-            sign = np.ones(len(prior.far))
-            sign[list(self.admitted)] = -1
-            own, added = np.diag(self._left).clip(0), sign * prior.far
-            shrunk = np.maximum(1 + own * added, 1e-12)
-            gain = (self._score**2 * added / shrunk - np.log(shrunk)) / 2
-            gain[is_choice] = (sign * self._score - own / 2)[is_choice]
-            taken = is_choice & np.isin(prior.choice, prior.choice[list(self.admitted)])
-            worth = np.where(taken & (sign > 0), 0, gain + sign * prior.odds)
-            worth[~is_choice & (prior.far == 0)] = 0
-            if worth[best := int(worth.argmax())] <= 1e-6:
+            gain, worth = self._worth(self._score, np.diag(self._left), self.admitted)
+            best = int(worth.argmax())
+            if not (changes := [best] if worth[best] > _WORTH else self._exchange(worth)):
                 break
-            self._change(best, added[best], sign[best] * is_choice[best])
-            if self.admitted.pop(best, None) is None:
-                self.admitted[best] = gain[best]
+            for k in changes:
+                self._change(k, *self._toggle(k))
+                if self.admitted.pop(k, None) is None:
+                    self.admitted[k] = 0.0
         # Each one's evidence is that for taking it back, with all the others in.
-        self.admitted = {
-            k: max(-gain[k], 0) if sign[k] < 0 else v for k, v in self.admitted.items()
-        }
+        self.admitted = {k: max(-gain[k], 0) for k in self.admitted}
         self._solve()
+
+    def _worth(self, score: Reals, own: Reals, admitted: Collection[int]) -> tuple[Reals, Reals]:
+        """What admitting each, or taking it back, adds to the evidence: alone, and with its odds."""
+        prior, is_choice = self._prior, self._prior.choice >= 0
+        sign = np.ones(len(prior.far))
+        sign[list(admitted)] = -1
+        own, added = own.clip(0), sign * prior.far
+        shrunk = np.maximum(1 + own * added, 1e-12)
+        gain = (score**2 * added / shrunk - np.log(shrunk)) / 2
+        gain[is_choice] = (sign * score - own / 2)[is_choice]
+        taken = is_choice & np.isin(prior.choice, prior.choice[list(admitted)]) & (sign > 0)
+        barred = taken | (~is_choice & (prior.far == 0))
+        return gain, np.where(barred, -np.inf, gain + sign * prior.odds)
+
+    def margin(self, k: int) -> float:
+        """The logarithm of the odds against changing one unknown, alone or with any other."""
+        alone = self._worth(self._score, np.diag(self._left), self.admitted)[1][k]
+        return -float(alone + max(self._worth_after(k).max(), 0))
+
+    def _exchange(self, worth: Reals) -> list[int]:
+        """One to take back and one to admit, where a wrong one stands in for the right one."""
+        best, pair = _WORTH, []
+        for k in self.admitted:
+            if worth[k] + (then := self._worth_after(k)).max() > best:
+                best, pair = worth[k] + then.max(), [k, int(then.argmax())]
+        return pair
+
+    def _worth_after(self, k: int) -> Reals:
+        """The worth of changing each other unknown, once this one is changed."""
+        (variance, shift), column = self._toggle(k), self._left[k]
+        weight = variance / max(1 + column[k] * variance, 1e-12)
+        score = self._score - (weight * (self._score[k] - shift * column[k]) + shift) * column
+        own = np.diag(self._left) - weight * column**2
+        worth = self._worth(score, own, self.admitted.keys() ^ {k})[1]
+        worth[k] = -np.inf
+        return worth
+
+    def _toggle(self, k: int) -> tuple[float, float]:
+        """The change in its prior's variance and mean that admits it, or takes it back."""
+        sign = -1 if k in self.admitted else 1
+        return sign * self._prior.far[k], sign * float(self._prior.choice[k] >= 0)
 
     def round(self) -> None:
         """Fix the whole unknowns that are beyond doubt, the surest first."""

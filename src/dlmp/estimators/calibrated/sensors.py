@@ -56,6 +56,7 @@ class Sensors:
         """Of each phasor."""
         self.phasors, self.voltages = len(used), columns
         self.meters, volts = _smart_meters(sites, intervals)
+        self.row_of = {meter: row for row, meter in enumerate(self.meters, 2 * self.phasors)}
         self._conductors = np.array(at, np.int64)
         rows = columns + np.repeat(np.arange(len(ends)), [len(own) for own in ends])
         self._currents = sparse.csr_array(

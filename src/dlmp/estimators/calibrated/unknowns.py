@@ -65,7 +65,7 @@ class Unknowns:
         self.unread, levels = unread[order], min(len(unread), MOST_LEVELS)
         self.level = np.arange(len(unread)) * levels // max(len(unread), 1)
         """The group of each of the `unread` loads."""
-        self.moves = _moves(sites, customers, sensors)
+        self.moves = _moves(sites, customers, sensors, unread)
         """Each load that may be on another phase, with each node that it may be at."""
         controls = ["regulator" if tap.control else "tap" for tap in feeder.taps]
         controls += ["capacitor"] * len(feeder.capacitors)
@@ -161,12 +161,15 @@ def first_spreads(calibrates: bool) -> dict[str, float]:
     return {name: k.spread for name, k in KINDS.items() if calibrates or name not in _NETWORK}
 
 
-def _moves(sites: Sites, customers: Customers, sensors: Sensors) -> list[tuple[int, int]]:
-    """A load on one phase of a bus whose phases it does not all use, if its voltage is read."""
-    moves, read = [], set(sensors.meters)
-    for load, place in enumerate(customers.node[: customers.loads].tolist()):
-        if (node := sites.nodes[place]) in read and customers.base[load] != 0:
-            others = [node._replace(phase=phase) for phase in sites.conductors[node.bus]]
-            if len(others) > 1 and not read.issuperset(others):
-                moves += [(load, sites.place[other]) for other in others]
-    return moves
+def _moves(
+    sites: Sites, customers: Customers, sensors: Sensors, unread: Integers
+) -> list[tuple[int, int]]:
+    """Of loads whose voltage is read, and of the unread ones while each has a level of its own."""
+    loads = np.flatnonzero(~customers.at_device[: customers.loads]).tolist()
+    lone = set(unread.tolist() if len(unread) <= MOST_LEVELS else ())
+    return [
+        (load, node)
+        for load in loads
+        if load in lone or sites.nodes[customers.node[load]] in sensors.row_of
+        for node in customers.other_nodes(load)
+    ]
