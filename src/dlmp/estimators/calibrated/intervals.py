@@ -16,8 +16,9 @@ from dlmp.estimators.window import Window
 
 T = TypeVar("T")
 
-# So many are spread over the window, and so many of the last periods come besides.
-SPREAD, RECENT = 20, 4
+# So many are spread over the window. The last that were read come besides, to show how the
+# loads move from one to the next, and then the last periods.
+SPREAD, RUNNING, RECENT = 15, 5, 4
 # So many from before a switching give each load's usual share.
 EARLIER = 8
 # The last interval is this long, and gives the taps and the source's voltage as they now stand.
@@ -113,9 +114,9 @@ def _spans(time_ns: Integers, around: Surroundings) -> list[tuple[int, int]]:
 
     read = sampled(first_ns, read_ns, step_ns)
     later = sampled(read[-1][1] if read else first_ns, around.at_ns, period_ns)
-    older = read or later[:-RECENT]
+    older, running = (read[:-RUNNING], read[-RUNNING:]) if read else (later[:-RECENT], [])
     chosen = np.unique(np.linspace(len(older) - 1, 0, min(len(older), SPREAD)).round().astype(int))
-    return [*(older[k] for k in chosen), *later[-RECENT:]]
+    return [*(older[k] for k in chosen), *running, *later[-RECENT:]]
 
 
 def _phasors(rows: Window) -> Complexes:

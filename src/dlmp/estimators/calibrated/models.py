@@ -9,15 +9,13 @@ from scipy.linalg import solve_triangular
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.estimators.calibrated.customers import stacked, unstacked
 from dlmp.estimators.calibrated.search import Calibration
+from dlmp.estimators.calibrated.straying import Straying
 from dlmp.estimators.estimate import Surroundings
 from dlmp.estimators.filling import filled
 from dlmp.estimators.window import Window
 from dlmp.grid.allocation import Allocation
 from dlmp.grid.multiphase_model import MultiphaseModel
 from dlmp.grid.nodes import PHASES, Node, nodes_of
-
-# So much of a load's departure from its usual share lasts into the next period.
-LASTING = 0.8
 
 
 class Outlook:
@@ -34,6 +32,7 @@ class Outlook:
         # The last whole period shows the loads better than the last minute does.
         self._last = max(count - 2, 0)
         self._counted = sparse.csr_array(self._columns() @ sites.to_ground)
+        self._straying = Straying.of(problem)
         self._usual = self._expected(state.values, state.own[self._last])
         is_load = np.arange(customers.count) < customers.loads
         usual, loads = (np.asarray(self._spread @ (self._usual * own)) for own in (1, is_load))
@@ -50,14 +49,12 @@ class Outlook:
         # A fixed seed: the same samples must give the same standard errors.
         random, state, problem = np.random.default_rng(0), self._state, self._problem
         lasting, models = self._fitted.posterior.draws(random, count), []
-        customers, demand = problem.customers, problem.demand
         wander = ahead * problem.source.wander_pu
-        straying = ahead * demand.straying * np.sqrt(1 - LASTING**2) * self._usual
         for change in lasting:
             values, own = state.values + change, state.own.copy()
             for k in {self._last, len(own) - 1}:
                 own[k] += self._own_draw(random, change, k)
-            coming = self._spread @ (straying * random.standard_normal(customers.count))
+            coming = self._spread @ (ahead * self._straying.draw(random, self._usual))
             # The forecasts give the totals, so only the shares within them stray.
             coming -= self._allocation.changes(self._counted @ coming)
             loads = self._spread @ (self._expected(values, own[self._last]) - self._usual)
@@ -81,14 +78,10 @@ class Outlook:
 
     def _expected(self, values: Reals, own: Complexes) -> Complexes:
         """(customers,): what all but the participants are expected to draw."""
-        problem, last = self._problem, self._last
-        power, demand = problem.power(values, own, last), problem.demand
-        read = (demand.open[last].real == 0) & (np.arange(len(power)) < problem.customers.loads)
-        read &= ~problem.customers.at_device
-        return (
-            np.where(read, power - (1 - LASTING) * (power - demand.usual[last]), power)
-            * self._plain
-        )
+        problem, last, straying = self._problem, self._last, self._straying
+        power = problem.power(values, own, last)
+        fading = (1 - straying.lasting) * straying.read[last] * (power - problem.demand.usual[last])
+        return np.asarray((power - fading) * self._plain)
 
     def _own_draw(self, random: np.random.Generator, change: Reals, k: int) -> Complexes:
         """How far an interval's own unknowns are from their mean, given a draw of the others."""
