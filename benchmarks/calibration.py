@@ -8,7 +8,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from datetime import timedelta
-from itertools import product
+from itertools import islice, product
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -17,6 +17,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from dlmp.config import load_config
+from dlmp.engine.calibration import last_calibration, uncleared
 from dlmp.engine.replay import Replay
 from dlmp.estimators.calibrated.discrepancies import discrepancies
 from dlmp.simulators.choices import Unbalanced, chosen_scenario
@@ -65,10 +66,9 @@ def errors(config, folder):
 
 def faults(pipeline, folder):
     """How many of the planted faults are named, of how many, and what is named falsely."""
-    estimator, usable, around = pipeline.last_inputs()
-    found = discrepancies(estimator.calibrate(usable.window, usable.steps_ns, around))
+    found = discrepancies(last_calibration(pipeline)[0])
     named = {
-        (each.kind, each.element.rpartition(" ")[2]) for each in found if each.kind != "length"
+        (each.kind, each.element.split(" bus ")[-1]) for each in found if each.kind != "length"
     }
     true = pd.read_csv(folder / "faults.csv", dtype={"in_file": str})
     true["element"] = true["element"].where(true["kind"] != "phase", true["in_file"].str[:-2])
@@ -105,6 +105,17 @@ def run(job):
         return row | ({} if job["stepping"] else {"found": faults(pipeline, folder)})
 
 
+def watch(job):
+    """What an hourly `dlmp calibrate` names falsely, each thing counted once."""
+    with threadpool_limits(1), tempfile.TemporaryDirectory() as name:
+        config, false = world(job, folder := Path(name)), set()
+        periods = uncleared(config, [folder / "recording.csv.gz"])
+        for pipeline in islice(periods, 3, None, 4):
+            found = faults(pipeline, folder)
+            false.update(found["false"])
+        return job | {"found": found | {"false": sorted(false)}}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--network", action="append", default=[], help="a further feeder")
@@ -114,6 +125,7 @@ def main():
     parser.add_argument("--preset", default="field")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--no-file", action="store_true", help="skip the uncorrected file")
+    parser.add_argument("--alarms", action="store_true", help="only report faults, every hour")
     given = parser.parse_args()
     seeds = range(given.first_seed, given.first_seed + given.seeds)
     # Of every three worlds, one has planted faults and one has regulators that step.
@@ -122,9 +134,10 @@ def main():
         | {"hours": given.hours, "preset": given.preset, "file": not given.no_file}
         for seed, feeder in product(seeds, [*KINDS, *given.network])
     ]
+    jobs = [job for job in jobs if not (given.alarms and job["stepping"])]
     with ProcessPoolExecutor(given.jobs, get_context("spawn")) as pool:
         rows = []
-        for row in pool.map(run, jobs):
+        for row in pool.map(watch if given.alarms else run, jobs):
             rows.append(row)
             print(
                 {k: round(float(v), 3) if isinstance(v, float) else v for k, v in row.items()},
@@ -132,15 +145,17 @@ def main():
             )
     table = pd.DataFrame(rows)
     means = dict.fromkeys(["error", "file", "flat", "held", "voltage", "good"], "mean")
-    print(table.groupby("feeder").agg(means | {"misleading": "sum", "worse": "sum"}).round(3))
-    print(table[list(means)].mean().round(3).to_dict())
+    if not given.alarms:
+        counts = {"misleading": "sum", "worse": "sum", "seconds": "mean"}
+        print(table.groupby("feeder").agg(means | counts).round(3))
+        print(table[list(means)].mean().round(3).to_dict())
     found = pd.DataFrame(table["found"].dropna().tolist())
     planted, missed, false = (
         found["planted"].sum(),
         *(found[k].map(len).sum() for k in ("missed", "false")),
     )
     print(f"Found {planted - missed} of {planted} planted faults.")
-    print(f"Named {false} falsely in {len(found)} reports.")
+    print(f"Named {false} falsely in {len(found)} worlds of {given.hours:g} hours.")
 
 
 if __name__ == "__main__":

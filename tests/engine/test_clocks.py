@@ -56,3 +56,18 @@ def test_a_mended_clock_rejoins_with_none_of_its_old_samples():
     assert ["18" in result.case.buses for result in results] == [False, False, True, True]
     kinds = [event.kind for event in events if event.message.startswith("pmu18")]
     assert kinds == ["device_mistimed", "device_back"]
+
+
+@pytest.mark.parametrize("seconds", [0, 60])
+def test_devices_that_report_less_often_than_the_market_samples_are_judged_alike(seconds):
+    frames = recorded()
+    kept = frames.time_ns % (30 * SECOND_NS) == 0
+    time_ns = (
+        frames.time_ns + (frames.device == frames.devices.index("pmu18")) * seconds * SECOND_NS
+    )
+    line = Pipeline(STUDY.config, STUDY.schedule(timedelta(hours=2)))
+    line.ingest(Frames(frames.devices, frames.device[kept], time_ns[kept], frames.values[kept]))
+    line.advance(START_NS + 4 * PERIOD_NS)
+    blamed = [event.message for event in line.take_events() if event.kind == "device_mistimed"]
+    assert len(blamed) == bool(seconds)
+    assert all(message.startswith("pmu18") and "60 s ahead" in message for message in blamed)

@@ -10,8 +10,9 @@ import pytest
 
 from dlmp.common.flags import Cause
 from dlmp.config import load_config
-from dlmp.engine.calibration import FileReport
+from dlmp.engine.calibration import FileReport, last_calibration, uncleared
 from dlmp.engine.replay import Replay
+from dlmp.estimators.calibrated.discrepancies import discrepancies
 from dlmp.simulators.choices import Unbalanced, chosen_scenario
 from dlmp.simulators.files import write_world
 from dlmp.simulators.wrong_file import PLANTS, FileErrors
@@ -107,6 +108,37 @@ def test_smart_meters_of_the_wrong_sign_or_unit_count_as_none(world, tmp_path, f
     )
     assert any(map(Cause.METERS_LEFT_OUT.raised, wrong.flags))
     np.testing.assert_allclose(wrong.prices.price_p, none.prices.price_p)
+
+
+def test_a_participants_meter_of_the_wrong_sign_is_named(world, tmp_path):
+    folder = shutil.copytree(world, tmp_path / "other")
+    config, rows = load_config(folder / "market.toml"), pd.read_csv(folder / "meters.csv")
+    name = rows[rows["name"].str.startswith("der")].groupby("name")["p_kw"].sum().idxmin()
+    rows.loc[rows["name"] == name, ["p_kw", "q_kvar"]] *= -1
+    rows.to_csv(folder / "meters.csv", index=False)
+    clearing = next(iter(Replay(config, [folder / "recording.csv.gz"]).results())).clearing
+    flag = next(filter(Cause.METER_OUT_OF_RANGE.raised, clearing.flags))
+    assert name in flag.reason
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "named"),
+    [("low-voltage", 3012, {"n9"}), ("suburban", 3018, {"n7"})],
+    ids=["at a device", "with no meter"],
+)
+def test_a_customer_on_another_phase_gets_nothing_else_blamed(tmp_path, kind, seed, named):
+    own = Unbalanced(kind=kind, pilot=True, errors=FileErrors(planted=("phase",)))
+    scenario = chosen_scenario(seed=seed, preset="rough", rate=0.05, unbalanced=own)
+    config = load_config(write_world(scenario, timedelta(minutes=30), tmp_path, closed=False))
+    true = {each.element[5:] for each in scenario.differences if each.kind == "phase"}
+    has_meter = named <= set(pd.read_csv(tmp_path / "meters.csv")["name"])
+    assert has_meter == (named <= {each.id for each in config.buses})
+    *_, pipeline = uncleared(config, [tmp_path / "recording.csv.gz"])
+    found = discrepancies(last_calibration(pipeline)[0])
+    names = {
+        each.element.split(" bus ")[-1] for each in found if each.kind in ("phase", "instrument")
+    }
+    assert named <= names <= true
 
 
 def test_a_device_takes_away_about_as_much_of_the_error_as_was_foretold(tmp_path):

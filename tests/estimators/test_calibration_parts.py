@@ -116,6 +116,32 @@ def test_only_the_unknowns_that_are_far_out_are_admitted(seed):
     assert posterior.mean[[1, 4]] == pytest.approx([2, -3], abs=0.2)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_no_change_of_one_unknown_or_exchange_of_two_beats_the_selection(seed):
+    random, count = np.random.default_rng(seed), 6
+    # Columns this alike lead a greedy choice astray.
+    matrix = 4 * random.standard_normal((12, 2)) @ random.standard_normal((2, count))
+    matrix += 0.7 * random.standard_normal((12, count))
+    seen = matrix[:, 0] + matrix[:, 3] + random.standard_normal(12)
+    is_choice, odds = np.arange(count) < 3, np.full(count, -3.0)
+    choice = np.where(is_choice, np.arange(count), -1)
+    prior = Prior(0 * odds, 0 * odds + 1e-4, 4.0 * ~is_choice, odds, choice, 0 * odds > 0)
+    posterior = Posterior(matrix.T @ matrix, matrix.T @ seen, prior)
+    posterior.select()
+
+    def evidence(admitted):
+        own = np.isin(np.arange(count), list(admitted))
+        variance = np.eye(12) + (matrix * (prior.variance + prior.far * own)) @ matrix.T
+        return multivariate_normal(matrix @ (own & is_choice), variance).logpdf(seen) + odds @ own
+
+    found = set(posterior.admitted)
+    for k in found:
+        rivals = [evidence(found ^ {k, other}) for other in range(count)]
+        assert posterior.margin(k) == pytest.approx(evidence(found) - max(rivals), abs=1e-6)
+        assert posterior.margin(k) > -1e-3
+    assert max(evidence(found | {k}) for k in range(count)) <= evidence(found) + 1e-3
+
+
 def test_a_position_is_rounded_only_where_it_is_whole():
     *_, posterior = problem(0, np.array([2, -1, 0.5]), whole=True)
     posterior.round()

@@ -126,6 +126,10 @@ class Cause(Enum):
         "the smart meters are left out, since they add up to {read} MW where the substation "
         "gives {fed} MW: check their units and signs"
     )
+    METER_OUT_OF_RANGE = _cause(
+        "the meter of {unit} says that it injects {mw:.3g} MW, which is outside its range: check "
+        "the meter's sign, unit and phases"
+    )
     IMPEDANCE_FAR = _cause(
         "{element} would have {factor:.2g} times its impedance, unless the network has another "
         "shape there: correct the file"

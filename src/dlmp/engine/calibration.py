@@ -1,6 +1,6 @@
 """What a recording shows of a network file: its faults, its corrections, and where to measure."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -19,6 +19,7 @@ from dlmp.estimators.calibrated.discrepancies import Discrepancy, contradictions
 from dlmp.estimators.calibrated.models import Outlook
 from dlmp.estimators.calibrated.placement import placements
 from dlmp.estimators.calibrated.search import Calibration
+from dlmp.estimators.window import Window
 from dlmp.files.networks.corrections import opendss_corrections, toml_corrections
 from dlmp.files.networks.read import read_network
 from dlmp.market.price_errors import net_injection, price_errors
@@ -44,17 +45,9 @@ class FileReport:
     @classmethod
     def of(cls, config: Config, paths: Sequence[Path], warn: Warn | None = None) -> Self:
         """Raises `InputError` if the recording gives no calibration."""
-        replay = Replay(config.overridden(model="calibrated"), paths, warn)
-        for _ in replay.results(None, Driver(timeout=_passed_over)):
-            pass
-        pipeline = replay.pipeline
-        try:
-            estimator, usable, around = pipeline.last_inputs()
-            assert isinstance(estimator, Calibrator)
-            calibration = estimator.calibrate(usable.window, usable.steps_ns, around)
-        except ModelError as error:
-            raise InputError(f"the network cannot be calibrated: {error}") from None
-        ranked = _places(pipeline, Outlook(calibration, usable.window), usable.window.buses)
+        *_, pipeline = uncleared(config, paths, warn)
+        calibration, window = last_calibration(pipeline)
+        ranked = _places(pipeline, Outlook(calibration, window), window.buses)
         doubts = contradictions(calibration, np.inf)
         return cls(pipeline.config, calibration, discrepancies(calibration), doubts, *ranked)
 
@@ -90,6 +83,26 @@ class FileReport:
         file = self.config.network and self.config.network.file
         assert isinstance(file, Path)
         return toml_corrections(self.calibration, read_network(file), file, beside)
+
+
+def uncleared(
+    config: Config, paths: Sequence[Path], warn: Warn | None = None
+) -> Iterator[Pipeline]:
+    """The pipeline at each boundary and at the end, with its samples but with no clearing."""
+    replay = Replay(config.overridden(model="calibrated"), paths, warn)
+    for _ in replay.results(None, Driver(timeout=_passed_over)):
+        yield replay.pipeline
+    yield replay.pipeline
+
+
+def last_calibration(pipeline: Pipeline) -> tuple[Calibration, Window]:
+    """That of its last boundary, with the samples. Raises `InputError` if there is none."""
+    try:
+        estimator, usable, around = pipeline.last_inputs()
+        assert isinstance(estimator, Calibrator)
+        return estimator.calibrate(usable.window, usable.steps_ns, around), usable.window
+    except ModelError as error:
+        raise InputError(f"the network cannot be calibrated: {error}") from None
 
 
 def _passed_over(work: Callable[..., Any], /, *arguments: Any, **named: Any) -> Any:

@@ -36,6 +36,8 @@ class Timing:
 
 def timing(rows: Window, sample_ns: int) -> Timing:
     """Blame the worst device first, since it also spoils what the others are compared with."""
+    # Devices may report less often than the market samples.
+    sample_ns = max(sample_ns, int(np.gcd.reduce(np.diff(rows.time_ns))))
     moves = _Moves.of(rows, sample_ns)
     ahead_ns: dict[int, int] = {}
     devices = moves.voltage.shape[1]
@@ -62,7 +64,9 @@ class _Moves:
     def of(cls, rows: Window, sample_ns: int) -> Self:
         place = (rows.time_ns - rows.time_ns[0]) // sample_ns
         by_phase, rows = _Phases.of(rows, place) if rows.phases else None, rows.by_device()
-        grid = np.full((2, place[-1] + 2, len(rows.buses) + len(rows.lines)), np.nan + 0j)
+        grid = np.full(
+            (2, place[-1] + 2, len(rows.buses) + len(rows.lines)), complex(np.nan, np.nan)
+        )
         grid[0, place] = abs(np.hstack([rows.voltage, rows.line_voltage]))
         grid[1, place] = np.hstack([rows.injection, rows.flow])
         voltage, power = np.diff(grid, axis=1)

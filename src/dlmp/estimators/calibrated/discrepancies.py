@@ -24,6 +24,8 @@ FAR_SHARE = 0.15
 FAR_FACTOR = 2
 # No feeder loses this share of its power.
 MOST_LOSSES = 0.3
+# A unit's own consumption, and its meter's error, are within this share of its range.
+BEYOND_RANGE = 0.1
 _OF_IMPEDANCE = ("has", "less impedance", "more impedance")
 
 
@@ -51,7 +53,7 @@ def contradictions(calibration: Calibration, tolerance_pu: float) -> tuple[str, 
     """Doubts, where no state that the file allows explains the measurements."""
     problem, fitted = calibration.problem, calibration.fitted
     sensors, state, unknowns = problem.sensors, fitted.state, problem.unknowns
-    doubts, signs = list(calibration.left_out), []
+    doubts, signs = [*calibration.left_out, *_out_of_range(problem)], []
     # The source's level is free, so drops from the substation are compared.
     raw = np.nan_to_num((sensors.values - fitted.flows.rows)[-1, : sensors.voltages])
     raw -= raw[: problem.sites.phases].mean()
@@ -110,6 +112,18 @@ def imbalance(problem: Problem, heads: int) -> tuple[str, ...]:
     if 2 * len(far) <= read.sum():
         return ()
     return (Cause.METERS_LEFT_OUT.doubt(read=f"{drawn[far[-1]]:.3g}", fed=f"{fed[far[-1]]:.3g}"),)
+
+
+def _out_of_range(problem: Problem) -> Iterator[str]:
+    """Doubts about participants whose meters mostly read what they cannot do."""
+    means = problem.intervals.meters
+    for unit in problem.sites.units:
+        own = [k for k, meter in enumerate(means.meters) if meter.bus == unit.id]
+        injected = -means.power.real[:, own].sum(axis=1)
+        injected, (low, high) = injected[np.isfinite(injected)], unit.range_mw
+        beyond = np.maximum(low - injected, injected - high) > BEYOND_RANGE * (high - low)
+        if own and 2 * beyond.sum() > len(injected):
+            yield Cause.METER_OUT_OF_RANGE.doubt(unit=unit.id, mw=injected[beyond][-1])
 
 
 def _worst(calibration: Calibration) -> str:

@@ -4,6 +4,7 @@ Each interval has unknowns of its own: the source's voltage, and how far each po
 its readings say. They are integrated out, which leaves a posterior of the lasting unknowns.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -117,13 +118,14 @@ class Problem:
         emf[self._driven] += own[self.customers.count :] * self._volts[self._driven]
         return emf
 
-    def flows(self, state: State) -> Flows:
-        """Raises `ModelError` if a power flow has no solution."""
-        feeder, count = self.sites.feeder, len(self.intervals)
-        settings = [self.unknowns.setting(state.values, k, state.flipped) for k in range(count)]
-        power = np.array([self.power(state.values, own, k) for k, own in enumerate(state.own)])
+    def flows(self, state: State, only: Sequence[int] = ()) -> Flows:
+        """Of all intervals, or `only` some. Raises `ModelError` if a power flow has no solution."""
+        feeder, chosen = self.sites.feeder, only or range(len(self.intervals))
+        count = len(chosen)
+        settings = [self.unknowns.setting(state.values, k, state.flipped) for k in chosen]
+        power = np.array([self.power(state.values, state.own[k], k) for k in chosen])
         injection = -np.asarray(self.customers.spread(state.moved) @ power.T).T
-        emf = np.array([self.emf(own) for own in state.own])
+        emf = np.array([self.emf(state.own[k]) for k in chosen])
         alike: dict[bytes, list[int]] = {}
         for k, setting in enumerate(settings):
             alike.setdefault(setting.controls.round(6).tobytes(), []).append(k)
@@ -269,4 +271,7 @@ class Problem:
         white = [
             solve_triangular(root, x, lower=True) for x in (target[heard], lasting[heard], own)
         ]
-        return Block(heard, root, white[0], white[1], white[2], scatter, variance)
+        # On a large feeder this is most of the memory, and no term of it is above one.
+        return Block(
+            heard, root, white[0], white[1], white[2].astype(np.float32), scatter, variance
+        )

@@ -73,7 +73,7 @@ class Posterior:
         self._solve()
 
     def _worth(self, score: Reals, own: Reals, admitted: Collection[int]) -> tuple[Reals, Reals]:
-        """What admitting each, or taking it back, adds to the evidence: alone, and with its odds."""
+        """What admitting each, or taking it back, adds to the evidence, and that with its odds."""
         prior, is_choice = self._prior, self._prior.choice >= 0
         sign = np.ones(len(prior.far))
         sign[list(admitted)] = -1
@@ -88,17 +88,17 @@ class Posterior:
     def margin(self, k: int) -> float:
         """The logarithm of the odds against changing one unknown, alone or with any other."""
         alone = self._worth(self._score, np.diag(self._left), self.admitted)[1][k]
-        return -float(alone + max(self._worth_after(k).max(), 0))
+        return -float(alone + max(self.worth_after(k).max(), 0))
 
     def _exchange(self, worth: Reals) -> list[int]:
         """One to take back and one to admit, where a wrong one stands in for the right one."""
         best, pair = _WORTH, []
         for k in self.admitted:
-            if worth[k] + (then := self._worth_after(k)).max() > best:
+            if worth[k] + (then := self.worth_after(k)).max() > best:
                 best, pair = worth[k] + then.max(), [k, int(then.argmax())]
         return pair
 
-    def _worth_after(self, k: int) -> Reals:
+    def worth_after(self, k: int) -> Reals:
         """The worth of changing each other unknown, once this one is changed."""
         (variance, shift), column = self._toggle(k), self._left[k]
         weight = variance / max(1 + column[k] * variance, 1e-12)

@@ -1,4 +1,4 @@
-"""The search for the network that explains the measurements: its switches, and then the rest."""
+"""The search for the network that explains the measurements: its switches, then its phases."""
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -7,45 +7,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from dlmp.common.arrays import Reals
 from dlmp.common.errors import ModelError
 from dlmp.estimators.calibrated.feeder import Feeder, Setting
-from dlmp.estimators.calibrated.fit import Block, Flows, Problem, State
-from dlmp.estimators.calibrated.posterior import Posterior
+from dlmp.estimators.calibrated.fit import Problem, State
+from dlmp.estimators.calibrated.rounds import Fitted, first_round, settled, switch_odds
 from dlmp.estimators.calibrated.unknowns import KINDS
 
-MOST_ROUNDS, FEWEST_ROUNDS = 8, 3
-# In standard deviations of a reading: a round that moves the fit by less is the last.
-SETTLED = 0.1
-# The logarithm of the odds that a given switch stands otherwise than the file says.
-SWITCH_ODDS = -8.0
-# In logarithms of the evidence: how far behind another topology may be after a first round and
-# still be fitted to the end, and how near it must then be to leave the switches in doubt.
-CONTENDING, IN_DOUBT = 20.0, 3.0
-MOST_SWITCHINGS, MOST_TOPOLOGIES, REFITTED = 3, 100, 4
-_LEVELS, _ROUGH = ("source", "regulator", "load", "reactive load"), 10.0
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """A state, and the linearisation that gave it."""
-
-    point: State
-    """Where it was linearised."""
-    state: State
-    blocks: list[Block]
-    posterior: Posterior
-    flows: Flows
-    evidence: float
-    """The logarithm of the marginal likelihood, but for a constant."""
-    misfit: np.ndarray
-    """(intervals,): the mean square of the whitened misses."""
+# In logarithms of the evidence: how far behind another topology may be at first and still be
+# fitted to the end, how near it must then be to leave the switches in doubt, and a difference
+# that is none.
+CONTENDING, IN_DOUBT, UNSEEN = 20.0, 3.0, 1.0
+# A metered load's phase is beyond doubt at this margin.
+SURE = 50.0
+MOST_SWITCHINGS, MOST_TOPOLOGIES, REFITTED = 3, 100, 3
+# Other topologies are put in order by their power flows in so many intervals.
+SCREENED = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
     problem: Problem
     fitted: Fitted
-    spreads: np.ndarray
+    spreads: Reals
     """The unknowns' standard errors, before the whole ones were rounded."""
     odds: dict[object, float]
     """The logarithms of the Bayes factors: by far unknown, moved load, or set of switches."""
@@ -63,123 +47,62 @@ class Calibration:
 
 def calibrate(problem: Problem, spreads: dict[str, float]) -> Calibration:
     """Raises `ModelError` if no power flow comes near the measurements."""
-    start = _levelled(problem, problem.start(spreads))
-    fitted = _settled(problem, first := _round(problem, start))
-    odds, rivals = dict[object, float](), {start.flipped: fitted.evidence}
-    for _ in range(MOST_SWITCHINGS * ("length" in spreads)):
-        if not _strained(problem, fitted):
-            break
-        before = fitted
-        for other in _switched(problem, first, rivals.keys()):
-            rivals[other.point.flipped] = -np.inf
-            if other.evidence > first.evidence - CONTENDING:
-                with suppress(ModelError):
-                    settled = _settled(problem, other)
-                    rivals[other.point.flipped] = settled.evidence
-                    if settled.evidence > fitted.evidence:
-                        first, fitted = other, settled
-        if fitted is before:
-            break
-        odds[fitted.state.flipped ^ before.state.flipped] = fitted.evidence - before.evidence
-    for other in _rephased(problem, fitted) if "phase" in spreads else ():
-        with suppress(ModelError):
-            settled = _settled(problem, _round(problem, other))
-            fitted = max(fitted, settled, key=lambda each: each.evidence)
+    odds: dict[object, float] = {}
+    fitted, doubted = _with_switches(problem, spreads, odds)
+    if "phase" in spreads:
+        fitted = _with_phases(problem, fitted, odds)
     posterior, errors = fitted.posterior, fitted.posterior.error
-    odds |= {("phase", load): gain for load, (_, gain) in problem.seen.items()}
-    for k, (load, node) in enumerate(problem.unknowns.moves, problem.unknowns.phases.start):
-        if node == problem.customers.node[load] and load in fitted.point.moved:
-            odds["phase", load] = posterior.margin(k)
     odds |= dict(posterior.admitted.items())
     posterior.round()
     state = problem.after(fitted.point, fitted.blocks, posterior)
-    close = [k for k, v in rivals.items() if k != state.flipped and v > fitted.evidence - IN_DOUBT]
-    doubted = frozenset().union(*(state.flipped ^ each for each in close))
     return Calibration(problem, replace(fitted, state=state), errors, odds, doubted)
 
 
-def _settled(problem: Problem, fitted: Fitted) -> Fitted:
-    """After more rounds. The noise is then the data's own, so the evidence is at its sharpest."""
-    for count in range(2, MOST_ROUNDS + 1):
-        before = fitted
-        fitted = _round(problem, before.state)
-        misses = [problem.misses(fitted.blocks, each.state.values) for each in (before, fitted)]
-        step = np.sqrt(np.mean((np.concatenate(misses[0]) - np.concatenate(misses[1])) ** 2))
-        if count >= FEWEST_ROUNDS and step < SETTLED and fitted.state.moved == before.state.moved:
+def _with_switches(
+    problem: Problem, spreads: dict[str, float], odds: dict[object, float]
+) -> tuple[Fitted, frozenset[int]]:
+    """The fit on the likeliest topology, and the switches that remain in doubt."""
+    first = first_round(problem, problem.start(spreads))
+    fitted = settled(problem, first.state)
+    rivals = {fitted.state.flipped: fitted.evidence}
+    for _ in range(MOST_SWITCHINGS * ("length" in spreads)):
+        before, evidence, start = fitted.state.flipped, fitted.evidence, first.point
+        for flipped in _likeliest(problem, first, rivals) if _strained(problem, fitted) else ():
+            rivals[flipped] = -np.inf
+            with suppress(ModelError):
+                other = first_round(problem, replace(start, flipped=flipped))
+                if other.evidence > first.evidence - CONTENDING:
+                    last = settled(problem, other.state)
+                    rivals[flipped] = last.evidence
+                    if last.evidence > fitted.evidence:
+                        first, fitted = other, last
+        if fitted.state.flipped == before:
             break
+        odds[fitted.state.flipped ^ before] = fitted.evidence - evidence
+    close = [each for each, evidence in rivals.items() if evidence > fitted.evidence - IN_DOUBT]
+    return fitted, frozenset().union(*(fitted.state.flipped ^ each for each in close))
+
+
+def _with_phases(problem: Problem, fitted: Fitted, odds: dict[object, float]) -> Fitted:
+    """A round's slopes are those of the present phases, so their rivals need fits of their own."""
+    unknowns, home, margins = problem.unknowns, problem.customers.node, dict[int, float]()
+    for state in _far_meters_moved(problem, fitted):
+        with suppress(ModelError):
+            fitted = max(fitted, settled(problem, state, 0), key=lambda each: each.evidence)
+    for loads, state in list(_unread_exchanged(problem, fitted)):
+        with suppress(ModelError):
+            other = settled(problem, state, 0)
+            margins |= dict.fromkeys(loads, abs(other.evidence - fitted.evidence))
+            fitted = max(fitted, other, key=lambda each: each.evidence)
+    odds |= {("phase", load): gain for load, (_, gain) in problem.seen.items()}
+    for k, (load, node) in enumerate(unknowns.moves, unknowns.phases.start):
+        if node == home[load] and load in fitted.point.moved:
+            odds["phase", load] = min(fitted.posterior.margin(k), margins.get(load, np.inf))
     return fitted
 
 
-def _levelled(problem: Problem, start: State) -> State:
-    """The state with only the source's voltage, the regulators and the loads roughly found."""
-    spreads = {kind: own for kind, own in start.spreads.items() if kind in _LEVELS}
-    rough = replace(start, spreads=spreads, noise=_ROUGH * start.noise)
-    found = _round(problem, rough, select=False).state
-    return replace(start, values=found.values, own=found.own)
-
-
-def _round(problem: Problem, state: State, select: bool = True) -> Fitted:
-    flows = problem.flows(state)
-    blocks = problem.blocks(state, flows)
-    posterior = problem.posterior(state, blocks)
-    if select:
-        posterior.select()
-    plain = sum(b.target @ b.target / 2 + np.log(np.diag(b.root)).sum() for b in blocks)
-    # A transfer of load, which closes one switch and opens another, is one event.
-    closings = int((problem.sites.feeder.closed[list(state.flipped)] == 0).sum())
-    events = max(closings, len(state.flipped) - closings)
-    odds = SWITCH_ODDS * events + KINDS["phase"].odds * len(state.moved)
-    misfit = np.array([np.mean(miss**2) for miss in problem.misses(blocks, posterior.mean)])
-    after = problem.after(state, blocks, posterior)
-    return Fitted(state, after, blocks, posterior, flows, posterior.evidence() - plain + odds, misfit)
-
-
-def _strained(problem: Problem, fitted: Fitted) -> bool:
-    """Whether anything in a fit may be standing in for a switch."""
-    unknowns, state, usual = problem.unknowns, fitted.state, KINDS["length"].spread
-    return bool(
-        any(unknowns.kind[k] != "step" for k in fitted.posterior.admitted)
-        or state.moved
-        or state.spreads["length"] > 1.25 * usual
-        or abs(state.values[unknowns.stretch]).max(initial=0) > 3 * usual
-        or fitted.misfit.mean() > 1
-        or state.noise.max() > 1
-    )
-
-
-def _switched(
-    problem: Problem, first: Fitted, tried: Collection[frozenset[int]]
-) -> list[Fitted]:
-    """First rounds after the likeliest changes of one or two switches, the best first."""
-    state, gains = first.point, []
-    # With nothing far out, since that would stand in for the switch.
-    plain = problem.posterior(state, first.blocks)
-    new = [each for each in _topologies(problem.sites.feeder, state.flipped) if each not in tried]
-    for flipped in new[:MOST_TOPOLOGIES]:
-        try:
-            change = problem.flows(replace(state, flipped=flipped)).rows - first.flows.rows
-        except ModelError:
-            continue
-        pairs = [
-            (block, solve_triangular(block.root, own[block.heard], lower=True))
-            for block, own in zip(first.blocks, change, strict=True)
-        ]
-        cross = np.array([own @ block.lasting for block, own in pairs])
-        sums = np.sum([(own @ own, own @ block.target) for block, own in pairs], axis=0)
-        gains.append((plain.gain(problem.unknowns.with_steps(cross), *sums), flipped))
-    found = []
-    # The slopes are another topology's, so they only put the candidates in order.
-    for _, flipped in sorted(gains, key=lambda pair: -pair[0])[:REFITTED]:
-        with suppress(ModelError):
-            found.append(_round(problem, _levelled(problem, replace(state, flipped=flipped))))
-    return sorted(found, key=lambda each: -each.evidence)
-
-
-def _rephased(problem: Problem, fitted: Fitted) -> Iterator[State]:
-    """With the smart meters that read far out on their nearest phases, and then on the file's.
-
-    A round's slopes are those of one phase, so they may not lead to another.
-    """
+def _far_meters_moved(problem: Problem, fitted: Fitted) -> Iterator[State]:
+    """With the smart meters that read far out on their nearest phases, and then on the file's."""
     unknowns, sensors, state = problem.unknowns, problem.sensors, fitted.state
     home, volts = problem.customers.node, abs(problem.sites.model.across @ fitted.flows.voltage.T)
     misses, values = dict[int, dict[int, float]](), state.values.copy()
@@ -196,6 +119,67 @@ def _rephased(problem: Problem, fitted: Fitted) -> Iterator[State]:
         if moved not in tried:
             tried.append(moved)
             yield replace(state, values=values, moved=moved, weights=np.ones_like(state.weights))
+
+
+def _unread_exchanged(problem: Problem, fitted: Fitted) -> Iterator[tuple[tuple[int, int], State]]:
+    """With each moved load that is not beyond doubt put back, and an unread one moved instead."""
+    unknowns, state, home = problem.unknowns, fitted.state, problem.customers.node
+    unread = np.isin([load for load, _ in unknowns.moves], unknowns.unread)
+    values = state.values.copy()
+    values[unknowns.levels] = 0
+    for k, (load, node) in enumerate(unknowns.moves, unknowns.phases.start):
+        if node != home[load] or load not in fitted.point.moved:
+            continue
+        if unread.any() and (load in unknowns.unread or fitted.posterior.margin(k) < SURE):
+            worth = fitted.posterior.worth_after(k)[unknowns.phases]
+            others = unread & [other not in state.moved for other, _ in unknowns.moves]
+            if np.isfinite(worth[others]).any():
+                other, to = unknowns.moves[int(np.where(others, worth, -np.inf).argmax())]
+                moved = {j: n for j, n in state.moved.items() if j != load} | {other: to}
+                yield (load, other), replace(state, values=values, moved=moved)
+
+
+def _strained(problem: Problem, fitted: Fitted) -> bool:
+    """Whether anything in a fit may be standing in for a switch."""
+    unknowns, state, usual = problem.unknowns, fitted.state, KINDS["length"].spread
+    return bool(
+        any(unknowns.kind[k] != "step" for k in fitted.posterior.admitted)
+        or state.moved
+        or state.spreads["length"] > 1.25 * usual
+        or abs(state.values[unknowns.stretch]).max(initial=0) > 3 * usual
+        or fitted.misfit.mean() > 1
+        or state.noise.max() > 1
+    )
+
+
+def _likeliest(
+    problem: Problem, first: Fitted, tried: Collection[frozenset[int]]
+) -> list[frozenset[int]]:
+    """The changes of one or two switches that are worth a fit, the best first."""
+    state, feeder, gains = first.point, problem.sites.feeder, []
+    # With nothing far out, since that would stand in for the switch.
+    plain = problem.posterior(state, first.blocks)
+    new = [each for each in _topologies(feeder, state.flipped) if each not in tried]
+    every = np.arange(len(first.blocks))
+    some = every[:: -(-len(every) // SCREENED)]
+    near = abs(every[:, None] - some).argmin(axis=1)
+    for flipped in new[:MOST_TOPOLOGIES]:
+        try:
+            rows = problem.flows(replace(state, flipped=flipped), some.tolist()).rows
+        except ModelError:
+            continue
+        pairs = [
+            (block, solve_triangular(block.root, own[block.heard], lower=True))
+            for block, own in zip(first.blocks, (rows - first.flows.rows[some])[near], strict=True)
+        ]
+        cross = np.array([own @ block.lasting for block, own in pairs])
+        sums = np.sum([(own @ own, own @ block.target) for block, own in pairs], axis=0)
+        gain = plain.gain(problem.unknowns.with_steps(cross), *sums)
+        if abs(gain) > UNSEEN or switch_odds(feeder, flipped) >= switch_odds(feeder, state.flipped):
+            gains.append((gain, flipped))
+    best = sorted(gains, key=lambda pair: -pair[0])[:REFITTED]
+    # The slopes are another topology's, so even the right one may seem to lose.
+    return [each for k, (gain, each) in enumerate(best) if not k or gain > -CONTENDING]
 
 
 def _topologies(feeder: Feeder, flipped: frozenset[int]) -> Iterator[frozenset[int]]:
