@@ -54,6 +54,13 @@ class Cause(Enum):
     FORECAST_SKIPS_PERIOD = _cause(
         "the forecast has no row for {names} in this period, so the usual load is taken"
     )
+    NO_AVAILABILITY = _cause(
+        "no forecast says what {participants} can give in this period: available_mw stands in"
+    )
+    AVAILABILITY_STALE = _cause(
+        "{participant} gave {mw:.3g} MW of the {asked:.3g} asked in the last period: its forecast "
+        "may be stale"
+    )
     LOAD_GUESSED = _cause(
         "the load at bus {buses} is a guess: it has no forecast, and its participants' own power "
         "is not known"

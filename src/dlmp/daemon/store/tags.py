@@ -22,7 +22,7 @@ from dlmp.grid.linear import LinearModel
 from dlmp.grid.multiphase import Adjustables, Conductors, Elements, Legs, MultiphaseNetwork, Tap
 from dlmp.grid.multiphase_model import MultiphaseModel
 from dlmp.grid.network import Branch, Bus, Network, Unit
-from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Storage
+from dlmp.grid.participants import BidStep, CostStep, FlexibleLoad, Generator, Storage
 from dlmp.market.case import Case, ForecastErrors
 from dlmp.market.clearing import Clearing, Dispatch, LimitState, Prices
 from dlmp.market.hierarchy.quotes import Boundary, Quote, Side
@@ -36,6 +36,7 @@ _STORED: tuple[tuple[type, str, str | None], ...] = (
     (Allocation, "allocation", None),
     (Assessment, "assessment", "streamer.basis:Basis"),
     (Bid, "bid", "streamer.book:Bid"),
+    (BidStep, "bid step", None),
     (Boundary, "boundary", "market.hierarchy.quotes:Boundary"),
     (Branch, "branch", "market.network.network:Branch"),
     (Bus, "bus", "market.network.network:Bus"),
