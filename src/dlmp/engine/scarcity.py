@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from dlmp.grid.participants import Generator
+from dlmp.grid.participants import FlexibleLoad, Generator
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 
@@ -17,6 +17,7 @@ def breach_price(case: Case) -> float:
         for unit in case.participants[0]
         if isinstance(unit, Generator)
     ]
+    costs += [unit.bid_price or 0 for unit in case.fleet(FlexibleLoad).units]
     dearest = max(LOWEST_BREACH_PRICE, abs(float(case.price[0].real)), *map(abs, costs))
     return min(dearest, case.scarcity_price)
 

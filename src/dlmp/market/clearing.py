@@ -150,7 +150,7 @@ class Clearing:
         }
         unit = np.array([limit.amperes or 1 for limit in grid.limits])
         if any(limit.amperes for limit in grid.limits):
-            kinds = ["line_a" if limit.amperes else limit.kind for limit in grid.limits]
+            kinds = [limit.stated_kind for limit in grid.limits]
             upper = np.round(columns["upper"] * np.tile(unit, len(nothing)), 9)
             columns |= {"kind": kinds * len(nothing), "upper": upper}
         columns["value"] = _rounded(grid.value * unit)

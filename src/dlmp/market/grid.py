@@ -26,6 +26,7 @@ from dlmp.market.limits import (
 )
 from dlmp.market.prices import nodal_prices, whole_prices
 from dlmp.market.problem import Problem, Solution
+from dlmp.market.ratings import with_ratings
 from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
 
 # After so many rounds, each that leaves this share of the least gap in prices so far holds the
@@ -83,9 +84,11 @@ class LinearizedGrid:
     def __init__(self, case: Case, model: GridModel, margins: Margins | None = None) -> None:
         if nodes_of(model) != nodes_of(case):
             raise ValueError("the case and the grid model must list the same buses")
+        limits = (*getattr(model, "limits", ()), *case.limits)
+        model = with_ratings(model, limits)
         self.case, self.model, self.margins = case, model, margins
         self.figures: dict[str, float] = {}
-        self.limits = LimitSet((*getattr(model, "limits", ()), *case.limits), model)
+        self.limits = LimitSet(limits, model)
         self.active = np.unique([0, *case.connections.node])
         self.shadow = np.zeros((case.periods, len(self.limits)))
         self.scale = np.ones_like(self.shadow)

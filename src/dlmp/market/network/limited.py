@@ -26,8 +26,8 @@ class LimitedQuantities:
         self.limits, self.physics = limits, physics
         kinds = np.array([limit.kind for limit in limits], dtype=str)
         self.is_voltage: Mask = kinds == "voltage"
-        self.is_current: Mask = kinds == "line_i"
-        self.is_round: Mask = self.is_current | (kinds == "line_s")
+        self.is_current: Mask = np.isin(kinds, ["line_i", "substation_i"])
+        self.is_round: Mask = self.is_current | np.isin(kinds, ["line_s", "substation_s"])
         self.is_supply: Mask = np.isin(kinds, ["supply_p", "supply_q"])
         m, index = physics.branches, physics.network.index
         place = np.array(
@@ -101,7 +101,12 @@ class LimitedQuantities:
         if (turn := np.radians([limit.degrees for limit in self.limits])).any():
             across = sparse.diags_array(np.sin(turn)) @ _rows(reactive, place, turn != 0)
             first = sparse.csr_array(sparse.diags_array(np.cos(turn)) @ first + across)
-        return first, _rows(reactive, place, self.is_round), _rows(squared, place, self.is_current)
+        head = np.char.startswith(kinds, "substation")
+        second = _rows(reactive, place, self.is_round & ~head)
+        second += _rows(_dials(physics, "substation_q"), place, self.is_round & head)
+        squared = _rows(squared, place, self.is_current & ~head)
+        squared += _rows(_dials(physics, "voltage"), place, self.is_current & head)
+        return first, second, squared
 
 
 def _dials(physics: Physics, kind: str) -> sparse.csr_array:
@@ -113,7 +118,7 @@ def _dials(physics: Physics, kind: str) -> sparse.csr_array:
     if kind == "angle":
         start, end = physics.theta[physics.start], physics.theta[physics.end]
         return sparse.csr_array(physics.pick(start) - physics.pick(end))
-    bought = physics.pick(physics.bought_p if kind.endswith("_p") else physics.bought_q)
+    bought = physics.pick(physics.bought_q if kind.endswith("_q") else physics.bought_p)
     if kind.startswith("supply"):
         return bought
     return sparse.csr_array(sparse.csr_array(np.ones((1, physics.slacks))) @ bought)
