@@ -11,7 +11,6 @@ from dlmp.grid.nodes import Connections
 from dlmp.market.affine import Affine
 from dlmp.market.blocks import Generators, Offer
 from dlmp.market.case import Case
-from dlmp.market.chance.response import active_range
 from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.chance.spread import Spread
 from dlmp.market.problem import Problem, Solution
@@ -33,7 +32,7 @@ class Balancers:
         self.mvar_per_mw = np.nan_to_num(fleet.table("mvar_per_mw"))
         self.quantile = settings.quantile(settings.generation_risk)
         self.optimised = settings.participation == "optimised"
-        ranges = np.array([[active_range(unit) for unit in row] for row in fleet.terms])
+        ranges = np.array([[unit.active_range() for unit in row] for row in fleet.terms])
         self.low, self.high = np.moveaxis(ranges.reshape(case.periods, -1, 2), -1, 0)
         self.cost = np.array(
             [
@@ -59,8 +58,13 @@ class Balancers:
         problem.cost_squares(self.cost, self.swing)
         reserve = self.swing[:, :-1] * self.quantile
         held = self._held = (self.optimised | (self.fixed[:, :-1] > 0)) & (self.quantile > 0)
+        self._free = held & self.generators.rating.binds & (self.mvar_per_mw == 0)
         problem.require("reserve up", (offer.p_mw + reserve)[held], upper=self.high[held])
         problem.require("reserve down", (offer.p_mw - reserve)[held], lower=self.low[held])
+        for side, moved in (("up", offer.p_mw + reserve), ("down", offer.p_mw - reserve)):
+            self.generators.rating.require(
+                problem, f"rating {side}", moved, offer.q_mvar, self._free
+            )
         return replace(offer, flags=(*offer.flags, *self.flags))
 
     def refine(self, solution: Solution) -> bool:
@@ -78,6 +82,9 @@ class Balancers:
         """(periods, balancers): the paper's `z * (delta+ + delta-)`, per MW of swing."""
         price = np.zeros_like(self.cost)
         price[:, :-1][self._held] = solution.duals["reserve down"] - solution.duals["reserve up"]
+        if self._free.any():
+            duals = solution.duals["rating down"] - solution.duals["rating up"]
+            price[:, :-1][self._free] += duals[:, 1]
         return np.asarray(self.quantile * price)
 
     def _most(self) -> Reals:

@@ -10,7 +10,7 @@ from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.chance.spread import Spread, by_source, unit_rows
 from dlmp.market.problem import Problem, Solution
 
-_FLOWS = ("line_p", "line_q", "line_s", "line_i", "substation_p", "substation_q")
+_FLOWS = ("line_p", "line_q", "line_s", "line_i", *(f"substation_{x}" for x in "pqsi"))
 
 
 class ChanceMargins:

@@ -5,14 +5,6 @@ import math
 from dlmp.grid.participants import Generator
 
 
-def active_range(unit: Generator) -> tuple[float, float]:
-    """Its lowest and highest output. A tied power factor brings its reactive range to bear."""
-    if not unit.mvar_per_mw:
-        return unit.p_min_mw, unit.p_max_mw
-    low, high = sorted(q / unit.mvar_per_mw for q in (unit.q_min_mvar, unit.q_max_mvar))
-    return max(low, unit.p_min_mw), min(high, unit.p_max_mw)
-
-
 def best_response(
     unit: Generator,
     *,
@@ -22,6 +14,7 @@ def best_response(
     total_reserve_mw: float,
     price_q: float = 0.0,
     balancing_cost: float | None = None,
+    q_mvar: float = 0.0,
 ) -> tuple[float, float]:
     """The output in MW and the participation that earn the most, from the columns so named.
 
@@ -31,9 +24,10 @@ def best_response(
         p_min + R * a <= p <= p_max - R * a
 
     Bisection on `a` covers the paper's four cases, and stepwise offers too. A generator with no
-    quadratic cost may have many best responses, and this is one.
+    quadratic cost may have many best responses, and this is one. `q_mvar` is its reactive setpoint,
+    which takes up some of any `s_max_mva`.
     """
-    ratio, (low, high) = unit.mvar_per_mw or 0.0, active_range(unit)
+    ratio, (low, high) = unit.mvar_per_mw or 0.0, unit.active_range(q_mvar)
     worth = price_p + ratio * (price_q - unit.cost_q_linear)
     curve = 2 * (unit.cost_quadratic + unit.cost_q_quadratic * ratio**2)
     steps = [(-math.inf, unit.cost_linear), *((s.from_mw, s.price) for s in unit.cost_steps)]
