@@ -178,7 +178,7 @@ class RequestHandler:
             id=message.id,
             accepted=True,
             start=from_ns(start_ns) if start_ns else None,
-            end=message.end,
+            end=None if end_ns == FOR_EVER_NS else from_ns(end_ns),
         )
         self._book.bids[name] = self._store.change_bids(name, self._book.bids[name], bids)
         self._store.add_request(name, message.id, now_ns, text, reply.model_dump_json())

@@ -19,7 +19,7 @@ from dlmp.engine.pipeline import Pipeline
 from dlmp.engine.state import PipelineState
 from dlmp.estimators.readings import Reading
 from dlmp.grid.nodes import Node
-from dlmp.grid.participants import FlexibleLoad, Participant
+from dlmp.grid.participants import Participant
 from dlmp.grid.registration import most_energy_mwh
 from dlmp.streamer.mqtt.messages import ReplyMessage
 from dlmp.streamer.mqtt.topics import Topics
@@ -75,11 +75,9 @@ class Reregistration:
         lost: dict[str, list[tuple[int, Refusal]]] = {}
         for time_ns, node, value in self._store.schedule():
             name = node.bus
-            flexible = any(
-                isinstance(units.get(name), FlexibleLoad) for units in (self._before, self._units)
-            )
+            own = any(name in u and u[name].is_forecast for u in (self._before, self._units))
             try:
-                if flexible and not self._is_same(name):
+                if own and not self._is_same(name):
                     raise Refusal("invalid", self._fate(name))
                 kept.append((time_ns, checks.checked(time_ns, node, value), value))
             except Refusal as refusal:
@@ -129,6 +127,8 @@ class Reregistration:
     def energy(self) -> EnergyState:
         old, energy, change = self._energy, {}, {}
         for name in filter(self._is_same, old.energy_mwh):
+            if self._units[name].initial_mwh is None:
+                continue
             mwh, moved = old.energy_mwh[name], old.change_mwh.get(name, 0)
             most = most_energy_mwh(self._units[name], self._config.market.horizon_hours)
             if mwh > most + _ROUNDING_MWH:

@@ -24,7 +24,7 @@ class ScheduleRules:
         self._config, self._check = config, forecast_check(config)
         self._any_case = config.on_opendss
         self._names = {UNMETERED, *(bus.id for bus in config.buses)}
-        self._names |= {load.id for load in config.flexible_load}
+        self._names |= {unit.id for unit in config.participants if unit.is_forecast}
 
     def checked(self, time_ns: int, node: Node, value: complex) -> Node:
         """Where a row of either kind belongs. Raises `Refusal`."""
@@ -41,7 +41,8 @@ class ScheduleRules:
         if node.bus not in self._names:
             hint = suggestion(node.bus, sorted(self._names), "check its spelling")
             what = "bus with a device" if self._config.whole_network else "bus"
-            raise Refusal("invalid", f"{quoted(node.bus)} is no {what} or flexible load: {hint}")
+            what += ", generator with an available_mw or flexible load"
+            raise Refusal("invalid", f"{quoted(node.bus)} is no {what}: {hint}")
         if time_ns % duration_ns(self._config.market.period):
             raise Refusal("invalid", f"{iso(from_ns(time_ns))} starts no period")
         with refusing("invalid"):

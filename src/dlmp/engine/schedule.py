@@ -21,7 +21,7 @@ from dlmp.files.meter_file import read_meters
 from dlmp.files.prices.read import read_prices
 from dlmp.files.schedules import read_forecasts
 from dlmp.grid.nodes import Node
-from dlmp.grid.registration import require_servable
+from dlmp.grid.registration import require_forecast
 
 _NO_METERS = 'this model uses no smart meters: give [market] model = "calibrated"'
 _KEPT_PRICES = 96  # Enough past rows to tell how long a sent one holds.
@@ -55,9 +55,10 @@ class Schedule:
         if market.forecast_file:
             metered = config.buses if isinstance(config, Config) else ()
             names = [*(buses or (bus.id for bus in metered)), UNMETERED]
-            names += [load.id for load in config.flexible_load]
+            names += [unit.id for unit in config.participants if unit.is_forecast]
+            solar = [unit.id for unit in config.generator if unit.is_forecast]
             rows = read_forecasts(
-                market.forecast_file, options, names, market.period, forecast_check(config)
+                market.forecast_file, options, names, market.period, forecast_check(config), solar
             )
             for node, own in rows.items():
                 with located(market.forecast_file):
@@ -214,11 +215,11 @@ def require_phase(config: Config | StudyConfig, node: Node) -> None:
 
 def forecast_check(config: Config | StudyConfig) -> Callable[[str, complex], None]:
     """The check of a name's forecast against its registration. It raises `InputError`."""
-    flexible = {load.id: load for load in config.flexible_load}
+    units = {unit.id: unit for unit in config.participants if unit.is_forecast}
 
     def check(name: str, power: complex) -> None:
-        if name in flexible:
-            require_servable(flexible[name], power, config.market.horizon_periods)
+        if name in units:
+            require_forecast(units[name], power, config.market.horizon_periods)
 
     return check
 
