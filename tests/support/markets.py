@@ -79,9 +79,7 @@ def network_of(feeder):
 
 def model_of(name, feeder, case, **options):
     """`circuit` is the measured models' path, and the rest are known networks."""
-    lines = tuple(
-        dict.fromkeys(n.element for n in case.limits if n.kind in ("line_p", "line_q", "line_i"))
-    )
+    lines = tuple(dict.fromkeys(n.element for n in case.limits if n.kind.startswith("line")))
     if name == "circuit":
         return exact_circuit(feeder, case.buses, lines)
     return KNOWN[name](network=network_of(feeder), buses=case.buses, lines=lines, **options)

@@ -84,12 +84,19 @@ def optimum(scenario, start, periods=None, energy_mwh=None, feeder=None):
     rate = bought_p @ ca.DM(scenario.price(starts)) + head.price_q * ca.sum2(bought_q)
 
     state, desires = energy_mwh or {}, scenario.desire(starts).T
-    parts = [_generator(program, unit) for unit in config.generator]
+    sun = scenario.forecast(starts)
+    parts = [_generator(program, unit, sun.get(unit.id)) for unit in config.generator]
     parts += [_storage(program, unit, state, hours) for unit in config.storage]
     for unit, desire in zip(config.flexible_load, desires, strict=True):
         due = (unit.deadline - start) // config.market.period if unit.deadline else 0
         parts.append(_flexible(program, unit, state, hours, desire, due))
     rate += sum(part.cost for part in parts)
+    for unit, part in zip(config.participants, parts, strict=True):
+        _circle(program, part.p, part.q, getattr(unit, "s_max_mva", None))
+    _circle(program, bought_p, bought_q, head.s_max_mva)
+    if head.i_max_a:
+        mva = 3**0.5 * feeder.buses[0].nominal_kv * head.i_max_a / 1e3
+        _circle(program, bought_p / top, bought_q / top, mva)
 
     sites = [0, *(feeder.index[unit.bus] for unit in config.participants)]
     place = ca.DM(
@@ -118,6 +125,7 @@ def optimum(scenario, start, periods=None, energy_mwh=None, feeder=None):
         for flow, limit in zip(flows[-1], (line.p_max_mw, line.q_max_mvar), strict=True):
             if limit is not None:
                 program.require(flow, -limit, limit)
+        _circle(program, *flows[-1], line.s_max_mva)
 
     # The objective sums hourly rates, so the multipliers are prices per MWh as they stand.
     program.solve(rate)
@@ -171,8 +179,14 @@ class _Part:
     overlap: ca.MX | None = None
 
 
-def _generator(program, unit):
-    p = program.variable(1, unit.p_min_mw, unit.p_max_mw)
+def _circle(program, p, q, mva):
+    if mva:
+        program.require(p**2 + q**2, -np.inf, mva**2)
+
+
+def _generator(program, unit, sun):
+    high = unit.p_max_mw if sun is None else np.minimum(sun.real, unit.p_max_mw)
+    p = program.variable(1, unit.p_min_mw, high)
     cost, price = unit.cost_linear * p + unit.cost_quadratic * p**2, unit.cost_linear
     for step in unit.cost_steps:
         above = program.variable(1, 0)
@@ -199,13 +213,22 @@ def _storage(program, unit, state, hours):
 
 def _flexible(program, unit, state, hours, desire, due):
     """`due` is how many whole periods end by the deadline."""
+    slope = np.divide(desire.imag, desire.real, np.zeros(len(desire)), where=desire.real > 0)
+    if unit.bid_price is not None:
+        # One variable for each block of the demand curve.
+        ends = np.minimum([[0], *([s.from_mw] for s in unit.bid_steps), [np.inf]], desire.real)
+        blocks = program.variable(len(ends) - 1, 0, np.diff(ends, axis=0))
+        prices = ca.DM([unit.bid_price, *(step.price for step in unit.bid_steps)]).T
+        served = ca.sum1(blocks)
+        program.require(served, np.minimum(unit.p_min_mw, desire.real), unit.p_max_mw)
+        forgone = ca.sum2(prices @ (np.diff(ends, axis=0) - blocks))
+        return _Part(-served, -served * slope[None], forgone)
     served = program.variable(1, np.minimum(unit.p_min_mw, desire.real), unit.p_max_mw)
     highest = np.full(program.periods, np.inf)
     highest[-1] = 0
     if 0 < due <= program.periods:
         highest[due - 1] = 0
     gain = hours * (desire.real[None] - served)
-    slope = np.divide(desire.imag, desire.real, np.zeros(len(desire)), where=desire.real > 0)
     deficit = program.running_sum(state.get(unit.id, 0), gain, 0, highest)
     return _Part(-served, -served * slope[None], energy=deficit)
 

@@ -1,13 +1,16 @@
 """The tables that describe the market and what is metered."""
 
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from dlmp.common.errors import InputError
 from dlmp.common.times import SECOND_NS
 from dlmp.config.table import Table
+from dlmp.grid.limits import Limit, current_limit, ranged
 from dlmp.grid.participants import require_order, require_phases
 from dlmp.market.case import SCARCITY_PRICE
 
@@ -24,7 +27,7 @@ class MarketTable(Table):
     sample_seconds: float = Field(default=5, ge=0.001, le=3600)
     """Frames are averaged into one sample of this length. It must divide a period."""
     forecast_file: Path | None = None
-    """CSV of `time,name,p_mw,q_mvar`. Whatever it lacks is forecast from measurements."""
+    """CSV of `time,name,p_mw,q_mvar`. Any load that it lacks is forecast from measurements."""
     meter_file: Path | None = None
     """Smart meters' readings, `time,name,phase,p_kw,q_kvar,v_mag`, where a whole network is
     priced."""
@@ -91,15 +94,9 @@ class PriceFileKeys(Table):
         return self
 
 
-class SubstationTable(PriceFileKeys):
-    """`[substation]`"""
+class ImportKeys(PriceFileKeys):
+    """The keys of `[substation]` that limit what passes through it."""
 
-    bus: str
-    """The bus at the head of the feeder."""
-    price: float | None = None
-    """A fixed wholesale price per MWh."""
-    price_q: float = 0.0
-    """The wholesale price per MVArh."""
     p_min_mw: float | None = None
     """Lowest import. Negative for export."""
     p_max_mw: float | None = None
@@ -108,13 +105,49 @@ class SubstationTable(PriceFileKeys):
     """Lowest reactive import."""
     q_max_mvar: float | None = None
     """Highest reactive import."""
+    s_max_mva: float | None = Field(default=None, gt=0)
+    """Highest apparent power, in either direction."""
+    i_max_a: float | None = Field(default=None, gt=0)
+    """Highest current at its bus, in a balanced market."""
+
+    def limits(self, bus: str, nominal_kv: float | None, by_phase: bool) -> list[Limit]:
+        limits = [
+            *ranged("substation_p", bus, self.p_min_mw, self.p_max_mw),
+            *ranged("substation_q", bus, self.q_min_mvar, self.q_max_mvar),
+            *ranged("substation_s", bus, None, self.s_max_mva),
+        ]
+        if self.i_max_a is None:
+            return limits
+        if by_phase:
+            raise InputError(
+                "[substation] i_max_a cannot be kept by phase: give it to the [[line]] that "
+                "leaves the substation, or give s_max_mva"
+            )
+        if not nominal_kv:
+            raise InputError(f"[substation] i_max_a needs the voltage: give bus {bus} a nominal_kv")
+        return [*limits, replace(current_limit(bus, self.i_max_a, nominal_kv), kind="substation_i")]
+
+    @model_validator(mode="after")
+    def _check_import(self) -> Self:
+        require_order(self, "p_min_mw", "p_max_mw")
+        require_order(self, "q_min_mvar", "q_max_mvar")
+        return self
+
+
+class SubstationTable(ImportKeys):
+    """`[substation]`"""
+
+    bus: str
+    """The bus at the head of the feeder."""
+    price: float | None = None
+    """A fixed wholesale price per MWh."""
+    price_q: float = 0.0
+    """The wholesale price per MVArh."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.price is None) == (self.price_file is None):
             raise ValueError("give either price or price_file")
-        require_order(self, "p_min_mw", "p_max_mw")
-        require_order(self, "q_min_mvar", "q_max_mvar")
         return self
 
 
@@ -161,6 +194,8 @@ class LineTable(Table):
     """Highest active flow."""
     q_max_mvar: float | None = Field(default=None, ge=0)
     """Highest reactive flow."""
+    s_max_mva: float | None = Field(default=None, gt=0)
+    """Highest apparent power, of all phases together."""
     i_max_a: float | None = Field(default=None, gt=0)
     """Highest current of each phase, at `from_bus`."""
 

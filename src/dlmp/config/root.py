@@ -115,10 +115,7 @@ class Config(Table):
     def limits(self) -> tuple[Limit, ...]:
         """An OpenDSS network's model places those of its own buses and lines."""
         head, by_phase = self.substation, self.by_phase
-        limits = [
-            *ranged("substation_p", head.bus, head.p_min_mw, head.p_max_mw),
-            *ranged("substation_q", head.bus, head.q_min_mvar, head.q_max_mvar),
-        ]
+        limits = head.limits(head.bus, self.buses[0].nominal_kv, by_phase)
         if self.on_opendss:
             return tuple(limits)
         # No dispatch moves the substation's own voltage.
@@ -130,6 +127,7 @@ class Config(Table):
                 limits += ranged("line_p", line.id, -line.p_max_mw, line.p_max_mw)
             if line.q_max_mvar is not None:
                 limits += ranged("line_q", line.id, -line.q_max_mvar, line.q_max_mvar)
+            limits += ranged("line_s", line.id, None, line.s_max_mva)
         currents = [
             current_limit(line.id, line.i_max_a, self.line_kv(line), phase)
             for line in self.line
@@ -177,8 +175,8 @@ class Config(Table):
         require_unique("participant", (unit.id for unit in self.participants))
         require_unique("device", self.devices)
         require_unique(
-            f"bus, flexible load or {UNMETERED!r} (forecasts name them all)",
-            [*buses, *(load.id for load in self.flexible_load), UNMETERED],
+            f"bus, flexible load, solar generator or {UNMETERED!r} (forecasts name them all)",
+            [*buses, *(unit.id for unit in self.participants if unit.is_forecast), UNMETERED],
         )
         if fold(self.substation.bus) not in (fold(bus.id) for bus in self.buses):
             raise ValueError(
@@ -193,6 +191,7 @@ class Config(Table):
             self._check_ties([bus.id for bus in self.buses])
         if self.market.per_phase or self._names_opendss:
             self._check_phases()
+        self.substation.limits(self.substation.bus, 1, self.market.per_phase)
         return self
 
     def require_all_metered(self) -> None:

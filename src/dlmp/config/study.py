@@ -10,7 +10,7 @@ from dlmp.config.checks import validate
 from dlmp.config.field import RecordingTable
 from dlmp.config.files import VERSION, anchored, read_toml
 from dlmp.config.hierarchy import RoundsTable, StudyChildTable, TiesTable, require_distinct
-from dlmp.config.market import PriceFileKeys
+from dlmp.config.market import ImportKeys
 from dlmp.config.network import NetworkTable, PolicyTables
 from dlmp.config.root import UNMETERED, require_unique
 from dlmp.config.table import Table
@@ -57,7 +57,7 @@ class StudyMarketTable(Table):
         return self
 
 
-class StudySubstationTable(PriceFileKeys):
+class StudySubstationTable(ImportKeys):
     """`[substation]`. A price here replaces a network file's generators at its slack buses."""
 
     bus: str | None = None
@@ -68,14 +68,6 @@ class StudySubstationTable(PriceFileKeys):
     """A fixed wholesale price per MWh. With no price, nothing is traded upstream."""
     price_q: float = 0.0
     """The wholesale price per MVArh."""
-    p_min_mw: float | None = None
-    """Lowest import. Negative for export."""
-    p_max_mw: float | None = None
-    """Highest import."""
-    q_min_mvar: float | None = None
-    """Lowest reactive import."""
-    q_max_mvar: float | None = None
-    """Highest reactive import."""
 
     @property
     def trades(self) -> bool:
@@ -87,8 +79,6 @@ class StudySubstationTable(PriceFileKeys):
             raise ValueError("give either price or price_file")
         if not self.trades and (idle := self.model_fields_set - {"bus", "voltage_pu"}):
             raise ValueError(f"{min(idle)} needs a price or a price_file")
-        require_order(self, "p_min_mw", "p_max_mw")
-        require_order(self, "q_min_mvar", "q_max_mvar")
         return self
 
 
@@ -157,7 +147,7 @@ class StudyLineTable(Table):
     q_max_mvar: float | None = Field(default=None, ge=0)
     """Highest reactive flow, in both directions."""
     s_max_mva: float | None = Field(default=None, gt=0)
-    """Highest apparent power, at both ends."""
+    """Highest apparent power, at both ends, or at `from_bus` in an OpenDSS network."""
     i_max_a: float | None = Field(default=None, gt=0)
     """Highest current of each phase, at `from_bus`."""
 
@@ -216,8 +206,8 @@ class StudyConfig(Table):
         require_distinct("[parent]", self.parent.buses if self.parent else ())
         for child in self.child:
             require_distinct(f"[[child]] {child.name!r}", child.buses)
-        if UNMETERED in (load.id for load in self.flexible_load):
-            raise ValueError(f"forecasts reserve the name {UNMETERED!r}: rename the flexible load")
+        if UNMETERED in (unit.id for unit in self.participants if unit.is_forecast):
+            raise ValueError(f"forecasts reserve the name {UNMETERED!r}: rename the participant")
         if self.network.file is None and not self.bus:
             raise ValueError("there is no network: give [network] a file, or list [[bus]] tables")
         if self.network.file is None and self.substation.bus is None:

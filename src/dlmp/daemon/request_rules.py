@@ -12,10 +12,11 @@ from dlmp.common.times import SECOND_NS, from_ns, iso, to_ns
 from dlmp.config.service import BidsTable
 from dlmp.daemon.requests import BidMessage, Terms
 from dlmp.engine.bid_book import FOR_EVER_NS, Bid, BidBook, with_terms
-from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Participant
+from dlmp.grid.participants import BidStep, CostStep, FlexibleLoad, Generator, Participant
 from dlmp.grid.registration import (
     believed_energy,
     believed_power,
+    require_available,
     require_operable,
     require_servable,
 )
@@ -33,6 +34,7 @@ _GROUPS = (
     *_RANGES,
     ("cost_linear", "cost_quadratic", "cost_steps"),
     ("desired_mw", "desired_mvar"),
+    ("bid_price", "bid_steps"),
 )
 # Each term, and the registered limits that it must lie between.
 _BOUNDS: dict[str, tuple[str | None, str]] = {
@@ -74,6 +76,12 @@ def offered_terms(unit: Participant, message: BidMessage) -> dict[str, Any]:
         terms = {"cost_quadratic": 0.0} | terms | {"cost_steps": steps}
     elif terms.keys() & {"cost_quadratic", "cost_steps"}:
         raise Refusal("invalid", "cost_quadratic and cost_steps need cost_linear")
+    if "bid_price" in terms:
+        terms["bid_steps"] = tuple(BidStep(s.from_mw, s.price) for s in message.bid_steps or ())
+    elif "bid_steps" in terms:
+        raise Refusal("invalid", "bid_steps need bid_price")
+    if "available_mw" in terms:
+        terms["available_mw"] = tuple(terms["available_mw"])
     if isinstance(unit, FlexibleLoad) and "desired_mw" in terms:
         ratio = unit.desired_mvar / unit.desired_mw if unit.desired_mw else 0.0
         terms.setdefault("desired_mvar", ratio * terms["desired_mw"])
@@ -90,9 +98,13 @@ def require_allowed(unit: Participant, terms: Mapping[str, Any], table: BidsTabl
     for name in filter(_BOUNDS.__contains__, terms):
         if fault := _out_of_bounds(unit, name, terms[name]):
             raise fault
+    # As if available, for a later bid may make it so.
+    steady = {**terms, "available": True}
+    if isinstance(unit, Generator) and (forecast := steady.pop("available_mw", ())):
+        with refusing("beyond_limit"):
+            require_available(unit, max(forecast))
     with refusing("invalid"):
-        # As if available, for a later bid may make it so.
-        offered = with_terms(unit, {**terms, "available": True})
+        offered = with_terms(unit, steady)
     if getattr(offered, "mvar_per_mw", None) is not None and "q_max_mvar" in terms:
         raise Refusal("invalid", "its reactive power is tied to its output: bid p_max_mw")
     with refusing("beyond_limit"):
@@ -104,6 +116,10 @@ def require_allowed(unit: Participant, terms: Mapping[str, Any], table: BidsTabl
             raise Refusal("beyond_limit", "a step starts outside the registered range of output")
         dearest = steps[-1].price if steps else offered.cost_linear
         costs = [offered.cost_linear + slope * unit.p_min_mw, dearest + slope * unit.p_max_mw]
+    if "bid_price" in terms:
+        if any(step.from_mw > -unit.range_mw[0] for step in terms["bid_steps"]):
+            raise Refusal("beyond_limit", "a step starts above the registered p_max_mw")
+        costs = [terms["bid_price"], *(step.price for step in terms["bid_steps"])]
     for cost in costs:
         if not table.price_floor <= cost <= table.price_cap:
             raise Refusal(
@@ -123,6 +139,11 @@ def span_ns(
             raise Refusal("invalid", f"{name} is no boundary of the {minutes:g}-minute periods")
     start_ns = to_ns(message.start) if message.start else open_ns or 0
     end_ns = to_ns(message.end) if message.end else FOR_EVER_NS
+    if forecast := message.available_mw:
+        last_ns = start_ns + len(forecast) * period_ns
+        if not message.start or end_ns not in (last_ns, FOR_EVER_NS):
+            raise Refusal("invalid", "available_mw needs a start, and one value for each period")
+        end_ns = last_ns
     if message.start and end_ns <= start_ns:
         raise Refusal("invalid", "end must come after start")
     if open_ns is not None:
@@ -220,6 +241,9 @@ def _require_own(unit: Participant, terms: Mapping[str, Any]) -> None:
     for name in terms:
         if name not in own:
             raise Refusal("invalid", f"{unit.noun} has no {name}")
+        # These two change what kind of participant it is.
+        if name in ("available_mw", "bid_price") and getattr(unit, name) is None:
+            raise Refusal("invalid", f"it is registered with no {name}: ask the operator for one")
 
 
 def _left(bids: list[Bid]) -> tuple[Bid, ...]:

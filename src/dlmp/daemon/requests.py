@@ -18,6 +18,7 @@ from dlmp.grid.nodes import phase_named
 MAX_REQUEST_BYTES = 1_000_000
 MAX_STEPS = 20
 MAX_ROWS = 10_000
+MAX_PERIODS = 2016
 MAX_ID = 64
 MAX_KEYS = 40
 
@@ -78,9 +79,9 @@ class Request(_Strict):
 
 class Step(_Strict):
     from_mw: Number
-    """The output at which the step starts."""
+    """The output, or a load's consumption, at which the step starts."""
     price: Number
-    """The cost of each MWh from there on."""
+    """The price of each MWh from there on."""
 
 
 class Terms(_Strict):
@@ -96,6 +97,11 @@ class Terms(_Strict):
     """A generator's lowest output, or a flexible load's lowest consumption."""
     p_max_mw: Number | None = None
     """The highest. Where one end of a range is given, the other is the registered one."""
+    available_mw: (
+        Annotated[list[Size], Field(fail_fast=True, min_length=1, max_length=MAX_PERIODS)] | None
+    ) = None
+    """What solar can give in each period from `start`, and the bid ends with the last. It wins
+    over the operator's forecast."""
     q_min_mvar: Number | None = None
     """A generator's or a battery's lowest reactive power."""
     q_max_mvar: Number | None = None
@@ -118,6 +124,10 @@ class Terms(_Strict):
     """Its reactive consumption at `desired_mw`. By default, by the registered power factor."""
     deadline: Time | None = None
     """When all that it has deferred must have been served."""
+    bid_price: Number | None = None
+    """The most that it pays per MWh, if it is registered with one. It replaces the steps too."""
+    bid_steps: Annotated[list[Step], Field(fail_fast=True, max_length=MAX_STEPS)] | None = None
+    """Steps that lower `bid_price` at higher consumption. Needs `bid_price`."""
 
 
 class BidMessage(Terms, Request):
@@ -170,13 +180,13 @@ class ForecastRow(_Strict):
     time: Time
     """The start of the period."""
     name: str
-    """A bus, a flexible load, or `unmetered`."""
+    """A bus, a flexible load, a generator with an `available_mw`, or `unmetered`."""
     phase: Phase | None = None
     """`a`, `b` or `c`, for that phase's own power to ground. By default the row is the total."""
     p_mw: Load
-    """Consumption."""
+    """Consumption, or the output that a generator has available."""
     q_mvar: Load
-    """Reactive consumption."""
+    """Reactive consumption: 0 for a generator."""
 
 
 class ForecastMessage(Request):

@@ -10,7 +10,7 @@ import numpy as np
 from dlmp.common.arrays import Complexes, Integers
 from dlmp.common.times import to_ns
 from dlmp.engine.reports import Reports
-from dlmp.grid.participants import FlexibleLoad, Participant, Storage
+from dlmp.grid.participants import Participant, Storage
 from dlmp.market.clearing import Clearing
 
 FOR_EVER_NS = 2**63 - 1
@@ -24,7 +24,7 @@ class Bid:
     start_ns: int
     end_ns: int
     terms: Mapping[str, Any]
-    """Fields of the participant, and `available`."""
+    """Fields of the participant, and `available`. `available_mw` has a value for each period."""
     number: int = field(default=0, compare=False)
     """Its row in a store, once it has one."""
 
@@ -79,18 +79,22 @@ class BidBook:
             for time in times
         )
 
-    def desired(
+    def expected(
         self, names: Sequence[str], start: datetime, period: timedelta, periods: int
     ) -> Complexes:
-        """(periods, names): the consumption that each has bid, MW + j MVAr, or NaN."""
+        """(periods, names): the desire or the availability that each has bid, or NaN."""
         power = np.full((periods, len(names)), complex(np.nan, np.nan))
         for row, time in enumerate(_starts_ns(start, period, periods)):
             for column, name in enumerate(names):
-                if isinstance(unit := self.units.get(name), FlexibleLoad):
-                    terms = self._bid(name, time)
-                    if "desired_mw" in terms or not terms.get("available", True):
-                        load: Any = with_terms(unit, terms)
-                        power[row, column] = complex(load.desired_mw, load.desired_mvar)
+                if not ((unit := self.units.get(name)) and unit.is_forecast):
+                    continue
+                terms = self._bid(name, time)
+                if not terms.get("available", True):
+                    power[row, column] = 0
+                elif "desired_mw" in terms:
+                    power[row, column] = -with_terms(unit, terms).idle_mva
+                elif "available_mw" in terms:
+                    power[row, column] = terms["available_mw"]
         return power
 
     def energy_mwh(self, carried: EnergyState, at_ns: int) -> dict[str, float]:
@@ -128,6 +132,8 @@ class BidBook:
         for bid in self.bids[name]:
             if bid.start_ns <= time_ns < bid.end_ns:
                 terms |= bid.terms
+                if forecast := bid.terms.get("available_mw"):
+                    terms["available_mw"] = forecast[(time_ns - bid.start_ns) // self._period_ns]
         return terms
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import cast
 
 import numpy as np
@@ -9,7 +10,8 @@ from scipy.special import ndtri
 
 from dlmp.common.arrays import Complexes
 from dlmp.common.flags import Cause, Flag
-from dlmp.common.times import from_ns
+from dlmp.common.text import first_few
+from dlmp.common.times import from_ns, to_ns
 from dlmp.config.market import MarketTable
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.load_forecast import LoadForecast
@@ -21,12 +23,15 @@ from dlmp.grid.model import GridModel
 from dlmp.grid.multiphase_model import MultiphaseModel
 from dlmp.grid.nodes import widened
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant
+from dlmp.market.blocks import Rating
 from dlmp.market.case import Case, node_fields
 
 # Probing takes at most this share of a generator's reactive range.
 PROBE_SHARE = 0.25
 # The standard deviation of the share of a forecast's offset that lasts.
 OFFSET_SPREAD = 0.7
+# Of its `p_max_mw`: a shortfall that passing clouds do not leave in a period's mean.
+STALE_SHARE = 0.2
 
 
 def open_case(
@@ -35,8 +40,8 @@ def open_case(
     """The wholesale prices and every participant's terms, on no nodes yet."""
     span = (from_ns(at_ns), table.period, table.horizon_periods)
     names = list(book.units)
-    bid = book.desired(names, *span)
-    desired = np.where(np.isnan(bid), schedule.forecasts(names, *span), bid)
+    bid = book.expected(names, *span)
+    expected = np.where(np.isnan(bid), schedule.forecasts(names, *span), bid)
     price, known = schedule.prices(*span)
     case = Case(
         start=span[0],
@@ -46,12 +51,32 @@ def open_case(
         load=np.zeros((len(price), 0), complex),
         unmetered=np.zeros(len(price), complex),
         participants=tuple(
-            tuple(map(desiring, units, row))
-            for units, row in zip(book.terms(*span), desired, strict=True)
+            tuple(map(expecting, units, row))
+            for units, row in zip(book.terms(*span), expected, strict=True)
         ),
         scarcity_price=table.scarcity_price,
     )
-    return case, tuple(map(Cause.NO_WHOLESALE_PRICE.flag, np.flatnonzero(~known).tolist()))
+    flags = list(map(Cause.NO_WHOLESALE_PRICE.flag, np.flatnonzero(~known).tolist()))
+    solar = np.array(
+        [isinstance(u, Generator) and u.is_forecast for u in book.units.values()], bool
+    )
+    for period, lacking in enumerate(np.isnan(expected) & solar):
+        if who := first_few(compress(names, lacking)):
+            flags.append(Cause.NO_AVAILABILITY.flag(period, participants=who))
+    return case, tuple(flags)
+
+
+def stale_forecasts(case: Case, book: BidBook, asked: Complexes) -> tuple[Flag, ...]:
+    """Flags for solar that reports well under what was `asked` of it in the last period."""
+    given, flags = book.metered(to_ns(case.start - case.period)), []
+    for unit, setpoint in zip(case.participants[0], asked.real.tolist(), strict=True):
+        if isinstance(unit, Generator) and unit.is_forecast and unit.id in given:
+            mw, slack = given[unit.id].real, STALE_SHARE * book.units[unit.id].range_mw[1]
+            if min(setpoint, unit.ranges[1]) - mw > slack:
+                flags.append(
+                    Cause.AVAILABILITY_STALE.flag(0, participant=unit.id, mw=mw, asked=setpoint)
+                )
+    return tuple(flags)
 
 
 def at_buses(case: Case, buses: tuple[str, ...], lines: tuple[str, ...] = ()) -> Case:
@@ -117,6 +142,7 @@ def with_probing(case: Case, probe_mvar: float) -> tuple[Case, dict[str, float]]
     fleet = case.fleet(Generator)
     ranges = (fleet.table("q_max_mvar") - fleet.table("q_min_mvar")).min(axis=0)
     ranges[np.isfinite(fleet.table("mvar_per_mw")).any(axis=0)] = 0
+    ranges[Rating(fleet).binds.any(axis=0)] = 0
     sizes = np.minimum(probe_mvar, PROBE_SHARE * ranges / 2).tolist()
     probes = {unit.id: size for unit, size in zip(fleet.units, sizes, strict=True) if size > 0}
 
@@ -130,8 +156,11 @@ def with_probing(case: Case, probe_mvar: float) -> tuple[Case, dict[str, float]]
     return replace(case, participants=rows), probes
 
 
-def desiring(unit: Participant, power: complex) -> Participant:
-    """A flexible load that desires this power, unless that is NaN. Others are unchanged."""
-    if not isinstance(unit, FlexibleLoad) or np.isnan(power):
+def expecting(unit: Participant, power: complex) -> Participant:
+    """A load that desires this power, or solar that has it available, unless it is NaN."""
+    if not unit.is_forecast or np.isnan(power):
         return unit
-    return replace(unit, desired_mw=float(power.real), desired_mvar=float(power.imag))
+    if isinstance(unit, FlexibleLoad):
+        return replace(unit, desired_mw=float(power.real), desired_mvar=float(power.imag))
+    assert isinstance(unit, Generator)
+    return replace(unit, available_mw=float(power.real))

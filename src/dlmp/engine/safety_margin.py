@@ -20,6 +20,7 @@ from dlmp.market.clearing import Clearing
 from dlmp.market.correction import setpoint_corrections
 from dlmp.market.limits import LimitSet
 from dlmp.market.price_errors import net_injection
+from dlmp.market.ratings import with_ratings
 
 # A line may be this share of its limit over, by the model's error.
 MOVE_ERROR_SHARE = 0.1
@@ -71,6 +72,9 @@ def with_safety_margins(
     table: EstimatorTable,
 ) -> Assessment:
     """The assessment with its safety margins. `spread` is each limited quantity's error."""
+    assert clearing.grid is not None
+    rated = [with_ratings(each, clearing.grid.limits) for each in (estimate.model, *estimate.draws)]
+    estimate = replace(estimate, model=rated[0], draws=tuple(rated[1:]))
     share = _supported_share(case, clearing, estimate, present.injection, spread, table)
     short = _part_way(case, clearing, present.injection, share) if share < 1 else {}
     if short:
@@ -140,14 +144,6 @@ def _supported_share(
     return max(float(shares.min(initial=1)), SMALLEST_MOVE)
 
 
-def _tied(unit: Generator, wanted_mw: float) -> complex:
-    """The nearest to the wanted power that keeps the unit's power factor and reactive range."""
-    ratio = unit.mvar_per_mw or 0.0
-    if ratio:
-        wanted_mw = float(np.clip(ratio * wanted_mw, unit.q_min_mvar, unit.q_max_mvar)) / ratio
-    return wanted_mw * (1 + 1j * ratio)
-
-
 def _part_way(
     case: Case, clearing: Clearing, present: Complexes, share: float
 ) -> dict[str, complex]:
@@ -159,12 +155,9 @@ def _part_way(
     for index, unit in enumerate(units):
         own = legs.unit == index
         wanted = asked[unit.id] - excess[legs.node[own]].sum()
-        power = complex(
-            np.clip(wanted.real, unit.p_min_mw, unit.p_max_mw),
-            np.clip(wanted.imag, unit.q_min_mvar, unit.q_max_mvar),
-        )
+        power = unit.within(complex(wanted))
         if unit.mvar_per_mw is not None:
-            power = _tied(unit, power.real)
+            power = float(np.clip(wanted.real, *unit.active_range())) * (1 + 1j * unit.mvar_per_mw)
         excess[legs.node[own]] -= (asked[unit.id] - power) * legs.share[own]
         if abs(power - asked[unit.id]) > 1e-6:
             short[unit.id] = power

@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ParamSpec, Protocol, Self, TypeVar
 
+import numpy as np
+
 from dlmp.common.errors import ClearingError, ModelError
 from dlmp.common.flags import Cause, Flag
 from dlmp.common.text import first_few
@@ -13,8 +15,15 @@ from dlmp.config import Config
 from dlmp.config.plugins import check_policy
 from dlmp.config.root import configured_policy
 from dlmp.engine.assessment import Assessment, Decision, flat_clearing
-from dlmp.engine.bid_book import BidBook, EnergyState
-from dlmp.engine.cases import at_buses, doubting_offset, on_model, open_case, with_probing
+from dlmp.engine.bid_book import BidBook
+from dlmp.engine.cases import (
+    at_buses,
+    doubting_offset,
+    on_model,
+    open_case,
+    stale_forecasts,
+    with_probing,
+)
 from dlmp.engine.fit import RECENT_NS, Fit, fit_model
 from dlmp.engine.hierarchy.member import Assess, Exchange, Member, Negotiation, silent
 from dlmp.engine.isolation import Isolated, clear_isolating
@@ -112,7 +121,7 @@ def clear_period(
     """
     config, forecaster, timed = market.config, market.forecaster, driver.timeout
     late = at_ns < driver.late_before_ns
-    terms, price_flags = _terms(market, state.energy, at_ns, driver.last_unsent)
+    terms, price_flags = _terms(market, state, at_ns, driver.last_unsent)
     rounds = Negotiation(market.member, state.award, silent if late else driver.exchange)
     try:
         usable = samples_to_fit(config, state, samples, faults, at_ns)
@@ -176,12 +185,14 @@ def surroundings(market: Market, state: PipelineState, at_ns: int) -> Surroundin
 
 
 def _terms(
-    market: Market, energy: EnergyState, at_ns: int, last_unsent: bool
+    market: Market, state: PipelineState, at_ns: int, last_unsent: bool
 ) -> tuple[Case, tuple[Flag, ...]]:
     """All of the case that is known before the model is."""
     config, book = market.config, market.book
     case, flags = open_case(config.market, market.schedule, config.substation.price_q, book, at_ns)
-    energy_mwh = book.energy_mwh(energy.unmoved() if last_unsent else energy, at_ns)
+    energy_mwh = book.energy_mwh(state.energy.unmoved() if last_unsent else state.energy, at_ns)
+    asked = surroundings(market, state, at_ns).asked(np.array([at_ns - 1]))[0]
+    flags += stale_forecasts(case, book, asked)
     return replace(case, limits=config.limits, energy_mwh=energy_mwh), flags
 
 

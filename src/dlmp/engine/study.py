@@ -18,14 +18,13 @@ from dlmp.config.letter_case import in_lower_case
 from dlmp.config.plugins import check_policy, make_policy, require_planned
 from dlmp.config.root import UNMETERED
 from dlmp.config.study import StudyConfig, StudyNetworkTable, StudySubstationTable, load_study
-from dlmp.engine.cases import desiring
+from dlmp.engine.cases import expecting
 from dlmp.engine.schedule import Schedule
 from dlmp.engine.study_grids import BalancedGrid, PhasedGrid
 from dlmp.files.location import located
 from dlmp.files.networks.opendss import read_opendss
 from dlmp.files.networks.read import configured_network, is_unbalanced, network_format, read_network
 from dlmp.files.tables import read_table
-from dlmp.grid.limits import ranged
 from dlmp.grid.model import GridModel
 from dlmp.grid.network import Network
 from dlmp.grid.participants import Participant
@@ -96,10 +95,14 @@ class Study:
     def with_doubts(self, clearing: Clearing) -> Clearing:
         """Flags each period that a forecast skips, as an hourly one does in quarter hours."""
         market = self.config.market
-        names = [*self.grid.buses, *(load.id for load in self.config.flexible_load)]
+        names = [*self.grid.buses, *self._forecast_units]
         span = (clearing.cleared_at, market.period, market.horizon_periods)
         absent = np.isnan(self._schedule.forecasts(names, *span))
         skipped = absent & ~absent.all(axis=0)
+        for column in np.flatnonzero(np.isin(names, [unit.id for unit in self.config.generator])):
+            for period in np.flatnonzero(skipped[:, column]).tolist():
+                flag = Cause.NO_AVAILABILITY.flag(period, participants=names[column])
+                clearing, skipped[period, column] = clearing.flagged(flag), False
         for period in np.flatnonzero(skipped.any(axis=1)).tolist():
             who = listed((names[k] for k in np.flatnonzero(skipped[period])), 3)
             clearing = clearing.flagged(Cause.FORECAST_SKIPS_PERIOD.flag(period, names=who))
@@ -129,10 +132,10 @@ class Study:
         config, grid, head = self.config, self.grid, self.config.substation
         with located(self.path):
             require_planned(config.market.policy, config.policy)
-            units = self._participants()
-        schedule, flexible = self._schedule, [load.id for load in config.flexible_load]
+            units, import_limits = self._participants(), grid.import_limits()
+        schedule, named = self._schedule, self._forecast_units
         span = (self.start(), config.market.period, config.market.horizon_periods)
-        forecast = schedule.forecasts([*grid.buses, *flexible, UNMETERED], *span)
+        forecast = schedule.forecasts([*grid.buses, *named, UNMETERED], *span)
         self._check_forecast(forecast, span[0])
         usual = np.tile(grid.load, (span[2], 1))
         with located(str(config.market.forecast_file)):
@@ -146,18 +149,18 @@ class Study:
             load=load,
             unmetered=np.zeros(len(load), complex),
             participants=tuple(
-                tuple(desiring(unit, desired.get(unit.id, np.nan)) for unit in units)
+                tuple(expecting(unit, expected.get(unit.id, np.nan)) for unit in units)
                 for row in forecast[:, len(buses) : -1]
-                for desired in [dict(zip(flexible, row, strict=True))]
+                for expected in [dict(zip(named, row, strict=True))]
             ),
-            limits=(
-                *grid.limits,
-                *ranged("substation_p", buses[0], head.p_min_mw, head.p_max_mw),
-                *ranged("substation_q", buses[0], head.q_min_mvar, head.q_max_mvar),
-            ),
+            limits=(*grid.limits, *import_limits),
             scarcity_price=config.market.scarcity_price,
             upstream=head.trades,
         )
+
+    @property
+    def _forecast_units(self) -> list[str]:
+        return [unit.id for unit in self.config.participants if unit.is_forecast]
 
     @cached_property
     def _schedule(self) -> Schedule:
@@ -171,9 +174,9 @@ class Study:
         grid.check()
         if not (grid.bidders or config.generator or config.substation.trades or config.child):
             raise InputError("nothing supplies the network: give [substation] a price")
-        for load in config.flexible_load:
-            if load.id in grid.buses:
-                raise InputError(f"{load.id!r} names a bus and a flexible load: rename one")
+        for unit in config.participants:
+            if unit.is_forecast and unit.id in grid.buses:
+                raise InputError(f"{unit.id!r} names a bus and {unit.noun}: rename one")
         units = (*(unit.generator for unit in grid.bidders), *config.participants)
         for unit in units:
             require_operable(unit)

@@ -19,7 +19,8 @@ from dlmp.grid.nodes import Node
 from dlmp.grid.participants import Participant
 
 # All that `[[bus]]` and `[[line]]` may say of an unbalanced network.
-_LIMIT_KEYS = {"id", "v_min_pu", "v_max_pu", "from_bus", "p_max_mw", "q_max_mvar", "i_max_a"}
+_LINE_KEYS = {"from_bus", "p_max_mw", "q_max_mvar", "s_max_mva", "i_max_a"}
+_LIMIT_KEYS = {"id", "v_min_pu", "v_max_pu", *_LINE_KEYS}
 
 
 class BalancedGrid:
@@ -41,6 +42,12 @@ class BalancedGrid:
                 self.generation[self.buses.index(unit.generator.bus)] += unit.setpoint
             elif unit.generator.id not in own and not (at_slack and config.substation.trades):
                 self.bidders.append(unit)
+
+    def import_limits(self) -> list[Limit]:
+        head, network = self._config.substation, self.network
+        if head.i_max_a and network.slacks > 1:
+            raise InputError("[substation] i_max_a needs a network with one slack bus: remove it")
+        return head.limits(self.buses[0], network.buses[0].nominal_kv, by_phase=False)
 
     def model(self) -> GridModel:
         return network_model(self._config.market.model, self.network, self._config.network)
@@ -76,6 +83,9 @@ class PhasedGrid:
         self.bidders: list[Unit] = []
         self.limits: tuple[Limit, ...] = ()
 
+    def import_limits(self) -> list[Limit]:
+        return self._config.substation.limits(self.buses[0], None, by_phase=True)
+
     def model(self) -> GridModel:
         config = self._config
         if getattr(load_plugin("model", name := config.market.model), "calibrates", False):
@@ -105,10 +115,9 @@ class PhasedGrid:
                 if names.count(name) > 1:
                     raise InputError(f"two [[{kind}]] tables name {name!r}: join them into one")
                 if keys := table.model_fields_set - _LIMIT_KEYS:
-                    mend = "make the change in a .dss file that redirects to it"
                     raise InputError(
                         f"[[{kind}]] {table.id!r}: {min(keys)} cannot amend an OpenDSS network: "
-                        + ("give i_max_a" if min(keys) == "s_max_mva" else mend)
+                        "make the change in a .dss file that redirects to it"
                     )
         if config.substation.voltage_pu is not None:
             raise InputError("[substation] voltage_pu: give the source's pu in the .dss file")

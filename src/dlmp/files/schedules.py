@@ -1,7 +1,7 @@
 """Forecasts read by Unix nanosecond, and forecasts and prices written."""
 
 import csv
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
 
@@ -24,8 +24,12 @@ def read_forecasts(
     known: Sequence[str],
     period: timedelta,
     check: Callable[[str, complex], None],
+    active_only: Collection[str] = (),
 ) -> dict[Node, dict[int, complex]]:
-    """The consumption of each known name and any `phase`, MW + j MVAr. `check` may refuse a row."""
+    """The power of each known name and any `phase`, MW + j MVAr. `check` may refuse a row.
+
+    The names in `active_only` need no reactive power.
+    """
     finder, forecasts = Names(known), dict[Node, dict[int, complex]]()
     for rows in read_table(path, options):
         times = rows.times_ns()
@@ -36,7 +40,7 @@ def read_forecasts(
             "minutes, counted from midnight UTC",
         )
         phases = phase_column(rows)
-        for names, own, power in forecast_rows(rows):
+        for names, own, power in forecast_rows(rows, lambda n: finder.find(n) in active_only):
             for label, row, value in zip(names, own.tolist(), power.tolist(), strict=True):
                 name, time = finder.find(label), int(times[row])
                 if name is None:
@@ -44,7 +48,8 @@ def read_forecasts(
                     hint = suggestion(label, sorted(known), "check its spelling.")
                     raise rows.error(
                         row,
-                        f"name {quoted(label)} is no [[bus]] or [[flexible_load]]: {hint} "
+                        f"name {quoted(label)} is no [[bus]] or [[flexible_load]], nor a "
+                        f"[[generator]] with an available_mw: {hint} "
                         f"Load at buses with no device is summed as {UNMETERED!r}",
                     )
                 try:

@@ -15,8 +15,10 @@ LimitKind: TypeAlias = Literal[
     "substation_p",
     "substation_q",
     "line_i",
-    # The rest need a known network.
     "line_s",
+    "substation_s",
+    "substation_i",
+    # The rest need a known network.
     "unbalance",
     "angle",
     "supply_p",
@@ -28,8 +30,8 @@ LimitKind: TypeAlias = Literal[
 class Limit:
     """A range for one grid quantity, in p.u., MW, MVAr, MVA or radians. An open side is infinite.
 
-    `line_i` is a current, in MVA at nominal voltage. `supply_p` and `supply_q` are what a slack
-    bus lacks where nothing lies upstream.
+    `line_i` and `substation_i` are currents, in MVA at nominal voltage. `supply_p` and `supply_q`
+    are what a slack bus lacks where nothing lies upstream.
     """
 
     kind: LimitKind
@@ -46,6 +48,11 @@ class Limit:
     amperes: float = 0.0
     """If a current's limit was stated in amperes, how many of them one unit is."""
 
+    @property
+    def stated_kind(self) -> str:
+        """As results name it: a current in amperes is `line_a` or `substation_a`."""
+        return self.kind[:-1] + "a" if self.amperes else self.kind
+
     def describe(self, upper: bool) -> str:
         """One side of the limit, by its key in the configuration."""
         side, where = "max" if upper else "min", Node(self.element, self.phase)
@@ -55,6 +62,8 @@ class Limit:
             "line_q": f"q_max_mvar of line {where}",
             "substation_p": f"p_{side}_mw of the substation",
             "substation_q": f"q_{side}_mvar of the substation",
+            "substation_s": "s_max_mva of the substation",
+            "substation_i": "i_max_a of the substation",
             "line_s": f"s_max_mva of line {where}",
             "line_i": f"the rated current of line {where}",
             "unbalance": f"unbalance_max_percent at bus {where}",

@@ -43,6 +43,7 @@ class LineLimits:
     from_bus: str | None = None
     p_max_mw: float | None = None
     q_max_mvar: float | None = None
+    s_max_mva: float | None = None
     i_max_a: float | None = None
 
 
@@ -310,3 +311,5 @@ def _power_limits(line: LineLimits) -> Iterable[Limit]:
         yield Limit("line_p", line.id, -line.p_max_mw, line.p_max_mw)
     if line.q_max_mvar is not None:
         yield Limit("line_q", line.id, -line.q_max_mvar, line.q_max_mvar)
+    if line.s_max_mva is not None:
+        yield Limit("line_s", line.id, upper=line.s_max_mva)

@@ -1,5 +1,6 @@
 """Generators, storage and flexible loads, and their terms. Injection is positive."""
 
+import math
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import pairwise
@@ -37,6 +38,16 @@ class CostStep:
     """The output at which the step starts."""
     price: float
     """Cost of each MWh from there on, in place of `cost_linear`."""
+
+
+@dataclass(frozen=True)
+class BidStep:
+    """One step of a load's stepwise bid."""
+
+    from_mw: float
+    """The consumption at which the step starts."""
+    price: float
+    """The most that it pays for each MWh from there on, in place of `bid_price`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +88,11 @@ class Connected:
         return None
 
     @property
+    def is_forecast(self) -> bool:
+        """Whether forecasts may name it."""
+        return False
+
+    @property
     def legs(self) -> tuple[str, ...]:
         """The phases of the nodes among which its power is shared equally."""
         every = ("ab", "bc", "ca") if self.connection == "delta" else ("a", "b", "c")
@@ -84,8 +100,43 @@ class Connected:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Generator(Connected):
-    """A dispatchable source. It costs `cost_linear * p + cost_quadratic * p**2` an hour."""
+class Rated(Connected):
+    """A participant whose inverter or machine may limit `p**2 + q**2`."""
+
+    s_max_mva: float | None = field(
+        default=None, metadata={"description": "Highest apparent power: its inverter's rating."}
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.s_max_mva is not None and not self.s_max_mva > 0:
+            raise InputError(f"s_max_mva ({self.s_max_mva:g}) must be above 0")
+
+    @property
+    def ranges(self) -> tuple[float, float, float, float]:
+        """Its lowest and highest active injection, and then reactive, but for its rating."""
+        raise NotImplementedError
+
+    @property
+    def rating_can_bind(self) -> bool:
+        low, high, q_low, q_high = self.ranges
+        return math.hypot(max(-low, high), max(-q_low, q_high)) > (self.s_max_mva or math.inf)
+
+    def room(self, other: float) -> float:
+        """The most active power that its rating leaves beside some reactive, or the reverse."""
+        return math.sqrt(max((self.s_max_mva or math.inf) ** 2 - other**2, 0))
+
+    def within(self, power: complex) -> complex:
+        """A power, brought within its ranges and then its rating. Active power gives way first."""
+        low, high, q_low, q_high = self.ranges
+        most = self.room(min(max(0, low), high))
+        q = min(max(power.imag, q_low, -most), q_high, most)
+        return complex(min(max(power.real, low, -self.room(q)), high, self.room(q)), q)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Generator(Rated):
+    """A source, such as solar. It costs `cost_linear * p + cost_quadratic * p**2` an hour."""
 
     table, noun = "generator", "a generator"
     power_terms = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar")
@@ -94,6 +145,8 @@ class Generator(Connected):
     """Lowest active power."""
     p_max_mw: float
     """Highest active power."""
+    available_mw: float | None = None
+    """Makes it follow the sun or the wind: what it can give where no forecast says, such as 0."""
     q_min_mvar: float = 0.0
     """Lowest reactive power."""
     q_max_mvar: float = 0.0
@@ -115,7 +168,7 @@ class Generator(Connected):
         super().__post_init__()
         require_order(self, "p_min_mw", "p_max_mw")
         require_order(self, "q_min_mvar", "q_max_mvar")
-        require_not_negative(self, "cost_quadratic", "cost_q_quadratic")
+        require_not_negative(self, "cost_quadratic", "cost_q_quadratic", "available_mw")
         starts = [step.from_mw for step in self.cost_steps]
         prices = [self.cost_linear, *(step.price for step in self.cost_steps)]
         if starts != sorted(set(starts)) or prices != sorted(prices):
@@ -126,9 +179,36 @@ class Generator(Connected):
         """Its lowest and highest injection, which include standing still."""
         return min(self.p_min_mw, 0), max(self.p_max_mw, 0)
 
+    @property
+    def is_forecast(self) -> bool:
+        return self.available_mw is not None
+
+    @property
+    def ranges(self) -> tuple[float, float, float, float]:
+        high = self.p_max_mw if self.available_mw is None else min(self.p_max_mw, self.available_mw)
+        return min(self.p_min_mw, high), high, self.q_min_mvar, self.q_max_mvar
+
+    def active_range(self, q_mvar: float = 0.0) -> tuple[float, float]:
+        """Its lowest and highest output, at its tied power factor or else at this reactive."""
+        low, high, q_low, q_high = self.ranges
+        most = self.room(q_mvar)
+        if ratio := self.mvar_per_mw:
+            least, greatest = sorted((q_low / ratio, q_high / ratio))
+            low, high = max(low, least), min(high, greatest)
+            most = self.room(0) / math.hypot(1, ratio)
+        return max(low, -most), min(high, most)
+
+    def hourly_cost(self, power: complex) -> float:
+        p, q, before = power.real, power.imag, self.cost_linear
+        cost = (before + self.cost_quadratic * p) * p
+        for step in self.cost_steps:
+            cost += (step.price - before) * max(p - step.from_mw, 0)
+            before = step.price
+        return cost + (self.cost_q_linear + self.cost_q_quadratic * q) * q
+
 
 @dataclass(frozen=True, kw_only=True)
-class Storage(Connected):
+class Storage(Rated):
     """A battery. It never charges and discharges in one period."""
 
     table, noun = "storage", "a battery"
@@ -174,6 +254,13 @@ class Storage(Connected):
         return -self.charge_max_mw, self.discharge_max_mw
 
     @property
+    def ranges(self) -> tuple[float, float, float, float]:
+        return *self.range_mw, self.q_min_mvar, self.q_max_mvar
+
+    def hourly_cost(self, power: complex) -> float:
+        return self.discharge_cost * max(power.real, 0)
+
+    @property
     def initial_mwh(self) -> float:
         return self.energy_initial_mwh
 
@@ -185,7 +272,7 @@ class Storage(Connected):
 
 @dataclass(frozen=True, kw_only=True)
 class FlexibleLoad(Connected):
-    """A load that may be served late, but never early. It keeps its desired power factor."""
+    """A load that is served late, or that bids a price. It keeps its desired power factor."""
 
     table, noun = "flexible_load", "a flexible load"
     power_terms = ("p_min_mw", "p_max_mw", "desired_mw", "desired_mvar")
@@ -200,6 +287,10 @@ class FlexibleLoad(Connected):
     """Reactive consumption at `desired_mw`."""
     deadline: datetime | None = None
     """When all deferred energy must have been served. The horizon's end is always a deadline."""
+    bid_price: float | None = None
+    """The most that it pays per MWh. With it, what is not served is forgone, and not deferred."""
+    bid_steps: tuple[BidStep, ...] = ()
+    """Steps that lower `bid_price` at higher consumption."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -207,6 +298,18 @@ class FlexibleLoad(Connected):
         require_order(self, "p_min_mw", "p_max_mw")
         if self.deadline is not None and self.deadline.utcoffset() is None:
             raise InputError("deadline has no time zone: write it as 2026-06-01T15:15:00Z")
+        if self.bid_price is None:
+            if self.bid_steps:
+                raise InputError("bid_steps need a bid_price")
+            return
+        if self.deadline is not None:
+            raise InputError("a load with a bid_price defers nothing: remove its deadline")
+        starts = [0, *(step.from_mw for step in self.bid_steps)]
+        prices = [self.bid_price, *(step.price for step in self.bid_steps)]
+        if starts != sorted(set(starts)) or prices != sorted(prices, reverse=True):
+            raise InputError(
+                "bid_steps must rise in from_mw from above 0, and fall in price from bid_price"
+            )
 
     @property
     def range_mw(self) -> tuple[float, float]:
@@ -217,8 +320,36 @@ class FlexibleLoad(Connected):
         return -complex(self.desired_mw, self.desired_mvar)
 
     @property
-    def initial_mwh(self) -> float:
-        return 0.0
+    def initial_mwh(self) -> float | None:
+        return 0.0 if self.bid_price is None else None
+
+    @property
+    def is_forecast(self) -> bool:
+        return True
+
+    def as_generator(self) -> Generator:
+        """A load that bids a price is a source of negative power, which costs what it forgoes."""
+        assert self.bid_price is not None
+        prices = [self.bid_price, *(step.price for step in self.bid_steps)]
+        steps = [CostStep(-s.from_mw, p) for s, p in zip(self.bid_steps, prices, strict=False)]
+        return Generator(
+            id=self.id,
+            bus=self.bus,
+            p_min_mw=-min(self.p_max_mw, self.desired_mw),
+            p_max_mw=-min(self.p_min_mw, self.desired_mw),
+            q_min_mvar=-abs(self.desired_mvar),
+            q_max_mvar=abs(self.desired_mvar),
+            cost_linear=prices[-1],
+            cost_steps=tuple(steps[::-1]),
+            mvar_per_mw=self.desired_mvar / self.desired_mw if self.desired_mw else 0.0,
+        )
+
+    def hourly_cost(self, power: complex) -> float:
+        """What it has bid for the part of its desire that it forgoes."""
+        if self.bid_price is None:
+            return 0.0
+        own = self.as_generator()
+        return own.hourly_cost(power) - own.hourly_cost(self.idle_mva)
 
 
 Participant: TypeAlias = Generator | Storage | FlexibleLoad

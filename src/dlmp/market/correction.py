@@ -67,7 +67,7 @@ def _least_move(
     units: Sequence[Generator], power: Complexes, gradient: Complexes, bounds: Reals, room: Reals
 ) -> Complexes:
     """`bounds` are how far each row may fall and rise."""
-    ranges = np.array([(u.p_min_mw, u.p_max_mw, u.q_min_mvar, u.q_max_mvar) for u in units]).T
+    ranges = np.array([unit.ranges for unit in units]).T
     p_low, p_high, q_low, q_high = ranges - np.repeat([power.real, power.imag], 2, axis=0)
     problem = Problem()
     p = problem.variables("active", power.shape, p_low.clip(max=0), p_high.clip(0))
@@ -75,6 +75,10 @@ def _least_move(
     ratio = np.array([unit.mvar_per_mw for unit in units], float)
     if (tied := np.flatnonzero(np.isfinite(ratio))).size:
         problem.equate("power factor", q[tied] - ratio[tied] * p[tied])
+    if (rated := np.flatnonzero([unit.rating_can_bind for unit in units])).size:
+        moved = [(p + power.real)[rated, None], (q + power.imag)[rated, None]]
+        most = np.fmax(np.array([unit.s_max_mva for unit in units], float), abs(power))
+        problem.cone("rating", Affine.join(moved), most[rated])
     shortfall = problem.variables("shortfall", room.shape)
     slopes = sparse.csr_array(np.hstack([gradient.real, gradient.imag]))
     change = Affine.join([p, q]).mapped(slopes, room.shape)

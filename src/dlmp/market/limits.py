@@ -55,7 +55,7 @@ class LimitSet:
         self.lower = np.array([limit.lower for limit in limits], dtype=float)
         self.upper = np.array([limit.upper for limit in limits], dtype=float)
         self.is_voltage = np.array([n.kind in ("voltage", "unbalance") for n in limits], dtype=bool)
-        self.is_current = np.array([limit.kind == "line_i" for limit in limits], dtype=bool)
+        self.is_current = np.array([limit.kind.endswith("_i") for limit in limits], dtype=bool)
         order = [
             *((kind, Node(nodes[0].bus)) for kind in ("substation_p", "substation_q")),
             *(("voltage", node) for node in nodes),

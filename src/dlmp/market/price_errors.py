@@ -1,7 +1,7 @@
 """Standard errors of prices, from clearing again on other models that fit the samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -10,18 +10,17 @@ from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.common.errors import ModelError
 from dlmp.grid.model import GridModel, OperatingPoint
 from dlmp.grid.nodes import Connections
-from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
+from dlmp.grid.participants import Participant
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.curvature import convex, hessian_blocks
 from dlmp.market.limits import LimitSet
+from dlmp.market.moves import AT_BOUND_MW, moves_of
 from dlmp.market.prices import whole_prices
+from dlmp.market.ratings import with_ratings
 from dlmp.market.solver.variants import solve_variants
 
-_AT_BOUND_MW = 1e-5
 _MOST_LIMITS = 16
-# A battery or a load that shifts energy in time sweeps its range for this share of the price.
-_SHIFT_SHARE = 0.1
 # A model on which a limit cannot be met counts as wrong by this many times the price, at most.
 _SCARCE_PRICES = 3.0
 # No bus may load a line in the model, while in a draw one does: its price must stay bounded.
@@ -53,6 +52,7 @@ def price_errors(
     Raises `ModelError` if a draw has no solution there.
     """
     assert clearing.grid is not None
+    model, *draws = (with_ratings(each, clearing.grid.limits) for each in (model, *draws))
     limits = LimitSet(clearing.grid.limits, model)
     shadow, injection = clearing.grid.shadow_price, net_injection(case, clearing)
 
@@ -132,7 +132,7 @@ def _responses(
         high = np.where(
             held > 0, np.minimum(value[0], limits.upper[watched]), limits.upper[watched]
         )
-        broken = limits.excess(values[0, t])[watched] > 10 * _AT_BOUND_MW * size
+        broken = limits.excess(values[0, t])[watched] > 10 * AT_BOUND_MW * size
         step, duals = solve_variants(
             hessian,
             market.gaps - (held * size) @ slopes,
@@ -176,13 +176,11 @@ def _market(
     )
     powers = clearing.dispatch.power[period].tolist()
     offers = [
-        _offer(unit, power, price, scale)
+        moves_of(unit, power, price, scale)
         for unit, power, price in zip(units, powers, prices[0].tolist(), strict=True)
     ]
-    lower, upper, gap, bend = np.reshape(offers, (-1, 2, 4)).transpose(2, 1, 0).reshape(4, -1)
-    # Each unit moves along these: its p, with any q that is tied to it, and then its own q.
-    ratios = [_mvar_per_mw(unit) for unit in units]
-    ways = np.append(1 + 1j * np.array(ratios), np.full(len(units), 1j))
+    table = np.array(offers, complex).reshape(-1, 2, 5).transpose(2, 1, 0).reshape(5, -1)
+    ways, (lower, upper, gap, bend) = table[0], table[1:].real
     shifts = (np.tile(prices - prices[0], 2) * ways.conj()).real
     # A unit that no draw tempts from its bound stays there.
     tempted = abs(gap) < 10 * abs(shifts).max(axis=0, initial=0) + 0.25 * scale * limits
@@ -195,55 +193,3 @@ def _market(
 
 def _parts(values: Complexes) -> Reals:
     return np.concatenate([values.real, values.imag], axis=-1)
-
-
-def _offer(unit: Participant, power: complex, price: complex, scale: float) -> list[list[float]]:
-    """For p and for q: the room down and up, marginal cost less price, and its slope."""
-    p, q = power.real, power.imag
-    if isinstance(unit, FlexibleLoad):
-        shifting = abs(p + unit.desired_mw) > _AT_BOUND_MW
-        return [_shifter(p, -unit.p_max_mw, -unit.p_min_mw, shifting, scale), [0, 0, 0, 0]]
-    reactive = _within(q, unit.q_min_mvar, unit.q_max_mvar, -price.imag, 0)
-    if isinstance(unit, Storage):
-        low, high = (-unit.charge_max_mw, 0.0) if p < 0 else (0.0, unit.discharge_max_mw)
-        return [_shifter(p, low, high, True, scale), reactive]
-    if unit.mvar_per_mw is None:
-        return [_generator(unit, p, price.real), reactive]
-    if ratio := unit.mvar_per_mw:
-        low, high = sorted((unit.q_min_mvar / ratio, unit.q_max_mvar / ratio))
-        low, high = max(low, unit.p_min_mw), min(high, unit.p_max_mw)
-        unit = replace(unit, p_min_mw=min(low, high), p_max_mw=high)
-    return [_generator(unit, p, price.real + ratio * price.imag), [0, 0, 0, 0]]
-
-
-def _mvar_per_mw(unit: Participant) -> float:
-    if isinstance(unit, FlexibleLoad):
-        return unit.desired_mvar / unit.desired_mw if unit.desired_mw else 0.0
-    return (unit.mvar_per_mw or 0.0) if isinstance(unit, Generator) else 0.0
-
-
-def _generator(unit: Generator, p: float, price: float) -> list[float]:
-    """Within the step of its offer that it is on."""
-    low, high, cost = unit.p_min_mw, unit.p_max_mw, unit.cost_linear
-    for step in unit.cost_steps:
-        if step.from_mw <= p:
-            low, cost = max(low, step.from_mw), step.price
-        else:
-            high = min(high, step.from_mw)
-    gap = cost + 2 * unit.cost_quadratic * p - price
-    return _within(p, low, high, gap, 2 * unit.cost_quadratic)
-
-
-def _within(at: float, low: float, high: float, gap: float, slope: float) -> list[float]:
-    """A gap that nothing explains is a policy's own constraint, which holds the unit still."""
-    down, up = min(low - at, 0), max(high - at, 0)
-    held = (gap > 0 and down < -_AT_BOUND_MW) or (gap < 0 and up > _AT_BOUND_MW)
-    if held and abs(gap) > 0.01:
-        return [0, 0, 0, 0]
-    return [down, up, 0 if held else gap, slope]
-
-
-def _shifter(at: float, low: float, high: float, shifting: bool, scale: float) -> list[float]:
-    if not shifting or min(at - low, high - at) < _AT_BOUND_MW:
-        return [0, 0, 0, 0]
-    return [low - at, high - at, 0, _SHIFT_SHARE * scale / (high - low)]

@@ -105,12 +105,14 @@ class LoadRecovery:
 
 
 class CloudCover:
-    """Applies `Clouds` to rooftop solar."""
+    """Applies `Clouds` to solar."""
 
-    def __init__(self, clouds: Clouds, seed: int, buses: int, step_seconds: float) -> None:
+    def __init__(
+        self, clouds: Clouds, seed: int, buses: int, step_seconds: float, stream: str = "clouds"
+    ) -> None:
         self._clouds = clouds
         self._cover = Autoregression(
-            random_stream(seed, "clouds"), buses + 1, clouds.persistence, step_seconds
+            random_stream(seed, stream), buses + 1, clouds.persistence, step_seconds
         )
 
     def shade(self, solar: Reals) -> Reals:

@@ -15,9 +15,10 @@ from dlmp.common.times import SECOND_NS, duration_ns, from_ns, to_ns
 from dlmp.config import Config
 from dlmp.config.market import BusTable, LineTable, MarketTable, SubstationTable
 from dlmp.config.root import UNMETERED
+from dlmp.engine.cases import expecting
 from dlmp.engine.schedule import Schedule
 from dlmp.grid.nodes import Node
-from dlmp.grid.participants import KINDS, FlexibleLoad, Participant
+from dlmp.grid.participants import KINDS, Participant
 from dlmp.market.case import Case
 from dlmp.simulators.faults import Fault, misconfigured
 from dlmp.simulators.feeder import Event, Feeder
@@ -54,7 +55,8 @@ class Scenario:
     """A feeder, its market, its meters and its events. Vary one with `dataclasses.replace`.
 
     Each `[[line]]` of the configuration is the feeder's branch of that id. A flexible load's
-    `desired_mw` and `desired_mvar` are nominal, and follow its bus's profile.
+    `desired_mw` and `desired_mvar` are nominal, and follow its bus's profile. A generator with an
+    `available_mw` is solar, and has its `p_max_mw` at the sun's peak.
     """
 
     feeder: Feeder
@@ -159,6 +161,11 @@ class Scenario:
         buses = [self._places[unit.bus][0] for unit in loads]
         return np.asarray(nominal * self._shape(self._middle(time_ns), buses))
 
+    def sunshine(self, time_ns: Integers) -> Reals:
+        """(times, generators): what solar has available under average cloud, or else NaN."""
+        peak = [u.p_max_mw if u.is_forecast else np.nan for u in self.config.generator]
+        return np.outer(self.sun_profile.at(_hours(time_ns)), peak)
+
     def price(self, time_ns: Integers) -> Reals:
         """The wholesale price per MWh, constant within a period."""
         if self.config.substation.price is not None:
@@ -170,7 +177,7 @@ class Scenario:
         return {node.label: power for node, power in self.node_forecast(time_ns).items()}
 
     def node_forecast(self, time_ns: Integers) -> dict[Node, Complexes]:
-        """Metered buses, flexible loads and the unmetered total, by phase where there are any."""
+        """Metered buses, participants and the unmetered total, by phase where there are any."""
         config = self.config
         nodes, load = self.feeder.own_power(self.expected_load(time_ns))
         place = {node: k for k, node in enumerate(nodes)}
@@ -178,6 +185,11 @@ class Scenario:
         forecast = {node: load[:, k] for node, k in metered.items()}
         for unit, desire in zip(config.flexible_load, self.desire(time_ns).T, strict=True):
             forecast[Node(unit.id)] = desire
+        for source, mw in zip(
+            config.generator, self.sunshine(self._middle(time_ns)).T, strict=True
+        ):
+            if source.is_forecast:
+                forecast[Node(source.id)] = mw.astype(complex)
         for phase in sorted({node.phase for node in nodes}):
             others = [k for k, node in enumerate(nodes) if node.phase != phase or node in metered]
             forecast[Node(UNMETERED, phase)] = np.delete(load, others, axis=1).sum(axis=1)
@@ -213,10 +225,7 @@ class Scenario:
         forecast = self.forecast(starts)
 
         def terms(unit: Participant, period: int) -> Participant:
-            if not isinstance(unit, FlexibleLoad):
-                return unit
-            desire = complex(forecast[unit.id][period])
-            return replace(unit, desired_mw=desire.real, desired_mvar=desire.imag)
+            return expecting(unit, forecast[unit.id][period]) if unit.is_forecast else unit
 
         if config.market.per_phase:
             buses, phases = zip(*(bus.node for bus in self.feeder.buses), strict=True)

@@ -71,7 +71,7 @@ class World:
             self.smart_meters = MeterReader(scenario.smart_meters, feeder, units, seed)
         self._step_ns = SECOND_NS / Fraction(scenario.frames_per_second).limit_denominator(1000)
         self._step_seconds = step = float(self._step_ns / SECOND_NS)
-        self._units = Equipment(scenario)
+        self._units = Equipment(scenario, step)
         buses, response = len(feeder.buses), scenario.voltage_response
         self._loads = LoadNoise(scenario.jitter, seed, buses, step)
         self._steps = LoadStepper(scenario.steps, seed, buses, step) if scenario.steps else None
@@ -94,7 +94,7 @@ class World:
 
     @property
     def cost(self) -> float:
-        """Paid so far for wholesale power, generation and storage wear."""
+        """Paid so far for wholesale power, generation, storage wear and forgone load."""
         return self._bought + self._units.cost
 
     def dispatch(

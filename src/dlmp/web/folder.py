@@ -23,7 +23,8 @@ from dlmp.grid.nodes import phase_named
 from dlmp.web.run import UNSTATED, Run, Span, binds, no_rows, node_labels, shown
 
 _TIMES = ("cleared_at", "period_start")
-_CHOICES = {"quality": tuple(q.value for q in Quality), "kind": (*get_args(LimitKind), "line_a")}
+_KINDS = (*get_args(LimitKind), "line_a", "substation_a")
+_CHOICES = {"quality": tuple(q.value for q in Quality), "kind": _KINDS}
 _TEXTS = ("bus", "phase", "participant", "element", "reason", "far_end", *_CHOICES)
 _OURS = ("price_q", "energy", "loss", "congestion", "voltage", "price_p_se", "price_q_se")
 _NUMBERS = (*_OURS, "q_mvar", "energy_mwh")

@@ -1,7 +1,7 @@
 """Forecast files in the shapes that people have them in, and the checks that prices share."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -31,7 +31,9 @@ def require_sound(rows: Rows) -> None:
             rows.refuse(doubted, place, "marks the row as unsound: mend or remove the row")
 
 
-def forecast_rows(rows: Rows) -> Iterator[tuple[list[str], Integers, Complexes]]:
+def forecast_rows(
+    rows: Rows, active_only: Callable[[str], bool] = lambda name: False
+) -> Iterator[tuple[list[str], Integers, Complexes]]:
     """Names, the rows that they are in, and their MW + j MVAr, from a long or a wide table."""
     header = rows.sheet.header
     times = [header.names[place] for place in rows.sheet.time_columns]
@@ -51,21 +53,26 @@ def forecast_rows(rows: Rows) -> Iterator[tuple[list[str], Integers, Complexes]]
             columns[name][meaning.quantity] = place, _to_mega(header.where, label, meaning)
     wide = bool(columns) and "" not in columns and header.find("name") is None
     for name, own in columns.items() if wide else [("", columns.get("", {}))]:
+        names, codes = [name], np.zeros(len(rows), np.int64)
+        if not wide and "p" in own:
+            labels, codes = rows.names(header.require("name", "bus"))
+            names = list(labels)
+        needs_q = ~np.array(list(map(active_only, names)), bool)[codes]
         for quantity, column in (("p", "p_mw"), ("q", "q_mvar")):
-            if quantity not in own:
+            if quantity not in own and (quantity == "p" or needs_q.any()):
                 raise InputError(
                     f"{header.where}: there is no column {f'{name} {column}'.strip()!r} among "
                     f"{listed(header.names)}: give time,name,p_mw,q_mvar"
                 )
-        p, q = (rows.numbers(own[key][0], gaps=wide) * own[key][1] for key in "pq")
-        if wide:
-            kept = np.flatnonzero(~(np.isnan(p) & np.isnan(q)))
-            for key in "pq":
-                rows.take(kept).numbers(own[key][0])
-            yield [name] * len(kept), kept, p[kept] + 1j * q[kept]
-        else:
-            names, codes = rows.names(header.require("name", "bus"))
-            yield [names[code] for code in codes.tolist()], np.arange(len(rows)), p + 1j * q
+        p, q = rows.numbers(own["p"][0], gaps=wide) * own["p"][1], np.full(len(rows), np.nan)
+        if "q" in own:
+            q = rows.numbers(own["q"][0], gaps=wide or not needs_q.all()) * own["q"][1]
+        given = ~(np.isnan(p) & np.isnan(q))
+        for key, lacking in (("p", np.isnan(p)), ("q", np.isnan(q) & needs_q)):
+            if (lacking & given).any():
+                rows.take(np.flatnonzero(lacking & given)).numbers(own[key][0])
+        kept = np.flatnonzero(given)
+        yield [names[k] for k in codes[kept].tolist()], kept, (p + 1j * np.nan_to_num(q))[kept]
 
 
 def _power(label: str) -> tuple[str, Meaning] | None:

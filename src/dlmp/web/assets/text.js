@@ -29,13 +29,16 @@ const LIMITS = {
   angle: ["Angle across line", "rad"],
   substation_p: ["Active import at bus", "MW"],
   substation_q: ["Reactive import at bus", "MVAr"],
+  substation_s: ["Apparent power at substation", "MVA"],
+  substation_i: ["Current at substation", "MVA"],
+  substation_a: ["Current at substation", "A"],
   supply_p: ["Active shortfall at bus", "MW"],
   supply_q: ["Reactive shortfall at bus", "MVAr"],
 };
 const MOST_ROWS = 1000;
 const BAND = 1.645;
 // A smaller shadow price is the solver's rounding of none. An ampere is a thousandth of a MW, or less.
-const hasCost = (limit, shadow) => Math.abs(shadow) >= (limit.kind === "line_a" ? 1e-6 : 1e-4);
+const hasCost = (limit, shadow) => Math.abs(shadow) >= (limit.kind.endsWith("_a") ? 1e-6 : 1e-4);
 
 const byId = (id) => document.getElementById(id);
 const known = (value) => value !== null && value !== undefined;
