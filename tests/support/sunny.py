@@ -1,8 +1,5 @@
 """A small feeder with solar, a rated battery and a load that bids, behind rated lines."""
 
-from dataclasses import replace
-from itertools import starmap
-
 from dlmp.config.market import LineTable
 from dlmp.grid.participants import BidStep, FlexibleLoad, Generator, Storage
 from dlmp.simulators.feeder import Bus, Feeder, Line
@@ -55,36 +52,3 @@ def sunny(units=(SOLAR, BATTERY, MILL), export_mva=0.9, import_mva=0.75, **head)
     config = market_config("sunny", feeder, buses, units, lines, (0.9, 1.1))
     scenario = with_table(Scenario(feeder=feeder, config=config), "market", horizon_periods=3)
     return with_table(scenario, "substation", **head)
-
-
-def with_inverters(scenario):
-    """Any scenario, with solar in place of every other generator, and every rating in MVA."""
-    config = scenario.config
-
-    def rated(k, unit):
-        if k % 2 or unit.id.startswith("relief"):
-            return replace(unit, s_max_mva=unit.p_max_mw)
-        size = 1.5 * unit.p_max_mw
-        own = {"cost_linear": 0, "cost_quadratic": 0, "available_mw": 0}
-        return replace(unit, p_max_mw=size, s_max_mva=0.8 * size, **own)
-
-    def battery(unit):
-        mw = unit.discharge_max_mw
-        return replace(unit, q_min_mvar=-mw / 2, q_max_mvar=mw / 2, s_max_mva=mw)
-
-    def bidding(k, unit):
-        steps = (BidStep(unit.desired_mw / 2, 26),)
-        return unit if k % 2 else replace(unit, bid_price=70, bid_steps=steps, deadline=None)
-
-    def line(table):
-        if table.p_max_mw is None:
-            return table
-        return table.model_copy(update={"s_max_mva": 1.3 * table.p_max_mw})
-
-    tables = {
-        "generator": tuple(starmap(rated, enumerate(config.generator))),
-        "storage": tuple(map(battery, config.storage)),
-        "flexible_load": tuple(starmap(bidding, enumerate(config.flexible_load))),
-        "line": tuple(map(line, config.line)),
-    }
-    return replace(scenario, config=config.model_copy(update=tables))

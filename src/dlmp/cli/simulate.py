@@ -113,6 +113,10 @@ def simulate(
     ] = None,
     rate: Annotated[float, Option(metavar="X", help="Frames a second from each device.")] = 0.2,
     preset: Preset = "bench",
+    solar: Annotated[
+        bool,
+        Option("--solar", help="Add solar plants, rated inverters and loads that bid a price."),
+    ] = False,
     noise: Annotated[bool, Option(help="Meter errors, and a wandering source.")] = True,
     fault: Annotated[
         list[str] | None,
@@ -190,6 +194,7 @@ def simulate(
         faults=fault or (),
         rate=rate,
         preset=preset,
+        solar=solar,
         noise=noise,
         start=chosen_start(start, clock == "wall"),
         unbalanced=unbalanced,

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dlmp.common.arrays import Reals
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.common.flags import Flag
 from dlmp.config import Config
 from dlmp.config.root import configured_policy
@@ -15,6 +15,7 @@ from dlmp.engine.scarcity import repriced
 from dlmp.grid.model import GridModel
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Dispatch
+from dlmp.market.curtailment import with_ceilings
 from dlmp.market.hierarchy.local import Local
 from dlmp.market.hierarchy.quotes import Boundary
 from dlmp.market.prices import flat_prices, with_own_prices
@@ -43,6 +44,11 @@ class Assessment:
     """(periods,): how much of the prices' distance from the wholesale price is published."""
     boundary: Boundary | None = None
     """The neighbours' quotes that it was cleared against, in a hierarchy."""
+    ended_load: Complexes | None = None
+    """(nodes + 1,): the mean inflexible load of the period that has just ended, and last the
+    unmetered. No price rests on it: the benefit report does."""
+    ended_guessed: bool = False
+    """Whether a forecast stands in for some of that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +62,12 @@ class Decision:
     @cached_property
     def published(self) -> Clearing:
         """The clearing at the priced nodes, with its flags, standard errors and safety margins."""
-        return with_own_prices(self.case, _assessed(self.clearing, self.assessment))
+        own = self.assessment
+        # A neighbour's limits are not known here.
+        alone = None if own.boundary else own.model
+        return with_own_prices(
+            self.case, with_ceilings(self.case, _assessed(self.clearing, own), alone)
+        )
 
     def flagged(self, *flags: Flag) -> Self:
         own = self.assessment

@@ -53,6 +53,14 @@ class Limit:
         """As results name it: a current in amperes is `line_a` or `substation_a`."""
         return self.kind[:-1] + "a" if self.amperes else self.kind
 
+    @property
+    def unit(self) -> str:
+        """The one in which it was stated."""
+        if self.amperes or self.degrees:
+            return "A" if self.amperes else "MVA"
+        named = {"voltage": "p.u.", "unbalance": "%", "angle": "rad"}
+        return named.get(self.kind) or {"p": "MW", "q": "MVAr"}.get(self.kind[-1], "MVA")
+
     def describe(self, upper: bool) -> str:
         """One side of the limit, by its key in the configuration."""
         side, where = "max" if upper else "min", Node(self.element, self.phase)

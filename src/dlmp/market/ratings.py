@@ -49,7 +49,7 @@ class _Rated:
 
 class _Point:
     def __init__(self, model: _Rated, point: OperatingPoint) -> None:
-        self._model, self._point, values = model, point, point.values
+        self._model, self.inner, values = model, point, point.values
         power = np.column_stack([values.substation, values.flow]) @ model.powers.T
         self._heading = np.exp(1j * np.angle(power))
         self._volts = np.where(model.is_current, values.voltage[:, :1], 1)
@@ -62,12 +62,10 @@ class _Point:
         self.values = replace(values, extra=extra)
 
     def gradient(self, weights: Quantities) -> Complexes:
-        return self._point.gradient(self._inner(weights))
+        return self.inner.gradient(self._inner(weights))
 
     def curvature(self, weights: Quantities, buses: Integers) -> Reals:
-        inner = self._point.curvature(
-            self._inner(weights.at(np.s_[:, None])).at(np.s_[:, 0]), buses
-        )
+        inner = self.inner.curvature(self._inner(weights.at(np.s_[:, None])).at(np.s_[:, 0]), buses)
         across = self._across(weights, buses)
         return np.asarray(across.transpose(0, 2, 1) @ across + (0 if inner is None else inner))
 
@@ -94,7 +92,7 @@ class _Point:
     def _turning(self) -> Complexes:
         on_powers = 1j * self._heading[..., None] * self._model.powers
         voltage = np.zeros((*self._size.shape, len(self._model.buses)))
-        return self._point.gradient(Quantities(on_powers[..., 0], voltage, on_powers[..., 1:]))
+        return self.inner.gradient(Quantities(on_powers[..., 0], voltage, on_powers[..., 1:]))
 
 
 class _PartialPoint(_Point):
@@ -102,9 +100,9 @@ class _PartialPoint(_Point):
         self, weights: Quantities, buses: Integers, chosen: Mask
     ) -> Iterator[Reals]:
         inner = self._inner(weights.at(np.s_[:, None])).at(np.s_[:, 0])
-        blocks = cast(PartialCurvature, self._point).curvature_among(inner, buses, chosen)
+        blocks = cast(PartialCurvature, self.inner).curvature_among(inner, buses, chosen)
         for block, across, own in zip(blocks, self._across(weights, buses), chosen, strict=True):
             yield block + across[:, own].T @ across[:, own]
 
     def own_curvature(self, price: Reals, buses: Integers) -> Reals:
-        return cast(PartialCurvature, self._point).own_curvature(price, buses)
+        return cast(PartialCurvature, self.inner).own_curvature(price, buses)

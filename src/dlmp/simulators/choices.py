@@ -15,7 +15,7 @@ from dlmp.simulators.imported import imported_scenario
 from dlmp.simulators.noise import Meters, Upstream
 from dlmp.simulators.phased import redirected
 from dlmp.simulators.phased_market import phased_market, tap_steps
-from dlmp.simulators.presets import with_preset
+from dlmp.simulators.presets import with_preset, with_solar
 from dlmp.simulators.random_feeder import Change
 from dlmp.simulators.random_market import random_scenario
 from dlmp.simulators.random_script import random_script
@@ -54,6 +54,7 @@ def chosen_scenario(
     faults: Sequence[str] = (),
     rate: float = 0.2,
     preset: str = "bench",
+    solar: bool = False,
     noise: bool = True,
     start: datetime = START,
     unbalanced: Unbalanced | None = None,
@@ -84,6 +85,8 @@ def chosen_scenario(
     else:
         scenario = study33(seed=seed, partial=metered == len(PARTLY_METERED), start=start)
     scenario = replace(with_preset(scenario, preset), frames_per_second=rate)
+    if solar:
+        scenario = with_solar(scenario)
     if not noise:
         scenario = replace(scenario, meters=Meters.perfect(), upstream=Upstream.steady())
     for number, text in enumerate(faults):

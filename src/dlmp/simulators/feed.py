@@ -149,7 +149,8 @@ class Feed:
                 message = DispatchMessage.model_validate_json(payload)
                 for period in message.periods[:1]:
                     probe_mvar = float(getattr(period, "probe_mvar", None) or 0)
-                    self._follow({name: complex(period.p_mw, period.q_mvar)}, {name: probe_mvar})
+                    p_mw = float(getattr(period, "ceiling_mw", None) or period.p_mw)
+                    self._follow({name: complex(p_mw, period.q_mvar)}, {name: probe_mvar})
                 self._dispatched[name] = message.cleared_at
         except (ValueError, TypeError):
             log.warning("Skipped a message on %s that no dlmp daemon would send", quoted(topic))

@@ -110,9 +110,10 @@ def true_clearings(world: World) -> list[Clearing]:
 
 
 def setpoints(clearing: Clearing) -> dict[str, complex]:
-    """The binding period's injections."""
-    dispatch = clearing.dispatch
-    return dict(zip(dispatch.participants, dispatch.power[0].tolist(), strict=True))
+    """The binding period's injections. Solar goes up to its ceiling."""
+    dispatch, power = clearing.dispatch, clearing.dispatch.power[0]
+    active = np.fmax(power.real, dispatch.extra.get("ceiling_mw", dispatch.power.real)[0])
+    return dict(zip(dispatch.participants, (active + 1j * power.imag).tolist(), strict=True))
 
 
 def probes(clearing: Clearing) -> dict[str, float]:

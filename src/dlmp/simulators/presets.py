@@ -9,6 +9,7 @@ import numpy as np
 
 from dlmp.common.errors import InputError
 from dlmp.common.text import quoted, suggestion
+from dlmp.grid.participants import BidStep, FlexibleLoad, Generator, Storage
 from dlmp.simulators.feeder import Feeder
 from dlmp.simulators.loads import Steps, VoltageResponse
 from dlmp.simulators.noise import Meters, random_stream
@@ -69,6 +70,45 @@ def with_preset(scenario: Scenario, name: str) -> Scenario:
         steps=Steps() if preset.real_feeder else None,
         voltage_response=VoltageResponse() if preset.real_feeder else None,
     )
+
+
+def with_solar(scenario: Scenario) -> Scenario:
+    """Solar beside each generator, an inverter on each battery, and a bid from every other load.
+
+    All of that may stand still, so a market that could keep its limits still can.
+    """
+    config = scenario.config
+
+    def solar(unit: Generator) -> Generator:
+        mw = unit.p_max_mw
+        return Generator(
+            id=f"{unit.id}-solar",
+            bus=unit.bus,
+            phases=unit.phases,
+            connection=unit.connection,
+            p_max_mw=mw,
+            available_mw=0,
+            q_min_mvar=round(-0.4 * mw, 6),
+            q_max_mvar=round(0.4 * mw, 6),
+            s_max_mva=round(0.85 * mw, 6),
+        )
+
+    def rated(unit: Storage) -> Storage:
+        mw = max(unit.charge_max_mw, unit.discharge_max_mw)
+        return replace(unit, q_min_mvar=-mw / 2, q_max_mvar=mw / 2, s_max_mva=mw)
+
+    def bidding(unit: FlexibleLoad) -> FlexibleLoad:
+        prices = scenario.price_profile.values
+        step = BidStep(unit.desired_mw / 2, round(float(np.mean(prices)), 2))
+        return replace(unit, bid_price=2 * max(prices), bid_steps=(step,), deadline=None)
+
+    loads = [u if k % 2 else bidding(u) for k, u in enumerate(config.flexible_load)]
+    tables = {
+        "generator": (*config.generator, *map(solar, config.generator)),
+        "storage": tuple(map(rated, config.storage)),
+        "flexible_load": tuple(loads),
+    }
+    return replace(scenario, config=config.model_copy(update=tables))
 
 
 def _roofs(scenario: Scenario, solar: bool) -> Feeder:

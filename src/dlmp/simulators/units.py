@@ -82,14 +82,14 @@ class Equipment:
         """Solar's setpoint is a ceiling."""
         asked = self._within(unit, unit.p_min_mw, unit.p_max_mw)
         p = np.fmin(asked.real, available_mw)
-        tied = unit.mvar_per_mw is not None and asked.real
+        tied = unit.mvar_per_mw if unit.is_forecast else None
         rate = unit.cost_linear * p + unit.cost_quadratic * p**2
         price = unit.cost_linear
         for step in unit.cost_steps:
             rate += (step.price - price) * np.maximum(p - step.from_mw, 0)
             price = step.price
         self.cost += float(rate.sum()) * step_hours
-        return np.asarray(p + 1j * asked.imag * (p / asked.real if tied else 1), complex)
+        return np.asarray(p + 1j * (asked.imag if tied is None else tied * p), complex)
 
     def _store(self, unit: Storage, rows: int, step_hours: float) -> Complexes:
         power = self._within(unit, -unit.charge_max_mw, unit.discharge_max_mw)

@@ -85,6 +85,8 @@ class DispatchPeriod(_Period):
     """Only by phase: the participant's own price per MWh, the mean over its legs."""
     price_q: float | None = omitted(None)
     """Only by phase: the same per MVArh."""
+    ceiling_mw: float | None = omitted(None)
+    """Only for solar, in the binding period: the most that it may give, if it has more sun."""
 
 
 class DispatchMessage(_Message):
