@@ -11,10 +11,11 @@ from scipy.special import ndtri
 from dlmp.common.arrays import Complexes
 from dlmp.common.flags import Cause, Flag
 from dlmp.common.text import first_few
-from dlmp.common.times import from_ns, to_ns
+from dlmp.common.times import duration_ns, from_ns, to_ns
 from dlmp.config.market import MarketTable
+from dlmp.engine.assessment import Decision
 from dlmp.engine.bid_book import BidBook
-from dlmp.engine.load_forecast import LoadForecast
+from dlmp.engine.load_forecast import LoadForecast, MeasuredLoad
 from dlmp.engine.schedule import Schedule
 from dlmp.estimators.estimate import Estimate
 from dlmp.grid.allocation import Allocation
@@ -116,6 +117,22 @@ def allocated(
     if allocation is None:
         return np.column_stack([widened(load[:, :-1], forecast, model), load[:, -1]])
     return np.pad(allocation.changes(load) if changes else allocation.loads(load), ((0, 0), (0, 1)))
+
+
+def with_ended_load(decision: Decision, measured: MeasuredLoad, forecast: LoadForecast) -> Decision:
+    """The decision with the last period's measured load, if samples reach over half of that."""
+    case, own = decision.case, decision.assessment
+    rows = measured.time_ns >= to_ns(case.start - case.period)
+    if not (
+        own.model and rows.any() and 2 * np.ptp(measured.time_ns[rows]) >= duration_ns(case.period)
+    ):
+        return decision
+    load = np.ma.masked_invalid(measured.load[rows]).mean(axis=0).filled(np.nan)
+    load[np.flatnonzero(np.isin(measured.buses, measured.guessed))] = np.nan
+    unknown = np.isnan(load)
+    load = allocated(np.where(unknown, forecast.load[0], load)[None], forecast, own.model)[0]
+    own = replace(own, ended_load=load, ended_guessed=bool(unknown.any()))
+    return replace(decision, assessment=own)
 
 
 def doubting_offset(estimate: Estimate, forecast: LoadForecast) -> Estimate:

@@ -22,6 +22,7 @@ from dlmp.engine.cases import (
     on_model,
     open_case,
     stale_forecasts,
+    with_ended_load,
     with_probing,
 )
 from dlmp.engine.fit import RECENT_NS, Fit, fit_model
@@ -140,7 +141,7 @@ def clear_period(
         flags = (*left_out, *price_flags, *forecast.flags, *state.findings.flags())
         alone, assessor = timed(_clear, market, case, forecast, fit, state.last_model, flags)
         state = state.with_model(fit, measured, alone, forecaster.issued(loads, at_ns, forecast))
-        decision = timed(rounds.join, alone, assessor)
+        decision = with_ended_load(timed(rounds.join, alone, assessor), measured, forecast)
     except (ModelError, ClearingError) as failure:
         try:
             alone = timed(_held, market, state, terms, price_flags, faults, cut_off, failure)
