@@ -24,3 +24,15 @@ Recordings = Annotated[
     ),
 ]
 MarketFile = Annotated[Path, typer.Option(metavar="FILE", help="The market's TOML file.")]
+Start = Annotated[
+    str | None, typer.Option(metavar="TIME", help="The first clearing, or a day in UTC.")
+]
+End = Annotated[
+    str | None, typer.Option(metavar="TIME", help="The first clearing that is left out.")
+]
+Tariff = Annotated[
+    float | None,
+    typer.Option(
+        metavar="PRICE", help="A fixed flat price per MWh. By default, the wholesale price."
+    ),
+]

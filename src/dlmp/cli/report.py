@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from dlmp.cli.options import End, Start, Tariff
+
 
 def report(
     runs: Annotated[
@@ -20,19 +22,19 @@ def report(
         Path | None,
         typer.Option(metavar="RUN", help="What to compare with. By default, the first run."),
     ] = None,
-    start: Annotated[
-        str | None, typer.Option(metavar="TIME", help="The first clearing, or a day in UTC.")
-    ] = None,
-    end: Annotated[
-        str | None, typer.Option(metavar="TIME", help="The first clearing that is left out.")
-    ] = None,
+    start: Start = None,
+    end: End = None,
+    benefit: Annotated[
+        bool, typer.Option(help="Whether to compare each run with a flat price, which takes time.")
+    ] = True,
+    tariff: Tariff = None,
 ) -> None:
     """Show runs of a market in one HTML file, and compare their prices."""
     from dlmp.common.times import iso
     from dlmp.web.report import write_report
     from dlmp.web.run import chosen_span
 
-    view = write_report(runs, reference, chosen_span(start, end, prefix="--"), out)
+    view = write_report(runs, reference, chosen_span(start, end, prefix="--"), out, benefit, tariff)
     for run in view.runs:
         qualities = Counter(period.quality for period in run.periods if period.binding)
         tally = ", ".join(f"{count:,} {name}" for name, count in qualities.most_common())

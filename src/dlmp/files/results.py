@@ -15,6 +15,8 @@ from dlmp.files.run_record import RunRecord
 from dlmp.market.clearing import DECIMALS, Clearing
 
 FILES = ("prices.csv", "dispatch.csv", "limits.csv", "run.json")
+INPUTS = "inputs.zip"
+"""What each period was cleared on. It is written after the others, by those who can."""
 
 
 class ClearingFiles:
@@ -52,6 +54,9 @@ class ClearingFiles:
     ) -> None:
         if kind is None and self._ahead is not None:
             self._limits.append(self._ahead)
+            # An earlier run's would pass for this one's.
+            with writing(stale := self._record_path.with_name(INPUTS)):
+                stale.unlink(missing_ok=True)
             with write_whole(self._record_path) as file:
                 file.write(self._record.model_dump_json(indent=1) + "\n")
             self._limits.finish()

@@ -1,5 +1,6 @@
 """One HTML file for any runs."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,10 +9,11 @@ from dlmp.common.errors import InputError
 from dlmp.common.text_files import write_whole
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.daemon.store.schema import FILE
+from dlmp.web.benefit import read_benefit
 from dlmp.web.document import report_page
 from dlmp.web.folder import read_files
 from dlmp.web.run import Run, Span
-from dlmp.web.shapes import MarketView
+from dlmp.web.shapes import BenefitView, MarketView, RunView
 from dlmp.web.stored import read_store
 from dlmp.web.view import market_view
 
@@ -19,7 +21,12 @@ _MOST_RUNS = 8
 
 
 def write_report(
-    paths: Sequence[Path], reference: Path | None, span: Span, out: Path
+    paths: Sequence[Path],
+    reference: Path | None,
+    span: Span,
+    out: Path,
+    benefit: bool = False,
+    tariff: float | None = None,
 ) -> MarketView:
     """Write the runs' report. With no `reference`, the others are compared with the first."""
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
@@ -45,9 +52,28 @@ def write_report(
                 "time, both by phase or neither, choose that time with --start and --end, or "
                 "report on each alone"
             )
+    if benefit:
+        views = [
+            shown.model_copy(update={"benefit": _benefit(path, span, shown, tariff)})
+            for path, shown in zip(runs, view.runs, strict=True)
+        ]
+        view = view.model_copy(update={"runs": views})
     with write_whole(out) as file:
         file.write(report_page(view))
     return view
+
+
+def _benefit(path: Path, span: Span, run: RunView, tariff: float | None) -> BenefitView:
+    """Over the periods that are shown. A run that has none says why, but not where it lies."""
+    try:
+        found = read_benefit(path, replace(span, start=run.periods[0].start), tariff)
+    except InputError as error:
+        return BenefitView(notes=[f"None can be given: {str(error).replace(f'{path}: ', '')}."])
+    tables = {
+        name: json.loads(getattr(found, name).to_json(orient="records"))
+        for name in ("summary", "accounts", "limits")
+    }
+    return BenefitView(notes=list(found.notes), **tables)
 
 
 def read_run(path: Path, span: Span) -> Run:

@@ -30,6 +30,9 @@ class Span:
     def most(self, nodes: int) -> int:
         return max(min(self.periods, _MOST_PRICES // max(nodes, 1)), 1)
 
+    def has(self, time: datetime) -> bool:
+        return (not self.start or time >= self.start) and (not self.end or time < self.end)
+
     def holds(self, times: "pd.Series[pd.Timestamp]") -> "pd.Series[bool]":
         inside = times.notna()
         if self.start:

@@ -8,6 +8,7 @@ from dlmp.common.fields import omitted
 from dlmp.files.run_record import EventEntry
 
 Grid: TypeAlias = list[list[float | None]]
+Row: TypeAlias = dict[str, str | float | None]
 
 
 class _Shape(BaseModel):
@@ -92,6 +93,17 @@ class Comparison(_Shape):
     """The mean absolute difference in each of the run's periods."""
 
 
+class BenefitView(_Shape):
+    notes: list[str]
+    """What the figures rest on, or why there are none."""
+    summary: list[Row] = []
+    """The rows of `benefit-summary.csv`."""
+    accounts: list[Row] = []
+    """Those of `benefit-accounts.csv`."""
+    limits: list[Row] = []
+    """Those of `benefit-limits.csv`."""
+
+
 class RunView(_Shape):
     name: str
     """Tells it from the other runs."""
@@ -127,6 +139,8 @@ class RunView(_Shape):
     """The last 1,000, oldest first."""
     comparison: Comparison | None
     """With the reference, if they share a price."""
+    benefit: BenefitView | None = omitted(None)
+    """Only in a report: the run against a flat price."""
 
 
 class MarketView(_Shape):

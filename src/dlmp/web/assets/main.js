@@ -98,6 +98,7 @@ function render() {
     "profile-figure": voltages > 0,
     "voltage-figure": voltages > 0 && history,
     "flows-figure": run.limits.some((limit) => limit.kind !== "voltage" && !isBalance(limit)),
+    benefit: Boolean(run.benefit),
     devices: run.devices.length > 0,
     events: run.devices.length + run.events.length > 0,
   };
@@ -115,6 +116,7 @@ function render() {
   ].filter(Boolean).join(" · ");
   showDevices(run, live);
   showEvents(run);
+  if (run.benefit) showBenefit(run.benefit);
   if (!cleared) return null;
 
   const bus = run.places.has(choice.bus) ? choice.bus : strikingBus(run);

@@ -167,6 +167,28 @@ function showFlows({ run, t, phase }) {
   fillTable("flows", ["Quantity", "#Value", "#Limit", "#Loading", ""], rows, none);
 }
 
+function showBenefit({ notes, summary, accounts, limits }) {
+  const ways = ["market", "flat", "curtailed"];
+  const against = (row, word, digits) => ways.slice(1).map((way) => fixed(row[`${word}_on_${way}`], digits));
+  const figures = summary.map((row) => {
+    const digits = row.figure.endsWith("_mwh") ? 3 : 2;
+    return [row.meaning, row.basis, ...ways.map((way) => fixed(row[way], digits)), ...against(row, "saved", digits)];
+  });
+  const names = ["#Market", "#Flat price", "#With curtailment"];
+  fillTable("benefit-summary", ["Figure", "Basis", ...names, "#Saved on flat", "#On curtailment"], figures);
+  byId("benefit-notes").replaceChildren(...notes.map(note));
+  byId("benefit-detail").hidden = !summary.length;
+  const gains = accounts.map((row) => [row.kind, row.account, ...against(row, "gain", 2)]);
+  fillTable("benefit-accounts", ["Kind", "Account", "#On flat", "#On curtailment"], gains);
+  const rents = limits.map((row) => {
+    const step = ["p.u.", "rad"].includes(row.unit) ? 0.01 : 1;
+    const worth = `${fixed(row.worth * step)} per ${step === 1 ? "" : `${step} `}${row.unit}`;
+    return [row.limit, fixed(row.rent), worth, fixed(row.binding_hours), ...ways.map((way) => fixed(row[`hours_over_${way}`]))];
+  });
+  const headings = ["Limit", "#Rent", "#Worth", "#Hours binding", "#Hours over: market", "#flat", "#curtailment"];
+  fillTable("benefit-limits", headings, rents, "No limit binds or is passed.");
+}
+
 function showDevices(run, live) {
   const unsound = run.devices.filter(({ fault }) => fault);
   const sound = run.devices.filter(({ fault }) => fault === "");
