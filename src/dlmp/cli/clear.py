@@ -56,16 +56,21 @@ def clear(
 
 
 def _clear_network(study: "Study", out: Path) -> None:
-    from dlmp.files.results import FILES, ClearingFiles
+    from dlmp.daemon.store.inputs_file import writing_inputs
+    from dlmp.engine.assessment import Assessment
+    from dlmp.engine.evidence import Cleared
+    from dlmp.files.results import FILES, INPUTS, ClearingFiles
     from dlmp.files.run_record import RunRecord
     from dlmp.grid.nodes import nodes_of
 
     outputs = [out / name for name in FILES]
-    _spare_inputs([study], outputs)
+    _spare_inputs([study], [*outputs, out / INPUTS])
     typer.echo(study.grid.describe())
     clearing = study.clear()
-    with ClearingFiles(out, RunRecord.of(study.config, nodes_of(clearing.prices))) as files:
+    record = RunRecord.of(study.config, nodes_of(clearing.prices))
+    with writing_inputs(out) as kept, ClearingFiles(out, record) as files:
         files.write(clearing)
+        kept.add_study(Cleared(study.case(), Assessment(model=study.model()), clearing))
     typer.echo(f"Cleared {_periods(study)}: {_outcome(clearing)}.")
     if study.path == study.config.network.file and clearing.prices.phases:
         typer.echo(

@@ -39,8 +39,9 @@ def replay(
     from dlmp.config import load_config
     from dlmp.config.field_checks import check_targets
     from dlmp.daemon.openadr.events import price_events
+    from dlmp.daemon.store.inputs_file import writing_inputs
     from dlmp.engine.replay import Replay
-    from dlmp.files.results import FILES, ClearingFiles
+    from dlmp.files.results import FILES, INPUTS, ClearingFiles
     from dlmp.files.run_record import RunRecord
     from dlmp.streamer.recording import recording_files
 
@@ -50,9 +51,9 @@ def replay(
     outputs = [out / name for name in FILES]
     outputs += [out / "openadr.jsonl"] if market.openadr else []
     for path in [*recording, *inputs]:
-        if path and path.resolve() in [output.resolve() for output in outputs]:
+        if path and path.resolve() in [output.resolve() for output in (*outputs, out / INPUTS)]:
             raise InputError(f"{path}: the results would overwrite it: choose another --out")
-    recording = recording_files(recording, [*inputs, *outputs])
+    recording = recording_files(recording, [*inputs, *outputs, out / INPUTS])
     warnings = _Listing()
     run = Replay(market, recording, warnings.add)
     check_targets(market, run.pipeline.nodes)
@@ -64,12 +65,18 @@ def replay(
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True, disable=not console.is_terminal)
     openadr = write_whole(outputs[-1]) if market.openadr else nullcontext(None)
-    with bar, ClearingFiles(out, record) as files, openadr as lines:
+    with (
+        bar,
+        writing_inputs(out, market.store) as kept,
+        ClearingFiles(out, record) as files,
+        openadr as lines,
+    ):
         size = sum(path.stat().st_size for path in recording if path.is_file())
         task = bar.add_task("Reading", total=size or None)
         for result in run.results(lambda count: bar.advance(task, count)):
             clearing = result.clearing
             files.write(clearing)
+            kept.add(result)
             if lines:
                 lines.writelines(
                     f"{json.dumps(e)}\n" for e in price_events(clearing, market).values()
