@@ -7,11 +7,13 @@ if TYPE_CHECKING:
     from dlmp.api import clear, load_config, power_flow, replay
     from dlmp.common.errors import ClearingError, InputError
     from dlmp.market.clearing import Clearing
+    from dlmp.web.benefit import benefit
 
 __all__ = [
     "Clearing",
     "ClearingError",
     "InputError",
+    "benefit",
     "clear",
     "load_config",
     "power_flow",
@@ -23,6 +25,7 @@ _HOMES = {
     "Clearing": "dlmp.market.clearing",
     "ClearingError": "dlmp.common.errors",
     "InputError": "dlmp.common.errors",
+    "benefit": "dlmp.web.benefit",
     "clear": "dlmp.api",
     "load_config": "dlmp.api",
     "power_flow": "dlmp.api",

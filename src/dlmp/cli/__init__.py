@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from dlmp.cli.benefit import benefit
 from dlmp.cli.calibrate import calibrate
 from dlmp.cli.check import check
 from dlmp.cli.clear import clear
@@ -34,7 +35,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_MARKETS = (demo, run, replay, clear, calibrate, report)
+_MARKETS = (demo, run, replay, clear, calibrate, report, benefit)
 for command in (*_MARKETS, simulate, inspect, check, settle, gateway, fleet):
     # Left to itself, the list of commands cuts each summary short.
     app.command(short_help=command.__doc__)(command)
