@@ -11,6 +11,8 @@ from dlmp.market.chance.spread import Spread, by_source, unit_rows
 from dlmp.market.problem import Problem, Solution
 
 _FLOWS = ("line_p", "line_q", "line_s", "line_i", "substation_p", "substation_q")
+# A multiplier below this share of the highest price is the solver's rounding of none.
+_LEAST_PRICE = 1e-7
 
 
 class ChanceMargins:
@@ -42,6 +44,8 @@ class ChanceMargins:
         slopes, quantile = by_source(gradient), self._quantile(limits)[which]
         scale = abs(slopes).max(axis=1, initial=0)
         rows = np.flatnonzero((quantile > 0) & (scale > 1e-9))
+        self._rows, self._count = rows, len(which)
+        self._z, self._scale = quantile[rows], scale[rows]
         self.periods, self.slopes = periods[rows], slopes[rows] / scale[rows, None]
         along, self._across = self.spread.split(self.periods, self.slopes)
         outside = self._outside(limits)[which[rows]] / scale[rows]
@@ -87,6 +91,24 @@ class ChanceMargins:
             error = self._left.offset[:, None] * heading + self._across
             pressure = solution.duals["limit sigma"][:, None] * unit_rows(error)
         return np.asarray(pressure[:, :-1])
+
+    def marginal(self, solution: Solution) -> tuple[Reals, Complexes]:
+        """The derivative is the likeliest error that uses up the margin, net of its balancing."""
+        spread, balancers, periods = self.spread, self.balancers, self.periods
+        duals, heading = solution.duals, spread.heading[periods]
+        price = duals["chance"][:, 0] if balancers.optimised else duals["limit sigma"]
+        binds = price > _LEAST_PRICE * abs(duals["balance"]).max()
+        error = solution[self._left][:, None] * np.pad(heading, ((0, 0), (0, 1))) + self._across
+        noise = unit_rows(error)[:, :-1]
+        noise[binds] = self.pressure(solution)[binds] / price[binds, None]
+        active, reactive = np.split(noise @ spread.pattern * spread.sigma[periods], 2, axis=1)
+        swing = solution[balancers.swing][periods, :-1] * (noise * heading).sum(axis=1)[:, None]
+        net = active + 1j * reactive
+        balancers.connections.injected(-swing * (1 + 1j * balancers.mvar_per_mw[periods]), net)
+        prices, errors = np.zeros(self._count), np.zeros((self._count, net.shape[1]), complex)
+        prices[self._rows] = price * binds / (self._z * self._scale)
+        errors[self._rows] = self._z[:, None] * net
+        return prices, errors
 
     def _quantile(self, limits: tuple[Limit, ...]) -> Reals:
         return np.array([self._quantiles.get(limit.kind, 0.0) for limit in limits])
