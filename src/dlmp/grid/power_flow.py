@@ -52,13 +52,17 @@ class Jacobian:
 
         The weights are on the extended state: (periods, sums, extended).
         """
+        adjoint, count = self.adjoint(weights), self.physics.buses
+        return (adjoint[:, :count] + 1j * adjoint[:, count : 2 * count]).transpose(0, 2, 1)
+
+    def adjoint(self, weights: Reals) -> Reals:
+        """(periods, equations, sums): the same in what every equation equals."""
         periods, sums, size = weights.shape
         on_state = self.tangent.T @ weights.transpose(0, 2, 1).reshape(periods * size, sums)
         adjoint = np.zeros((*self.kept.shape, sums))
         if sums:
             adjoint[self.kept] = self._factors.solve(on_state[self.free.ravel()], "T")
-        count = self.physics.buses
-        return (adjoint[:, :count] + 1j * adjoint[:, count : 2 * count]).transpose(0, 2, 1)
+        return adjoint
 
 
 def solve_flow(

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from dlmp.common.arrays import Complexes, Integers, Reals
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.common.errors import ClearingError, ModelError
 from dlmp.common.flags import Flag
 from dlmp.grid.model import GridModel, PartialCurvature
@@ -24,6 +24,7 @@ from dlmp.market.limits import (
     require_limits,
     scarcity_flags,
 )
+from dlmp.market.margin_slopes import MarginSlopes, in_injections
 from dlmp.market.prices import nodal_prices, whole_prices
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
@@ -90,6 +91,7 @@ class LinearizedGrid:
         self.shadow = np.zeros((case.periods, len(self.limits)))
         self.scale = np.ones_like(self.shadow)
         self.watched = np.zeros(self.shadow.shape, dtype=bool)
+        self.margin_slopes = MarginSlopes(margins, self.shadow.shape, 2 * len(case.buses))
         self.rounds, self._stalls, self._least_gap = 0, 0, np.inf
         self.injection = np.zeros_like(case.load)
         self.point = model.solve(self.injection, np.zeros_like(case.unmetered))
@@ -132,13 +134,17 @@ class LinearizedGrid:
             self.coupled |= abs(self._at_active(target - self.injection)) > POWER_TOLERANCE / 10
         arrived = self._move_to(target)
 
-        self.prices = nodal_prices(self.case, self.point, self.limits, self.shadow)
+        slopes = in_injections(self.model, self.limits, self.injection, self.case.unmetered)
+        self.margin_slopes.update(solution, self.watched, slopes)
+        self.prices = self.priced(self.case, self.shadow)
         priced = self._at_active(self.prices.price_p + 1j * self.prices.price_q)
         tolerance = 5 * PRICE_TOLERANCE * max(1, abs(priced).max() / ORDINARY_PRICE)
         drift = (self.values / self.scale)[self.watched] - planned
         gap = float(abs(priced - solution.duals["balance"]).max())
         settled = arrived and gap <= tolerance and abs(drift).max(initial=0) <= POWER_TOLERANCE
+        rows = self.watched.copy()
         watching_more = self._watch_broken(solution, settled)
+        settled = settled and not (self.margins and self._margins_moved(solution, rows))
         if self.rounds >= UNDAMPED_ROUNDS:
             self._stalls += gap > STALLED_SHARE * self._least_gap
         self._least_gap = np.inf if watching_more else min(gap, self._least_gap)
@@ -151,6 +157,10 @@ class LinearizedGrid:
         state = LimitState(limits=self.limits.limits, value=self.values, shadow_price=self.shadow)
         severity = self.pressure / self.case.scarcity_price
         return self.prices, state, scarcity_flags(state.limits, severity, self.excess / self.scale)
+
+    def priced(self, case: Case, shadow: Reals) -> Prices:
+        prices = nodal_prices(case, self.point, self.limits, shadow)
+        return self.margin_slopes.priced(prices, self.limits.is_voltage)
 
     def _at_active(self, power: Complexes) -> Reals:
         chosen = power[..., self.active]
@@ -206,7 +216,10 @@ class LinearizedGrid:
         if self.margins is not None:
             limits = self.limits.limits
             gradient = np.column_stack([gradient, self._on_unmetered[self.watched]])
-            margin = self.margins.add_to(problem, limits, periods, which, gradient) / scale
+            margin = self.margins.add_to(problem, limits, periods, which, gradient)
+            columns = np.append(self.active, self.active + len(self.case.buses))
+            moved = self.margin_slopes.moved(step, columns)[self.watched]
+            margin = self.margin = (margin + moved) / scale
         require_limits(problem, self.limited, lower, upper, self.case.scarcity_price, margin)
 
     def _unmetered_gradient(self) -> Complexes:
@@ -222,7 +235,7 @@ class LinearizedGrid:
         return np.asarray(change / _NUDGE_MVA, complex)
 
     def _watch_broken(self, solution: Solution, settled: bool) -> bool:
-        self.excess = self.limits.excess(self.values)
+        self.excess, self.widths = self.limits.excess(self.values), np.zeros_like(self.shadow)
         parts = self.case.load.size * len(self.limits) // MOST_GRADIENTS + 1
         if self.margins is not None and (settled or parts == 1):
             for own in np.array_split(
@@ -231,8 +244,14 @@ class LinearizedGrid:
                 weights = self.limits.unit_weights(np.tile(own, (self.case.periods, 1)))
                 gradient = np.dstack([self.point.gradient(weights), self._on_unmetered[:, own]])
                 limits = tuple(self.limits.limits[k] for k in own)
-                self.excess[:, own] += self.margins.widths(solution, limits, gradient)
+                self.widths[:, own] = self.margins.widths(solution, limits, gradient)
+        self.excess += self.widths
         return self._watch(self.excess)
+
+    def _margins_moved(self, solution: Solution, rows: Mask) -> bool:
+        kept, room = np.zeros_like(self.shadow), -self.limits.excess(self.values) / self.scale
+        kept[rows] = solution[self.margin]
+        return bool(self.margin_slopes.stale(self.widths / self.scale, kept, room)[rows].any())
 
     def _watch(self, excess: Reals) -> bool:
         """Neighbouring voltages break together, so take the worst few, and more each round."""

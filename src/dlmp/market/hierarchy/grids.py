@@ -20,7 +20,6 @@ from dlmp.market.grid import LinearizedGrid, make_grid
 from dlmp.market.hierarchy.quotes import ANGLE, Boundary, P, Q, W
 from dlmp.market.hierarchy.ties import Ties
 from dlmp.market.network.grid import NetworkGrid
-from dlmp.market.prices import nodal_prices
 from dlmp.market.problem import Problem, Solution
 
 
@@ -195,7 +194,7 @@ class TiedMeasurements(TiedGrid):
         if self.parent:
             case = replace(case, price=case.price + shadow[:, -2] + 1j * shadow[:, -1])
             shadow[:, -2:] = 0
-        prices = nodal_prices(case, grid.point, grid.limits, shadow)
+        prices = grid.priced(case, shadow)
         # A neighbour's scarcity is its own to name.
         grid.pressure[:, own:] = 0
         _, state, flags = grid.outcome()

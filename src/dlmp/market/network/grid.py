@@ -22,10 +22,12 @@ from dlmp.market.limits import (
     require_limits,
     scarcity_flags,
 )
+from dlmp.market.margin_slopes import MarginSlopes
 from dlmp.market.network.limited import LimitedQuantities
+from dlmp.market.network.margin_slopes import in_state
 from dlmp.market.prices import balance_prices
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.solver.program import ORDINARY_PRICE
+from dlmp.market.solver.program import ORDINARY_PRICE, PRICE_TOLERANCE
 
 # No solution at a lower squared voltage is of use, and the equations are singular at zero.
 LOWEST_W = 0.3**2
@@ -57,6 +59,7 @@ class NetworkGrid(ABC):
         self.shadow = np.zeros((case.periods, len(self.quantities.limits)))
         self.guarded = np.zeros(self.shadow.shape, dtype=bool)
         """The limits that have a policy's margin."""
+        self.margin_slopes = MarginSlopes(margins, self.shadow.shape, physics.size)
         self.move_to(physics.flat(case.periods))
 
     @abstractmethod
@@ -112,8 +115,14 @@ class NetworkGrid(ABC):
         self.injection: Complexes = active + 1j * reactive - self.load
         self.kept_clear = solution[self.margin] if self.margins else np.zeros_like(self.shadow)
         settled = self.settled(solution)
-        if self.margins and settled:
-            settled = not self._guard_broken(solution, self.margins)
+        if self.margins:
+            slopes = in_state(self.model, self.quantities, self.point)
+            change = self.margin_slopes.update(
+                solution, self.guarded, slopes, self.quantities.scale
+            )
+            change[:, self.physics.w] /= self.physics.stiffness
+            settled = settled and not self._guard_broken(solution, self.margins)
+            settled = settled and abs(change).max() <= 5 * PRICE_TOLERANCE * self.price_scale
         if not self.soft and (abs(self.pressure) > self.penalty).any():
             self.soft = True
             return True
@@ -199,8 +208,10 @@ class NetworkGrid(ABC):
             rows = np.isin(which, chosen)
             gradient[rows] = found[periods[rows], np.searchsorted(chosen, which[rows])]
         margin = self.margins.add_to(problem, quantities.limits, periods, which, gradient)
+        step = self.extended[:, : self.physics.size] - self.state
+        margin = margin * quantities.scale[which]
         spread = margin.grouped(np.flatnonzero(self.guarded), self.guarded.size)
-        self.margin = spread.reshape(*self.guarded.shape) * quantities.scale
+        self.margin = spread.reshape(*self.guarded.shape) + self.margin_slopes.moved(step)
         return self.margin
 
     def _guard_broken(self, solution: Solution, margins: Margins) -> bool:
@@ -219,10 +230,13 @@ class NetworkGrid(ABC):
         square = _square_sides(quantities.limits)
         implied = square[0] >= 0
         measure(~implied)
-        measure(implied & (np.hypot(*(widths[:, side] for side in square)) > room).any(axis=0))
+        near = np.hypot(*(widths[:, side] for side in square)) > room
+        measure(implied & (near | self.guarded).any(axis=0))
         broken = ~self.guarded & (widths > 0) & (widths > room)
+        size = max(1.0, abs(self.state[:, self.physics.p]).max(initial=0))
+        stale = self.margin_slopes.stale(widths / size, self.kept_clear / size, room / size)
         self.guarded |= broken
-        return bool(broken.any())
+        return bool((broken | (stale & self.guarded)).any())
 
     def _limit_gradients(self, limits: Integers) -> Iterator[tuple[Integers, Complexes]]:
         """A few limits at a time, each few with its (periods, limits, buses + 1) gradients."""
@@ -250,9 +264,10 @@ class NetworkGrid(ABC):
         case, quantities, places = self.case, self.quantities, self.model.places
         shadow = np.where(quantities.is_supply | quantities.is_setting, 0, self.shadow)
         parts = np.zeros((case.periods, 2, len(places)))
-        if abs(shadow).max(initial=0) > 1e-9:
+        if abs(shadow).max(initial=0) > 1e-9 or self.margin_slopes.moving.any():
             weights = [
                 (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
+                + np.pad(self.margin_slopes.cost(kind), ((0, 0), (0, 2 * self.physics.branches)))
                 for kind in (~quantities.is_voltage, quantities.is_voltage)
             ]
             parts = self.injection_gradient(np.stack(weights, axis=1)).real[..., places]
