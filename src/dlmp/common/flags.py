@@ -165,6 +165,13 @@ class Cause(Enum):
     )
     ERRORS_UNMETERED = _cause("the errors of bus {bus} count as unmetered")
     SHARE_NOT_TAKEN = _cause("the substation balances what {participant} cannot of its share")
+    TIE_ERRORS_UNKNOWN = _cause(
+        "the margins leave out the errors of {operator}: name bus {bus} in sigma_mw or covariance"
+    )
+    NO_FLEET = _cause(
+        "ev-tariff has no fleet, so it planned no charging and cleared as deterministic does: add "
+        "a [[policy.ev-tariff.fleet]]"
+    )
     FLEET_UNPRICED = _cause("fleet {fleets} cannot be planned, as its bus has no price")
     FLEET_AT_RISK = _cause("fleet {fleets} cannot be charged enough to keep its risk")
     PLAN_NOT_KEPT = _cause(
