@@ -51,7 +51,7 @@ class EvTariff:
         names = {unit.id for unit in self.units}
         units = tuple(unit for unit in self.units if unit.bus in case.buses)
         absent = [unit.id for unit in self.units if unit.bus not in case.buses]
-        flags = [*_about(absent, Cause.FLEET_UNPRICED)]
+        flags = [*_about(absent, Cause.FLEET_UNPRICED)] if self.units else [Cause.NO_FLEET.flag()]
         others = tuple(tuple(u for u in row if u.id not in names) for row in case.participants)
         rest = replace(case, participants=others)
         if not units:
