@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Dispatch
 from dlmp.market.hierarchy.local import Local
 from dlmp.market.hierarchy.quotes import Boundary
+from dlmp.market.policy import Tieable
 from dlmp.market.prices import flat_prices, with_own_prices
 
 
@@ -68,7 +69,8 @@ def reproduce(config: Config, case: Case, assessment: Assessment) -> Clearing:
     if assessment.model is None:
         clearing = flat_clearing(case)
     elif assessment.boundary is not None:
-        clearing = Local(case, assessment.model, assessment.boundary).clearing
+        tied = cast(Tieable, configured_policy(config))
+        clearing = Local(case, assessment.model, assessment.boundary, tied).clearing
     else:
         policy = configured_policy(config)
         clearing = policy.clear(case, assessment.model)
