@@ -13,14 +13,16 @@ from dlmp.common.flags import Cause, Flag, Quality
 from dlmp.common.times import iso
 from dlmp.config import Config
 from dlmp.config.plugins import needs_network
+from dlmp.config.root import configured_policy
 from dlmp.engine.assessment import Assessment, Decision
-from dlmp.engine.hierarchy.study import require_fit, rules_of
+from dlmp.engine.hierarchy.study import require_fit, rules_of, tieable
 from dlmp.files.networks.read import read_network
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.hierarchy.grids import with_ties
 from dlmp.market.hierarchy.operator import Mail, Operator, Outcome, Rounds, Rules, Turn
 from dlmp.market.hierarchy.quotes import Quote
+from dlmp.market.policy import Tieable
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +49,7 @@ class Member:
     """A market's place among other operators."""
 
     name: str
+    policy: Tieable
     rules: Rules
     parent: str | None
     ties: tuple[str, ...]
@@ -59,14 +62,22 @@ class Member:
         market, ties = config.market, _parent_ties(config)
         children = {child.name: child.buses for child in config.child}
         most = max(map(len, [ties, *children.values()]))
-        require_fit(market.policy, market.horizon_periods, most)
+        policy = tieable(market.policy, configured_policy(config))
+        require_fit(market.horizon_periods, most)
         if most > 1 and not needs_network(market.model):
             raise InputError(
                 f"model {market.model!r} knows no angles, so it takes one tie to each "
                 "operator: choose ac, with a [network] file"
             )
         parent, rules = config.parent.name if config.parent else None, rules_of(config.hierarchy)
-        return cls(name=market.name, rules=rules, parent=parent, ties=ties, children=children)
+        return cls(
+            name=market.name,
+            policy=policy,
+            rules=rules,
+            parent=parent,
+            ties=ties,
+            children=children,
+        )
 
 
 class Negotiation:
@@ -141,6 +152,7 @@ class Negotiation:
             name=member.name,
             case=replace(case, load=load),
             model=assessment.model,
+            policy=member.policy,
             parent=member.parent,
             parent_buses=member.ties,
             children=seen,

@@ -12,6 +12,7 @@ from dlmp.common.arrays import Complexes
 from dlmp.common.errors import InputError
 from dlmp.common.text import suggestion
 from dlmp.config.hierarchy import RoundsTable, StudyChildTable
+from dlmp.config.plugins import check_policy
 from dlmp.engine.assessment import flat_clearing
 from dlmp.engine.hierarchy.messages import MAX_QUANTITIES, decode, encode
 from dlmp.engine.study import Study
@@ -19,8 +20,8 @@ from dlmp.market.clearing import Clearing
 from dlmp.market.hierarchy.operator import Message, Operator, Outcome, Rules
 from dlmp.market.hierarchy.quotes import ANGLE, Gap, W
 from dlmp.market.hierarchy.together import clear_together
+from dlmp.market.policy import Policy, Tieable
 
-POLICY = "deterministic"
 _SHARED = ("start", "period_minutes", "horizon_periods", "model", "scarcity_price")
 
 
@@ -28,9 +29,16 @@ def rules_of(table: RoundsTable) -> Rules:
     return Rules(max_rounds=table.max_rounds, gap=Gap(table.gap_mw, table.gap_price))
 
 
-def require_fit(policy: str, periods: int, ties: int) -> None:
-    if policy != POLICY:
-        raise InputError(f"policy {policy!r} cannot run in a hierarchy: choose {POLICY}")
+def tieable(name: str, policy: Policy) -> Tieable:
+    if not isinstance(policy, Tieable):
+        raise InputError(
+            f"policy {name!r} cannot run in a hierarchy: choose deterministic, "
+            "chance-constrained or lpv"
+        )
+    return policy
+
+
+def require_fit(periods: int, ties: int) -> None:
     if 4 * periods * ties > MAX_QUANTITIES:
         raise InputError(
             f"horizon_periods times the ties to one operator must be at most "
@@ -102,13 +110,19 @@ class Hierarchy:
         config, network, case = study.config, study.network, study.case()
         slacks = tuple(network.index)[: network.slacks]
         ties = (config.parent.buses if config.parent else ()) or slacks
-        model = study.model()
+        model, policy = study.model(), study.policy()
+        try:
+            policy = tieable(config.market.policy, policy)
+            check_policy(policy, case.buses, case.participants[0])
+        except InputError as error:
+            raise InputError(f"{study.path}: {error}") from None
         self.studies[name] = study
         self.operators.append(
             Operator(
                 name=name,
                 case=case,
                 model=model,
+                policy=policy,
                 parent=parent,
                 parent_buses=ties if parent else (),
                 children={child.name: child.buses for child in config.child},
@@ -119,7 +133,7 @@ class Hierarchy:
         for table in config.child:
             where = f"{study.path}: [[child]] {table.name!r}"
             try:
-                require_fit(config.market.policy, case.periods, len(table.buses))
+                require_fit(case.periods, len(table.buses))
                 self._check(table, study, above)
             except InputError as error:
                 raise InputError(f"{where}: {error}") from None
@@ -150,10 +164,6 @@ def _child(parent: Study, table: StudyChildTable, price: Complexes) -> Study:
     for key in _SHARED[:3]:
         if key in market.model_fields_set and getattr(market, key) != getattr(theirs, key):
             raise InputError(f"{child.path}: [market] {key} differs from its parent's: remove it")
-    try:
-        require_fit(market.policy, 0, 0)
-    except InputError as error:
-        raise InputError(f"{child.path}: {error}") from None
     taken = {key: getattr(theirs, key) for key in _SHARED if key not in market.model_fields_set}
     taken["name"] = table.name
     # Only the opening bid is made at this price.

@@ -111,7 +111,9 @@ class ChanceMargins:
         return prices, errors
 
     def _quantile(self, limits: tuple[Limit, ...]) -> Reals:
-        return np.array([self._quantiles.get(limit.kind, 0.0) for limit in limits])
+        """A quantity with no bounds, such as a tie's, needs no margin."""
+        bounded = [limit.lower > -np.inf or limit.upper < np.inf for limit in limits]
+        return np.array([self._quantiles.get(limit.kind, 0.0) for limit in limits]) * bounded
 
     def _outside(self, limits: tuple[Limit, ...]) -> Reals:
         """The one error that is no bus's, and that balancing does not touch."""

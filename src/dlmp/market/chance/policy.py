@@ -1,13 +1,13 @@
 """The policies `chance-constrained` and `lpv`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dlmp.common.arrays import Reals
 from dlmp.common.errors import InputError
-from dlmp.common.flags import Cause
+from dlmp.common.flags import Cause, Flag
 from dlmp.grid.model import GridModel
 from dlmp.grid.network_model import network_equations
 from dlmp.grid.participants import Generator, Participant
@@ -20,8 +20,7 @@ from dlmp.market.chance.margins import ChanceMargins
 from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.chance.spread import UNMETERED, Spread, spread_of
 from dlmp.market.clearing import Clearing
-from dlmp.market.grid import make_grid
-from dlmp.market.optimize import optimize
+from dlmp.market.policy import Solve, solve_alone
 from dlmp.market.settings import require_known
 
 # Nobody is asked to balance unknown errors, or pays for them.
@@ -48,7 +47,21 @@ class ChanceConstrained:
         for key in ("shares", "balancing_cost"):
             require_known(f"{table} {key}", getattr(settings, key), "generator", generators)
 
+    def tie_flags(self, children: Mapping[str, Sequence[str]]) -> tuple[Flag, ...]:
+        """No bid tells of a child's errors, and `sigma_share` is of our own loads alone."""
+        settings = self.settings
+        named = settings.covariance.buses if settings.covariance else settings.sigma_mw
+        return tuple(
+            Cause.TIE_ERRORS_UNKNOWN.flag(operator=child, bus=bus)
+            for child, buses in children.items()
+            for bus in buses
+            if bus not in named and not settings.learns
+        )
+
     def clear(self, case: Case, model: GridModel) -> Clearing:
+        return self.clear_with(case, model, solve_alone)
+
+    def clear_with(self, case: Case, model: GridModel, solve: Solve) -> Clearing:
         settings, known = self.settings, network_equations(model)
         if not case.upstream and known and known.network.slacks > 1:
             raise InputError(
@@ -58,12 +71,12 @@ class ChanceConstrained:
         if (spread := spread_of(case, settings)) is not None:
             if settings.flow_risk != "off" if settings.polygon is None else settings.polygon:
                 case, model = with_polygons(case, model)
-            return self._clear(case, model, spread, settings)
+            return self._clear(case, model, spread, settings, solve)
         sources = 2 * (len(case.buses) + 1)
         flag = Cause.NO_FORECAST_ERRORS.flag()
         none = Spread(np.zeros((1, sources)), np.zeros((case.periods, sources)), (flag,))
         off = ChanceSettings(generation_risk="off", voltage_risk="off", flow_risk="off")
-        clearing = self._clear(case, model, none, off)
+        clearing = self._clear(case, model, none, off, solve)
         prices, dispatch = clearing.prices, clearing.dispatch
         return replace(
             clearing,
@@ -75,12 +88,11 @@ class ChanceConstrained:
         return risk.bus_columns()
 
     def _clear(
-        self, case: Case, model: GridModel, spread: Spread, settings: ChanceSettings
+        self, case: Case, model: GridModel, spread: Spread, settings: ChanceSettings, solve: Solve
     ) -> Clearing:
         balancers = Balancers(case, settings, spread)
         margins = ChanceMargins(settings, spread, balancers, bool(network_equations(model)))
-        blocks = usual_blocks(case, balancers)
-        clearing, solution = optimize(case, blocks, make_grid(case, model, margins))
+        clearing, solution = solve(case, model, usual_blocks(case, balancers), margins)
 
         risk, prices, dispatch = RiskPrices(margins, solution), clearing.prices, clearing.dispatch
         others = ((0, 0), (0, len(dispatch.participants) - balancers.connections.units))

@@ -76,6 +76,11 @@ class Central:
         return [index[self.bus(name, bus)] for bus in self._operators[name].case.buses]
 
     def _add(self, operator: Operator) -> None:
+        if not isinstance(operator.policy, Deterministic):
+            raise InputError(
+                f"one network would pool the errors and risks that {operator.name} keeps to "
+                "itself: choose the policy deterministic, or leave out --compare"
+            )
         name, network = operator.name, _known(operator).network
         named: Callable[[str], str] = partial(self.bus, name)
         for bus in network.buses:

@@ -19,6 +19,7 @@ from dlmp.market.clearing import LimitState, Prices
 from dlmp.market.grid import LinearizedGrid, make_grid
 from dlmp.market.hierarchy.quotes import ANGLE, Boundary, P, Q, W
 from dlmp.market.hierarchy.ties import Ties
+from dlmp.market.limits import Margins
 from dlmp.market.network.grid import NetworkGrid
 from dlmp.market.problem import Problem, Solution
 
@@ -93,9 +94,12 @@ class TiedNetwork(TiedGrid):
 
     grid: NetworkGrid
 
-    def __init__(self, case: Case, model: NetworkModel, boundary: Boundary) -> None:
+    def __init__(
+        self, case: Case, model: NetworkModel, boundary: Boundary, margins: Margins | None
+    ) -> None:
         super().__init__(case, boundary)
-        self.grid, self.physics = cast(NetworkGrid, make_grid(self.case, model)), model.physics
+        self.grid = cast(NetworkGrid, make_grid(self.case, model, margins))
+        self.physics = model.physics
         self.grid.tie(self.parent is not None, any(len(t.buses) > 1 for t in self.ties))
 
     def join(self, problem: Problem) -> None:
@@ -150,7 +154,9 @@ class TiedMeasurements(TiedGrid):
 
     grid: LinearizedGrid
 
-    def __init__(self, case: Case, model: GridModel, boundary: Boundary) -> None:
+    def __init__(
+        self, case: Case, model: GridModel, boundary: Boundary, margins: Margins | None
+    ) -> None:
         super().__init__(case, boundary)
         if any(len(ties.buses) > 1 for ties in self.ties):
             raise ClearingError("several ties to one operator need a known network")
@@ -163,7 +169,7 @@ class TiedMeasurements(TiedGrid):
             ]
         self._own = len(case.limits)
         self.grid = grid = LinearizedGrid(
-            replace(self.case, limits=(*case.limits, *quantities)), model
+            replace(self.case, limits=(*case.limits, *quantities)), model, margins
         )
         grid.watched[:, self._own :] = True
         grid.active = np.unique([*grid.active, *map(case.buses.index, below)])

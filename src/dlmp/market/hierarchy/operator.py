@@ -13,10 +13,12 @@ from dlmp.grid.network_model import network_equations
 from dlmp.grid.participants import Storage
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
+from dlmp.market.deterministic import Deterministic
 from dlmp.market.hierarchy.grids import with_ties
 from dlmp.market.hierarchy.local import Local
 from dlmp.market.hierarchy.pace import Pace
 from dlmp.market.hierarchy.quotes import Award, Bid, Boundary, Close, Gap, Quote, Side
+from dlmp.market.policy import Tieable
 
 Message: TypeAlias = Bid | Award | Close
 
@@ -36,6 +38,7 @@ class Operator:
     name: str
     case: Case
     model: GridModel
+    policy: Tieable = field(default_factory=Deterministic)
     parent: str | None = None
     parent_buses: tuple[str, ...] = ()
     children: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -68,7 +71,7 @@ class Mail:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
-    """`Local(case, model, boundary).clearing` gives the clearing again."""
+    """`Local(case, model, boundary, policy).clearing` gives the clearing again."""
 
     case: Case
     boundary: Boundary
@@ -105,6 +108,8 @@ class Rounds:
         self._heard = tuple(operator.children)
         """The children that still take part."""
         self._flags = list(flags)
+        if hasattr(operator.policy, "tie_flags"):
+            self._flags += operator.policy.tie_flags(operator.children)
         self._above: Quote | None = None
         self._above_quality: tuple[Quality, ...] = ()
         self._gaps: dict[str, Gap] = {}
@@ -220,7 +225,7 @@ class Rounds:
         own = self._own
         sides = {name: Side(own.children[name], bid.quote) for name, bid in self._bids.items()}
         above = Side(own.parent_buses, self._above) if self._above else None
-        return Local(self._case(), own.model, Boundary(parent=above, children=sides))
+        return Local(self._case(), own.model, Boundary(parent=above, children=sides), own.policy)
 
     def _case(self) -> Case:
         own = self._own

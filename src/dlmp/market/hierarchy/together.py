@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from dlmp.common.errors import ClearingError
+from dlmp.common.errors import ClearingError, InputError
 from dlmp.market.hierarchy.operator import Mail, Message, Operator, Outcome, Rounds, Rules
 
 Carrier: TypeAlias = Callable[[str, str, Message], Message | None]
@@ -34,6 +34,8 @@ def clear_together(
                 continue
             except ClearingError as error:
                 raise ClearingError(f"{name}: {error}") from None
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
             awaited[name] = turn.awaited
             for receiver, message in turn.send.items():
                 if arrived := carry(name, receiver, message) if carry else message:
