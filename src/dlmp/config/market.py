@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from dlmp.common.times import SECOND_NS
 from dlmp.config.table import Table
 from dlmp.grid.participants import require_order, require_phases
-from dlmp.market.case import SCARCITY_PRICE
+from dlmp.market.case import MOST_MONEY, SCARCITY_PRICE
 
 
 class MarketTable(Table):
@@ -38,7 +38,7 @@ class MarketTable(Table):
     """The clearing policy."""
     per_phase: bool = False
     """Whether each phase has a price of its own. On an OpenDSS network it always has."""
-    scarcity_price: float = Field(default=SCARCITY_PRICE, gt=0, le=1e7)
+    scarcity_price: float = Field(default=SCARCITY_PRICE, gt=0, le=MOST_MONEY)
     """What it costs to break a grid limit, per MWh."""
 
     @property

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from dlmp.common.errors import InputError
 from dlmp.config.table import Table
+from dlmp.market.case import MOST_MONEY
 
 METRICS_PORT = 9477
 PASSWORD_VARIABLE = "DLMP_MQTT_PASSWORD"
@@ -96,9 +97,9 @@ class BidsTable(Table):
 
     gate_seconds: float = Field(default=60, ge=0, le=86_400)
     """How long before a period starts its bids close."""
-    price_cap: float = Field(default=3000, gt=0, le=1e7)
+    price_cap: float = Field(default=3000, gt=0, le=MOST_MONEY)
     """The highest marginal cost that may be bid, per MWh."""
-    price_floor: float = Field(default=-500, le=0, ge=-1e7)
+    price_floor: float = Field(default=-500, le=0, ge=-MOST_MONEY)
     """The lowest."""
     days_ahead: float = Field(default=14, gt=0, le=400)
     """How far ahead a bid may start, and a wholesale price or a forecast may lie."""

@@ -22,7 +22,7 @@ from dlmp.grid.participants import (
     Storage,
     require_order,
 )
-from dlmp.market.case import SCARCITY_PRICE
+from dlmp.market.case import MOST_MONEY, SCARCITY_PRICE
 
 
 class StudyMarketTable(Table):
@@ -43,8 +43,9 @@ class StudyMarketTable(Table):
     """The grid model."""
     policy: str = "deterministic"
     """The clearing policy."""
-    scarcity_price: float = Field(default=SCARCITY_PRICE, gt=0, le=1e7)
-    """What it costs to break a grid limit, per MWh."""
+    scarcity_price: float = Field(default=SCARCITY_PRICE, gt=0, le=MOST_MONEY)
+    """What it costs to break a grid limit, per MWh. Where prices are clearly not in dollars, the
+    default moves with them by a power of ten."""
 
     @property
     def period(self) -> timedelta:

@@ -22,6 +22,7 @@ from dlmp.market.solver.program import POWER_TOLERANCE
 
 # Enough to find two inputs among a thousand. Past that, whole groups stay set aside.
 MOST_TRIES = 40
+# In `Case.price_unit`.
 CENT = 0.01
 
 
@@ -69,7 +70,7 @@ def clear_isolating(
         if (cured := _fewest(case, clear, groups, lambda _: 0, np.inf)) is None:
             raise
         found = cured
-    harm = partial(_breaches, *bid_range)
+    harm = partial(_breaches, *bid_range, CENT * case.price_unit)
     if breaches := harm(found.clearing):
         bids = list(_obligations(found.case, usual()))
         if eased := _fewest(found.case, clear, [bids], harm, breaches):
@@ -114,13 +115,13 @@ def _fewest(
     return best
 
 
-def _breaches(floor: float, cap: float, clearing: Clearing) -> int:
+def _breaches(floor: float, cap: float, cent: float, clearing: Clearing) -> int:
     """The periods of scarcity or of prices out of range, and the limits that are broken."""
     scarce = [clearing.quality(t) is Quality.SCARCITY for t in range(len(clearing.period_starts))]
     # The wholesale price and its losses may lie anywhere.
     price, plain = clearing.prices.price_p, clearing.prices.energy + clearing.prices.loss
     beyond = np.maximum(np.minimum(floor, plain) - price, price - np.maximum(cap, plain))
-    periods = int(np.logical_or((beyond > CENT).any(axis=1), scarce).sum())
+    periods = int(np.logical_or((beyond > cent).any(axis=1), scarce).sum())
     if not any(scarce) or (grid := clearing.grid) is None:
         return periods
     lower, upper = np.array([(limit.lower, limit.upper) for limit in grid.limits]).T

@@ -2,23 +2,17 @@
 
 from dataclasses import replace
 
-from dlmp.grid.participants import Generator
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 
+# In `Case.price_unit`.
 LOWEST_BREACH_PRICE = 10.0
 
 
 def breach_price(case: Case) -> float:
     """The dearest power on offer in the binding period, which stands in for the scarcity price."""
-    costs = [
-        (unit.cost_steps[-1].price if unit.cost_steps else unit.cost_linear)
-        + 2 * unit.cost_quadratic * unit.p_max_mw
-        for unit in case.participants[0]
-        if isinstance(unit, Generator)
-    ]
-    dearest = max(LOWEST_BREACH_PRICE, abs(float(case.price[0].real)), *map(abs, costs))
-    return min(dearest, case.scarcity_price)
+    least = max(LOWEST_BREACH_PRICE * case.price_unit, abs(float(case.price[0].real)))
+    return min(float(abs(case.offers[0, :, 1]).max(initial=least)), case.scarcity_price)
 
 
 def repriced(clearing: Clearing, milder: Clearing) -> Clearing:

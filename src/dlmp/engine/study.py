@@ -30,7 +30,7 @@ from dlmp.grid.model import GridModel
 from dlmp.grid.network import Network
 from dlmp.grid.participants import Participant
 from dlmp.grid.registration import require_operable
-from dlmp.market.case import Case, node_fields
+from dlmp.market.case import Case, node_fields, usual_scarcity_price
 from dlmp.market.clearing import Clearing
 from dlmp.market.policy import Policy
 from dlmp.market.prices import with_own_prices
@@ -138,7 +138,7 @@ class Study:
         with located(str(config.market.forecast_file)):
             given = schedule.node_forecasts(grid.nodes, usual, *span[:2])
         buses, load = grid.buses, np.where(np.isnan(given), usual, given) - grid.generation
-        return Case(
+        case = Case(
             start=span[0],
             period=span[1],
             **node_fields(self._model),
@@ -158,6 +158,9 @@ class Study:
             scarcity_price=config.market.scarcity_price,
             upstream=head.trades,
         )
+        if "scarcity_price" in config.market.model_fields_set:
+            return case
+        return replace(case, scarcity_price=usual_scarcity_price(case))
 
     @cached_property
     def _schedule(self) -> Schedule:

@@ -18,7 +18,7 @@ from dlmp.market.clearing import Clearing
 from dlmp.market.policy import Policy
 from dlmp.market.price_errors import price_errors
 
-# Errors are shares of the price, or of this where the price is nearer to zero.
+# Errors are shares of the price, or of so many `Case.price_unit` if it is nearer to zero.
 PRICE_FLOOR = 10.0
 # True errors have heavier tails than the draws. With this, 90 % bands hold in simulation.
 HEAVY_TAILS = 1.2
@@ -60,7 +60,8 @@ def assess(
     prices = clearing.prices.price_p + 1j * clearing.prices.price_q
     # Only prices that are published are judged.
     shown = slice(None) if case.priced is None else case.priced
-    scale, apart = np.maximum(abs(prices.real), PRICE_FLOOR), prices - case.price[:, None]
+    scale = np.maximum(abs(prices.real), PRICE_FLOOR * case.price_unit)
+    apart = prices - case.price[:, None]
     shares = (HEAVY_TAILS * errors.price_p / scale)[:, shown]
     misses, distance = errors.misses.real[..., shown], apart.real[:, shown]
     assessment = with_safety_margins(

@@ -1,7 +1,7 @@
 """Everything that one clearing needs, apart from the grid model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -12,11 +12,15 @@ from dlmp.common.arrays import Complexes, Mask, Reals
 from dlmp.grid.limits import Limit
 from dlmp.grid.model import GridModel
 from dlmp.grid.nodes import Connections
-from dlmp.grid.participants import Participant
+from dlmp.grid.participants import Generator, Participant
 
 P = TypeVar("P", bound=Participant)
 
 SCARCITY_PRICE = 10_000.0
+# The usual price of a MWh, in `Case.price_unit`.
+USUAL_PRICE = 30.0
+# The most that any amount of money may be for each MWh, in any currency.
+MOST_MONEY = 1e12
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,25 @@ class Case:
         return tuple(self.start + index * self.period for index in range(self.periods))
 
     @cached_property
+    def price_unit(self) -> float:
+        """About a dollar, in the case's currency. Every tolerance on money is a multiple of it.
+
+        It follows the wholesale price, so that neither a spike nor a dear reserve loosens them.
+        """
+        wholesale, offered = _middle(abs(self.price)), _middle(abs(self.offers[0, :, 0]))
+        usual = max(wholesale, offered / USUAL_PRICE) if wholesale else offered
+        if not usual:
+            return self.scarcity_price / SCARCITY_PRICE
+        # A price near zero says nothing of the currency, and penalties must stay within reach.
+        return max(usual, 1e-6 * self.scarcity_price) / USUAL_PRICE
+
+    @cached_property
+    def offers(self) -> Reals:
+        """(periods, generators, 2): the marginal cost at half of full output, and at all of it."""
+        costs = [[_marginal_costs(unit) for unit in row] for row in self.fleet(Generator).terms]
+        return np.array(costs, float).reshape(self.periods, -1, 2)
+
+    @cached_property
     def connections(self) -> Connections:
         """How its participants are connected to its nodes."""
         return Connections.of(self.participants[0], self)
@@ -98,6 +121,27 @@ class Case:
         return Fleet(
             tuple(tuple(u for u in row if isinstance(u, kind)) for row in self.participants)
         )
+
+
+def _marginal_costs(unit: Generator) -> tuple[float, float]:
+    rise = unit.cost_quadratic * unit.p_max_mw if np.isfinite(unit.p_max_mw) else 0.0
+    last = unit.cost_steps[-1].price if unit.cost_steps else unit.cost_linear
+    return (unit.cost_linear + last) / 2 + rise, last + 2 * rise
+
+
+def _middle(values: Reals) -> float:
+    """The lower median of those that are not zero."""
+    given = np.sort(values[values > 0])
+    return float(given[(len(given) - 1) // 2]) if len(given) else 0.0
+
+
+def usual_scarcity_price(case: Case) -> float:
+    """`SCARCITY_PRICE`, moved by a power of ten where the prices are clearly not in dollars."""
+    unit = replace(case, scarcity_price=1e-9).price_unit
+    dearest = max(abs(case.price).max(), abs(case.offers).max(initial=0))
+    if not dearest or (dearest >= 3 and unit * USUAL_PRICE <= 1000):
+        return SCARCITY_PRICE
+    return SCARCITY_PRICE * 10.0 ** round(float(np.log10(unit)))
 
 
 def node_fields(model: GridModel) -> dict[str, Any]:

@@ -134,7 +134,9 @@ class LinearizedGrid:
 
         self.prices = nodal_prices(self.case, self.point, self.limits, self.shadow)
         priced = self._at_active(self.prices.price_p + 1j * self.prices.price_q)
-        tolerance = 5 * PRICE_TOLERANCE * max(1, abs(priced).max() / ORDINARY_PRICE)
+        tolerance = (
+            5 * PRICE_TOLERANCE * max(self.case.price_unit, abs(priced).max() / ORDINARY_PRICE)
+        )
         drift = (self.values / self.scale)[self.watched] - planned
         gap = float(abs(priced - solution.duals["balance"]).max())
         settled = arrived and gap <= tolerance and abs(drift).max(initial=0) <= POWER_TOLERANCE

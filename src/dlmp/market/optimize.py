@@ -20,7 +20,7 @@ def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing,
     """Raises `ClearingError` unless the rounds settle on a checked optimum."""
     solution = None
     for _ in range(MAX_ROUNDS):
-        problem = Problem()
+        problem = Problem(case.price_unit)
         offers = [block.add_to(problem) for block in blocks]
         legs = Connections.of((unit for offer in offers for unit in offer.units), case)
         p_mw = Affine.join([offer.p_mw for offer in offers])[:, legs.unit] * legs.share

@@ -20,6 +20,8 @@ from dlmp.market.solver.variants import solve_variants
 
 _AT_BOUND_MW = 1e-5
 _MOST_LIMITS = 16
+# A marginal cost within this share of the usual price is taken to equal the price.
+_UNEXPLAINED = 3e-4
 # A battery or a load that shifts energy in time sweeps its range for this share of the price.
 _SHIFT_SHARE = 0.1
 # A model on which a limit cannot be met counts as wrong by this many times the price, at most.
@@ -98,7 +100,7 @@ def _responses(
 ) -> tuple[Complexes, Reals]:
     """For each model, the change in injections and the limits' new shadow prices."""
     assert clearing.grid is not None
-    shadow = clearing.grid.shadow_price
+    shadow, unit = clearing.grid.shadow_price, case.price_unit
     legs = Connections.of(dispatched_units(case, clearing, 0), case)
     moves, shadows = np.zeros_like(prices), np.zeros_like(values)
     closeness = np.where(shadow != 0, np.inf, limits.excess(values[0]) / (spread + 1e-12))
@@ -134,15 +136,15 @@ def _responses(
         )
         broken = limits.excess(values[0, t])[watched] > 10 * _AT_BOUND_MW * size
         step, duals = solve_variants(
-            hessian,
-            market.gaps - (held * size) @ slopes,
+            hessian / unit,
+            (market.gaps - (held * size) @ slopes) / unit,
             market.room,
             slopes,
             ((low - value) / size, (high - value) / size),
-            abs(held) * size + _SCARCE_PRICES * scale * ~broken,
-            held * size,
+            (abs(held) * size + _SCARCE_PRICES * scale * ~broken) / unit,
+            held * size / unit,
         )
-        shadows[:, t, watched] = duals / size
+        shadows[:, t, watched] = duals * unit / size
         moves[:, t, sites] = np.asarray((step * ways) @ shares[market.units])
     return moves, shadows
 
@@ -171,7 +173,7 @@ def _market(
 ) -> _Market:
     """`prices` are (models, participants), and `nodal` are the fitted model's at every node."""
     scale, units = (
-        max(float(np.median(abs(nodal.real))), 10.0),
+        max(float(np.median(abs(nodal.real))), 10 * case.price_unit),
         dispatched_units(case, clearing, period),
     )
     powers = clearing.dispatch.power[period].tolist()
@@ -203,17 +205,17 @@ def _offer(unit: Participant, power: complex, price: complex, scale: float) -> l
     if isinstance(unit, FlexibleLoad):
         shifting = abs(p + unit.desired_mw) > _AT_BOUND_MW
         return [_shifter(p, -unit.p_max_mw, -unit.p_min_mw, shifting, scale), [0, 0, 0, 0]]
-    reactive = _within(q, unit.q_min_mvar, unit.q_max_mvar, -price.imag, 0)
+    reactive = _within(q, unit.q_min_mvar, unit.q_max_mvar, -price.imag, 0, scale)
     if isinstance(unit, Storage):
         low, high = (-unit.charge_max_mw, 0.0) if p < 0 else (0.0, unit.discharge_max_mw)
         return [_shifter(p, low, high, True, scale), reactive]
     if unit.mvar_per_mw is None:
-        return [_generator(unit, p, price.real), reactive]
+        return [_generator(unit, p, price.real, scale), reactive]
     if ratio := unit.mvar_per_mw:
         low, high = sorted((unit.q_min_mvar / ratio, unit.q_max_mvar / ratio))
         low, high = max(low, unit.p_min_mw), min(high, unit.p_max_mw)
         unit = replace(unit, p_min_mw=min(low, high), p_max_mw=high)
-    return [_generator(unit, p, price.real + ratio * price.imag), [0, 0, 0, 0]]
+    return [_generator(unit, p, price.real + ratio * price.imag, scale), [0, 0, 0, 0]]
 
 
 def _mvar_per_mw(unit: Participant) -> float:
@@ -222,7 +224,7 @@ def _mvar_per_mw(unit: Participant) -> float:
     return (unit.mvar_per_mw or 0.0) if isinstance(unit, Generator) else 0.0
 
 
-def _generator(unit: Generator, p: float, price: float) -> list[float]:
+def _generator(unit: Generator, p: float, price: float, scale: float) -> list[float]:
     """Within the step of its offer that it is on."""
     low, high, cost = unit.p_min_mw, unit.p_max_mw, unit.cost_linear
     for step in unit.cost_steps:
@@ -231,14 +233,16 @@ def _generator(unit: Generator, p: float, price: float) -> list[float]:
         else:
             high = min(high, step.from_mw)
     gap = cost + 2 * unit.cost_quadratic * p - price
-    return _within(p, low, high, gap, 2 * unit.cost_quadratic)
+    return _within(p, low, high, gap, 2 * unit.cost_quadratic, scale)
 
 
-def _within(at: float, low: float, high: float, gap: float, slope: float) -> list[float]:
+def _within(
+    at: float, low: float, high: float, gap: float, slope: float, scale: float
+) -> list[float]:
     """A gap that nothing explains is a policy's own constraint, which holds the unit still."""
     down, up = min(low - at, 0), max(high - at, 0)
     held = (gap > 0 and down < -_AT_BOUND_MW) or (gap < 0 and up > _AT_BOUND_MW)
-    if held and abs(gap) > 0.01:
+    if held and abs(gap) > _UNEXPLAINED * scale:
         return [0, 0, 0, 0]
     return [down, up, 0 if held else gap, slope]
 

@@ -30,9 +30,13 @@ class Solution:
 
 
 class Problem:
-    """Minimise the sum of the costs, subject to the rows."""
+    """Minimise the sum of the costs, subject to the rows.
 
-    def __init__(self) -> None:
+    The solvers see the costs in `price_unit`, so none of their tolerances depends on the currency.
+    """
+
+    def __init__(self, price_unit: float = 1.0) -> None:
+        self.price_unit = price_unit
         self.suits_osqp = True
         """Cleared by whoever adds a network's own equations, on which OSQP does not converge."""
         self._width = 0
@@ -113,17 +117,17 @@ class Problem:
 
         `start` may solve a similar problem: whatever has the same name and size is reused.
         """
-        program, constant = self._assemble()
+        program, constant = self._assemble(self.price_unit)
         # OSQP fares no better on the next round's problem than on the last.
         suits_osqp = self.suits_osqp and not (start and start.solver == "clarabel")
         point, solver = solve_program(program, self._guess(start) if start else None, suits_osqp)
         shapes = {name: row[0].shape for name, row in self._rows.items()}
         shapes |= {name: cone.shape for name, cone in self._cones.items()}
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
-        pieces = zip(shapes.items(), np.split(-point.y, ends), strict=False)
+        pieces = zip(shapes.items(), np.split(-point.y * self.price_unit, ends), strict=False)
         return Solution(
             x=point.x,
-            objective=program.objective(point.x) + constant,
+            objective=program.objective(point.x) * self.price_unit + constant,
             solver=solver,
             duals={name: piece.reshape(shape) for (name, shape), piece in pieces},
             columns=dict(self._columns),
@@ -134,7 +138,7 @@ class Problem:
         duals = _flat([solution.duals[name] for name in (*self._rows, *self._cones)])
         return self._assemble()[0], Point(solution.x, -duals)
 
-    def _assemble(self) -> tuple[Program, float]:
+    def _assemble(self, unit: float = 1.0) -> tuple[Program, float]:
         width = self._width
         hessian, gradient, constant = sparse.csr_array((width, width)), np.zeros(width), 0.0
         for term in self._linear:
@@ -149,8 +153,8 @@ class Problem:
         rows, cones = self._rows.values(), self._cones.values()
         matrices = [term.matrix for term in (*(row[0] for row in rows), *cones)]
         program = Program(
-            hessian=sparse.csc_matrix(hessian),
-            gradient=gradient,
+            hessian=sparse.csc_matrix(hessian / unit),
+            gradient=gradient / unit,
             matrix=sparse.csc_matrix(stack(matrices, width)),
             lower=_flat([row[1] for row in rows]),
             upper=_flat([row[2] for row in rows]),
@@ -171,7 +175,7 @@ class Problem:
             else np.zeros(expression.shape)
             for name, (expression, _, _) in self._rows.items()
         ]
-        return Point(x, -_flat(duals))
+        return Point(x, -_flat(duals) / self.price_unit)
 
 
 def _flat(arrays: list[Reals]) -> Reals:

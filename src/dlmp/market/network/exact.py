@@ -34,7 +34,7 @@ class ExactGrid(NetworkGrid):
         super().__init__(case, model, margins)
         z = self.physics.impedance
         offer = float(np.mean([unit.cost_linear for unit in case.fleet(Generator).units] or [0]))
-        self.usual_price = max(abs(case.price).max(), abs(offer), 1.0)
+        self.usual_price = max(abs(case.price).max(), abs(offer), case.price_unit)
         # With no flow yet there are no multipliers, so all that is lost is taken to cost.
         self.worth = np.zeros((2, case.periods, len(z)))
         """What the Lagrangian gains from `l` and from `delta`."""

@@ -107,7 +107,7 @@ class NetworkGrid(ABC):
         self.shadow, self.pressure = limit_shadows(solution), limit_pressures(solution)
         active, reactive = np.split(solution.duals["balance"], 2, axis=1)
         self.balance: Complexes = active + 1j * reactive
-        self.price_scale = max(1.0, abs(self.balance).max() / ORDINARY_PRICE)
+        self.price_scale = max(self.case.price_unit, abs(self.balance).max() / ORDINARY_PRICE)
         active, reactive = np.split(solution[self.offered], 2, axis=1)
         self.injection: Complexes = active + 1j * reactive - self.load
         self.kept_clear = solution[self.margin] if self.margins else np.zeros_like(self.shadow)
@@ -250,7 +250,7 @@ class NetworkGrid(ABC):
         case, quantities, places = self.case, self.quantities, self.model.places
         shadow = np.where(quantities.is_supply | quantities.is_setting, 0, self.shadow)
         parts = np.zeros((case.periods, 2, len(places)))
-        if abs(shadow).max(initial=0) > 1e-9:
+        if abs(shadow).max(initial=0) > 1e-9 * case.price_unit:
             weights = [
                 (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
                 for kind in (~quantities.is_voltage, quantities.is_voltage)

@@ -102,7 +102,8 @@ class RelaxedGrid(NetworkGrid):
         current, needed = extended[:, physics.current], self.true[:, physics.current]
         self.waste = np.maximum(current - needed, 0) * abs(physics.impedance)
         self.loose = self.waste > TIGHT * max(1, abs(extended[:, physics.p]).max(initial=0))
-        self.capped = abs(solution.duals.get("cap", np.zeros_like(current))) > 1e-5
+        pressure = abs(solution.duals.get("cap", np.zeros_like(current)))
+        self.capped = pressure > 1e-5 * self.case.price_unit
         if self.tighten and self.loose.any() and self.rounds <= TIGHTENINGS:
             lower = np.maximum(np.minimum(self.cap, current) / 2, needed)
             self.cap = np.where(self.loose, lower, self.cap)

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from dlmp.common.arrays import Reals
 
-# Rows are scaled to MW and costs to one hour, so multipliers are prices per MWh.
+# Rows are scaled to MW and costs to one hour, so multipliers are prices per MWh. Costs are in
+# `Case.price_unit`, which is about a dollar.
 POWER_TOLERANCE = 1e-6
 PRICE_TOLERANCE = 2e-5
 # Tolerances hold as stated up to this price, and grow in proportion above it.
