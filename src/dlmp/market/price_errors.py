@@ -65,7 +65,9 @@ def price_errors(
     values = np.array([limits.read(point.values) for point in points])
     prices = np.array([priced(point, shadow) for point in points])
     spread = np.sqrt(np.mean((values[1:] - values[0]) ** 2, axis=0))
-    moves, shadows = _responses(case, clearing, limits, points[0], prices, values, spread)
+    # Participants answer the clearing's own prices, which may hold more, such as margins' slopes.
+    faced = prices - prices[0] + clearing.prices.price_p + 1j * clearing.prices.price_q
+    moves, shadows = _responses(case, clearing, limits, points[0], faced, values, spread)
     # The model's own response is zero but for the solver's error, which the others share.
     moves, shadows = moves[1:] - moves[0], shadows[1:] - shadows[0] + shadow
     misses = [
