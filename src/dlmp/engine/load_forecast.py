@@ -13,6 +13,7 @@ from dlmp.common.text import listed
 from dlmp.common.times import duration_ns, from_ns
 from dlmp.config.market import MarketTable
 from dlmp.config.root import UNMETERED
+from dlmp.engine.following import followed
 from dlmp.engine.schedule import Schedule
 from dlmp.estimators.forecast import (
     FEWEST_ERRORS,
@@ -24,6 +25,7 @@ from dlmp.estimators.forecast import (
 )
 from dlmp.grid.nodes import PHASES, Node, nodes_of
 from dlmp.market.case import ForecastErrors
+from dlmp.market.hierarchy.quotes import Boundary
 
 # The unmetered forecast is set to the measured level over so much of the past.
 LEVEL_NS = 30 * 60 * 10**9
@@ -44,6 +46,8 @@ class MeasuredLoad:
     guessed: tuple[str, ...]
     """The buses at which participants' own power is not known."""
     phases: tuple[str, ...] = ()
+    assumed: tuple[str, ...] = ()
+    """Those at which it is taken from setpoints, for want of reports."""
 
     def thinned(self) -> Self:
         """About a sample a minute, which is enough to forecast from and small enough to store."""
@@ -63,6 +67,8 @@ class LoadHistory:
     """The total load that each recent clearing expected, by period."""
     binding: Complexes | None = None
     """What the last clearing expected in its first period."""
+    followed: Mask | None = None
+    """The loads whose level, in the last period, owed nothing to a setpoint not followed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +84,15 @@ class LoadForecast:
     phases: tuple[str, ...] = ()
     offset: Complexes | None = None
     """(columns,): what has been added to the operator's rows, to meet the measured level."""
+
+    def tied(self, boundary: Boundary) -> Self:
+        """With each child's schedule at its ties, so that only what it strays by is an error."""
+        load, sides = self.load.copy(), boundary.children.values()
+        ties = [self.buses.index(bus) for side in sides for bus in side.buses]
+        load[:, ties] = 0
+        for side in sides:
+            np.add.at(load.T, [self.buses.index(bus) for bus in side.buses], side.quote.power.T)
+        return replace(self, load=load)
 
 
 def forecast_columns(nodes: Sequence[Node]) -> tuple[Node, ...]:
@@ -130,10 +145,14 @@ class LoadForecaster:
                     expected[lead] = totals[lead].real
             errors = load - history.binding
             # A guess at the participants' power would pass for an error of the forecast.
-            unknown = np.isin([node.bus for node in self._names], measured.guessed)
+            buses, before = [node.bus for node in self._names], history.followed
+            borne_out = followed(before, measured.time_ns, measured.load, errors, (start_ns, at_ns))
+            unknown = np.isin(buses, measured.guessed)
+            unknown |= np.isin(buses, measured.assumed) & ~borne_out
             errors[:, unknown] -= errors[:, unknown].mean(axis=0)
             total = (errors + history.binding).real.sum(axis=1, keepdims=True)
-            history = replace(history, record=history.record.after(errors, total - expected))
+            record = history.record.after(errors, total - expected)
+            history = replace(history, record=record, followed=~unknown)
         return history
 
     def expect(self, history: LoadHistory, at_ns: int, measured: MeasuredLoad) -> LoadForecast:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers
 from dlmp.common.times import duration_ns, to_ns
+from dlmp.config.root import UNMETERED
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.fit import RECENT_NS, Fit
 from dlmp.engine.load_forecast import MeasuredLoad
@@ -81,12 +82,14 @@ def measure_load(
     asked = around.asked(window.time_ns)
     own = np.where(np.isnan(reported), asked, reported)
     last, guessed, followed = periods == periods[-1], [], dict(history.followed)
+    assumed = []
     for bus, net in zip(buses[1:], whole.T[1:], strict=True):
         if not (here := at_bus.get(bus)):
             continue
         total = own[:, here].sum(axis=1)
         known = np.isfinite(reported[last][:, here]).all(axis=1).mean() > 0.5
         if not known and np.isfinite(total[last]).all():
+            assumed.append(bus)
             if (seen := _step_seen(total, net, periods)) is not None:
                 followed[bus] = seen
             largest = max(abs(net[last].mean()), IMPLAUSIBLE * abs(usual).max())
@@ -104,10 +107,15 @@ def measure_load(
             guess = _guess([units[index] for index in here], typical - net)
             load[:, columns] += guess[:, None] * shares.mean(axis=0)
             guessed.append(bus)
+    # On a whole network, a participant with no device is inside the unmetered total.
+    hidden = [index for index, unit in enumerate(units) if unit.bus not in buses]
+    assumed += [UNMETERED] * bool(np.isnan(reported[last][:, hidden]).any())
     level_ns = window.time_ns[window.time_ns > window.time_ns[-1] - LEVEL_NS][0]
     guessed += [b for b in buses if b not in guessed and history.vacated_ns.get(b, 0) > level_ns]
     load = np.column_stack([load, fit.unmetered_without_steps()])
-    measured = MeasuredLoad(window.buses, window.time_ns, load, tuple(guessed), window.phases)
+    measured = MeasuredLoad(
+        window.buses, window.time_ns, load, tuple(guessed), window.phases, tuple(assumed)
+    )
     return measured, replace(history, followed=followed)
 
 

@@ -132,6 +132,8 @@ def clear_period(
         alone, assessor = timed(_clear, market, case, forecast, fit, state.last_model, flags)
         state = state.with_model(fit, measured, alone, forecaster.issued(loads, at_ns, forecast))
         decision = timed(rounds.join, alone, assessor)
+        if boundary := decision.assessment.boundary:
+            state = replace(state, loads=forecaster.issued(loads, at_ns, forecast.tied(boundary)))
     except (ModelError, ClearingError) as failure:
         try:
             alone = timed(_held, market, state, terms, price_flags, faults, cut_off, failure)

@@ -145,6 +145,11 @@ class Negotiation:
         expected = {name: case.load[:, [place[b] for b in buses]] for name, buses in seen.items()}
         load = case.load.copy()
         load[:, [place[bus] for buses in (member.ties[1:], *seen.values()) for bus in buses]] = 0
+        if case.errors is not None:
+            # Nor is what flows in at a further tie to the parent an error of any load.
+            samples = case.errors.samples.copy()
+            samples[:, [place[bus] for bus in member.ties[1:]]] = 0
+            case = replace(case, errors=replace(case.errors, samples=samples))
         earlier = None
         if self.award and (age := (case.start - self.award.start) // case.period) < case.periods:
             earlier = self.award.quote.later(age)

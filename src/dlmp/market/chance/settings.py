@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from dlmp.market.case import MOST_MONEY
 from dlmp.market.settings import PolicySettings
 
 
@@ -17,7 +18,7 @@ def _risk(value: object) -> object:
 
 
 Risk: TypeAlias = Annotated[float | Literal["off"], BeforeValidator(_risk)]
-Size: TypeAlias = Annotated[float, Field(ge=0, le=1e9)]
+Size: TypeAlias = Annotated[float, Field(ge=0, le=MOST_MONEY)]
 
 
 class Covariance(PolicySettings):

@@ -106,7 +106,7 @@ class EvSettings(PolicySettings):
 
     risk: float = Field(default=0.05, ge=0, lt=1)
     """The highest chance that a vehicle's plan does not fit its day."""
-    price_sensitivity: float = Field(default=0.001, ge=1e-4, le=1e4)
+    price_sensitivity: float = Field(default=0.001, ge=1e-8, le=1e8)
     """The rise in price per MWh that a vehicle expects for each kW of its own. It makes the
     cheapest plan unique, so that an aggregator finds the operator's."""
     time_zone: str = "UTC"
