@@ -165,6 +165,9 @@ class Cause(Enum):
     )
     ERRORS_UNMETERED = _cause("the errors of bus {bus} count as unmetered")
     SHARE_NOT_TAKEN = _cause("the substation balances what {participant} cannot of its share")
+    MARGINS_UNSETTLED = _cause(
+        "the margins did not settle, so prices may miss the cost's slope by {price:.2g} or more"
+    )
     TIE_ERRORS_UNKNOWN = _cause(
         "the margins leave out the errors of {operator}: name bus {bus} in sigma_mw or covariance"
     )
