@@ -11,7 +11,7 @@ from dlmp.engine.monitor import NetworkMonitor
 from dlmp.engine.pipeline import SCAN_NS, Pipeline
 from dlmp.estimators.gaps import complete
 from dlmp.simulators.loop import Loop
-from dlmp.simulators.noise import Jitter
+from dlmp.simulators.noise import Jitter, Meters, Upstream
 from dlmp.simulators.world import World
 from dlmp.streamer.align import Aligner
 from tests.support.opf import optimum
@@ -19,6 +19,12 @@ from tests.support.opf import optimum
 
 def white_jitter(size=0.01):
     return Jitter(size=size, spread=0, persistence=0, common=0, coupling=0)
+
+
+def ideal(scenario):
+    """As the measurement paper has it: exact meters, a stiff source, and loads that jitter 1 %."""
+    exact, stiff = Meters.perfect(), Upstream.steady()
+    return replace(scenario, meters=exact, upstream=stiff, jitter=white_jitter())
 
 
 def with_table(scenario, table, **keys):

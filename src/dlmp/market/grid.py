@@ -91,7 +91,9 @@ class LinearizedGrid:
         self.shadow = np.zeros((case.periods, len(self.limits)))
         self.scale = np.ones_like(self.shadow)
         self.watched = np.zeros(self.shadow.shape, dtype=bool)
-        self.margin_slopes = MarginSlopes(margins, self.shadow.shape, 2 * len(case.buses))
+        self.margin_slopes = MarginSlopes(
+            margins, case, np.ones(len(self.limits)), np.ones(2 * len(case.buses))
+        )
         self.rounds, self._stalls, self._least_gap = 0, 0, np.inf
         self.injection = np.zeros_like(case.load)
         self.point = model.solve(self.injection, np.zeros_like(case.unmetered))
@@ -158,7 +160,8 @@ class LinearizedGrid:
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
         state = LimitState(limits=self.limits.limits, value=self.values, shadow_price=self.shadow)
         severity = self.pressure / self.case.scarcity_price
-        return self.prices, state, scarcity_flags(state.limits, severity, self.excess / self.scale)
+        flags = scarcity_flags(state.limits, severity, self.excess / self.scale)
+        return self.prices, state, flags + self.margin_slopes.flags()
 
     def priced(self, case: Case, shadow: Reals) -> Prices:
         prices = nodal_prices(case, self.point, self.limits, shadow)

@@ -12,15 +12,19 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.common.errors import ClearingError, ModelError
+from dlmp.common.flags import Cause, Flag
 from dlmp.grid.model import GridModel
 from dlmp.market.affine import Affine
+from dlmp.market.case import Case
 from dlmp.market.clearing import Prices
 from dlmp.market.limits import LimitSet, Margins
 from dlmp.market.problem import Solution
-from dlmp.market.solver.program import POWER_TOLERANCE
+from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
 
 # Central differences span this share of the error, so they suit a feeder of any size.
 NUDGE_SHARE = 0.01
+# Margins are not convex, so rounds may creep. After so many, the slopes are held so that they end.
+MOST_UPDATES = 35
 
 Differentiate: TypeAlias = Callable[[Integers, Integers, Complexes], Reals]
 """From (rows,) periods and limits and (rows, nodes + 1) errors, the (rows, variables) slopes."""
@@ -38,41 +42,47 @@ class MovingMargins(Protocol):
 class MarginSlopes:
     """The slopes of the margins that have bound, in a grid's own variables for one period."""
 
-    def __init__(self, margins: Margins | None, shape: tuple[int, ...], variables: int) -> None:
-        self._margins = margins
-        self._price = np.zeros(shape)
-        self.moving: Mask = np.zeros(shape, bool)
+    def __init__(self, margins: Margins | None, case: Case, scale: Reals, megawatts: Reals) -> None:
+        """The grid's rows are `scale` times each limit, and each variable counts as `megawatts`."""
+        self._margins, self._unit = margins, case.price_unit
+        self._scale, self._megawatts = scale, megawatts
+        self._price = np.zeros((case.periods, len(scale)))
+        self._rounds, self._missed = 0, np.zeros(case.periods)
+        self.moving: Mask = np.zeros(self._price.shape, bool)
         """(periods, limits). One that stops binding keeps its slope, or the rounds could cycle."""
-        self.slopes = np.zeros((0, variables))
+        self.slopes = np.zeros((0, len(megawatts)))
         """A row for each that is moving."""
 
-    def update(
-        self, solution: Solution, rows: Mask, differentiate: Differentiate, unit: Reals | float = 1
-    ) -> Reals:
-        """Take the slopes at a new point, and give the (periods, variables) change in prices.
-
-        The slopes are of `unit` times each limit's margin.
-        """
+    def update(self, solution: Solution, rows: Mask, differentiate: Differentiate) -> bool:
+        """Take the slopes at a new point. True if the round's own slopes may stand."""
         if not isinstance(self._margins, MovingMargins):
-            return self.cost()
+            return True
         self._price[rows], errors = self._margins.marginal(solution)
-        self._price /= unit
-        before = self.cost()
-        self.moving |= self._price > 0
-        if self.moving.any():
-            periods, which = np.nonzero(self.moving)
-            try:
-                self.slopes = differentiate(periods, which, errors[self.moving[rows]])
-            except ModelError as error:
-                raise ClearingError(f"the feeder cannot carry a forecast error: {error}") from None
-        return self.cost() - before
+        self._price /= self._scale
+        moving = self.moving | (self._price > 0)
+        if not moving.any():
+            return True
+        used = np.zeros((moving.sum(), len(self._megawatts)))
+        used[self.moving[moving]] = self.slopes
+        try:
+            found = differentiate(*np.nonzero(moving), errors[moving[rows]])
+        except ModelError as error:
+            raise ClearingError(f"the feeder cannot carry a forecast error: {error}") from None
+        self.moving, self._rounds = moving, self._rounds + 1
+        self.slopes = used if self._rounds > MOST_UPDATES else found
+        missed = abs(self._cost(found - used, True) / self._megawatts).max(axis=1)
+        level = max(self._unit, abs(solution.duals["balance"]).max() / ORDINARY_PRICE)
+        self._missed = np.where(missed > 5 * PRICE_TOLERANCE * level, missed, 0)
+        return self._rounds > MOST_UPDATES or not self._missed.any()
 
-    def cost(self, limits: Mask | bool = True) -> Reals:
+    def flags(self) -> tuple[Flag, ...]:
+        """For the periods whose slopes had to be held before they settled."""
+        periods = np.flatnonzero(self._missed * (self._rounds > MOST_UPDATES)).tolist()
+        return tuple(Cause.MARGINS_UNSETTLED.flag(t, price=self._missed[t]) for t in periods)
+
+    def cost(self, limits: Mask) -> Reals:
         """(periods, variables): the gradient of what these limits' margins cost."""
-        total = np.zeros((len(self.moving), self.slopes.shape[1]))
-        weights = (self._price * limits)[self.moving, None]
-        np.add.at(total, np.nonzero(self.moving)[0], weights * self.slopes)
-        return total
+        return self._cost(self.slopes, limits)
 
     def moved(self, step: Affine, variables: Integers | slice = slice(None)) -> Affine:
         """(periods, limits): what a step in these variables adds to each margin."""
@@ -96,6 +106,12 @@ class MarginSlopes:
             voltage=prices.voltage - voltages[0],
             price_q=prices.price_q - flows[1] - voltages[1],
         )
+
+    def _cost(self, slopes: Reals, limits: Mask | bool) -> Reals:
+        total = np.zeros((len(self.moving), slopes.shape[1]))
+        weights = (self._price * limits)[self.moving, None]
+        np.add.at(total, np.nonzero(self.moving)[0], weights * slopes)
+        return total
 
 
 def in_injections(

@@ -22,12 +22,11 @@ from dlmp.market.limits import (
     require_limits,
     scarcity_flags,
 )
-from dlmp.market.margin_slopes import MarginSlopes
 from dlmp.market.network.limited import LimitedQuantities
-from dlmp.market.network.margin_slopes import in_state
+from dlmp.market.network.margin_slopes import in_state, on_network
 from dlmp.market.prices import balance_prices
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.solver.program import ORDINARY_PRICE, PRICE_TOLERANCE
+from dlmp.market.solver.program import ORDINARY_PRICE
 
 # No solution at a lower squared voltage is of use, and the equations are singular at zero.
 LOWEST_W = 0.3**2
@@ -59,7 +58,7 @@ class NetworkGrid(ABC):
         self.shadow = np.zeros((case.periods, len(self.quantities.limits)))
         self.guarded = np.zeros(self.shadow.shape, dtype=bool)
         """The limits that have a policy's margin."""
-        self.margin_slopes = MarginSlopes(margins, self.shadow.shape, physics.size)
+        self.margin_slopes = on_network(margins, case, self.quantities)
         self.move_to(physics.flat(case.periods))
 
     @abstractmethod
@@ -117,12 +116,8 @@ class NetworkGrid(ABC):
         settled = self.settled(solution)
         if self.margins:
             slopes = in_state(self.model, self.quantities, self.point)
-            change = self.margin_slopes.update(
-                solution, self.guarded, slopes, self.quantities.scale
-            )
-            change[:, self.physics.w] /= self.physics.stiffness
-            settled = settled and not self._guard_broken(solution, self.margins)
-            settled = settled and abs(change).max() <= 5 * PRICE_TOLERANCE * self.price_scale
+            steady = self.margin_slopes.update(solution, self.guarded, slopes)
+            settled = settled and not self._guard_broken(solution, self.margins) and steady
         if not self.soft and (abs(self.pressure) > self.penalty).any():
             self.soft = True
             return True
@@ -156,7 +151,7 @@ class NetworkGrid(ABC):
         return (
             self._prices(),
             LimitState(limits=quantities.limits, value=value, shadow_price=shadow),
-            flags,
+            flags + self.margin_slopes.flags(),
         )
 
     def move_to(self, state: Reals, extended: Reals | None = None) -> None:
@@ -208,7 +203,7 @@ class NetworkGrid(ABC):
             rows = np.isin(which, chosen)
             gradient[rows] = found[periods[rows], np.searchsorted(chosen, which[rows])]
         margin = self.margins.add_to(problem, quantities.limits, periods, which, gradient)
-        step = self.extended[:, : self.physics.size] - self.state
+        step = self.extended - self.point
         margin = margin * quantities.scale[which]
         spread = margin.grouped(np.flatnonzero(self.guarded), self.guarded.size)
         self.margin = spread.reshape(*self.guarded.shape) + self.margin_slopes.moved(step)
@@ -267,7 +262,7 @@ class NetworkGrid(ABC):
         if abs(shadow).max(initial=0) > 1e-9 * case.price_unit or self.margin_slopes.moving.any():
             weights = [
                 (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
-                + np.pad(self.margin_slopes.cost(kind), ((0, 0), (0, 2 * self.physics.branches)))
+                + self.margin_slopes.cost(kind)
                 for kind in (~quantities.is_voltage, quantities.is_voltage)
             ]
             parts = self.injection_gradient(np.stack(weights, axis=1)).real[..., places]
