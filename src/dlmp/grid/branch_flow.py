@@ -62,31 +62,34 @@ class Physics:
     def extend(self, state: Reals) -> Reals:
         local = self.local(state)
         p, q, u = np.moveaxis(local, -1, 0)
-        received = local @ np.array([0, 0, 1.0]) - self.impedance.conj() * (p + 1j * q)
+        received = self.received(local)
         if self.lossless:
             return np.hstack([state, np.zeros_like(p), received.imag])
         return np.hstack([state, (p**2 + q**2) / u, np.angle(received)])
+
+    def received(self, local: Reals) -> Complexes:
+        """The sending voltage times the conjugate of the receiving one. Its angle is `delta`."""
+        p, q, u = np.moveaxis(local, -1, 0)
+        return np.asarray(u - self.impedance.conj() * (p + 1j * q))
+
+    def angle_terms(self, local: Reals) -> tuple[Reals, Reals, Reals]:
+        """`delta`, with its gradient and its Hessian in `P`, `Q` and `u`."""
+        slope = self._log_slope(local)
+        twist = -(slope[..., :, None] * slope[..., None, :]).imag
+        return np.angle(self.received(local)), slope.imag, twist
 
     def slopes(self, state: Reals) -> Reals:
         """(2, periods, branches, 3): the gradients of `l` and `delta` in `P`, `Q` and `u`."""
         local = self.local(state)
         if self.lossless:
             return np.stack([np.zeros_like(local), np.broadcast_to(self._lever.imag, local.shape)])
-        p, q, u = np.moveaxis(local, -1, 0)
-        current = np.stack([2 * p / u, 2 * q / u, -(p**2 + q**2) / u**2], axis=-1)
-        return np.stack([current, self._log_slope(local).imag])
+        return np.stack([_current_slope(local), self._log_slope(local).imag])
 
     def hessians(self, state: Reals, on_current: Reals, on_delta: Reals) -> Reals:
         """(periods, branches, 3, 3): of a weighted sum of `l` and `delta`."""
         local = self.local(state)
-        u = local[..., 2:]
-        rows = np.zeros((*local.shape[:2], 2, 3))
-        rows[..., 0, 0] = rows[..., 1, 1] = 1
-        rows[..., 2] = -local[..., :2] / u
-        bowl = np.swapaxes(rows, -1, -2) @ rows * (2 * on_current[..., None] / u)[..., None]
-        slope = self._log_slope(local)
-        twist = -(slope[..., :, None] * slope[..., None, :]).imag
-        return np.asarray(bowl + twist * on_delta[..., None, None])
+        bowl, twist = current_terms(local)[2], self.angle_terms(local)[2]
+        return np.asarray(bowl * on_current[..., None, None] + twist * on_delta[..., None, None])
 
     def tangent(self, state: Reals) -> sparse.csr_array:
         """The extended state's derivative in the state, for all periods at once."""
@@ -187,6 +190,21 @@ class Physics:
         equations = sparse.csr_array(sparse.vstack(parts, format="csr"))
         equations.eliminate_zeros()
         return equations
+
+
+def current_terms(local: Reals) -> tuple[Reals, Reals, Reals]:
+    """`l`, with its gradient and its Hessian in `P`, `Q` and `u`."""
+    u = local[..., 2:]
+    rows = np.zeros((*local.shape[:-1], 2, 3))
+    rows[..., 0, 0] = rows[..., 1, 1] = 1
+    rows[..., 2] = -local[..., :2] / u
+    bowl = np.swapaxes(rows, -1, -2) @ rows * (2 / u)[..., None]
+    return (local[..., :2] ** 2 / u).sum(axis=-1), _current_slope(local), bowl
+
+
+def _current_slope(local: Reals) -> Reals:
+    p, q, u = np.moveaxis(local, -1, 0)
+    return np.stack([2 * p / u, 2 * q / u, -(p**2 + q**2) / u**2], axis=-1)
 
 
 def each_period(matrix: sparse.csr_array, periods: int) -> sparse.csr_array:

@@ -147,9 +147,14 @@ def limit_pressures(solution: Solution) -> Reals:
     return np.where(upper >= lower, upper, -lower)
 
 
+def is_scarce(severity: Reals) -> bool:
+    """Whether any shadow price, as a share of its penalty, has reached it."""
+    return bool(abs(severity).max(initial=0) >= 0.999)
+
+
 def scarcity_flags(limits: tuple[Limit, ...], severity: Reals, excess: Reals) -> tuple[Flag, ...]:
     """`severity` is each shadow price as a share of its penalty, and `excess` each breach in MW."""
-    if abs(severity).max(initial=0) < 0.999:
+    if not is_scarce(severity):
         return ()
     flags = []
     for period in np.flatnonzero((abs(severity) > SCARCE_SHARE).any(axis=1)):

@@ -18,8 +18,10 @@ MAX_ROUNDS = 60
 
 def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing, Solution]:
     """Raises `ClearingError` unless the rounds settle on a checked optimum."""
-    solution = None
-    for _ in range(MAX_ROUNDS):
+    solution, rounds = None, 0
+    while rounds < MAX_ROUNDS:
+        # A second try has a limit of its own, and must not cost the solution that is in hand.
+        rounds += not (hasattr(grid, "trial") and grid.trial.running)
         problem = Problem(case.price_unit)
         offers = [block.add_to(problem) for block in blocks]
         legs = Connections.of((unit for offer in offers for unit in offer.units), case)

@@ -1,4 +1,4 @@
-"""A convex problem built from named variables and named rows."""
+"""A problem built from named variables and named rows. It is convex unless it has a curve."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dlmp.common.arrays import Reals
+from dlmp.common.arrays import Integers, Reals
 from dlmp.market.affine import Affine, rows_of, stack
+from dlmp.market.solver.curves import Curve, CurvedProgram, Smooth
+from dlmp.market.solver.interior import solve_interior
 from dlmp.market.solver.program import Point, Program
 from dlmp.market.solver.route import solve_program
 
@@ -43,6 +45,7 @@ class Problem:
         self._columns: dict[str, slice] = {}
         self._rows: dict[str, tuple[Affine, Reals, Reals]] = {}
         self._cones: dict[str, Affine] = {}
+        self._curves: dict[str, tuple[Affine, Smooth]] = {}
         self._linear: list[Affine] = []
         self._quadratic: list[tuple[Affine, sparse.csr_array]] = []
 
@@ -88,6 +91,13 @@ class Problem:
         bounds = Affine.of(bound) + np.zeros(vector.shape[:-1])
         self._cones[name] = Affine.join([bounds[..., None], vector])
 
+    def curve(self, name: str, arguments: Affine, function: Smooth) -> Affine:
+        """New variables that equal a function of each last axis. The optimum is then local."""
+        values = self.variables(name, arguments.shape[:-1])
+        self.equate(name, values)
+        self._curves[name] = arguments.reshape(-1, arguments.shape[-1]), function
+        return values
+
     def cost(self, expression: Affine) -> None:
         """Add the sum of all entries."""
         self._linear.append(expression)
@@ -120,7 +130,11 @@ class Problem:
         program, constant = self._assemble(self.price_unit)
         # OSQP fares no better on the next round's problem than on the last.
         suits_osqp = self.suits_osqp and not (start and start.solver == "clarabel")
-        point, solver = solve_program(program, self._guess(start) if start else None, suits_osqp)
+        if self._curves:
+            curved = self._curved(program)
+            point, solver = curved.with_cones(solve_interior(curved)), "interior point"
+        else:
+            point, solver = solve_program(program, start and self._guess(start), suits_osqp)
         shapes = {name: row[0].shape for name, row in self._rows.items()}
         shapes |= {name: cone.shape for name, cone in self._cones.items()}
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
@@ -134,9 +148,36 @@ class Problem:
         )
 
     def as_solved(self, solution: Solution) -> tuple[Program, Point]:
-        """The matrices, and a solution of them with its multipliers."""
+        """The matrices, and a solution of them with its multipliers. Curves become tangents."""
+        if self._curves:
+            return self.tangent(solution, 1.0)
+        return self._assemble()[0], self._point(solution, 1.0)
+
+    def tangent(self, solution: Solution, unit: float) -> tuple[Program, Point]:
+        """The same with money in a `unit`, and with each cone as its tangent too."""
+        program, point = self._assemble(unit)[0], self._point(solution, unit)
+        if not (self._curves or self._cones):
+            return program, point
+        curved = self._curved(program)
+        point = curved.without_cones(point)
+        return curved.tangent(point), point
+
+    def places(self, name: str) -> Integers:
+        """Where a named row's entries stand among all rows."""
+        sizes = [row[0].offset.size for row in self._rows.values()]
+        index = list(self._rows).index(name)
+        return sum(sizes[:index]) + np.arange(sizes[index]).reshape(self._rows[name][0].shape)
+
+    def _point(self, solution: Solution, unit: float) -> Point:
         duals = _flat([solution.duals[name] for name in (*self._rows, *self._cones)])
-        return self._assemble()[0], Point(solution.x, -duals)
+        return Point(solution.x, -duals / unit)
+
+    def _curved(self, program: Program) -> CurvedProgram:
+        curves = [
+            Curve(self.places(name).ravel(), given.widened(self._width), given.offset, function)
+            for name, (given, function) in self._curves.items()
+        ]
+        return CurvedProgram(program, curves)
 
     def _assemble(self, unit: float = 1.0) -> tuple[Program, float]:
         width = self._width

@@ -208,10 +208,9 @@ def _unit(name: str, row: _Row, costs: list[_Row]) -> Unit:
     if row["PC1"] != row["PC2"]:
         raise row.error("a capability curve is not supported: set PC1 and PC2 to zero")
     terms: dict[str, Any] = {}
-    # MATPOWER's dispatchable load: a generator that only consumes, at a fixed power factor.
-    if row["PMIN"] < 0 == row["PMAX"]:
-        if row["QMIN"] and row["QMAX"]:
-            raise row.error("a dispatchable load needs QMIN or QMAX to be zero")
+    # MATPOWER's dispatchable load: a generator that only consumes, at a fixed power factor. With
+    # reactive limits on both sides it has none, and is a machine that pumps, as in PGLib-OPF.
+    if row["PMIN"] < 0 == row["PMAX"] and not (row["QMIN"] and row["QMAX"]):
         if (mvar := row["QMIN"] or row["QMAX"]) and math.isinf(mvar * row["PMIN"]):
             raise row.error("a dispatchable load's power factor needs finite limits: give them")
         terms["mvar_per_mw"] = mvar / row["PMIN"]

@@ -1,4 +1,4 @@
-"""The branch flow equations solved exactly, by sequential quadratic programming."""
+"""The branch flow equations solved exactly, by tangents or else by an interior point."""
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from dlmp.grid.power_flow import solve_flow
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
 from dlmp.market.clearing import LimitState, Prices
-from dlmp.market.limits import Margins
+from dlmp.market.limits import Margins, is_scarce
+from dlmp.market.network.certificate import may_save
+from dlmp.market.network.curved import curved_branches, curved_limits
 from dlmp.market.network.grid import LOWEST_W, NetworkGrid
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.solver.program import POWER_TOLERANCE, PRICE_TOLERANCE
@@ -19,6 +21,11 @@ from dlmp.market.solver.program import POWER_TOLERANCE, PRICE_TOLERANCE
 # Rounds of plain steps, after which each that makes no headway is held closer to the last.
 UNDAMPED_ROUNDS = 5
 STRONGEST_DAMPING = 100.0
+# After so many rounds, tangents are given up unless the last few have cut the error tenfold.
+PATIENT_ROUNDS, LAST_FEW = 10, 4
+MOST_RESTARTS = 4
+# A mesh is solved a second time if another optimum may be cheaper by this share of its turnover.
+NOTABLE_SAVING = 1e-3
 # How far the closing power flow may put a voltage from where the clearing did, in p.u.
 VOLTAGE_TOLERANCE = 1e-5
 
@@ -28,6 +35,9 @@ class ExactGrid(NetworkGrid):
 
     The Lagrangian's Hessian is a 3 by 3 block for each branch, made convex block by block. Rounds
     end when the true equations and the true optimality conditions hold.
+
+    That is quick, but may cycle or settle on a poor optimum. Where it stalls, or a mesh's optimum
+    may not be the cheapest, a `curved` round solves the equations themselves from a flat start.
     """
 
     def __init__(self, case: Case, model: NetworkModel, margins: Margins | None = None) -> None:
@@ -41,9 +51,14 @@ class ExactGrid(NetworkGrid):
         if not self.physics.lossless:
             self.worth[0] = self.usual_price * (abs(z.real) + 0.02 * abs(z.imag))
         self.damping, self.breach = 0.0, np.inf
+        self.errors: tuple[float, ...] = ()
+        """Of each round since a fresh start, as a multiple of the tolerances."""
+        self.restarts, self.from_flat = 0, False
 
     def branches(self, problem: Problem, state: Affine) -> Affine:
         physics = self.physics
+        if self.curved:
+            return curved_branches(problem, physics, state)
         step = state - self.state
         sending = step[:, physics.w[physics.start]] * physics.turns
         local = [step[:, physics.p], step[:, physics.q], sending]
@@ -52,6 +67,11 @@ class ExactGrid(NetworkGrid):
             stacked = Affine.join([part[..., None] for part in local]).reshape(-1, 3)
             problem.cost_curvature(self.hessians.reshape(-1, 3, 3), stacked)
         return step.mapped(physics.tangent(self.state), self.point.shape) + self.point
+
+    def limited(self, problem: Problem) -> Affine:
+        if self.curved:
+            return curved_limits(problem, self.quantities, self.extended)
+        return super().limited(problem)
 
     def add_limits(self, problem: Problem) -> None:
         """A limit on apparent power is a circle, which curves away from its tangent."""
@@ -63,7 +83,7 @@ class ExactGrid(NetworkGrid):
         self.bend = np.zeros_like(self.shadow)
         radius = np.maximum(self.values, quantities.upper / 2 + POWER_TOLERANCE)[periods, which]
         self.bend[periods, which] = abs(self.shadow[periods, which]) / radius
-        if len(which):
+        if len(which) and not self.curved:
             across = np.stack([-self.slopes[1], self.slopes[0], np.zeros_like(self.shadow)])
             aside = (self.extended - self.point).mapped(
                 quantities.gradient(across), self.shadow.shape
@@ -72,6 +92,8 @@ class ExactGrid(NetworkGrid):
 
     def settled(self, solution: Solution) -> bool:
         physics, planned = self.physics, solution[self.extended]
+        if self.curved:
+            return self._restarted(solution, planned[:, : physics.size])
         before, slopes, step = self.state, self.slopes, planned - self.point
         tangent = self.values + (self.gradient @ step.ravel()).reshape(self.shadow.shape)
         state = planned[:, : physics.size]
@@ -90,22 +112,49 @@ class ExactGrid(NetworkGrid):
         breach = max(breach, beyond[:, self.quantities.is_round].max(initial=0) / size)
 
         mispricing = self._mispricing(before, slopes, step) / self.price_scale
-        if breach <= POWER_TOLERANCE / 10 and mispricing <= PRICE_TOLERANCE:
+        error = max(10 * breach / POWER_TOLERANCE, mispricing / PRICE_TOLERANCE)
+        self.errors = () if error <= 1 else (*self.errors, error)
+        if error <= 1:
             return True
         if self.rounds >= UNDAMPED_ROUNDS and breach > max(0.7 * self.breach, POWER_TOLERANCE):
             self.damping = max(4 * self.damping, 0.02)
         else:
             self.damping /= 2
         self.breach = breach
-        if self.rounds > 3 * UNDAMPED_ROUNDS and state[:, physics.w].min() < 1.01 * LOWEST_W:
-            raise self.collapse()
+        if len(self.errors) >= PATIENT_ROUNDS and 10 * error > min(self.errors[:-LAST_FEW]):
+            self._restart()
+        elif self.restarts and self.rounds > 3 * UNDAMPED_ROUNDS and self._collapsed(state):
+            self.errors = ()
+            if not self.trial.running:
+                raise self.collapse()
         return False
+
+    def try_again(self, solution: Solution) -> bool:
+        self.errors = ()
+        if super().try_again(solution):
+            return True
+        physics, scarce = self.physics, is_scarce(self.severity)
+        name = "hard from flat" if scarce else "from flat"
+        if not physics.meshed or physics.lossless or name in self.trial.made:
+            return False
+        if (self.from_flat and not scarce) or not self._may_save():
+            return False
+        self.trial.begin(name, np.inf if scarce else solution.objective)
+        self.curved, self.soft = True, self.soft and not scarce
+        return True
 
     def recover(self, error: ClearingError) -> None:
         """Where even slack leaves no solution, the tangent was trusted too far."""
-        if self.soft and self.rounds and self.damping < STRONGEST_DAMPING:
+        curved, self.curved = self.curved, False
+        if self.trial.running or not self.soft:
+            super().recover(error)
+        elif curved and self.rounds:
+            return
+        elif self.rounds and self.damping < STRONGEST_DAMPING:
             self.damping = max(30 * self.damping, 0.1)
-        else:
+        elif curved:
+            raise self.collapse()
+        elif self.restarts or not self.physics.meshed or not self._restart():
             super().recover(error)
 
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
@@ -120,6 +169,32 @@ class ExactGrid(NetworkGrid):
             raise ClearingError(f"a power flow of the dispatch differs by {error:.2g} p.u.")
         self.figures["power_flow_error_pu"] = error
         return super().outcome()
+
+    def _restart(self) -> bool:
+        self.curved = self.restarts < MOST_RESTARTS and not self.physics.lossless
+        self.restarts, self.errors = self.restarts + 1, ()
+        return self.curved
+
+    def _restarted(self, solution: Solution, state: Reals) -> bool:
+        """Margins follow the state, so rounds of tangents must bring them here."""
+        if self._collapsed(state) and not self.trial.running:
+            self.move_to(state)
+            raise self.collapse()
+        self.move_to(state)
+        self._weigh(solution)
+        self.curved, self.from_flat, self.damping, self.breach = False, True, 0.0, np.inf
+        return self.margins is None and not self._collapsed(state)
+
+    def _collapsed(self, state: Reals) -> bool:
+        return bool(state[:, self.physics.w].min() < 1.01 * LOWEST_W)
+
+    def _may_save(self) -> bool:
+        quantities, on_angles = self.quantities, np.zeros_like(self.worth[:1])
+        held = (self.shadow * quantities.scale)[:, quantities.is_angle]
+        np.add.at(on_angles[0].T, quantities.place[quantities.is_angle], held.T)
+        turnover = abs(self.injection.real).sum(axis=1).mean() / 2 * np.median(abs(self.balance))
+        worth = np.concatenate([self.worth, on_angles])
+        return may_save(self.physics, self.state, worth, NOTABLE_SAVING * float(turnover))
 
     def _weigh(self, solution: Solution) -> None:
         physics, duals = self.physics, solution.duals

@@ -17,6 +17,7 @@ from dlmp.market.case import Case
 from dlmp.market.clearing import LimitState, Prices
 from dlmp.market.limits import (
     Margins,
+    is_scarce,
     limit_pressures,
     limit_shadows,
     require_limits,
@@ -26,6 +27,7 @@ from dlmp.market.network.limited import LimitedQuantities
 from dlmp.market.prices import balance_prices
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.solver.program import ORDINARY_PRICE
+from dlmp.market.trial import Trial, priced_out
 
 # No solution at a lower squared voltage is of use, and the equations are singular at zero.
 LOWEST_W = 0.3**2
@@ -35,8 +37,9 @@ _DENSE_ENTRIES = 8_000_000
 class NetworkGrid(ABC):
     """The branch flow equations as sparse rows, whose multipliers are the prices.
 
-    Limits are hard until they prove impossible or dearer than the scarcity price, and from then
-    on have slack at that price. After `add_to`, `extended` is the (periods, extended) state as
+    Limits are hard until they seem impossible or dearer than the scarcity price, and then have
+    slack at that price. A solution that uses the slack stands only if hard limits fail from
+    there too. After `add_to`, `extended` is the (periods, extended) state as
     `Physics` lays it out.
     """
 
@@ -52,7 +55,9 @@ class NetworkGrid(ABC):
         self.load = -model.spread(-case.load, case.unmetered)
         self.angled = physics.meshed or any(n.kind == "angle" for n in self.quantities.limits)
         self.soft = self.floating = False
-        self.rounds = 0
+        self.curved = False
+        """Whether the round has the equations themselves, and not their tangents."""
+        self.rounds, self.trial = 0, Trial(self)
         self.figures: dict[str, float] = {}
         self.shadow = np.zeros((case.periods, len(self.quantities.limits)))
         self.guarded = np.zeros(self.shadow.shape, dtype=bool)
@@ -73,6 +78,7 @@ class NetworkGrid(ABC):
         self.angled |= looped
 
     def add_to(self, problem: Problem, buses: Integers, p_mw: Affine, q_mvar: Affine) -> None:
+        self.trial.mark()
         physics, periods = self.physics, self.case.periods
         problem.suits_osqp = False
         state = self._variables(problem)
@@ -114,12 +120,37 @@ class NetworkGrid(ABC):
         settled = self.settled(solution)
         if self.margins and settled:
             settled = not self._guard_broken(solution, self.margins)
-        if not self.soft and (abs(self.pressure) > self.penalty).any():
+        trial = self.trial
+        if not (self.soft or trial.running or "hard" in trial.made) and self._too_dear():
             self.soft = True
             return True
-        return not settled
+        if not settled:
+            return True
+        if trial.running:
+            declined = trial.cost == np.inf and priced_out(self.case, self.balance)
+            if not trial.end(None if declined else solution.objective):
+                return True
+        return self.try_again(solution)
+
+    def try_again(self, solution: Solution) -> bool:
+        """Begin another try, if one may do better than this settled solution."""
+        if is_scarce(self.severity) and self.trial.begin("hard"):
+            self.soft = False
+            return True
+        return False
+
+    @property
+    def severity(self) -> Reals:
+        """Each shadow price as a share of its penalty. A hard limit has none."""
+        return np.asarray(self.pressure / self.penalty * self.soft)
+
+    def _too_dear(self) -> bool:
+        return bool((abs(self.pressure) > self.penalty).any())
 
     def recover(self, error: ClearingError) -> None:
+        if self.trial.running:
+            self.trial.end(None)
+            return
         if self.soft and isinstance(error, InfeasibleError):
             raise self.collapse()
         if self.soft:
@@ -142,8 +173,7 @@ class NetworkGrid(ABC):
         quantities = self.quantities
         value, shadow = quantities.in_own_units(self.values, self.shadow)
         excess = np.maximum(quantities.lower - self.values, self.values - quantities.upper)
-        severity = self.pressure / self.penalty
-        flags = scarcity_flags(quantities.limits, severity, excess + self.kept_clear)
+        flags = scarcity_flags(quantities.limits, self.severity, excess + self.kept_clear)
         return (
             self._prices(),
             LimitState(limits=quantities.limits, value=value, shadow_price=shadow),
@@ -170,7 +200,7 @@ class NetworkGrid(ABC):
     def _variables(self, problem: Problem) -> Affine:
         physics, periods = self.physics, self.case.periods
         n, m, k, scale = physics.buses, physics.branches, physics.slacks, physics.stiffness
-        floor = (LOWEST_W - 1) * scale if self.soft else None
+        floor = (LOWEST_W - 1) * scale if self.soft or self.curved else None
         w = 1 + problem.variables("squared voltage", (periods, n), floor) / scale
         ranged = {
             limit.element
@@ -221,7 +251,7 @@ class NetworkGrid(ABC):
         measure(~implied)
         measure(implied & (np.hypot(*(widths[:, side] for side in square)) > room).any(axis=0))
         broken = ~self.guarded & (widths > 0) & (widths > room)
-        self.guarded |= broken
+        self.guarded = self.guarded | broken
         return bool(broken.any())
 
     def _limit_gradients(self, limits: Integers) -> Iterator[tuple[Integers, Complexes]]:

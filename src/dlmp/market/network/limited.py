@@ -41,7 +41,7 @@ class LimitedQuantities:
         )
         first, self.second, self.squared = self._readings_of(kinds, place)
 
-        is_angle = kinds == "angle"
+        self.place, self.is_angle = place, (is_angle := kinds == "angle")
         self.scale = np.where(self.is_voltage | is_angle, physics.stiffness, 1.0)
         bounds = np.array([[limit.lower, limit.upper] for limit in limits], float).reshape(-1, 2).T
         bounds = np.where(self.is_voltage, bounds * abs(bounds), bounds)

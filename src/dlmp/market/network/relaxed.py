@@ -114,6 +114,9 @@ class RelaxedGrid(NetworkGrid):
 
     def recover(self, error: ClearingError) -> None:
         """A solver that stalls on the cones may not once they are scaled more alike."""
+        if isinstance(error, InfeasibleError) and self.margins is None:
+            # The problem is convex, so that is proof.
+            self.trial.made.add("hard")
         if isinstance(error, InfeasibleError) or self.rescalings >= RESCALINGS:
             return super().recover(error)
         self.rescalings += 1
