@@ -1,7 +1,8 @@
 """Second tries at a clearing that has settled, on what may not be its best solution."""
 
-import math
 from typing import Any
+
+import numpy as np
 
 from dlmp.common.arrays import Complexes
 from dlmp.market.case import Case
@@ -13,16 +14,14 @@ _MOST_ROUNDS = 25
 
 
 class Trial:
-    """Remembers a grid as it began its last round, so that it can play that round again.
+    """Remembers a grid as it began its last round, so that it can play that round again."""
 
-    A round must replace the grid's arrays, and never change them in place.
-    """
-
-    def __init__(self, grid: object) -> None:
-        self._grid = grid
-        self._kept: dict[str, Any] | None = None
+    def __init__(self, *parts: object) -> None:
+        """`parts` are the grid, and whatever of its own a round changes."""
+        self._parts = parts
+        self._kept: list[dict[str, Any]] | None = None
         self.made: set[str] = set()
-        self.cost, self._rounds = math.inf, 0
+        self.cost, self._rounds = np.inf, 0
         """What the try must end below."""
 
     @property
@@ -34,9 +33,12 @@ class Trial:
         self._rounds += 1
         if self.running and self._rounds > _MOST_ROUNDS:
             self.end(None)
-        self._marked = dict(vars(self._grid))
+        self._marked = [
+            {name: own.copy() if isinstance(own, np.ndarray) else own for name, own in held.items()}
+            for held in map(vars, self._parts)
+        ]
 
-    def begin(self, name: str, cost: float = math.inf) -> bool:
+    def begin(self, name: str, cost: float = np.inf) -> bool:
         """True unless this try has been made. It must end at less than `cost`."""
         if name in self.made:
             return False
@@ -50,7 +52,8 @@ class Trial:
         assert kept is not None
         if cost is not None and cost + _SAME_COST * abs(cost) < self.cost:
             return True
-        vars(self._grid).update(kept)
+        for part, held in zip(self._parts, kept, strict=True):
+            vars(part).update(held)
         return False
 
 
