@@ -96,7 +96,6 @@ class RelaxedGrid(NetworkGrid):
 
     def settled(self, solution: Solution) -> bool:
         physics, extended = self.physics, solution[self.extended]
-        before = self.state
         self.move_to(extended[:, : physics.size], extended)
         self.true = physics.extend(self.state)
         current, needed = extended[:, physics.current], self.true[:, physics.current]
@@ -108,9 +107,7 @@ class RelaxedGrid(NetworkGrid):
             lower = np.maximum(np.minimum(self.cap, current) / 2, needed)
             self.cap = np.where(self.loose, lower, self.cap)
             return False
-        # Margins follow the sensitivities, and so the state.
-        moved = abs(self.state - before)[:, physics.w].max()
-        return self.margins is None or (self.rounds > 1 and bool(moved < 1e-5))
+        return True
 
     def recover(self, error: ClearingError) -> None:
         """A solver that stalls on the cones may not once they are scaled more alike."""
