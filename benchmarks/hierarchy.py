@@ -79,7 +79,8 @@ if __name__ == "__main__":
         case ["example"]:
             study(Hierarchy.of(Study.load(EXAMPLE)).operators)
         case ["split", network, kv]:
-            study(split(Study.load(Path(network)), float(kv)))
+            whole = Study.load(Path(network))
+            study(split(whole.case(), whole.model(), float(kv)))
         case ["random", count, periods]:
             survey(int(count), int(periods))
         case _:

@@ -46,7 +46,7 @@ def clearing(options):
     from benchmarks.speed import paper
 
     for size in SIZES:
-        run = _measured(size, 12, None, options.window_hours, options.clearings)
+        run = measured(size, 12, None, options.window_hours, options.clearings)
         gap = _agreement(paper, *run.steps[-1])
         times = np.array([_peer(paper, *step) for step in run.steps])
         (estimating, solving, _), failed = np.median(times, axis=0), int(times[:, 2].sum())
@@ -63,14 +63,14 @@ def clearing(options):
 def participants(options):
     """One timed clearing of each is long enough."""
     for meters in (_meters(SIZES[-1]), BUSES):
-        run = _measured(1000, 12, meters, options.window_hours, 1)
+        run = measured(1000, 12, meters, options.window_hours, 1)
         met = run.whole < 30 and run.peak_mb < 2000
         yield f"1,000 participants: {run} {verdict('30 s and 2 GB', met)}"
 
 
 def periods(options):
     short, long = (
-        _measured(100, count, None, options.window_hours, options.clearings) for count in (12, 96)
+        measured(100, count, None, options.window_hours, options.clearings) for count in (12, 96)
     )
     ratio, own = long.whole / short.whole, long.policy / short.policy
     met = long.whole < 30 and long.peak_mb < 2000 and ratio <= 1.25 * 8
@@ -88,7 +88,7 @@ def _meters(participants):
 
 
 @cache
-def _measured(*arguments):
+def measured(*arguments):
     return apart(_rolling, *arguments)
 
 

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from dlmp.engine.study import Study
-from dlmp.market.ev import EvSettings
+from dlmp.market.ev import EvSettings, plan_charging
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "ev-bornholm.toml"
+NAMED = ["LP22", "LP23", "LP24"]
 CAR = {
     "id": "car",
     "battery_kwh": 60,
@@ -29,6 +30,36 @@ def bornholm(model=None, l23_mw=2.51):
         replace(n, lower=-l23_mw, upper=l23_mw) if n.element == "L23" else n for n in case.limits
     )
     return replace(case, limits=limits), study.model(), study.policy().settings
+
+
+def tariffs(case, clearing):
+    return clearing.prices.extra["tariff"][:4, [case.buses.index(bus) for bus in NAMED]].T
+
+
+def own_plans(case, settings, price):
+    """What both aggregators do at (periods, buses) prices."""
+    prices = dict(zip(case.buses, np.broadcast_to(price, case.load.shape).T, strict=True))
+    return [
+        p for name in "AB" for p in plan_charging(settings, name, prices, case.start, case.period)
+    ]
+
+
+def flows_kw(case, model, plans):
+    """On L23 and the transformer."""
+    load = case.load.copy()
+    for plan in plans:
+        load[:, case.buses.index(plan.bus)] += plan.vehicles * plan.power_kw / 1e3
+    flow = model.solve(-load, case.unmetered).values.flow.real
+    return 1e3 * flow[:, [model.lines.index("L23"), model.lines.index("transformer")]].T
+
+
+def with_certain_pattern(settings):
+    """The operator of the paper's case 3, who takes the sixth pattern as certain."""
+    (day,) = settings.driving
+    certain = day.patterns[5].model_copy(update={"probability": 1})
+    return settings.model_copy(
+        update={"driving": (day.model_copy(update={"patterns": (certain,)}),)}
+    )
 
 
 def driving(*patterns, name="day"):

@@ -18,16 +18,16 @@ from dlmp.market.network.models import Ac
 START = datetime(2026, 6, 1, tzinfo=UTC)
 
 
-def split(study, kv):
-    """Each connected part at `kv` is a child, with the transformers that feed it."""
-    network, case = study.network, study.case()
-    index, low = network.index, {bus.id for bus in network.buses if bus.nominal_kv == kv}
+def split(case, whole, *kv):
+    """Each connected part at these voltages is a child, with the transformers that feed it."""
+    network = whole.network
+    index, low = network.index, {bus.id for bus in network.buses if bus.nominal_kv in kv}
     inner = [
         (index[b.from_bus], index[b.to_bus])
         for b in network.closed
         if {b.from_bus, b.to_bus} <= low
     ]
-    graph = sparse.coo_array((np.ones(len(inner)), np.array(inner).T), (len(index),) * 2)
+    graph = sparse.coo_array((np.ones(len(inner)), np.array(inner, int).reshape(-1, 2).T), (len(index),) * 2)
     island = connected_components(graph, directed=False)[1]
 
     def part(name, own, ties, branches, **place):
@@ -44,7 +44,7 @@ def split(study, kv):
             participants=tuple(tuple(u for u in row if u.bus in own) for row in case.participants),
             limits=tuple(n for n in case.limits if n.element in (lines if on_line(n) else own)),
         )
-        model = replace(study.model(), network=small, buses=small.priced, lines=())
+        model = replace(whole, network=small, buses=small.priced, lines=())
         return Operator(name=name, case=cut, model=model, parent_buses=ties, **place)
 
     children = []

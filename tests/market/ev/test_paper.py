@@ -4,36 +4,21 @@ import pytest
 
 from dlmp.cli import main
 from dlmp.common.flags import Quality
-from dlmp.market.ev import plan_charging
 from dlmp.market.ev.policy import EvTariff
-from tests.support.fleets import EXAMPLE, bornholm
+from tests.support.fleets import (
+    EXAMPLE,
+    NAMED,
+    bornholm,
+    flows_kw,
+    own_plans,
+    tariffs,
+    with_certain_pattern,
+)
 
 # LP22, LP23 and LP24 in the first four hours.
 TABLE_V = [[0, 1.78, 2.96, 0], [0, 1.78, 2.96, 0], [0, 0, 1.18, 0]]
 # The paper prints 1.21 for 1.18, beside prices of 21.23 and 20.05.
 TABLE_VI = [[0, 0, 1.18, 0.55], [0, 0, 1.18, 0.55], [0, 0, 0.63, 0]]
-NAMED = ["LP22", "LP23", "LP24"]
-
-
-def tariffs(case, clearing):
-    return clearing.prices.extra["tariff"][:4, [case.buses.index(bus) for bus in NAMED]].T
-
-
-def own_plans(case, settings, price):
-    """What both aggregators do at (periods, buses) prices."""
-    prices = dict(zip(case.buses, np.broadcast_to(price, case.load.shape).T, strict=True))
-    return [
-        p for name in "AB" for p in plan_charging(settings, name, prices, case.start, case.period)
-    ]
-
-
-def flows_kw(case, model, plans):
-    """On L23 and the transformer."""
-    load = case.load.copy()
-    for plan in plans:
-        load[:, case.buses.index(plan.bus)] += plan.vehicles * plan.power_kw / 1e3
-    flow = model.solve(-load, case.unmetered).values.flow.real
-    return 1e3 * flow[:, [model.lines.index("L23"), model.lines.index("transformer")]].T
 
 
 def spot_cost(case, plans):
@@ -82,13 +67,7 @@ def test_case_2_aggregators_find_the_operators_plan_and_load_l23_to_100_percent(
 
 def test_case_3_a_deterministic_operator_gives_table_vi_and_loads_l23_to_133_percent():
     case, model, settings = bornholm()
-    (day,) = settings.driving
-    certain = day.model_copy(
-        update={"patterns": (day.patterns[5].model_copy(update={"probability": 1}),)}
-    )
-    clearing, operators = EvTariff(settings.model_copy(update={"driving": (certain,)})).plan(
-        case, model
-    )
+    clearing, operators = EvTariff(with_certain_pattern(settings)).plan(case, model)
     assert tariffs(case, clearing) == pytest.approx(np.array(TABLE_VI), abs=0.002)
     assert spot_cost(case, operators) == pytest.approx(266.0937, abs=1e-3)
     plans = own_plans(case, settings, clearing.prices.price_p)
