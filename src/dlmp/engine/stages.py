@@ -141,7 +141,10 @@ def clear_period(
         flags = (*left_out, *price_flags, *forecast.flags, *state.findings.flags())
         alone, assessor = timed(_clear, market, case, forecast, fit, state.last_model, flags)
         state = state.with_model(fit, measured, alone, forecaster.issued(loads, at_ns, forecast))
-        decision = with_ended_load(timed(rounds.join, alone, assessor), measured, forecast)
+        decision = timed(rounds.join, alone, assessor)
+        if boundary := decision.assessment.boundary:
+            state = replace(state, loads=forecaster.issued(loads, at_ns, forecast.tied(boundary)))
+        decision = with_ended_load(decision, measured, forecast)
     except (ModelError, ClearingError) as failure:
         try:
             alone = timed(_held, market, state, terms, price_flags, faults, cut_off, failure)

@@ -26,9 +26,9 @@ def self_scheduled(case: Case) -> Complexes:
     blocks, price = usual_blocks(case), case.price[:, None]
     usual = np.array([list(map(_usual, row)) for row in case.participants])
     sizes = np.array([max(np.ptp(unit.range_mw), 1e-3) for unit in case.participants[0]])
-    inertia = _INERTIA * max(abs(price).max(), 1e-3) / (2 * sizes)
+    inertia = _INERTIA * max(abs(price).max(), case.price_unit) / (2 * sizes)
     for _ in range(MAX_ROUNDS):
-        problem = Problem()
+        problem = Problem(case.price_unit)
         offers = [offer for block in blocks if (offer := block.add_to(problem)).units]
         places = [[names.index(unit.id) for unit in offer.units] for offer in offers]
         for offer, own in zip(offers, places, strict=True):

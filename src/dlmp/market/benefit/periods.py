@@ -235,7 +235,8 @@ def _receipts(
 def _rents(evidence: Evidence, feeder: PeriodFeeder) -> Iterator[LimitFigures]:
     """A limit's rent is its shadow price times all that the feeder's users move it by."""
     grid, t, hours = evidence.clearing.grid, evidence.row, evidence.case.hours
-    if grid is None or not (binding := np.flatnonzero(abs(grid.shadow_price[t]) > 1e-4)).size:
+    least = 1e-4 * evidence.case.price_unit
+    if grid is None or not (binding := np.flatnonzero(abs(grid.shadow_price[t]) > least)).size:
         return
     scarce = evidence.clearing.quality(t) is Quality.SCARCITY
     stated = {_named(limit, True): limit for limit in feeder.limits}
