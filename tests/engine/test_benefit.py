@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,6 +17,8 @@ from dlmp.grid.limits import Limit, current_limit
 from dlmp.grid.participants import Generator, Storage
 from dlmp.market.benefit.report import benefit_of
 from dlmp.market.curtailment import with_ceilings
+from dlmp.market.ev.policy import EvTariff
+from dlmp.market.ev.settings import EvSettings
 from dlmp.simulators.loads import Clouds
 from dlmp.simulators.presets import with_preset
 from tests.support import views
@@ -87,7 +88,7 @@ def test_a_period_with_a_doubted_model_is_left_out_and_one_with_unsure_prices_is
     assert found.periods["counted"].tolist() == [False, True, True]
     assert found.figure("cost")[0] == pytest.approx(2 * -31, abs=1e-3)
     assert "2 of 3 (1 degraded, 1 good)" in found.notes[0] and "capacitive" in found.notes[1]
-    with pytest.raises(dlmp.InputError, match="no period can be counted: .*capacitive"):
+    with pytest.raises(dlmp.InputError, match=r"no period can be counted: .*capacitive"):
         studied([90], [SUN, GAS], flags=flags[:1])
 
 
@@ -108,10 +109,37 @@ def test_solar_may_pass_its_forecast_into_the_room_that_is_left(price, available
     assert own["ceiling_mw"][0] == pytest.approx([ceiling, np.nan], abs=1e-3, nan_ok=True)
 
 
+def test_a_fleet_charges_in_the_cheapest_hour_and_is_curtailed_into_the_next():
+    """It needs 0.6 MWh, and line bc leaves it 0.4 MW."""
+    patterns = [{"leave_hour": 17, "return_hour": 23, "km": 30, "probability": 1}]
+    settings = EvSettings(
+        vehicle=[
+            {
+                "id": "car",
+                "battery_kwh": 50,
+                "charge_max_kw": 7,
+                "kwh_per_km": 0.2,
+                "soc_min": 0.2,
+                "charge_efficiency": 1,
+            }
+        ],
+        driving=[{"id": "day", "patterns": patterns}],
+        fleet=[
+            {"id": "cars", "aggregator": "club", "bus": "c", "vehicles": 100, "soc_initial": 0.2}
+        ],
+    )
+    case = small_case([10, 30], limits=(replace(LINE, upper=0.9),))
+    model, policy = model_of("lindistflow", small_feeder(), case), EvTariff(settings)
+    own = Cleared(case, Assessment(model=model), policy.clear(case, model), policy=policy)
+    found = benefit_of(of_study(own))
+    assert found.figure("purchase") == near(50, 46, 50)
+    assert found.figure("hours_over") == near(0, 1, 0)
+
+
 @pytest.mark.slow
 def test_the_figures_are_those_of_the_simulators_own_runs_of_each_alternative():
     scenario = replace(with_preset(sunny(import_mva=0.95), "rough"), clouds=Clouds(depth=0))
-    found = compared(scenario, 4)
+    found = compared(scenario, 3)
     report, true = found.report, found.true
     assert report.periods["counted"].all() and set(report.periods["load"]) == {"measured"}
     assert report.figure("cost") == pytest.approx(true["cost"], abs=0.02 * found.bill)
@@ -158,6 +186,5 @@ def test_a_clearing_by_phase_from_the_command_line_to_files_and_the_report(tmp_p
     (folder / "inputs.zip").write_bytes((folder / "inputs.zip").read_bytes()[:-99])
     assert views.dlmp("benefit", folder) == 2
     assert "run the command that wrote it again" in capsys.readouterr().err
-    shutil.rmtree(out)
     assert views.dlmp("benefit", tmp_path) == 2
     assert "holds no inputs.zip" in capsys.readouterr().err

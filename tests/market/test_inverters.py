@@ -1,11 +1,13 @@
 """Solar, loads that bid a price and ratings in MVA and amperes, against Ipopt and re-clearing."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from dlmp.common.errors import InputError
+from dlmp.engine.study import Study
 from dlmp.grid.participants import BidStep, Generator
 from dlmp.grid.registration import require_operable
 from dlmp.market.chance.policy import Lpv
@@ -20,12 +22,36 @@ from tests.support.markets import (
     small_case,
     small_feeder,
 )
+from tests.support.opendss import Reference, dispatched
 from tests.support.opf import optimum
 from tests.support.sunny import BATTERY, MILL, SOLAR, sunny
 
 ENGINE = Generator(
     id="engine", bus="2", p_max_mw=1, q_max_mvar=1, s_max_mva=0.8, cost_linear=40, cost_quadratic=20
 )
+LANE_FILE = Path(__file__).parents[2] / "examples" / "lane.dss"
+LANE = """
+market = {{ period_minutes = 60 }}
+network = {{ file = "{lane}", limits = false }}
+[substation]
+price = 40
+{more}
+[[generator]]
+id = "roof"
+bus = "lane2"
+phases = "b"
+p_max_mw = 0.06
+available_mw = 0.048
+q_max_mvar = 0.04
+s_max_mva = 0.05
+[[generator]]
+id = "engine"
+bus = "lane2"
+phases = "b"
+p_max_mw = 0.5
+cost_linear = 70
+cost_quadratic = 100
+"""
 MARKETS = {
     "lines": sunny(import_mva=0.8),
     "inverters": sunny(export_mva=9, import_mva=9, price_q=6),
@@ -111,6 +137,29 @@ def test_a_balancers_reserve_stays_within_its_rating_and_is_its_best_response():
         q_mvar=power.imag,
     )
     assert best == pytest.approx((power.real, share), abs=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rating", "mva"), [("\n{rating}\n", 2.1), ('\n[[line]]\nid = "lane1"\n{rating}\n', 0.3)]
+)
+def test_by_phase_a_rating_holds_in_opendss_and_is_worth_its_shadow_price(tmp_path, rating, mva):
+    def cleared(most):
+        text = LANE.format(
+            lane=LANE_FILE.as_posix(), more=rating.format(rating=f"s_max_mva = {most}")
+        )
+        (tmp_path / "lane.toml").write_text(text)
+        return Study.load(tmp_path / "lane.toml")
+
+    study, step = cleared(mva), 1e-4
+    clearing, reference = study.clear(), Reference(LANE_FILE)
+    dispatched(reference, clearing, study.config.participants)
+    reference.dss.Circuit.SetActiveElement("line.lane1" if "line" in rating else "vsource.source")
+    kva = reference.dss.CktElement.TotalPowers()[:2]
+    assert np.hypot(*kva) / 1e3 == pytest.approx(mva, rel=1e-4)
+    assert abs(clearing.dispatch.power[0, 0]) == pytest.approx(0.05, abs=1e-5)
+    saved = (cleared(mva - step).clear().cost - cleared(mva + step).clear().cost) / (2 * step)
+    assert saved > 1 and clearing.grid.shadow_price.sum() == pytest.approx(saved, rel=2e-3)
 
 
 @pytest.mark.parametrize(

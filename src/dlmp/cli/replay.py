@@ -67,7 +67,7 @@ def replay(
     openadr = write_whole(outputs[-1]) if market.openadr else nullcontext(None)
     with (
         bar,
-        writing_inputs(out, market.store) as kept,
+        writing_inputs(out, market) as kept,
         ClearingFiles(out, record) as files,
         openadr as lines,
     ):

@@ -14,6 +14,7 @@ from dlmp.market.benefit.periods import Evidence
 from dlmp.market.benefit.report import LeftOut
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
+from dlmp.market.policy import Policy
 
 # These say nothing against the grid model or the wholesale price. Any other flag may.
 _HARMLESS = (
@@ -23,6 +24,7 @@ _HARMLESS = (
     *(Cause.UNMETERED_FORECAST_FAR, Cause.NO_AVAILABILITY, Cause.AVAILABILITY_STALE),
     *(Cause.LOAD_NOT_SERVED, Cause.ENERGY_OUT_OF_REACH, Cause.BID_SET_ASIDE),
     *(Cause.NO_FORECAST_ERRORS, Cause.ERRORS_UNMETERED, Cause.SHARE_NOT_TAKEN),
+    *(Cause.FLEET_AT_RISK, Cause.PLAN_NOT_KEPT, Cause.PLAN_NOT_OPTIMAL),
 )
 
 
@@ -39,6 +41,7 @@ class Cleared:
     """The injections of participants that had a setpoint to follow."""
     spoilt: str = ""
     """Why that period cannot be counted, if it cannot."""
+    policy: Policy | None = None
 
 
 def of_run(clearings: Iterable[Cleared], good_only: bool = False) -> Iterator[Evidence | LeftOut]:
@@ -74,7 +77,8 @@ def of_run(clearings: Iterable[Cleared], good_only: bool = False) -> Iterator[Ev
 
 def of_study(own: Cleared, good_only: bool = False) -> Iterator[Evidence | LeftOut]:
     """Each period of one clearing's horizon, as it was planned."""
-    case, dispatch = own.case, own.clearing.dispatch
+    fleets, dispatch = getattr(own.policy, "units", ()), own.clearing.dispatch
+    case = replace(own.case, participants=tuple(row + fleets for row in own.case.participants))
     carries = any(unit.initial_mwh is not None for unit in case.participants[0])
     for t, start in enumerate(case.period_starts):
         if why := _unsound(own, t, good_only):
@@ -98,7 +102,9 @@ def _evidence(own: Cleared, case: Case, row: int) -> Evidence:
     model, kept = own.assessment.model, own.assessment.kept_share
     assert model is not None
     share = 1.0 if kept is None else float(kept[row])
-    return Evidence(case=case, model=model, clearing=own.clearing, row=row, kept_share=share)
+    return Evidence(
+        case=case, model=model, clearing=own.clearing, policy=own.policy, row=row, kept_share=share
+    )
 
 
 def _unsound(own: Cleared, row: int, good_only: bool) -> str:
@@ -110,8 +116,6 @@ def _unsound(own: Cleared, row: int, good_only: bool) -> str:
         )
     if assessment.boundary is not None:
         raise InputError("an operator in a hierarchy has no flat price to compare with")
-    if "failure_probability" in clearing.dispatch.extra:
-        raise InputError("the fleets of ev-tariff have no plans under a flat price")
     for flag in clearing.flags:
         harmless = not good_only and any(cause.raised(flag) for cause in _HARMLESS)
         if flag.period in (None, row) and flag.quality is not Quality.GOOD and not harmless:

@@ -10,6 +10,7 @@ from pathlib import Path
 from dlmp.common.errors import InputError
 from dlmp.common.times import iso
 from dlmp.config import load_config
+from dlmp.config.root import configured_policy
 from dlmp.daemon.store.inputs_file import cleared, reading_inputs
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.daemon.store.schema import FILE
@@ -73,7 +74,8 @@ def read_benefit(
             return summed(of_run(map(inputs.at, _needed(inputs.times, span)), good_only))
     if (path / CONFIG_FILE).is_file() and (path / RECORDING_FILE).is_file():
         run = Replay(load_config(path / CONFIG_FILE), [path / RECORDING_FILE])
-        return summed(of_run(map(cleared, run.results()), good_only))
+        policy = configured_policy(run.pipeline.config)
+        return summed(of_run((cleared(result, policy) for result in run.results()), good_only))
     raise InputError(
         f"{path}: holds no {INPUTS} and no {FILE}: give the --out of this version's `dlmp replay`, "
         "`dlmp simulate` or `dlmp clear` of one network, or the --state of `dlmp run`"
@@ -101,7 +103,9 @@ def _stored(ledger: Ledger, times: Sequence[datetime]) -> Iterator[Cleared]:
                 continue
             own = Cleared(replace(before.case, start=at), Assessment(model=None), clearing)
         else:
-            own = Cleared(inputs.case, inputs.assessment, clearing)
+            own = Cleared(
+                inputs.case, inputs.assessment, clearing, policy=configured_policy(inputs.config)
+            )
         for ended in ledger.periods(at - ledger.period, at) if before else ():
             spoilt = "a bus was de-energised" * bool(ended.dead)
             if before and abs(ended.wholesale - before.case.price[0]) > 1e-6:

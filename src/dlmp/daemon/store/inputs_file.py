@@ -1,6 +1,7 @@
 """`inputs.zip` in a folder of results: what each clearing had, in the store's own encoding."""
 
 import hashlib
+import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,22 +12,35 @@ from pathlib import Path
 from dlmp.common.errors import InputError
 from dlmp.common.text_files import make_folder, rename_synced, writing
 from dlmp.common.times import from_ns, to_ns
+from dlmp.config import Config
+from dlmp.config.network import PolicyTables
+from dlmp.config.plugins import make_policy
 from dlmp.config.service import StoreTable
+from dlmp.config.study import StudyConfig
 from dlmp.daemon.store.codec import CodecError, decode, encode
 from dlmp.engine.assessment import Assessment
 from dlmp.engine.evidence import Cleared
 from dlmp.engine.pipeline import Result
 from dlmp.files.results import INPUTS
+from dlmp.market.policy import Policy
 
 _RUN, _STUDY = "clearings/", "study"
+_POLICY = "policy.json"
+_KEPT = ("case", "assessment", "clearing", "metered", "readings", "spoilt")
 
 
 class InputsWriter:
-    """Once the file has `most_mb`, it keeps no more grid models."""
+    """Once the file has `[store] inputs_mb`, it keeps no more grid models."""
 
-    def __init__(self, path: Path, archive: zipfile.ZipFile, most_mb: float) -> None:
-        self._path, self._archive, self._left = path, archive, most_mb * 1e6
+    def __init__(self, path: Path, archive: zipfile.ZipFile, config: Config | StudyConfig) -> None:
+        self._path, self._archive, market = path, archive, config.market
+        self._left = 1e6 * getattr(config, "store", StoreTable()).inputs_mb
         self._parts: set[str] = set()
+        tables = config.policy.model_copy(update={"folder": config.policy.folder.resolve()})
+        self._write(
+            _POLICY,
+            json.dumps([market.policy, market.model, tables.model_dump(mode="json")]).encode(),
+        )
 
     def add(self, result: Result) -> None:
         self._put(f"{_RUN}{to_ns(result.case.start)}", cleared(result))
@@ -39,7 +53,9 @@ class InputsWriter:
         # A plug-in's own classes cannot be stored, which must not stop its run.
         for each in (own, bare) if self._left > 0 else (bare,):
             try:
-                return self._write(name, encode(tuple(vars(each).values()), self._keep))
+                return self._write(
+                    name, encode(tuple(getattr(each, name) for name in _KEPT), self._keep)
+                )
             except CodecError:
                 continue
         return None
@@ -56,13 +72,15 @@ class InputsWriter:
             self._archive.writestr(zipfile.ZipInfo(name), data)
 
 
-def cleared(result: Result) -> Cleared:
+def cleared(result: Result, policy: Policy | None = None) -> Cleared:
     spoilt = "a bus was de-energised" * bool(result.coverage.dead)
-    return Cleared(result.case, result.assessment, result.clearing, result.metered, {}, spoilt)
+    return Cleared(
+        result.case, result.assessment, result.clearing, result.metered, {}, spoilt, policy
+    )
 
 
 @contextmanager
-def writing_inputs(folder: Path, table: StoreTable | None = None) -> Iterator[InputsWriter]:
+def writing_inputs(folder: Path, config: Config | StudyConfig) -> Iterator[InputsWriter]:
     """Enter it before the folder's `ClearingFiles`, so that it takes its name after those."""
     path = folder / INPUTS
     partial = path.with_name(f"{INPUTS}.partial")
@@ -70,7 +88,7 @@ def writing_inputs(folder: Path, table: StoreTable | None = None) -> Iterator[In
         make_folder(folder)
         archive = zipfile.ZipFile(partial, "w")
     try:
-        yield InputsWriter(path, archive, (table or StoreTable()).inputs_mb)
+        yield InputsWriter(path, archive, config)
         with writing(path):
             archive.close()
             rename_synced(partial, path)
@@ -89,6 +107,8 @@ class InputsReader:
         # Its members are archives too, so one that is cut short may open as one of those.
         if not self.times and _STUDY not in archive.namelist():
             raise ValueError("it holds no clearing")
+        name, model, tables = json.loads(archive.read(_POLICY))
+        self._policy = make_policy(name, model, PolicyTables.model_validate(tables))
 
     def at(self, time: datetime) -> Cleared:
         return self._read(f"{_RUN}{to_ns(time)}")
@@ -98,9 +118,8 @@ class InputsReader:
 
     def _read(self, name: str) -> Cleared:
         with _reading(self._path):
-            return Cleared(
-                *decode(self._archive.read(name), lambda n: self._archive.read(f"parts/{n}"))
-            )
+            kept = decode(self._archive.read(name), lambda n: self._archive.read(f"parts/{n}"))
+            return Cleared(**dict(zip(_KEPT, kept, strict=True)), policy=self._policy)
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from dlmp.market.benefit.alternatives import curtailed, self_scheduled, stored_m
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.flows import PeriodFeeder
+from dlmp.market.policy import Policy
 
 WAYS = ("market", "flat", "curtailed")
 """The first axis of every array of figures here."""
@@ -35,6 +36,8 @@ class Evidence:
     """From that period on. Its first load is the one that came, as far as that is known."""
     model: GridModel
     clearing: Clearing
+    policy: Policy | None = None
+    """The market's, if it has `units` of its own."""
     row: int = 0
     """The period's place in the clearing."""
     kept_share: float = 1.0
@@ -63,6 +66,8 @@ class Compared:
     gains: dict[tuple[str, str], Reals]
     """By kind and account: what it receives, less its own costs."""
     stored_mwh: dict[str, Reals]
+    fleets: set[str]
+    """Those that can never sell what they store."""
     over: dict[tuple[str, str], Reals]
     """By name and unit: the excess of each limit that is passed in some way."""
     limits: list[LimitFigures]
@@ -84,10 +89,11 @@ def compare(
     feeder, hours = PeriodFeeder(case, evidence.model), case.hours
     flat = case.price if tariff is None else tariff + 1j * case.price.imag
     starts = [{**_opening(case), **own} for own in energy_mwh]
-    free = self_scheduled(replace(case, price=flat, energy_mwh=starts[0]))
-    wanted = free
-    if starts[1] != starts[0]:
-        wanted = self_scheduled(replace(case, price=flat, energy_mwh=starts[1]))
+    plans = [
+        self_scheduled(replace(case, price=flat, energy_mwh=own), evidence.policy)
+        for own in starts[: 1 + (starts[1] != starts[0])]
+    ]
+    (free, used), (wanted, used_then) = plans[0], plans[-1]
     given = [evidence.readings.get(unit.id, asked[unit.id]) for unit in units]
     power = np.array([given, free, curtailed(feeder, wanted)], complex)
 
@@ -122,9 +128,10 @@ def compare(
         figures=figures,
         gains=gains,
         stored_mwh={unit.id: own for unit, own in zip(units, stored.T, strict=True)},
+        fleets={u.id for u in units if isinstance(u, Storage) and not u.discharge_max_mw},
         over=over,
         limits=list(_rents(evidence, feeder)),
-        energy_mwh=tuple(map(_closing, [units] * 2, starts, stored[1:])),
+        energy_mwh=tuple(map(_closing, [units] * 2, starts, stored[1:] - [used, used_then])),
     )
 
 
@@ -205,7 +212,7 @@ def _receipts(
         shares = {Node(node.bus, p): share for p, share in shares_to_ground(node.phase).items()}
         if node in priced or not priced.keys() >= shares.keys():
             return priced.get(node, complex(case.price[0]))
-        return sum(priced[each] * share.conjugate() for each, share in shares.items())
+        return complex(sum(priced[each] * share.conjugate() for each, share in shares.items()))
 
     def extra(columns: Mapping[str, Reals], prefix: str, place: int) -> float:
         return float(np.nansum([c[t, place] for n, c in columns.items() if n.startswith(prefix)]))

@@ -85,7 +85,7 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
                 units = [unit.id in period.readings for unit in case.participants[0]]
                 own = (case.start, True, quality, clearing.reason(period.row), period.load_basis)
                 more = (
-                    np.mean(units or [0]),
+                    np.mean(units or [False]),
                     case.price[0].real,
                     case.price.real.mean(),
                     period.bought_mw * case.hours,
@@ -105,11 +105,17 @@ def _added_up(periods: pd.DataFrame, counted: list[Compared], tariff: float | No
     used = periods[periods["counted"]]
     # What is left at the end of an unbroken spell is sold in the horizon that follows it.
     periods["stored_price"] = used["stored_price"].bfill()
-    worth = periods["stored_price"][used.index].to_numpy(float)
+    # A fleet's only spares it a purchase, which it would make at the best time.
+    lowest = used["price"].min()
+    worth = [
+        {
+            name: mwh * (lowest if name in own.fleets else price)
+            for name, mwh in own.stored_mwh.items()
+        }
+        for own, price in zip(counted, periods["stored_price"][used.index], strict=True)
+    ]
     figures = {name: np.array([c.figures[name] for c in counted]) for name in counted[0].figures}
-    figures["stored"] = -worth[:, None] * np.array(
-        [sum(c.stored_mwh.values(), np.zeros(3)) for c in counted]
-    )
+    figures["stored"] = -np.array([sum(own.values(), np.zeros(3)) for own in worth])
     figures["cost"] = figures["purchase"] + figures["own_cost"] + figures["stored"]
     for name in ("cost", "bought_mwh", "losses_mwh", "hours_over"):
         for way, column in zip(WAYS, figures[name].T, strict=True):
@@ -133,13 +139,13 @@ def _with_gains(table: pd.DataFrame, word: str, sign: int) -> pd.DataFrame:
     return table.assign(**{f"{word}_on_{w}": sign * (table["market"] - table[w]) for w in WAYS[1:]})
 
 
-def _accounts(counted: list[Compared], worth: Reals) -> pd.DataFrame:
+def _accounts(counted: list[Compared], worth: list[dict[str, Reals]]) -> pd.DataFrame:
     sums: dict[tuple[str, str], Reals] = defaultdict(lambda: np.zeros(3))
-    for period, price in zip(counted, worth, strict=True):
+    for period, stored in zip(counted, worth, strict=True):
         for account, gain in period.gains.items():
             sums[account] += gain
-        for name, mwh in period.stored_mwh.items():
-            sums["participant", name] += price * mwh
+        for name, gain in stored.items():
+            sums["participant", name] += gain
     order = ["participant", "load", "unmetered", "operator"]
     rows = [(*key, *sums[key]) for key in sorted(sums, key=lambda key: order.index(key[0]))]
     return _with_gains(pd.DataFrame(rows, columns=["kind", "account", *WAYS]), "gain", 1)

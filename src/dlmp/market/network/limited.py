@@ -103,9 +103,9 @@ class LimitedQuantities:
             first = sparse.csr_array(sparse.diags_array(np.cos(turn)) @ first + across)
         head = np.char.startswith(kinds, "substation")
         second = _rows(reactive, place, self.is_round & ~head)
-        second += _rows(_dials(physics, "substation_q"), place, self.is_round & head)
+        second = second + _rows(_dials(physics, "substation_q"), place, self.is_round & head)
         squared = _rows(squared, place, self.is_current & ~head)
-        squared += _rows(_dials(physics, "voltage"), place, self.is_current & head)
+        squared = squared + _rows(_dials(physics, "voltage"), place, self.is_current & head)
         return first, second, squared
 
 
