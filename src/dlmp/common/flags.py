@@ -51,6 +51,9 @@ class Cause(Enum):
     NO_WHOLESALE_PRICE = _cause(
         "no wholesale price is known for this period: the nearest stands in"
     )
+    WHOLESALE_PRICE_HELD = _cause(
+        "the wholesale price of {held:g} is implausible and awaits confirmation: {used:g} stands in"
+    )
     FORECAST_SKIPS_PERIOD = _cause(
         "the forecast has no row for {names} in this period, so the usual load is taken"
     )
@@ -201,3 +204,8 @@ class Cause(Enum):
 
     def raised(self, flag: Flag) -> bool:
         return flag.code == self.name
+
+
+def stands_in(flag: Flag) -> bool:
+    """Whether it says that another price took the place of a period's wholesale price."""
+    return Cause.NO_WHOLESALE_PRICE.raised(flag) or Cause.WHOLESALE_PRICE_HELD.raised(flag)

@@ -59,6 +59,10 @@ def first_few(phrases: Iterable[str], most: int = 3) -> str:
     return ", ".join(every[:most]) + more
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def listed(names: Iterable[str], most: int = 8) -> str:
     """Some of a user's names in quotes, for a message."""
     return first_few(map(quoted, dict.fromkeys(names)), most)

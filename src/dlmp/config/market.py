@@ -100,6 +100,9 @@ class SubstationTable(PriceFileKeys):
     """A fixed wholesale price per MWh."""
     price_q: float = 0.0
     """The wholesale price per MVArh."""
+    plausible_prices: tuple[float, float] | None = None
+    """The lowest and highest wholesale price per MWh that binds unconfirmed. By default, `[bids]`
+    `price_floor` and `price_cap`, and for a file with a `price_range`, that."""
     p_min_mw: float | None = None
     """Lowest import. Negative for export."""
     p_max_mw: float | None = None
@@ -113,6 +116,8 @@ class SubstationTable(PriceFileKeys):
     def _check(self) -> Self:
         if (self.price is None) == (self.price_file is None):
             raise ValueError("give either price or price_file")
+        if self.plausible_prices and not self.plausible_prices[0] < self.plausible_prices[1]:
+            raise ValueError("plausible_prices must give the lowest and then the highest")
         require_order(self, "p_min_mw", "p_max_mw")
         require_order(self, "q_min_mvar", "q_max_mvar")
         return self
