@@ -25,7 +25,8 @@ from dlmp.daemon.requests import (
     Request,
     WholesaleMessage,
 )
-from dlmp.daemon.schedule_rules import WHOLESALE, MeterRules, ScheduleRules, plan
+from dlmp.daemon.schedule_replies import PriceEffect, Rows, forecast_reply
+from dlmp.daemon.schedule_rules import HELD, WHOLESALE, MeterRules, ScheduleRules, plan
 from dlmp.daemon.store.store import Store
 from dlmp.engine.bid_book import FOR_EVER_NS, Bid, BidBook
 from dlmp.engine.schedule import Schedule
@@ -197,20 +198,36 @@ class RequestHandler:
             raise Refusal("invalid", f"time is far from the market's, {iso(from_ns(now_ns))}")
         self._book.reports[name].add(time_ns, *reading)
         self._store.add_report(time_ns, name, *reading)
-        return ReplyMessage(request="report", id=report.id, accepted=True) if report.id else None
+        if not report.id:
+            return None
+        late = report.p_mw is not None and time_ns < (self._cleared_ns or 0)
+        reason = "its period has ended, and this changes nothing in that period's bill" * late
+        return ReplyMessage(request="report", id=report.id, accepted=True, reason=reason)
 
     def _wholesale(self, message: WholesaleMessage, now_ns: int | None) -> ReplyMessage:
+        def check(time_ns: int, node: Node, price: complex) -> Node:
+            # A feed that sends its whole day again must not bring a confirmed price into doubt.
+            sure = message.confirm or self._schedule.wholesale.get(time_ns) == price
+            return self._rules.checked(time_ns, node if sure else HELD, price)
+
         rows = [(to_ns(row.time), Node(WHOLESALE), complex(row.price)) for row in message.prices]
-        self._plan(rows, self._rules.checked, now_ns)
-        return ReplyMessage(request="wholesale", id=message.id, accepted=True)
+        values = self._checked(rows, check, now_ns)
+        effect = PriceEffect(self._config, self._schedule, values, self._cleared_ns)
+        self._plan(values)
+        reply = effect.reply(message.id, self._store)
+        if reply.held or reply.too_late:
+            log.warning("Wholesale prices: %s", reply.reason, extra={"fields": {"event": "price"}})
+        return reply
 
     def _forecasts(self, message: ForecastMessage, now_ns: int | None) -> ReplyMessage:
         rows = [
             (to_ns(row.time), Node(row.name, row.phase or ""), complex(row.p_mw, row.q_mvar))
             for row in message.forecasts
         ]
-        self._plan(rows, self._rules.forecast, now_ns)
-        return ReplyMessage(request="forecast", id=message.id, accepted=True)
+        values = self._checked(rows, self._rules.forecast, now_ns)
+        reply = forecast_reply(message.id, self._schedule, values, self._cleared_ns)
+        self._plan(values)
+        return reply
 
     def _meter(self, label: str, message: MeterMessage, now_ns: int | None) -> None:
         if now_ns is not None:
@@ -221,23 +238,29 @@ class RequestHandler:
                 self._schedule.readings.add(meter, reading)
                 self._store.add_reading(meter, reading)
 
-    def _plan(
+    def _checked(
         self,
         rows: list[tuple[int, Node, complex]],
         check: Callable[[int, Node, complex], Node],
         now_ns: int | None,
-    ) -> None:
-        values: dict[tuple[int, Node], complex] = {}
+    ) -> Rows:
+        values: Rows = {}
+        given: Rows = {}
         for time_ns, node, value in rows:
             time = iso(from_ns(time_ns))
             if now_ns is not None:
                 rules.require_near(time, time_ns, now_ns, self._config.bids)
-            if values.setdefault((time_ns, check(time_ns, node, value)), value) != value:
+            own = check(time_ns, node, value)
+            if given.setdefault((time_ns, node if own == HELD else own), value) != value:
                 raise Refusal("invalid", f"two rows at {time} disagree: remove one")
+            values[time_ns, own] = value
         for time_ns, node in values:
             if node.phase and (time_ns, Node(node.bus)) in values:
                 reason = f"{node.bus} has a total and a phase at {iso(from_ns(time_ns))}"
                 raise Refusal("invalid", f"{reason}: give one or the other")
+        return values
+
+    def _plan(self, values: Rows) -> None:
         for (time_ns, node), value in values.items():
             plan(self._schedule, time_ns, node, value)
             self._store.add_schedule(time_ns, node, value)

@@ -164,6 +164,8 @@ class WholesaleMessage(Request):
 
     prices: Annotated[list[PriceRow], Field(fail_fast=True, min_length=1, max_length=MAX_ROWS)]
     """One bad row refuses them all."""
+    confirm: bool = False
+    """True lets prices outside `[substation] plausible_prices` bind. Otherwise they are held."""
 
 
 class ForecastRow(_Strict):

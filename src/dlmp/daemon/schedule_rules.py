@@ -10,13 +10,15 @@ from dlmp.config import Config
 from dlmp.config.root import UNMETERED
 from dlmp.daemon.request_rules import Refusal, refusing
 from dlmp.daemon.requests import MeterRow
-from dlmp.engine.schedule import Schedule, forecast_check, require_phase
+from dlmp.engine.schedule import Schedule, forecast_check, is_plausible, require_phase
 from dlmp.estimators.readings import MeterLog, Reading
 from dlmp.files.meter_file import MINUTE_NS, message_length_ns, reading
 from dlmp.grid.nodes import Node
 
 WHOLESALE = ""
 """The name of the wholesale price in the store's schedule."""
+HELD = Node(WHOLESALE, "held")
+"""Where an implausible price waits, beside any that counts for the same time."""
 
 
 class ScheduleRules:
@@ -33,7 +35,7 @@ class ScheduleRules:
         if abs(value) > (most := self._config.market.scarcity_price):
             reason = f"the price at {iso(from_ns(time_ns))} is beyond the scarcity price, {most:g}"
             raise Refusal("price_cap", reason)
-        return node
+        return Node(WHOLESALE) if is_plausible(self._config, value.real) else node
 
     def forecast(self, time_ns: int, node: Node, power: complex) -> Node:
         if self._any_case and node.bus not in self._names:
@@ -100,7 +102,9 @@ def _require_apart(meter: Node, new: dict[int, Reading], old: dict[int, Reading]
 
 def plan(schedule: Schedule, time_ns: int, node: Node, value: complex) -> None:
     """Put one of the operator's rows into the schedule."""
-    if node.bus == WHOLESALE:
+    if node == HELD:
+        schedule.held[time_ns] = value.real
+    elif node.bus == WHOLESALE:
         schedule.set_prices({from_ns(time_ns): value.real})
     else:
         schedule.set_node(node, time_ns, value)

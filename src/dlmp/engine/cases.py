@@ -51,7 +51,13 @@ def open_case(
         ),
         scarcity_price=table.scarcity_price,
     )
-    return case, tuple(map(Cause.NO_WHOLESALE_PRICE.flag, np.flatnonzero(~known).tolist()))
+    held = schedule.held_prices(*span)
+    missing = [t for t in np.flatnonzero(~known).tolist() if t not in held]
+    flags = [
+        Cause.WHOLESALE_PRICE_HELD.flag(t, held=value, used=float(price[t]))
+        for t, value in held.items()
+    ]
+    return case, (*flags, *map(Cause.NO_WHOLESALE_PRICE.flag, missing))
 
 
 def at_buses(case: Case, buses: tuple[str, ...], lines: tuple[str, ...] = ()) -> Case:

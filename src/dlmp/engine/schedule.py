@@ -1,6 +1,7 @@
 """The wholesale prices and the forecasts that the market knows."""
 
 import cmath
+import logging
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
@@ -11,17 +12,19 @@ import numpy as np
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.common.errors import InputError
 from dlmp.common.text import listed
-from dlmp.common.times import duration_ns, iso, to_ns
+from dlmp.common.times import duration_ns, from_ns, iso, to_ns
 from dlmp.config.root import UNMETERED, Config
 from dlmp.config.study import StudyConfig
 from dlmp.estimators.calibrated.sites import Sites
 from dlmp.estimators.readings import MeterLog
 from dlmp.files.location import located
 from dlmp.files.meter_file import read_meters
-from dlmp.files.prices.read import read_prices
+from dlmp.files.prices.read import WholesalePrices, read_prices
 from dlmp.files.schedules import read_forecasts
 from dlmp.grid.nodes import Node
 from dlmp.grid.registration import require_servable
+
+log = logging.getLogger(__name__)
 
 _NO_METERS = 'this model uses no smart meters: give [market] model = "calibrated"'
 _KEPT_PRICES = 96  # Enough past rows to tell how long a sent one holds.
@@ -34,6 +37,8 @@ class Schedule:
     def __init__(self, price: float | None = None) -> None:
         self._fixed = price
         self.wholesale: dict[int, float] = {}
+        self.held: dict[int, float] = {}
+        """Implausible prices, which count only once they are confirmed."""
         self._file_ends: dict[int, int] = {}
         self.loads: dict[str, dict[int, complex]] = {}
         self.readings = MeterLog()
@@ -46,10 +51,9 @@ class Schedule:
         market, options = config.market, config.recording
         schedule = cls(config.substation.price)
         if config.substation.price_file:
-            filed = read_prices(config.substation, options, market.period)
-            starts = filed.start_ns.tolist()
-            schedule.wholesale = dict(zip(starts, filed.per_mwh.tolist(), strict=True))
-            schedule._file_ends = dict(zip(starts, filed.end_ns.tolist(), strict=True))
+            schedule.set_filed(read_prices(config.substation, options, market.period))
+            if isinstance(config, Config):
+                schedule._hold_filed(config)
         if isinstance(config, Config) and config.market.meter_file and not config.whole_network:
             raise InputError(f"[market] meter_file: {_NO_METERS}")
         if market.forecast_file:
@@ -66,15 +70,38 @@ class Schedule:
                     schedule.set_node(node, time_ns, power)
         return schedule
 
+    def set_filed(self, filed: WholesalePrices) -> None:
+        starts = filed.start_ns.tolist()
+        self.wholesale = dict(zip(starts, filed.per_mwh.tolist(), strict=True))
+        self._file_ends = dict(zip(starts, filed.end_ns.tolist(), strict=True))
+
+    def _hold_filed(self, config: Config) -> None:
+        path = config.substation.price_file
+        if config.substation.price_range and not config.substation.plausible_prices:
+            return
+        self.held = {t: p for t, p in self.wholesale.items() if not is_plausible(config, p)}
+        self.wholesale = {t: p for t, p in self.wholesale.items() if t not in self.held}
+        if not self.wholesale:
+            raise InputError(
+                f"{path}: every price is {implausible(config)}: check the unit, or widen that"
+            )
+        if self.held:
+            first_ns = min(self.held)
+            log.warning(
+                "%s: prices %s are held until confirmed: %d, the first being %g at %s",
+                *(path, implausible(config), len(self.held)),
+                *(self.held[first_ns], iso(from_ns(first_ns))),
+            )
+
     def read_meters(self, config: Config, sites: Sites) -> None:
         """Learn which smart meters the market may have, and read its file of them."""
         self._sites, market = sites, config.market
         if market.meter_file:
             names = [*dict.fromkeys(sites.model.buses), *(unit.id for unit in sites.units)]
-            log = read_meters(
+            filed = read_meters(
                 market.meter_file, config.recording, market, names, self.require_meter
             )
-            for meter, rows in log.rows.items():
+            for meter, rows in filed.rows.items():
                 self.readings.rows[meter] = rows | self.readings.rows.get(meter, {})
 
     def require_meter(self, meter: Node) -> None:
@@ -85,7 +112,10 @@ class Schedule:
 
     def set_prices(self, prices: Mapping[datetime, float]) -> None:
         """Add or replace wholesale prices, each by the time from which it holds."""
-        self.wholesale.update({_key(time, price): float(price) for time, price in prices.items()})
+        rows = {_key(time, price): float(price) for time, price in prices.items()}
+        self.wholesale.update(rows)
+        for time_ns in rows:
+            self.held.pop(time_ns, None)
 
     def set_forecasts(self, name: str, power: Mapping[datetime, complex]) -> None:
         """Add or replace one name's consumption (MW + j MVAr), each by its period's start."""
@@ -102,11 +132,20 @@ class Schedule:
             phases.pop(time_ns, None)
         self.loads.setdefault(node.bus, {})[time_ns] = power
 
+    def row(self, node: Node, time_ns: int) -> complex | None:
+        """The forecast that was given for just this node and time."""
+        split = self._phases.get(node.bus, {}).get(time_ns, {})
+        if node.phase or split:
+            return split.get(node.phase)
+        return self.loads.get(node.bus, {}).get(time_ns)
+
     def forget(self, before: datetime) -> None:
         """Drop what no clearing from an instant on can need."""
         before_ns = to_ns(before)
         for time in sorted(time for time in self.wholesale if time < before_ns)[:-_KEPT_PRICES]:
             del self.wholesale[time]
+        for time in sorted(time for time in self.held if time < before_ns)[:-_KEPT_PRICES]:
+            del self.held[time]
         for name, rows in self.loads.items():
             self.loads[name] = {t: power for t, power in rows.items() if t >= before_ns}
         for name, split in self._phases.items():
@@ -115,15 +154,17 @@ class Schedule:
     def prices(self, start: datetime, period: timedelta, periods: int) -> tuple[Reals, Mask]:
         """Each period's mean price, and whether rows cover all of that period.
 
-        Time that no row covers takes the nearest known price.
+        Time that no row covers, or only a held one, takes the nearest known price.
         """
         if not self.wholesale:
             if self._fixed is None:
                 raise InputError("no wholesale price is known: give price or price_file")
             return np.full(periods, float(self._fixed)), np.ones(periods, bool)
         period_ns = duration_ns(period)
-        begin = np.sort(np.fromiter(self.wholesale, np.int64))
-        end = _ends(begin, self._file_ends, period_ns)
+        begin, end = self.spans(self.wholesale, period)
+        # A held row must not cut short the row of a file that it would replace in part.
+        filed = np.array([self._file_ends.get(time, 0) for time in begin.tolist()])
+        end = np.maximum(end, np.minimum(filed, np.append(begin[1:], filed[-1])))
         bounds = to_ns(start) + period_ns * np.arange(periods + 1)
         halfway = end[:-1] + (begin[1:] - end[:-1]) // 2
         # Between two cuts, neither the price nor whether it is known changes.
@@ -137,6 +178,21 @@ class Schedule:
         first = np.searchsorted(left, bounds[:-1])
         mean = np.add.reduceat(price * (np.diff(cuts) / period_ns), first)
         return mean, np.logical_and.reduceat(known, first)
+
+    def spans(self, times_ns: Iterable[int], period: timedelta) -> tuple[Integers, Integers]:
+        """The starts and ends of some rows of prices, in order, as if none were held."""
+        begin = np.sort(np.fromiter(self.wholesale.keys() | self.held.keys(), np.int64))
+        end = _ends(begin, self._file_ends, duration_ns(period))
+        own = np.isin(begin, list(times_ns))
+        return begin[own], end[own]
+
+    def held_prices(self, start: datetime, period: timedelta, periods: int) -> dict[int, float]:
+        """For each period that a held price is meant for, the first such price."""
+        if not self.held:
+            return {}
+        begin, end = self.spans(self.held, period)
+        rows = first_overlap(begin, end, start, period, periods)
+        return {t: self.held[int(begin[row])] for t, row in enumerate(rows.tolist()) if row >= 0}
 
     def forecasts(
         self, names: Sequence[str], start: datetime, period: timedelta, periods: int
@@ -177,6 +233,31 @@ class Schedule:
                     )
                 power[t, own] = _by_phase(split, dict(zip(phases, usual[t, own], strict=True)), bus)
         return power
+
+
+def first_overlap(
+    begin: Integers, end: Integers, start: datetime, period: timedelta, periods: int
+) -> Integers:
+    """For each period, the first of some ordered spans that reaches into it, or -1."""
+    starts = to_ns(start) + duration_ns(period) * np.arange(periods)
+    row = np.searchsorted(end, starts, "right").clip(max=len(end) - 1)
+    return np.where((end[row] > starts) & (begin[row] < starts + duration_ns(period)), row, -1)
+
+
+def is_plausible(config: Config, price: float) -> bool:
+    """Whether a wholesale price may bind with no confirmation."""
+    low, high = _plausible(config)
+    return low <= price <= high
+
+
+def implausible(config: Config) -> str:
+    """What is said of a price that may not."""
+    low, high = _plausible(config)
+    return f"outside [substation] plausible_prices ({low:g} to {high:g})"
+
+
+def _plausible(config: Config) -> tuple[float, float]:
+    return config.substation.plausible_prices or (config.bids.price_floor, config.bids.price_cap)
 
 
 def _by_phase(rows: Mapping[str, complex], usual: Mapping[str, complex], bus: str) -> list[complex]:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Self, TypeAlias
 
 from dlmp.common.errors import ClearingError, InputError, ModelError
-from dlmp.common.flags import Cause, Flag, Quality
+from dlmp.common.flags import Cause, Flag, Quality, stands_in
 from dlmp.common.times import iso
 from dlmp.config import Config
 from dlmp.config.plugins import needs_network
@@ -119,7 +119,7 @@ class Negotiation:
         """A parent's award replaces the wholesale price, and so any doubt of it."""
         if self._member is None or self._member.parent is None:
             return flags
-        return tuple(flag for flag in flags if not Cause.NO_WHOLESALE_PRICE.raised(flag))
+        return tuple(flag for flag in flags if not stands_in(flag))
 
     def _operator(
         self, member: Member, case: Case, assessment: Assessment

@@ -118,11 +118,17 @@ class ReplyMessage(_Message):
     code: Code | None = None
     """The kind of refusal, or of the fault for which an accepted bid has been amended."""
     reason: str = ""
-    """What to mend."""
+    """What to mend. Of the operator's prices and forecasts, what they did."""
     start: AwareDatetime | None = None
     """From when an accepted bid or withdrawal holds. Null for the first clearing."""
     end: AwareDatetime | None = None
     """Until when the bid holds, if it has an end."""
+    changed: int | None = omitted(None)
+    """Of prices and forecasts: how many periods that are yet to be cleared they change."""
+    too_late: int | None = omitted(None)
+    """How many periods they were meant to change that have been cleared, and stay as they are."""
+    held: int | None = omitted(None)
+    """How many of the prices are implausible, and do not count until they are confirmed."""
 
 
 class StatusMessage(_Message):
