@@ -65,6 +65,10 @@ class Decision:
 
 def reproduce(config: Config, case: Case, assessment: Assessment) -> Clearing:
     """The clearing that a stored case and assessment gave."""
+    return decide_again(config, case, assessment).published
+
+
+def decide_again(config: Config, case: Case, assessment: Assessment) -> Decision:
     if assessment.model is None:
         clearing = flat_clearing(case)
     elif assessment.boundary is not None:
@@ -75,7 +79,7 @@ def reproduce(config: Config, case: Case, assessment: Assessment) -> Clearing:
         if assessment.breach_price is not None:
             mild = replace(case, scarcity_price=assessment.breach_price)
             clearing = repriced(clearing, policy.clear(mild, assessment.model))
-    return Decision(case, clearing, assessment).published
+    return Decision(case, clearing, assessment)
 
 
 def flat_clearing(case: Case) -> Clearing:

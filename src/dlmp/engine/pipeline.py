@@ -54,6 +54,8 @@ class Result:
     """Why each unsound device was so at the clearing."""
     coverage: Coverage = field(default_factory=Coverage)
     """Of the period that has just ended."""
+    decision: Decision | None = None
+    """With the policy's own clearing, against which safety margins are paid."""
 
     @property
     def model(self) -> GridModel | None:
@@ -279,5 +281,12 @@ class Pipeline:
         )
         clearing, seconds = decision.published, time.perf_counter() - started
         return Result(
-            clearing, decision.case, decision.assessment, metered, seconds, faults, coverage
+            clearing,
+            decision.case,
+            decision.assessment,
+            metered,
+            seconds,
+            faults,
+            coverage,
+            decision,
         )

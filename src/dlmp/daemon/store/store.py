@@ -21,6 +21,7 @@ from dlmp.common.events import Event
 from dlmp.common.text_files import writing
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, to_ns
 from dlmp.config import Config
+from dlmp.daemon.store.billing_rows import stand_in_rows, uplift_rows
 from dlmp.daemon.store.codec import CodecError, decode, encode
 from dlmp.daemon.store.ledger import Ledger, Share
 from dlmp.daemon.store.schema import FILE, StoreError, open_to_write
@@ -109,6 +110,8 @@ class Store(Ledger):
             for name, unit in units.items()
         ]
         self._put("setpoints", rows, "ABORT")
+        self._put("uplifts", uplift_rows(result), "ABORT")
+        self._put("stand_ins", stand_in_rows(result), "ABORT")
         # Each one's bus in the period that has ended, which a restart may have changed.
         buses = dict(
             self._of("participant, bus", "setpoints", at_ns - duration_ns(clearing.period))
@@ -245,8 +248,13 @@ class Store(Ledger):
         self._put("readings", [(row.start_ns, *meter, row.end_ns, *values)])
 
     def add_smart_readings(self, rows: Iterable[tuple[int, str, complex]]) -> None:
-        """Participants' mean injections, by period. A corrected reading replaces the first."""
-        self._put("metered", [(ns, "smart_meter", name, s.real, s.imag) for ns, name, s in rows])
+        """Participants' mean injections, by period. A corrected reading follows the first."""
+        self._database.executemany(
+            "INSERT INTO smart_metered SELECT NULL, :ns, :name, :p, :q WHERE NOT coalesce(("
+            " SELECT abs(p_mw - :p) + abs(q_mvar - :q) < 1e-12 FROM smart_metered"
+            " WHERE start_ns = :ns AND name = :name ORDER BY number DESC LIMIT 1), 0)",
+            [{"ns": ns, "name": name, "p": s.real, "q": s.imag} for ns, name, s in rows],
+        )
 
     def senders(self) -> list[str]:
         return [name for (name,) in self._rows("SELECT DISTINCT sender FROM requests")]
