@@ -9,6 +9,7 @@ import typer
 from dlmp.cli.calibrate import calibrate
 from dlmp.cli.check import check
 from dlmp.cli.clear import clear
+from dlmp.cli.correct import correct
 from dlmp.cli.demo import demo
 from dlmp.cli.fleet import fleet
 from dlmp.cli.gateway import gateway
@@ -35,7 +36,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _MARKETS = (demo, run, replay, clear, calibrate, report)
-for command in (*_MARKETS, simulate, inspect, check, settle, gateway, fleet):
+for command in (*_MARKETS, simulate, inspect, check, settle, correct, gateway, fleet):
     # Left to itself, the list of commands cuts each summary short.
     app.command(short_help=command.__doc__)(command)
 
