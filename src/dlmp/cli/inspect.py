@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
+from dlmp.cli.options import RecordingKeys, SubstationKeys, recording_table
+
 _FIGURES = {
     "magnitude_noise": "noise in magnitude",
     "angle_noise": "noise in angle",
@@ -27,24 +29,13 @@ def inspect(
     draft: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a first configuration here.")
     ] = None,
-    recording: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="KEY=VALUE",
-            help="A key of [recording], such as time_zone=Europe/Berlin. Repeatable.",
-        ),
-    ] = None,
-    substation: Annotated[
-        list[str] | None,
-        typer.Option(metavar="KEY=VALUE", help="A key of [substation], such as price_node=WEST."),
-    ] = None,
+    recording: RecordingKeys = None,
+    substation: SubstationKeys = None,
 ) -> None:
     """Tell what a recording, a capture, a network, or a file of prices or meters holds."""
     from dlmp.cli.inspect_series import series_text
     from dlmp.common.errors import InputError
     from dlmp.common.text_files import write_whole
-    from dlmp.config.checks import validate
-    from dlmp.config.field import RecordingTable
     from dlmp.streamer.recording.draft import draft_config
     from dlmp.streamer.recording.folders import stem
     from dlmp.streamer.recording.survey import Survey
@@ -58,8 +49,7 @@ def inspect(
         return
     if draft and draft.exists():
         raise InputError(f"{draft}: exists already: remove it, or choose another --draft")
-    stated = {key.strip(): value for key, _, value in (p.partition("=") for p in recording or ())}
-    options = validate(RecordingTable, stated, "--recording")
+    options = recording_table(recording)
     try:
         if text := series_text(file, options, substation or (), as_json=as_json, draft=bool(draft)):
             typer.echo(text)

@@ -41,7 +41,7 @@ def series_text(
     if len(paths) > 1 or draft:
         raise InputError(f"{path}: a file of {kind} is inspected alone, and with no --draft")
     if kind == "prices":
-        summary, lines = _prices(_keys(path, pairs), options)
+        summary, lines = _prices(price_keys(path, pairs), options)
     else:
         summary, lines = _meters(path, options)
     if as_json:
@@ -67,7 +67,7 @@ def _kind(path: Path, options: RecordingTable) -> str | None:
     return "meters" if columns(names, "name|meter|bus") and columns(names, ".*kwh?") else None
 
 
-def _keys(path: Path, pairs: Sequence[str]) -> PriceFileKeys:
+def price_keys(path: Path, pairs: Sequence[str]) -> PriceFileKeys:
     keys: dict[str, Any] = {"price_file": path}
     for key, _, value in (pair.partition("=") for pair in pairs):
         key, _, column = key.strip().partition(".")

@@ -1,9 +1,15 @@
 """Options that several commands take."""
 
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from dlmp.config.field import RecordingTable
 
 Model = Annotated[
     str | None, typer.Option(metavar="NAME", help="The grid model, in place of [market] model.")
@@ -24,3 +30,39 @@ Recordings = Annotated[
     ),
 ]
 MarketFile = Annotated[Path, typer.Option(metavar="FILE", help="The market's TOML file.")]
+State = Annotated[Path, typer.Argument(metavar="STATE", help="The daemon's state folder.")]
+RecordingKeys = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="KEY=VALUE",
+        help="A key of [recording], such as time_zone=Europe/Berlin. Repeatable.",
+    ),
+]
+SubstationKeys = Annotated[
+    list[str] | None,
+    typer.Option(metavar="KEY=VALUE", help="A key of [substation], such as price_node=WEST."),
+]
+
+
+def recording_table(pairs: Iterable[str] | None) -> "RecordingTable":
+    from dlmp.config.checks import validate
+    from dlmp.config.field import RecordingTable
+
+    stated = {key.strip(): value for key, _, value in (p.partition("=") for p in pairs or ())}
+    return validate(RecordingTable, stated, "--recording")
+
+
+@contextmanager
+def naming_options() -> Iterator[None]:
+    """Where a reader's error names a key of the configuration, name the option that gives it."""
+    from dlmp.common.errors import InputError
+
+    try:
+        yield
+    except InputError as error:
+        text = re.sub(r"\[market\] meter_(\w+)", r"--meter-\1", str(error))
+        if "[recording]" in text:
+            text += " (here, as --recording KEY=VALUE)"
+        if re.search(r"\[substation\](?! plausible)", text):
+            text += " (here, as --substation KEY=VALUE)"
+        raise InputError(text) from None

@@ -10,10 +10,10 @@ legs. Nodes go by their labels, such as `671.a`.
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from decimal import Decimal
-from typing import Literal, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 from dlmp.grid.nodes import BETWEEN_PHASES, PHASES, Node, shares_to_ground
 
@@ -24,6 +24,21 @@ AMOUNTS = ("scheduled", "deviation", "reactive", "penalty", "services")
 CENT = Decimal("0.01")
 # Of a period: a stray lost sample moves a mean by less than the transformers' own error.
 UNMEASURED_SHARE = 0.02
+# Within this share of its setpoint, a participant counts as following it.
+FOLLOWING_SHARE = 0.05
+REVENUE, CORRECTION = "revenue_meter", "correction"
+SOURCES = (CORRECTION, REVENUE, "own_meter", "smart_meter", "report", "bus")
+"""Of a reading, the best first."""
+
+
+@dataclass(frozen=True)
+class Forgone:
+    """What a participant gives up by following its setpoint."""
+
+    per_hour: float
+    """Its best profit less that of the setpoint."""
+    slope: complex
+    """How much of that it wins back with each MW + j MVAr above the setpoint."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +58,35 @@ class Position:
     """Its dispatch's further columns. Those named `payment_...` are paid to it, per hour."""
     stood: float = 1.0
     """The share of the period before its setpoint was withdrawn."""
+    others: Mapping[str, complex] = field(default_factory=dict)
+    """The readings that `metered` was preferred to, by source."""
+    forgone: Forgone | None = None
+
+    @property
+    def readings(self) -> dict[str, complex]:
+        return {**self.others} | ({} if self.metered is None else {self.source: self.metered})
+
+    def read(self, readings: Mapping[str, complex]) -> Self:
+        """The same with more readings, by source, and settled on the best."""
+        if not (every := self.readings | dict(readings)):
+            return self
+        source = min(every, key=SOURCES.index)
+        return replace(self, metered=every.pop(source), source=source, others=every)
+
+    @property
+    def uplift(self) -> float:
+        """Per hour: the profit forgone, less what it won back by leaving its setpoint."""
+        if self.forgone is None or self.scheduled is None:
+            return 0.0
+        due, slope = self.forgone.per_hour, self.forgone.slope
+        if self.metered is None or self.stood < 1:
+            return due * self.stood
+        won = (slope.conjugate() * (self.metered - self.scheduled)).real
+        # Probing is random, so its mean may lie on the losing side of the setpoint.
+        probed = abs(slope.imag) * self.extra.get("probe_mvar", 0)
+        # One that falls far short, as solar under a cloud, could not have had that profit.
+        short = max(-won - probed - FOLLOWING_SHARE * abs(slope) * abs(self.scheduled), 0)
+        return max(due - max(won, -probed) - short, 0)
 
     @property
     def standing(self) -> complex | None:
@@ -73,6 +117,11 @@ class Period:
     """By bus: the share of the period with no voltage, which `injection` counts as zero."""
     unmeasured: Mapping[str, float] = field(default_factory=dict)
     """By bus: the share with no sample, for which the other samples' mean stands in."""
+    readings: Mapping[str, Mapping[str, complex]] = field(default_factory=dict)
+    """By account and source: revenue meters' and corrected readings of loads and the substation."""
+    notes: tuple[str, ...] = ()
+    """Gaps that nothing else here shows."""
+    void: bool = False
 
     @property
     def ungrounded(self) -> dict[str, list[str]]:
@@ -102,13 +151,16 @@ class Line:
     kind: Kind
     account: str
     source: str
-    """`bus`, `own_meter` or `report`, or `setpoint` where the setpoint stands in for a reading."""
+    """One of `SOURCES`, or `setpoint` where the setpoint stands in for a reading."""
     price: complex
     scheduled_mwh: float
     metered_mwh: float
     metered_mvarh: float
     penalty: float = 0.0
     services: float = 0.0
+    """With any uplift."""
+    others_mwh: Mapping[str, float] = field(default_factory=dict)
+    """What the sources that were passed over read."""
 
     @property
     def deviation_mwh(self) -> float:
@@ -147,19 +199,23 @@ class Statement:
 
 def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
     """A period's accounts. `deviation_price` is charged on each MWh off a setpoint, either way."""
+    if period.void:
+        return
     hours, rest = period.hours, dict(period.injection)
     for position in period.positions:
         standing = position.standing
         power = standing if position.metered is None else position.metered
         if power is None or (price := period.price(position)) is None:
             continue
-        if position.legs and position.source == "own_meter":
+        alone = position.readings.get("own_meter")
+        if position.legs and alone is not None:
             # What it put unequally on its phases is no one's load.
             rest |= dict.fromkeys(rest.keys() & {Node(position.bus, p).label for p in PHASES}, 0j)
         else:
             for label, share in _shares(position, ()).items():
                 if label in rest:
-                    rest[label] -= share * power
+                    # What a better meter reads otherwise than its own device is no load either.
+                    rest[label] -= share * (power if alone is None else alone)
         stood = 0.0 if standing is None else position.stood
         # With no setpoint there is nothing to deviate from.
         scheduled = power if standing is None else standing
@@ -174,25 +230,34 @@ def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
             metered_mwh=power.real * hours,
             metered_mvarh=power.imag * hours,
             penalty=-deviation_price * off_mw * hours,
-            services=stood * _sum(position.extra, "payment_") * hours,
+            services=(stood * _sum(position.extra, "payment_") + position.uplift) * hours,
+            others_mwh={source: own.real * hours for source, own in position.others.items()},
         )
-    for bus, power in _as_priced(period, rest).items():
+    accounts = {bus: {"bus": power} for bus, power in _as_priced(period, rest).items()}
+    for bus, readings in period.readings.items():
+        accounts.setdefault(bus, {}).update(readings)
+    for bus, readings in accounts.items():
         head = bus == period.substation
         if head or bus in period.prices:
+            power = readings.pop(source := min(readings, key=SOURCES.index))
             yield Line(
                 kind="wholesale" if head else "load",
                 account=bus,
-                source="bus",
+                source=source,
                 price=period.wholesale if head else period.prices[bus],
                 scheduled_mwh=power.real * hours,
                 metered_mwh=power.real * hours,
                 metered_mvarh=power.imag * hours,
                 services=0.0 if head else -_sum(period.extra.get(bus, {}), "charge_") * hours,
+                others_mwh={name: own.real * hours for name, own in readings.items()},
             )
 
 
 def gaps(period: Period) -> Iterator[str]:
     """What a period's lines leave out, or know only in part."""
+    yield from period.notes
+    if period.void:
+        return
     expected, ungrounded = [] if period.nodes else [period.substation], period.ungrounded
     priced = set(period.prices)
     for bus, phase in period.nodes or map(Node, period.prices):
@@ -201,6 +266,8 @@ def gaps(period: Period) -> Iterator[str]:
         if bus not in period.no_device and (bus in ungrounded or phase not in BETWEEN_PHASES):
             expected += labels
     for bus in dict.fromkeys([*expected, *period.injection]):
+        if _is_read(period, bus):
+            continue
         if bus not in period.injection:
             yield f"bus {bus} was not measured"
         elif bus not in priced:
@@ -217,7 +284,7 @@ def gaps(period: Period) -> Iterator[str]:
             yield f"{position.participant} had no price"
         elif position.standing is None and position.metered is None:
             yield f"{position.participant} had neither setpoint nor reading"
-        elif position.bus in period.no_device and position.source != "smart_meter":
+        elif position.bus in period.no_device and position.source in ("", "report"):
             basis = "setpoint" if position.metered is None else "reports"
             yield f"{position.participant} is settled on its {basis} alone: its bus has no device"
 
@@ -253,6 +320,12 @@ def statements(all_lines: Iterable[Line]) -> list[Statement]:
         amounts={name: 0 * CENT - sum(a.amounts[name] for a in accounts) for name in AMOUNTS},
     )
     return [*accounts, surplus]
+
+
+def _is_read(period: Period, label: str) -> bool:
+    """Whether a better reading than its device's settles a node."""
+    heads = [Node(period.substation, phase).label for phase in PHASES]
+    return (period.substation if label in heads else label) in period.readings
 
 
 def _shares(position: Position, between: Collection[str]) -> dict[str, complex]:

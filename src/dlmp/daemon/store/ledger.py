@@ -3,7 +3,7 @@
 import json
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -21,13 +21,14 @@ from dlmp.engine.assessment import Assessment
 from dlmp.grid.nodes import Node
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
-from dlmp.market.settlement import Period, Position
+from dlmp.market.settlement import Forgone, Period, Position
 
 Share: TypeAlias = Literal["dead", "unmeasured", "stood"]
 """Sources in `metered` whose `p_mw` is a share of the period: for which a bus had no voltage or no
 sample, or for which a setpoint stood before it was withdrawn."""
 
-_SOURCES = ("own_meter", "smart_meter", "report")  # Of a participant's reading, the best first.
+SAME_PRICE = 1e-6
+"""Per MWh: prices are published with six decimals."""
 _SPAN = "start_ns >= ? AND start_ns < ?"
 _FOR_SETTLEMENT = ("has_device", "legs")
 _LAST_NS = 2**63 - 1
@@ -40,6 +41,16 @@ class Inputs:
     config: Config
     case: Case
     assessment: Assessment
+
+
+@dataclass(frozen=True)
+class Extent:
+    """How far a ledger had come. Within it, no later row changes what a period is settled on."""
+
+    last_ns: int
+    """The last clearing, whose period has not ended."""
+    smart_readings: int
+    unpublished_ns: Sequence[int]
 
 
 class Ledger:
@@ -69,6 +80,10 @@ class Ledger:
         """The first fault that SQLite finds in the file, if any."""
         verdict = str(self._value("PRAGMA quick_check(1)"))
         return "" if verdict == "ok" else " ".join(verdict.split())
+
+    def first(self) -> datetime | None:
+        first_ns = self._value("SELECT min(start_ns) FROM clearings")
+        return None if first_ns is None else from_ns(first_ns)
 
     def last(self) -> datetime | None:
         """When the last clearing was."""
@@ -129,38 +144,70 @@ class Ledger:
         query = "SELECT name, p_mw FROM metered WHERE start_ns = ? AND source = ?"
         return dict(self._rows(query, to_ns(start), kind))
 
-    def periods(self, start: datetime | None, end: datetime | None) -> Iterator[Period]:
-        """The periods that have ended, as settlement needs them."""
+    def wholesale(self, start: datetime | None, end: datetime | None) -> dict[int, float]:
+        """The price at which each period was cleared."""
+        query = f"SELECT start_ns, wholesale_p FROM clearings WHERE {_SPAN} ORDER BY start_ns"
+        return dict(self._rows(query, *_span_ns(start, end)))
+
+    def stand_ins(self, start: datetime | None, end: datetime | None) -> dict[int, float | None]:
+        """The periods that had no wholesale price of their own, with any that was held."""
+        query = f"SELECT start_ns, held FROM stand_ins WHERE {_SPAN}"
+        return dict(self._rows(query, *_span_ns(start, end)))
+
+    def names(self, start: datetime | None, end: datetime | None) -> tuple[set[str], set[Node]]:
+        """The participants and the priced nodes of a span."""
+        span = _span_ns(start, end)
+        units = self._rows(f"SELECT DISTINCT participant FROM setpoints WHERE {_SPAN}", *span)
+        nodes = self._rows(f"SELECT DISTINCT bus, phase FROM prices WHERE {_SPAN}", *span)
+        return {name for (name,) in units}, {Node(*row) for row in nodes}
+
+    def extent(self) -> Extent:
+        # One statement, so that a daemon's commit cannot fall between its parts.
+        ((last_ns, readings, owed),) = self._rows(
+            "SELECT (SELECT max(start_ns) FROM clearings), (SELECT max(number) FROM smart_metered),"
+            " (SELECT group_concat(start_ns) FROM clearings WHERE delay_seconds IS NULL)"
+        )
+        return Extent(last_ns or 0, readings or 0, json.loads(f"[{owed or ''}]"))
+
+    def periods(
+        self, start: datetime | None, end: datetime | None, extent: Extent | None = None
+    ) -> Iterator[Period]:
+        """The periods that have ended, as settlement needs them, or as they were at an `extent`."""
         first_ns, end_ns = _span_ns(start, end)
-        length, last = self.period, self.last()
+        length, extent = self.period, extent or self.extent()
+        unpublished = set(extent.unpublished_ns)
         query = (
             f"SELECT start_ns, quality, wholesale_p, wholesale_q, delay_seconds FROM clearings "
             f"WHERE {_SPAN} ORDER BY start_ns"
         )
-        for row in self._rows(query, first_ns, min(end_ns, to_ns(last) if last else 0)):
+        for row in self._rows(query, first_ns, min(end_ns, extent.last_ns)):
             start_ns, quality, wholesale_p, wholesale_q, delay = row
             metered: dict[str, dict[str, complex]] = defaultdict(dict)
             for source, name, p, q in self._of("source, name, p_mw, q_mvar", "metered", start_ns):
                 metered[source][name] = complex(p, q)
+            metered["smart_meter"] = self._smart_readings(start_ns, extent)
+            owed = self._of("participant, uplift, slope_p, slope_q", "uplifts", start_ns)
+            forgone = {n: Forgone(due, complex(p, q)) for n, due, p, q in owed if due is not None}
             priced = self._of("bus, phase, price_p, price_q, extra, has_device", "prices", start_ns)
             prices = {Node(bus, phase): rest for bus, phase, *rest in priced}
             in_time = delay is not None and 2 * delay < length.total_seconds()
+            in_time &= start_ns not in unpublished
             began = from_ns(start_ns)
             positions, stood = [], self.shares(began, "stood")
             columns = "participant, bus, p_mw, q_mvar, extra, legs"
             for name, bus, p, q, extra, legs in self._of(columns, "setpoints", start_ns):
-                source = next((each for each in _SOURCES if name in metered[each]), None)
+                sources = ("own_meter", "smart_meter", "report")
                 positions.append(
                     Position(
                         participant=name,
                         bus=bus,
                         legs=tuple(legs.split()),
                         scheduled=complex(p, q) if in_time and p is not None else None,
-                        metered=metered[source][name] if source else None,
-                        source=source or "",
+                        metered=None,
                         extra=_extra(extra),
                         stood=stood.get(name, 1.0),
-                    )
+                        forgone=forgone.get(name),
+                    ).read({each: metered[each][name] for each in sources if name in metered[each]})
                 )
             yield Period(
                 start=began,
@@ -176,7 +223,13 @@ class Ledger:
                 positions=tuple(positions),
                 dead=self.shares(began, "dead"),
                 unmeasured=self.shares(began, "unmeasured"),
+                notes=("the uplift could not be worked out",) * (len(forgone) < len(owed)),
             )
+
+    def _smart_readings(self, start_ns: int, extent: Extent) -> dict[str, complex]:
+        query = "SELECT name, p_mw, q_mvar FROM smart_metered WHERE start_ns = ? AND number <= ? "
+        rows = self._rows(query + "ORDER BY number", start_ns, extent.smart_readings)
+        return {name: complex(p, q) for name, p, q in rows}
 
     def _of(self, columns: str, table: str, start_ns: int) -> list[Any]:
         return self._rows(f"SELECT {columns} FROM {table} WHERE start_ns = ?", start_ns)

@@ -12,6 +12,12 @@ _ROWS = {
     "setpoints": "*, '' AS legs",
     "schedule": "time_ns, name, '' AS phase, active, reactive",
 }
+# The columns of each table that readers need, and version 1 lacks.
+_NEW = {
+    "smart_metered": "number, start_ns, name, p_mw, q_mvar",
+    "stand_ins": "start_ns, held",
+    "uplifts": "start_ns, participant, uplift, slope_p, slope_q",
+}
 
 
 def upgrade(database: sqlite3.Connection, tables: str) -> None:
@@ -39,3 +45,5 @@ def view_as_present(database: sqlite3.Connection) -> None:
     database.execute("PRAGMA temp_store = MEMORY")
     for name, columns in _ROWS.items():
         database.execute(f"CREATE TEMP VIEW {name} AS SELECT {columns} FROM main.{name}")
+    for name, columns in _NEW.items():
+        database.execute(f"CREATE TEMP TABLE {name} ({columns})")

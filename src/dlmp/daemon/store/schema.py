@@ -14,7 +14,7 @@ from dlmp.daemon.store.migration import upgrade, view_as_present
 FILE = "ledger.sqlite"
 VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"dlmp")
-_LEDGER = ("prices", "setpoints", "metered", "faults")
+_LEDGER = ("prices", "setpoints", "metered", "faults", "smart_metered", "stand_ins", "uplifts")
 _TABLES = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value) WITHOUT ROWID;
 
@@ -44,6 +44,18 @@ CREATE TABLE metered (
 ) WITHOUT ROWID;
 CREATE TABLE faults (  -- The devices that were not sound at a clearing.
     start_ns INTEGER, device TEXT, reason TEXT NOT NULL, PRIMARY KEY (start_ns, device)
+) WITHOUT ROWID;
+CREATE TABLE smart_metered (  -- Mean injection by a participant's smart meter. The latest counts.
+    number INTEGER PRIMARY KEY, start_ns INTEGER NOT NULL, name TEXT NOT NULL,
+    p_mw REAL NOT NULL, q_mvar REAL NOT NULL
+);
+CREATE INDEX smart_metered_by_time ON smart_metered (start_ns, name);
+CREATE TABLE stand_ins (  -- Periods with no wholesale price of their own, or only a `held` one.
+    start_ns INTEGER PRIMARY KEY, held REAL
+);
+CREATE TABLE uplifts (  -- Owed per hour, and how that falls for each MW and MVAr off the setpoint.
+    start_ns INTEGER, participant TEXT, uplift REAL,  -- NULL if it could not be worked out.
+    slope_p REAL NOT NULL, slope_q REAL NOT NULL, PRIMARY KEY (start_ns, participant)
 ) WITHOUT ROWID;
 
 -- Kept for [store] inputs_days.
