@@ -35,7 +35,7 @@ class Aligner:
         """Frames dropped, by reason."""
         self._config = config
         self._meters = meters = Meters.of(config)
-        self._columns = _columns(config)
+        self._columns = column_names(config)
         self._index = {name: k for k, name in enumerate(meters.names)}
         self._sample_ns = sample_ns = duration_ns(config.market.sample)
         self._lateness_ns = max(round(streams.lateness_seconds * SECOND_NS), 2 * sample_ns)
@@ -235,7 +235,7 @@ class Aligner:
             self.drops["overflow"] += int(np.isfinite(rows.voltage_pu).sum())
 
 
-def _columns(config: Config) -> dict[str, Any]:
+def column_names(config: Config) -> dict[str, Any]:
     """The fields of a window that name its columns."""
     meters, starts = config.meters, {line.id: line.from_bus for line in config.lines}
     buses, lines = ([each for each in meters if each.on_line == on] for on in (False, True))

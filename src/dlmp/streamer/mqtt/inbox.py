@@ -65,9 +65,11 @@ class Inbox:
     def size_bytes(self) -> int:
         return self._bytes_in - self._bytes_out
 
-    def expect(self, topics: Iterable[str]) -> None:
-        """Give more senders an allowance of their own, before any message comes."""
-        self._whole_ns |= dict.fromkeys(topics, 0.0)
+    def expect(self, topics: Iterable[str], limits: Limits | None = None) -> None:
+        """Give more senders an allowance of their own, and all of them any new `limits`."""
+        self._limits = limits or self._limits
+        for topic in topics:
+            self._whole_ns.setdefault(topic, 0.0)
 
     def expect_backlog(self) -> None:
         """What waited at the broker comes all at once, which says nothing of its senders' rate."""

@@ -75,12 +75,14 @@ _time = itemgetter("time")
 class Decoder:
     """Turns messages into frames. A bad message is counted, and skipped whole."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, *others: Config) -> None:
+        """It also takes the devices of the `others`."""
         topics = Topics(config.market.name)
-        self._names = tuple(meter.name for meter in config.meters)
+        meters = {meter.name: meter for own in (config, *others) for meter in own.meters}
+        self._names = tuple(meters)
         self._index: dict[str, dict[str, int]] = {}
         """Each topic's phases, with their places among the names."""
-        for k, meter in enumerate(config.meters):
+        for k, meter in enumerate(meters.values()):
             self._index.setdefault(topics.pmu(meter.device), {})[meter.phase] = k
         self.drops: Counter[str] = Counter()
 

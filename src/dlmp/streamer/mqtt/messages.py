@@ -125,6 +125,21 @@ class ReplyMessage(_Message):
     """Until when the bid holds, if it has an end."""
 
 
+class ReloadOutcome(BaseModel):
+    """What came of the last attempt to change the configuration while the daemon ran."""
+
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+
+    outcome: Literal["accepted", "applied", "unchanged", "refused"]
+    """One that is `accepted` waits for a period's start, and is then `applied`."""
+    time: AwareDatetime
+    """When that was so, by the daemon's machine."""
+    start: AwareDatetime | None = None
+    """The first period under the new configuration, if that is known."""
+    reason: str = ""
+    """Why it was refused. MQTT gives only the kind of fault, since every participant reads it."""
+
+
 class StatusMessage(_Message):
     """On `status`, retained: whether the daemon is there."""
 
@@ -136,3 +151,5 @@ class StatusMessage(_Message):
     """That of its first period."""
     reason: str = ""
     """Why it is offline."""
+    reload: ReloadOutcome | None = omitted(None)
+    """Only once the daemon has been asked to reload its configuration."""
