@@ -11,6 +11,7 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 import dlmp
+from dlmp.common.times import to_ns
 from dlmp.daemon import outbox
 from dlmp.daemon.broker_link import BrokerLink
 from dlmp.daemon.config_checks import cautions
@@ -63,7 +64,7 @@ def test_a_balanced_message_has_no_field_of_phases(tmp_path):
     assert list(sent["dispatch/battery"]["periods"][0]) == fields
 
 
-def test_large_clearings_wait_in_the_store_and_a_lost_node_is_withdrawn(tmp_path, monkeypatch):
+def test_large_clearings_wait_in_the_store_and_a_lost_node_is_retired(tmp_path, monkeypatch):
     config = configured(tmp_path)
     stored = {at(t): made_by_phase(t, 3 if t == 1 else 2) for t in (1, 2, 3)}
     store = SimpleNamespace(
@@ -72,6 +73,7 @@ def test_large_clearings_wait_in_the_store_and_a_lost_node_is_withdrawn(tmp_path
         last=lambda: at(3),
         shares=lambda *_: {},
         clearing=stored.get,
+        state={"retired": {TOPICS.price("3", "b"): to_ns(at(1))}}.get,
     )
     monkeypatch.setattr(outbox, "_WAITING_BYTES", 1000)
     queues = Queues(config, wall=False)
@@ -80,7 +82,7 @@ def test_large_clearings_wait_in_the_store_and_a_lost_node_is_withdrawn(tmp_path
     assert bodies(queues.outbox.popleft().messages)["price/3/b"]["periods"]
     box.tend()
     (second,) = queues.outbox
-    assert bodies(second.messages)["price/3/b"]["periods"] == []
+    assert second.retired == (TOPICS.price("3", "b"),)
 
 
 def test_a_withdrawal_does_not_wait_for_thousands_of_prices(tmp_path):

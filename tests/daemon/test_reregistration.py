@@ -31,7 +31,6 @@ def notices(rig):
     """Take them, as the broker does."""
     sent = [(topic, json.loads(payload)) for topic, payload in rig.queues.replies]
     rig.queues.replies.clear()
-    rig.queues.replied += len(sent)
     rig.feed()
     return sent
 
@@ -77,7 +76,8 @@ def test_the_owner_is_told_until_the_broker_has_it_and_when_it_asks_again(market
         assert [rig.ask(TOPICS.bid("gen"), bid) for bid in bids] == [amended, dropped]
         ((id, kept),) = terms(rig, "gen").items()
         assert (id, kept["p_max_mw"], kept["cost_linear"]) == ("a", 0.1, 4)
-        assert sorted(event.kind for event in rig.store.events()) == ["bid_amended", "bid_dropped"]
+        kinds = sorted(event.kind for event in rig.store.events())
+        assert kinds == ["bid_amended", "bid_dropped", "config_changed"]
     with start(new) as rig:
         assert not notices(rig)
 

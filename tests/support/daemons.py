@@ -17,6 +17,7 @@ import pytest
 from dlmp.common.times import SECOND_NS, duration_ns, iso, to_ns
 from dlmp.config import load_config, write_config
 from dlmp.daemon.metrics import Metrics
+from dlmp.daemon.proposals import propose
 from dlmp.daemon.queues import Queues
 from dlmp.daemon.service import Daemon
 from dlmp.daemon.store.recorder import Recorder
@@ -126,14 +127,16 @@ class Rig:
         self.queues = Queues(config, wall=False)
         self.queues.subscribed_ns = -3600 * SECOND_NS
         self.store = Store(folder, config, "wall" if clock else "data")
-        self.pipeline = Pipeline(config)
-        self.metrics = Metrics(config, self.pipeline.nodes, self.queues)
+        pipeline = Pipeline(config)
+        self.metrics = Metrics(config, pipeline.nodes, self.queues)
         self.recorder = Recorder(folder, config.store)
-        self.worker = Worker(
-            self.pipeline, clock, self.queues, self.store, self.recorder, self.metrics
-        )
+        self.worker = Worker(pipeline, clock, self.queues, self.store, self.recorder, self.metrics)
         self.published = []
         self.worker._read_again()
+
+    @property
+    def pipeline(self):
+        return self.worker._pipeline
 
     def __enter__(self):
         return self
@@ -159,6 +162,12 @@ class Rig:
         )
         self.worker._answer()
         return json.loads(self.queues.replies.popleft()[1]) if self.queues.replies else None
+
+    def reload(self, config):
+        """The record of a change while running. It holds from the next boundary."""
+        self.worker.reloads.asked.append(("call", propose(lambda: config, self.worker.config)))
+        self.worker._consider()
+        return self.store.changes.all()[-1]
 
     def terms(self, period, name):
         """What a participant was cleared on, in a binding period."""

@@ -48,23 +48,33 @@ def run(
     for number in signals:
         # Until the daemon runs there is nothing to wind down.
         signal.signal(number, lambda *_: sys.exit(0))
+    # One that comes as the daemon starts may be for a later file than it reads.
+    hangups: list[int] = []
+    hangup = getattr(signal, "SIGHUP", None)
+    if hangup:
+        signal.signal(hangup, lambda number, _: hangups.append(number))
     context.with_resource(sigint_as_sigterm())
 
-    from dlmp.config import load_config
     from dlmp.daemon.logs import log_to_stderr
+    from dlmp.daemon.proposals import ConfigFile
     from dlmp.daemon.service import STALL_SECONDS, Daemon
     from dlmp.daemon.store.schema import StoreError
     from dlmp.daemon.worker import HungError
     from dlmp.web.routes import offer_page
 
     log_to_stderr(log_format)
-    market = load_config(config).overridden(model=model, policy=policy)
-    daemon = Daemon(market, broker=broker, clock=clock, state=state)
+    file = ConfigFile(config, lambda own: own.overridden(model=model, policy=policy))
+    market = file.first()
+    daemon = Daemon(market, broker=broker, clock=clock, state=state, file=file)
     offer_page(daemon, market)
 
     async def serve() -> None:
         for number in signals:
             asyncio.get_running_loop().add_signal_handler(number, daemon.stop)
+        if hangup:
+            asyncio.get_running_loop().add_signal_handler(hangup, daemon.reload, None, "signal")
+        if hangups:
+            daemon.reload(asked_by="signal")
         running = asyncio.create_task(daemon.run())
         try:
             while not running.done():
@@ -82,7 +92,8 @@ def run(
     except (StoreError, HungError) as error:
         logging.getLogger("dlmp").critical("%s", error, extra={"fields": {"event": "failed"}})
         status = CANNOT_GO_ON
-    if any(thread.name in ("dlmp-solve", "dlmp-worker") for thread in threading.enumerate()):
+    busy = ("dlmp-solve", "dlmp-worker", "dlmp-reload")
+    if any(thread.name in busy for thread in threading.enumerate()):
         # The interpreter may crash if it shuts down under a solver that still runs.
         os._exit(status)
     raise typer.Exit(status)

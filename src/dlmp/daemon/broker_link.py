@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
+from itertools import islice
 
 from dlmp.common.retry import Retry
 from dlmp.config import Config
@@ -18,7 +19,7 @@ from dlmp.daemon.queues import Publication, Queues
 from dlmp.streamer.mqtt.client import Client, MqttError, ProtocolRefused, Session, connect, run_jobs
 from dlmp.streamer.mqtt.inbox import Inbox
 from dlmp.streamer.mqtt.login import Login
-from dlmp.streamer.mqtt.messages import StatusMessage
+from dlmp.streamer.mqtt.messages import ReloadOutcome, StatusMessage
 from dlmp.streamer.mqtt.topics import Topics
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,7 @@ class BrokerLink:
         self._kinds = ["bid", "report", *["meter"] * config.whole_network]
         self._signals = [asyncio.Event() for _ in range(3)]
         self._farewell: str | None = None
+        self._told: ReloadOutcome | None = None
 
     def wake(self) -> None:
         for signal in self._signals:
@@ -146,13 +148,16 @@ class BrokerLink:
         """Replies go first, since a request that is confirmed does not come again."""
         replies, answered = self._queues.replies, receipts.inbox.done
         while replies:
-            batch = [replies.popleft() for _ in range(min(len(replies), 100))]
+            self._queues.replying = batch = list(islice(replies.copy(), 100))
+            for _ in batch:
+                replies.popleft()
             try:
                 await client.publish_all(batch)
             except BaseException:
                 replies.extendleft(reversed(batch))
                 raise
-            self._queues.replied += len(batch)
+            finally:
+                self._queues.replying = []
         receipts.send(client, answered)
 
     def _publisher(self, client: Client) -> Callable[[], Awaitable[None]]:
@@ -178,6 +183,8 @@ class BrokerLink:
                 if at := queues.latest.status.cleared_at:
                     queues.published.append((at, time.monotonic_ns()))
                 await withdraw()
+            if self._told != queues.reload:
+                await self._publish(client, Publication({}, queues.latest.status))
 
         return publish
 
@@ -189,5 +196,7 @@ class BrokerLink:
             batch = [(t, withdrawn.get(t, own)) for t, own in messages[start : start + _BATCH]]
             await client.publish_all(new + batch, retain=True)
             known = withdrawn
-        status = publication.status.model_dump_json().encode()
-        await client.publish_all([(self._topics.status, status)], retain=True)
+        await client.publish_all([(topic, b"") for topic in publication.retired], retain=True)
+        self._told = self._queues.reload
+        status = publication.status.model_copy(update={"reload": self._told}).model_dump_json()
+        await client.publish_all([(self._topics.status, status.encode())], retain=True)

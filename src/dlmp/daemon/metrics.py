@@ -25,6 +25,7 @@ _SECONDS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
 _MESSAGE_DROPS = ("malformed", "unknown_device", "wrong_phase")
 _FRAME_DROPS = ("late", "future", "invalid", "duplicate", "frozen", "spike", "overflow")
 _EVENTS = ("device_lost", "device_back", "clock_step", "window_reset", "bid_dropped")
+_EVENTS_OF_RELOADS = ("config_changed", "config_refused")
 MOST_PRICE_SERIES = 500
 
 
@@ -48,7 +49,8 @@ class Metrics:
     """One daemon's metrics. What changes with each message is read only when scraped."""
 
     def __init__(self, config: Config, nodes: Sequence[Node], queues: Queues) -> None:
-        self._nodes, self._watched, self._queues = set(nodes), _watched(config, nodes), queues
+        self._queues = queues
+        self.watch(config, nodes)
         self._drops = (*_MESSAGE_DROPS, "wrong_phase") if config.by_phase else _MESSAGE_DROPS
         self.folder: Path | None = None
         self.status = WorkerStatus()
@@ -65,10 +67,13 @@ class Metrics:
         period.set(config.market.period.total_seconds())
         for quality in Quality:
             self._clearings.labels(quality.value)
-        for kind in _EVENTS:
+        for kind in (*_EVENTS, *_EVENTS_OF_RELOADS):
             self.events.labels(kind)
         ProcessCollector(registry=own)
         own.register(self)
+
+    def watch(self, config: Config, nodes: Sequence[Node]) -> None:
+        self._nodes, self._watched = set(nodes), _watched(config, nodes)
 
     def cleared(self, result: Result) -> None:
         self._clearings.labels(result.clearing.quality().value).inc()
@@ -90,6 +95,8 @@ class Metrics:
             requests.add_metric(labels, count)
         yield requests
         yield _gauge("connected", "1 while subscribed to the broker.", queues.online)
+        refused = bool(queues.reload and queues.reload.outcome == "refused")
+        yield _gauge("config_refused", "1 if the last reload was refused.", refused)
         yield _gauge("buffer_bytes", "Measurement messages that wait.", inbox.size_bytes)
         yield _gauge("clearings_owed", "Committed, and not yet published.", status.owed)
         yield _gauge("recording_paused", "1 for want of disk space.", bool(status.recording_fault))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
+from urllib.parse import unquote
 
 import pandas as pd
 
@@ -25,6 +26,7 @@ _MOST_WAITING = 8
 # One clearing of a large network can be more. The rest wait in the store.
 _WAITING_BYTES = 32e6
 WITHDRAWN = "the setpoints are withdrawn: the bus or the substation was de-energised"
+REMOVED = "this participant is no longer registered"
 
 
 class Outbox:
@@ -36,9 +38,9 @@ class Outbox:
         queues: Queues,
         store: Store,
     ) -> None:
-        self._config, self._clock, self._queues, self._store = config, clock, queues, store
-        self._nodes = dict.fromkeys(nodes)
-        self.openadr = OpenAdr(config, nodes)
+        self._clock, self._queues, self._store = clock, queues, store
+        self._config, self.openadr = config, OpenAdr(config, nodes)
+        self.note_topics(nodes)
         self._handed: datetime | None = None
         self.owed = store.count_owed()
         # In order, and from the last that was published, whose setpoints the broker retains.
@@ -49,6 +51,16 @@ class Outbox:
             queues.latest = self._publication(last)
         self._hand_over()
 
+    def reconfigure(self, config: Config, nodes: Sequence[Node], openadr: OpenAdr) -> None:
+        self.openadr.close()
+        self._config, self.openadr = config, openadr
+        self.note_topics(nodes)
+
+    def note_topics(self, nodes: Sequence[Node]) -> None:
+        self._nodes = dict.fromkeys(nodes)
+        self._retired: dict[str, int] = self._store.state("retired") or {}
+        """Topics that the market has lost, each with the last clearing that had it."""
+
     def tend(self) -> None:
         self.note_published()
         self._hand_over()
@@ -58,17 +70,8 @@ class Outbox:
         """Hand over a clearing's committed withdrawals, ahead of all that waits."""
         market, withdrawals = self._config.market, dict(self._queues.withdrawals)
         for name in self._store.shares(at, "stood"):
-            message = DispatchMessage(
-                cleared_at=at,
-                participant=name,
-                period_minutes=market.period_minutes,
-                expires_at=at,
-                quality=Quality.FALLBACK,
-                reason=WITHDRAWN,
-                periods=[],
-            )
-            topic = Topics(market.name).dispatch(name)
-            withdrawals[topic] = Withdrawal(at, message.model_dump_json().encode())
+            payload = _no_setpoints(self._config, name, at, WITHDRAWN)
+            withdrawals[Topics(market.name).dispatch(name)] = Withdrawal(at, payload)
         if withdrawals != self._queues.withdrawals:
             self._queues.withdrawals = withdrawals
             self._queues.wake()
@@ -81,6 +84,12 @@ class Outbox:
                     at, steady_ns = published.popleft()
                     delay_ns = self._clock.at(steady_ns) - to_ns(at) if self._clock else 0
                     self._store.mark_published(at, delay_ns / SECOND_NS)
+                    if due := self._due(at):
+                        self._retired = {t: ns for t, ns in self._retired.items() if t not in due}
+                        self._store.set_state("retired", self._retired)
+
+    def _due(self, at: datetime) -> list[str]:
+        return [topic for topic, last_ns in self._retired.items() if last_ns < to_ns(at)]
 
     def _hand_over(self) -> None:
         for at in self._store.owed(self._handed, _MOST_WAITING - len(self._queues.outbox)):
@@ -94,11 +103,36 @@ class Outbox:
     def _publication(self, at: datetime) -> Publication:
         clearing = self._store.clearing(at)
         status = StatusMessage(state="online", cleared_at=at, quality=clearing.quality())
-        if self._config.whole_network or self._config.by_phase or clearing.prices.phases:
-            # A clearing from before a restart may have nodes that the market has since lost.
-            self._nodes |= dict.fromkeys(nodes_of(clearing.prices))
         messages = clearing_messages(clearing, self._config, self._nodes)
-        return Publication(messages | self.openadr.publish(clearing), status)
+        retired, topics = self._due(at), Topics(self._config.market.name)
+        # One that has left hears that it has no setpoint, and need not wait for the expiry.
+        for topic in retired:
+            if (name := topic.removeprefix(topics.dispatch(""))) != topic:
+                messages[topic] = _no_setpoints(self._config, unquote(name), at, REMOVED)
+        return Publication(messages | self.openadr.publish(clearing), status, tuple(retired))
+
+
+def retained_topics(config: Config, nodes: Sequence[Node]) -> set[str]:
+    """Every topic on which a market leaves a message with the broker, but for its status."""
+    topics = Topics(config.market.name)
+    return {
+        *(topics.price(*node) for node in nodes),
+        *(topics.openadr(*node) for node in nodes if config.openadr),
+        *(topics.dispatch(unit.id) for unit in config.participants),
+    }
+
+
+def _no_setpoints(config: Config, name: str, at: datetime, reason: str) -> bytes:
+    message = DispatchMessage(
+        cleared_at=at,
+        participant=name,
+        period_minutes=config.market.period_minutes,
+        expires_at=at,
+        quality=Quality.FALLBACK,
+        reason=reason,
+        periods=[],
+    )
+    return message.model_dump_json().encode()
 
 
 # The time allowed for the next clearing to be solved and delivered.

@@ -11,7 +11,7 @@ from dlmp.daemon.exchange import Exchange
 from dlmp.daemon.request_handler import request_topics
 from dlmp.daemon.requests import MAX_REQUEST_BYTES
 from dlmp.streamer.mqtt.inbox import MAX_MESSAGE_BYTES, Inbox, Limits
-from dlmp.streamer.mqtt.messages import StatusMessage
+from dlmp.streamer.mqtt.messages import ReloadOutcome, StatusMessage
 from dlmp.streamer.mqtt.topics import Topics
 
 _REQUEST_UNIT_BYTES = 10_000
@@ -26,6 +26,8 @@ class Publication:
 
     messages: dict[str, bytes]
     status: StatusMessage
+    retired: tuple[str, ...] = ()
+    """Topics on which the broker must then retain nothing."""
 
     @cached_property
     def size_bytes(self) -> int:
@@ -50,8 +52,7 @@ class Queues:
         self.frames = Inbox(
             mqtt.buffer_mb * 1e6, Limits(MAX_MESSAGE_BYTES, rate), map(topics.pmu, config.devices)
         )
-        allowance = config.bids.requests_per_minute * _REQUEST_UNIT_BYTES
-        limits = Limits(MAX_REQUEST_BYTES, allowance, _REQUEST_UNIT_BYTES)
+        limits = _request_limits(config)
         self.requests = Inbox(_REQUEST_BUFFER_BYTES, limits, request_topics(config), notices=True)
         self.exchange = Exchange(config, wall)
         """With other operators. It has a lock of its own."""
@@ -67,10 +68,21 @@ class Queues:
         self.withdrawals: dict[str, Withdrawal] = {}
         """The latest on each topic. The worker replaces the whole, and never changes it."""
         self.replies: deque[tuple[str, bytes]] = deque(maxlen=_MAX_REPLIES)
-        self.replied = 0
-        """How many replies have reached the broker."""
+        self.replying: list[tuple[str, bytes]] = []
+        """Those on their way to the broker."""
+        self.reload: ReloadOutcome | None = None
+        """As the status gives it."""
         self.wake: Callable[[], object] = lambda: None
         """Tells the event loop, from the worker, that there is something to send."""
+
+    def expect(self, config: Config) -> None:
+        """Make room for the senders of a new configuration."""
+        self.frames.expect(map(Topics(config.market.name).pmu, config.devices))
+        self.requests.expect(request_topics(config), _request_limits(config))
+
+    def holds(self, reply: tuple[str, bytes]) -> bool:
+        """Whether a reply has yet to reach the broker. It is always in one place or both."""
+        return reply in self.replying or reply in self.replies.copy() or reply in self.replying
 
     def withdrawn(self, publication: Publication) -> dict[str, bytes]:
         """The payloads that must go in place of a publication's own, by topic."""
@@ -80,3 +92,8 @@ class Queues:
             for topic, withdrawal in self.withdrawals.items()
             if at is None or at <= withdrawal.cleared_at
         }
+
+
+def _request_limits(config: Config) -> Limits:
+    allowance = config.bids.requests_per_minute * _REQUEST_UNIT_BYTES
+    return Limits(MAX_REQUEST_BYTES, allowance, _REQUEST_UNIT_BYTES)

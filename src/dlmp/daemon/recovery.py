@@ -1,16 +1,20 @@
-"""What is committed with each clearing, and how a new process goes on from it."""
+"""What is committed with each clearing, and how a new pipeline goes on from it."""
 
 from dataclasses import replace
 from datetime import datetime
 
 from dlmp.common.errors import InputError
-from dlmp.common.events import Event
+from dlmp.common.times import duration_ns
 from dlmp.daemon.queues import Queues
 from dlmp.daemon.reregistration import Reregistration
 from dlmp.daemon.schedule_rules import plan
+from dlmp.daemon.store.changes import Setup
 from dlmp.daemon.store.checkpoint import Checkpoint, metering_digest
 from dlmp.daemon.store.codec import CodecError
 from dlmp.daemon.store.store import Store
+from dlmp.engine.bid_book import BidBook
+from dlmp.engine.metering import reported_readings
+from dlmp.engine.outages import Outages
 from dlmp.engine.pipeline import Pipeline
 
 
@@ -40,12 +44,23 @@ def resume_window(store: Store, pipeline: Pipeline) -> str:
     return ""
 
 
-def resume_book(store: Store, pipeline: Pipeline, now: datetime) -> list[Event]:
-    """Restore all that was acknowledged, as far as the configuration still allows it."""
-    book = pipeline.book
+def resume_book(
+    store: Store,
+    pipeline: Pipeline,
+    now: datetime,
+    setup: Setup,
+    asked_by: str = "start",
+    start: datetime | None = None,
+) -> Reregistration:
+    """Restore all that was acknowledged, as far as the configuration still allows it.
+
+    It is one transaction, in which the configuration takes effect: at a start, or while running.
+    """
+    book, last = pipeline.book, store.last()
     try:
         with store.transaction():
-            standing = Reregistration(store, pipeline, now)
+            store.configure(pipeline.config)
+            standing = Reregistration(store, pipeline, now, setup)
             for name, stored in store.bids().items():
                 if bids := standing.bids(name, stored):
                     book.bids[name] = bids
@@ -56,11 +71,27 @@ def resume_book(store: Store, pipeline: Pipeline, now: datetime) -> list[Event]:
             for time_ns, name, reading in standing.reports():
                 book.reports[name].add(time_ns, *reading)
             pipeline.restore(replace(pipeline.state, energy=standing.energy()))
-            standing.finish()
+            standing.finish(asked_by, start or (last and last + store.period))
     except CodecError as error:
         # To go on without them would break a promise in silence.
         raise InputError(f"{store.path}: the bids cannot be read: {error}") from None
-    return standing.events
+    return standing
+
+
+def reported(
+    store: Store, pipeline: Pipeline, outages: Outages, start_ns: int
+) -> dict[str, complex]:
+    """A period's mean reports, with those that a new configuration has dropped since."""
+    table = pipeline.config.market
+    readings = reported_readings(pipeline.book, outages, table, start_ns)
+    kept_ns, units, rows = store.state("last reports") or (None, {}, [])
+    if kept_ns != start_ns:
+        return readings
+    book = BidBook(units.values(), duration_ns(table.period), 0)
+    later = [(ns, name, values) for ns, name, *values in store.reports() if name in units]
+    for time_ns, name, values in (*later, *rows):
+        book.reports[name].add(time_ns, *values)
+    return readings | reported_readings(book, outages, table, start_ns)
 
 
 class Notices:
@@ -68,11 +99,20 @@ class Notices:
 
     def __init__(self, store: Store, queues: Queues) -> None:
         self._store, self._queues = store, queues
-        self._owed = store.state("notices") or []
-        queues.replies.extend((topic, text.encode()) for topic, text in self._owed)
+        self._owed: list[tuple[str, str]] = []
+        self._last = "", b""
+        self.send()
+
+    def send(self) -> None:
+        """Queue those that have been stored since."""
+        queues, queued = self._queues, len(self._owed)
+        self._owed = self._store.state("notices") or []
+        if new := self._owed[queued:]:
+            queues.replies.extend((topic, text.encode()) for topic, text in new)
+            self._last = queues.replies[-1]
 
     def tend(self) -> None:
-        if self._owed and self._queues.replied >= len(self._owed):
+        if self._owed and not self._queues.holds(self._last):
             self._owed = []
             with self._store.transaction():
                 self._store.set_state("notices", self._owed)

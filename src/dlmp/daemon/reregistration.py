@@ -3,19 +3,25 @@
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 
 from dlmp.common.errors import InputError
 from dlmp.common.events import Event
-from dlmp.common.times import duration_ns, from_ns, iso
+from dlmp.common.times import duration_ns, from_ns, iso, to_ns
+from dlmp.config.plugins import needs_network
 from dlmp.daemon import request_rules as rules
+from dlmp.daemon.outbox import retained_topics
 from dlmp.daemon.request_rules import Refusal
 from dlmp.daemon.requests import BidMessage
 from dlmp.daemon.schedule_rules import WHOLESALE, MeterRules, ScheduleRules
+from dlmp.daemon.setups import NETWORK, differences
+from dlmp.daemon.store.changes import Change, Setup
+from dlmp.daemon.store.checkpoint import Checkpoint, metering_digest
 from dlmp.daemon.store.codec import CodecError
 from dlmp.daemon.store.store import Store
 from dlmp.engine.bid_book import Bid, EnergyState
 from dlmp.engine.pipeline import Pipeline
+from dlmp.engine.remetering import Remetering
 from dlmp.engine.state import PipelineState
 from dlmp.estimators.readings import Reading
 from dlmp.grid.nodes import Node
@@ -31,13 +37,15 @@ _ROUNDING_MWH = 1e-6
 class Reregistration:
     """Each method mends one kind of stored thing, and gives what stands. All in one transaction."""
 
-    def __init__(self, store: Store, pipeline: Pipeline, now: datetime) -> None:
+    def __init__(self, store: Store, pipeline: Pipeline, now: datetime, setup: Setup) -> None:
         self._store, self._pipeline, self._now = store, pipeline, now
+        self._setup, self._was = setup, store.changes.setup(store.changes.in_force())
         self._config, self._units = pipeline.config, pipeline.book.units
         self._recorded: dict[str, Participant] = store.state("participants") or {}
         self._before = self._recorded or self._last_known()
         self._energy: EnergyState = store.state("book") or EnergyState()
         self._notices: list[tuple[str, str]] = []
+        self._left: list[tuple[int, str, rules.Reading]] = []
         self.events: list[Event] = []
 
     def bids(self, name: str, stored: tuple[Bid, ...]) -> tuple[Bid, ...]:
@@ -116,6 +124,7 @@ class Reregistration:
             if fault:
                 counts[name] += 1
                 faults.setdefault(name, fault)
+                self._left.append((time_ns, name, stored))
             if reading != stored:
                 self._store.delete("reports", time_ns=time_ns, participant=name)
             if reading != (None, None, None):
@@ -142,29 +151,95 @@ class Reregistration:
         self._store.set_state("book", new := replace(old, energy_mwh=energy, change_mwh=change))
         return new
 
-    def finish(self) -> None:
-        """Forget the rest of those that left, and store the registration and the notices."""
+    def finish(self, asked_by: str, start: datetime | None) -> None:
+        """Forget the rest of those that left, and store the registration and the notices.
+
+        `start` is the first period that it holds for.
+        """
         store = self._store
         for name in store.senders():
             if not self._is_same(name):
                 store.delete("requests", sender=name)
-        names = self._before.keys() | self._units.keys()
-        if moved := [name for name in names if not self._is_in_place(name)]:
-            with suppress(CodecError):
-                if checkpoint := store.state("pipeline"):
-                    state = self._without(checkpoint.pipeline, moved)
-                    store.set_state("pipeline", replace(checkpoint, pipeline=state))
+        self._carry_checkpoint()
+        self._retire_topics()
+        self._keep_last_reports()
+        self._record(asked_by, start)
         store.set_state("participants", self._units)
         store.set_state("notices", [*(store.state("notices") or ()), *self._notices])
         store.add_events(self.events)
+
+    def carried(self, state: PipelineState) -> PipelineState:
+        """A state of the old configuration's, as far as it holds under the new."""
+        was = self._was.config if self._was else None
+        if was and (change := Remetering.of(was, self._config)).possible:
+            state = change.state(state, self._pipeline.state)
+        # A network's model has the limits in it.
+        if self._was and _network(self._was) != _network(self._setup):
+            state = replace(state, last_model=None)
+        names = self._before.keys() | self._units.keys()
+        moved = [name for name in names if not self._is_in_place(name)]
+        return self._without(state, moved) if moved else state
+
+    def _carry_checkpoint(self) -> None:
+        store, was = self._store, self._was
+        with suppress(CodecError):
+            if not (checkpoint := store.state("pipeline")):
+                return
+            meters = checkpoint.meters
+            change = Remetering.of(was.config, self._config) if was else None
+            if change and change.possible and meters == metering_digest(change.old):
+                meters = metering_digest(self._config)
+                if not change.needless:
+                    store.change_samples(change.samples)
+            elif meters != metering_digest(self._config):
+                return
+            state = self.carried(checkpoint.pipeline)
+            if state is not checkpoint.pipeline or meters != checkpoint.meters:
+                store.set_state("pipeline", Checkpoint(meters=meters, pipeline=state))
+
+    def _retire_topics(self) -> None:
+        store, topics, last = self._store, Topics(self._config.market.name), self._store.last()
+        before, now = store.state("retained"), retained_topics(self._config, self._pipeline.nodes)
+        if before is None and last:
+            nodes = store.table("prices", last)[["bus", "phase"]].to_numpy().tolist()
+            before = {topics.price(*n) for n in nodes} | set(map(topics.dispatch, self._before))
+        lost = dict.fromkeys(sorted(before or ()), to_ns(last)) if last else {}
+        retired = lost | (store.state("retired") or {})
+        store.set_state("retired", {t: ns for t, ns in retired.items() if t not in now})
+        store.set_state("retained", sorted(now))
+
+    def _keep_last_reports(self) -> None:
+        """The open period is settled on the reports that were sound under its own registration."""
+        start_ns = self._energy.cleared_ns or 0
+        first_ns = start_ns - duration_ns(self._config.market.period)
+        rows = [row for row in self._left if row[0] >= first_ns and row[1] in self._before]
+        if rows and start_ns:
+            units = {name: self._before[name] for _, name, _ in rows}
+            ns, earlier, kept = self._store.state("last reports") or (start_ns, {}, [])
+            if ns == start_ns:
+                units, rows = units | earlier, kept + rows
+            self._store.set_state("last reports", (start_ns, units, rows))
+
+    def _record(self, asked_by: str, start: datetime | None) -> None:
+        log, was, now = self._store.changes, self._was, datetime.now(UTC)
+        lines = differences(was, self._setup) if was else ("It is the first that is recorded.",)
+        if lines or log.is_waiting():
+            change = Change(
+                time=now,
+                outcome="applied" if lines else "superseded",
+                asked_by=asked_by,
+                start=start if lines else None,
+                lines=lines,
+            )
+            log.add(change, self._setup if lines else None)
+            self.events += [change.event(start or self._now)] if was else []
 
     def _without(self, state: PipelineState, moved: list[str]) -> PipelineState:
         # Their past setpoints would be taken off the readings of their new place.
         history = state.setpoints
         for start_ns in history.starts_ns:
             history = history.without(moved, start_ns)
-        period_ns = duration_ns(self._config.market.period)
-        until_ns = ((state.done_ns or 0) // period_ns + 1) * period_ns
+        until_ns = (state.energy.cleared_ns or 0) + duration_ns(self._config.market.period)
         left = {self._before[name].bus: until_ns for name in moved if name in self._before}
         history = replace(history, vacated_ns={**history.vacated_ns, **left})
         # By phase, a model's nodes depend on where the participants are.
@@ -221,3 +296,10 @@ class Reregistration:
         topic = topics.operator("reply") if name is None else topics.reply(name)
         self._notices.append((topic, reply.model_dump_json()))
         self.events.append(Event(self._now, kind, message))
+
+
+def _network(setup: Setup) -> object:
+    config = setup.config
+    if not needs_network(config.market.model):
+        return None
+    return config.market.model, config.network, config.bus, config.line, setup.files.get(NETWORK)

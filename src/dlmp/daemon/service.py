@@ -5,6 +5,7 @@ import gc
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -22,14 +23,18 @@ from dlmp.daemon.config_checks import cautions, require_servable
 from dlmp.daemon.exchange_link import carry_rounds
 from dlmp.daemon.http import Response, Route, served
 from dlmp.daemon.metrics import Metrics
+from dlmp.daemon.proposals import ConfigFile, Proposal, Source, propose
 from dlmp.daemon.queues import Queues
+from dlmp.daemon.reload_request import take_requests
 from dlmp.daemon.store.recorder import Recorder
 from dlmp.daemon.store.schema import StoreError
 from dlmp.daemon.store.store import Store
 from dlmp.daemon.wall_clock import WallClock
 from dlmp.daemon.worker import HungError, Worker
 from dlmp.engine.pipeline import Pipeline
+from dlmp.grid.nodes import Node
 from dlmp.streamer.mqtt.login import Login
+from dlmp.streamer.mqtt.messages import ReloadOutcome
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +55,9 @@ class Daemon:
         clock: Clock = "wall",
         state: Path | None = None,
         pipeline: Pipeline | None = None,
+        file: ConfigFile | None = None,
     ) -> None:
+        """`file` is where the configuration came from, and what `reload` reads."""
         # As the pipeline has it: OpenDSS's bus names are in lower case.
         config = config.overridden()
         require_servable(config)
@@ -62,7 +69,9 @@ class Daemon:
         self._queues = Queues(config, wall=clock == "wall")
         self._stopping = asyncio.Event()
         self._worker: Worker | None = None
-        self.nodes = self._pipeline.nodes
+        self._file, self._checking = file, threading.Lock()
+        self._asked: deque[tuple[str, Source]] = deque()
+        self._nodes = self._pipeline.nodes
         self.metrics = Metrics(config, self.nodes, self._queues)
         self.routes: dict[str, Route] = {
             "/metrics": self._scrape,
@@ -75,8 +84,48 @@ class Daemon:
         self.folder: Path | None = None
         """Where the store is, while it runs. Open a `Ledger` on it."""
 
+    @property
+    def config(self) -> Config:
+        """The one in force."""
+        return self._worker.config if self._worker else self._config
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        return self._worker.nodes if self._worker else self._nodes
+
+    @property
+    def reloaded(self) -> ReloadOutcome | None:
+        """What came of the last `reload`."""
+        return self._worker.reloads.last if self._worker else None
+
     def stop(self) -> None:
         self._stopping.set()
+
+    def reload(self, config: Config | None = None, asked_by: str = "call") -> None:
+        """Change to a configuration, by default the file's as it now is. Any thread may ask.
+
+        It returns at once. If the check passes, the change holds from the next period.
+        """
+        source = self._file if config is None else lambda: config
+        self._asked.append((asked_by, source or _no_file))
+        self._start_check()
+
+    def _start_check(self) -> None:
+        if self._asked and self._worker and self._checking.acquire(blocking=False):
+            threading.Thread(target=self._check, name="dlmp-reload", daemon=True).start()
+
+    def _check(self) -> None:
+        """On a thread of its own, since a large network takes long to read."""
+        assert self._worker is not None
+        try:
+            while self._asked:
+                asked_by, source = self._asked.popleft()
+                checked = propose(source, self._config)
+                if isinstance(source, ConfigFile) and isinstance(checked, Proposal):
+                    source.accepted()
+                self._worker.reloads.asked.append((asked_by, checked))
+        finally:
+            self._checking.release()
 
     async def run(self) -> None:
         """Run until `stop`. A fault in the worker marks the market offline, and is raised."""
@@ -94,7 +143,7 @@ class Daemon:
             self._worker = worker = Worker(
                 self._pipeline, clock, queues, store, recorder, self.metrics
             )
-            stack.callback(worker.outbox.openadr.close)
+            stack.callback(lambda: worker.outbox.openadr.close())
             # The worker may swap it for a new one, and the old must not linger.
             del self._pipeline
             # A full collection of all that is imported would stall the event loop.
@@ -147,6 +196,9 @@ class Daemon:
         while not self._stopping.is_set():
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._stopping.wait(), 1)
+            for token in take_requests(self.folder) if self.folder else ():
+                self.reload(asked_by=token)
+            self._start_check()
             if self._idle_seconds() > self._config.mqtt.solve_seconds + STALL_SECONDS:
                 raise HungError(
                     f"the worker has given no sign of life for {self._idle_seconds():.0f} s"
@@ -166,7 +218,7 @@ class Daemon:
 
     def troubles(self) -> list[str]:
         """Why the market is not ready. Any thread may ask."""
-        status, streams = self.metrics.status, self._config.streams
+        status, streams = self.metrics.status, self.config.streams
         lag_ns = (status.now_ns or 0) - (status.data_time_ns or 0)
         silent = not status.data_time_ns or lag_ns > 2 * streams.lateness_seconds * SECOND_NS
         faults = {
@@ -188,6 +240,10 @@ class Daemon:
             "quality": clearing.quality() if clearing else None,
         }
         return Response.json(body, 503 if reasons else 200)
+
+
+def _no_file() -> Config:
+    raise InputError("this daemon was not started from a file: start it with `dlmp run`")
 
 
 def _start(worker: Worker) -> asyncio.Future[None]:

@@ -27,6 +27,9 @@ class WallClock:
         self.step_ns = 0
         """How far the system's clock is from the market's."""
 
+    def expect(self, devices: int) -> None:
+        self._age_ns = np.full(devices, np.nan)
+
     def at(self, steady_ns: int) -> int:
         """The market's time at a reading of the monotonic clock."""
         return steady_ns + self._offset_ns

@@ -11,21 +11,26 @@ from itertools import chain
 from dlmp.common.events import Event
 from dlmp.common.flags import Cause
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, iso, to_ns
+from dlmp.config import Config
 from dlmp.daemon import recovery
 from dlmp.daemon.logs import log_clearing, log_event
 from dlmp.daemon.metrics import Metrics
 from dlmp.daemon.outbox import WITHDRAWN, Outbox
 from dlmp.daemon.quarantine import Quarantine
 from dlmp.daemon.queues import Queues
+from dlmp.daemon.reloads import Reloads
 from dlmp.daemon.request_handler import RequestHandler
+from dlmp.daemon.setups import setup_of
 from dlmp.daemon.store.recorder import Recorder
 from dlmp.daemon.store.store import DAY_NS, Store
 from dlmp.daemon.timeout import Halted, SolveTimeout
 from dlmp.daemon.wall_clock import WallClock
-from dlmp.engine.metering import reported_readings, smart_readings
+from dlmp.engine.metering import smart_readings
 from dlmp.engine.outages import Outages
 from dlmp.engine.pipeline import LONGEST_GAP_PERIODS, Pipeline, Result
+from dlmp.engine.remetering import Remetering
 from dlmp.engine.stages import Driver
+from dlmp.grid.nodes import Node
 from dlmp.streamer.align.supply import Outage
 from dlmp.streamer.frames import Frames
 from dlmp.streamer.mqtt.inbox import Received
@@ -57,7 +62,8 @@ class Worker:
         metrics: Metrics,
     ) -> None:
         """With no `clock`, time follows the measurements."""
-        self._config = config = pipeline.config
+        self.config = config = pipeline.config
+        """The one in force. Any thread may read it."""
         self._pipeline, self._clock, self._queues = pipeline, clock, queues
         self._store, self._recorder, self._metrics = store, recorder, metrics
         self.halt = threading.Event()
@@ -65,15 +71,14 @@ class Worker:
         self.outbox = Outbox(config, pipeline.nodes, clock, queues, store)
         self._decoder = Decoder(config)
         self._quarantine = Quarantine(store.path.parent)
-        self._handler = RequestHandler(
-            config, pipeline.book, pipeline.schedule, store, pipeline.nodes
-        )
-        queues.requests.expect(self._handler.meter_topics)
+        self._handler = self._new_handler()
         self._period_ns = duration_ns(config.market.period)
         self._long_gap_ns = LONGEST_GAP_PERIODS * self._period_ns
         self._wait_ns = round(config.mqtt.wait_seconds * SECOND_NS)
         self._overflow = self._too_old = 0
-        self._events = recovery.resume_book(store, pipeline, datetime.now(UTC))
+        self.reloads = Reloads(store, queues, setup := setup_of(pipeline))
+        self._events = recovery.resume_book(store, pipeline, datetime.now(UTC), setup).events
+        self.outbox.note_topics(pipeline.nodes)
         self._notices = recovery.Notices(store, queues)
         last = store.last()
         self._cleared_ns = to_ns(last) if last else None
@@ -92,6 +97,16 @@ class Worker:
             log.info("Resumed from the clearing of %s", iso(last))
             for at in store.detailed()[-1:]:
                 metrics.clearing = store.clearing(at)
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        return self._pipeline.nodes
+
+    def _new_handler(self) -> RequestHandler:
+        own = self._pipeline
+        handler = RequestHandler(own.config, own.book, own.schedule, self._store, own.nodes)
+        self._queues.requests.expect(handler.meter_topics)
+        return handler
 
     def run(self) -> None:
         try:
@@ -121,6 +136,8 @@ class Worker:
         queues, clock = self._queues, self._clock
         self.timeout.beat = time.monotonic()
         asked_ns = self._answer()
+        while self.reloads.asked:
+            self._consider()
         # Time is the inboxes', so a backlog makes a clearing late, but no frame and no bid.
         messages, steady_ns, count = queues.frames.take(_STEP_BYTES)
         frames = self._quarantine.decode(self._decoder, messages)
@@ -176,6 +193,8 @@ class Worker:
             frames = frames.rows(~old)
         if len(frames):
             self._pipeline.ingest(frames, now_ns)
+            if successor := self._listening():
+                successor.ingest(frames, now_ns)
         if self._pipeline.outages != self._outages:
             last = self._store.last()
             with self._store.transaction():
@@ -183,11 +202,78 @@ class Worker:
             if last:
                 self.outbox.withdraw(last)
 
+    def _consider(self) -> None:
+        """Answer a reload. A change holds from the next boundary, however far behind we are."""
+        before, now_ns = self.reloads.waiting, self._now_ns(time.monotonic_ns()) or 0
+        start_ns = max(-(-now_ns // self._period_ns) * self._period_ns, self._next_ns())
+        at = from_ns(now_ns) if now_ns else datetime.now(UTC)
+        self._announce(self.reloads.answer(start_ns if self._cleared_ns else 0, at))
+        if (waiting := self.reloads.waiting) is before:
+            return
+        self._listen(*[waiting.proposal.pipeline.config] if waiting else [])
+        if successor := self._listening():
+            successor.go_live(self._cleared_ns or 0, self._pipeline.outages)
+            if self._recorder:
+                self._recorder.close()
+                # Enough to know each device's health. The samples come from the old pipeline.
+                since_ns = (self._pipeline.data_time_ns or 0) - 2 * _RUN_UP_NS
+                for frames in self._recorder.since(max(since_ns, self._oldest_ns())):
+                    successor.ingest(frames)
+
+    def _next_ns(self) -> int:
+        return (self._cleared_ns or 0) + self._period_ns
+
+    def _listen(self, *coming: Config) -> None:
+        """Take the frames of the devices that are configured, or soon will be."""
+        drops, self._decoder = self._decoder.drops, Decoder(self.config, *coming)
+        self._decoder.drops = drops
+        if self._clock:
+            self._clock.expect(len({m.name for c in (self.config, *coming) for m in c.meters}))
+
+    def _listening(self) -> Pipeline | None:
+        """The pipeline that waits to take over, if it aligns the frames for itself."""
+        waiting = self.reloads.waiting
+        return waiting.proposal.pipeline if waiting and waiting.listens else None
+
+    def _change(self, at_ns: int | None) -> None:
+        """Hand over to the waiting pipeline: at a boundary, which it clears, or with none open."""
+        waiting = self.reloads.waiting
+        assert waiting is not None
+        old, new, store = self._pipeline, waiting.proposal.pipeline, self._store
+        if at_ns:
+            old.reach(at_ns)
+            status = old.status(at_ns)
+            metered, coverage = old.readings(at_ns, status)
+        self._events += old.take_events()
+        start = from_ns(at_ns) if at_ns else None
+        standing = recovery.resume_book(
+            store, new, start or datetime.now(UTC), waiting.proposal.setup, waiting.asked_by, start
+        )
+        state = replace(standing.carried(old.state), energy=new.state.energy)
+        new.take_over(old, state, store.samples())
+        self._pipeline, self.config = new, new.config
+        self._announce(standing.events)
+        outcomes, self._handler = self._handler.outcomes, self._new_handler()
+        self._handler.outcomes = outcomes
+        self._queues.expect(new.config)
+        self._listen()
+        self._metrics.watch(new.config, new.nodes)
+        self.outbox.reconfigure(new.config, new.nodes, waiting.proposal.openadr)
+        if self._recorder:
+            self._recorder.configure(new.config.store)
+        self._notices.send()
+        self.reloads.applied(start)
+        if at_ns:
+            kept = Remetering.of(old.config, new.config).names
+            result = new.clear(at_ns, new.status(at_ns).overlaid(status, kept), self._driver(at_ns))
+            # The period that ends was the old configuration's.
+            self._commit([replace(result, metered=metered, coverage=coverage)], old.config)
+
     def _withdraw(self, clearings: list[datetime]) -> None:
         """Inside a transaction: store the outages, and the fall of the setpoints that they hit."""
         store, self._outages = self._store, self._pipeline.outages
         store.set_state("outages", self._outages)
-        outages = Outages(self._config, self._outages)
+        outages = Outages(self.config, self._outages)
         for at in clearings:
             if not (stood := outages.withdrawn(to_ns(at))):
                 continue
@@ -205,7 +291,7 @@ class Worker:
         # What the broker has kept for us comes first.
         if subscribed_ns is None or steady_ns < subscribed_ns + max(self._wait_ns, SECOND_NS):
             return None
-        lateness_ns = round(self._config.streams.lateness_seconds * SECOND_NS) + _MINUTE_NS
+        lateness_ns = round(self.config.streams.lateness_seconds * SECOND_NS) + _MINUTE_NS
         borne_out = abs(now_ns - (self._pipeline.data_time_ns or 0)) <= lateness_ns
         reached_ns = self._reached_ns or self._cleared_ns or 0
         # A clock that is wrong from the start must not bind periods that are yet to come.
@@ -224,7 +310,7 @@ class Worker:
 
     def _start_afresh(self, at: datetime, message: str) -> None:
         old = self._pipeline
-        self._pipeline = Pipeline(self._config, old.schedule, old.book)
+        self._pipeline = Pipeline(self.config, old.schedule, old.book)
         self._pipeline.restore(replace(self._pipeline.state, energy=old.state.energy))
         self._pipeline.go_live(self._cleared_ns or 0, old.outages)
         self._floor_ns, self._cleared_ns = self._cleared_ns or 0, None
@@ -235,14 +321,21 @@ class Worker:
 
     def _advance(self, until_ns: int | None) -> None:
         """A boundary at a time, so that each clearing is committed with the state that it left."""
+        if self.reloads.waiting and not self._cleared_ns:
+            self._change(None)
         while until_ns is not None and not self.halt.is_set():
-            step_ns = until_ns
             # The pipeline passes over a long gap only if it is shown all of it.
-            if self._cleared_ns and until_ns < self._cleared_ns + self._long_gap_ns:
-                step_ns = min(until_ns, self._cleared_ns + self._period_ns)
-            if not (results := self._pipeline.advance(step_ns, self._driver(step_ns))):
+            stepwise = self._cleared_ns and until_ns < self._cleared_ns + self._long_gap_ns
+            step_ns = min(until_ns, self._next_ns()) if stepwise else until_ns
+            waiting = self.reloads.waiting
+            if waiting and not stepwise:
+                self._change(None)
+            elif waiting and waiting.start_ns <= step_ns == self._next_ns():
+                self._change(step_ns)
+            elif results := self._pipeline.advance(step_ns, self._driver(step_ns)):
+                self._commit(results)
+            else:
                 return
-            self._commit(results)
             self.outbox.tend()
             if self.timeout.hung >= _MAX_HUNG:
                 raise HungError(f"{self.timeout.hung} solves have hung, and cannot be ended")
@@ -260,20 +353,20 @@ class Worker:
             last_unsent=due and not self._store.published_within(last_ns, half_ns / SECOND_NS),
         )
 
-    def _commit(self, results: list[Result]) -> None:
+    def _commit(self, results: list[Result], ended: Config | None = None) -> None:
         pipeline, store, book = self._pipeline, self._store, self._pipeline.book
         at_ns = to_ns(results[-1].clearing.cleared_at)
         self._events += pipeline.take_events()
         cleared = [result.clearing.cleared_at for result in results]
-        outages = Outages(self._config, self._outages)
+        outages = Outages(self.config, self._outages)
         with store.transaction():
             for result in results:
                 ended_ns = to_ns(result.clearing.cleared_at) - self._period_ns
-                reported = reported_readings(book, outages, self._config.market, ended_ns)
-                store.add_clearing(result, reported)
+                reported = recovery.reported(store, pipeline, outages, ended_ns)
+                store.add_clearing(result, reported, ended)
             # Of every period whose readings are still held, since they may come days late.
             if not any(map(Cause.METERS_LEFT_OUT.raised, results[-1].clearing.flags)):
-                units, readings = self._config.participants, pipeline.schedule.readings
+                units, readings = self.config.participants, pipeline.schedule.readings
                 store.add_smart_readings(smart_readings(readings, units, self._period_ns, at_ns))
             # A bus may have died since the boundary, and must not be sent these setpoints.
             self._withdraw(cleared)
@@ -293,10 +386,13 @@ class Worker:
             log_clearing(result)
 
     def _announce_events(self) -> None:
-        for event in self._events:
+        self._announce(self._events)
+        self._events = []
+
+    def _announce(self, events: list[Event]) -> None:
+        for event in events:
             self._metrics.events.labels(event.kind).inc()
             log_event(event)
-        self._events = []
 
     def _report(self) -> None:
         pipeline, metrics = self._pipeline, self._metrics

@@ -13,10 +13,12 @@ from dlmp.config import Config
 from dlmp.engine.assessment import Assessment, Decision
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.clocks import ClockMonitor
+from dlmp.engine.device_status import DeviceStatus
 from dlmp.engine.findings import Findings
 from dlmp.engine.metering import Coverage, meter_readings
 from dlmp.engine.monitor import NetworkMonitor
 from dlmp.engine.outages import Outages
+from dlmp.engine.remetering import Remetering, align_alike
 from dlmp.engine.samples import RecentSamples, UsableSamples
 from dlmp.engine.schedule import Schedule
 from dlmp.engine.stages import Driver, Market, clear_period, samples_to_fit, surroundings
@@ -54,6 +56,9 @@ class Result:
     """Why each unsound device was so at the clearing."""
     coverage: Coverage = field(default_factory=Coverage)
     """Of the period that has just ended."""
+    samples: Window | None = None
+    """Of that period too."""
+    status: DeviceStatus | None = None
 
     @property
     def model(self) -> GridModel | None:
@@ -95,6 +100,10 @@ class Pipeline:
         return self._market.nodes
 
     @property
+    def estimator(self) -> Estimator | NetworkEstimator:
+        return self._market.estimator
+
+    @property
     def data_time_ns(self) -> int | None:
         """The instant before which the streams are complete, by their own stamps."""
         return self._aligner.data_time_ns
@@ -133,6 +142,25 @@ class Pipeline:
             for piece in self._screened(samples):
                 self._monitor.keep(piece)
 
+    def take_over(self, old: "Pipeline", state: PipelineState, taken: Window | None) -> None:
+        """Go on from a pipeline of another configuration, with the samples `taken` from that.
+
+        Those and the state must be carried over already. If its streams are aligned otherwise,
+        this one must have had the frames too, since the change was known.
+        """
+        change, fresh = Remetering.of(old.config, self.config), None
+        if align_alike(old.config, self.config):
+            self._aligner = old._aligner
+        else:
+            fresh = self._aligner.take(state.done_ns) if state.done_ns else None
+            # The old one has told of all that.
+            self._aligner.take_events()
+            self.drops.clear()
+            self.drops.update(old.drops)
+        rows = change.samples(old._heard.since(old._taken_ns), fresh)
+        self.restore(state, taken.followed_by(rows) if taken and rows else taken or rows)
+        self._taken_ns = old._taken_ns
+
     def ingest(self, frames: Frames, now_ns: int | None = None) -> None:
         """Take frames in any order. `now_ns` is the wall clock, if there is one."""
         self._aligner.add(frames, now_ns)
@@ -160,9 +188,23 @@ class Pipeline:
             self._scan(rows.rows(rows.time_ns < end_ns))
             self._state = replace(self._state, done_ns=(done_ns := end_ns))
             if end_ns == boundary_ns:
-                results.append(self._clear(boundary_ns, driver or Driver()))
+                results.append(self.clear(boundary_ns, self.status(boundary_ns), driver))
         self._state = replace(self._state, done_ns=done_ns)
         return results
+
+    def reach(self, at_ns: int, rows: Window | None = None) -> None:
+        """Use the samples up to the next boundary, or some `rows` in their place. Then `clear`."""
+        rows = self._aligner.take(at_ns) if rows is None else rows
+        self._scan(rows.since(self._state.done_ns or 0))
+        self._state = replace(self._state, done_ns=at_ns)
+
+    def status(self, at_ns: int) -> DeviceStatus:
+        return DeviceStatus.of(self._aligner, self.config, at_ns)
+
+    def readings(self, at_ns: int, status: DeviceStatus) -> tuple[dict[str, complex], Coverage]:
+        """Those of the period that has been reached, for a pipeline that will not clear it."""
+        found, _, _, unsound = self._judged(at_ns, status)
+        return self._readings(found, status, unsound, at_ns)
 
     def finish(self, driver: Driver | None = None) -> list[Result]:
         """Clear what remains at the end of a recording."""
@@ -228,36 +270,34 @@ class Pipeline:
             found = monitor.check_step(found, at_ns, last.prediction_error, last.model)
         return monitor.check_level(found, self._levels.held, at_ns - self._levels.lasting_ns)
 
-    def _sagging(self, at_ns: int) -> dict[str, int]:
+    def _sagging(self, at_ns: int, status: DeviceStatus) -> dict[str, int]:
         """The devices that left the band of voltage too lately to have lasted, each with when."""
         if (rows := self._heard.since(at_ns - self._levels.lasting_ns)) is None:
             return {}
         heard, sample_ns = present(rows), duration_ns(self.config.market.sample)
         return {
-            self._meters[k].name: int(rows.time_ns[heard[:, k]][-1]) + sample_ns
-            for k in self._aligner.off_nominal()
-            if heard[:, k].any()
+            meter.name: int(rows.time_ns[heard[:, k]][-1]) + sample_ns
+            for k, meter in enumerate(self._meters)
+            if meter.name in status.off_nominal and heard[:, k].any()
         }
 
-    def _clear(self, at_ns: int, driver: Driver) -> Result:
-        started, config, supply = time.perf_counter(), self.config, self._aligner.supply
-        ended_ns, outages = at_ns - self._period_ns, Outages(config, self.outages)
-        found, unfit = self._findings(at_ns), self._aligner.faults(at_ns)
+    def _judged(
+        self, at_ns: int, status: DeviceStatus
+    ) -> tuple[Findings, dict[str, str], dict[str, str], set[str]]:
+        """The findings, the faulty devices, the buses cut off, and those with unsound readings."""
+        config, found, unfit = self.config, self._findings(at_ns), status.unfit
         # A bus that left the market for a deep sag could leave the rest to a scarcity price.
-        if sagging := self._sagging(at_ns):
+        if sagging := self._sagging(at_ns, status):
             unfit = {device: why for device, why in unfit.items() if device not in sagging}
             found = replace(found, unsettled_ns=min(found.unsettled_ns or at_ns, *sagging.values()))
-        state = replace(self._state, findings=found)
-        if state.energy.cleared_ns is not None and not driver.last_unsent:
-            stood = outages.withdrawn(state.energy.cleared_ns)
-            state = state.withdrawn(stood, self.book, self._period_ns)
         misread = self._monitor.faults(found) | self._clocks.faults(found)
         faults, live_ns = dict(misread), dict[str, int]()
-        for meter, last_ns in zip(self._meters, supply.live_ns.tolist(), strict=True):
+        for meter in self._meters:
+            last_ns = status.live_ns[meter.name]
             live_ns[meter.device] = min(live_ns.get(meter.device, last_ns), last_ns)
             if why := unfit.get(meter.name):
                 faults[meter.device] = f"phase {meter.phase}: {why}" if meter.phase else why
-        cut_off = outages.cut_off(at_ns, live_ns)
+        cut_off = Outages(config, status.outages).cut_off(at_ns, live_ns)
         # An outage takes nothing from what was measured before it.
         unsound = {
             bus.id
@@ -268,16 +308,37 @@ class Pipeline:
             faults = {config.devices[0]: cut_off[config.substation.bus]} | faults
         else:
             faults = {b.device: cut_off[b.id] for b in config.buses if b.id in cut_off} | faults
+        return found, faults, cut_off, unsound
+
+    def _readings(
+        self, found: Findings, status: DeviceStatus, unsound: set[str], at_ns: int
+    ) -> tuple[dict[str, complex], Coverage]:
+        outages, ended_ns = Outages(self.config, status.outages), at_ns - self._period_ns
+        return meter_readings(self._heard, found, outages, unsound, self.config.market, ended_ns)
+
+    def clear(self, at_ns: int, status: DeviceStatus, driver: Driver | None = None) -> Result:
+        """Clear at the boundary that has been reached."""
+        started, ended_ns, driver = time.perf_counter(), at_ns - self._period_ns, driver or Driver()
+        found, faults, cut_off, unsound = self._judged(at_ns, status)
+        state = replace(self._state, findings=found)
+        if state.energy.cleared_ns is not None and not driver.last_unsent:
+            stood = Outages(self.config, status.outages).withdrawn(state.energy.cleared_ns)
+            state = state.withdrawn(stood, self.book, self._period_ns)
         self._last = state, faults, cut_off, at_ns
         decision, self._state = clear_period(
             self._market, state, self._monitor.samples, faults, cut_off, at_ns, driver
         )
         self.book.forget(at_ns)
-        supply.forget(ended_ns)
-        metered, coverage = meter_readings(
-            self._heard, found, outages, unsound, config.market, ended_ns
-        )
-        clearing, seconds = decision.published, time.perf_counter() - started
+        self._aligner.supply.forget(ended_ns)
+        metered, coverage = self._readings(found, status, unsound, at_ns)
         return Result(
-            clearing, decision.case, decision.assessment, metered, seconds, faults, coverage
+            clearing=decision.published,
+            case=decision.case,
+            assessment=decision.assessment,
+            metered=metered,
+            seconds=time.perf_counter() - started,
+            faults=faults,
+            coverage=coverage,
+            samples=self._heard.since(ended_ns),
+            status=status,
         )

@@ -71,6 +71,8 @@ class Audit:
 
     def heard(self, topic, payload):
         kind, name = topic.split("/")[2:][0], topic.split("/")[-1]
+        if not payload:
+            return
         if "reply" in (kind, name):
             self._reply(name, ReplyMessage.model_validate_json(payload))
         elif kind == "price":

@@ -45,12 +45,16 @@ class Recorder:
         self.folder = folder / "recordings"
         self.fault = ""
         self._spool = folder / "recording.spool"
-        self._table, self._by_phase = table, by_phase
-        self._span_ns = max(round(table.recording_minutes * 60 * SECOND_NS), 1)
+        self._by_phase = by_phase
+        self.configure(table)
         self._sink: Any = None
         self._writer: Any = None
         self._slot: int | None = None
         self._now_ns: int | None = None
+
+    def configure(self, table: StoreTable) -> None:
+        self._table = table
+        self._span_ns = max(round(table.recording_minutes * 60 * SECOND_NS), 1)
 
     def add(self, frames: Frames, now_ns: int | None, needed_ns: int = 0) -> None:
         """Put a batch on disk. `now_ns` is the market's time. A restart reads from `needed_ns`."""

@@ -6,7 +6,7 @@ import logging
 import os
 import secrets
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import datetime
@@ -21,6 +21,7 @@ from dlmp.common.events import Event
 from dlmp.common.text_files import writing
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, to_ns
 from dlmp.config import Config
+from dlmp.daemon.store.changes import ChangeLog
 from dlmp.daemon.store.codec import CodecError, decode, encode
 from dlmp.daemon.store.ledger import Ledger, Share
 from dlmp.daemon.store.schema import FILE, StoreError, open_to_write
@@ -52,9 +53,7 @@ class Store(Ledger):
 
     def __init__(self, folder: Path, config: Config, clock: str, durable: bool = True) -> None:
         """A store that is not `durable` is temporary: it takes no lock, and never syncs."""
-        self._config, self._parts_bytes = config, 0
-        self._config_json = config.model_dump_json(exclude={"mqtt", "metrics", "store"})
-        self._digest = hashlib.sha256(self._config_json.encode()).hexdigest()
+        self._parts_bytes = 0
         with ExitStack() as stack:
             if durable:
                 stack.enter_context(_locked(folder))
@@ -66,8 +65,16 @@ class Store(Ledger):
             with self.transaction():
                 self._put("meta", _identity(config, clock).items())
                 self._put("meta", [("id", secrets.token_hex(8))], "IGNORE")
-                self._put("configs", [(self._digest, self._config_json)], "IGNORE")
+                self.configure(config)
+                self.changes = ChangeLog(self)
+                self.changes.create()
             self._stack = stack.pop_all()
+
+    def configure(self, config: Config) -> None:
+        """Inside a transaction: take the configuration of the clearings to come."""
+        text = config.model_dump_json(exclude={"mqtt", "metrics", "store"})
+        self._config, self._digest = config, hashlib.sha256(text.encode()).hexdigest()
+        self._put("configs", [(self._digest, text)], "IGNORE")
 
     def close(self) -> None:
         self._stack.close()
@@ -85,8 +92,13 @@ class Store(Ledger):
                 "and start again. Nothing uncommitted was published or acknowledged"
             ) from None
 
-    def add_clearing(self, result: Result, reported: Mapping[str, complex]) -> None:
-        """Add a clearing, and the readings of the period that it ends. A second one fails."""
+    def add_clearing(
+        self, result: Result, reported: Mapping[str, complex], ended: Config | None = None
+    ) -> None:
+        """Add a clearing, and the readings of the period that it ends. A second one fails.
+
+        `ended` is that period's configuration, if it was another.
+        """
         clearing, wholesale = result.clearing, complex(result.case.price[0])
         at_ns = to_ns(clearing.cleared_at)
         summary = (clearing.quality().value, clearing.reason(), wholesale.real, wholesale.imag)
@@ -94,9 +106,7 @@ class Store(Ledger):
         prices = clearing.price_table().iloc[: len(clearing.prices.buses)]
         prices = prices.assign(phase=clearing.prices.phases or "")
         rows = _binding(prices, _PRICE_COLUMNS, clearing.prices.extra)
-        labels: dict[str, list[str]] = {}
-        for meter in (meter for meter in self._config.meters if not meter.on_line):
-            labels.setdefault(meter.node.bus, []).append(meter.node.label)
+        labels = _labels(self._config)
         self._put("prices", [(at_ns, *row, row[0] in labels) for row in rows], "ABORT")
         dispatch = clearing.dispatch
         table = clearing.dispatch_table().iloc[: len(dispatch.participants)]
@@ -113,11 +123,13 @@ class Store(Ledger):
         buses = dict(
             self._of("participant, bus", "setpoints", at_ns - duration_ns(clearing.period))
         )
+        ended = ended or self._config
         own = {
-            name: sum(result.metered[label] for label in nodes)
-            for name in self._config.bids.own_meter
-            if buses.get(name, units[name].bus) == units[name].bus
-            and (nodes := labels.get(units[name].bus))
+            unit.id: sum(result.metered[label] for label in nodes)
+            for unit in ended.participants
+            if unit.id in ended.bids.own_meter
+            and buses.get(unit.id, unit.bus) == unit.bus
+            and (nodes := _labels(ended).get(unit.bus))
             and result.metered.keys() >= set(nodes)
         }
         sources = {"bus": result.metered.items(), "own_meter": own.items()}
@@ -127,9 +139,9 @@ class Store(Ledger):
             for name, power in readings
         ]
         self._put("metered", rows, "ABORT")
-        ended = clearing.cleared_at - clearing.period
-        self.add_shares(ended, "dead", result.coverage.dead)
-        self.add_shares(ended, "unmeasured", result.coverage.unmeasured)
+        began = clearing.cleared_at - clearing.period
+        self.add_shares(began, "dead", result.coverage.dead)
+        self.add_shares(began, "unmeasured", result.coverage.unmeasured)
         self._put("faults", [(at_ns, *fault) for fault in result.faults.items()], "ABORT")
         whole = encode(clearing)
         self._parts_bytes = 0
@@ -186,6 +198,10 @@ class Store(Ledger):
     def add_samples(self, samples: Window | None) -> None:
         if samples is not None and len(samples):
             self._put("samples", [(int(samples.time_ns[-1]), encode(samples))])
+
+    def change_samples(self, change: Callable[[Window], Window | None]) -> None:
+        for (data,) in self._rows("SELECT samples FROM samples"):
+            self.add_samples(change(decode(data)))
 
     def clear_samples(self) -> None:
         self._database.execute("DELETE FROM samples")
@@ -320,6 +336,14 @@ def _identity(config: Config, clock: str | None) -> dict[str, object]:
         "substation": config.substation.bus,
         "clock": clock,
     }
+
+
+def _labels(config: Config) -> dict[str, list[str]]:
+    """The metered nodes' labels, by bus."""
+    labels: dict[str, list[str]] = {}
+    for meter in (meter for meter in config.meters if not meter.on_line):
+        labels.setdefault(meter.node.bus, []).append(meter.node.label)
+    return labels
 
 
 def _binding(table: pd.DataFrame, columns: list[str], extra: Iterable[str]) -> list[Any]:

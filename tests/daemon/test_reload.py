@@ -1,0 +1,235 @@
+"""A change of configuration while the market runs."""
+
+import json
+import threading
+import time
+from dataclasses import replace
+
+import pytest
+
+from dlmp.common.times import to_ns
+from dlmp.config import write_config
+from dlmp.config.hierarchy import ParentTable
+from dlmp.daemon import proposals
+from dlmp.daemon.proposals import ConfigFile, Proposal, propose
+from dlmp.daemon.store.audit import largest_difference
+from dlmp.grid.participants import Generator
+from tests.support.daemons import TOPICS, FakeWall, Market, Rig, at, changed, stamp
+
+SOLAR = Generator(id="solar", bus="2", p_max_mw=0.05, cost_linear=1)
+QUICK = {"sample_seconds": 15, "horizon_periods": 2}
+
+
+@pytest.fixture
+def market(tmp_path):
+    return Market(tmp_path, days=0.1, market=QUICK)
+
+
+@pytest.fixture
+def state(tmp_path):
+    return tmp_path / "state"
+
+
+def with_units(config, *generators):
+    return config.model_copy(update={"generator": generators})
+
+
+def without_bus(config, bus):
+    config = changed(config, market={"forecast_file": None})
+    return config.model_copy(update={"bus": tuple(b for b in config.bus if b.id != bus)})
+
+
+def outcomes(rig):
+    return [change.outcome for change in rig.store.changes.all()][1:]
+
+
+def names(rig, table, column, period):
+    return set(rig.store.table(table, at(period), at(period + 1))[column])
+
+
+def prices(rig, period):
+    return rig.store.table("prices", at(period), at(period + 1))["price_p"].to_numpy()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kill", [None, "accepted", "applied"])
+def test_a_change_holds_once_from_the_next_period_whenever_the_daemon_dies(
+    market, state, kill, monkeypatch
+):
+    new = with_units(market.config, market.config.generator[1], SOLAR)
+    rig = Rig(market.config, state)
+    rig.feed(market.messages(at(1.5)))
+    rig.ask(TOPICS.bid("gen"), {"id": "a", "cost_linear": 4})
+    rig.ask(TOPICS.report("gen"), {"time": stamp(1), "p_mw": 0.125, "q_mvar": 0})
+    accepted = rig.reload(new)
+    assert (accepted.outcome, accepted.start) == ("accepted", at(2))
+    assert accepted.lines[0] == "[[generator]] 'gen' is removed"
+    assert accepted.lines[1].startswith("[[generator]] 'solar' is added: bus = \"2\"")
+    # Until then, the market is the old one.
+    assert rig.ask(TOPICS.bid("gen"), {"id": "b", "cost_linear": 5})["accepted"]
+    assert rig.ask(TOPICS.bid("solar"), {"id": "a", "cost_linear": 5}) is None
+    if kill == "applied":
+        monkeypatch.setattr(rig.store, "add_clearing", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            rig.feed(market.messages(at(2)))
+    if kill:
+        rig.store.close()
+        rig = Rig(new, state)
+    with rig:
+        rig.feed(market.messages(at(2)))
+        rig.feed(market.messages(at(3)))
+        assert outcomes(rig) == ["accepted", "applied"]
+        assert rig.store.changes.all()[-1].start == at(2)
+        assert names(rig, "setpoints", "participant", 1) == {"gen", "peak", "battery", "pump"}
+        assert names(rig, "setpoints", "participant", 2) == {"solar", "peak", "battery", "pump"}
+        assert largest_difference(rig.store, at(2)) < 1e-5
+        # Its last period is still settled on what it reported.
+        last = rig.store.table("metered", at(1), at(2)).set_index(["source", "name"])
+        assert last["p_mw"]["report", "gen"] == 0.125
+        second, third = rig.published[-2:]
+        assert (second.retired, third.retired) == ((TOPICS.dispatch("gen"),), ())
+        assert json.loads(second.messages[TOPICS.dispatch("gen")])["periods"] == []
+        assert TOPICS.dispatch("gen") not in third.messages
+        told = [json.loads(text)["id"] for to, text in rig.queues.replies if to.endswith("/gen")]
+        assert sorted(filter(None, told)) == ["b"]
+        rig.queues.replies.clear()
+        assert rig.ask(TOPICS.bid("solar"), {"id": "a", "cost_linear": 5})["accepted"]
+
+
+@pytest.mark.slow
+def test_a_new_limit_gives_the_prices_of_a_market_that_always_had_it(market, tmp_path):
+    messages = [list(market.messages(at(period))) for period in (1.5, 2)]
+    with Rig(market.config, tmp_path / "loose") as rig:
+        rig.feed(messages[0] + messages[1])
+        loose, limits = prices(rig, 2), rig.store.inputs(at(2)).case.load[0].sum().real
+    tight = changed(market.config, substation={"p_max_mw": limits - 0.3})
+    found = []
+    for first in (market.config, tight):
+        with Rig(first, tmp_path / str(len(found))) as rig:
+            rig.feed(messages[0])
+            rig.ask(TOPICS.report("battery"), {"time": stamp(2), "energy_mwh": 0.1})
+            rig.ask(TOPICS.report("pump"), {"time": stamp(2), "energy_mwh": 0})
+            rig.reload(tight)
+            rig.feed(messages[1])
+            found.append(prices(rig, 2))
+    assert found[0] == pytest.approx(found[1], abs=1e-4)
+    assert (found[0] - loose).min() > 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("running", [True, False])
+def test_devices_come_and_go_and_the_window_stays(market, state, running):
+    old, new = without_bus(market.config, "3"), without_bus(market.config, "2")
+    rig = Rig(old, state)
+    rig.feed(market.messages(at(2.2)))
+    if running:
+        rig.reload(new)
+    else:
+        rig.store.close()
+        rig = Rig(new, state)
+    with rig:
+        rig.feed(market.messages(at(3.01)))
+        rig.feed(market.messages(at(4)))
+        assert names(rig, "prices", "bus", 2) == set("12456")
+        assert names(rig, "prices", "bus", 3) == set("13456")
+        assert rig.store.samples().time_ns[0] == to_ns(at(0))
+        assert "window_reset" not in [event.kind for event in rig.store.events()]
+        assert ("2" in names(rig, "metered", "name", 2)) == running
+        assert rig.published[-2].retired == (TOPICS.price("2"),)
+        found = prices(rig, 4)
+    with Rig(new, state.with_name("always")) as rig:
+        rig.feed(Market(state.with_name("again"), days=0.1, market=QUICK).messages(at(4)))
+        assert found == pytest.approx(prices(rig, 4), rel=2e-3)
+
+
+@pytest.mark.slow
+def test_periods_that_are_cleared_late_keep_the_configuration_of_their_time(market, state):
+    with Rig(market.config, state, clock := FakeWall(6, at(0))) as rig:
+        clock.run_to(at(1.01))
+        rig.feed(market.messages(at(1.01)))
+        clock.run_to(at(2.5))
+        assert rig.reload(with_units(market.config, SOLAR)).start == at(3)
+        clock.run_to(at(3.01))
+        rig.feed(market.messages(at(3.01)))
+        assert ["solar" in names(rig, "setpoints", "participant", k) for k in (2, 3)] == [0, 1]
+
+
+def test_a_later_file_replaces_one_that_waits_unless_it_is_bad(market, state):
+    new = with_units(market.config, SOLAR)
+    with Rig(market.config, state) as rig:
+        rig.feed(market.messages(at(1)))
+        rig.reload(new)
+        rig.reload(with_units(market.config, replace(SOLAR, bus="9")))
+        assert rig.worker.reloads.waiting and "'9'" in rig.worker.reloads.last.reason
+        assert "'9'" not in rig.queues.reload.reason and "not valid" in rig.queues.reload.reason
+        assert "'9'" in next(e.message for e in rig.store.events() if e.kind == "config_refused")
+        rig.reload(market.config)
+        assert not rig.worker.reloads.waiting
+        rig.reload(new)
+    with Rig(market.config, state) as rig:
+        expected = ["accepted", "refused", "superseded", "unchanged", "accepted", "superseded"]
+        assert outcomes(rig) == expected
+
+
+def test_a_file_of_prices_is_read_again_and_before_any_clearing_at_once(market, state):
+    with Rig(market.config, state) as rig:
+        market.config.substation.price_file.write_text(f"time,price\n{stamp(0)},77\n")
+        (line,) = rig.reload(market.config).lines
+        assert line == "[substation] price_file: the file's content has changed"
+        rig.feed()
+        assert list(rig.pipeline.schedule.wholesale.values()) == [77]
+
+
+@pytest.fixture(autouse=True)
+def brief(monkeypatch):
+    monkeypatch.setattr(proposals, "QUIET_SECONDS", 0)
+
+
+def test_keys_that_cannot_change_are_named(market):
+    config = market.config
+    head = config.bus[0].model_copy(update={"device": "other"})
+    for new, words in (
+        (changed(config, market={"period_minutes": 5}), "period_minutes .* new state folder"),
+        (changed(config, market={"sample_seconds": 5}), "sample_seconds .* restart"),
+        (changed(config, market={"per_phase": True}), "by phase"),
+        (changed(config, mqtt={"wait_seconds": 9}), "mqtt"),
+        (config.model_copy(update={"parent": ParentTable(name="above")}), "parent"),
+        (config.model_copy(update={"bus": (head, *config.bus[1:])}), "substation's device"),
+    ):
+        with pytest.raises(proposals.Unfit, match=words):
+            raise propose(lambda new=new: new, config)
+
+
+def test_no_first_part_of_a_file_is_taken_for_the_whole(market):
+    file = ConfigFile(market.path)
+    config, text = file.first(), market.path.read_text()
+    for end in range(0, len(text.rstrip()), 7):
+        market.path.write_text(text[:end])
+        assert isinstance(propose(file, config), proposals.Unfit), end
+    # With an edit before the cut, only the last line can tell.
+    market.path.write_text(text + "# end\n")
+    assert isinstance(propose(file, config), Proposal)
+    file.accepted()
+    write_config(with_units(config, SOLAR), market.path)
+    assert "cut short" in str(propose(file, config))
+    market.path.write_text(market.path.read_text() + "# end")
+    assert isinstance(propose(file, config), Proposal)
+    market.path.unlink()
+    assert market.path.name in str(propose(file, config))
+
+
+def test_a_file_that_is_still_being_written_is_refused(market, monkeypatch):
+    monkeypatch.setattr(proposals, "QUIET_SECONDS", 0.2)
+    path, done = market.config.substation.price_file, threading.Event()
+
+    def write():
+        while not done.wait(0.005):
+            with path.open("a") as file:
+                file.write("\n")
+
+    threading.Thread(target=write).start()
+    time.sleep(0.02)
+    try:
+        assert "still being written" in str(propose(lambda: market.config, market.config))
+    finally:
+        done.set()
