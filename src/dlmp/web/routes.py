@@ -60,15 +60,18 @@ class _Api:
         with self._ledger() as ledger:
             last, revision = ledger.last(), self._revision(ledger)
         troubles = self._daemon.troubles() + self._overdue(last)
-        return _answer(StatusView(cleared_at=last, troubles=troubles, revision=revision))
+        reload = self._daemon.reloaded
+        return _answer(
+            StatusView(cleared_at=last, troubles=troubles, revision=revision, reload=reload)
+        )
 
     def market(self, query: Mapping[str, str]) -> Response:
         span = _span(query)
         with self._building, self._ledger() as ledger:
             key = (self._revision(ledger), span)
             if self._kept is None or self._kept[0] != key:
-                own = read_store(ledger, span, self._config, self._daemon.nodes)
-                runs = {self._config.market.model: own}
+                own = read_store(ledger, span, self._daemon.config, self._daemon.nodes)
+                runs = {own.record.model: own}
                 if other := self._reference():
                     runs[other.record.model] = other
                 self._kept = key, _answer(market_view(runs, other.record.model if other else None))

@@ -6,6 +6,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict
 
 from dlmp.common.fields import omitted
 from dlmp.files.run_record import EventEntry
+from dlmp.streamer.mqtt.messages import ReloadOutcome
 
 Grid: TypeAlias = list[list[float | None]]
 
@@ -147,3 +148,5 @@ class StatusView(_Shape):
     """Why the market is not ready, or its prices are not current."""
     revision: str
     """Changes whenever `/api/market` would."""
+    reload: ReloadOutcome | None = omitted(None)
+    """Only once the daemon has been asked to reload its configuration."""
