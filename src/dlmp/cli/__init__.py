@@ -13,6 +13,7 @@ from dlmp.cli.demo import demo
 from dlmp.cli.fleet import fleet
 from dlmp.cli.gateway import gateway
 from dlmp.cli.inspect import inspect
+from dlmp.cli.reload import reload
 from dlmp.cli.replay import replay
 from dlmp.cli.report import report
 from dlmp.cli.run import run
@@ -35,7 +36,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _MARKETS = (demo, run, replay, clear, calibrate, report)
-for command in (*_MARKETS, simulate, inspect, check, settle, gateway, fleet):
+_OPERATIONS = (reload,)
+for command in (*_MARKETS, *_OPERATIONS, simulate, inspect, check, settle, gateway, fleet):
     # Left to itself, the list of commands cuts each summary short.
     app.command(short_help=command.__doc__)(command)
 
