@@ -38,6 +38,8 @@ class MarketTable(Table):
     """The clearing policy."""
     per_phase: bool = False
     """Whether each phase has a price of its own. On an OpenDSS network it always has."""
+    shadow: bool = False
+    """Price and report, but send no setpoints. Such periods are never billed."""
     scarcity_price: float = Field(default=SCARCITY_PRICE, gt=0, le=1e7)
     """What it costs to break a grid limit, per MWh."""
 
