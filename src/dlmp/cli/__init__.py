@@ -14,6 +14,7 @@ from dlmp.cli.demo import demo
 from dlmp.cli.fleet import fleet
 from dlmp.cli.gateway import gateway
 from dlmp.cli.inspect import inspect
+from dlmp.cli.reload import reload
 from dlmp.cli.replay import replay
 from dlmp.cli.report import report
 from dlmp.cli.run import run
@@ -36,7 +37,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _MARKETS = (demo, run, replay, clear, calibrate, report)
-for command in (*_MARKETS, simulate, inspect, check, settle, correct, gateway, fleet):
+_OPERATIONS = (reload, correct)
+for command in (*_MARKETS, *_OPERATIONS, simulate, inspect, check, settle, gateway, fleet):
     # Left to itself, the list of commands cuts each summary short.
     app.command(short_help=command.__doc__)(command)
 

@@ -131,6 +131,21 @@ class ReplyMessage(_Message):
     """How many of the prices are implausible, and do not count until they are confirmed."""
 
 
+class ReloadOutcome(BaseModel):
+    """What came of the last attempt to change the configuration while the daemon ran."""
+
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+
+    outcome: Literal["accepted", "applied", "unchanged", "refused"]
+    """One that is `accepted` waits for a period's start, and is then `applied`."""
+    time: AwareDatetime
+    """When that was so, by the daemon's machine."""
+    start: AwareDatetime | None = None
+    """The first period under the new configuration, if that is known."""
+    reason: str = ""
+    """Why it was refused. MQTT gives only the kind of fault, since every participant reads it."""
+
+
 class StatusMessage(_Message):
     """On `status`, retained: whether the daemon is there."""
 
@@ -142,3 +157,5 @@ class StatusMessage(_Message):
     """That of its first period."""
     reason: str = ""
     """Why it is offline."""
+    reload: ReloadOutcome | None = omitted(None)
+    """Only once the daemon has been asked to reload its configuration."""
