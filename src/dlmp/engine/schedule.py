@@ -22,7 +22,7 @@ from dlmp.files.meter_file import read_meters
 from dlmp.files.prices.read import WholesalePrices, read_prices
 from dlmp.files.schedules import read_forecasts
 from dlmp.grid.nodes import Node
-from dlmp.grid.registration import require_servable
+from dlmp.grid.registration import require_forecast
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +59,10 @@ class Schedule:
         if market.forecast_file:
             metered = config.buses if isinstance(config, Config) else ()
             names = [*(buses or (bus.id for bus in metered)), UNMETERED]
-            names += [load.id for load in config.flexible_load]
+            names += [unit.id for unit in config.participants if unit.is_forecast]
+            solar = [unit.id for unit in config.generator if unit.is_forecast]
             rows = read_forecasts(
-                market.forecast_file, options, names, market.period, forecast_check(config)
+                market.forecast_file, options, names, market.period, forecast_check(config), solar
             )
             for node, own in rows.items():
                 with located(market.forecast_file):
@@ -295,11 +296,11 @@ def require_phase(config: Config | StudyConfig, node: Node) -> None:
 
 def forecast_check(config: Config | StudyConfig) -> Callable[[str, complex], None]:
     """The check of a name's forecast against its registration. It raises `InputError`."""
-    flexible = {load.id: load for load in config.flexible_load}
+    units = {unit.id: unit for unit in config.participants if unit.is_forecast}
 
     def check(name: str, power: complex) -> None:
-        if name in flexible:
-            require_servable(flexible[name], power, config.market.horizon_periods)
+        if name in units:
+            require_forecast(units[name], power, config.market.horizon_periods)
 
     return check
 
