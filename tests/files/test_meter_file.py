@@ -44,3 +44,14 @@ def test_power_or_energy_at_either_end_of_an_interval(tmp_path, header, stamp, s
 def test_what_would_be_misread_is_refused(tmp_path, header, keys, says):
     with pytest.raises(InputError, match=says):
         read(tmp_path, header, **keys)
+
+
+def test_a_row_that_is_marked_bad_is_a_gap_and_times_said_to_end_are_not_taken_for_starts(tmp_path):
+    path = tmp_path / "meters.csv"
+    text = "time,name,kwh,quality\n2026-06-01T12:00Z,mill,1,good\n2026-06-01T12:15Z,mill,9,bad\n"
+    path.write_text(text)
+    found = read_meters(path, RecordingTable()).rows[Node("mill")].values()
+    assert [str(row.power.real) for row in found] == ["0.004", "nan"]
+    path.write_text(f"Times are interval ending\n{text}")
+    with pytest.raises(InputError, match="meter_stamp"):
+        read_meters(path, RecordingTable(), MarketTable(name="any"))

@@ -18,6 +18,8 @@ from dlmp.estimators.readings import MeterLog, Reading
 from dlmp.files.schedules import phase_column
 from dlmp.files.tables import Rows, read_table
 from dlmp.files.tables.header import Header
+from dlmp.files.tables.quality import bad_quality_rows, quality_columns
+from dlmp.files.tables.series import ENDING_TITLE, said_to_end
 from dlmp.grid.nodes import Node
 
 MINUTE_NS = 60 * SECOND_NS
@@ -69,6 +71,8 @@ def read_meters(
     energy = (False, False)
     for rows in read_table(path, options):
         header = rows.sheet.header
+        if market:
+            _require_stamp(rows, stamp)
         labels, codes = rows.names(header.require("name", "meter", "bus"))
         names = [label if known is None else finder.find(label) for label in labels]
         phases, times, (values, energy) = phase_column(rows), rows.times_ns(), _values(rows)
@@ -114,7 +118,20 @@ def _values(rows: Rows) -> tuple[Reals, tuple[bool, bool]]:
         values[:, 2] = rows.numbers(place, gaps=True)
     else:
         _refuse_misspelt(header, "v_mag")
+    # A reading that its own meter marks as bad is a gap.
+    if (bad := bad_quality_rows(rows, quality_columns(header), by_contrast=False)) is not None:
+        values[bad] = np.nan
     return np.where(np.isfinite(values), values, np.nan), (energy[0], energy[1])
+
+
+def _require_stamp(rows: Rows, stamp: str) -> None:
+    header = rows.sheet.header
+    times = [header.names[place] for place in rows.sheet.time_columns]
+    if stamp != "end" and (any(map(said_to_end, times)) or ENDING_TITLE.search(header.title)):
+        raise InputError(
+            f"{header.where}: the times in {listed(times)} are said to end their intervals: "
+            'give [market] meter_stamp as "end"'
+        )
 
 
 def _refuse_misspelt(header: Header, column: str) -> None:
