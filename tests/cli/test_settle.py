@@ -1,10 +1,9 @@
-import csv
 from dataclasses import replace
 from decimal import Decimal
 
 import pytest
 
-from dlmp.cli import main
+from tests.support.bills import dlmp, rows
 from tests.support.daemons import TOPICS, Market, Rig, at, stamp
 
 NAME = "=peak"
@@ -36,13 +35,7 @@ def ledger(tmp_path_factory):
 
 
 def settle(*arguments):
-    with pytest.raises(SystemExit) as exit:
-        main(["settle", *map(str, arguments)])
-    return exit.value.code
-
-
-def rows(path):
-    return list(csv.DictReader(path.read_text().splitlines()))
+    return dlmp("settle", *arguments)
 
 
 def test_statements_match_the_simulators_truth_and_balance(ledger, tmp_path, capsys):

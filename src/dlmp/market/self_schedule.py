@@ -10,7 +10,7 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes
 from dlmp.common.errors import ClearingError
-from dlmp.grid.participants import Generator, Participant, Storage
+from dlmp.grid.participants import Participant
 from dlmp.market.blocks import usual_blocks
 from dlmp.market.case import Case
 from dlmp.market.optimize import MAX_ROUNDS
@@ -21,19 +21,6 @@ from dlmp.market.solver.program import POWER_TOLERANCE
 # Leaving a setpoint costs this many times the highest price. A hard row would have no solution
 # where rounding leaves the setpoint just outside its range.
 _MISS_WEIGHT = 20.0
-
-
-def bid_cost(unit: Participant, power: complex) -> float:
-    """What an injection costs a participant per hour, by its terms."""
-    p, q = power.real, power.imag
-    if isinstance(unit, Storage):
-        return unit.discharge_cost * max(p, 0)
-    if not isinstance(unit, Generator):
-        return 0.0
-    cost, before = unit.cost_linear * p + unit.cost_quadratic * p**2, unit.cost_linear
-    for step in unit.cost_steps:
-        cost, before = cost + (step.price - before) * max(p - step.from_mw, 0), step.price
-    return cost + unit.cost_q_linear * q + unit.cost_q_quadratic * q**2
 
 
 def forgone(
@@ -68,7 +55,7 @@ def forgone(
 
 def _profit(terms: Sequence[Participant], prices: Complexes, power: Sequence[complex]) -> float:
     return sum(
-        float((price.conjugate() * own).real) - bid_cost(unit, complex(own))
+        float((price.conjugate() * own).real) - unit.hourly_cost(complex(own))
         for unit, price, own in zip(terms, prices, power, strict=False)
     )
 
@@ -92,7 +79,7 @@ def _schedules(
             problem.cost(-price.real * offer.p_mw - price.imag * offer.q_mvar)
             if first:
                 asked = np.array([first[unit.id].real for unit in offer.units])
-                wear = np.array([bid_cost(unit, 1) for unit in offer.units])
+                wear = np.array([unit.hourly_cost(1) for unit in offer.units])
                 miss = problem.variables(f"miss {k}", asked.shape, lower=0)
                 problem.require(f"above {k}", offer.p_mw[0] - miss, upper=asked)
                 problem.require(f"below {k}", offer.p_mw[0] + miss, lower=asked)
