@@ -17,6 +17,7 @@ from dlmp.daemon.store.audit import largest_difference
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.files.meter_file import read_meters
 from dlmp.grid.nodes import Node
+from tests.support.bills import dlmp
 from tests.support.daemons import TOPICS, Rig, at, changed, stamp
 from tests.support.lane import market_file, recording
 
@@ -198,3 +199,23 @@ def test_a_bad_reading_refuses_its_message(config, state):
             reply = send_readings(rig, name, body)
             assert words in reply["reason"] and name in reply["reason"]
         assert not rig.pipeline.schedule.readings.rows
+
+
+def test_a_price_and_a_reading_are_corrected_and_a_bus_with_no_device_is_billed(state, tmp_path):
+    def settled(*options):
+        assert dlmp("settle", state, "--out", tmp_path, *options) == 0
+        return pd.read_csv(tmp_path / "lines.csv").set_index("account")
+
+    before, when = settled(), ("--start", stamp(1), "--reason", "a test")
+    assert dlmp("correct", state, *when, "--price", 31) == 0
+    assert dlmp("correct", state, *when, "--account", "farm.c", "--mwh", -0.002) == 0
+    (path := tmp_path / "meters.csv").write_text(f"time,name,phase,kwh\n{stamp(1)},lane2,b,5")
+    after = settled("--meters", path, "--meter-minutes", 15)
+    assert after.loc["head", "price_p"] == 31 != before.loc["head", "price_p"]
+    assert after.loc["lane2.b", "price_p"] == after.loc["roof", "price_p"]
+    assert after.loc[["farm.c", "lane2.b"], "metered_mwh"].tolist() == [-0.002, -0.005]
+    # It is paid what it would have made of its own price, on a bid of 30 p + 20 p**2.
+    mill = after.loc["mill"]
+    mw, best_mw = 4 * mill["scheduled_mwh"], max(mill["price_p"] - 30, 0) / 40
+    profit = mill["scheduled"] + mill["services"] - (30 * mw + 20 * mw**2) / 4
+    assert mill["services"] > 0.01 and profit == pytest.approx(20 * best_mw**2 / 4, abs=1e-3)
