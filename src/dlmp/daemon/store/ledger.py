@@ -125,6 +125,13 @@ class Ledger:
         rows = self._of("participant, p_mw", "setpoints", to_ns(at))
         return {name for name, p_mw in rows if p_mw is not None}
 
+    def shadow(self, start: datetime | None = None, end: datetime | None = None) -> list[datetime]:
+        """The periods that were cleared in shadow mode, and are never billed."""
+        if not self._rows("SELECT 1 FROM sqlite_master WHERE name = 'shadow'"):
+            return []
+        rows = self._rows(f"SELECT start_ns FROM shadow WHERE {_SPAN}", *_span_ns(start, end))
+        return [from_ns(start_ns) for (start_ns,) in rows]
+
     def shares(self, start: datetime, kind: Share) -> dict[str, float]:
         query = "SELECT name, p_mw FROM metered WHERE start_ns = ? AND source = ?"
         return dict(self._rows(query, to_ns(start), kind))
@@ -137,8 +144,11 @@ class Ledger:
             f"SELECT start_ns, quality, wholesale_p, wholesale_q, delay_seconds FROM clearings "
             f"WHERE {_SPAN} ORDER BY start_ns"
         )
+        shadow = set(map(to_ns, self.shadow(start, end)))
         for row in self._rows(query, first_ns, min(end_ns, to_ns(last) if last else 0)):
             start_ns, quality, wholesale_p, wholesale_q, delay = row
+            if start_ns in shadow:
+                continue
             metered: dict[str, dict[str, complex]] = defaultdict(dict)
             for source, name, p, q in self._of("source, name, p_mw, q_mvar", "metered", start_ns):
                 metered[source][name] = complex(p, q)
