@@ -76,6 +76,10 @@ class RunRecord(_Entry):
     """Each unsound device at each clearing."""
     events: list[EventEntry] = []
     """What an operator should hear of."""
+    shadow: list[AwareDatetime] = omitted([])
+    """The clearings in shadow mode, whose setpoints were not sent."""
+    what_if: list[str] = omitted([])
+    """Only in a what-if: how it differs from the market that ran."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

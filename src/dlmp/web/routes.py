@@ -60,10 +60,14 @@ class _Api:
         with self._ledger() as ledger:
             last, revision = ledger.last(), self._revision(ledger)
         troubles = self._daemon.troubles() + self._overdue(last)
-        reload = self._daemon.reloaded
-        return _answer(
-            StatusView(cleared_at=last, troubles=troubles, revision=revision, reload=reload)
+        view = StatusView(
+            cleared_at=last,
+            troubles=troubles,
+            revision=revision,
+            shadow=self._daemon.config.market.shadow,
+            reload=self._daemon.reloaded,
         )
+        return _answer(view)
 
     def market(self, query: Mapping[str, str]) -> Response:
         span = _span(query)

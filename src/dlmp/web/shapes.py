@@ -24,6 +24,8 @@ class PeriodView(_Shape):
     """As in a price message, or `unstated` if a file gave none."""
     reason: str
     """Why it is less than good."""
+    shadow: bool = omitted(False)
+    """Only in shadow mode: its setpoints were not sent, and it is not billed."""
 
 
 class ParticipantView(_Shape):
@@ -106,6 +108,8 @@ class RunView(_Shape):
     """The length of a period."""
     cut: bool
     """Whether earlier periods were left out."""
+    what_if: list[str] = omitted([])
+    """Only in a what-if: how it differs from the market that ran."""
     periods: list[PeriodView]
     """In order of time. One that was not cleared is missing."""
     buses: list[str]
@@ -148,5 +152,7 @@ class StatusView(_Shape):
     """Why the market is not ready, or its prices are not current."""
     revision: str
     """Changes whenever `/api/market` would."""
+    shadow: bool = omitted(False)
+    """Only in shadow mode: the daemon prices, and sends no setpoints."""
     reload: ReloadOutcome | None = omitted(None)
     """Only once the daemon has been asked to reload its configuration."""

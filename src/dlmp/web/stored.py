@@ -7,6 +7,7 @@ import pandas as pd
 
 from dlmp.config import Config
 from dlmp.daemon.store.ledger import Ledger
+from dlmp.daemon.store.shadow import with_unsent
 from dlmp.files.run_record import DeviceFault, RunRecord
 from dlmp.grid.nodes import Node
 from dlmp.web.run import Run, Span, binds, shown
@@ -39,7 +40,8 @@ def read_store(
         return rows.assign(cleared_at=rows["period_start"])
 
     prices = [table("prices").merge(kept[["period_start", "quality", "reason"]])]
-    dispatch = [table("setpoints").drop(columns="bus").dropna(subset="p_mw")]
+    dispatch = [with_unsent(table("setpoints")).drop(columns="bus").dropna(subset="p_mw")]
+    record.shadow = ledger.shadow(first, last + ledger.period)
     times: list[datetime] = [at for at in detailed if first <= at <= last]
     limits = []
     for at in times:

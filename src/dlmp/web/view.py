@@ -42,7 +42,7 @@ def market_view(runs: Mapping[str, Run], reference: str | None = None) -> Market
 
 
 def _run_view(name: str, run: Run, reference: Run | None) -> RunView:
-    record, periods = run.record, _periods(run.prices)
+    record, periods = run.record, _periods(run.prices, run.record.shadow)
     starts = pd.Index([period.start for period in periods])
     nodes = _nodes(run)
     prices = run.prices.assign(bus=node_labels) if len(run.prices) else run.prices
@@ -57,6 +57,7 @@ def _run_view(name: str, run: Run, reference: Run | None) -> RunView:
         policy=record.policy,
         period_minutes=run.period.total_seconds() / 60,
         cut=run.cut,
+        what_if=record.what_if,
         periods=periods,
         buses=[node.bus for node in nodes.values()],
         phases=phases if any(phases := [node.phase for node in nodes.values()]) else [],
@@ -85,11 +86,12 @@ def _nodes(run: Run) -> dict[str, Node]:
     return {node.label: node for node in nodes}
 
 
-def _periods(prices: pd.DataFrame) -> list[PeriodView]:
+def _periods(prices: pd.DataFrame, shadow: list[datetime]) -> list[PeriodView]:
     """A period whose buses differ in quality takes the worst."""
     if prices.empty:
         return []
     rows = prices.assign(binding=binds(prices), rank=prices["quality"].map(_RANK))
+    rows["shadow"] = rows["cleared_at"].isin(shadow)
     rows = rows.sort_values(["period_start", "rank"]).drop_duplicates("period_start", keep="last")
     rows = rows.rename(columns={"period_start": "start"})
     return [

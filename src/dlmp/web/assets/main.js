@@ -105,9 +105,12 @@ function render() {
   const flag = cleared && isFlagged(run.periods[run.last]) ? `${run.periods[run.last].quality}: ` : "";
   byId("title").textContent = run.market || run.name;
   document.title = `${flag}${run.market || run.name} · dlmp`;
+  const shadow = run.periods.filter((period) => period.shadow && period.binding).length;
   byId("about").textContent = [
     run.model && `model ${run.model}`,
     run.policy && `policy ${run.policy}`,
+    run.what_if && `what-if: ${run.what_if.join("; ")}`,
+    shadow && `${counted(shadow, "period")} in shadow mode: no setpoint sent, nothing billed`,
     counted(new Set(run.buses).size, "bus", "buses"),
     run.phases && `${counted(run.nodes.length, "node")}, named bus.phase`,
     `${run.period_minutes}-minute periods`,
@@ -174,12 +177,12 @@ async function follow() {
   pulse.hidden = false;
   for (;;) {
     try {
-      const { revision, troubles } = await ask("api/status");
+      const { revision, troubles, shadow } = await ask("api/status");
       const path = `api/market?periods=${choice.periods}`;
       if (loaded !== revision + path) load(await ask(path));
       [loaded, heard] = [revision + path, Date.now()];
       alarm(troubles.length ? `The market is not ready: ${troubles.join("; ")}.` : "");
-      pulse.textContent = "● live";
+      pulse.textContent = shadow ? "● shadow mode" : "● live";
     } catch (error) {
       const since = heard ? ` What is shown is from ${clock(heard)} UTC, and may be out of date.` : "";
       alarm(`The daemon does not answer (${error.message}).${since}`);
