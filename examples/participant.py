@@ -47,7 +47,9 @@ class Generator:
 
     async def listen(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
-            self.hear(message.topic.value, json.loads(message.payload))
+            # An empty message clears the topic of a participant that has been removed.
+            if message.payload:
+                self.hear(message.topic.value, json.loads(message.payload))
 
     async def speak(self, client: aiomqtt.Client, seconds: float) -> None:
         while True:

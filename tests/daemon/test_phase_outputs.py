@@ -72,6 +72,7 @@ def test_large_clearings_wait_in_the_store_and_a_lost_node_is_retired(tmp_path, 
         owed=lambda after, most: [t for t in stored if not after or t > after][:most],
         last=lambda: at(3),
         shares=lambda *_: {},
+        shadow=lambda *_: [],
         clearing=stored.get,
         state={"retired": {TOPICS.price("3", "b"): to_ns(at(1))}}.get,
     )

@@ -33,6 +33,9 @@ def run(
     ] = "text",
     model: Model = None,
     policy: Policy = None,
+    shadow: Annotated[
+        bool, typer.Option("--shadow", help="Send no setpoints, whatever [market] shadow says.")
+    ] = False,
 ) -> None:
     """Publish prices from live measurements, over MQTT."""
     import asyncio
@@ -55,6 +58,7 @@ def run(
         signal.signal(hangup, lambda number, _: hangups.append(number))
     context.with_resource(sigint_as_sigterm())
 
+    from dlmp.config import Config
     from dlmp.daemon.logs import log_to_stderr
     from dlmp.daemon.proposals import ConfigFile
     from dlmp.daemon.service import STALL_SECONDS, Daemon
@@ -63,7 +67,12 @@ def run(
     from dlmp.web.routes import offer_page
 
     log_to_stderr(log_format)
-    file = ConfigFile(config, lambda own: own.overridden(model=model, policy=policy))
+
+    def with_options(own: Config) -> Config:
+        table = own.market.model_copy(update={"shadow": shadow or own.market.shadow})
+        return own.model_copy(update={"market": table}).overridden(model=model, policy=policy)
+
+    file = ConfigFile(config, with_options)
     market = file.first()
     daemon = Daemon(market, broker=broker, clock=clock, state=state, file=file)
     offer_page(daemon, market)

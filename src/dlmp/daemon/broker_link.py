@@ -173,7 +173,9 @@ class BrokerLink:
         async def publish() -> None:
             nonlocal greeted
             await withdraw()
-            if not greeted and (queues.latest.messages or not queues.outbox):
+            if not greeted and (
+                queues.latest.messages or queues.latest.retired or not queues.outbox
+            ):
                 # A broker that restarted may have lost what it retained, or had yet to deliver.
                 await self._publish(client, queues.latest)
             greeted = True

@@ -35,6 +35,10 @@ def require_servable(config: Config) -> None:
 
 def cautions(config: Config, nodes: int, broker: str, login: Login, durable: bool) -> Iterator[str]:
     """What is allowed, but seldom meant."""
+    if config.market.shadow:
+        yield "The market is in shadow mode: it sends no setpoints, and no period is billed."
+    if config.market.shadow and (config.parent or config.child):
+        yield "In shadow mode it takes no part in a hierarchy's rounds, and flags its prices so."
     if not durable:
         yield "There is no state folder, so bids and the ledger end with the process: give --state."
     if login.tls is None and not _is_loopback(broker_address(broker)[0]):

@@ -161,6 +161,8 @@ def _says_offline(payload: bytes) -> bool:
     if len(payload) > _STATUS_BYTES:
         return False
     try:
-        return StatusMessage.model_validate_json(payload).state == "offline"
+        status = StatusMessage.model_validate_json(payload)
+        # One in shadow mode takes no part in the rounds.
+        return status.state == "offline" or status.shadow
     except ValidationError:
         return False

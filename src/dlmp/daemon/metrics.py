@@ -73,6 +73,7 @@ class Metrics:
         own.register(self)
 
     def watch(self, config: Config, nodes: Sequence[Node]) -> None:
+        self._shadow = config.market.shadow
         self._nodes, self._watched = set(nodes), _watched(config, nodes)
 
     def cleared(self, result: Result) -> None:
@@ -95,6 +96,7 @@ class Metrics:
             requests.add_metric(labels, count)
         yield requests
         yield _gauge("connected", "1 while subscribed to the broker.", queues.online)
+        yield _gauge("shadow", "1 in shadow mode, when no setpoint is sent.", self._shadow)
         refused = bool(queues.reload and queues.reload.outcome == "refused")
         yield _gauge("config_refused", "1 if the last reload was refused.", refused)
         yield _gauge("buffer_bytes", "Measurement messages that wait.", inbox.size_bytes)
@@ -142,7 +144,9 @@ class Metrics:
                 yield _gauges(f"price_{side}_per_mwh", f"The {side} of all nodes.", "phase", ends)
         power = clearing.dispatch.power[0].real.tolist()
         values = dict(zip(clearing.dispatch.participants, power, strict=True))
-        yield _gauges("setpoint_mw", "The binding injection.", "participant", values)
+        yield _gauges(
+            "setpoint_mw", "The binding injection.", "participant", {} if self._shadow else values
+        )
 
 
 def _watched(config: Config, nodes: Sequence[Node]) -> set[Node] | None:

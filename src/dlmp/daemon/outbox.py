@@ -1,14 +1,15 @@
 """Hands committed clearings to the event loop. All that is published is read from the store."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
 from urllib.parse import unquote
 
 import pandas as pd
 
+from dlmp.common.events import Event
 from dlmp.common.flags import Quality
-from dlmp.common.times import SECOND_NS, to_ns
+from dlmp.common.times import SECOND_NS, from_ns, to_ns
 from dlmp.config import Config
 from dlmp.daemon.openadr import OpenAdr
 from dlmp.daemon.queues import Publication, Queues, Withdrawal
@@ -27,6 +28,7 @@ _MOST_WAITING = 8
 _WAITING_BYTES = 32e6
 WITHDRAWN = "the setpoints are withdrawn: the bus or the substation was de-energised"
 REMOVED = "this participant is no longer registered"
+SHADOW = "the market is in shadow mode, and sends no setpoints"
 
 
 class Outbox:
@@ -49,6 +51,10 @@ class Outbox:
             self.withdraw(at)
         if not self.owed and (last := store.last()):
             queues.latest = self._publication(last)
+        elif config.market.shadow:
+            # The broker may retain setpoints from a run on another state folder.
+            status = StatusMessage(state="online", shadow=True)
+            queues.latest = Publication({}, status, tuple(_orders(config, nodes)))
         self._hand_over()
 
     def reconfigure(self, config: Config, nodes: Sequence[Node], openadr: OpenAdr) -> None:
@@ -61,16 +67,48 @@ class Outbox:
         self._retired: dict[str, int] = self._store.state("retired") or {}
         """Topics that the market has lost, each with the last clearing that had it."""
 
+    @property
+    def _why_withdrawn(self) -> str:
+        return SHADOW if self._config.market.shadow else WITHDRAWN
+
     def tend(self) -> None:
         self.note_published()
         self._hand_over()
         self.owed = self._store.count_owed()
 
+    def note_fallen(self, at: datetime, stood: Mapping[str, float]) -> list[Event]:
+        """Inside a transaction: some setpoints stood for only these shares. Then `withdraw`."""
+        store = self._store
+        given = store.dispatched(at) - store.shares(at, "stood").keys() if stood else set()
+        stood = {name: share for name, share in stood.items() if name in given}
+        store.add_shares(at, "stood", stood)
+        return [
+            Event(at + share * store.period, "setpoint_withdrawn", f"{name}: {self._why_withdrawn}")
+            for name, share in stood.items()
+            if share < 1 or not self._config.market.shadow
+        ]
+
+    def stand_down(self, now_ns: int | None) -> list[Event]:
+        """In shadow mode, withdraw what the live clearings before it gave, or have yet to."""
+        store, events = self._store, []
+        if not self._config.market.shadow or not (last := store.last()):
+            return []
+        self.note_published()
+        shares = dict.fromkeys(store.owed(None, store.count_owed()), 0.0)
+        if now_ns is not None:
+            shares.setdefault(last, min(max((from_ns(now_ns) - last) / store.period, 0.0), 1.0))
+        with store.transaction():
+            for at, share in shares.items():
+                events += self.note_fallen(at, dict.fromkeys(store.dispatched(at), share))
+        for at in shares:
+            self.withdraw(at)
+        return events
+
     def withdraw(self, at: datetime) -> None:
         """Hand over a clearing's committed withdrawals, ahead of all that waits."""
         market, withdrawals = self._config.market, dict(self._queues.withdrawals)
         for name in self._store.shares(at, "stood"):
-            payload = _no_setpoints(self._config, name, at, WITHDRAWN)
+            payload = _no_setpoints(self._config, name, at, self._why_withdrawn)
             withdrawals[Topics(market.name).dispatch(name)] = Withdrawal(at, payload)
         if withdrawals != self._queues.withdrawals:
             self._queues.withdrawals = withdrawals
@@ -102,24 +140,32 @@ class Outbox:
 
     def _publication(self, at: datetime) -> Publication:
         clearing = self._store.clearing(at)
-        status = StatusMessage(state="online", cleared_at=at, quality=clearing.quality())
-        messages = clearing_messages(clearing, self._config, self._nodes)
+        now, then = self._config.market.shadow, bool(self._store.shadow(at, at + clearing.period))
+        status = StatusMessage(
+            state="online", cleared_at=at, quality=clearing.quality(), shadow=now
+        )
+        messages = clearing_messages(clearing, self._config, self._nodes, then)
         retired, topics = self._due(at), Topics(self._config.market.name)
         # One that has left hears that it has no setpoint, and need not wait for the expiry.
         for topic in retired:
             if (name := topic.removeprefix(topics.dispatch(""))) != topic:
                 messages[topic] = _no_setpoints(self._config, unquote(name), at, REMOVED)
-        return Publication(messages | self.openadr.publish(clearing), status, tuple(retired))
+        if now and self._config.openadr:
+            retired += [topics.openadr(*node) for node in self._nodes]
+        events = {} if then else self.openadr.publish(clearing)
+        return Publication(messages | events, status, tuple(retired))
 
 
 def retained_topics(config: Config, nodes: Sequence[Node]) -> set[str]:
     """Every topic on which a market leaves a message with the broker, but for its status."""
+    return {*(Topics(config.market.name).price(*node) for node in nodes), *_orders(config, nodes)}
+
+
+def _orders(config: Config, nodes: Sequence[Node]) -> Iterator[str]:
+    """The topics that equipment acts on."""
     topics = Topics(config.market.name)
-    return {
-        *(topics.price(*node) for node in nodes),
-        *(topics.openadr(*node) for node in nodes if config.openadr),
-        *(topics.dispatch(unit.id) for unit in config.participants),
-    }
+    yield from (topics.openadr(*node) for node in nodes if config.openadr)
+    yield from (topics.dispatch(unit.id) for unit in config.participants)
 
 
 def _no_setpoints(config: Config, name: str, at: datetime, reason: str) -> bytes:
@@ -140,20 +186,27 @@ _HANDOVER = timedelta(minutes=1)
 
 
 def clearing_messages(
-    clearing: Clearing, config: Config, nodes: Iterable[Node]
+    clearing: Clearing, config: Config, nodes: Iterable[Node], shadow: bool = False
 ) -> dict[str, bytes]:
     """The payloads that publish a clearing, by topic, in the order in which they go.
 
     A node with no price and a participant with no dispatch are told so, or what the broker
-    retains for them would stand.
+    retains for them would stand. No setpoint goes if the clearing was `shadow`, or the market is.
     """
-    prices = _price_messages(clearing, config, nodes)
-    setpoints = _dispatch_messages(clearing, config)
+    prices = _price_messages(clearing, config, nodes, shadow)
+    if shadow or config.market.shadow:
+        topic, at = Topics(config.market.name).dispatch, clearing.cleared_at
+        names = (*(unit.id for unit in config.participants), *clearing.dispatch.participants)
+        setpoints = {topic(name): _no_setpoints(config, name, at, SHADOW) for name in names}
+    else:
+        setpoints = _dispatch_messages(clearing, config)
     # By phase, setpoints carry their own prices, and must not wait behind thousands of others.
     return setpoints | prices if clearing.prices.phases else prices | setpoints
 
 
-def _price_messages(clearing: Clearing, config: Config, nodes: Iterable[Node]) -> dict[str, bytes]:
+def _price_messages(
+    clearing: Clearing, config: Config, nodes: Iterable[Node], shadow: bool
+) -> dict[str, bytes]:
     topics, minutes = Topics(config.market.name), config.market.period_minutes
     messages = {}
     for node, periods in _periods(clearing.price_table(), nodes_of(clearing.prices), nodes):
@@ -162,6 +215,7 @@ def _price_messages(clearing: Clearing, config: Config, nodes: Iterable[Node]) -
             bus=node.bus,
             phase=node.phase,
             period_minutes=minutes,
+            shadow=shadow,
             periods=periods,
         )
         messages[topics.price(*node)] = message.model_dump_json().encode()

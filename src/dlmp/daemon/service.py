@@ -236,6 +236,7 @@ class Daemon:
         body = {
             "ready": not reasons,
             "reasons": reasons,
+            **({"shadow": True} if self.config.market.shadow else {}),
             "cleared_at": iso(clearing.cleared_at) if clearing else None,
             "quality": clearing.quality() if clearing else None,
         }

@@ -15,7 +15,7 @@ from dlmp.config import Config
 from dlmp.daemon import recovery
 from dlmp.daemon.logs import log_clearing, log_event
 from dlmp.daemon.metrics import Metrics
-from dlmp.daemon.outbox import WITHDRAWN, Outbox
+from dlmp.daemon.outbox import Outbox
 from dlmp.daemon.quarantine import Quarantine
 from dlmp.daemon.queues import Queues
 from dlmp.daemon.reloads import Reloads
@@ -97,6 +97,7 @@ class Worker:
             log.info("Resumed from the clearing of %s", iso(last))
             for at in store.detailed()[-1:]:
                 metrics.clearing = store.clearing(at)
+        self._events += self.outbox.stand_down(clock.at(time.monotonic_ns()) if clock else None)
 
     @property
     def nodes(self) -> tuple[Node, ...]:
@@ -131,6 +132,7 @@ class Worker:
             self._ingest(frames, None)
             if self._clock is None:
                 self._advance(self._pipeline.data_time_ns)
+        self._events += self.outbox.stand_down(self._now_ns(time.monotonic_ns()))
 
     def _step(self) -> None:
         queues, clock = self._queues, self._clock
@@ -261,6 +263,7 @@ class Worker:
         self.outbox.reconfigure(new.config, new.nodes, waiting.proposal.openadr)
         if self._recorder:
             self._recorder.configure(new.config.store)
+        self._events += self.outbox.stand_down(at_ns or self._now_ns(time.monotonic_ns()))
         self._notices.send()
         self.reloads.applied(start)
         if at_ns:
@@ -271,19 +274,11 @@ class Worker:
 
     def _withdraw(self, clearings: list[datetime]) -> None:
         """Inside a transaction: store the outages, and the fall of the setpoints that they hit."""
-        store, self._outages = self._store, self._pipeline.outages
-        store.set_state("outages", self._outages)
+        self._outages = self._pipeline.outages
+        self._store.set_state("outages", self._outages)
         outages = Outages(self.config, self._outages)
         for at in clearings:
-            if not (stood := outages.withdrawn(to_ns(at))):
-                continue
-            given = store.dispatched(at) - store.shares(at, "stood").keys()
-            stood = {name: share for name, share in stood.items() if name in given}
-            store.add_shares(at, "stood", stood)
-            self._events += [
-                Event(at + share * store.period, "setpoint_withdrawn", f"{name}: {WITHDRAWN}")
-                for name, share in stood.items()
-            ]
+            self._events += self.outbox.note_fallen(at, outages.withdrawn(to_ns(at)))
 
     def _due_ns(self, clock: WallClock, steady_ns: int) -> int | None:
         """How far the wall clock lets the market go, if at all."""
@@ -343,6 +338,8 @@ class Worker:
     def _driver(self, until_ns: int) -> Driver:
         """As in settlement, setpoints that leave after half their period count as not given."""
         driver = Driver(timeout=self.timeout, exchange=self._queues.exchange.clearing)
+        if self._cleared_ns and until_ns >= self._next_ns():
+            driver = replace(driver, stood=self._store.shares(from_ns(self._cleared_ns), "stood"))
         if self._clock is None:
             return driver
         half_ns, last_ns = self._period_ns // 2, self._cleared_ns or until_ns

@@ -38,13 +38,17 @@ class SetpointHistory:
 
     def after(self, case: Case, clearing: Clearing) -> Self:
         """The history with new setpoints. A flexible load that has none takes what it desires."""
-        power = {u.id: u.idle_mva for u in case.participants[0] if isinstance(u, FlexibleLoad)}
+        power = _idle(case)
         dispatch, at_ns = clearing.dispatch, to_ns(case.start)
         power |= zip(dispatch.participants, dispatch.power[0].tolist(), strict=True)
         first = int(np.searchsorted(self.starts_ns, at_ns - RECENT_NS - duration_ns(case.period)))
         return replace(
             self, starts_ns=(*self.starts_ns[first:], at_ns), power=(*self.power[first:], power)
         )
+
+    def idle(self, case: Case) -> Self:
+        """The history if the last setpoints, which were this case's, are not given."""
+        return replace(self, power=(*self.power[:-1], _idle(case)))
 
     def without(self, names: Collection[str], start_ns: int) -> Self:
         """The history in which nothing is known of what some did in one period."""
@@ -61,6 +65,10 @@ class SetpointHistory:
             row = [power.get(name, np.nan) for name in names]
             asked[time_ns // period_ns == start_ns // period_ns] = row
         return asked
+
+
+def _idle(case: Case) -> dict[str, complex]:
+    return {u.id: u.idle_mva for u in case.participants[0] if isinstance(u, FlexibleLoad)}
 
 
 def measure_load(

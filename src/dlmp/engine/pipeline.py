@@ -323,7 +323,7 @@ class Pipeline:
         state = replace(self._state, findings=found)
         if state.energy.cleared_ns is not None and not driver.last_unsent:
             stood = Outages(self.config, status.outages).withdrawn(state.energy.cleared_ns)
-            state = state.withdrawn(stood, self.book, self._period_ns)
+            state = state.withdrawn({**driver.stood, **stood}, self.book, self._period_ns)
         self._last = state, faults, cut_off, at_ns
         decision, self._state = clear_period(
             self._market, state, self._monitor.samples, faults, cut_off, at_ns, driver

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ParamSpec, Protocol, Self, TypeVar
 
 from dlmp.common.errors import ClearingError, ModelError
@@ -95,6 +95,8 @@ class Driver:
     """Setpoints for periods that start before this are too late to be followed."""
     last_unsent: bool = False
     """Whether the last clearing's setpoints never reached the participants."""
+    stood: Mapping[str, float] = field(default_factory=dict)
+    """The share of their period for which they stood, where the driver withdrew them."""
 
 
 def clear_period(
@@ -113,7 +115,9 @@ def clear_period(
     config, forecaster, timed = market.config, market.forecaster, driver.timeout
     late = at_ns < driver.late_before_ns
     terms, price_flags = _terms(market, state.energy, at_ns, driver.last_unsent)
-    rounds = Negotiation(market.member, state.award, silent if late else driver.exchange)
+    # A bid or an award would make a neighbour count on a dispatch that never happens.
+    shadow = config.market.shadow
+    rounds = Negotiation(market.member, state.award, silent if late or shadow else driver.exchange)
     try:
         usable = samples_to_fit(config, state, samples, faults, at_ns)
         if cut_off and config.whole_network:
@@ -141,7 +145,8 @@ def clear_period(
                 *price_flags
             )
     decision = decision.flagged(Cause.LATE.flag()) if late else decision
-    return decision, state.after(decision, rounds.award, followed=not late)
+    after = state.after(decision, rounds.award, followed=not late)
+    return decision, after.unsent(decision.case) if shadow else after
 
 
 def samples_to_fit(
@@ -215,13 +220,14 @@ def _clear(
     flags: tuple[Flag, ...],
 ) -> tuple[Decision, Assess]:
     """The decision on a fresh model, and a way to assess what a hierarchy's rounds make of it."""
-    table = market.config.estimator
-    case, probes = with_probing(case, table.probe_mvar)
+    table, live = market.config.estimator, not market.config.market.shadow
+    case, probes = with_probing(case, table.probe_mvar * live)
     solved = _solved(market, case, fit.estimate.model, forecast)
     kept = {unit.id for unit in solved.case.participants[0]}
     probes = {name: size for name, size in probes.items() if name in kept}
     present = FeederState.of(fit, duration_ns(case.period))
     tried = to_ns(case.start) - fit.window.time_ns[0] >= TRIED_NS or bool(last and last.scarce)
+    tried &= live
 
     def completed(own: Assessment) -> Assessment:
         return replace(own, flags=own.flags + flags + solved.flags, probe_mvar=probes)

@@ -18,6 +18,7 @@ from dlmp.engine.participant_power import SetpointHistory
 from dlmp.estimators.changes.prediction_error import PredictionError
 from dlmp.grid.model import GridModel
 from dlmp.grid.nodes import nodes_of
+from dlmp.market.case import Case
 from dlmp.market.price_errors import net_injection
 
 
@@ -88,6 +89,13 @@ class PipelineState:
             energy=replace(self.energy, energy_mwh=energy, change_mwh=change),
             setpoints=self.setpoints.without(cut, start_ns),
         )
+
+    def unsent(self, case: Case) -> Self:
+        """The state if the setpoints of the case just cleared are never sent."""
+        # No step of dispatch will come, in which to look for a switching.
+        last = self.last_model and replace(self.last_model, prediction_error=None)
+        energy = EnergyState(cleared_ns=self.energy.cleared_ns, energy_mwh=dict(case.energy_mwh))
+        return replace(self, last_model=last, energy=energy, setpoints=self.setpoints.idle(case))
 
     def after(self, decision: Decision, award: LastAward | None, followed: bool) -> Self:
         """The state once a decision is final. `followed` is whether its setpoints are in time."""

@@ -24,6 +24,9 @@ class OpenAdr:
 
     def publish(self, clearing: Clearing) -> dict[str, bytes]:
         """Hand a clearing to the VTN, without waiting. Returns its MQTT payloads, by topic."""
+        # Equipment answers these prices by itself, so they are as good as setpoints.
+        if self._config.market.shadow:
+            return {}
         events = price_events(clearing, self._config)
         if self._vtn:
             self._vtn.offer(list(events.values()))

@@ -25,6 +25,7 @@ from dlmp.daemon.store.changes import ChangeLog
 from dlmp.daemon.store.codec import CodecError, decode, encode
 from dlmp.daemon.store.ledger import Ledger, Share
 from dlmp.daemon.store.schema import FILE, StoreError, open_to_write
+from dlmp.daemon.store.shadow import ShadowLog, unsent
 from dlmp.engine.bid_book import Bid
 from dlmp.engine.pipeline import Result
 from dlmp.estimators.readings import Reading
@@ -68,6 +69,7 @@ class Store(Ledger):
                 self.configure(config)
                 self.changes = ChangeLog(self)
                 self.changes.create()
+                ShadowLog(self).create()
             self._stack = stack.pop_all()
 
     def configure(self, config: Config) -> None:
@@ -111,6 +113,9 @@ class Store(Ledger):
         dispatch = clearing.dispatch
         table = clearing.dispatch_table().iloc[: len(dispatch.participants)]
         rows = _binding(table, _SETPOINT_COLUMNS, dispatch.extra)
+        if self._config.market.shadow:
+            ShadowLog(self).add(at_ns)
+            rows = [unsent(*row) for row in rows]
         given = dict(zip(dispatch.participants, rows, strict=True))
         units = {u.id: u for u in (*self._config.participants, *result.case.participants[0])}
         none, by_phase = [None] * (len(_SETPOINT_COLUMNS) + 1), bool(clearing.prices.phases)

@@ -70,6 +70,8 @@ class PriceMessage(_Message):
     """The length of a period."""
     periods: list[PricePeriod]
     """The first binds, and the rest are advisory. Empty if the node could not be priced."""
+    shadow: bool = omitted(False)
+    """Only in shadow mode: nobody is dispatched or billed at these prices."""
 
 
 class DispatchPeriod(_Period):
@@ -151,5 +153,7 @@ class StatusMessage(_Message):
     """That of its first period."""
     reason: str = ""
     """Why it is offline."""
+    shadow: bool = omitted(False)
+    """Only in shadow mode: the daemon prices, and sends no setpoints."""
     reload: ReloadOutcome | None = omitted(None)
     """Only once the daemon has been asked to reload its configuration."""
