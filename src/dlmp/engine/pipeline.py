@@ -59,6 +59,8 @@ class Result:
     samples: Window | None = None
     """Of that period too."""
     status: DeviceStatus | None = None
+    decision: Decision | None = None
+    """With the policy's own clearing, against which safety margins are paid."""
 
     @property
     def model(self) -> GridModel | None:
@@ -341,4 +343,5 @@ class Pipeline:
             coverage=coverage,
             samples=self._heard.since(ended_ns),
             status=status,
+            decision=decision,
         )
