@@ -160,6 +160,7 @@ class Cause(Enum):
     )
     NO_MODEL = _cause("{failure}", Quality.FALLBACK)
     LATE = _cause("cleared too late for its setpoints to be followed")
+    REPLAY_DIFFERS = _cause("this replay is not what was published: {how}")
 
     # The policies.
     NO_FORECAST_ERRORS = _cause(

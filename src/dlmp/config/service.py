@@ -123,5 +123,9 @@ class StoreTable(Table):
     """How long those files are kept. With 0, only those that a restart needs."""
     recording_mb: float = Field(default=20_000, gt=0)
     """The most space for them. The oldest go first."""
+    replay_days: float = Field(default=7, ge=0, le=36_500)
+    """How far back the state folder can be replayed. With 0, nothing is kept for that."""
+    replay_mb: float = Field(default=2000, gt=0)
+    """The most space for the samples and messages that this takes. The oldest go first."""
     reserve_mb: float = Field(default=200, ge=0)
     """Free disk space that is left for the ledger. Below it, measurements are not recorded."""
