@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from dlmp.cli.backup import backup
 from dlmp.cli.calibrate import calibrate
 from dlmp.cli.check import check
 from dlmp.cli.clear import clear
@@ -37,7 +38,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _MARKETS = (demo, run, replay, clear, calibrate, report)
-_OPERATIONS = (reload, correct)
+_OPERATIONS = (reload, backup, correct)
 for command in (*_MARKETS, *_OPERATIONS, simulate, inspect, check, settle, gateway, fleet):
     # Left to itself, the list of commands cuts each summary short.
     app.command(short_help=command.__doc__)(command)
