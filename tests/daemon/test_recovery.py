@@ -17,7 +17,7 @@ from dlmp.daemon.worker import HungError
 from dlmp.engine.hierarchy.member import LastAward
 from dlmp.market.deterministic import Deterministic
 from dlmp.market.hierarchy.quotes import Quote
-from tests.support.daemons import PERIOD, TOPICS, FakeWall, Market, Rig, at, changed, stamp
+from tests.support.daemons import PERIOD, TOPICS, FakeWall, Market, Rig, at, changed, live, stamp
 
 pytestmark = pytest.mark.slow
 
@@ -181,15 +181,6 @@ def test_a_long_gap_in_the_data_is_passed_over(market, state):
         rig.feed(market.messages(at(251)))
         rig.feed(market.messages(at(252)))
         assert len(cleared(rig)) < 110 and list(cleared(rig).index[-2:]) == [at(251), at(252)]
-
-
-def live(rig, market, clock, until):
-    """Frames as they would come by the wall clock, up to a few seconds past a time."""
-    until += timedelta(seconds=10)
-    while market.world.time_ns < to_ns(until):
-        now = min(at((market.world.time_ns - to_ns(at(0))) / 900e9) + timedelta(minutes=1), until)
-        clock.run_to(now)
-        rig.feed(market.messages(now))
 
 
 def test_a_minutes_batch_is_not_late_by_the_wall_clock(market, state):

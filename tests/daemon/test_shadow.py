@@ -1,7 +1,6 @@
 """Shadow mode prices and reports, and nothing that it does can move equipment or be billed."""
 
 import json
-from datetime import timedelta
 
 import pytest
 
@@ -12,7 +11,7 @@ from dlmp.daemon.store.audit import largest_difference
 from dlmp.web.run import Span
 from dlmp.web.stored import read_store
 from dlmp.web.view import market_view
-from tests.support.daemons import TOPICS, FakeWall, Market, Rig, at, changed, stamp
+from tests.support.daemons import TOPICS, FakeWall, Market, Rig, at, changed, live, stamp
 
 pytestmark = pytest.mark.slow
 
@@ -78,16 +77,15 @@ def test_unsent_setpoints_move_nothing_and_are_not_billed(market, tmp_path):
 def test_a_start_in_shadow_withdraws_what_stands_and_one_out_of_it_sends_nothing_old(
     market, tmp_path
 ):
-    state, clock = tmp_path / "state", FakeWall(6, at(1) + timedelta(seconds=4))
+    state, clock = tmp_path / "state", FakeWall(6, at(0))
     with Rig(market.config, state, clock) as rig:
-        rig.feed(market.messages(at(1)))
+        live(rig, market, clock, at(1))
         assert len(setpoints(rig, rig.published[0])) == 4
         moved = rig.pipeline.state.energy.change_mwh["battery"]
-    clock.run_to(at(1.25))
+        live(rig, market, clock, at(1.24))
     with Rig(shadowed(market.config), state, clock) as rig:
         assert not setpoints(rig, rig.queues.latest) and rig.queues.latest.status.shadow
-        clock.run_to(at(2.01))
-        rig.feed(market.messages(at(2)))
+        live(rig, market, clock, at(2))
         (period,) = rig.store.periods(None, None)
         assert [each.stood for each in period.positions] == pytest.approx([0.25] * 4, abs=0.01)
         stored = rig.store.inputs(at(2)).case.energy_mwh["battery"]

@@ -61,7 +61,8 @@ def test_nothing_is_lost_and_it_is_as_a_new_one_would_be(path, tmp_path):
         ]
         assert statements(store, tmp_path) == (RELEASE / "statements.csv").read_text()
     assert rows(path, "SELECT * FROM prices") == [(*r[:2], "", *r[2:], 1) for r in prices]
-    schema.open_to_write(new := tmp_path / "new.sqlite", False).close()
+    Store(tmp_path / "new", load_config(RELEASE / "market.toml"), "data").close()
+    new = tmp_path / "new" / schema.FILE
     shape = (
         "SELECT m.type, m.name, m.tbl_name, c.* FROM sqlite_master m "
         "LEFT JOIN pragma_table_info(m.name) c ORDER BY m.name, c.cid"

@@ -174,6 +174,15 @@ class Rig:
         return next(u for u in self.store.inputs(at(period)).case.participants[0] if u.id == name)
 
 
+def live(rig, market, clock, until):
+    """Frames as they would come by the wall clock, up to a few seconds past a time."""
+    until += timedelta(seconds=10)
+    while market.world.time_ns < to_ns(until):
+        now = min(at((market.world.time_ns - to_ns(at(0))) / 900e9) + timedelta(minutes=1), until)
+        clock.run_to(now)
+        rig.feed(market.messages(now))
+
+
 @contextmanager
 def running(config, broker, clock="data", **options):
     """A daemon on a thread. Its fault, if it has one, is in `daemon.faults`."""

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from dlmp.cli.options import MarketFile, Model, Policy, Recordings
+from dlmp.cli.options import Model, Policy
 
 _LISTED = 8
 # With a first configuration these are likelier than bad wiring, and look just like it.
@@ -20,15 +20,53 @@ _CHECK_FIRST = """Check the configuration before the wiring:
 
 
 def replay(
-    recording: Recordings,
-    config: MarketFile,
+    recording: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="RECORDING...",
+            help="CSV, Parquet or capture files, or folders of them. Or a daemon's state folder.",
+        ),
+    ],
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The folder for prices.csv and other results.")
     ],
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The market's TOML file. With a state, one to try."),
+    ] = None,
     model: Model = None,
     policy: Policy = None,
+    day: Annotated[
+        str | None, typer.Option(metavar="DATE|yesterday", help="Of a state: one day, in UTC.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Of a state: the first clearing.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Of a state: the first that is left out.")
+    ] = None,
 ) -> None:
-    """Clear a recording, and write its prices and dispatch."""
+    """Clear a recording or a daemon's past again, and write its prices and dispatch."""
+    from dlmp.common.errors import InputError
+    from dlmp.daemon.replay import is_state
+
+    if states := [path for path in recording if is_state(path)]:
+        from dlmp.cli.replay_state import replay_state, span_of, what_if_of
+
+        if len(recording) > 1:
+            raise InputError(f"{states[0]}: a state folder is replayed alone: give nothing else")
+        replay_state(states[0], out, span_of(start, end, day), what_if_of(config, model, policy))
+    elif day or start or end:
+        raise InputError(f"{recording[0]}: --day, --start and --end need a state folder: give one")
+    elif config is None:
+        raise InputError(f"{recording[0]}: this is no state folder: give a recording its --config")
+    else:
+        _replay_recording(recording, config, out, model, policy)
+
+
+def _replay_recording(
+    recording: list[Path], config: Path, out: Path, model: str | None, policy: str | None
+) -> None:
     from rich.console import Console
     from rich.progress import Progress
 

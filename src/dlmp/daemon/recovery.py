@@ -56,26 +56,31 @@ def resume_book(
 
     It is one transaction, in which the configuration takes effect: at a start, or while running.
     """
-    book, last = pipeline.book, store.last()
+    last = store.last()
     try:
         with store.transaction():
             store.configure(pipeline.config)
             standing = Reregistration(store, pipeline, now, setup)
-            for name, stored in store.bids().items():
-                if bids := standing.bids(name, stored):
-                    book.bids[name] = bids
-            for row in standing.schedule():
-                plan(pipeline.schedule, *row)
-            for meter, read in standing.readings():
-                pipeline.schedule.readings.add(meter, read)
-            for time_ns, name, reading in standing.reports():
-                book.reports[name].add(time_ns, *reading)
+            restore_inputs(store, pipeline, standing)
             pipeline.restore(replace(pipeline.state, energy=standing.energy()))
             standing.finish(asked_by, start or (last and last + store.period))
     except CodecError as error:
         # To go on without them would break a promise in silence.
         raise InputError(f"{store.path}: the bids cannot be read: {error}") from None
     return standing
+
+
+def restore_inputs(store: Store, pipeline: Pipeline, standing: Reregistration) -> None:
+    book = pipeline.book
+    for name, stored in store.bids().items():
+        if bids := standing.bids(name, stored):
+            book.bids[name] = bids
+    for row in standing.schedule():
+        plan(pipeline.schedule, *row)
+    for meter, read in standing.readings():
+        pipeline.schedule.readings.add(meter, read)
+    for time_ns, name, reading in standing.reports():
+        book.reports[name].add(time_ns, *reading)
 
 
 def reported(

@@ -8,13 +8,12 @@ from datetime import UTC, datetime
 from dlmp.common.errors import InputError
 from dlmp.common.events import Event
 from dlmp.common.times import duration_ns, from_ns, iso, to_ns
-from dlmp.config.plugins import needs_network
 from dlmp.daemon import request_rules as rules
 from dlmp.daemon.outbox import retained_topics
 from dlmp.daemon.request_rules import Refusal
 from dlmp.daemon.requests import BidMessage
 from dlmp.daemon.schedule_rules import WHOLESALE, MeterRules, ScheduleRules
-from dlmp.daemon.setups import NETWORK, differences
+from dlmp.daemon.setups import NETWORK, differences, model_inputs
 from dlmp.daemon.store.changes import Change, Setup
 from dlmp.daemon.store.checkpoint import Checkpoint, metering_digest
 from dlmp.daemon.store.codec import CodecError
@@ -164,6 +163,8 @@ class Reregistration:
         self._retire_topics()
         self._keep_last_reports()
         self._record(asked_by, start)
+        if store.history and self._config.store.replay_days:
+            store.history.add_files(self._setup)
         store.set_state("participants", self._units)
         store.set_state("notices", [*(store.state("notices") or ()), *self._notices])
         store.add_events(self.events)
@@ -173,8 +174,7 @@ class Reregistration:
         was = self._was.config if self._was else None
         if was and (change := Remetering.of(was, self._config)).possible:
             state = change.state(state, self._pipeline.state)
-        # A network's model has the limits in it.
-        if self._was and _network(self._was) != _network(self._setup):
+        if self._was and _model(self._was) != _model(self._setup):
             state = replace(state, last_model=None)
         names = self._before.keys() | self._units.keys()
         moved = [name for name in names if not self._is_in_place(name)]
@@ -298,8 +298,5 @@ class Reregistration:
         self.events.append(Event(self._now, kind, message))
 
 
-def _network(setup: Setup) -> object:
-    config = setup.config
-    if not needs_network(config.market.model):
-        return None
-    return config.market.model, config.network, config.bus, config.line, setup.files.get(NETWORK)
+def _model(setup: Setup) -> object:
+    return model_inputs(setup.config), setup.files.get(NETWORK)

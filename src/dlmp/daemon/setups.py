@@ -2,19 +2,23 @@
 
 import hashlib
 import json
+import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from dlmp.config import Config
-from dlmp.config.files import anchored
+from dlmp.config.files import anchored, read_toml
 from dlmp.config.plugins import needs_network
 from dlmp.daemon.store.changes import Setup
 from dlmp.daemon.store.codec import encode
 from dlmp.engine.pipeline import Pipeline
 from dlmp.estimators.calibrated import Calibrator
+from dlmp.files.networks.read import network_format, read_network
 
 NETWORK = "network.file"
+_MOST_COPIED_BYTES = 100e6
 _SCHEDULES = ("substation.price_file", "market.forecast_file", "market.meter_file")
 
 
@@ -25,17 +29,49 @@ def named_files(config: Config) -> dict[str, Path]:
     return {key: path for key, path in paths.items() if path}
 
 
-def setup_of(pipeline: Pipeline) -> Setup:
-    config, estimator = pipeline.config, pipeline.estimator
-    files = {key: file_digest(path) for key, path in named_files(config).items()}
-    # A script may call others, so what it built is what counts.
-    if config.on_opendss and isinstance(estimator, Calibrator):
-        files[NETWORK] = hashlib.sha256(encode(estimator.sites.feeder.network)).hexdigest()
-    return Setup(anchored(config, Path.cwd()), files)
+def setup_of(pipeline: Pipeline, copies: bool = True) -> Setup:
+    config, estimator, files, kept = pipeline.config, pipeline.estimator, {}, {}
+    for key, path in named_files(config).items():
+        if key == NETWORK and calls_others(path):
+            # What it built is what counts.
+            built: object
+            if config.on_opendss and isinstance(estimator, Calibrator):
+                built = estimator.sites.feeder.network
+            else:
+                built = read_network(path)
+            files[key] = hashlib.sha256(encode(built)).hexdigest()
+        elif copies and (content := _content(path)) is not None:
+            files[key] = hashlib.sha256(content).hexdigest()
+            kept[files[key]] = zlib.compress(content, 1)
+        else:
+            files[key] = file_digest(path)
+    return Setup(anchored(config, Path.cwd()), files, kept)
+
+
+def calls_others(network: Path) -> bool:
+    """Whether a network's file may name further files, so that a copy of it is not enough."""
+    if not network.is_file() or (kind := network_format(network)) not in ("opendss", "toml"):
+        return False
+    return kind == "opendss" or "file" in read_toml(network).get("network", {})
+
+
+def model_inputs(config: Config) -> object:
+    """What a model is made of, besides samples. A network's has the limits in it."""
+    own = (config.network, config.bus, config.line) if needs_network(config.market.model) else ()
+    return config.market.model, *own
+
+
+def _content(path: Path) -> bytes | None:
+    with suppress(OSError):
+        if path.is_file() and path.stat().st_size <= _MOST_COPIED_BYTES:
+            return path.read_bytes()
+    return None
 
 
 def file_digest(path: Path) -> str:
-    """Empty if the file cannot be read."""
+    """Empty if the file cannot be read, or not twice."""
+    if not path.is_file():
+        return ""
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

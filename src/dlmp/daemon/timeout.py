@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from dlmp.common.errors import ClearingError, InputError, ModelError
 from dlmp.daemon.store.store import Store
+from dlmp.engine.trace import GivenUp
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ class SolveTimeout:
         if self._deaths is None:
             self._deaths = self._store.count_attempt(1)
         if self._deaths >= MAX_DEATHS:
-            raise ClearingError(f"the daemon died {self._deaths} times while clearing this period")
+            raise GivenUp(f"the daemon died {self._deaths} times while clearing this period")
         outcome: Future[T] = Future()
 
         def run() -> None:
@@ -58,7 +59,7 @@ class SolveTimeout:
                 outcome.set_exception(error)
             except Exception as error:
                 log.exception("A fit or a solve failed")
-                outcome.set_exception(ClearingError(f"an internal fault: {type(error).__name__}"))
+                outcome.set_exception(GivenUp(f"an internal fault: {type(error).__name__}"))
 
         # Not an executor's thread, which would keep the process alive.
         threading.Thread(target=run, name="dlmp-solve", daemon=True).start()
@@ -71,5 +72,5 @@ class SolveTimeout:
             if self.beat > deadline:
                 self.timeouts += 1
                 self._abandoned.append(outcome)
-                raise ClearingError(f"the solve took over {self._seconds:g} s")
+                raise GivenUp(f"the solve took over {self._seconds:g} s")
         return outcome.result()

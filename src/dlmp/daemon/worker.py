@@ -243,7 +243,7 @@ class Worker:
         assert waiting is not None
         old, new, store = self._pipeline, waiting.proposal.pipeline, self._store
         if at_ns:
-            old.reach(at_ns)
+            old.reach(at_ns, old.aligned(at_ns))
             status = old.status(at_ns)
             metered, coverage = old.readings(at_ns, status)
         self._events += old.take_events()
@@ -375,8 +375,7 @@ class Worker:
             self.outbox.withdraw(at)
         self._cleared_ns = at_ns
         self.timeout.cleared()
-        pipeline.schedule.forget(from_ns(at_ns - DAY_NS))
-        pipeline.schedule.readings.forget(at_ns - book.memory_ns)
+        pipeline.forget(at_ns)
         self._announce_events()
         for result in results:
             self._metrics.cleared(result)

@@ -23,6 +23,7 @@ from dlmp.engine.samples import RecentSamples, UsableSamples
 from dlmp.engine.schedule import Schedule
 from dlmp.engine.stages import Driver, Market, clear_period, samples_to_fit, surroundings
 from dlmp.engine.state import PipelineState
+from dlmp.engine.trace import Circumstances, CountedCalls, Opening, Trace
 from dlmp.estimators.estimate import Estimator, NetworkEstimator, Surroundings
 from dlmp.estimators.gaps import present
 from dlmp.estimators.levels import LevelScreen
@@ -56,9 +57,8 @@ class Result:
     """Why each unsound device was so at the clearing."""
     coverage: Coverage = field(default_factory=Coverage)
     """Of the period that has just ended."""
-    samples: Window | None = None
-    """Of that period too."""
-    status: DeviceStatus | None = None
+    trace: Trace | None = None
+    """What a replay needs."""
     decision: Decision | None = None
     """With the policy's own clearing, against which safety margins are paid."""
 
@@ -89,7 +89,7 @@ class Pipeline:
         sample_ns = duration_ns(config.market.sample)
         self._scan_ns = max(SCAN_NS // sample_ns, 1) * sample_ns
         self._state = PipelineState(loads=self._market.forecaster.resumed(None))
-        self._taken_ns = 0
+        self._taken_ns, self._opening = 0, Opening(state=self._state)
         self._last: tuple[PipelineState, dict[str, str], dict[str, str], int]
 
     @property
@@ -143,6 +143,17 @@ class Pipeline:
         if samples is not None and len(samples):
             for piece in self._screened(samples):
                 self._monitor.keep(piece)
+        first_ns = int(samples.time_ns[0]) if samples else None
+        self._opening = Opening(state=self._state, first_ns=first_ns)
+
+    def amend(self, state: PipelineState) -> None:
+        """Change the state between two clearings, as a what-if does."""
+        self._state = state
+
+    def forget(self, at_ns: int) -> None:
+        """Drop the prices, forecasts and readings that no later clearing needs."""
+        self.schedule.forget(from_ns(at_ns - 86_400 * SECOND_NS))
+        self.schedule.readings.forget(at_ns - self.book.memory_ns)
 
     def take_over(self, old: "Pipeline", state: PipelineState, taken: Window | None) -> None:
         """Go on from a pipeline of another configuration, with the samples `taken` from that.
@@ -194,10 +205,13 @@ class Pipeline:
         self._state = replace(self._state, done_ns=done_ns)
         return results
 
-    def reach(self, at_ns: int, rows: Window | None = None) -> None:
-        """Use the samples up to the next boundary, or some `rows` in their place. Then `clear`."""
-        rows = self._aligner.take(at_ns) if rows is None else rows
-        self._scan(rows.since(self._state.done_ns or 0))
+    def aligned(self, at_ns: int) -> Window:
+        return self._aligner.take(at_ns)
+
+    def reach(self, at_ns: int, rows: Window | None) -> None:
+        """Use the samples up to the next boundary, whether `aligned` or stored. Then `clear`."""
+        if rows:
+            self._scan(rows.since(self._state.done_ns or 0))
         self._state = replace(self._state, done_ns=at_ns)
 
     def status(self, at_ns: int) -> DeviceStatus:
@@ -205,7 +219,8 @@ class Pipeline:
 
     def readings(self, at_ns: int, status: DeviceStatus) -> tuple[dict[str, complex], Coverage]:
         """Those of the period that has been reached, for a pipeline that will not clear it."""
-        found, _, _, unsound = self._judged(at_ns, status)
+        found = self._findings(at_ns)
+        found, _, _, unsound = self._judged(at_ns, status, found)
         return self._readings(found, status, unsound, at_ns)
 
     def finish(self, driver: Driver | None = None) -> list[Result]:
@@ -284,10 +299,10 @@ class Pipeline:
         }
 
     def _judged(
-        self, at_ns: int, status: DeviceStatus
+        self, at_ns: int, status: DeviceStatus, found: Findings
     ) -> tuple[Findings, dict[str, str], dict[str, str], set[str]]:
         """The findings, the faulty devices, the buses cut off, and those with unsound readings."""
-        config, found, unfit = self.config, self._findings(at_ns), status.unfit
+        config, unfit = self.config, status.unfit
         # A bus that left the market for a deep sag could leave the rest to a scarcity price.
         if sagging := self._sagging(at_ns, status):
             unfit = {device: why for device, why in unfit.items() if device not in sagging}
@@ -318,10 +333,20 @@ class Pipeline:
         outages, ended_ns = Outages(self.config, status.outages), at_ns - self._period_ns
         return meter_readings(self._heard, found, outages, unsound, self.config.market, ended_ns)
 
-    def clear(self, at_ns: int, status: DeviceStatus, driver: Driver | None = None) -> Result:
-        """Clear at the boundary that has been reached."""
+    def clear(
+        self,
+        at_ns: int,
+        status: DeviceStatus,
+        driver: Driver | None = None,
+        found: Findings | None = None,
+    ) -> Result:
+        """Clear at the boundary that has been reached. A replay gives what was `found` then."""
         started, ended_ns, driver = time.perf_counter(), at_ns - self._period_ns, driver or Driver()
-        found, faults, cut_off, unsound = self._judged(at_ns, status)
+        driver = replace(driver, timeout=(calls := CountedCalls(driver.timeout)))
+        found, faults, cut_off, unsound = self._judged(
+            at_ns, status, found or self._findings(at_ns)
+        )
+        setpoints = self._state.setpoints
         state = replace(self._state, findings=found)
         if state.energy.cleared_ns is not None and not driver.last_unsent:
             stood = Outages(self.config, status.outages).withdrawn(state.energy.cleared_ns)
@@ -333,6 +358,20 @@ class Pipeline:
         self.book.forget(at_ns)
         self._aligner.supply.forget(ended_ns)
         metered, coverage = self._readings(found, status, unsound, at_ns)
+        circumstances = Circumstances(
+            status=status,
+            findings=found,
+            setpoints=setpoints,
+            energy_mwh=decision.case.energy_mwh,
+            change_mwh=self._state.energy.change_mwh,
+            late_before_ns=driver.late_before_ns,
+            last_unsent=driver.last_unsent,
+            stood=driver.stood,
+            given_up=calls.given_up,
+        )
+        rows = self._heard.since(ended_ns)
+        trace = Trace(opening=self._opening, samples=rows, circumstances=circumstances)
+        self._opening = Opening(state=self._state, first_ns=self._heard.first_ns, restored=False)
         return Result(
             clearing=decision.published,
             case=decision.case,
@@ -341,7 +380,6 @@ class Pipeline:
             seconds=time.perf_counter() - started,
             faults=faults,
             coverage=coverage,
-            samples=self._heard.since(ended_ns),
-            status=status,
+            trace=trace,
             decision=decision,
         )

@@ -9,6 +9,7 @@ import numpy as np
 from dlmp.common.arrays import Complexes
 from dlmp.config import Config
 from dlmp.config.field import EVERY_DEVICE
+from dlmp.engine.findings import Findings
 from dlmp.engine.state import PipelineState
 from dlmp.estimators.window import Window
 from dlmp.streamer.align.aligner import column_names
@@ -65,38 +66,43 @@ class Remetering:
             line_current=on_line[1],
         )
 
-    def state(self, state: PipelineState, blank: PipelineState) -> PipelineState:
-        """What was found of the kept devices. `blank` is a new pipeline's state."""
+    def findings(self, found: Findings) -> Findings:
+        """What was found of the kept devices."""
         if self.needless:
-            return state
-        found, buses = state.findings, {b.id for b in self.new.buses if b.device in self.kept}
-
-        def by_bus(values: Mapping[str, T]) -> dict[str, T]:
-            return {bus: value for bus, value in values.items() if bus in buses}
+            return found
 
         def by_number(values: Mapping[int, T]) -> dict[int, T]:
             named = {self.old.devices[k]: value for k, value in values.items()}
             return {self.new.devices.index(d): v for d, v in named.items() if d in self.kept}
 
-        found = replace(
+        return replace(
             found,
             watched=None,
-            miswired=by_bus(found.miswired),
-            rewired_ns=by_bus(found.rewired_ns),
-            blamed_ns=by_bus(found.blamed_ns),
+            miswired=self._by_bus(found.miswired),
+            rewired_ns=self._by_bus(found.rewired_ns),
+            blamed_ns=self._by_bus(found.blamed_ns),
             mistimed_ns=by_number(found.mistimed_ns),
             retimed_ns=by_number(found.retimed_ns),
             phases=by_number(found.phases),
         )
+
+    def _by_bus(self, values: Mapping[str, T]) -> dict[str, T]:
+        buses = {bus.id for bus in self.new.buses if bus.device in self.kept}
+        return {bus: value for bus, value in values.items() if bus in buses}
+
+    def state(self, state: PipelineState, blank: PipelineState) -> PipelineState:
+        """`blank` is a new pipeline's."""
+        if self.needless:
+            return state
         # With another bus metered, the unmetered total is another load.
         devices = [[bus.device for bus in config.buses] for config in (self.old, self.new)]
         same = devices[0] == devices[1] and self.kept.issuperset(devices[0])
         return replace(
             state,
-            findings=found,
+            findings=self.findings(state.findings),
             last_model=None,
             loads=state.loads if same else blank.loads,
-            setpoints=replace(state.setpoints, followed=by_bus(state.setpoints.followed)),
+            setpoints=replace(state.setpoints, followed=self._by_bus(state.setpoints.followed)),
         )
 
 

@@ -30,6 +30,10 @@ class RecentSamples:
     def last_ns(self) -> int:
         return int(self._chunks[-1].time_ns[-1]) if self._chunks else -1
 
+    @property
+    def first_ns(self) -> int | None:
+        return int(self._chunks[0].time_ns[0]) if self._chunks else None
+
     def add(self, rows: Window) -> None:
         self._chunks.append(rows)
         while self._chunks[0].time_ns[-1] < rows.time_ns[-1] - self._kept_ns:

@@ -9,7 +9,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validato
 from dlmp.common.events import Event
 from dlmp.common.fields import omitted
 from dlmp.config import Config
-from dlmp.grid.nodes import Node
+from dlmp.grid.nodes import Node, phased
 from dlmp.grid.participants import Participant
 
 if TYPE_CHECKING:
@@ -108,6 +108,15 @@ class RunRecord(_Entry):
             record.devices = {bus.device: f"bus {bus.id}" for bus in config.buses}
             record.devices |= {line.device: f"line {line.id}" for line in config.lines}
         return record
+
+    def include(self, later: "RunRecord") -> None:
+        """Take a later configuration's names, and keep those that it has lost."""
+        nodes = dict.fromkeys(n for r in (self, later) for n in phased(r.buses, r.phases))
+        self.buses = [node.bus for node in nodes]
+        self.phases = [node.phase for node in nodes] if later.phases else []
+        self.participants |= later.participants
+        self.devices |= later.devices
+        self.market, self.model, self.policy = later.market, later.model, later.policy
 
     def add_faults(self, at: datetime, faults: Mapping[str, str]) -> None:
         self.faults += [DeviceFault(cleared_at=at, device=d, reason=r) for d, r in faults.items()]

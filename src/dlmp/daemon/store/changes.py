@@ -54,6 +54,8 @@ class Setup:
     config: Config
     files: Mapping[str, str] = field(default_factory=dict)
     """By key, such as `substation.price_file`."""
+    copies: Mapping[str, bytes] = field(default_factory=dict)
+    """By digest: compressed, for the store to keep."""
 
 
 class ChangeLog(Tables):

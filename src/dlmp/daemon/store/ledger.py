@@ -147,6 +147,11 @@ class Ledger:
         rows = self._rows(f"SELECT start_ns FROM shadow WHERE {_SPAN}", *_span_ns(start, end))
         return [from_ns(start_ns) for (start_ns,) in rows]
 
+    def request(self, sender: str, id: str) -> tuple[str, str] | None:
+        """An accepted request, and the reply that it had."""
+        query = "SELECT request, reply FROM requests WHERE sender = ? AND id = ?"
+        return next(iter(self._rows(query, sender, id)), None)
+
     def shares(self, start: datetime, kind: Share) -> dict[str, float]:
         query = "SELECT name, p_mw FROM metered WHERE start_ns = ? AND source = ?"
         return dict(self._rows(query, to_ns(start), kind))

@@ -24,6 +24,7 @@ from dlmp.config import Config
 from dlmp.daemon.store.billing_rows import stand_in_rows, uplift_rows
 from dlmp.daemon.store.changes import ChangeLog
 from dlmp.daemon.store.codec import CodecError, decode, encode
+from dlmp.daemon.store.history import History
 from dlmp.daemon.store.ledger import Ledger, Share
 from dlmp.daemon.store.schema import FILE, StoreError, open_to_write
 from dlmp.daemon.store.shadow import ShadowLog, unsent
@@ -71,6 +72,10 @@ class Store(Ledger):
                 self.changes = ChangeLog(self)
                 self.changes.create()
                 ShadowLog(self).create()
+                History(self).create()
+                self.history = History(self) if durable else None
+                if self.history:
+                    self.history.follow()
             self._stack = stack.pop_all()
 
     def configure(self, config: Config) -> None:
@@ -157,6 +162,9 @@ class Store(Ledger):
         size = len(whole) + len(inputs or b"") + self._parts_bytes
         self._put("details", [(at_ns, self._digest, size, whole, inputs)], "ABORT")
         self._put("meta", [("attempts", 0)])
+        if self.history and result.trace and self._config.store.replay_days:
+            setup = self.changes.in_force()
+            self.history.add(at_ns, result.trace, self._config, setup, self.samples)
 
     def add_shares(self, start: datetime, kind: Share, shares: Mapping[str, float]) -> None:
         rows = [(to_ns(start), kind, name, share, 0.0) for name, share in shares.items()]
@@ -217,6 +225,12 @@ class Store(Ledger):
     def delete(self, table: str, **where: object) -> None:
         test = " AND ".join(f"{column} = :{column}" for column in where)
         self._database.execute(f"DELETE FROM {table} WHERE {test}", where)
+
+    def fill(self, table: str, rows: Iterable[Sequence[object]]) -> None:
+        """Leave just these rows in a table, each cut to its width."""
+        self._database.execute(f"DELETE FROM {table}")
+        width = self._value("SELECT count(*) FROM pragma_table_info(?)", table)
+        self._put(table, (row[:width] for row in rows))
 
     def bids(self) -> dict[str, tuple[Bid, ...]]:
         bids: dict[str, list[Bid]] = {}
@@ -284,11 +298,6 @@ class Store(Ledger):
         query = "UPDATE requests SET reply = ? WHERE sender = ? AND id = ?"
         self._database.execute(query, (reply, sender, id))
 
-    def request(self, sender: str, id: str) -> tuple[str, str] | None:
-        """An accepted request, and the reply that it had."""
-        query = "SELECT request, reply FROM requests WHERE sender = ? AND id = ?"
-        return next(iter(self._rows(query, sender, id)), None)
-
     def add_request(
         self, sender: str, id: str, time_ns: int | None, request: str, reply: str
     ) -> None:
@@ -318,6 +327,8 @@ class Store(Ledger):
         window_ns = self._config.estimator.window_ns
         query = "DELETE FROM samples WHERE last_ns < (SELECT max(last_ns) FROM samples) - ?"
         run(query, (window_ns,))
+        if self.history:
+            self.history.prune(now_ns, self._config)
 
     def _encoded(self, value: object, what: str) -> bytes | None:
         """A plug-in's own classes cannot be stored, which must not stop its market."""

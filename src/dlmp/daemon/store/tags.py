@@ -8,10 +8,12 @@ from dlmp.common.flags import Flag, Quality
 from dlmp.daemon.store.checkpoint import Checkpoint
 from dlmp.engine.assessment import Assessment
 from dlmp.engine.bid_book import Bid, EnergyState
+from dlmp.engine.device_status import DeviceStatus
 from dlmp.engine.findings import Findings
 from dlmp.engine.load_forecast import LoadHistory, MeasuredLoad
 from dlmp.engine.participant_power import SetpointHistory
 from dlmp.engine.state import LastModel, PipelineState
+from dlmp.engine.trace import Circumstances
 from dlmp.estimators.changes.prediction_error import PredictionError
 from dlmp.estimators.forecast import DailyProfile, ErrorRecord
 from dlmp.estimators.window import Window
@@ -42,10 +44,12 @@ _STORED: tuple[tuple[type, str, str | None], ...] = (
     (Case, "case", "market.case:Case"),
     (Checkpoint, "checkpoint", "streamer.live.recovery:Checkpoint"),
     (Circuit, "circuit", "estimators.circuit:Circuit"),
+    (Circumstances, "circumstances", None),
     (Clearing, "clearing", "market.clearing:Clearing"),
     (Conductors, "conductors", None),
     (CostStep, "cost step", "market.participants:CostStep"),
     (DailyProfile, "daily profile", "estimators.forecast:Habits"),
+    (DeviceStatus, "device status", None),
     (Dispatch, "dispatch", "market.clearing:Dispatch"),
     (Elements, "elements", None),
     (EnergyState, "energy state", "streamer.book:Carried"),
