@@ -140,6 +140,9 @@ class Cause(Enum):
         "{element} would have {factor:.2g} times its impedance, unless the network has another "
         "shape there: correct the file"
     )
+    SWITCHES_IN_DOUBT = _cause(
+        "the measurements do not show how {switches} stand: check them, and correct the file"
+    )
     DEVICE_CONTRADICTED = _cause(
         "{what} {found}, unless the network file is wrong there: check the device"
     )
@@ -167,6 +170,7 @@ class Cause(Enum):
     )
     NO_MODEL = _cause("{failure}", Quality.FALLBACK)
     LATE = _cause("cleared too late for its setpoints to be followed")
+    REPLAY_DIFFERS = _cause("this replay is not what was published: {how}")
 
     # The policies.
     NO_FORECAST_ERRORS = _cause(
