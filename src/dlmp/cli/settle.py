@@ -163,7 +163,7 @@ def _status(result: "Settled", reproduced: bool) -> str:
     earlier = ", ".join(str(run.number) for run in result.replaces)
     against = f" The differences are from run {earlier}." if earlier else ""
     if result.unchanged:
-        return f"This changes nothing: run {earlier} stands."
+        return f"This changes nothing: run {earlier} stands, and --run {earlier} gives its tables."
     if result.run is None:
         return f"This is a draft: --record REASON makes it a numbered run.{against}"
     if reproduced:

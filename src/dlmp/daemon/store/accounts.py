@@ -128,7 +128,8 @@ def _settle(
                 (out / f"{name}.csv").unlink(missing_ok=True)
     periods = corrected_periods(ledger, journal, basis, [each.readings for each in new])
     span, check = (from_ns(basis.start_ns), from_ns(basis.end_ns)), MeterCheck(new)
-    accounts = settle_periods(periods, span, basis.deviation_price, out, check.watch)
+    shadow = ledger.shadow(*span)
+    accounts = settle_periods(periods, span, basis.deviation_price, out, check.watch, shadow)
     settled = Settled(**vars(accounts), deviation_price=basis.deviation_price, replaces=replaces)
     settled.differences = _differences(accounts.rows, replaces)
     doubts = check.doubts()
@@ -141,7 +142,7 @@ def _span(
 ) -> Span:
     """The periods that start in a span, as far as the ledger has them."""
     last, period_ns = from_ns(extent.last_ns), duration_ns(ledger.period)
-    if not ledger.wholesale(start, min(end or last, last)):
+    if not (ended := ledger.wholesale(start, min(end or last, last))):
         raise InputError(
             f"{ledger.path}: no period of that span has ended: "
             + (
@@ -150,6 +151,8 @@ def _span(
                 else "wait for the second clearing"
             )
         )
+    if ended.keys() <= set(map(to_ns, ledger.shadow(start, end))):
+        raise InputError(f"{ledger.path}: that span was cleared in shadow mode, and is not billed")
     if whole and end and end > last:
         raise InputError(
             f"{ledger.path}: periods have ended only up to {iso(last)}: wait, or give that as --end"

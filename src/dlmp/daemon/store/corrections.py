@@ -61,6 +61,8 @@ class Corrector:
             )
         if not (starts := list(self._ledger.wholesale(start, from_ns(end_ns)))):
             raise InputError(f"no period from {iso(start)} to {iso(from_ns(end_ns))} was cleared")
+        if not (starts := sorted(set(starts) - set(map(to_ns, self._ledger.shadow(start, None))))):
+            raise InputError("that span was cleared in shadow mode: it has no bill to correct")
         return starts
 
     def filed_prices(

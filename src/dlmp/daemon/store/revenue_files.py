@@ -82,7 +82,8 @@ def deliveries(ledger: Ledger, journal: Journal, files: MeterFiles, span: Span) 
         minutes = " or ".join(f"{m:g}" for m in sorted({_minutes(row) for row in rows}))
         count = sum(map(len, new.rows.values()))
         what = f"{path.name} has {counted(len(rows), 'reading')} of {minutes} minutes "
-        what += f"from {counted(len(read.rows), 'meter')}, {count or 'none'} of them new"
+        what += f"from {counted(len(read.rows), 'meter')}, "
+        what += f"{count:,} of them new" if count else "none of them new"
         found.append(Delivery(new, reach, what))
     return found
 

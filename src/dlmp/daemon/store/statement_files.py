@@ -2,7 +2,7 @@
 
 import csv
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -76,7 +76,8 @@ def settle_periods(
     span: tuple[datetime, datetime],
     deviation_price: float,
     out: Path | None,
-    watch: Callable[[Period, Line], None] = lambda period, line: None,
+    watch: Callable[[Period, Line], None],
+    shadow: Sequence[datetime],
 ) -> Accounts:
     """Writes every table that has rows by period, and the statements."""
     settled = Accounts(*span)
@@ -89,11 +90,17 @@ def settle_periods(
             settled.first_gap = settled.first_gap or f"{iso(time)}: {gap}"
             write["gaps"]([iso(time), gap])
 
+        def skipped(start: datetime, end: datetime) -> None:
+            why = "was cleared"
+            if any(start <= time < end for time in shadow):
+                why += " but in shadow mode, which is never billed,"
+            if start != end:
+                note(start, f"nothing {why} until {iso(end)}")
+
         def all_lines() -> Iterator[Line]:
             reached = settled.start
             for period in periods:
-                if period.start != reached:
-                    note(reached, f"nothing was cleared until {iso(period.start)}")
+                skipped(reached, period.start)
                 reached, time = period.start + timedelta(hours=period.hours), iso(period.start)
                 settled.by_phase |= bool(period.nodes)
                 settled.unbilled |= bool(period.no_device)
@@ -113,8 +120,7 @@ def settle_periods(
                         write["disagreements"]([*names, *row])
                     watch(period, line)
                     yield line
-            if reached != settled.end:
-                note(reached, f"nothing was cleared until {iso(settled.end)}")
+            skipped(reached, settled.end)
 
         settled.statements = statements(all_lines())
         write_table(out, "statements", (row.values() for row in settled.rows))

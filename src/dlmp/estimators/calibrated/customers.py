@@ -184,7 +184,9 @@ class Customers:
             error[:, k] = np.where(np.isnan(asked), UNKNOWN, ASKED) * size + 1e-9 * (1 + 1j)
         return mean, error
 
-    def _readings(self, intervals: Intervals, moved: Mapping[int, int]) -> tuple[sparse.csr_array, Complexes, Reals]:
+    def _readings(
+        self, intervals: Intervals, moved: Mapping[int, int]
+    ) -> tuple[sparse.csr_array, Complexes, Reals]:
         """(readings, customers) shares, and (intervals, readings) values and relative errors."""
         sites, means = self._sites, intervals.meters
         is_unit = np.arange(self.count) >= self.plain

@@ -131,7 +131,9 @@ def _round(problem: Problem, state: State, select: bool = True) -> Fitted:
     odds = SWITCH_ODDS * events + KINDS["phase"].odds * len(state.moved)
     misfit = np.array([np.mean(miss**2) for miss in problem.misses(blocks, posterior.mean)])
     after = problem.after(state, blocks, posterior)
-    return Fitted(state, after, blocks, posterior, flows, posterior.evidence() - plain + odds, misfit)
+    return Fitted(
+        state, after, blocks, posterior, flows, posterior.evidence() - plain + odds, misfit
+    )
 
 
 def _strained(problem: Problem, fitted: Fitted) -> bool:
@@ -147,9 +149,7 @@ def _strained(problem: Problem, fitted: Fitted) -> bool:
     )
 
 
-def _switched(
-    problem: Problem, first: Fitted, tried: Collection[frozenset[int]]
-) -> list[Fitted]:
+def _switched(problem: Problem, first: Fitted, tried: Collection[frozenset[int]]) -> list[Fitted]:
     """First rounds after the likeliest changes of one or two switches, the best first."""
     state, gains = first.point, []
     # With nothing far out, since that would stand in for the switch.
