@@ -22,6 +22,7 @@ from dlmp.engine.cases import (
     on_model,
     open_case,
     stale_forecasts,
+    with_ended_load,
     with_probing,
 )
 from dlmp.engine.fit import RECENT_NS, Fit, fit_model
@@ -145,6 +146,9 @@ def clear_period(
         alone, assessor = timed(_clear, market, case, forecast, fit, state.last_model, flags)
         state = state.with_model(fit, measured, alone, forecaster.issued(loads, at_ns, forecast))
         decision = timed(rounds.join, alone, assessor)
+        if boundary := decision.assessment.boundary:
+            state = replace(state, loads=forecaster.issued(loads, at_ns, forecast.tied(boundary)))
+        decision = with_ended_load(decision, measured, forecast)
     except (ModelError, ClearingError) as failure:
         try:
             alone = timed(_held, market, state, terms, price_flags, faults, cut_off, failure)

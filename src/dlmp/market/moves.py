@@ -6,6 +6,8 @@ from typing import NamedTuple
 from dlmp.grid.participants import FlexibleLoad, Generator, Participant, Storage
 
 AT_BOUND_MW = 1e-5
+# A marginal cost within this share of the usual price is taken to equal the price.
+_UNEXPLAINED = 3e-4
 # A battery or a load that shifts energy in time sweeps its range for this share of the price.
 _SHIFT_SHARE = 0.1
 # A range that meets the rating's circle at a smaller angle only touches it.
@@ -37,7 +39,7 @@ def moves_of(unit: Participant, power: complex, price: complex, scale: float) ->
     if isinstance(unit, Generator) and unit.mvar_per_mw is not None:
         way, (low, high) = complex(1, unit.mvar_per_mw), unit.active_range()
         worth = (price * way.conjugate()).real
-        return _held(_generator(unit, way, p, min(low, high), high, worth)), Move(1j)
+        return _held(_generator(unit, way, p, min(low, high), high, worth), scale), Move(1j)
     low, high, q_low, q_high = unit.ranges
     reactive = Move(1j, q_low - q, q_high - q, -price.imag)
     if isinstance(unit, Storage):
@@ -49,11 +51,12 @@ def moves_of(unit: Participant, power: complex, price: complex, scale: float) ->
         if isinstance(unit, Storage) and abs(q) > _GRAZING * abs(power):
             # Its stored energy's worth is unknown, but must be what leaves it here on the circle.
             active = active._replace(gap=reactive.gap * p / q)
-        return _on_circle(power, active, reactive)
-    return _held(_short_of(active, p, unit.room(q))), _held(_short_of(reactive, q, unit.room(p)))
+        return _on_circle(power, active, reactive, scale)
+    active, reactive = _short_of(active, p, unit.room(q)), _short_of(reactive, q, unit.room(p))
+    return _held(active, scale), _held(reactive, scale)
 
 
-def _on_circle(power: complex, active: Move, reactive: Move) -> tuple[Move, Move]:
+def _on_circle(power: complex, active: Move, reactive: Move, scale: float) -> tuple[Move, Move]:
     """Along its rating, which bends away from the tangent, and inward from it."""
     size, slope = abs(power), complex(active.gap, reactive.gap)
     normal = outward = power / size
@@ -69,7 +72,9 @@ def _on_circle(power: complex, active: Move, reactive: Move) -> tuple[Move, Move
             if abs(share) > _GRAZING:
                 low, high = sorted((own.down / share, own.up / share))
                 down, up = max(down, low), min(up, high)
-        return _held(Move(way, down, up, _along(slope, way), bend + active.bend * way.real**2))
+        return _held(
+            Move(way, down, up, _along(slope, way), bend + active.bend * way.real**2), scale
+        )
 
     return move(1j * normal, -size / 2, size / 2, pressure / size), move(outward, -size, 0, 0)
 
@@ -96,11 +101,11 @@ def _generator(
     return Move(way, low - p, high - p, gap, 2 * unit.cost_quadratic)
 
 
-def _held(move: Move) -> Move:
+def _held(move: Move, scale: float) -> Move:
     """A gap that nothing explains is a policy's own constraint, which holds the unit still."""
     down, up, gap = min(move.down, 0), max(move.up, 0), move.gap
     held = (gap > 0 and down < -AT_BOUND_MW) or (gap < 0 and up > AT_BOUND_MW)
-    if held and abs(gap) > 0.01:
+    if held and abs(gap) > _UNEXPLAINED * scale:
         return Move(move.way)
     return Move(move.way, down, up, 0 if held else gap, move.bend)
 

@@ -63,7 +63,9 @@ def price_errors(
     values = np.array([limits.read(point.values) for point in points])
     prices = np.array([priced(point, shadow) for point in points])
     spread = np.sqrt(np.mean((values[1:] - values[0]) ** 2, axis=0))
-    moves, shadows = _responses(case, clearing, limits, points[0], prices, values, spread)
+    # Participants answer the clearing's own prices, which may hold more, such as margins' slopes.
+    faced = prices - prices[0] + clearing.prices.price_p + 1j * clearing.prices.price_q
+    moves, shadows = _responses(case, clearing, limits, points[0], faced, values, spread)
     # The model's own response is zero but for the solver's error, which the others share.
     moves, shadows = moves[1:] - moves[0], shadows[1:] - shadows[0] + shadow
     misses = [
@@ -98,7 +100,7 @@ def _responses(
 ) -> tuple[Complexes, Reals]:
     """For each model, the change in injections and the limits' new shadow prices."""
     assert clearing.grid is not None
-    shadow = clearing.grid.shadow_price
+    shadow, unit = clearing.grid.shadow_price, case.price_unit
     legs = Connections.of(dispatched_units(case, clearing, 0), case)
     moves, shadows = np.zeros_like(prices), np.zeros_like(values)
     closeness = np.where(shadow != 0, np.inf, limits.excess(values[0]) / (spread + 1e-12))
@@ -134,15 +136,15 @@ def _responses(
         )
         broken = limits.excess(values[0, t])[watched] > 10 * AT_BOUND_MW * size
         step, duals = solve_variants(
-            hessian,
-            market.gaps - (held * size) @ slopes,
+            hessian / unit,
+            (market.gaps - (held * size) @ slopes) / unit,
             market.room,
             slopes,
             ((low - value) / size, (high - value) / size),
-            abs(held) * size + _SCARCE_PRICES * scale * ~broken,
-            held * size,
+            (abs(held) * size + _SCARCE_PRICES * scale * ~broken) / unit,
+            held * size / unit,
         )
-        shadows[:, t, watched] = duals / size
+        shadows[:, t, watched] = duals * unit / size
         moves[:, t, sites] = np.asarray((step * ways) @ shares[market.units])
     return moves, shadows
 
@@ -171,7 +173,7 @@ def _market(
 ) -> _Market:
     """`prices` are (models, participants), and `nodal` are the fitted model's at every node."""
     scale, units = (
-        max(float(np.median(abs(nodal.real))), 10.0),
+        max(float(np.median(abs(nodal.real))), 10 * case.price_unit),
         dispatched_units(case, clearing, period),
     )
     powers = clearing.dispatch.power[period].tolist()
