@@ -2,7 +2,7 @@
 
 import csv
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -77,6 +77,7 @@ def settle_periods(
     deviation_price: float,
     out: Path | None,
     watch: Callable[[Period, Line], None] = lambda period, line: None,
+    shadow: Sequence[datetime] = (),
 ) -> Accounts:
     """Writes every table that has rows by period, and the statements."""
     settled = Accounts(*span)
@@ -89,11 +90,17 @@ def settle_periods(
             settled.first_gap = settled.first_gap or f"{iso(time)}: {gap}"
             write["gaps"]([iso(time), gap])
 
+        def note_hole(start: datetime, end: datetime) -> None:
+            if count := sum(start <= time < end for time in shadow):
+                note(start, f"nothing is billed until {iso(end)}: {count:,} periods ran in shadow")
+            else:
+                note(start, f"nothing was cleared until {iso(end)}")
+
         def all_lines() -> Iterator[Line]:
             reached = settled.start
             for period in periods:
                 if period.start != reached:
-                    note(reached, f"nothing was cleared until {iso(period.start)}")
+                    note_hole(reached, period.start)
                 reached, time = period.start + timedelta(hours=period.hours), iso(period.start)
                 settled.by_phase |= bool(period.nodes)
                 settled.unbilled |= bool(period.no_device)
@@ -114,7 +121,7 @@ def settle_periods(
                     watch(period, line)
                     yield line
             if reached != settled.end:
-                note(reached, f"nothing was cleared until {iso(settled.end)}")
+                note_hole(reached, settled.end)
 
         settled.statements = statements(all_lines())
         write_table(out, "statements", (row.values() for row in settled.rows))
