@@ -66,3 +66,17 @@ def naming_options() -> Iterator[None]:
         if re.search(r"\[substation\](?! plausible)", text):
             text += " (here, as --substation KEY=VALUE)"
         raise InputError(text) from None
+
+
+Start = Annotated[
+    str | None, typer.Option(metavar="TIME", help="The first clearing, or a day in UTC.")
+]
+End = Annotated[
+    str | None, typer.Option(metavar="TIME", help="The first clearing that is left out.")
+]
+Tariff = Annotated[
+    float | None,
+    typer.Option(
+        metavar="PRICE", help="A fixed flat price per MWh. By default, the wholesale price."
+    ),
+]

@@ -76,8 +76,8 @@ def settle_periods(
     span: tuple[datetime, datetime],
     deviation_price: float,
     out: Path | None,
-    watch: Callable[[Period, Line], None],
-    shadow: Sequence[datetime],
+    watch: Callable[[Period, Line], None] = lambda period, line: None,
+    shadow: Sequence[datetime] = (),
 ) -> Accounts:
     """Writes every table that has rows by period, and the statements."""
     settled = Accounts(*span)
@@ -90,17 +90,17 @@ def settle_periods(
             settled.first_gap = settled.first_gap or f"{iso(time)}: {gap}"
             write["gaps"]([iso(time), gap])
 
-        def skipped(start: datetime, end: datetime) -> None:
-            why = "was cleared"
-            if any(start <= time < end for time in shadow):
-                why += " but in shadow mode, which is never billed,"
-            if start != end:
-                note(start, f"nothing {why} until {iso(end)}")
+        def note_hole(start: datetime, end: datetime) -> None:
+            if count := sum(start <= time < end for time in shadow):
+                note(start, f"nothing is billed until {iso(end)}: {count:,} periods ran in shadow")
+            else:
+                note(start, f"nothing was cleared until {iso(end)}")
 
         def all_lines() -> Iterator[Line]:
             reached = settled.start
             for period in periods:
-                skipped(reached, period.start)
+                if period.start != reached:
+                    note_hole(reached, period.start)
                 reached, time = period.start + timedelta(hours=period.hours), iso(period.start)
                 settled.by_phase |= bool(period.nodes)
                 settled.unbilled |= bool(period.no_device)
@@ -120,7 +120,8 @@ def settle_periods(
                         write["disagreements"]([*names, *row])
                     watch(period, line)
                     yield line
-            skipped(reached, settled.end)
+            if reached != settled.end:
+                note_hole(reached, settled.end)
 
         settled.statements = statements(all_lines())
         write_table(out, "statements", (row.values() for row in settled.rows))
