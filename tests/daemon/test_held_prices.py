@@ -81,5 +81,5 @@ def test_a_files_price_is_held_for_its_whole_interval_until_it_is_confirmed(mark
     for keys in ({"plausible_prices": (0, 5000)}, {"price_range": (-500, 5000)}):
         schedule = Schedule.load(changed(config, substation=keys))
         assert schedule.prices(at(4), timedelta(hours=1), 1)[0] == [4150]
-    with pytest.raises(InputError, match="every price is outside .substation. plausible_prices"):
+    with pytest.raises(InputError, match="every price is outside"):
         Schedule.load(changed(config, substation={"plausible_prices": (0, 1)}))

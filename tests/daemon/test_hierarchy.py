@@ -19,6 +19,7 @@ from dlmp.market.hierarchy.operator import Turn
 from dlmp.market.hierarchy.quotes import Bid, Close, Quote
 from dlmp.streamer.mqtt import measurements
 from dlmp.streamer.mqtt.topics import Topics
+from tests.support import bills
 from tests.support.brokers import Mosquitto, Peer, wait_for
 from tests.support.daemons import MINUTE_NS, PERIOD, Market, at, needs_mosquitto, process, stamp
 
@@ -107,6 +108,9 @@ def test_three_daemons_agree_and_the_rest_go_on_when_one_is_killed(tmp_path):
     for name, periods in zip(LEVELS, ((1, 2), (1,), (1, 2)), strict=True):
         with Ledger(tmp_path / name / "state") as ledger:
             assert all(largest_difference(ledger, at(period)) < TOLERANCE for period in periods)
+    # Prices that were agreed with a neighbour cannot be cleared again alone.
+    correction = tmp_path / "leaf/state", "--start", stamp(1), "--price", 50, "--reason", "a test"
+    assert [bills.dlmp("correct", *correction, *flat) for flat in ([], ["--flat"])] == [2, 0]
 
 
 def test_no_wait_outlasts_the_deadline_or_a_neighbours_signs_of_life(tmp_path):

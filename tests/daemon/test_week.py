@@ -80,7 +80,8 @@ def run_week(folder):
                 reply = rig.ask(TOPICS.operator("wholesale"), {"prices": [row]})
                 assert reply["held"] == (price == 4150)
         if period == JOINS:
-            assert rigs[0].reload(config := whole).outcome == "accepted"
+            config = whole
+            assert rigs[0].reload(config).outcome == "accepted"
         if period == RESTART:
             rigs[0].store.close()
             shutil.copytree(*states)

@@ -14,8 +14,9 @@ from dlmp.daemon.store.audit import TOLERANCE, largest_difference
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.simulators.loop import probes, setpoints
 from dlmp.streamer.recording import write_recording
+from tests.support import bills
 from tests.support.brokers import Peer, embedded, wait_for
-from tests.support.daemons import TOPICS, Market, Rig, at, has_cleared, is_online, running
+from tests.support.daemons import TOPICS, Market, Rig, at, has_cleared, is_online, running, stamp
 from tests.support.fleets import CAR, driving, fleet
 
 pytestmark = pytest.mark.slow
@@ -106,6 +107,10 @@ def test_a_fleets_plan_and_tariffs_are_published_and_its_report_is_heeded(tmp_pa
     assert accounts["vans"].energies["scheduled_mwh"] == pytest.approx(
         plan[0]["p_mw"] / 4, abs=1e-6
     )
+    assert bills.dlmp("correct", state, "--start", stamp(1), "--price", 60, "--reason", "test") == 0
+    with Ledger(state) as ledger:
+        again = {own.account: own for own in settle_ledger(ledger, None, None, 0, None).statements}
+    assert again["vans"].amounts["scheduled"] < 2 * accounts["vans"].amounts["scheduled"] < 0
 
 
 def test_variability_is_published_charged_and_pays_for_balancing(tmp_path):
@@ -127,6 +132,13 @@ def test_variability_is_published_charged_and_pays_for_balancing(tmp_path):
     assert 0.1 < services["gen"] == pytest.approx(paid, abs=0.006)
     # The rest pays for the substation's share.
     assert services["surplus"] > 0
+    # A policy's own money follows a corrected price, and its headroom earns no uplift on top.
+    correction = "--start", stamp(1), "--price", price["energy"] + 1e-3, "--reason", "a test"
+    assert bills.dlmp("correct", tmp_path / "state", *correction) == 0
+    with Ledger(tmp_path / "state") as ledger:
+        again = settle_ledger(ledger, None, None, 0, None).statements
+    after = {own.account: float(own.amounts["services"]) for own in again}
+    assert after == pytest.approx(services, abs=0.011)
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,12 @@ def test_with_no_setpoint_there_is_no_penalty():
     assert totals(free, deviation_price=1000)["g"] == 25
 
 
+def test_solar_pays_no_penalty_up_to_its_ceiling():
+    for mw, penalty in ((1.6, -1), (2.8, 0), (3.4, -1)):
+        sunny = period(positions=generator(scheduled=2, metered=mw, extra={"ceiling_mw": 3}))
+        assert statements(lines(sunny, deviation_price=10))[0].amounts["penalty"] == penalty
+
+
 def test_what_cannot_be_settled_is_named():
     assert not list(gaps(period()))
     assert list(gaps(period(injection={"b": -1}))) == ["bus a was not measured"]

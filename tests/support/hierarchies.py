@@ -27,7 +27,9 @@ def split(case, whole, *kv):
         for b in network.closed
         if {b.from_bus, b.to_bus} <= low
     ]
-    graph = sparse.coo_array((np.ones(len(inner)), np.array(inner, int).reshape(-1, 2).T), (len(index),) * 2)
+    graph = sparse.coo_array(
+        (np.ones(len(inner)), np.array(inner, int).reshape(-1, 2).T), (len(index),) * 2
+    )
     island = connected_components(graph, directed=False)[1]
 
     def part(name, own, ties, branches, **place):

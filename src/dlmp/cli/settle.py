@@ -112,7 +112,7 @@ def _show_accounts(result: "Settled") -> None:
 
     qualities = ", ".join(f"{count:,} {name}" for name, count in result.qualities.most_common())
     typer.echo(f"Settled {iso(result.start)} to {iso(result.end)}. Periods: {qualities}.")
-    statements = {(s.kind, s.account): s for s in result.statements}
+    statements = {(str(s.kind), s.account): s for s in result.statements}
     changes = {(d.kind, d.account): d.total - d.before for d in result.differences}
     accounts = list({**statements, **changes})
     loads = [key for key in accounts if key[0] == "load"]

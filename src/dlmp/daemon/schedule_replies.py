@@ -84,7 +84,8 @@ class PriceEffect:
     def _meant(self, times_ns: list[int]) -> Mask:
         if not times_ns:
             return np.zeros(len(self._starts), bool)
-        return first_overlap(*self._schedule.spans(times_ns, self._span[1]), *self._span) >= 0
+        begin, end = self._schedule.spans(times_ns, self._span[1])
+        return first_overlap(begin, end, *self._span) >= 0
 
 
 def forecast_reply(

@@ -209,7 +209,8 @@ def _profiled(begin: Reals, end: Reals, mean: Reals, other: Reals) -> Reals:
     # With no shape for all of an interval, its energy is spread evenly.
     flat = over(1.0 * np.isfinite(other)) < end - begin - _SLIVER
     shift = mean - np.where(flat, 0, over(shape) / (end - begin))
-    return _spread(begin, end, shift, count) + shape * (1 - _spread(begin, end, 1.0 * flat, count))
+    shaped = 1 - _spread(begin, end, flat.astype(float), count)
+    return np.asarray(_spread(begin, end, shift, count) + shape * shaped)
 
 
 def _spread(begin: Reals, end: Reals, values: Reals, count: int) -> Reals:
@@ -217,4 +218,5 @@ def _spread(begin: Reals, end: Reals, values: Reals, count: int) -> Reals:
     if not len(begin):
         return np.zeros(count)
     sums = np.append(0, (values * (end - begin)).cumsum()).repeat(2)[1:-1]
-    return np.diff(np.interp(np.arange(count + 1), np.column_stack([begin, end]).ravel(), sums))
+    knots = np.column_stack([begin, end]).ravel()
+    return np.asarray(np.diff(np.interp(np.arange(count + 1), knots, sums)))

@@ -71,8 +71,9 @@ def _schedules(
         return {}
     rows = tuple(zip(*terms.values(), strict=True))
     blocks = usual_blocks(replace(case, participants=rows, price=case.price[: len(rows)]))
+    money = case.price_unit
     for _ in range(MAX_ROUNDS):
-        problem = Problem()
+        problem = Problem(money)
         offers = [offer for block in blocks if (offer := block.add_to(problem)).units]
         for k, offer in enumerate(offers):
             price = np.array([prices[unit.id][: len(rows)] for unit in offer.units]).T
@@ -83,7 +84,7 @@ def _schedules(
                 miss = problem.variables(f"miss {k}", asked.shape, lower=0)
                 problem.require(f"above {k}", offer.p_mw[0] - miss, upper=asked)
                 problem.require(f"below {k}", offer.p_mw[0] + miss, lower=asked)
-                problem.cost(_MISS_WEIGHT * (abs(price).max(axis=0) + abs(wear) + 1) * miss)
+                problem.cost(_MISS_WEIGHT * (abs(price).max(axis=0) + abs(wear) + money) * miss)
         solution = problem.solve()
         if not sum(block.refine(solution) for block in blocks):
             return {

@@ -74,19 +74,28 @@ class Position:
         return replace(self, metered=every.pop(source), source=source, others=every)
 
     @property
+    def strayed(self) -> complex:
+        """How far it was from its setpoint. Solar may pass that, up to its ceiling."""
+        if self.metered is None or self.scheduled is None or self.stood < 1:
+            # A period's mean cannot show whether a deviation came before a withdrawal or after it.
+            return 0j
+        off, room = self.metered - self.scheduled, 0.0
+        if "ceiling_mw" in self.extra:
+            room = self.extra["ceiling_mw"] - self.scheduled.real
+        return off - max(min(off.real, room), 0)
+
+    @property
     def uplift(self) -> float:
         """Per hour: the profit forgone, less what it won back by leaving its setpoint."""
         if self.forgone is None or self.scheduled is None:
             return 0.0
         due, slope = self.forgone.per_hour, self.forgone.slope
-        if self.metered is None or self.stood < 1:
-            return due * self.stood
-        won = (slope.conjugate() * (self.metered - self.scheduled)).real
+        won = (slope.conjugate() * self.strayed).real
         # Probing is random, so its mean may lie on the losing side of the setpoint.
         probed = abs(slope.imag) * self.extra.get("probe_mvar", 0)
         # One that falls far short, as solar under a cloud, could not have had that profit.
         short = max(-won - probed - FOLLOWING_SHARE * abs(slope) * abs(self.scheduled), 0)
-        return max(due - max(won, -probed) - short, 0)
+        return max(due - max(won, -probed) - short, 0) * self.stood
 
     @property
     def standing(self) -> complex | None:
@@ -219,8 +228,6 @@ def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
         stood = 0.0 if standing is None else position.stood
         # With no setpoint there is nothing to deviate from.
         scheduled = power if standing is None else standing
-        # A period's mean cannot show whether a deviation came before a withdrawal or after it.
-        off_mw = abs(power.real - scheduled.real) if stood == 1 else 0.0
         yield Line(
             kind="participant",
             account=position.participant,
@@ -229,7 +236,7 @@ def lines(period: Period, deviation_price: float = 0.0) -> Iterator[Line]:
             scheduled_mwh=scheduled.real * hours,
             metered_mwh=power.real * hours,
             metered_mvarh=power.imag * hours,
-            penalty=-deviation_price * off_mw * hours,
+            penalty=-deviation_price * abs(position.strayed.real) * hours,
             services=(stood * _sum(position.extra, "payment_") + position.uplift) * hours,
             others_mwh={source: own.real * hours for source, own in position.others.items()},
         )

@@ -10,6 +10,8 @@ import pytest
 
 from dlmp.common.errors import InputError
 from dlmp.daemon.store import schema
+from tests.released.test_state import RELEASE
+from tests.support.bills import dlmp
 
 pytestmark = pytest.mark.slow
 READ = """
@@ -19,15 +21,40 @@ database = open_to_read(pathlib.Path(sys.argv[1]))
 print(database.execute("SELECT count(*) FROM meta").fetchall()[0][0])
 database.close()
 """
+SETTLE = """
+import contextlib, sys
+from dlmp.cli import main
+with contextlib.suppress(SystemExit):
+    main(["settle", sys.argv[1], "--run", "1"])
+main(["settle", sys.argv[1], "--deviation-price", "1", "--record", "second"])
+"""
+
+
+def python_that_heeds_permissions(code):
+    if os.geteuid() == 0 and not shutil.which("setpriv"):
+        pytest.skip("root writes anywhere")
+    prefix = ["setpriv", "--bounding-set", "-dac_override"] * (os.geteuid() == 0)
+    return [*prefix, sys.executable, "-c", code]
+
+
+def test_a_run_is_reproduced_and_none_is_recorded(tmp_path):
+    state = shutil.copytree(RELEASE / "state", tmp_path / "state")
+    assert dlmp("settle", state, "--record", "first") == 0
+    for path in (*state.glob("*.sqlite*"), state):
+        path.chmod(0o555)
+    try:
+        done = subprocess.run(
+            [*python_that_heeds_permissions(SETTLE), state], capture_output=True, check=False
+        )
+    finally:
+        state.chmod(0o755)
+    assert b"Run 1 comes out as it was recorded" in done.stdout
+    assert done.returncode == 2 and b"settlement.sqlite: cannot be written" in done.stderr
 
 
 @pytest.mark.parametrize("copied", [[], ["-wal"], ["-wal", "-shm"]], ids=str)
 def test_every_row_is_read_and_nothing_is_written(tmp_path, copied):
-    command = [sys.executable, "-c", READ]
-    if os.geteuid() == 0:
-        if not shutil.which("setpriv"):
-            pytest.skip("root writes anywhere")
-        command = ["setpriv", "--bounding-set", "-dac_override", *command]
+    command = python_that_heeds_permissions(READ)
     database = schema.open_to_write(tmp_path / schema.FILE, durable=False)
     database.execute("INSERT INTO meta VALUES ('a', 1), ('b', 2)")
     if not copied:

@@ -156,7 +156,8 @@ class Journal:
         self, reason: str, basis: Basis, replaces: Iterable[int], statements: list[dict[str, str]]
     ) -> Run:
         texts = map(json.dumps, (asdict(basis), list(replaces), statements))
-        self._add("runs", [row := (*_entry(self.runs, reason), *texts)])
+        row: list[Any] = [*_entry(self.runs, reason), *texts]
+        self._add("runs", [row])
         self.runs.append(_run(*row))
         return self.runs[-1]
 
@@ -245,5 +246,5 @@ def _run(number: int, made: str, user: str, reason: str, *texts: str) -> Run:
 
 
 def _correction(row: Any) -> Correction:
-    fields = [*row[:-1], tuple(Node(*meter) for meter in json.loads(row[-1]))]
+    fields: list[Any] = [*row[:-1], tuple(Node(*meter) for meter in json.loads(row[-1]))]
     return Correction(*fields)
