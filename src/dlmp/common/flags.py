@@ -51,6 +51,9 @@ class Cause(Enum):
     NO_WHOLESALE_PRICE = _cause(
         "no wholesale price is known for this period: the nearest stands in"
     )
+    WHOLESALE_PRICE_HELD = _cause(
+        "the wholesale price of {held:g} is implausible and awaits confirmation: {used:g} stands in"
+    )
     FORECAST_SKIPS_PERIOD = _cause(
         "the forecast has no row for {names} in this period, so the usual load is taken"
     )
@@ -137,6 +140,9 @@ class Cause(Enum):
         "{element} would have {factor:.2g} times its impedance, unless the network has another "
         "shape there: correct the file"
     )
+    SWITCHES_IN_DOUBT = _cause(
+        "the measurements do not show how {switches} stand: check them, and correct the file"
+    )
     DEVICE_CONTRADICTED = _cause(
         "{what} {found}, unless the network file is wrong there: check the device"
     )
@@ -164,6 +170,7 @@ class Cause(Enum):
     )
     NO_MODEL = _cause("{failure}", Quality.FALLBACK)
     LATE = _cause("cleared too late for its setpoints to be followed")
+    REPLAY_DIFFERS = _cause("this replay is not what was published: {how}")
 
     # The policies.
     NO_FORECAST_ERRORS = _cause(
@@ -218,3 +225,8 @@ class Cause(Enum):
 
     def raised(self, flag: Flag) -> bool:
         return flag.code == self.name
+
+
+def stands_in(flag: Flag) -> bool:
+    """Whether it says that another price took the place of a period's wholesale price."""
+    return Cause.NO_WHOLESALE_PRICE.raised(flag) or Cause.WHOLESALE_PRICE_HELD.raised(flag)

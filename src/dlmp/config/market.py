@@ -41,6 +41,8 @@ class MarketTable(Table):
     """The clearing policy."""
     per_phase: bool = False
     """Whether each phase has a price of its own. On an OpenDSS network it always has."""
+    shadow: bool = False
+    """Price and report, but send no setpoints. Such periods are never billed."""
     scarcity_price: float = Field(default=SCARCITY_PRICE, gt=0, le=MOST_MONEY)
     """What it costs to break a grid limit, per MWh."""
 
@@ -143,11 +145,16 @@ class SubstationTable(ImportKeys):
     """A fixed wholesale price per MWh."""
     price_q: float = 0.0
     """The wholesale price per MVArh."""
+    plausible_prices: tuple[float, float] | None = None
+    """The lowest and highest wholesale price per MWh that binds unconfirmed. By default, `[bids]`
+    `price_floor` and `price_cap`, and for a file with a `price_range`, that."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.price is None) == (self.price_file is None):
             raise ValueError("give either price or price_file")
+        if self.plausible_prices and not self.plausible_prices[0] < self.plausible_prices[1]:
+            raise ValueError("plausible_prices must give the lowest and then the highest")
         return self
 
 

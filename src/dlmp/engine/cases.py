@@ -57,7 +57,13 @@ def open_case(
         ),
         scarcity_price=table.scarcity_price,
     )
-    flags = list(map(Cause.NO_WHOLESALE_PRICE.flag, np.flatnonzero(~known).tolist()))
+    held = schedule.held_prices(*span)
+    flags = [
+        Cause.WHOLESALE_PRICE_HELD.flag(t, held=value, used=float(price[t]))
+        for t, value in held.items()
+    ]
+    missing = [t for t in np.flatnonzero(~known).tolist() if t not in held]
+    flags += map(Cause.NO_WHOLESALE_PRICE.flag, missing)
     solar = np.array(
         [isinstance(u, Generator) and u.is_forecast for u in book.units.values()], bool
     )

@@ -6,7 +6,7 @@ import logging
 import os
 import secrets
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import datetime
@@ -21,9 +21,13 @@ from dlmp.common.events import Event
 from dlmp.common.text_files import writing
 from dlmp.common.times import SECOND_NS, duration_ns, from_ns, to_ns
 from dlmp.config import Config
+from dlmp.daemon.store.billing_rows import stand_in_rows, uplift_rows
+from dlmp.daemon.store.changes import ChangeLog
 from dlmp.daemon.store.codec import CodecError, decode, encode
+from dlmp.daemon.store.history import History
 from dlmp.daemon.store.ledger import Ledger, Share
 from dlmp.daemon.store.schema import FILE, StoreError, open_to_write
+from dlmp.daemon.store.shadow import ShadowLog, unsent
 from dlmp.engine.bid_book import Bid
 from dlmp.engine.pipeline import Result
 from dlmp.estimators.readings import Reading
@@ -52,9 +56,7 @@ class Store(Ledger):
 
     def __init__(self, folder: Path, config: Config, clock: str, durable: bool = True) -> None:
         """A store that is not `durable` is temporary: it takes no lock, and never syncs."""
-        self._config, self._parts_bytes = config, 0
-        self._config_json = config.model_dump_json(exclude={"mqtt", "metrics", "store"})
-        self._digest = hashlib.sha256(self._config_json.encode()).hexdigest()
+        self._parts_bytes = 0
         with ExitStack() as stack:
             if durable:
                 stack.enter_context(_locked(folder))
@@ -66,8 +68,21 @@ class Store(Ledger):
             with self.transaction():
                 self._put("meta", _identity(config, clock).items())
                 self._put("meta", [("id", secrets.token_hex(8))], "IGNORE")
-                self._put("configs", [(self._digest, self._config_json)], "IGNORE")
+                self.configure(config)
+                self.changes = ChangeLog(self)
+                self.changes.create()
+                ShadowLog(self).create()
+                History(self).create()
+                self.history = History(self) if durable else None
+                if self.history:
+                    self.history.follow()
             self._stack = stack.pop_all()
+
+    def configure(self, config: Config) -> None:
+        """Inside a transaction: take the configuration of the clearings to come."""
+        text = config.model_dump_json(exclude={"mqtt", "metrics", "store"})
+        self._config, self._digest = config, hashlib.sha256(text.encode()).hexdigest()
+        self._put("configs", [(self._digest, text)], "IGNORE")
 
     def close(self) -> None:
         self._stack.close()
@@ -85,8 +100,13 @@ class Store(Ledger):
                 "and start again. Nothing uncommitted was published or acknowledged"
             ) from None
 
-    def add_clearing(self, result: Result, reported: Mapping[str, complex]) -> None:
-        """Add a clearing, and the readings of the period that it ends. A second one fails."""
+    def add_clearing(
+        self, result: Result, reported: Mapping[str, complex], ended: Config | None = None
+    ) -> None:
+        """Add a clearing, and the readings of the period that it ends. A second one fails.
+
+        `ended` is that period's configuration, if it was another.
+        """
         clearing, wholesale = result.clearing, complex(result.case.price[0])
         at_ns = to_ns(clearing.cleared_at)
         summary = (clearing.quality().value, clearing.reason(), wholesale.real, wholesale.imag)
@@ -94,13 +114,14 @@ class Store(Ledger):
         prices = clearing.price_table().iloc[: len(clearing.prices.buses)]
         prices = prices.assign(phase=clearing.prices.phases or "")
         rows = _binding(prices, _PRICE_COLUMNS, clearing.prices.extra)
-        labels: dict[str, list[str]] = {}
-        for meter in (meter for meter in self._config.meters if not meter.on_line):
-            labels.setdefault(meter.node.bus, []).append(meter.node.label)
+        labels = _labels(self._config)
         self._put("prices", [(at_ns, *row, row[0] in labels) for row in rows], "ABORT")
         dispatch = clearing.dispatch
         table = clearing.dispatch_table().iloc[: len(dispatch.participants)]
         rows = _binding(table, _SETPOINT_COLUMNS, dispatch.extra)
+        if self._config.market.shadow:
+            ShadowLog(self).add(at_ns)
+            rows = [unsent(*row) for row in rows]
         given = dict(zip(dispatch.participants, rows, strict=True))
         units = {u.id: u for u in (*self._config.participants, *result.case.participants[0])}
         none, by_phase = [None] * (len(_SETPOINT_COLUMNS) + 1), bool(clearing.prices.phases)
@@ -109,15 +130,19 @@ class Store(Ledger):
             for name, unit in units.items()
         ]
         self._put("setpoints", rows, "ABORT")
+        self._put("uplifts", uplift_rows(result), "ABORT")
+        self._put("stand_ins", stand_in_rows(result), "ABORT")
         # Each one's bus in the period that has ended, which a restart may have changed.
         buses = dict(
             self._of("participant, bus", "setpoints", at_ns - duration_ns(clearing.period))
         )
+        ended = ended or self._config
         own = {
-            name: sum(result.metered[label] for label in nodes)
-            for name in self._config.bids.own_meter
-            if buses.get(name, units[name].bus) == units[name].bus
-            and (nodes := labels.get(units[name].bus))
+            unit.id: sum(result.metered[label] for label in nodes)
+            for unit in ended.participants
+            if unit.id in ended.bids.own_meter
+            and buses.get(unit.id, unit.bus) == unit.bus
+            and (nodes := _labels(ended).get(unit.bus))
             and result.metered.keys() >= set(nodes)
         }
         sources = {"bus": result.metered.items(), "own_meter": own.items()}
@@ -127,9 +152,9 @@ class Store(Ledger):
             for name, power in readings
         ]
         self._put("metered", rows, "ABORT")
-        ended = clearing.cleared_at - clearing.period
-        self.add_shares(ended, "dead", result.coverage.dead)
-        self.add_shares(ended, "unmeasured", result.coverage.unmeasured)
+        began = clearing.cleared_at - clearing.period
+        self.add_shares(began, "dead", result.coverage.dead)
+        self.add_shares(began, "unmeasured", result.coverage.unmeasured)
         self._put("faults", [(at_ns, *fault) for fault in result.faults.items()], "ABORT")
         whole = encode(clearing)
         self._parts_bytes = 0
@@ -137,6 +162,9 @@ class Store(Ledger):
         size = len(whole) + len(inputs or b"") + self._parts_bytes
         self._put("details", [(at_ns, self._digest, size, whole, inputs)], "ABORT")
         self._put("meta", [("attempts", 0)])
+        if self.history and result.trace and self._config.store.replay_days:
+            setup = self.changes.in_force()
+            self.history.add(at_ns, result.trace, self._config, setup, self.samples)
 
     def add_shares(self, start: datetime, kind: Share, shares: Mapping[str, float]) -> None:
         rows = [(to_ns(start), kind, name, share, 0.0) for name, share in shares.items()]
@@ -187,12 +215,22 @@ class Store(Ledger):
         if samples is not None and len(samples):
             self._put("samples", [(int(samples.time_ns[-1]), encode(samples))])
 
+    def change_samples(self, change: Callable[[Window], Window | None]) -> None:
+        for (data,) in self._rows("SELECT samples FROM samples"):
+            self.add_samples(change(decode(data)))
+
     def clear_samples(self) -> None:
         self._database.execute("DELETE FROM samples")
 
     def delete(self, table: str, **where: object) -> None:
         test = " AND ".join(f"{column} = :{column}" for column in where)
         self._database.execute(f"DELETE FROM {table} WHERE {test}", where)
+
+    def fill(self, table: str, rows: Iterable[Sequence[object]]) -> None:
+        """Leave just these rows in a table, each cut to its width."""
+        self._database.execute(f"DELETE FROM {table}")
+        width = self._value("SELECT count(*) FROM pragma_table_info(?)", table)
+        self._put(table, (row[:width] for row in rows))
 
     def bids(self) -> dict[str, tuple[Bid, ...]]:
         bids: dict[str, list[Bid]] = {}
@@ -245,8 +283,13 @@ class Store(Ledger):
         self._put("readings", [(row.start_ns, *meter, row.end_ns, *values)])
 
     def add_smart_readings(self, rows: Iterable[tuple[int, str, complex]]) -> None:
-        """Participants' mean injections, by period. A corrected reading replaces the first."""
-        self._put("metered", [(ns, "smart_meter", name, s.real, s.imag) for ns, name, s in rows])
+        """Participants' mean injections, by period. A corrected reading follows the first."""
+        self._database.executemany(
+            "INSERT INTO smart_metered SELECT NULL, :ns, :name, :p, :q WHERE NOT coalesce(("
+            " SELECT abs(p_mw - :p) + abs(q_mvar - :q) < 1e-12 FROM smart_metered"
+            " WHERE start_ns = :ns AND name = :name ORDER BY number DESC LIMIT 1), 0)",
+            [{"ns": ns, "name": name, "p": s.real, "q": s.imag} for ns, name, s in rows],
+        )
 
     def senders(self) -> list[str]:
         return [name for (name,) in self._rows("SELECT DISTINCT sender FROM requests")]
@@ -254,11 +297,6 @@ class Store(Ledger):
     def set_reply(self, sender: str, id: str, reply: str) -> None:
         query = "UPDATE requests SET reply = ? WHERE sender = ? AND id = ?"
         self._database.execute(query, (reply, sender, id))
-
-    def request(self, sender: str, id: str) -> tuple[str, str] | None:
-        """An accepted request, and the reply that it had."""
-        query = "SELECT request, reply FROM requests WHERE sender = ? AND id = ?"
-        return next(iter(self._rows(query, sender, id)), None)
 
     def add_request(
         self, sender: str, id: str, time_ns: int | None, request: str, reply: str
@@ -289,6 +327,8 @@ class Store(Ledger):
         window_ns = self._config.estimator.window_ns
         query = "DELETE FROM samples WHERE last_ns < (SELECT max(last_ns) FROM samples) - ?"
         run(query, (window_ns,))
+        if self.history:
+            self.history.prune(now_ns, self._config)
 
     def _encoded(self, value: object, what: str) -> bytes | None:
         """A plug-in's own classes cannot be stored, which must not stop its market."""
@@ -320,6 +360,14 @@ def _identity(config: Config, clock: str | None) -> dict[str, object]:
         "substation": config.substation.bus,
         "clock": clock,
     }
+
+
+def _labels(config: Config) -> dict[str, list[str]]:
+    """The metered nodes' labels, by bus."""
+    labels: dict[str, list[str]] = {}
+    for meter in (meter for meter in config.meters if not meter.on_line):
+        labels.setdefault(meter.node.bus, []).append(meter.node.label)
+    return labels
 
 
 def _binding(table: pd.DataFrame, columns: list[str], extra: Iterable[str]) -> list[Any]:
