@@ -12,7 +12,7 @@ import pytest
 import dlmp
 from dlmp.common.flags import Cause
 from dlmp.engine.assessment import Assessment
-from dlmp.engine.evidence import Cleared, of_study
+from dlmp.engine.evidence import Cleared, of_run, of_study
 from dlmp.grid.limits import Limit, current_limit
 from dlmp.grid.participants import Generator, Storage
 from dlmp.market.benefit.report import benefit_of
@@ -109,6 +109,18 @@ def test_solar_may_pass_its_forecast_into_the_room_that_is_left(price, available
     assert own["ceiling_mw"][0] == pytest.approx([ceiling, np.nan], abs=1e-3, nan_ok=True)
 
 
+def test_in_shadow_no_way_carries_its_battery_on():
+    """The market's never runs out, since it never moved. That is no gain."""
+    battery = Storage(
+        id="b", bus="b", charge_max_mw=1, discharge_max_mw=1, energy_max_mwh=1, energy_initial_mwh=1
+    )
+    first = small_case([90, 10], [battery])
+    model = model_of("lindistflow", small_feeder(), first)
+    cases = [replace(first, start=first.start + t * first.period) for t in range(3)]
+    run = (Cleared(c, Assessment(model=model), clear(c, model), shadow=True) for c in cases)
+    assert benefit_of(of_run(run)).figure("cost") == near(100, 100, 100)
+
+
 def test_a_fleet_charges_in_the_cheapest_hour_and_is_curtailed_into_the_next():
     """It needs 0.6 MWh, and line bc leaves it 0.4 MW."""
     patterns = [{"leave_hour": 17, "return_hour": 23, "km": 30, "probability": 1}]
@@ -152,7 +164,7 @@ def test_the_figures_are_those_of_the_simulators_own_runs_of_each_alternative():
 
 @pytest.mark.slow
 def test_a_state_folder_uses_the_participants_meters(tmp_path):
-    market = Market(tmp_path, days=0.05)
+    market = Market(tmp_path, days=0.05, market={"sample_seconds": 15})
     with Rig(market.config, tmp_path / "state") as rig:
         rig.feed(market.messages(at(1)))
         market.world.dispatch({"gen": 0.05, "pump": 0})
@@ -165,6 +177,13 @@ def test_a_state_folder_uses_the_participants_meters(tmp_path):
     assert paid[0] == pytest.approx(market.world.cost - before, rel=1e-3)
     assert found.figure("measured_mwh")[0] == pytest.approx(found.figure("bought_mwh")[0], rel=1e-3)
     assert "100% metered" in found.notes[2]
+
+    assert views.dlmp("replay", tmp_path / "state", "--out", tmp_path / "again") == 0
+    assert ": 0% metered" in dlmp.benefit(tmp_path / "again").notes[2]
+    wrong = ("--start", stamp(1), "--price", 41.5, "--reason", "a typing error")
+    assert views.dlmp("correct", tmp_path / "state", *wrong) == 0
+    with pytest.raises(dlmp.InputError, match="price was corrected"):
+        dlmp.benefit(tmp_path / "state")
 
 
 @pytest.mark.slow

@@ -68,9 +68,11 @@ def _clear_network(study: "Study", out: Path) -> None:
     typer.echo(study.grid.describe())
     clearing = study.clear()
     record = RunRecord.of(study.config, nodes_of(clearing.prices))
-    with writing_inputs(out, study.config) as kept, ClearingFiles(out, record) as files:
+    with writing_inputs(out) as kept, ClearingFiles(out, record) as files:
         files.write(clearing)
-        kept.add_study(Cleared(study.case(), Assessment(model=study.model()), clearing))
+        kept.add_study(
+            Cleared(study.case(), Assessment(model=study.model()), clearing), study.config
+        )
     typer.echo(f"Cleared {_periods(study)}: {_outcome(clearing)}.")
     if study.path == study.config.network.file and clearing.prices.phases:
         typer.echo(

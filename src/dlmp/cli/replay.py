@@ -105,7 +105,7 @@ def _replay_recording(
     openadr = write_whole(outputs[-1]) if market.openadr else nullcontext(None)
     with (
         bar,
-        writing_inputs(out, market) as kept,
+        writing_inputs(out) as kept,
         ClearingFiles(out, record) as files,
         openadr as lines,
     ):
@@ -114,7 +114,7 @@ def _replay_recording(
         for result in run.results(lambda count: bar.advance(task, count)):
             clearing = result.clearing
             files.write(clearing)
-            kept.add(result)
+            kept.add(result, market)
             if lines:
                 lines.writelines(
                     f"{json.dumps(e)}\n" for e in price_events(clearing, market).values()

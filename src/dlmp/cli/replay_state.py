@@ -15,6 +15,7 @@ from dlmp.config import load_config
 from dlmp.daemon.replay.comparison import Comparison
 from dlmp.daemon.replay.run import StateReplay
 from dlmp.daemon.replay.what_if import WhatIf
+from dlmp.daemon.store.inputs_file import writing_inputs
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.files.results import ClearingFiles, write_table
 from dlmp.files.run_record import RunRecord
@@ -51,10 +52,11 @@ def replay_state(state: Path, out: Path, span: Span, what_if: WhatIf | None) -> 
         count = sum(step.start_ns >= to_ns(run.span[0]) for step in run.plan.steps)
         console, qualities = Console(stderr=True), Counter[str]()
         bar = {"console": console, "transient": True, "disable": not console.is_terminal}
-        with ClearingFiles(out, record) as files:
+        with writing_inputs(out) as kept, ClearingFiles(out, record) as files:
             for each in track(run.results(), "Clearing", count, **bar):  # type: ignore[arg-type]
                 clearing, config = each.result.clearing, each.pipeline.config
                 files.write(clearing)
+                kept.add(each.result, config)
                 record.include(RunRecord.of(config, each.pipeline.nodes))
                 record.add_faults(clearing.cleared_at, each.result.faults)
                 record.shadow += [clearing.cleared_at] * config.market.shadow

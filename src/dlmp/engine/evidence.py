@@ -42,6 +42,8 @@ class Cleared:
     spoilt: str = ""
     """Why that period cannot be counted, if it cannot."""
     policy: Policy | None = None
+    shadow: bool = False
+    """Whether this clearing's setpoints were never meant to be sent."""
 
 
 def of_run(clearings: Iterable[Cleared], good_only: bool = False) -> Iterator[Evidence | LeftOut]:
@@ -103,7 +105,13 @@ def _evidence(own: Cleared, case: Case, row: int) -> Evidence:
     assert model is not None
     share = 1.0 if kept is None else float(kept[row])
     return Evidence(
-        case=case, model=model, clearing=own.clearing, policy=own.policy, row=row, kept_share=share
+        case=case,
+        model=model,
+        clearing=own.clearing,
+        policy=own.policy,
+        shadow=own.shadow,
+        row=row,
+        kept_share=share,
     )
 
 

@@ -8,10 +8,12 @@ from os import PathLike
 from pathlib import Path
 
 from dlmp.common.errors import InputError
-from dlmp.common.times import iso
+from dlmp.common.times import iso, to_ns
 from dlmp.config import load_config
 from dlmp.config.root import configured_policy
+from dlmp.daemon.store.corrected import corrected_periods
 from dlmp.daemon.store.inputs_file import cleared, reading_inputs
+from dlmp.daemon.store.journal import Basis, open_journal
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.daemon.store.schema import FILE
 from dlmp.engine.assessment import Assessment
@@ -21,6 +23,7 @@ from dlmp.files.location import located
 from dlmp.files.results import INPUTS
 from dlmp.market.benefit.periods import Evidence
 from dlmp.market.benefit.report import Benefit, LeftOut, benefit_of
+from dlmp.market.settlement import Period
 from dlmp.simulators.files import CONFIG_FILE, RECORDING_FILE
 from dlmp.web.run import Span
 
@@ -75,7 +78,12 @@ def read_benefit(
     if (path / CONFIG_FILE).is_file() and (path / RECORDING_FILE).is_file():
         run = Replay(load_config(path / CONFIG_FILE), [path / RECORDING_FILE])
         policy = configured_policy(run.pipeline.config)
-        return summed(of_run((cleared(result, policy) for result in run.results()), good_only))
+        return summed(
+            of_run(
+                (cleared(result, run.pipeline.config, policy) for result in run.results()),
+                good_only,
+            )
+        )
     raise InputError(
         f"{path}: holds no {INPUTS} and no {FILE}: give the --out of this version's `dlmp replay`, "
         "`dlmp simulate` or `dlmp clear` of one network, or the --state of `dlmp run`"
@@ -93,27 +101,49 @@ def _needed(times: Sequence[datetime], span: Span) -> list[datetime]:
 
 
 def _stored(ledger: Ledger, times: Sequence[datetime]) -> Iterator[Cleared]:
+    """With every correction and revenue meter's reading that the journal has."""
+    if not times:
+        return
+    shadow = set(ledger.shadow(times[0]))
     before: Cleared | None = None
-    for at in times:
-        clearing = ledger.clearing(at)
-        try:
-            inputs = ledger.inputs(at)
-        except InputError:
-            if before is None:
-                continue
-            own = Cleared(replace(before.case, start=at), Assessment(model=None), clearing)
-        else:
-            own = Cleared(
-                inputs.case, inputs.assessment, clearing, policy=configured_policy(inputs.config)
-            )
-        for ended in ledger.periods(at - ledger.period, at) if before else ():
-            spoilt = "a bus was de-energised" * bool(ended.dead)
-            if before and abs(ended.wholesale - before.case.price[0]) > 1e-6:
-                spoilt = "its wholesale price was corrected after it cleared"
-            readings = {
-                each.participant: each.metered
-                for each in ended.positions
-                if each.metered is not None and each.scheduled is not None
-            }
-            own = replace(own, metered=ended.injection, readings=readings, spoilt=spoilt)
-        yield (before := own)
+    with open_journal(ledger) as journal:
+        basis = Basis(
+            to_ns(times[0]), to_ns(times[-1]), 0, len(journal.corrections), ledger.extent()
+        )
+        periods = corrected_periods(ledger, journal, basis)
+        ended = next(periods, None)
+        for at in times:
+            clearing = ledger.clearing(at)
+            try:
+                inputs = ledger.inputs(at)
+            except InputError:
+                if before is None:
+                    continue
+                own = Cleared(replace(before.case, start=at), Assessment(model=None), clearing)
+            else:
+                policy = configured_policy(inputs.config)
+                own = Cleared(
+                    inputs.case, inputs.assessment, clearing, policy=policy, shadow=at in shadow
+                )
+            while ended and ended.start < at - ledger.period:
+                ended = next(periods, None)
+            if before and ended and ended.start == before.case.start:
+                own = _ending(own, ended, complex(before.case.price[0]))
+            yield (before := own)
+
+
+def _ending(own: Cleared, ended: Period, wholesale: complex) -> Cleared:
+    """The clearing, with what is known of the period before it, which cleared at `wholesale`."""
+    faults = {
+        "it is void": ended.void,
+        "its wholesale price was corrected after it cleared": abs(ended.wholesale - wholesale)
+        > 1e-6,
+        "a bus was de-energised": ended.dead,
+    }
+    readings = {
+        each.participant: each.metered
+        for each in ended.positions
+        if each.metered is not None and each.scheduled is not None
+    }
+    spoilt = next((why for why, holds in faults.items() if holds), "")
+    return replace(own, metered=ended.injection, readings=readings, spoilt=spoilt)

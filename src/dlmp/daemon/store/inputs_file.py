@@ -1,12 +1,12 @@
 """`inputs.zip` in a folder of results: what each clearing had, in the store's own encoding."""
 
 import hashlib
-import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import lru_cache
 from pathlib import Path
 
 from dlmp.common.errors import InputError
@@ -25,40 +25,33 @@ from dlmp.files.results import INPUTS
 from dlmp.market.policy import Policy
 
 _RUN, _STUDY = "clearings/", "study"
-_POLICY = "policy.json"
-_KEPT = ("case", "assessment", "clearing", "metered", "readings", "spoilt")
+_KEPT = ("case", "assessment", "clearing", "metered", "readings", "spoilt", "shadow")
 
 
 class InputsWriter:
     """Once the file has `[store] inputs_mb`, it keeps no more grid models."""
 
-    def __init__(self, path: Path, archive: zipfile.ZipFile, config: Config | StudyConfig) -> None:
-        self._path, self._archive, market = path, archive, config.market
-        self._left = 1e6 * getattr(config, "store", StoreTable()).inputs_mb
+    def __init__(self, path: Path, archive: zipfile.ZipFile) -> None:
+        self._path, self._archive, self._bytes = path, archive, 0
         self._parts: set[str] = set()
+
+    def add(self, result: Result, config: Config) -> None:
+        self._put(f"{_RUN}{to_ns(result.case.start)}", cleared(result, config), config)
+
+    def add_study(self, own: Cleared, config: StudyConfig) -> None:
+        self._put(_STUDY, own, config)
+
+    def _put(self, name: str, own: Cleared, config: Config | StudyConfig) -> None:
         tables = config.policy.model_copy(update={"folder": config.policy.folder.resolve()})
-        self._write(
-            _POLICY,
-            json.dumps([market.policy, market.model, tables.model_dump(mode="json")]).encode(),
-        )
-
-    def add(self, result: Result) -> None:
-        self._put(f"{_RUN}{to_ns(result.case.start)}", cleared(result))
-
-    def add_study(self, own: Cleared) -> None:
-        self._put(_STUDY, own)
-
-    def _put(self, name: str, own: Cleared) -> None:
+        policy = config.market.policy, config.market.model, tables.model_dump_json()
+        fits = self._bytes < 1e6 * getattr(config, "store", StoreTable()).inputs_mb
         bare = replace(own, assessment=Assessment(model=None))
         # A plug-in's own classes cannot be stored, which must not stop its run.
-        for each in (own, bare) if self._left > 0 else (bare,):
-            try:
-                return self._write(
-                    name, encode(tuple(getattr(each, name) for name in _KEPT), self._keep)
-                )
-            except CodecError:
-                continue
-        return None
+        for each in (own, bare) if fits else (bare,):
+            with suppress(CodecError):
+                kept = {field: getattr(each, field) for field in _KEPT}
+                self._write(name, encode((kept, policy), self._keep))
+                break
 
     def _keep(self, part: bytes) -> str:
         if (digest := hashlib.sha256(part).hexdigest()) not in self._parts:
@@ -67,20 +60,27 @@ class InputsWriter:
         return digest
 
     def _write(self, name: str, data: bytes) -> None:
-        self._left -= len(data)
+        self._bytes += len(data)
         with writing(self._path):
             self._archive.writestr(zipfile.ZipInfo(name), data)
 
 
-def cleared(result: Result, policy: Policy | None = None) -> Cleared:
+def cleared(result: Result, config: Config, policy: Policy | None = None) -> Cleared:
     spoilt = "a bus was de-energised" * bool(result.coverage.dead)
     return Cleared(
-        result.case, result.assessment, result.clearing, result.metered, {}, spoilt, policy
+        result.case,
+        result.assessment,
+        result.clearing,
+        result.metered,
+        {},
+        spoilt,
+        policy,
+        config.market.shadow,
     )
 
 
 @contextmanager
-def writing_inputs(folder: Path, config: Config | StudyConfig) -> Iterator[InputsWriter]:
+def writing_inputs(folder: Path) -> Iterator[InputsWriter]:
     """Enter it before the folder's `ClearingFiles`, so that it takes its name after those."""
     path = folder / INPUTS
     partial = path.with_name(f"{INPUTS}.partial")
@@ -88,7 +88,7 @@ def writing_inputs(folder: Path, config: Config | StudyConfig) -> Iterator[Input
         make_folder(folder)
         archive = zipfile.ZipFile(partial, "w")
     try:
-        yield InputsWriter(path, archive, config)
+        yield InputsWriter(path, archive)
         with writing(path):
             archive.close()
             rename_synced(partial, path)
@@ -107,8 +107,6 @@ class InputsReader:
         # Its members are archives too, so one that is cut short may open as one of those.
         if not self.times and _STUDY not in archive.namelist():
             raise ValueError("it holds no clearing")
-        name, model, tables = json.loads(archive.read(_POLICY))
-        self._policy = make_policy(name, model, PolicyTables.model_validate(tables))
 
     def at(self, time: datetime) -> Cleared:
         return self._read(f"{_RUN}{to_ns(time)}")
@@ -118,8 +116,16 @@ class InputsReader:
 
     def _read(self, name: str) -> Cleared:
         with _reading(self._path):
-            kept = decode(self._archive.read(name), lambda n: self._archive.read(f"parts/{n}"))
-            return Cleared(**dict(zip(_KEPT, kept, strict=True)), policy=self._policy)
+            kept, policy = decode(self._archive.read(name), self._part)
+            return Cleared(**kept, policy=_policy(*policy))
+
+    def _part(self, digest: str) -> bytes:
+        return self._archive.read(f"parts/{digest}")
+
+
+@lru_cache(maxsize=1)
+def _policy(name: str, model: str, tables: str) -> Policy:
+    return make_policy(name, model, PolicyTables.model_validate_json(tables))
 
 
 @contextmanager

@@ -38,6 +38,8 @@ class Evidence:
     clearing: Clearing
     policy: Policy | None = None
     """The market's, if it has `units` of its own."""
+    shadow: bool = False
+    """Whether the market left stored energy as it was, whatever it planned."""
     row: int = 0
     """The period's place in the clearing."""
     kept_share: float = 1.0

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import pandas as pd
 from dlmp.common.arrays import Reals
 from dlmp.common.errors import ClearingError, InputError, ModelError
 from dlmp.common.text import first_few
+from dlmp.grid.participants import Generator
 from dlmp.market.benefit.periods import WAYS, Compared, Evidence, LimitFigures, compare
 
 _FIGURES = {
@@ -67,7 +68,8 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
     rows: list[dict[str, Any]] = []
     counted: list[Compared] = []
     energy: tuple[Mapping[str, float], ...] = ({}, {})
-    follows = None
+    follows: datetime | None = None
+    blind, shadow = set[str](), 0
     for period in periods:
         if isinstance(period, Evidence):
             case, clearing = period.case, period.clearing
@@ -81,16 +83,22 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
                 if case.start == follows:
                     rows[-1]["stored_price"] = np.nan
                 energy, follows = found.energy_mwh, case.start + case.period
+                # The market's batteries did not move, so the alternatives' must not either.
+                follows = None if period.shadow else follows
+                blind |= {
+                    u.id for u in case.fleet(Generator).units if u.is_forecast
+                } - period.readings.keys()
+                shadow += period.shadow
                 counted.append(found)
                 units = [unit.id in period.readings for unit in case.participants[0]]
                 own = (case.start, True, quality, clearing.reason(period.row), period.load_basis)
-                more = (
+                rest = (
                     np.mean(units or [False]),
                     case.price[0].real,
                     case.price.real.mean(),
                     period.bought_mw * case.hours,
                 )
-                rows.append(dict(zip(_PERIOD_COLUMNS, own + more, strict=True)))
+                rows.append(dict(zip(_PERIOD_COLUMNS, own + rest, strict=True)))
         if isinstance(period, LeftOut):
             rows.append(
                 dict(zip(_PERIOD_COLUMNS, (period.start, False, *period[1:]), strict=False))
@@ -98,7 +106,19 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
     if not counted:
         why = first_few(dict.fromkeys(row["reason"] for row in rows)) or "none has ended"
         raise InputError(f"no period can be counted: {why}")
-    return _added_up(pd.DataFrame(rows, columns=list(_PERIOD_COLUMNS)), counted, tariff)
+    found = _added_up(pd.DataFrame(rows, columns=list(_PERIOD_COLUMNS)), counted, tariff)
+    more = []
+    if shadow:
+        more.append(
+            f"{shadow:,} periods ran in shadow: they show what the market would have done, each "
+            "from the stored energy that there was."
+        )
+    if blind and any(row.get("load") not in (None, "forecast") for row in rows):
+        more.append(
+            f"Solar had no meter at times ({first_few(sorted(blind))}), and is taken to have given "
+            "its setpoint. Under broken cloud that flatters the market."
+        )
+    return replace(found, notes=(*found.notes, *more))
 
 
 def _added_up(periods: pd.DataFrame, counted: list[Compared], tariff: float | None) -> Benefit:
