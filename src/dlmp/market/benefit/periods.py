@@ -213,7 +213,7 @@ def _receipts(
     def price(node: Node) -> complex:
         shares = {Node(node.bus, p): share for p, share in shares_to_ground(node.phase).items()}
         if node in priced or not priced.keys() >= shares.keys():
-            return priced.get(node, complex(case.price[0]))
+            return complex(priced.get(node, case.price[0]))
         return complex(sum(priced[each] * share.conjugate() for each, share in shares.items()))
 
     def extra(columns: Mapping[str, Reals], prefix: str, place: int) -> float:

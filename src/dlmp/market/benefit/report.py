@@ -106,7 +106,7 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
     if not counted:
         why = first_few(dict.fromkeys(row["reason"] for row in rows)) or "none has ended"
         raise InputError(f"no period can be counted: {why}")
-    found = _added_up(pd.DataFrame(rows, columns=list(_PERIOD_COLUMNS)), counted, tariff)
+    whole = _added_up(pd.DataFrame(rows, columns=list(_PERIOD_COLUMNS)), counted, tariff)
     more = []
     if shadow:
         more.append(
@@ -118,7 +118,7 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
             f"Solar had no meter at times ({first_few(sorted(blind))}), and is taken to have given "
             "its setpoint. Under broken cloud that flatters the market."
         )
-    return replace(found, notes=(*found.notes, *more))
+    return replace(whole, notes=(*whole.notes, *more))
 
 
 def _added_up(periods: pd.DataFrame, counted: list[Compared], tariff: float | None) -> Benefit:
