@@ -16,8 +16,8 @@ from dlmp.market.self_schedule import forgone
 from dlmp.market.settlement import Forgone
 from dlmp.market.solver.program import POWER_TOLERANCE
 
-# Less than this an hour is the solver's error.
-LEAST_PER_HOUR = 1e-3
+# Less than this an hour, in `Case.price_unit`, is the solver's error.
+LEAST_PER_HOUR = 5e-5
 
 
 def uplifts(
@@ -52,7 +52,7 @@ def uplifts(
         due = max(gap.per_hour - (unpaid[name].per_hour if unpaid else 0), 0)
         if isinstance(unit := units[name], Generator):
             due += unit.cost_q_quadratic * probes.get(name, 0) ** 2
-        if due > LEAST_PER_HOUR:
+        if due > LEAST_PER_HOUR * case.price_unit:
             owed[name] = replace(gap, per_hour=due)
     return owed
 
