@@ -13,6 +13,7 @@ import toadr3.models
 from dlmp.common.errors import InputError
 from dlmp.daemon.openadr import OpenAdr, vtn
 from dlmp.daemon.openadr.events import price_events
+from dlmp.grid.nodes import Node
 from tests.support.brokers import wait_for
 from tests.support.field import made_clearing, market
 
@@ -108,6 +109,8 @@ class Handler(BaseHTTPRequestHandler):
         if self.command == "GET":
             skip, limit = (int(parse_qs(url.query)[key][0]) for key in ("skip", "limit"))
             return 200, list(own.events.values())[skip : skip + limit]
+        if self.command == "DELETE":
+            return 200, own.events.pop(url.path.rpartition("/")[2])
         jsonschema.validate(event := json.loads(body), EVENT)
         key = url.path.rpartition("/")[2] if self.command == "PUT" else f"e{time.monotonic_ns()}"
         if self.command == "PUT" and key not in own.events:
@@ -121,7 +124,7 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(json.dumps(answer).encode())
 
-    do_POST = do_PUT = do_GET
+    do_POST = do_PUT = do_DELETE = do_GET
 
     def log_message(self, *_):
         pass
@@ -156,6 +159,8 @@ def test_a_vtn_keeps_one_current_event_for_each_bus(tmp_path, monkeypatch, caplo
         first.close()
         (restarted := OpenAdr(config)).publish(made_clearing(40))
         wait_for(lambda: holds(40))
+        restarted.cancel(map(Node, ("b0", "b1", "b2", "never")))
+        wait_for(lambda: server.events == others)
         restarted.close()
         server.shutdown()
     assert "s&t" not in caplog.text

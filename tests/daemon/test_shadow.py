@@ -7,6 +7,7 @@ import pytest
 from dlmp.config.field import OpenAdrTable
 from dlmp.config.hierarchy import ChildTable
 from dlmp.daemon.openadr.vtn import Vtn
+from dlmp.daemon.store.accounts import settle_ledger
 from dlmp.daemon.store.audit import largest_difference
 from dlmp.web.run import Span
 from dlmp.web.stored import read_store
@@ -37,7 +38,7 @@ def test_no_route_carries_an_order(market, tmp_path, monkeypatch):
     offered = []
     monkeypatch.setattr(Vtn, "offer", lambda _, events: offered.extend(events))
     tables = {
-        "openadr": OpenAdrTable(program_id="p", currency="USD", vtn="http://127.0.0.1:9"),
+        "openadr": OpenAdrTable(program_id="p", currency="USD", vtn="http://127.0.0.1"),
         "child": (ChildTable(name="below", buses=("3",)),),
     }
     config = changed(shadowed(market.config), estimator={"probe_mvar": 0.005})
@@ -47,7 +48,9 @@ def test_no_route_carries_an_order(market, tmp_path, monkeypatch):
         assert {TOPICS.dispatch("gen"), TOPICS.openadr("4")} < set(first.retired)
         rig.feed(market.messages(at(1)))
         (sent,) = rig.published
-        assert not (setpoints(rig, sent) or offered or rig.queues.exchange.outbox)
+        assert not (setpoints(rig, sent) or rig.queues.exchange.outbox)
+        # The VTN is only told to delete what an earlier run left.
+        assert offered and all(list(event) == ["eventName"] for event in offered)
         assert not [topic for topic in sent.messages if "openadr" in topic]
         price = json.loads(sent.messages[TOPICS.price("4")])
         assert sent.status.shadow and price["shadow"] and price["periods"][0]["loss"]
@@ -69,6 +72,9 @@ def test_unsent_setpoints_move_nothing_and_are_not_billed(market, tmp_path):
         assert [len(setpoints(rig, each)) for each in rig.published] == [0, 0, 4, 4]
         assert rig.store.shadow() == [at(1), at(2)] and not rig.store.dispatched(at(1))
         assert [period.start for period in rig.store.periods(None, None)] == [at(3)]
+        settled = settle_ledger(rig.store, None, None, 0, None)
+        assert "2 periods ran in shadow" in settled.first_gap
+        assert {own.periods for own in settled.statements} == {1}
         (view,) = market_view({"": read_store(rig.store, Span())}).runs
         assert [period.shadow for period in view.periods[:4]] == [True, True, False, False]
         assert view.dispatch["p_mw"][0][0] == pytest.approx(wanted["p_mw"]["gen"])

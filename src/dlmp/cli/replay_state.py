@@ -1,6 +1,7 @@
 """`dlmp replay`, given a daemon's state folder."""
 
 from collections import Counter
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from dlmp.config import load_config
 from dlmp.daemon.replay.comparison import Comparison
 from dlmp.daemon.replay.run import StateReplay
 from dlmp.daemon.replay.what_if import WhatIf
+from dlmp.daemon.store.inputs_file import writing_inputs
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.files.results import ClearingFiles, write_table
 from dlmp.files.run_record import RunRecord
@@ -51,10 +53,13 @@ def replay_state(state: Path, out: Path, span: Span, what_if: WhatIf | None) -> 
         count = sum(step.start_ns >= to_ns(run.span[0]) for step in run.plan.steps)
         console, qualities = Console(stderr=True), Counter[str]()
         bar = {"console": console, "transient": True, "disable": not console.is_terminal}
-        with ClearingFiles(out, record) as files:
+        with writing_inputs(out) as kept, ClearingFiles(out, record) as files:
             for each in track(run.results(), "Clearing", count, **bar):  # type: ignore[arg-type]
                 clearing, config = each.result.clearing, each.pipeline.config
                 files.write(clearing)
+                # The meters saw the dispatch that was sent, and say nothing of any other.
+                sent = not (what_if or config.market.shadow)
+                kept.add(each.result if sent else replace(each.result, metered={}))
                 record.include(RunRecord.of(config, each.pipeline.nodes))
                 record.add_faults(clearing.cleared_at, each.result.faults)
                 record.shadow += [clearing.cleared_at] * config.market.shadow

@@ -91,6 +91,8 @@ class Outbox:
     def stand_down(self, now_ns: int | None) -> list[Event]:
         """In shadow mode, withdraw what the live clearings before it gave, or have yet to."""
         store, events = self._store, []
+        if self._config.market.shadow:
+            self.openadr.cancel(self._nodes)
         if not self._config.market.shadow or not (last := store.last()):
             return []
         self.note_published()
@@ -150,6 +152,8 @@ class Outbox:
         for topic in retired:
             if (name := topic.removeprefix(topics.dispatch(""))) != topic:
                 messages[topic] = _no_setpoints(self._config, unquote(name), at, REMOVED)
+            elif (node := topic.removeprefix(topics.openadr(""))) != topic:
+                self.openadr.cancel([Node(*map(unquote, node.split("/")))])
         if now and self._config.openadr:
             retired += [topics.openadr(*node) for node in self._nodes]
         events = {} if then else self.openadr.publish(clearing)

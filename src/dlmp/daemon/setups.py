@@ -82,6 +82,10 @@ def file_digest(path: Path) -> str:
 def differences(old: Setup, new: Setup) -> tuple[str, ...]:
     """A line for each key, table or file that differs."""
     before, after = (json.loads(each.config.model_dump_json()) for each in (old, new))
+    for tables in (before, after):
+        # It is only where the paths in a policy's own tables start.
+        if len(tables["policy"]) == 1:
+            tables["policy"] = {}
     lines = [line for name in after for line in _of_table(name, before[name], after[name])]
     for key, digest in new.files.items():
         if old.files.get(key, digest) != digest:

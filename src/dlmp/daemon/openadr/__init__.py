@@ -1,11 +1,11 @@
 """Prices as OpenADR 3 events."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from dlmp.config import Config
 from dlmp.config.field_checks import check_targets
-from dlmp.daemon.openadr.events import price_events
+from dlmp.daemon.openadr.events import event_name, price_events
 from dlmp.daemon.openadr.vtn import Vtn
 from dlmp.grid.nodes import Node, nodes_of
 from dlmp.market.clearing import Clearing
@@ -36,6 +36,11 @@ class OpenAdr:
             for node in nodes_of(clearing.prices)
             if events
         }
+
+    def cancel(self, nodes: Iterable[Node]) -> None:
+        """Have the VTN delete these nodes' events, without waiting."""
+        if self._vtn:
+            self._vtn.cancel([event_name(self._config, node) for node in nodes])
 
     def close(self) -> None:
         if self._vtn:

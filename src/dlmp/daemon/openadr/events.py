@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from dlmp.common.times import iso
 from dlmp.config import Config
 from dlmp.config.field_checks import node_targets
-from dlmp.grid.nodes import nodes_of
+from dlmp.grid.nodes import Node, nodes_of
 from dlmp.market.clearing import DECIMALS, Clearing
 
 Event: TypeAlias = dict[str, Any]
@@ -28,7 +28,7 @@ def price_events(clearing: Clearing, config: Config) -> dict[str, Event]:
     ):
         events[node.label] = {
             "programID": table.program_id,
-            "eventName": f"dlmp/{config.market.name}/{node.label}",
+            "eventName": event_name(config, node),
             "targets": [
                 target if table.standard == "3.1" else {"type": "GROUP", "values": [target]}
             ],
@@ -55,6 +55,10 @@ def price_events(clearing: Clearing, config: Config) -> dict[str, Event]:
             ],
         }
     return events
+
+
+def event_name(config: Config, node: Node) -> str:
+    return f"dlmp/{config.market.name}/{node.label}"
 
 
 def _duration(period: timedelta) -> str:

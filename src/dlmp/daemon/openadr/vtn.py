@@ -57,6 +57,11 @@ class Vtn:
         if self._thread.ident is None:
             self._thread.start()
 
+    def cancel(self, names: list[str]) -> None:
+        """Delete events. Their advisory intervals would otherwise stand to the horizon's end."""
+        if names:
+            self.offer([{"eventName": name} for name in names])
+
     def close(self) -> None:
         with self._changed:
             self._closing = True
@@ -115,15 +120,22 @@ class Vtn:
     def _send(self, name: str, event: Event) -> None:
         if self._ids is None:
             self._ids = self._existing()
+        cancelled = "intervals" not in event
         if name in self._ids:
+            path = f"/events/{quote(self._ids[name], safe='')}"
             try:
-                self._call("PUT", f"/events/{quote(self._ids[name], safe='')}", event)
-                return
+                if not cancelled:
+                    self._call("PUT", path, event)
+                    return
+                self._call("DELETE", path)
             except _Refused as error:
                 # A VTN may remove an event that has ended.
                 if error.status != 404:
                     raise
-        self._ids[name] = str(self._call("POST", "/events", event)["id"])
+        if cancelled:
+            self._ids.pop(name, None)
+        else:
+            self._ids[name] = str(self._call("POST", "/events", event)["id"])
 
     def _existing(self) -> dict[str, str]:
         """The program's events by name, so that a restart makes no second event for a node."""
@@ -222,7 +234,7 @@ class Vtn:
 
 
 def _odd_target(event: Event) -> bool:
-    (target,) = event["targets"]
+    (target,) = event.get("targets", [""])
     name: str = target if isinstance(target, str) else target["values"][0]
     return name != plain_target(name)
 
