@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dlmp.common.errors import InputError
 from dlmp.common.times import to_ns
 from dlmp.config import load_config
+from dlmp.daemon.replay.run import StateReplay
 from dlmp.daemon.store.accounts import settle_ledger
 from dlmp.daemon.store.audit import largest_difference
 from dlmp.daemon.store.ledger import Ledger
@@ -198,3 +200,21 @@ def test_a_bad_reading_refuses_its_message(config, state):
             reply = send_readings(rig, name, body)
             assert words in reply["reason"] and name in reply["reason"]
         assert not rig.pipeline.schedule.readings.rows
+
+
+def test_a_reload_and_late_readings_are_replayed_on_the_network_as_it_was(config, frames, state):
+    new = config.model_copy(update={"generator": config.generator[:-1]})
+    with Rig(config, state) as rig:
+        assert rig.ask(TOPICS.meter("roof"), {"time": stamp(1), "p_kw": -12}) is None
+        assert rig.reload(new).lines == ("[[generator]] 'digester' is removed",)
+        feed(rig, frames, 2, 3)
+        (replayed,) = StateReplay(rig.store, at(3)).results()
+        assert replayed.comparison.price_difference < 1e-6 and not replayed.comparison.how
+        assert replayed.pipeline.schedule.readings.rows[Node("roof")]
+        script = config.network.file.read_text()
+        try:
+            config.network.file.write_text(script + "\nNew Load.more bus1=farm.1 phases=1 kw=1\n")
+            with pytest.raises(InputError, match="has changed since"):
+                list(StateReplay(rig.store).results())
+        finally:
+            config.network.file.write_text(script)

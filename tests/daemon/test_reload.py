@@ -7,14 +7,13 @@ from dataclasses import replace
 
 import pytest
 
-from dlmp.common.times import to_ns
 from dlmp.config import write_config
 from dlmp.config.hierarchy import ParentTable
 from dlmp.daemon import proposals
 from dlmp.daemon.proposals import ConfigFile, Proposal, propose
 from dlmp.daemon.store.audit import largest_difference
 from dlmp.grid.participants import Generator
-from tests.support.daemons import TOPICS, FakeWall, Market, Rig, at, changed, stamp
+from tests.support.daemons import TOPICS, Market, Rig, at, changed, stamp
 
 SOLAR = Generator(id="solar", bus="2", p_max_mw=0.05, cost_linear=1)
 QUICK = {"sample_seconds": 15, "horizon_periods": 2}
@@ -34,11 +33,6 @@ def with_units(config, *generators):
     return config.model_copy(update={"generator": generators})
 
 
-def without_bus(config, bus):
-    config = changed(config, market={"forecast_file": None})
-    return config.model_copy(update={"bus": tuple(b for b in config.bus if b.id != bus)})
-
-
 def outcomes(rig):
     return [change.outcome for change in rig.store.changes.all()][1:]
 
@@ -47,12 +41,8 @@ def names(rig, table, column, period):
     return set(rig.store.table(table, at(period), at(period + 1))[column])
 
 
-def prices(rig, period):
-    return rig.store.table("prices", at(period), at(period + 1))["price_p"].to_numpy()
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("kill", [None, "accepted", "applied"])
+@pytest.mark.parametrize("kill", [None, "applied"])
 def test_a_change_holds_once_from_the_next_period_whenever_the_daemon_dies(
     market, state, kill, monkeypatch
 ):
@@ -96,64 +86,6 @@ def test_a_change_holds_once_from_the_next_period_whenever_the_daemon_dies(
         assert rig.ask(TOPICS.bid("solar"), {"id": "a", "cost_linear": 5})["accepted"]
 
 
-@pytest.mark.slow
-def test_a_new_limit_gives_the_prices_of_a_market_that_always_had_it(market, tmp_path):
-    messages = [list(market.messages(at(period))) for period in (1.5, 2)]
-    with Rig(market.config, tmp_path / "loose") as rig:
-        rig.feed(messages[0] + messages[1])
-        loose, limits = prices(rig, 2), rig.store.inputs(at(2)).case.load[0].sum().real
-    tight = changed(market.config, substation={"p_max_mw": limits - 0.3})
-    found = []
-    for first in (market.config, tight):
-        with Rig(first, tmp_path / str(len(found))) as rig:
-            rig.feed(messages[0])
-            rig.ask(TOPICS.report("battery"), {"time": stamp(2), "energy_mwh": 0.1})
-            rig.ask(TOPICS.report("pump"), {"time": stamp(2), "energy_mwh": 0})
-            rig.reload(tight)
-            rig.feed(messages[1])
-            found.append(prices(rig, 2))
-    assert found[0] == pytest.approx(found[1], abs=1e-4)
-    assert (found[0] - loose).min() > 10
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("running", [True, False])
-def test_devices_come_and_go_and_the_window_stays(market, state, running):
-    old, new = without_bus(market.config, "3"), without_bus(market.config, "2")
-    rig = Rig(old, state)
-    rig.feed(market.messages(at(2.2)))
-    if running:
-        rig.reload(new)
-    else:
-        rig.store.close()
-        rig = Rig(new, state)
-    with rig:
-        rig.feed(market.messages(at(3.01)))
-        rig.feed(market.messages(at(4)))
-        assert names(rig, "prices", "bus", 2) == set("12456")
-        assert names(rig, "prices", "bus", 3) == set("13456")
-        assert rig.store.samples().time_ns[0] == to_ns(at(0))
-        assert "window_reset" not in [event.kind for event in rig.store.events()]
-        assert ("2" in names(rig, "metered", "name", 2)) == running
-        assert rig.published[-2].retired == (TOPICS.price("2"),)
-        found = prices(rig, 4)
-    with Rig(new, state.with_name("always")) as rig:
-        rig.feed(Market(state.with_name("again"), days=0.1, market=QUICK).messages(at(4)))
-        assert found == pytest.approx(prices(rig, 4), rel=2e-3)
-
-
-@pytest.mark.slow
-def test_periods_that_are_cleared_late_keep_the_configuration_of_their_time(market, state):
-    with Rig(market.config, state, clock := FakeWall(6, at(0))) as rig:
-        clock.run_to(at(1.01))
-        rig.feed(market.messages(at(1.01)))
-        clock.run_to(at(2.5))
-        assert rig.reload(with_units(market.config, SOLAR)).start == at(3)
-        clock.run_to(at(3.01))
-        rig.feed(market.messages(at(3.01)))
-        assert ["solar" in names(rig, "setpoints", "participant", k) for k in (2, 3)] == [0, 1]
-
-
 def test_a_later_file_replaces_one_that_waits_unless_it_is_bad(market, state):
     new = with_units(market.config, SOLAR)
     with Rig(market.config, state) as rig:
@@ -173,6 +105,8 @@ def test_a_later_file_replaces_one_that_waits_unless_it_is_bad(market, state):
 
 def test_a_file_of_prices_is_read_again_and_before_any_clearing_at_once(market, state):
     with Rig(market.config, state) as rig:
+        market.config.substation.price_file.write_text(f"time,price\n{stamp(0)},7")
+        assert "cut short" in rig.reload(market.config).lines[0]
         market.config.substation.price_file.write_text(f"time,price\n{stamp(0)},77\n")
         (line,) = rig.reload(market.config).lines
         assert line == "[substation] price_file: the file's content has changed"

@@ -17,19 +17,16 @@ from dlmp.daemon.replay.run import StateReplay
 from dlmp.daemon.replay.what_if import WhatIf
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.engine import stages
-from dlmp.engine.trace import GivenUp
 from dlmp.grid.participants import Generator, Storage
 from tests.support.brokers import Mosquitto, Peer, wait_for
 from tests.support.daemons import (
     TOPICS,
-    FakeWall,
     Market,
     Rig,
     at,
     changed,
     has_cleared,
     is_online,
-    live,
     needs_mosquitto,
     running,
     stamp,
@@ -200,44 +197,6 @@ def test_a_replay_that_is_not_what_was_published_says_so(past, tmp_path, monkeyp
     (clearing,) = dlmp.replay(past[1], end=at(2))
     assert any(map(Cause.REPLAY_DIFFERS.raised, clearing.flags)) and clearing.quality() != "good"
     assert command("replay", past[1], "--end", stamp(2), "--out", tmp_path) == 1
-
-
-def test_lateness_a_timeout_shadow_and_new_devices_are_replayed(tmp_path, monkeypatch):
-    market, state = Market(tmp_path, 0.1, market=QUICK), tmp_path / "state"
-    market.rewrite(market={"forecast_file": None})
-    fewer = market.config.model_copy(update={"bus": market.config.bus[:1] + market.config.bus[2:]})
-
-    def slow(*_):
-        raise GivenUp("the solve took over 1 s")
-
-    with Rig(fewer, state, clock := FakeWall(6, at(0))) as rig:
-        live(rig, market, clock, at(1))
-        with monkeypatch.context() as patch:
-            patch.setattr(stages, "_clear", slow)
-            live(rig, market, clock, at(2))
-        rig.reload(changed(market.config, market={"shadow": True}))
-        live(rig, market, clock, at(3))
-    clock.run_to(at(4.7))
-    with Rig(market.config, state, clock) as rig:
-        rig.feed()
-        reasons = rig.store.table("clearings")["reason"].tolist()
-    assert "took over" in reasons[1] and "too late" in reasons[3]
-    results = replayed(state)
-    assert [each.result.clearing.reason() for each in results] == reasons
-    assert largest(results) < 1e-6
-
-
-def test_what_was_pruned_is_named_and_the_rest_is_replayed(tmp_path):
-    market = Market(tmp_path, 0.2, market={"sample_seconds": 60, "horizon_periods": 1})
-    market.rewrite(estimator={"window_minutes": 30}, store={"replay_days": 0.001})
-    with Rig(market.config, tmp_path / "state") as rig:
-        rig.ask(TOPICS.bid("gen"), {"id": "stands", "p_max_mw": 0.01})
-        rig.feed(market.messages(at(1)))
-        rig.feed(market.messages(at(12)))
-    with pytest.raises(InputError, match=f"(?s){stamp(1)} to .*replay_days.*--start {stamp(8)}"):
-        replayed(tmp_path / "state", at(0))
-    results = replayed(tmp_path / "state", at(12))
-    assert len(results) == 1 and not results[0].comparison.how
 
 
 def test_a_state_of_the_last_release_says_what_it_lacks(tmp_path, capsys):

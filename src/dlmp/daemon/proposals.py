@@ -78,6 +78,18 @@ def propose(source: Source, running: Config) -> Proposal | Unfit:
     return proposal
 
 
+def cut_table(running: Setup, new: Setup) -> Unfit | None:
+    """A table that stops in the middle of a number would give a price that looks right."""
+    for key, ended in new.ends_line.items():
+        if not ended and running.ends_line.get(key):
+            return Unfit(
+                f"{named_files(new.config)[key]}: it may be cut short, since it stops in the "
+                "middle of a line. If it is whole, end its last line",
+                "a file may be cut short",
+            )
+    return None
+
+
 def _require_changeable(old: Config, new: Config) -> None:
     old, new = (anchored(config, Path.cwd()) for config in (old, new))
     for keys, mend in ((_NEW_LEDGER, "start on a new state folder"), (_RESTART, "restart")):

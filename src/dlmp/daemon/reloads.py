@@ -7,7 +7,7 @@ from typing import Literal
 
 from dlmp.common.events import Event
 from dlmp.common.times import from_ns
-from dlmp.daemon.proposals import Proposal, Unfit
+from dlmp.daemon.proposals import Proposal, Unfit, cut_table
 from dlmp.daemon.queues import Queues
 from dlmp.daemon.setups import differences
 from dlmp.daemon.store.changes import Change, Setup
@@ -40,6 +40,8 @@ class Reloads:
         (asked_by, checked), now = self.asked.popleft(), datetime.now(UTC)
         outcome: Literal["accepted", "unchanged", "refused"]
         changes, start, kind = [], None, ""
+        if isinstance(checked, Proposal):
+            checked = cut_table(self._running, checked.setup) or checked
         if isinstance(checked, Unfit):
             outcome, kind = "refused", checked.kind
             lines: tuple[str, ...] = (str(checked),)

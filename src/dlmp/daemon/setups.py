@@ -30,7 +30,7 @@ def named_files(config: Config) -> dict[str, Path]:
 
 
 def setup_of(pipeline: Pipeline, copies: bool = True) -> Setup:
-    config, estimator, files, kept = pipeline.config, pipeline.estimator, {}, {}
+    config, estimator, files, kept, ends = pipeline.config, pipeline.estimator, {}, {}, {}
     for key, path in named_files(config).items():
         if key == NETWORK and calls_others(path):
             # What it built is what counts.
@@ -43,9 +43,11 @@ def setup_of(pipeline: Pipeline, copies: bool = True) -> Setup:
         elif copies and (content := _content(path)) is not None:
             files[key] = hashlib.sha256(content).hexdigest()
             kept[files[key]] = zlib.compress(content, 1)
+            if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+                ends[key] = content.rstrip(b"\0").endswith((b"\n", b"\r"))
         else:
             files[key] = file_digest(path)
-    return Setup(anchored(config, Path.cwd()), files, kept)
+    return Setup(anchored(config, Path.cwd()), files, kept, ends)
 
 
 def calls_others(network: Path) -> bool:

@@ -56,6 +56,8 @@ class Setup:
     """By key, such as `substation.price_file`."""
     copies: Mapping[str, bytes] = field(default_factory=dict)
     """By digest: compressed, for the store to keep."""
+    ends_line: Mapping[str, bool] = field(default_factory=dict)
+    """By key, for a table in plain text: whether its last line is ended."""
 
 
 class ChangeLog(Tables):

@@ -130,7 +130,8 @@ class History(Tables):
         self._run("DELETE FROM arrivals WHERE number <= ? AND until_ns < ?", arrived, start_ns)
         self._run(
             "DELETE FROM files WHERE NOT EXISTS (SELECT 1 FROM changes WHERE instr(files, digest)"
-            " AND number >= (SELECT coalesce(min(setup), 1e18) FROM steps))"
+            " AND number >= coalesce((SELECT min(setup) FROM steps),"
+            " (SELECT max(number) FROM changes WHERE config NOT NULL)))"
         )
 
     def steps(self) -> list[Step]:
