@@ -134,7 +134,8 @@ def test_a_withdrawal_writes_its_own_rows_and_a_standing_bid_keeps_its_id(market
             rig.ask(topic, {"id": str(k), "cost_linear": 5, "start": stamp(k), "end": stamp(k + 1)})
         before = rig.store._database.total_changes
         assert rig.ask(topic, {"id": "w", "withdraw": "7"})["accepted"]
-        assert rig.store._database.total_changes - before == 2
+        # The bid, the request, and the end of the bid in the history.
+        assert rig.store._database.total_changes - before == 3
         assert rig.store.bids()["gen"] == rig.pipeline.book.bids["gen"]
         with rig.store.transaction():
             rig.store.prune(to_ns(at(96 * 400)), 0)
