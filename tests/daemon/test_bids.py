@@ -261,5 +261,5 @@ def test_any_pile_of_accepted_bids_stays_within_the_registration(idle, bids, uui
         for unit in row:
             for name, value in vars(unit).items():
                 limit = getattr(book.units[unit.id], name)
-                assert "_max_" not in name or value <= limit
+                assert "_max_" not in name or value is limit is None or value <= limit
                 assert "_min_" not in name or value >= limit

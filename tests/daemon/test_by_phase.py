@@ -129,7 +129,8 @@ def test_a_restart_keeps_the_model_and_prunes_and_stores_the_network_once(config
         parts = rig.store._rows("SELECT digest FROM parts")
         send_readings(rig, "church", [{"time": stamp(t), "p_kw": 280} for t in (-4, -3)])
         feed(rig, frames, 2, 3)
-        assert rig.store.clearing(at(3)).dispatch.participants and not rig.store.events()
+        assert rig.store.clearing(at(3)).dispatch.participants
+        assert [event.kind for event in rig.store.events()] == ["config_changed"]
         assert rig.store._rows("SELECT digest FROM parts") == parts and len(parts) == 4
         assert [reading.start_ns for _, reading in rig.store.readings()] == [to_ns(at(-3))]
         assert list(rig.pipeline.schedule.readings.rows[Node("church")]) == [to_ns(at(-3))]
