@@ -1,6 +1,7 @@
 """`dlmp replay`, given a daemon's state folder."""
 
 from collections import Counter
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -56,7 +57,9 @@ def replay_state(state: Path, out: Path, span: Span, what_if: WhatIf | None) -> 
             for each in track(run.results(), "Clearing", count, **bar):  # type: ignore[arg-type]
                 clearing, config = each.result.clearing, each.pipeline.config
                 files.write(clearing)
-                kept.add(each.result, config)
+                # The meters saw the dispatch that was sent, and say nothing of any other.
+                sent = not (what_if or config.market.shadow)
+                kept.add(each.result if sent else replace(each.result, metered={}), config)
                 record.include(RunRecord.of(config, each.pipeline.nodes))
                 record.add_faults(clearing.cleared_at, each.result.faults)
                 record.shadow += [clearing.cleared_at] * config.market.shadow
