@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dlmp.common.errors import InputError
 from dlmp.common.times import to_ns
 from dlmp.config import load_config
+from dlmp.daemon.replay.run import StateReplay
 from dlmp.daemon.store.accounts import settle_ledger
 from dlmp.daemon.store.audit import largest_difference
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.files.meter_file import read_meters
 from dlmp.grid.nodes import Node
+from tests.support.bills import dlmp
 from tests.support.daemons import TOPICS, Rig, at, changed, stamp
 from tests.support.lane import market_file, recording
 
@@ -126,7 +129,8 @@ def test_a_restart_keeps_the_model_and_prunes_and_stores_the_network_once(config
         parts = rig.store._rows("SELECT digest FROM parts")
         send_readings(rig, "church", [{"time": stamp(t), "p_kw": 280} for t in (-4, -3)])
         feed(rig, frames, 2, 3)
-        assert rig.store.clearing(at(3)).dispatch.participants and not rig.store.events()
+        assert rig.store.clearing(at(3)).dispatch.participants
+        assert [event.kind for event in rig.store.events()] == ["config_changed"]
         assert rig.store._rows("SELECT digest FROM parts") == parts and len(parts) == 4
         assert [reading.start_ns for _, reading in rig.store.readings()] == [to_ns(at(-3))]
         assert list(rig.pipeline.schedule.readings.rows[Node("church")]) == [to_ns(at(-3))]
@@ -198,3 +202,41 @@ def test_a_bad_reading_refuses_its_message(config, state):
             reply = send_readings(rig, name, body)
             assert words in reply["reason"] and name in reply["reason"]
         assert not rig.pipeline.schedule.readings.rows
+
+
+def test_a_reload_and_late_readings_are_replayed_on_the_network_as_it_was(config, frames, state):
+    new = config.model_copy(update={"generator": config.generator[:-1]})
+    with Rig(config, state) as rig:
+        assert rig.ask(TOPICS.meter("roof"), {"time": stamp(1), "p_kw": -12}) is None
+        assert rig.reload(new).lines == ("[[generator]] 'digester' is removed",)
+        feed(rig, frames, 2, 3)
+        (replayed,) = StateReplay(rig.store, at(3)).results()
+        assert replayed.comparison.price_difference < 1e-6 and not replayed.comparison.how
+        assert replayed.pipeline.schedule.readings.rows[Node("roof")]
+        script = config.network.file.read_text()
+        try:
+            config.network.file.write_text(script + "\nNew Load.more bus1=farm.1 phases=1 kw=1\n")
+            with pytest.raises(InputError, match="has changed since"):
+                list(StateReplay(rig.store).results())
+        finally:
+            config.network.file.write_text(script)
+
+
+def test_a_price_and_a_reading_are_corrected_and_a_bus_with_no_device_is_billed(state, tmp_path):
+    def settled(*options):
+        assert dlmp("settle", state, "--out", tmp_path, *options) == 0
+        return pd.read_csv(tmp_path / "lines.csv").set_index("account")
+
+    before, when = settled(), ("--start", stamp(1), "--reason", "a test")
+    assert dlmp("correct", state, *when, "--price", 31) == 0
+    assert dlmp("correct", state, *when, "--account", "farm.c", "--mwh", -0.002) == 0
+    (path := tmp_path / "meters.csv").write_text(f"time,name,phase,kwh\n{stamp(1)},lane2,b,5")
+    after = settled("--meters", path, "--meter-minutes", 15)
+    assert after.loc["head", "price_p"] == 31 != before.loc["head", "price_p"]
+    assert after.loc["lane2.b", "price_p"] == after.loc["roof", "price_p"]
+    assert after.loc[["farm.c", "lane2.b"], "metered_mwh"].tolist() == [-0.002, -0.005]
+    # It is paid what it would have made of its own price, on a bid of 30 p + 20 p**2.
+    mill = after.loc["mill"]
+    mw, best_mw = 4 * mill["scheduled_mwh"], max(mill["price_p"] - 30, 0) / 40
+    profit = mill["scheduled"] + mill["services"] - (30 * mw + 20 * mw**2) / 4
+    assert mill["services"] > 0.01 and profit == pytest.approx(20 * best_mw**2 / 4, abs=1e-3)

@@ -51,8 +51,18 @@ class Cause(Enum):
     NO_WHOLESALE_PRICE = _cause(
         "no wholesale price is known for this period: the nearest stands in"
     )
+    WHOLESALE_PRICE_HELD = _cause(
+        "the wholesale price of {held:g} is implausible and awaits confirmation: {used:g} stands in"
+    )
     FORECAST_SKIPS_PERIOD = _cause(
         "the forecast has no row for {names} in this period, so the usual load is taken"
+    )
+    NO_AVAILABILITY = _cause(
+        "no forecast says what {participants} can give in this period: available_mw stands in"
+    )
+    AVAILABILITY_STALE = _cause(
+        "{participant} gave {mw:.3g} MW of the {asked:.3g} asked in the last period: its forecast "
+        "may be stale"
     )
     LOAD_GUESSED = _cause(
         "the load at bus {buses} is a guess: it has no forecast, and its participants' own power "
@@ -164,6 +174,7 @@ class Cause(Enum):
     )
     NO_MODEL = _cause("{failure}", Quality.FALLBACK)
     LATE = _cause("cleared too late for its setpoints to be followed")
+    REPLAY_DIFFERS = _cause("this replay is not what was published: {how}")
 
     # The policies.
     NO_FORECAST_ERRORS = _cause(
@@ -172,6 +183,16 @@ class Cause(Enum):
     )
     ERRORS_UNMETERED = _cause("the errors of bus {bus} count as unmetered")
     SHARE_NOT_TAKEN = _cause("the substation balances what {participant} cannot of its share")
+    MARGINS_UNSETTLED = _cause(
+        "the margins did not settle, so prices may miss the cost's slope by {price:.2g} or more"
+    )
+    TIE_ERRORS_UNKNOWN = _cause(
+        "the margins leave out the errors of {operator}: name bus {bus} in sigma_mw or covariance"
+    )
+    NO_FLEET = _cause(
+        "ev-tariff has no fleet, so it planned no charging and cleared as deterministic does: add "
+        "a [[policy.ev-tariff.fleet]]"
+    )
     FLEET_UNPRICED = _cause("fleet {fleets} cannot be planned, as its bus has no price")
     FLEET_AT_RISK = _cause("fleet {fleets} cannot be charged enough to keep its risk")
     PLAN_NOT_KEPT = _cause(
@@ -208,3 +229,8 @@ class Cause(Enum):
 
     def raised(self, flag: Flag) -> bool:
         return flag.code == self.name
+
+
+def stands_in(flag: Flag) -> bool:
+    """Whether it says that another price took the place of a period's wholesale price."""
+    return Cause.NO_WHOLESALE_PRICE.raised(flag) or Cause.WHOLESALE_PRICE_HELD.raised(flag)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers
 from dlmp.common.times import duration_ns, to_ns
+from dlmp.config.root import UNMETERED
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.fit import RECENT_NS, Fit
 from dlmp.engine.load_forecast import MeasuredLoad
@@ -38,13 +39,17 @@ class SetpointHistory:
 
     def after(self, case: Case, clearing: Clearing) -> Self:
         """The history with new setpoints. A flexible load that has none takes what it desires."""
-        power = {u.id: u.idle_mva for u in case.participants[0] if isinstance(u, FlexibleLoad)}
+        power = _idle(case)
         dispatch, at_ns = clearing.dispatch, to_ns(case.start)
         power |= zip(dispatch.participants, dispatch.power[0].tolist(), strict=True)
         first = int(np.searchsorted(self.starts_ns, at_ns - RECENT_NS - duration_ns(case.period)))
         return replace(
             self, starts_ns=(*self.starts_ns[first:], at_ns), power=(*self.power[first:], power)
         )
+
+    def idle(self, case: Case) -> Self:
+        """The history if the last setpoints, which were this case's, are not given."""
+        return replace(self, power=(*self.power[:-1], _idle(case)))
 
     def without(self, names: Collection[str], start_ns: int) -> Self:
         """The history in which nothing is known of what some did in one period."""
@@ -61,6 +66,10 @@ class SetpointHistory:
             row = [power.get(name, np.nan) for name in names]
             asked[time_ns // period_ns == start_ns // period_ns] = row
         return asked
+
+
+def _idle(case: Case) -> dict[str, complex]:
+    return {u.id: u.idle_mva for u in case.participants[0] if isinstance(u, FlexibleLoad)}
 
 
 def measure_load(
@@ -81,12 +90,14 @@ def measure_load(
     asked = around.asked(window.time_ns)
     own = np.where(np.isnan(reported), asked, reported)
     last, guessed, followed = periods == periods[-1], [], dict(history.followed)
+    assumed = []
     for bus, net in zip(buses[1:], whole.T[1:], strict=True):
         if not (here := at_bus.get(bus)):
             continue
         total = own[:, here].sum(axis=1)
         known = np.isfinite(reported[last][:, here]).all(axis=1).mean() > 0.5
         if not known and np.isfinite(total[last]).all():
+            assumed.append(bus)
             if (seen := _step_seen(total, net, periods)) is not None:
                 followed[bus] = seen
             largest = max(abs(net[last].mean()), IMPLAUSIBLE * abs(usual).max())
@@ -104,10 +115,15 @@ def measure_load(
             guess = _guess([units[index] for index in here], typical - net)
             load[:, columns] += guess[:, None] * shares.mean(axis=0)
             guessed.append(bus)
+    # On a whole network, a participant with no device is inside the unmetered total.
+    hidden = [index for index, unit in enumerate(units) if unit.bus not in buses]
+    assumed += [UNMETERED] * bool(np.isnan(reported[last][:, hidden]).any())
     level_ns = window.time_ns[window.time_ns > window.time_ns[-1] - LEVEL_NS][0]
     guessed += [b for b in buses if b not in guessed and history.vacated_ns.get(b, 0) > level_ns]
     load = np.column_stack([load, fit.unmetered_without_steps()])
-    measured = MeasuredLoad(window.buses, window.time_ns, load, tuple(guessed), window.phases)
+    measured = MeasuredLoad(
+        window.buses, window.time_ns, load, tuple(guessed), window.phases, tuple(assumed)
+    )
     return measured, replace(history, followed=followed)
 
 

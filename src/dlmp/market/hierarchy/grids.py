@@ -19,8 +19,8 @@ from dlmp.market.clearing import LimitState, Prices
 from dlmp.market.grid import LinearizedGrid, make_grid
 from dlmp.market.hierarchy.quotes import ANGLE, Boundary, P, Q, W
 from dlmp.market.hierarchy.ties import Ties
+from dlmp.market.limits import Margins
 from dlmp.market.network.grid import NetworkGrid
-from dlmp.market.prices import nodal_prices
 from dlmp.market.problem import Problem, Solution
 
 
@@ -94,9 +94,12 @@ class TiedNetwork(TiedGrid):
 
     grid: NetworkGrid
 
-    def __init__(self, case: Case, model: NetworkModel, boundary: Boundary) -> None:
+    def __init__(
+        self, case: Case, model: NetworkModel, boundary: Boundary, margins: Margins | None
+    ) -> None:
         super().__init__(case, boundary)
-        self.grid, self.physics = cast(NetworkGrid, make_grid(self.case, model)), model.physics
+        self.grid = cast(NetworkGrid, make_grid(self.case, model, margins))
+        self.physics = model.physics
         self.grid.tie(self.parent is not None, any(len(t.buses) > 1 for t in self.ties))
 
     def join(self, problem: Problem) -> None:
@@ -151,7 +154,9 @@ class TiedMeasurements(TiedGrid):
 
     grid: LinearizedGrid
 
-    def __init__(self, case: Case, model: GridModel, boundary: Boundary) -> None:
+    def __init__(
+        self, case: Case, model: GridModel, boundary: Boundary, margins: Margins | None
+    ) -> None:
         super().__init__(case, boundary)
         if any(len(ties.buses) > 1 for ties in self.ties):
             raise ClearingError("several ties to one operator need a known network")
@@ -164,7 +169,7 @@ class TiedMeasurements(TiedGrid):
             ]
         self._own = len(case.limits)
         self.grid = grid = LinearizedGrid(
-            replace(self.case, limits=(*case.limits, *quantities)), model
+            replace(self.case, limits=(*case.limits, *quantities)), model, margins
         )
         grid.watched[:, self._own :] = True
         grid.active = np.unique([*grid.active, *map(case.buses.index, below)])
@@ -195,7 +200,7 @@ class TiedMeasurements(TiedGrid):
         if self.parent:
             case = replace(case, price=case.price + shadow[:, -2] + 1j * shadow[:, -1])
             shadow[:, -2:] = 0
-        prices = nodal_prices(case, grid.point, grid.limits, shadow)
+        prices = grid.priced(case, shadow)
         # A neighbour's scarcity is its own to name.
         grid.pressure[:, own:] = 0
         _, state, flags = grid.outcome()

@@ -17,15 +17,18 @@ from dlmp.market.case import Case
 from dlmp.market.clearing import LimitState, Prices
 from dlmp.market.limits import (
     Margins,
+    is_scarce,
     limit_pressures,
     limit_shadows,
     require_limits,
     scarcity_flags,
 )
 from dlmp.market.network.limited import LimitedQuantities
+from dlmp.market.network.margin_slopes import in_state, on_network
 from dlmp.market.prices import balance_prices
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.solver.program import ORDINARY_PRICE
+from dlmp.market.trial import Trial, priced_out
 
 # No solution at a lower squared voltage is of use, and the equations are singular at zero.
 LOWEST_W = 0.3**2
@@ -35,8 +38,9 @@ _DENSE_ENTRIES = 8_000_000
 class NetworkGrid(ABC):
     """The branch flow equations as sparse rows, whose multipliers are the prices.
 
-    Limits are hard until they prove impossible or dearer than the scarcity price, and from then
-    on have slack at that price. After `add_to`, `extended` is the (periods, extended) state as
+    Limits are hard until they seem impossible or dearer than the scarcity price, and then have
+    slack at that price. A solution that uses the slack stands only if hard limits fail from
+    there too. After `add_to`, `extended` is the (periods, extended) state as
     `Physics` lays it out.
     """
 
@@ -52,11 +56,15 @@ class NetworkGrid(ABC):
         self.load = -model.spread(-case.load, case.unmetered)
         self.angled = physics.meshed or any(n.kind == "angle" for n in self.quantities.limits)
         self.soft = self.floating = False
+        self.curved = False
+        """Whether the round has the equations themselves, and not their tangents."""
         self.rounds = 0
         self.figures: dict[str, float] = {}
         self.shadow = np.zeros((case.periods, len(self.quantities.limits)))
         self.guarded = np.zeros(self.shadow.shape, dtype=bool)
         """The limits that have a policy's margin."""
+        self.margin_slopes = on_network(margins, case, self.quantities)
+        self.trial = Trial(self, self.margin_slopes)
         self.move_to(physics.flat(case.periods))
 
     @abstractmethod
@@ -73,6 +81,7 @@ class NetworkGrid(ABC):
         self.angled |= looped
 
     def add_to(self, problem: Problem, buses: Integers, p_mw: Affine, q_mvar: Affine) -> None:
+        self.trial.mark()
         physics, periods = self.physics, self.case.periods
         problem.suits_osqp = False
         state = self._variables(problem)
@@ -107,19 +116,43 @@ class NetworkGrid(ABC):
         self.shadow, self.pressure = limit_shadows(solution), limit_pressures(solution)
         active, reactive = np.split(solution.duals["balance"], 2, axis=1)
         self.balance: Complexes = active + 1j * reactive
-        self.price_scale = max(1.0, abs(self.balance).max() / ORDINARY_PRICE)
+        self.price_scale = max(self.case.price_unit, abs(self.balance).max() / ORDINARY_PRICE)
         active, reactive = np.split(solution[self.offered], 2, axis=1)
         self.injection: Complexes = active + 1j * reactive - self.load
         self.kept_clear = solution[self.margin] if self.margins else np.zeros_like(self.shadow)
         settled = self.settled(solution)
-        if self.margins and settled:
-            settled = not self._guard_broken(solution, self.margins)
-        if not self.soft and (abs(self.pressure) > self.penalty).any():
+        if self.margins:
+            slopes = in_state(self.model, self.quantities, self.point)
+            steady = self.margin_slopes.update(solution, self.guarded, slopes)
+            settled = settled and not self._guard_broken(solution, self.margins) and steady
+        trial, dear = self.trial, (abs(self.pressure) > self.penalty).any()
+        if dear and not (self.soft or trial.running or "hard" in trial.made):
             self.soft = True
             return True
-        return not settled
+        if not settled:
+            return True
+        if trial.running:
+            declined = trial.cost == np.inf and priced_out(self.case, self.balance)
+            if not trial.end(None if declined else solution.objective):
+                return True
+        return self.try_again(solution)
+
+    def try_again(self, solution: Solution) -> bool:
+        """Begin another try, if one may do better than this settled solution."""
+        if is_scarce(self.severity) and self.trial.begin("hard"):
+            self.soft = False
+            return True
+        return False
+
+    @property
+    def severity(self) -> Reals:
+        """Each shadow price as a share of its penalty. A hard limit has none."""
+        return np.asarray(self.pressure / self.penalty * self.soft)
 
     def recover(self, error: ClearingError) -> None:
+        if self.trial.running:
+            self.trial.end(None)
+            return
         if self.soft and isinstance(error, InfeasibleError):
             raise self.collapse()
         if self.soft:
@@ -142,12 +175,11 @@ class NetworkGrid(ABC):
         quantities = self.quantities
         value, shadow = quantities.in_own_units(self.values, self.shadow)
         excess = np.maximum(quantities.lower - self.values, self.values - quantities.upper)
-        severity = self.pressure / self.penalty
-        flags = scarcity_flags(quantities.limits, severity, excess + self.kept_clear)
+        flags = scarcity_flags(quantities.limits, self.severity, excess + self.kept_clear)
         return (
             self._prices(),
             LimitState(limits=quantities.limits, value=value, shadow_price=shadow),
-            flags,
+            flags + self.margin_slopes.flags(),
         )
 
     def move_to(self, state: Reals, extended: Reals | None = None) -> None:
@@ -170,7 +202,7 @@ class NetworkGrid(ABC):
     def _variables(self, problem: Problem) -> Affine:
         physics, periods = self.physics, self.case.periods
         n, m, k, scale = physics.buses, physics.branches, physics.slacks, physics.stiffness
-        floor = (LOWEST_W - 1) * scale if self.soft else None
+        floor = (LOWEST_W - 1) * scale if self.soft or self.curved else None
         w = 1 + problem.variables("squared voltage", (periods, n), floor) / scale
         ranged = {
             limit.element
@@ -199,8 +231,10 @@ class NetworkGrid(ABC):
             rows = np.isin(which, chosen)
             gradient[rows] = found[periods[rows], np.searchsorted(chosen, which[rows])]
         margin = self.margins.add_to(problem, quantities.limits, periods, which, gradient)
+        step = self.extended - self.point
+        margin = margin * quantities.scale[which]
         spread = margin.grouped(np.flatnonzero(self.guarded), self.guarded.size)
-        self.margin = spread.reshape(*self.guarded.shape) * quantities.scale
+        self.margin = spread.reshape(*self.guarded.shape) + self.margin_slopes.moved(step)
         return self.margin
 
     def _guard_broken(self, solution: Solution, margins: Margins) -> bool:
@@ -219,10 +253,13 @@ class NetworkGrid(ABC):
         square = _square_sides(quantities.limits)
         implied = square[0] >= 0
         measure(~implied)
-        measure(implied & (np.hypot(*(widths[:, side] for side in square)) > room).any(axis=0))
+        near = np.hypot(*(widths[:, side] for side in square)) > room
+        measure(implied & (near | self.guarded).any(axis=0))
         broken = ~self.guarded & (widths > 0) & (widths > room)
+        size = max(1.0, abs(self.state[:, self.physics.p]).max(initial=0))
+        stale = self.margin_slopes.stale(widths / size, self.kept_clear / size, room / size)
         self.guarded |= broken
-        return bool(broken.any())
+        return bool((broken | (stale & self.guarded)).any())
 
     def _limit_gradients(self, limits: Integers) -> Iterator[tuple[Integers, Complexes]]:
         """A few limits at a time, each few with its (periods, limits, buses + 1) gradients."""
@@ -250,9 +287,10 @@ class NetworkGrid(ABC):
         case, quantities, places = self.case, self.quantities, self.model.places
         shadow = np.where(quantities.is_supply | quantities.is_setting, 0, self.shadow)
         parts = np.zeros((case.periods, 2, len(places)))
-        if abs(shadow).max(initial=0) > 1e-9:
+        if abs(shadow).max(initial=0) > 1e-9 * case.price_unit or self.margin_slopes.moving.any():
             weights = [
                 (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
+                + self.margin_slopes.cost(kind)
                 for kind in (~quantities.is_voltage, quantities.is_voltage)
             ]
             parts = self.injection_gradient(np.stack(weights, axis=1)).real[..., places]

@@ -96,23 +96,24 @@ class RelaxedGrid(NetworkGrid):
 
     def settled(self, solution: Solution) -> bool:
         physics, extended = self.physics, solution[self.extended]
-        before = self.state
         self.move_to(extended[:, : physics.size], extended)
         self.true = physics.extend(self.state)
         current, needed = extended[:, physics.current], self.true[:, physics.current]
         self.waste = np.maximum(current - needed, 0) * abs(physics.impedance)
         self.loose = self.waste > TIGHT * max(1, abs(extended[:, physics.p]).max(initial=0))
-        self.capped = abs(solution.duals.get("cap", np.zeros_like(current))) > 1e-5
+        pressure = abs(solution.duals.get("cap", np.zeros_like(current)))
+        self.capped = pressure > 1e-5 * self.case.price_unit
         if self.tighten and self.loose.any() and self.rounds <= TIGHTENINGS:
             lower = np.maximum(np.minimum(self.cap, current) / 2, needed)
             self.cap = np.where(self.loose, lower, self.cap)
             return False
-        # Margins follow the sensitivities, and so the state.
-        moved = abs(self.state - before)[:, physics.w].max()
-        return self.margins is None or (self.rounds > 1 and bool(moved < 1e-5))
+        return True
 
     def recover(self, error: ClearingError) -> None:
         """A solver that stalls on the cones may not once they are scaled more alike."""
+        if isinstance(error, InfeasibleError) and self.margins is None:
+            # The problem is convex, so that is proof.
+            self.trial.made.add("hard")
         if isinstance(error, InfeasibleError) or self.rescalings >= RESCALINGS:
             return super().recover(error)
         self.rescalings += 1

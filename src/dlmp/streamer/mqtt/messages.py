@@ -70,6 +70,8 @@ class PriceMessage(_Message):
     """The length of a period."""
     periods: list[PricePeriod]
     """The first binds, and the rest are advisory. Empty if the node could not be priced."""
+    shadow: bool = omitted(False)
+    """Only in shadow mode: nobody is dispatched or billed at these prices."""
 
 
 class DispatchPeriod(_Period):
@@ -85,6 +87,8 @@ class DispatchPeriod(_Period):
     """Only by phase: the participant's own price per MWh, the mean over its legs."""
     price_q: float | None = omitted(None)
     """Only by phase: the same per MVArh."""
+    ceiling_mw: float | None = omitted(None)
+    """Only for solar, in the binding period: the most that it may give, if it has more sun."""
 
 
 class DispatchMessage(_Message):
@@ -118,11 +122,32 @@ class ReplyMessage(_Message):
     code: Code | None = None
     """The kind of refusal, or of the fault for which an accepted bid has been amended."""
     reason: str = ""
-    """What to mend."""
+    """What to mend. Of the operator's prices and forecasts, what they did."""
     start: AwareDatetime | None = None
     """From when an accepted bid or withdrawal holds. Null for the first clearing."""
     end: AwareDatetime | None = None
     """Until when the bid holds, if it has an end."""
+    changed: int | None = omitted(None)
+    """Of prices and forecasts: how many periods that are yet to be cleared they change."""
+    too_late: int | None = omitted(None)
+    """How many periods they were meant to change that have been cleared, and stay as they are."""
+    held: int | None = omitted(None)
+    """How many of the prices are implausible, and do not count until they are confirmed."""
+
+
+class ReloadOutcome(BaseModel):
+    """What came of the last attempt to change the configuration while the daemon ran."""
+
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+
+    outcome: Literal["accepted", "applied", "unchanged", "refused"]
+    """One that is `accepted` waits for a period's start, and is then `applied`."""
+    time: AwareDatetime
+    """When that was so, by the daemon's machine."""
+    start: AwareDatetime | None = None
+    """The first period under the new configuration, if that is known."""
+    reason: str = ""
+    """Why it was refused. MQTT gives only the kind of fault, since every participant reads it."""
 
 
 class StatusMessage(_Message):
@@ -136,3 +161,7 @@ class StatusMessage(_Message):
     """That of its first period."""
     reason: str = ""
     """Why it is offline."""
+    shadow: bool = omitted(False)
+    """Only in shadow mode: the daemon prices, and sends no setpoints."""
+    reload: ReloadOutcome | None = omitted(None)
+    """Only once the daemon has been asked to reload its configuration."""
