@@ -19,6 +19,7 @@ import pytest
 from dlmp.cli import main
 from dlmp.common.flags import Flag, Quality
 from dlmp.config import load_config
+from dlmp.daemon.replay.run import StateReplay
 from dlmp.daemon.store.audit import largest_difference
 from dlmp.daemon.store.codec import decode, encode
 from dlmp.daemon.store.ledger import Ledger
@@ -58,6 +59,9 @@ def test_a_daemon_goes_on_with_its_samples_bids_and_prices(folder, tmp_path):
         assert rig.terms(3, "pump").deadline == at(5)
         assert case.price[0] == 77 and case.energy_mwh["battery"] == stored_mwh
         assert clearing.prices.loss.max() > 0.1 and clearing.dispatch.participants
+        # From the upgrade on it can be replayed, with the old samples and bids.
+        (again,) = StateReplay(rig.store).results()
+        assert again.result.clearing.cleared_at == at(3) and not again.comparison.how
 
 
 def test_the_other_types_keep_their_values_and_are_stored_again():

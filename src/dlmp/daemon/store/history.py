@@ -101,6 +101,8 @@ class History(Tables):
         period_ns = duration_ns(config.market.period)
         from_ns, last = start_ns - period_ns, self._select("steps", "arrived", _LAST)
         if not last and (before := earlier()):
+            # A checkpoint may reach into the period.
+            before = before.rows(before.time_ns < from_ns)
             from_ns, samples = 0, before.followed_by(samples) if samples else before
         if opening.restored or start_ns % _HOUR_NS < period_ns:
             # A plug-in's own classes cannot be stored, and a replay then says so.
