@@ -112,7 +112,7 @@ def _show_accounts(result: "Settled") -> None:
 
     qualities = ", ".join(f"{count:,} {name}" for name, count in result.qualities.most_common())
     typer.echo(f"Settled {iso(result.start)} to {iso(result.end)}. Periods: {qualities}.")
-    statements = {(s.kind, s.account): s for s in result.statements}
+    statements = {(str(s.kind), s.account): s for s in result.statements}
     changes = {(d.kind, d.account): d.total - d.before for d in result.differences}
     accounts = list({**statements, **changes})
     loads = [key for key in accounts if key[0] == "load"]
@@ -163,7 +163,7 @@ def _status(result: "Settled", reproduced: bool) -> str:
     earlier = ", ".join(str(run.number) for run in result.replaces)
     against = f" The differences are from run {earlier}." if earlier else ""
     if result.unchanged:
-        return f"This changes nothing: run {earlier} stands."
+        return f"This changes nothing: run {earlier} stands, and --run {earlier} gives its tables."
     if result.run is None:
         return f"This is a draft: --record REASON makes it a numbered run.{against}"
     if reproduced:
