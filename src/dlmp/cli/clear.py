@@ -70,7 +70,9 @@ def _clear_network(study: "Study", out: Path) -> None:
     record = RunRecord.of(study.config, nodes_of(clearing.prices))
     with writing_inputs(out) as kept, ClearingFiles(out, record) as files:
         files.write(clearing)
-        kept.add_study(Cleared(study.case(), Assessment(model=study.model()), clearing))
+        kept.add_study(
+            Cleared(study.case(), Assessment(model=study.model()), clearing), study.config
+        )
     typer.echo(f"Cleared {_periods(study)}: {_outcome(clearing)}.")
     if study.path == study.config.network.file and clearing.prices.phases:
         typer.echo(

@@ -57,9 +57,8 @@ def replay_state(state: Path, out: Path, span: Span, what_if: WhatIf | None) -> 
             for each in track(run.results(), "Clearing", count, **bar):  # type: ignore[arg-type]
                 clearing, config = each.result.clearing, each.pipeline.config
                 files.write(clearing)
-                # The meters saw the dispatch that was sent, and say nothing of any other.
-                sent = not (what_if or config.market.shadow)
-                kept.add(each.result if sent else replace(each.result, metered={}))
+                # The meters saw the dispatch that was sent, and say nothing of a what-if's.
+                kept.add(replace(each.result, metered={}) if what_if else each.result, config)
                 record.include(RunRecord.of(config, each.pipeline.nodes))
                 record.add_faults(clearing.cleared_at, each.result.faults)
                 record.shadow += [clearing.cleared_at] * config.market.shadow

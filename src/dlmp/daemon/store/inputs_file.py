@@ -6,43 +6,52 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import lru_cache
 from pathlib import Path
 
 from dlmp.common.errors import InputError
 from dlmp.common.text_files import make_folder, rename_synced, writing
 from dlmp.common.times import from_ns, to_ns
+from dlmp.config import Config
+from dlmp.config.network import PolicyTables
+from dlmp.config.plugins import make_policy
 from dlmp.config.service import StoreTable
+from dlmp.config.study import StudyConfig
 from dlmp.daemon.store.codec import CodecError, decode, encode
 from dlmp.engine.assessment import Assessment
 from dlmp.engine.evidence import Cleared
 from dlmp.engine.pipeline import Result
 from dlmp.files.results import INPUTS
+from dlmp.market.policy import Policy
 
 _RUN, _STUDY = "clearings/", "study"
+_KEPT = ("case", "assessment", "clearing", "metered", "readings", "spoilt", "shadow")
 
 
 class InputsWriter:
-    """Once the file has `most_mb`, it keeps no more grid models."""
+    """Once the file has `[store] inputs_mb`, it keeps no more grid models."""
 
-    def __init__(self, path: Path, archive: zipfile.ZipFile, most_mb: float) -> None:
-        self._path, self._archive, self._left = path, archive, most_mb * 1e6
+    def __init__(self, path: Path, archive: zipfile.ZipFile) -> None:
+        self._path, self._archive, self._bytes = path, archive, 0
         self._parts: set[str] = set()
 
-    def add(self, result: Result) -> None:
-        self._put(f"{_RUN}{to_ns(result.case.start)}", cleared(result))
+    def add(self, result: Result, config: Config) -> None:
+        self._put(f"{_RUN}{to_ns(result.case.start)}", cleared(result, config), config)
 
-    def add_study(self, own: Cleared) -> None:
-        self._put(_STUDY, own)
+    def add_study(self, own: Cleared, config: StudyConfig) -> None:
+        self._put(_STUDY, own, config)
 
-    def _put(self, name: str, own: Cleared) -> None:
+    def _put(self, name: str, own: Cleared, config: Config | StudyConfig) -> None:
+        tables = config.policy.model_copy(update={"folder": config.policy.folder.resolve()})
+        policy = config.market.policy, config.market.model, tables.model_dump_json()
+        fits = self._bytes < 1e6 * getattr(config, "store", StoreTable()).inputs_mb
         bare = replace(own, assessment=Assessment(model=None))
         # A plug-in's own classes cannot be stored, which must not stop its run.
-        for each in (own, bare) if self._left > 0 else (bare,):
-            try:
-                return self._write(name, encode(tuple(vars(each).values()), self._keep))
-            except CodecError:
-                continue
-        return None
+        for each in (own, bare) if fits else (bare,):
+            with suppress(CodecError):
+                kept = {field: getattr(each, field) for field in _KEPT}
+                self._write(name, encode((kept, policy), self._keep))
+                break
 
     def _keep(self, part: bytes) -> str:
         if (digest := hashlib.sha256(part).hexdigest()) not in self._parts:
@@ -51,18 +60,27 @@ class InputsWriter:
         return digest
 
     def _write(self, name: str, data: bytes) -> None:
-        self._left -= len(data)
+        self._bytes += len(data)
         with writing(self._path):
             self._archive.writestr(zipfile.ZipInfo(name), data)
 
 
-def cleared(result: Result) -> Cleared:
+def cleared(result: Result, config: Config, policy: Policy | None = None) -> Cleared:
     spoilt = "a bus was de-energised" * bool(result.coverage.dead)
-    return Cleared(result.case, result.assessment, result.clearing, result.metered, {}, spoilt)
+    return Cleared(
+        result.case,
+        result.assessment,
+        result.clearing,
+        result.metered,
+        {},
+        spoilt,
+        policy,
+        config.market.shadow,
+    )
 
 
 @contextmanager
-def writing_inputs(folder: Path, table: StoreTable | None = None) -> Iterator[InputsWriter]:
+def writing_inputs(folder: Path) -> Iterator[InputsWriter]:
     """Enter it before the folder's `ClearingFiles`, so that it takes its name after those."""
     path = folder / INPUTS
     partial = path.with_name(f"{INPUTS}.partial")
@@ -70,7 +88,7 @@ def writing_inputs(folder: Path, table: StoreTable | None = None) -> Iterator[In
         make_folder(folder)
         archive = zipfile.ZipFile(partial, "w")
     try:
-        yield InputsWriter(path, archive, (table or StoreTable()).inputs_mb)
+        yield InputsWriter(path, archive)
         with writing(path):
             archive.close()
             rename_synced(partial, path)
@@ -98,9 +116,16 @@ class InputsReader:
 
     def _read(self, name: str) -> Cleared:
         with _reading(self._path):
-            return Cleared(
-                *decode(self._archive.read(name), lambda n: self._archive.read(f"parts/{n}"))
-            )
+            kept, policy = decode(self._archive.read(name), self._part)
+            return Cleared(**kept, policy=_policy(*policy))
+
+    def _part(self, digest: str) -> bytes:
+        return self._archive.read(f"parts/{digest}")
+
+
+@lru_cache(maxsize=1)
+def _policy(name: str, model: str, tables: str) -> Policy:
+    return make_policy(name, model, PolicyTables.model_validate_json(tables))
 
 
 @contextmanager

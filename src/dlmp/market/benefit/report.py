@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import pandas as pd
 from dlmp.common.arrays import Reals
 from dlmp.common.errors import ClearingError, InputError, ModelError
 from dlmp.common.text import first_few
+from dlmp.grid.participants import Generator
 from dlmp.market.benefit.periods import WAYS, Compared, Evidence, LimitFigures, compare
 
 _FIGURES = {
@@ -67,7 +68,8 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
     rows: list[dict[str, Any]] = []
     counted: list[Compared] = []
     energy: tuple[Mapping[str, float], ...] = ({}, {})
-    follows = None
+    follows: datetime | None = None
+    blind, shadow = set[str](), 0
     for period in periods:
         if isinstance(period, Evidence):
             case, clearing = period.case, period.clearing
@@ -81,16 +83,22 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
                 if case.start == follows:
                     rows[-1]["stored_price"] = np.nan
                 energy, follows = found.energy_mwh, case.start + case.period
+                # The market's batteries did not move, so the alternatives' must not either.
+                follows = None if period.shadow else follows
+                blind |= {
+                    u.id for u in case.fleet(Generator).units if u.is_forecast
+                } - period.readings.keys()
+                shadow += period.shadow
                 counted.append(found)
                 units = [unit.id in period.readings for unit in case.participants[0]]
                 own = (case.start, True, quality, clearing.reason(period.row), period.load_basis)
-                more = (
-                    np.mean(units or [0]),
+                rest = (
+                    np.mean(units or [False]),
                     case.price[0].real,
                     case.price.real.mean(),
                     period.bought_mw * case.hours,
                 )
-                rows.append(dict(zip(_PERIOD_COLUMNS, own + more, strict=True)))
+                rows.append(dict(zip(_PERIOD_COLUMNS, own + rest, strict=True)))
         if isinstance(period, LeftOut):
             rows.append(
                 dict(zip(_PERIOD_COLUMNS, (period.start, False, *period[1:]), strict=False))
@@ -98,18 +106,36 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
     if not counted:
         why = first_few(dict.fromkeys(row["reason"] for row in rows)) or "none has ended"
         raise InputError(f"no period can be counted: {why}")
-    return _added_up(pd.DataFrame(rows, columns=list(_PERIOD_COLUMNS)), counted, tariff)
+    found = _added_up(pd.DataFrame(rows, columns=list(_PERIOD_COLUMNS)), counted, tariff)
+    more = []
+    if shadow:
+        more.append(
+            f"{shadow:,} periods ran in shadow: they show what the market would have done, each "
+            "from the stored energy that there was."
+        )
+    if blind and any(row.get("load") not in (None, "forecast") for row in rows):
+        more.append(
+            f"Solar had no meter at times ({first_few(sorted(blind))}), and is taken to have given "
+            "its setpoint. Under broken cloud that flatters the market."
+        )
+    return replace(found, notes=(*found.notes, *more))
 
 
 def _added_up(periods: pd.DataFrame, counted: list[Compared], tariff: float | None) -> Benefit:
     used = periods[periods["counted"]]
     # What is left at the end of an unbroken spell is sold in the horizon that follows it.
     periods["stored_price"] = used["stored_price"].bfill()
-    worth = periods["stored_price"][used.index].to_numpy(float)
+    # A fleet's only spares it a purchase, which it would make at the best time.
+    lowest = used["price"].min()
+    worth = [
+        {
+            name: mwh * (lowest if name in own.fleets else price)
+            for name, mwh in own.stored_mwh.items()
+        }
+        for own, price in zip(counted, periods["stored_price"][used.index], strict=True)
+    ]
     figures = {name: np.array([c.figures[name] for c in counted]) for name in counted[0].figures}
-    figures["stored"] = -worth[:, None] * np.array(
-        [sum(c.stored_mwh.values(), np.zeros(3)) for c in counted]
-    )
+    figures["stored"] = -np.array([sum(own.values(), np.zeros(3)) for own in worth])
     figures["cost"] = figures["purchase"] + figures["own_cost"] + figures["stored"]
     for name in ("cost", "bought_mwh", "losses_mwh", "hours_over"):
         for way, column in zip(WAYS, figures[name].T, strict=True):
@@ -133,13 +159,13 @@ def _with_gains(table: pd.DataFrame, word: str, sign: int) -> pd.DataFrame:
     return table.assign(**{f"{word}_on_{w}": sign * (table["market"] - table[w]) for w in WAYS[1:]})
 
 
-def _accounts(counted: list[Compared], worth: Reals) -> pd.DataFrame:
+def _accounts(counted: list[Compared], worth: list[dict[str, Reals]]) -> pd.DataFrame:
     sums: dict[tuple[str, str], Reals] = defaultdict(lambda: np.zeros(3))
-    for period, price in zip(counted, worth, strict=True):
+    for period, stored in zip(counted, worth, strict=True):
         for account, gain in period.gains.items():
             sums[account] += gain
-        for name, mwh in period.stored_mwh.items():
-            sums["participant", name] += price * mwh
+        for name, gain in stored.items():
+            sums["participant", name] += gain
     order = ["participant", "load", "unmetered", "operator"]
     rows = [(*key, *sums[key]) for key in sorted(sums, key=lambda key: order.index(key[0]))]
     return _with_gains(pd.DataFrame(rows, columns=["kind", "account", *WAYS]), "gain", 1)
