@@ -11,19 +11,19 @@ from scipy.sparse.linalg import splu
 from dlmp.common.arrays import Reals
 from dlmp.grid.branch_flow import Physics
 
-# Two dispatches' phasors are taken to differ by no more than this, as a root mean square in p.u.
-_FARTHEST_PU = 0.3
-
 
 def may_save(physics: Physics, state: Reals, worth: Reals, saving: float) -> bool:
-    """Whether another optimum may cost this much less in some period.
+    """Whether another optimum may cost this much less in some period, if its flows differ from
+    these by no more than their own size.
 
     `worth` is what the Lagrangian gains from `l` and from `delta`, and last from the limits on
     each branch's angle: (3, periods, branches).
     """
     local, z, n, periods = physics.local(state), abs(physics.impedance), physics.buses, len(state)
+    lost = (z * (local[..., :2] ** 2).sum(axis=-1)).sum(axis=1, keepdims=True)
+    on_current = worth[0] + saving * z / np.maximum(lost, 1e-12)
     stiffness = (
-        worth[0] * abs(physics.received(local)) ** 2 / local[..., 2] / np.where(z, z, 1) ** 2
+        on_current * abs(physics.received(local)) ** 2 / local[..., 2] / np.where(z, z, 1) ** 2
     )
     # A branch with no impedance makes one bus of its ends.
     stiffness[:, z == 0] = 1e3 * abs(stiffness).max()
@@ -33,10 +33,9 @@ def may_save(physics: Physics, state: Reals, worth: Reals, saving: float) -> boo
     values = np.ravel([link.real, link.real, -link, -link.conj()])
     form = sparse.csc_array((values, places), (n * periods,) * 2)
     free = np.flatnonzero(np.arange(n * periods) % n >= physics.slacks)
-    allowed = saving / (n * _FARTHEST_PU**2) * sparse.eye_array(len(free))
     try:
         factors = splu(
-            sparse.csc_array(form[free][:, free] + allowed), "MMD_AT_PLUS_A", diag_pivot_thresh=0
+            sparse.csc_array(form[free][:, free]), "MMD_AT_PLUS_A", diag_pivot_thresh=0
         )
     except RuntimeError:
         return True
