@@ -138,7 +138,14 @@ class Cause(Enum):
     LIMIT_BROKEN = _cause("cannot meet {limits}", Quality.SCARCITY)
     LIMIT_SCARCE = _cause("only a scarcity price meets {limits}", Quality.SCARCITY)
     SCARCITY_UNPROVEN = _cause(
-        "the model is not sure of that, so a breach is priced at {price:.0f}", Quality.SCARCITY
+        "the model is not sure of that, so a breach is priced at {price:.5g}", Quality.SCARCITY
+    )
+    OFFER_PRICED_OUT = _cause(
+        "scarcity_price, {price:g}, is below an offer of {offer:g}, which it may leave untaken",
+        Quality.SCARCITY,
+    )
+    PRICE_NOT_UNIQUE = _cause(
+        "prices are not unique: {price} at bus {bus} may be anything from {low:.5g} to {high:.5g}"
     )
     RELAXATION_INEXACT = _cause("the relaxation is inexact ({signs}): model ac is exact")
     PRICES_UNCERTAIN = _cause(

@@ -33,6 +33,7 @@ from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TO
 # next step closer, which ends any cycling. Steady progress is left alone, or it would freeze.
 UNDAMPED_ROUNDS, STALLED_SHARE = 10, 0.9
 _NUDGE_MVA = 1e-4
+_ON_BOUND = 2e-9
 # With more participants' buses, a few more rounds cost less than coupling them all.
 MOST_COUPLED = 30
 # Margins need every limit's gradient at every node. Beyond so many numbers they are found in
@@ -160,6 +161,20 @@ class LinearizedGrid:
         severity = self.pressure / self.case.scarcity_price
         return self.prices, state, scarcity_flags(state.limits, severity, self.excess / self.scale)
 
+    def priced_rows(self, problem: Problem) -> Integers:
+        if (self.excess / self.scale)[self.watched].max(initial=-1) < -10 * POWER_TOLERANCE:
+            return np.arange(0)
+        return np.append(problem.places("limits"), problem.places("lower limits"))
+
+    def price_slopes(self, problem: Problem, rows: Integers) -> sparse.csr_array:
+        _, own, columns = np.intersect1d(self.priced_rows(problem), rows, return_indices=True)
+        own %= self.watched.sum()
+        gradient = self._gradient[own] / self.scale[self.watched][own, None]
+        slopes, size = np.hstack([gradient.real, gradient.imag]), 2 * len(self.case.buses)
+        prices = size * np.nonzero(self.watched)[0][own, None] + np.arange(size)
+        entries = slopes.ravel(), (prices.ravel(), columns.repeat(size))
+        return sparse.csr_array(entries, (2 * self.case.load.size, len(rows)))
+
     def priced(self, case: Case, shadow: Reals) -> Prices:
         prices = nodal_prices(case, self.point, self.limits, shadow)
         return self.margin_slopes.priced(prices, self.limits.is_voltage)
@@ -207,6 +222,7 @@ class LinearizedGrid:
         chosen = np.full((self.case.periods, rank.max(initial=-1) + 1), -1)
         chosen[periods, rank] = which
         gradient = self.point.gradient(self.limits.unit_weights(chosen))[periods, rank]
+        self._gradient = gradient
         steepest = np.maximum(abs(gradient.real).max(axis=1), abs(gradient.imag).max(axis=1))
         scale = np.where(self.limits.is_voltage[which], np.maximum(steepest, 1e-6), 1)
         scale = np.where(self.limits.is_current[which], np.maximum(steepest, 1), scale)
@@ -248,7 +264,8 @@ class LinearizedGrid:
                 limits = tuple(self.limits.limits[k] for k in own)
                 self.widths[:, own] = self.margins.widths(solution, limits, gradient)
         self.excess += self.widths
-        return self._watch(self.excess)
+        # One that lies on its bound, though it never broke, may leave the prices a range.
+        return self._watch(self.excess + _ON_BOUND * settled)
 
     def _margins_moved(self, solution: Solution, rows: Mask) -> bool:
         kept, room = np.zeros_like(self.shadow), -self.limits.excess(self.values) / self.scale

@@ -1,10 +1,11 @@
 """Solving blocks and a grid together, round by round."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dlmp.common.errors import ClearingError
+from dlmp.common.flags import Cause, Flag, Quality
 from dlmp.grid.nodes import Connections
 from dlmp.market.affine import Affine
 from dlmp.market.blocks import Block, Offer
@@ -12,6 +13,7 @@ from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing, Dispatch
 from dlmp.market.grid import Grid
 from dlmp.market.problem import Problem, Solution
+from dlmp.market.uniqueness import PricedRows, range_flags
 
 MAX_ROUNDS = 60
 
@@ -47,8 +49,19 @@ def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing,
             flags=(*flags, *(flag for offer in offers for flag in offer.flags)),
             figures=grid.figures,
         )
+        clearing = clearing.flagged(*_priced_out(case, clearing))
+        if isinstance(grid, PricedRows):
+            clearing = clearing.flagged(*range_flags(case, grid, problem, solution, clearing))
         return clearing, solution
     raise ClearingError(f"the prices did not settle in {MAX_ROUNDS} rounds")
+
+
+def _priced_out(case: Case, clearing: Clearing) -> Iterator[Flag]:
+    """Scarcity that may be the scarcity price's own doing, as in another currency, says so."""
+    for period in range(case.periods):
+        if clearing.quality(period) is Quality.SCARCITY:
+            if (offer := float(case.offers[period].max(initial=0))) > case.scarcity_price:
+                yield Cause.OFFER_PRICED_OUT.flag(period, price=case.scarcity_price, offer=offer)
 
 
 def _dispatch(offers: Sequence[Offer], solution: Solution) -> Dispatch:

@@ -128,6 +128,7 @@ class Problem:
         `start` may solve a similar problem: whatever has the same name and size is reused.
         """
         program, constant = self._assemble(self.price_unit)
+        self._solved = program
         # OSQP fares no better on the next round's problem than on the last.
         suits_osqp = self.suits_osqp and not (start and start.solver == "clarabel")
         if self._curves:
@@ -150,12 +151,14 @@ class Problem:
     def as_solved(self, solution: Solution) -> tuple[Program, Point]:
         """The matrices, and a solution of them with its multipliers. Curves become tangents."""
         if self._curves:
-            return self.tangent(solution, 1.0)
+            return self._tangent(self._assemble()[0], self._point(solution, 1.0))
         return self._assemble()[0], self._point(solution, 1.0)
 
-    def tangent(self, solution: Solution, unit: float) -> tuple[Program, Point]:
-        """The same with money in a `unit`, and with each cone as its tangent too."""
-        program, point = self._assemble(unit)[0], self._point(solution, unit)
+    def tangent(self, solution: Solution) -> tuple[Program, Point]:
+        """The same in `price_unit`, as last solved, and with each cone as its tangent too."""
+        return self._tangent(self._solved, self._point(solution, self.price_unit))
+
+    def _tangent(self, program: Program, point: Point) -> tuple[Program, Point]:
         if not (self._curves or self._cones):
             return program, point
         curved = self._curved(program)
@@ -163,7 +166,9 @@ class Problem:
         return curved.tangent(point), point
 
     def places(self, name: str) -> Integers:
-        """Where a named row's entries stand among all rows."""
+        """Where a named row's entries stand among all rows. There are none of an unknown name."""
+        if name not in self._rows:
+            return np.arange(0)
         sizes = [row[0].offset.size for row in self._rows.values()]
         index = list(self._rows).index(name)
         return sum(sizes[:index]) + np.arange(sizes[index]).reshape(self._rows[name][0].shape)

@@ -34,9 +34,7 @@ def may_save(physics: Physics, state: Reals, worth: Reals, saving: float) -> boo
     form = sparse.csc_array((values, places), (n * periods,) * 2)
     free = np.flatnonzero(np.arange(n * periods) % n >= physics.slacks)
     try:
-        factors = splu(
-            sparse.csc_array(form[free][:, free]), "MMD_AT_PLUS_A", diag_pivot_thresh=0
-        )
+        factors = splu(sparse.csc_array(form[free][:, free]), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
     except RuntimeError:
         return True
     return bool((factors.U.diagonal().real <= 0).any())

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.common.errors import ClearingError, InfeasibleError, ModelError
@@ -28,7 +29,7 @@ from dlmp.market.network.limited import LimitedQuantities
 from dlmp.market.network.margin_slopes import in_state
 from dlmp.market.prices import balance_prices
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.solver.program import ORDINARY_PRICE, PRICE_TOLERANCE
+from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
 from dlmp.market.trial import Trial, priced_out
 
 # No solution at a lower squared voltage is of use, and the equations are singular at zero.
@@ -186,6 +187,21 @@ class NetworkGrid(ABC):
             LimitState(limits=quantities.limits, value=value, shadow_price=shadow),
             flags,
         )
+
+    def priced_rows(self, problem: Problem) -> Integers:
+        quantities = self.quantities
+        room = np.minimum(self.values - quantities.lower, quantities.upper - self.values)
+        bound = self.shadow.any() or (room - self.kept_clear <= 10 * POWER_TOLERANCE).any()
+        return self._balance_rows(problem) if bound else np.arange(0)
+
+    def price_slopes(self, problem: Problem, rows: Integers) -> sparse.csr_array:
+        _, prices, columns = np.intersect1d(self._balance_rows(problem), rows, return_indices=True)
+        shape = (2 * self.case.load.size, len(rows))
+        return sparse.csr_array((np.ones(len(prices)), (prices, columns)), shape)
+
+    def _balance_rows(self, problem: Problem) -> Integers:
+        places = self.model.places
+        return problem.places("balance")[:, np.append(places, places + self.physics.buses)].ravel()
 
     def move_to(self, state: Reals, extended: Reals | None = None) -> None:
         self.state = state
