@@ -108,7 +108,7 @@ def _places(
         misses = price_errors(case, clearing, outlook.model, draws).misses[:, 0].real
     except ModelError:
         return None, []
-    misses = misses / np.maximum(abs(clearing.prices.price_p[0]), PRICE_FLOOR)
+    misses = misses / np.maximum(abs(clearing.prices.price_p[0]), PRICE_FLOOR * case.price_unit)
     error = float(np.sqrt(np.mean(misses**2, axis=0))[outlook.model.priced].mean())
     injection = net_injection(case, clearing)[0]
     return error, placements(outlook.model, draws, injection, misses, metered)
