@@ -7,6 +7,7 @@ in the conductors' voltages. So one adjoint solve gives a quantity's gradient at
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +27,8 @@ _BATCH = 128
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MultiphaseModel:
     """The exact equations by phase. `grid/multiphase_nodes.py` chooses the nodes."""
+
+    needs_network: ClassVar[bool] = True
 
     network: MultiphaseNetwork
     buses: tuple[str, ...]

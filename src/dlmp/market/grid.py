@@ -15,10 +15,11 @@ from dlmp.grid.nodes import nodes_of
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
 from dlmp.market.clearing import LimitState, Prices
-from dlmp.market.curvature import convex, hessian_blocks, spread_out
+from dlmp.market.curvature import StepControl, convex, hessian_blocks, spread_out
 from dlmp.market.limits import (
     LimitSet,
     Margins,
+    is_scarce,
     limit_pressures,
     limit_shadows,
     require_limits,
@@ -28,10 +29,10 @@ from dlmp.market.margin_slopes import MarginSlopes, in_injections
 from dlmp.market.prices import nodal_prices, whole_prices
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
+from dlmp.market.trial import Trial, priced_out
 
-# After so many rounds, each that leaves this share of the least gap in prices so far holds the
-# next step closer, which ends any cycling. Steady progress is left alone, or it would freeze.
-UNDAMPED_ROUNDS, STALLED_SHARE = 10, 0.9
+# Most clearings settle within so many rounds, whose steps are too long to learn curvature from.
+PLAIN_ROUNDS = 5
 _NUDGE_MVA = 1e-4
 _ON_BOUND = 2e-9
 # With more participants' buses, a few more rounds cost less than coupling them all.
@@ -92,8 +93,12 @@ class LinearizedGrid:
         self.shadow = np.zeros((case.periods, len(self.limits)))
         self.scale = np.ones_like(self.shadow)
         self.watched = np.zeros(self.shadow.shape, dtype=bool)
+        self._scaled = self.watched.copy()
         self.margin_slopes = MarginSlopes(margins, self.shadow.shape, 2 * len(case.buses))
-        self.rounds, self._stalls, self._least_gap = 0, 0, np.inf
+        self.rounds, self._control = 0, StepControl(case.periods)
+        self.trial, self._hard = Trial(self, self.margin_slopes), False
+        # A fitted model's faint sensitivities may be noise, and must not set a price.
+        self._insists = getattr(model, "needs_network", False)
         self.injection = np.zeros_like(case.load)
         self.point = model.solve(self.injection, np.zeros_like(case.unmetered))
         self._large = len(self.active) > MOST_COUPLED and isinstance(self.point, PartialCurvature)
@@ -105,6 +110,8 @@ class LinearizedGrid:
             self._watch(self.limits.excess(self.values) * ~self.limits.is_voltage)
 
     def add_to(self, problem: Problem, buses: Integers, p_mw: Affine, q_mvar: Affine) -> None:
+        if self._insists:
+            self.trial.mark()
         case, count = self.case, len(self.active)
         if not self.rounds:
             self.coupled = np.full((case.periods, 2 * count), not self._large)
@@ -117,8 +124,9 @@ class LinearizedGrid:
         supply = whole_prices(case, self.point, self.limits, np.zeros_like(self.shadow))
         problem.cost(-self._at_active(supply) * step)
         problem.cost(Affine.of((case.price.conj() * self.point.values.substation).real))
-        if (curvature := self._curvature()) is not None:
-            problem.cost_quadratic(curvature, step)
+        self._hessian = self._curvature()
+        if self._hessian is not None:
+            problem.cost_quadratic(self._hessian, step)
         self._add_limits(problem, step)
 
     def refine(self, solution: Solution) -> bool:
@@ -131,8 +139,9 @@ class LinearizedGrid:
         net_p, net_q = np.split(solution[self.net], 2, axis=1)
         target = -self.case.load
         target[:, self.active] = net_p + 1j * net_q
+        step = self._at_active(target - self.injection)
         if self.rounds > 1:
-            self.coupled |= abs(self._at_active(target - self.injection)) > POWER_TOLERANCE / 10
+            self.coupled |= abs(step) > POWER_TOLERANCE / 10
         arrived = self._move_to(target)
 
         slopes = in_injections(self.model, self.limits, self.injection, self.case.unmetered)
@@ -143,23 +152,29 @@ class LinearizedGrid:
             5 * PRICE_TOLERANCE * max(self.case.price_unit, abs(priced).max() / ORDINARY_PRICE)
         )
         drift = (self.values / self.scale)[self.watched] - planned
-        gap = float(abs(priced - solution.duals["balance"]).max())
-        settled = arrived and gap <= tolerance and abs(drift).max(initial=0) <= POWER_TOLERANCE
+        gap = priced - solution.duals["balance"]
+        settled = arrived and abs(gap).max() <= tolerance
+        settled = settled and abs(drift).max(initial=0) <= POWER_TOLERANCE
         rows = self.watched.copy()
         watching_more = self._watch_broken(solution, settled)
         settled = settled and not (self.margins and self._margins_moved(solution, rows))
-        if self.rounds >= UNDAMPED_ROUNDS:
-            self._stalls += gap > STALLED_SHARE * self._least_gap
-        self._least_gap = np.inf if watching_more else min(gap, self._least_gap)
-        return watching_more or not settled
+        if self.rounds >= PLAIN_ROUNDS and arrived and not watching_more:
+            if self._hessian is not None:
+                expected = (self._hessian @ step.ravel()).reshape(step.shape)
+                self._control.learn(step, expected, expected - gap)
+        return watching_more or not settled or self._try_hard(solution)
 
     def recover(self, error: ClearingError) -> None:
-        raise error
+        if self.trial.running:
+            self.trial.end(None)
+        elif not self._hard:
+            raise error
+        self._hard = False
 
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
         state = LimitState(limits=self.limits.limits, value=self.values, shadow_price=self.shadow)
-        severity = self.pressure / self.case.scarcity_price
-        return self.prices, state, scarcity_flags(state.limits, severity, self.excess / self.scale)
+        flags = scarcity_flags(state.limits, self._severity(), self.excess / self.scale)
+        return self.prices, state, flags
 
     def priced_rows(self, problem: Problem) -> Integers:
         if (self.excess / self.scale)[self.watched].max(initial=-1) < -10 * POWER_TOLERANCE:
@@ -178,6 +193,18 @@ class LinearizedGrid:
     def priced(self, case: Case, shadow: Reals) -> Prices:
         prices = nodal_prices(case, self.point, self.limits, shadow)
         return self.margin_slopes.priced(prices, self.limits.is_voltage)
+
+    def _severity(self) -> Reals:
+        return self.pressure / self.case.scarcity_price * (not self._hard)
+
+    def _try_hard(self, solution: Solution) -> bool:
+        """On a known network, a solution that uses slack stands only if hard limits fail."""
+        if self.trial.running:
+            declined = priced_out(self.case, self.prices.price_p + 1j * self.prices.price_q)
+            return not self.trial.end(None if declined else solution.objective)
+        if self._insists and is_scarce(self._severity()) and self.trial.begin("hard"):
+            self._hard = True
+        return self.trial.running
 
     def _at_active(self, power: Complexes) -> Reals:
         chosen = power[..., self.active]
@@ -211,10 +238,11 @@ class LinearizedGrid:
         if isinstance(self.point, PartialCurvature):
             alone = self.point.own_curvature(self.case.price.real[:, None], self.active)
             diagonal += alone * ~self.coupled
-        if self._stalls:
-            largest = np.array([abs(np.linalg.eigvalsh(block)).max(initial=0) for block in blocks])
-            diagonal += largest[:, None] * 1e-3 * 1.3 ** (self._stalls - 1)
-        return spread_out(list(map(convex, blocks)), self.coupled, diagonal)
+        control = self._control
+        blocks = [
+            control.corrected(convex(own), t, self.coupled[t]) for t, own in enumerate(blocks)
+        ]
+        return spread_out(blocks, self.coupled, diagonal + control.damping[:, None])
 
     def _add_limits(self, problem: Problem, step: Affine) -> None:
         periods, which = np.nonzero(self.watched)
@@ -226,7 +254,10 @@ class LinearizedGrid:
         steepest = np.maximum(abs(gradient.real).max(axis=1), abs(gradient.imag).max(axis=1))
         scale = np.where(self.limits.is_voltage[which], np.maximum(steepest, 1e-6), 1)
         scale = np.where(self.limits.is_current[which], np.maximum(steepest, 1), scale)
-        self.scale[self.watched] = scale
+        if self.rounds > PLAIN_ROUNDS:
+            # A breach is priced by its scale, and a cost that follows the point has no optimum.
+            scale = np.where(self._scaled[self.watched], self.scale[self.watched], scale)
+        self.scale[self.watched], self._scaled = scale, self.watched.copy()
         moved = step.dot(self._at_active(gradient), periods)
         self.limited = (self.values[self.watched] + moved) / scale
         lower, upper = self.limits.lower[which] / scale, self.limits.upper[which] / scale
@@ -238,7 +269,8 @@ class LinearizedGrid:
             columns = np.append(self.active, self.active + len(self.case.buses))
             moved = self.margin_slopes.moved(step, columns)[self.watched]
             margin = self.margin = (margin + moved) / scale
-        require_limits(problem, self.limited, lower, upper, self.case.scarcity_price, margin)
+        penalty = None if self._hard else self.case.scarcity_price
+        require_limits(problem, self.limited, lower, upper, penalty, margin)
 
     def _unmetered_gradient(self) -> Complexes:
         """(periods, limits): for less unmetered load, which a model gives no derivative in."""

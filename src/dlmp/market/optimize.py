@@ -22,21 +22,29 @@ def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing,
     """Raises `ClearingError` unless the rounds settle on a checked optimum."""
     solution, rounds = None, 0
     while rounds < MAX_ROUNDS:
-        # A second try has a limit of its own, and must not cost the solution that is in hand.
-        rounds += not (hasattr(grid, "trial") and grid.trial.running)
         problem = Problem(case.price_unit)
         offers = [block.add_to(problem) for block in blocks]
         legs = Connections.of((unit for offer in offers for unit in offer.units), case)
         p_mw = Affine.join([offer.p_mw for offer in offers])[:, legs.unit] * legs.share
         q_mvar = Affine.join([offer.q_mvar for offer in offers])[:, legs.unit] * legs.share
         grid.add_to(problem, legs.node, p_mw, q_mvar)
+        # A second try has a limit of its own, and must not cost the solution that is in hand.
+        trying = hasattr(grid, "trial") and grid.trial.running
+        rounds += not trying
         try:
             solution = problem.solve(solution)
         except ClearingError as error:
             grid.recover(error)
             continue
+        try:
+            unsettled = grid.refine(solution)
+        except ClearingError as error:
+            if not trying:
+                raise
+            grid.recover(error)
+            continue
         # Blocks judge only a solution that the grid accepts, since their choices are final.
-        if grid.refine(solution) or sum(block.refine(solution) for block in blocks):
+        if unsettled or sum(block.refine(solution) for block in blocks):
             continue
         prices, state, flags = grid.outcome()
         clearing = Clearing(

@@ -22,6 +22,7 @@ from dlmp.market.hierarchy.ties import Ties
 from dlmp.market.limits import Margins
 from dlmp.market.network.grid import NetworkGrid
 from dlmp.market.problem import Problem, Solution
+from dlmp.market.trial import Trial
 
 
 def with_ties(case: Case, boundary: Boundary) -> Case:
@@ -53,6 +54,10 @@ class TiedGrid(ABC):
     @property
     def figures(self) -> Mapping[str, float]:
         return self.grid.figures
+
+    @property
+    def trial(self) -> Trial:
+        return self.grid.trial
 
     def add_to(self, problem: Problem, buses: Integers, p_mw: Affine, q_mvar: Affine) -> None:
         self.problem, case = problem, self.case

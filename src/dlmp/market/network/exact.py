@@ -25,7 +25,7 @@ STRONGEST_DAMPING = 100.0
 PATIENT_ROUNDS, LAST_FEW = 10, 4
 MOST_RESTARTS = 4
 # A mesh is solved a second time if another optimum may be cheaper by this share of its turnover.
-NOTABLE_SAVING = 1e-3
+NOTABLE_SAVING = 0.01
 # How far the closing power flow may put a voltage from where the clearing did, in p.u.
 VOLTAGE_TOLERANCE = 1e-5
 
@@ -124,9 +124,7 @@ class ExactGrid(NetworkGrid):
         if len(self.errors) >= PATIENT_ROUNDS and 10 * error > min(self.errors[:-LAST_FEW]):
             self._restart()
         elif self.restarts and self.rounds > 3 * UNDAMPED_ROUNDS and self._collapsed(state):
-            self.errors = ()
-            if not self.trial.running:
-                raise self.collapse()
+            raise self.collapse()
         return False
 
     def try_again(self, solution: Solution) -> bool:
@@ -177,13 +175,12 @@ class ExactGrid(NetworkGrid):
 
     def _restarted(self, solution: Solution, state: Reals) -> bool:
         """Margins follow the state, so rounds of tangents must bring them here."""
-        if self._collapsed(state) and not self.trial.running:
-            self.move_to(state)
-            raise self.collapse()
         self.move_to(state)
+        if self._collapsed(state):
+            raise self.collapse()
         self._weigh(solution)
         self.curved, self.from_flat, self.damping, self.breach = False, True, 0.0, np.inf
-        return self.margins is None and not self._collapsed(state)
+        return self.margins is None
 
     def _collapsed(self, state: Reals) -> bool:
         return bool(state[:, self.physics.w].min() < 1.01 * LOWEST_W)
