@@ -1,6 +1,7 @@
 """A study's network, balanced or not, as its market sees it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from dlmp.grid.model import GridModel
 from dlmp.grid.multiphase import MultiphaseNetwork
 from dlmp.grid.multiphase_nodes import NetworkNodes
 from dlmp.grid.network import Network, Unit
+from dlmp.grid.network_model import Regulator
 from dlmp.grid.nodes import Node
 from dlmp.grid.participants import Participant
 
@@ -35,15 +37,37 @@ class BalancedGrid:
         self.bidders: list[Unit] = []
         """The file's generators that take part. The configuration's replace namesakes."""
         own = {unit.id for unit in config.participants}
-        for unit in network.units:
+        kept: dict[str, list[Unit]] = {}
+        for unit in (unit for unit in network.units if unit.generator.id not in own):
             at_slack = network.index[unit.generator.bus] < network.slacks
             if not at_slack and not config.network.generators:
-                self.generation[self.buses.index(unit.generator.bus)] += unit.setpoint
-            elif unit.generator.id not in own and not (at_slack and config.substation.trades):
+                kept.setdefault(unit.generator.bus, []).append(unit)
+            elif not (at_slack and config.substation.trades):
                 self.bidders.append(unit)
+        self._regulators = tuple(filter(None, (self._keep(*each) for each in kept.items())))
+        if not config.network.generators:
+            # With no range of its own, a slack bus is held at its setpoint.
+            slacks = tuple(network.index)[: network.slacks]
+            # A regulator's voltage, which pandapower gives as a limit, must be able to give way.
+            pinned = {Limit("voltage", r.bus, r.voltage_pu, r.voltage_pu) for r in self._regulators}
+            self.limits = tuple(
+                n
+                for n in self.limits
+                if n not in pinned and (n.kind != "voltage" or n.element not in slacks)
+            )
+
+    def _keep(self, bus: str, units: list[Unit]) -> Regulator | None:
+        """Count the setpoints of a bus's generators. Where one is a voltage, they regulate it."""
+        power = sum(unit.setpoint for unit in units)
+        voltage = self.network.buses[self.network.index[bus]].v_set_pu
+        low = sum(unit.generator.q_min_mvar for unit in units)
+        high = sum(unit.generator.q_max_mvar for unit in units)
+        self.generation[self.buses.index(bus)] = power.real if voltage else power
+        return Regulator(bus, voltage, low, high) if voltage else None
 
     def model(self) -> GridModel:
-        return network_model(self._config.market.model, self.network, self._config.network)
+        model = network_model(self._config.market.model, self.network, self._config.network)
+        return replace(model, regulators=self._regulators) if self._regulators else model
 
     def describe(self) -> str:
         return power_flow.describe(self.network)

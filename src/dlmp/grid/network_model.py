@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from dlmp.grid.limits import Limit
 from dlmp.grid.model import GridModel, Quantities
 from dlmp.grid.network import Network
 from dlmp.grid.power_flow import Jacobian, solve_flow
+
+
+class Regulator(NamedTuple):
+    """Reactive power that holds a bus's voltage, for as long as it is within its range."""
+
+    bus: str
+    voltage_pu: float
+    q_min_mvar: float
+    q_max_mvar: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +38,8 @@ class NetworkModel:
     """For each line, its branch and whether it is seen from `to_bus`. By default, its namesake."""
     limits: tuple[Limit, ...] = ()
     """Limits that hold besides a case's own."""
+    regulators: tuple[Regulator, ...] = ()
+    """They act in a clearing. To `solve` and its derivatives, their power is an injection."""
 
     @cached_property
     def physics(self) -> Physics:

@@ -39,8 +39,13 @@ class Central:
         for operator in operators:
             self._add(operator)
         network = Network.assemble(self._buses.values(), self._branches)
+        held = tuple(
+            unit._replace(bus=self.bus(operator.name, unit.bus))
+            for operator in operators
+            for unit in _known(operator).regulators
+        )
         self.model = replace(
-            _known(top), network=network, buses=network.priced, lines=(), limits=()
+            _known(top), network=network, buses=network.priced, lines=(), limits=(), regulators=held
         )
         if any(len(operator.parent_buses) > 1 for operator in operators):
             # As the operators at such ties do: free angles would miss the loop's congestion.

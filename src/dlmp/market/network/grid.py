@@ -27,6 +27,7 @@ from dlmp.market.limits import (
 from dlmp.market.margin_slopes import MarginSlopes
 from dlmp.market.network.limited import LimitedQuantities
 from dlmp.market.network.margin_slopes import in_state
+from dlmp.market.network.regulation import Regulation
 from dlmp.market.prices import balance_prices
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
@@ -66,7 +67,10 @@ class NetworkGrid(ABC):
         self.guarded = np.zeros(self.shadow.shape, dtype=bool)
         """The limits that have a policy's margin."""
         self.margin_slopes = MarginSlopes(margins, self.shadow.shape, physics.size)
-        self.trial = Trial(self, self.margin_slopes)
+        self.held = np.zeros((case.periods, physics.extended_size))
+        """What holding regulated voltages costs, for each unit of the extended state."""
+        self.regulation = Regulation(model, case.periods) if model.regulators else None
+        self.trial = Trial(self, self.margin_slopes, *filter(None, [self.regulation]))
         self.move_to(physics.flat(case.periods))
 
     @abstractmethod
@@ -91,7 +95,10 @@ class NetworkGrid(ABC):
         rows = self.extended.mapped(each_period(physics.equations, periods), (periods, -1))
         n, m = physics.buses, physics.branches
         at = self.model.places[buses]
-        self.offered = Affine.join([p_mw.grouped(at, n), q_mvar.grouped(at, n)])
+        reactive = q_mvar.grouped(at, n)
+        if self.regulation:
+            reactive += self.regulation.add_to(problem, state[:, physics.w])
+        self.offered = Affine.join([p_mw.grouped(at, n), reactive])
         load = np.hstack([self.load.real, self.load.imag])
         problem.equate("balance", self.offered - rows[:, : 2 * n], load)
         problem.equate("voltage drop", rows[:, 2 * n : 2 * n + m] * physics.stiffness)
@@ -131,6 +138,9 @@ class NetworkGrid(ABC):
             change[:, self.physics.w] /= self.physics.stiffness
             settled = settled and not self._guard_broken(solution, self.margins)
             settled = settled and abs(change).max() <= 5 * PRICE_TOLERANCE * self.price_scale
+        if self.regulation:
+            self.held = self.regulation.weights(solution)
+            settled = settled and not self.regulation.refine(solution)
         trial, dear = self.trial, (abs(self.pressure) > self.penalty).any()
         if dear and not (self.soft or trial.running or "hard" in trial.made):
             self.soft = True
@@ -308,12 +318,14 @@ class NetworkGrid(ABC):
         case, quantities, places = self.case, self.quantities, self.model.places
         shadow = np.where(quantities.is_supply | quantities.is_setting, 0, self.shadow)
         parts = np.zeros((case.periods, 2, len(places)))
-        if abs(shadow).max(initial=0) > 1e-9 * case.price_unit or self.margin_slopes.moving.any():
+        priced = abs(shadow).max(initial=0) > 1e-9 * case.price_unit
+        if priced or self.margin_slopes.moving.any() or self.regulation:
             weights = [
                 (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
                 + np.pad(self.margin_slopes.cost(kind), ((0, 0), (0, 2 * self.physics.branches)))
                 for kind in (~quantities.is_voltage, quantities.is_voltage)
             ]
+            weights[1] += self.held
             parts = self.injection_gradient(np.stack(weights, axis=1)).real[..., places]
         energy = self.balance.real[:, self.physics.feeder[places]]
         if case.upstream:
