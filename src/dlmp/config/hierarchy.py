@@ -16,7 +16,8 @@ class RoundsTable(Table):
     gap_mw: float = Field(default=1e-4, ge=1e-5)
     """How far the two sides of a tie may differ in power, and in proportion in voltage."""
     gap_price: float = Field(default=0.002, ge=2e-4)
-    """How far they may differ in price, per MWh."""
+    """How far they may differ in price, per MWh. The default moves by powers of ten with the
+    prices' level."""
 
 
 class HierarchyTable(RoundsTable):
