@@ -26,7 +26,8 @@ _SHARED = ("start", "period_minutes", "horizon_periods", "model", "scarcity_pric
 
 
 def rules_of(table: RoundsTable) -> Rules:
-    return Rules(max_rounds=table.max_rounds, gap=Gap(table.gap_mw, table.gap_price))
+    gap, stated = Gap(table.gap_mw, table.gap_price), "gap_price" in table.model_fields_set
+    return Rules(max_rounds=table.max_rounds, gap=gap, in_dollars=not stated)
 
 
 def tieable(name: str, policy: Policy) -> Tieable:

@@ -29,6 +29,13 @@ _USUAL_GAP = Gap(mw=1e-4, price=2e-3)
 class Rules:
     max_rounds: int = 60
     gap: Gap = _USUAL_GAP
+    in_dollars: bool = True
+    """Whether the gap in price is yet to be put in the market's currency."""
+
+    def in_currency(self, case: Case) -> "Rules":
+        """By a power of ten, so that operators with like prices ask for the same."""
+        rate = 10.0 ** round(np.log10(case.price_unit)) if self.in_dollars else 1
+        return replace(self, gap=Gap(self.gap.mw, rate * self.gap.price), in_dollars=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,7 +110,7 @@ class Rounds:
     """
 
     def __init__(self, operator: Operator, rules: Rules, flags: Iterable[Flag] = ()) -> None:
-        self._own, self._rules = operator, rules
+        self._own, self._rules = operator, rules.in_currency(operator.case)
         self._bids: dict[str, Bid] = {}
         self._heard = tuple(operator.children)
         """The children that still take part."""

@@ -1,5 +1,6 @@
 """How an optimum moves with prices, for as long as the same limits bind."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,10 @@ _SHIFT = 1e-9
 
 
 class Response:
-    def __init__(self, program: Program, point: Point) -> None:
+    def __init__(self, program: Program, point: Point, price_unit: float) -> None:
+        self._unit = price_unit
+        program = replace(program, hessian=program.hessian / price_unit)
+        point = Point(point.x, point.y / price_unit)
         matrix, ranged = program.matrix.tocsr(), len(program.lower)
         value, y = (matrix @ point.x)[:ranged], point.y[:ranged]
         room = np.where(y > 0, program.upper - value, value - program.lower)
@@ -37,7 +41,7 @@ class Response:
         push = np.zeros((self._factors.shape[0], len(columns)))
         push[columns, np.arange(len(columns))] = 1
         moved = self._factors.solve(push)[columns]
-        return np.asarray((moved + moved.T) / 2)
+        return np.asarray((moved + moved.T) / 2 / self._unit)
 
 
 def _cones(program: Program, point: Point) -> tuple[Any, Any]:
