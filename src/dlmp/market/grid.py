@@ -94,7 +94,9 @@ class LinearizedGrid:
         self.scale = np.ones_like(self.shadow)
         self.watched = np.zeros(self.shadow.shape, dtype=bool)
         self._scaled = self.watched.copy()
-        self.margin_slopes = MarginSlopes(margins, self.shadow.shape, 2 * len(case.buses))
+        self.margin_slopes = MarginSlopes(
+            margins, case, np.ones(len(self.limits)), np.ones(2 * len(case.buses))
+        )
         self.rounds, self._control = 0, StepControl(case.periods)
         self.trial, self._hard = Trial(self, self.margin_slopes), False
         # A fitted model's faint sensitivities may be noise, and must not set a price.
@@ -174,7 +176,7 @@ class LinearizedGrid:
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]:
         state = LimitState(limits=self.limits.limits, value=self.values, shadow_price=self.shadow)
         flags = scarcity_flags(state.limits, self._severity(), self.excess / self.scale)
-        return self.prices, state, flags
+        return self.prices, state, flags + self.margin_slopes.flags()
 
     def priced_rows(self, problem: Problem) -> Integers:
         if (self.excess / self.scale)[self.watched].max(initial=-1) < -10 * POWER_TOLERANCE:

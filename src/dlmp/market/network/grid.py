@@ -24,9 +24,8 @@ from dlmp.market.limits import (
     require_limits,
     scarcity_flags,
 )
-from dlmp.market.margin_slopes import MarginSlopes
 from dlmp.market.network.limited import LimitedQuantities
-from dlmp.market.network.margin_slopes import in_state
+from dlmp.market.network.margin_slopes import in_state, on_network
 from dlmp.market.network.regulation import Regulation
 from dlmp.market.prices import balance_prices
 from dlmp.market.problem import Problem, Solution
@@ -66,7 +65,7 @@ class NetworkGrid(ABC):
         self.shadow = np.zeros((case.periods, len(self.quantities.limits)))
         self.guarded = np.zeros(self.shadow.shape, dtype=bool)
         """The limits that have a policy's margin."""
-        self.margin_slopes = MarginSlopes(margins, self.shadow.shape, physics.size)
+        self.margin_slopes = on_network(margins, case, self.quantities)
         self.held = np.zeros((case.periods, physics.extended_size))
         """What holding regulated voltages costs, for each unit of the extended state."""
         self.regulation = Regulation(model, case.periods) if model.regulators else None
@@ -132,12 +131,8 @@ class NetworkGrid(ABC):
         settled = self.settled(solution)
         if self.margins:
             slopes = in_state(self.model, self.quantities, self.point)
-            change = self.margin_slopes.update(
-                solution, self.guarded, slopes, self.quantities.scale
-            )
-            change[:, self.physics.w] /= self.physics.stiffness
-            settled = settled and not self._guard_broken(solution, self.margins)
-            settled = settled and abs(change).max() <= 5 * PRICE_TOLERANCE * self.price_scale
+            steady = self.margin_slopes.update(solution, self.guarded, slopes)
+            settled = settled and not self._guard_broken(solution, self.margins) and steady
         if self.regulation:
             self.held = self.regulation.weights(solution)
             settled = settled and not self.regulation.refine(solution)
@@ -195,7 +190,7 @@ class NetworkGrid(ABC):
         return (
             self._prices(),
             LimitState(limits=quantities.limits, value=value, shadow_price=shadow),
-            flags,
+            flags + self.margin_slopes.flags(),
         )
 
     def priced_rows(self, problem: Problem) -> Integers:
@@ -262,7 +257,7 @@ class NetworkGrid(ABC):
             rows = np.isin(which, chosen)
             gradient[rows] = found[periods[rows], np.searchsorted(chosen, which[rows])]
         margin = self.margins.add_to(problem, quantities.limits, periods, which, gradient)
-        step = self.extended[:, : self.physics.size] - self.state
+        step = self.extended - self.point
         margin = margin * quantities.scale[which]
         spread = margin.grouped(np.flatnonzero(self.guarded), self.guarded.size)
         self.margin = spread.reshape(*self.guarded.shape) + self.margin_slopes.moved(step)
@@ -322,7 +317,7 @@ class NetworkGrid(ABC):
         if priced or self.margin_slopes.moving.any() or self.regulation:
             weights = [
                 (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
-                + np.pad(self.margin_slopes.cost(kind), ((0, 0), (0, 2 * self.physics.branches)))
+                + self.margin_slopes.cost(kind)
                 for kind in (~quantities.is_voltage, quantities.is_voltage)
             ]
             weights[1] += self.held
