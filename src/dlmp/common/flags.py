@@ -147,6 +147,9 @@ class Cause(Enum):
         "scarcity_price, {price:g}, is below an offer of {offer:g}, which it may leave untaken",
         Quality.SCARCITY,
     )
+    SETPOINT_NOT_HELD = _cause(
+        "the voltage setpoint of bus {buses} gives way, as its generator is at a reactive limit"
+    )
     PRICE_NOT_UNIQUE = _cause(
         "prices are not unique: {price} at bus {bus} may be anything from {low:.5g} to {high:.5g}"
     )
