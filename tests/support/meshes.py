@@ -70,4 +70,4 @@ def ipopt_optimum(case):
     )
     if not solver.stats()["success"]:
         return None
-    return float(found["f"]), -np.ravel(found["lam_g"])[:n] / base
+    return float(found["f"]), -found["lam_g"].full().ravel()[:n] / base

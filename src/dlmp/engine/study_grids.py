@@ -58,12 +58,13 @@ class BalancedGrid:
 
     def _keep(self, bus: str, units: list[Unit]) -> Regulator | None:
         """Count the setpoints of a bus's generators. Where one is a voltage, they regulate it."""
-        power = sum(unit.setpoint for unit in units)
         voltage = self.network.buses[self.network.index[bus]].v_set_pu
-        low = sum(unit.generator.q_min_mvar for unit in units)
-        high = sum(unit.generator.q_max_mvar for unit in units)
-        self.generation[self.buses.index(bus)] = power.real if voltage else power
-        return Regulator(bus, voltage, low, high) if voltage else None
+        own = [unit for unit in units if voltage and unit.regulates]
+        power = sum(unit.setpoint.real if unit in own else unit.setpoint for unit in units)
+        self.generation[self.buses.index(bus)] = power
+        low = sum(unit.generator.q_min_mvar for unit in own)
+        high = sum(unit.generator.q_max_mvar for unit in own)
+        return Regulator(bus, voltage, low, high) if voltage and own else None
 
     def model(self) -> GridModel:
         model = network_model(self._config.market.model, self.network, self._config.network)

@@ -58,6 +58,8 @@ class Unit:
     """What it injects in a power flow."""
     cost_fixed: float | None = 0.0
     """Cost per hour at no output. None where the file gives the unit no cost at all."""
+    regulates: bool = True
+    """False if it keeps its reactive power even at a bus whose voltage is held."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

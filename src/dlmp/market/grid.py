@@ -160,10 +160,10 @@ class LinearizedGrid:
         rows = self.watched.copy()
         watching_more = self._watch_broken(solution, settled)
         settled = settled and not (self.margins and self._margins_moved(solution, rows))
-        if self.rounds >= PLAIN_ROUNDS and arrived and not watching_more:
-            if self._hessian is not None:
-                expected = (self._hessian @ step.ravel()).reshape(step.shape)
-                self._control.learn(step, expected, expected - gap)
+        telling = self.rounds >= PLAIN_ROUNDS and arrived and not watching_more
+        if telling and self._hessian is not None:
+            expected = (self._hessian @ step.ravel()).reshape(step.shape)
+            self._control.learn(step, expected, expected - gap)
         return watching_more or not settled or self._try_hard(solution)
 
     def recover(self, error: ClearingError) -> None:

@@ -86,7 +86,7 @@ def _unit(kind: str, index: int, row: Row, free: bool) -> Unit:
         q_min_mvar=q[0],
         q_max_mvar=q[1],
     )
-    return Unit(generator=generator, setpoint=setpoint)
+    return Unit(generator=generator, setpoint=setpoint, regulates=kind not in SIGNS)
 
 
 def _priced(net: Any, kind: str, index: int, unit: Unit) -> Unit:

@@ -29,7 +29,7 @@ from dlmp.market.network.margin_slopes import in_state, on_network
 from dlmp.market.network.regulation import Regulation
 from dlmp.market.prices import balance_prices
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
+from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE
 from dlmp.market.trial import Trial, priced_out
 
 # No solution at a lower squared voltage is of use, and the equations are singular at zero.
@@ -190,7 +190,9 @@ class NetworkGrid(ABC):
         return (
             self._prices(),
             LimitState(limits=quantities.limits, value=value, shadow_price=shadow),
-            flags + self.margin_slopes.flags(),
+            flags
+            + self.margin_slopes.flags()
+            + (self.regulation.flags() if self.regulation else ()),
         )
 
     def priced_rows(self, problem: Problem) -> Integers:

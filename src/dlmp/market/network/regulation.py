@@ -3,6 +3,8 @@
 import numpy as np
 
 from dlmp.common.arrays import Reals
+from dlmp.common.flags import Cause, Flag
+from dlmp.common.text import first_few
 from dlmp.grid.network_model import NetworkModel
 from dlmp.market.affine import Affine
 from dlmp.market.problem import Problem, Solution
@@ -43,6 +45,14 @@ class Regulation:
         changed = side != self._side
         self._side, self._switches = side, self._switches + changed
         return bool(changed.any())
+
+    def flags(self) -> tuple[Flag, ...]:
+        names = np.array(list(self._physics.network.index))[self.buses]
+        return tuple(
+            Cause.SETPOINT_NOT_HELD.flag(t, buses=first_few(names[sides != 0].tolist()))
+            for t, sides in enumerate(self._side)
+            if sides.any()
+        )
 
     def weights(self, solution: Solution) -> Reals:
         """(periods, extended): what holding the voltages costs, for each unit of the state."""

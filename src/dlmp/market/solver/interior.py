@@ -130,7 +130,7 @@ class _Search:
         slope: Reals,
         residuals: Reals,
     ) -> tuple[Callable[[Reals], _Step], _Step]:
-        """The step for any residuals, and for these, with the Hessian shifted until it curves up."""
+        """The step for any residuals, and for these, on a Hessian shifted until it curves up."""
         stiffness, width, count = self.z / self.slack, len(self.x), len(self.fixed)
         hessian = tangent.hessian + sides.T @ sparse.diags_array(stiffness) @ sides
         system = sparse.block_array([[hessian, equations.T], [equations, None]], format="csc")
