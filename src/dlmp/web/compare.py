@@ -8,8 +8,8 @@ from dlmp.web.shapes import Comparison
 
 BAND = 1.645
 """The standard errors on each side of a 90 % band."""
-# Of a price nearer to zero, a percentage says nothing.
-_LEAST_PRICE = 1.0
+# Of a price below this share of the usual one, a percentage says nothing.
+_LEAST_SHARE = 0.03
 _KEYS = ["cleared_at", "period_start", "node"]
 
 
@@ -35,7 +35,7 @@ def compare(run: Run, reference: Run) -> Comparison | None:
         prices=len(both),
         unpriced=len(right) - len(both),
         mean=float(error.mean()),
-        mean_percent=_number(100 * (error / size)[size >= _LEAST_PRICE].mean()),
+        mean_percent=_number(100 * (error / size)[size > _LEAST_SHARE * size.median()].mean()),
         worst=float(error.max()),
         worst_good=_number(error[both["quality"] == "good"].max()),
         in_band_percent=_number(100 * (error <= BAND * both["price_p_se"])[banded].mean()),
