@@ -99,7 +99,9 @@ class Case:
 
         It follows the wholesale price, so that neither a spike nor a dear reserve loosens them.
         """
-        wholesale, offered = _middle(abs(self.price)), _middle(abs(self.offers[0, :, 0]))
+        units = (unit for unit in self.participants[0] if isinstance(unit, Generator))
+        offered = _middle(np.abs([_marginal_costs(unit)[0] for unit in units]))
+        wholesale = _middle(abs(self.price))
         usual = max(wholesale, offered / USUAL_PRICE) if wholesale else offered
         if not usual:
             return self.scarcity_price / SCARCITY_PRICE

@@ -67,8 +67,9 @@ def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing,
 def _priced_out(case: Case, clearing: Clearing) -> Iterator[Flag]:
     """Scarcity that may be the scarcity price's own doing, as in another currency, says so."""
     for period in range(case.periods):
-        offer = float(case.offers[period].max(initial=0))
-        if offer > case.scarcity_price and clearing.quality(period) is Quality.SCARCITY:
+        if clearing.quality(period) is not Quality.SCARCITY:
+            continue
+        if (offer := float(case.offers[period].max(initial=0))) > case.scarcity_price:
             yield Cause.OFFER_PRICED_OUT.flag(period, price=case.scarcity_price, offer=offer)
 
 
