@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from dlmp.common.arrays import Complexes
 from dlmp.common.errors import InputError
 from dlmp.common.text import suggestion
 from dlmp.config.hierarchy import RoundsTable, StudyChildTable
@@ -16,6 +15,7 @@ from dlmp.config.plugins import check_policy
 from dlmp.engine.assessment import flat_clearing
 from dlmp.engine.hierarchy.messages import MAX_QUANTITIES, decode, encode
 from dlmp.engine.study import Study
+from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.hierarchy.operator import Message, Operator, Outcome, Rules
 from dlmp.market.hierarchy.quotes import ANGLE, Gap, W
@@ -138,7 +138,7 @@ class Hierarchy:
                 self._check(table, study, above)
             except InputError as error:
                 raise InputError(f"{where}: {error}") from None
-            child = _child(study, table, case.price)
+            child = _child(study, table, case)
             if child.network.slacks != len(table.buses):
                 raise InputError(
                     f"{where} has {len(table.buses)} buses here and {child.network.slacks} in "
@@ -157,10 +157,11 @@ class Hierarchy:
                 raise InputError(f"{bus!r} is no live bus: {hint}")
 
 
-def _child(parent: Study, table: StudyChildTable, price: Complexes) -> Study:
+def _child(parent: Study, table: StudyChildTable, case: Case) -> Study:
     """A child shares its parent's periods, and takes its model where it names none."""
     child = Study.load(table.file, **parent.chosen)
-    theirs = parent.config.market.model_copy(update={"start": parent.start()})
+    found = {"start": parent.start(), "scarcity_price": case.scarcity_price}
+    theirs = parent.config.market.model_copy(update=found)
     market, head = child.config.market, child.config.substation
     for key in _SHARED[:3]:
         if key in market.model_fields_set and getattr(market, key) != getattr(theirs, key):
@@ -168,7 +169,7 @@ def _child(parent: Study, table: StudyChildTable, price: Complexes) -> Study:
     taken = {key: getattr(theirs, key) for key in _SHARED if key not in market.model_fields_set}
     taken["name"] = table.name
     # Only the opening bid is made at this price.
-    opening = {} if head.trades else {"price": float(price.real.mean())}
+    opening = {} if head.trades else {"price": float(case.price.real.mean())}
     tables = {
         "market": market.model_copy(update=taken),
         "substation": head.model_copy(update=opening),
