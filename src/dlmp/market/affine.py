@@ -83,6 +83,8 @@ class Affine:
         if not isinstance(other, Affine):
             offset = self.offset + np.asarray(other, dtype=float)
             return Affine(self._broadcast(offset.shape).matrix, offset)
+        if not len(other.matrix.data):
+            return self + other.offset
         offset = self.offset + other.offset
         width = max(self.matrix.shape[1], other.matrix.shape[1])
         left, right = (term._broadcast(offset.shape).widened(width) for term in (self, other))
@@ -121,9 +123,9 @@ class Affine:
         """Sums along the last axis: entry `i` goes to group `groups[i]`."""
         shape = (*self.shape[:-1], count)
         rows = np.arange(np.prod(shape, dtype=int)).reshape(shape)[..., groups].ravel()
-        entries = (np.ones(rows.size), (rows, np.arange(rows.size)))
-        size = (int(np.prod(shape)), rows.size)
-        return self.mapped(sparse.csr_array(entries, shape=size), shape)
+        starts = np.append(0, np.bincount(rows, minlength=np.prod(shape, dtype=int)).cumsum())
+        members = np.argsort(rows, kind="stable")
+        return self.mapped(rows_of(np.ones(rows.size), members, starts, rows.size), shape)
 
     def sum(self) -> "Affine":
         """The sum along the last axis."""

@@ -186,20 +186,22 @@ class Problem:
 
     def _assemble(self, unit: float = 1.0) -> tuple[Program, float]:
         width = self._width
-        hessian, gradient, constant = sparse.csr_array((width, width)), np.zeros(width), 0.0
+        gradient, constant = np.zeros(width), 0.0
         for term in self._linear:
             gradient += np.bincount(term.matrix.indices, term.matrix.data, width)
             constant += term.offset.sum()
-        for term, weights in self._quadratic:
-            matrix, offset = term.widened(width), term.offset.ravel()
-            pull, turned = weights @ offset, matrix.T.tocsr()
-            hessian = hessian + turned @ (weights @ matrix)
-            gradient += turned @ pull
-            constant += offset @ pull / 2
+        # All squares in one product, since small products cost mostly their checks.
+        terms = [(term.widened(width), term.offset.ravel(), own) for term, own in self._quadratic]
+        pulls = [weights @ offset for _, offset, weights in terms]
+        turned = stack([matrix for matrix, _, _ in terms], width).T
+        hessian = turned.tocsr() @ stack([weights @ matrix for matrix, _, weights in terms], width)
+        hessian.data /= unit
+        gradient += turned @ _flat(pulls)
+        constant += _flat([offset for _, offset, _ in terms]) @ _flat(pulls) / 2
         rows, cones = self._rows.values(), self._cones.values()
         matrices = [term.matrix for term in (*(row[0] for row in rows), *cones)]
         program = Program(
-            hessian=sparse.csc_matrix(hessian / unit),
+            hessian=sparse.csc_matrix(hessian),
             gradient=gradient / unit,
             matrix=sparse.csc_matrix(stack(matrices, width)),
             lower=_flat([row[1] for row in rows]),
