@@ -6,9 +6,8 @@ from scipy import linalg, sparse
 from dlmp.common.arrays import Integers, Mask, Reals
 from dlmp.grid.model import OperatingPoint, PartialCurvature, Quantities
 
-_SECANTS = 6
-# One step may soften the curvature along it to no less than this share.
-_SOFTEST = 0.2
+# The stiffness across binding limits, as a multiple of the negative curvature.
+_ACROSS = 30.0
 # A shorter step shows only the solver's rounding.
 _LEAST_STEP_MW = 1e-7
 
@@ -54,37 +53,27 @@ def convex(hessian: Reals, roughly: bool = False) -> Reals:
     return np.asarray(hessian + lacking @ lacking.T)
 
 
-class StepControl:
-    """Holds each period's steps to where its quadratic model of the Lagrangian is borne out.
+def convex_along(hessian: Reals, normals: Reals) -> Reals:
+    """Convex, and nearly unchanged for steps at right angles to the (rows, variables) `normals`.
 
-    A step shows the true curvature along it. Powell's damped BFGS updates put that in the model,
-    which is too stiff where it was made convex. Where a step gains less than half of what the model
-    promised, a Levenberg-Marquardt weight shortens the next, and fades once steps are sound again.
+    Negative curvature mostly lies across the limits that bind, where no step goes. To take it out
+    as it stands would stiffen the steps along them, and the rounds would creep.
     """
+    if (plain := convex(hessian)) is hessian:
+        return plain
+    normals = normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300)
+    sizes, across = np.linalg.eigh(normals.T @ normals)
+    across = across[:, sizes > 1e-10]
+    return convex(hessian + _ACROSS * np.linalg.norm(plain - hessian) * across @ across.T)
 
-    def __init__(self, periods: int) -> None:
-        self.damping = np.zeros(periods)
-        self._secants: tuple[tuple[Reals, Reals], ...] = ()
 
-    def learn(self, step: Reals, expected: Reals, found: Reals) -> None:
-        """All are (periods, variables). The Lagrangian's gradient changed by `found`."""
-        length = np.maximum((step**2).sum(axis=1), _LEAST_STEP_MW**2)
-        model, true = ((step * change).sum(axis=1) for change in (expected, found))
-        overshot = (true > 1.5 * abs(model)) & (length > _LEAST_STEP_MW**2)
-        needed = np.maximum(2 * self.damping, 0.1 * (true - model) / length)
-        self.damping = np.where(overshot, needed, self.damping / 3)
-        self._secants = (*self._secants, (step, found))[-_SECANTS:]
+def next_damping(damping: Reals, step: Reals, expected: Reals, found: Reals) -> Reals:
+    """Each period's Levenberg-Marquardt weight, after a (periods, variables) step.
 
-    def corrected(self, hessian: Reals, period: int, chosen: Mask) -> Reals:
-        """A convex Hessian among the chosen variables, which stays convex."""
-        for steps, changes in self._secants:
-            step, change = steps[period, chosen], changes[period, chosen]
-            expected = hessian @ step
-            model, true = step @ expected, step @ change
-            if abs(step).max(initial=0) < _LEAST_STEP_MW or model <= 0:
-                continue
-            if true < _SOFTEST * model:
-                change = expected + (change - expected) * (1 - _SOFTEST) * model / (model - true)
-            added = np.outer(change, change) / (step @ change)
-            hessian = hessian + added - np.outer(expected, expected) / model
-        return hessian
+    The model `expected` a change in the Lagrangian's gradient. Where the one `found` shows that
+    the step gained under half of its promise, the next is shortened. Otherwise the weight fades.
+    """
+    length = np.maximum((step**2).sum(axis=1), _LEAST_STEP_MW**2)
+    model, true = ((step * change).sum(axis=1) for change in (expected, found))
+    overshot = (true > 1.5 * abs(model)) & (length > _LEAST_STEP_MW**2)
+    return np.where(overshot, np.maximum(2 * damping, 0.3 * (true - model) / length), damping / 3)

@@ -15,7 +15,7 @@ from dlmp.grid.nodes import nodes_of
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
 from dlmp.market.clearing import LimitState, Prices
-from dlmp.market.curvature import StepControl, convex, hessian_blocks, spread_out
+from dlmp.market.curvature import convex, convex_along, hessian_blocks, next_damping, spread_out
 from dlmp.market.limits import (
     LimitSet,
     Margins,
@@ -31,7 +31,7 @@ from dlmp.market.problem import Problem, Solution
 from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE, PRICE_TOLERANCE
 from dlmp.market.trial import Trial, priced_out
 
-# Most clearings settle within so many rounds, whose steps are too long to learn curvature from.
+# Most clearings settle within so many rounds, before it is worth studying their steps.
 PLAIN_ROUNDS = 5
 _NUDGE_MVA = 1e-4
 _ON_BOUND = 2e-9
@@ -97,7 +97,9 @@ class LinearizedGrid:
         self.margin_slopes = MarginSlopes(
             margins, case, np.ones(len(self.limits)), np.ones(2 * len(case.buses))
         )
-        self.rounds, self._control = 0, StepControl(case.periods)
+        self.rounds, self._damping = 0, np.zeros(case.periods)
+        self._held: Mask | None = None
+        """The injections that the last step left alone, once the same limits stay watched."""
         self.trial, self._hard = Trial(self, self.margin_slopes), False
         # A fitted model's faint sensitivities may be noise, and must not set a price.
         self._insists = getattr(model, "needs_network", False)
@@ -117,6 +119,8 @@ class LinearizedGrid:
         case, count = self.case, len(self.active)
         if not self.rounds:
             self.coupled = np.full((case.periods, 2 * count), not self._large)
+        # A market that takes so long has many limits that bind, and OSQP would only give up late.
+        problem.suits_osqp &= self.rounds <= PLAIN_ROUNDS
         places = np.searchsorted(self.active, buses)
         offered = Affine.join([p_mw.grouped(places, count), q_mvar.grouped(places, count)])
         self.net = problem.variables("net injection", offered.shape)
@@ -163,7 +167,8 @@ class LinearizedGrid:
         telling = self.rounds >= PLAIN_ROUNDS and arrived and not watching_more
         if telling and self._hessian is not None:
             expected = (self._hessian @ step.ravel()).reshape(step.shape)
-            self._control.learn(step, expected, expected - gap)
+            self._damping = next_damping(self._damping, step, expected, expected - gap)
+        self._held = abs(step) <= POWER_TOLERANCE / 100 if telling and not settled else None
         return watching_more or not settled or self._try_hard(solution)
 
     def recover(self, error: ClearingError) -> None:
@@ -240,11 +245,21 @@ class LinearizedGrid:
         if isinstance(self.point, PartialCurvature):
             alone = self.point.own_curvature(self.case.price.real[:, None], self.active)
             diagonal += alone * ~self.coupled
-        control = self._control
-        blocks = [
-            control.corrected(convex(own), t, self.coupled[t]) for t, own in enumerate(blocks)
-        ]
-        return spread_out(blocks, self.coupled, diagonal + control.damping[:, None])
+        if self._held is None:
+            blocks = list(map(convex, blocks))
+        else:
+            blocks = [
+                convex_along(own, self._normals(t, self._held)) for t, own in enumerate(blocks)
+            ]
+        return spread_out(blocks, self.coupled, diagonal + self._damping[:, None])
+
+    def _normals(self, period: int, held: Mask) -> Reals:
+        """Among the coupled injections: of the limits that bound, and of those that stood still."""
+        share = abs(self.pressure[self.watched]) / self.case.scarcity_price
+        binds = (share > 1e-9) & (self._hard | (share < 0.999))
+        rows = self._at_active(self._gradient[binds & (np.nonzero(self.watched)[0] == period)])
+        own = self.coupled[period]
+        return np.vstack([rows[:, own], np.eye(own.sum())[held[period, own]]])
 
     def _add_limits(self, problem: Problem, step: Affine) -> None:
         periods, which = np.nonzero(self.watched)
