@@ -27,7 +27,7 @@ def test_a_young_model_dispatches_all_relief_but_prices_the_breach_at_the_deares
     assert clearing.quality() == "scarcity"
     assert "p_max_mw of line 6-7" in clearing.reason()
     # der33 asks 45 + 2 * 4.5 * 0.1 for its last megawatt-hour.
-    assert "a breach is priced at 46" in clearing.reason()
+    assert "a breach is priced at 45.9" in clearing.reason()
     assert clearing.prices.price_p[0].max() < 300
     dispatch = dict(zip(clearing.dispatch.participants, clearing.dispatch.power[0], strict=True))
     assert [dispatch[name].real for name in ("der7", "der12", "der18")] == pytest.approx([0.1] * 3)
