@@ -1,7 +1,6 @@
 """Arrays of affine expressions in a problem's variables, with numpy's manners."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +15,9 @@ _BLANK = sparse.csr_array((0, 0))
 
 def rows_of(data: Reals, columns: Integers, starts: Integers, width: int) -> sparse.csr_array:
     """A sparse matrix from sound parts, whose checking would cost more than the arithmetic."""
-    shape, matrix = (len(starts) - 1, int(width)), copy(_BLANK)
+    shape, matrix = (len(starts) - 1, int(width)), sparse.csr_array.__new__(sparse.csr_array)
     columns, starts = np.asarray(columns, np.int64), np.asarray(starts, np.int64)
-    vars(matrix).update(data=data, indices=columns, indptr=starts, _shape=shape)
+    vars(matrix).update(vars(_BLANK), data=data, indices=columns, indptr=starts, _shape=shape)
     # Should SciPy come to keep a shape elsewhere, this is only slower.
     if matrix.shape != shape:
         return sparse.csr_array((data, columns, starts), shape=shape)
@@ -27,7 +26,7 @@ def rows_of(data: Reals, columns: Integers, starts: Integers, width: int) -> spa
 
 def stack(matrices: Sequence[sparse.csr_array], width: int) -> sparse.csr_array:
     """A copy of the matrices' rows, one below another."""
-    counts = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
+    counts = np.concatenate([[0], *(m.indptr[1:] - m.indptr[:-1] for m in matrices)])
     return rows_of(
         np.concatenate([np.zeros(0), *(matrix.data for matrix in matrices)]),
         np.concatenate([np.arange(0), *(matrix.indices for matrix in matrices)]),
@@ -93,6 +92,10 @@ class Affine:
     def __mul__(self, factor: ArrayLike) -> "Affine":
         factors = np.asarray(factor, dtype=float)
         offset = self.offset * factors
+        if not factors.ndim:
+            own = self.matrix
+            entries = own.data * factors, own.indices.copy(), own.indptr.copy()
+            return Affine(rows_of(*entries, own.shape[1]), offset)
         matrix = stack([self._broadcast(offset.shape).matrix], self.matrix.shape[1])
         matrix.data *= np.repeat(np.broadcast_to(factors, offset.shape), np.diff(matrix.indptr))
         return Affine(matrix, offset)
@@ -147,9 +150,10 @@ class Affine:
 
     def _take(self, places: Integers) -> "Affine":
         whole, rows = self.matrix, np.ravel(places)
-        counts = np.diff(whole.indptr)[rows]
-        starts = np.append(0, counts.cumsum())
-        entries = np.repeat(whole.indptr[rows] - starts[:-1], counts) + np.arange(starts[-1])
+        first, starts = whole.indptr[rows], np.zeros(len(rows) + 1, np.int64)
+        counts = whole.indptr[rows + 1] - first
+        counts.cumsum(out=starts[1:])
+        entries = (first - starts[:-1]).repeat(counts) + np.arange(starts[-1])
         matrix = rows_of(whole.data[entries], whole.indices[entries], starts, whole.shape[1])
         return Affine(matrix, np.asarray(self.offset.ravel()[places]))
 
