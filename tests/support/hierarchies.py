@@ -11,11 +11,16 @@ from dlmp.grid.limits import Limit, on_line, rating
 from dlmp.grid.network import Branch, Bus, Network
 from dlmp.grid.participants import Generator, Storage
 from dlmp.market.case import Case
+from dlmp.market.chance.policy import Lpv
+from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.hierarchy.central import Central
-from dlmp.market.hierarchy.operator import Operator
+from dlmp.market.hierarchy.operator import Operator, Rules
+from dlmp.market.hierarchy.quotes import Gap
+from dlmp.market.hierarchy.together import clear_together
 from dlmp.market.network.models import Ac
 
 START = datetime(2026, 6, 1, tzinfo=UTC)
+FINE = Rules(gap=Gap(1e-5, 2e-4))
 
 
 def split(case, whole, *kv):
@@ -27,7 +32,9 @@ def split(case, whole, *kv):
         for b in network.closed
         if {b.from_bus, b.to_bus} <= low
     ]
-    graph = sparse.coo_array((np.ones(len(inner)), np.array(inner, int).reshape(-1, 2).T), (len(index),) * 2)
+    graph = sparse.coo_array(
+        (np.ones(len(inner)), np.array(inner, int).reshape(-1, 2).T), (len(index),) * 2
+    )
     island = connected_components(graph, directed=False)[1]
 
     def part(name, own, ties, branches, **place):
@@ -162,3 +169,16 @@ def _congested(operators, rng):
     free, least = flows
     ratings = np.maximum(least + rng.uniform(0.4, 1.2, len(free)) * (free - least), 1.02 * least)
     return [rated(o, mva, o.case.price) for o, mva in zip(operators, ratings, strict=True)]
+
+
+def with_errors(operator, **changes):
+    """Under `lpv`, with errors of 3 % of each load, and of as much as the largest at each tie."""
+    load = abs(operator.case.load[0].real)
+    sigma = dict(zip(operator.case.buses, 0.03 * load, strict=True))
+    sigma |= {bus: 0.03 * load.max() for buses in operator.children.values() for bus in buses}
+    keys = {"participation": "optimised", "substation_balancing_cost": 200 / load.sum()}
+    return replace(operator, policy=Lpv(ChanceSettings(**keys | {"sigma_mw": sigma} | changes)))
+
+
+def total_cost(operators):
+    return sum(outcome.clearing.cost for outcome in clear_together(operators, FINE).values())

@@ -3,15 +3,17 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from dlmp.common.errors import ModelError
 from dlmp.common.flags import Flag, Quality
 from dlmp.common.times import to_ns
 from dlmp.daemon.exchange import Exchange
-from dlmp.engine.assessment import Assessment, Decision
+from dlmp.engine.assessment import Assessment, Decision, reproduce
 from dlmp.engine.hierarchy.member import Member, Negotiation
 from dlmp.engine.pipeline import Pipeline
+from dlmp.market.case import ForecastErrors
 from tests.daemon.test_hierarchy import placed
 from tests.support.daemons import PERIOD, Market, at
 
@@ -35,13 +37,13 @@ def fitted(tmp_path_factory):
 
 
 @pytest.fixture
-def members(tmp_path):
+def members(tmp_path, request):
     places = {"top": {"child": "leaf"}, "leaf": {"parent": "top"}}
     found, exchanges = {}, []
     for name, place in places.items():
         config = placed(
             tmp_path / name, name, wait_seconds=60, deadline_seconds=300, **place
-        ).config
+        ).config.overridden(policy=getattr(request, "param", None))
         exchanges.append(Exchange(config, wall=False))
         found[name] = Negotiation(Member.of(config), None, exchanges[-1].clearing)
     for sender, receiver in (exchanges, exchanges[::-1]):
@@ -108,3 +110,23 @@ def test_a_fallback_award_is_not_held(members, fitted, above, later):
     case = replace(fitted.case, start=fitted.case.start + PERIOD)
     alone = Decision(case, fitted.clearing, Assessment(model=fitted.model))
     assert members["leaf"].join(alone).published.quality() == later
+
+
+@pytest.mark.parametrize("members", ["lpv"], indirect=True)
+def test_measured_operators_keep_margins_for_learnt_errors_and_can_be_audited(
+    members, fitted, tmp_path
+):
+    samples = np.random.default_rng(0).normal(0, 0.01, (20, len(fitted.case.buses) + 1)) + 0j
+    case = replace(fitted.case, errors=ForecastErrors(samples, np.ones(2)))
+    alone = Decision(case, fitted.clearing, Assessment(model=fitted.model))
+    with ThreadPoolExecutor(2) as pool:
+        top, leaf = pool.map(lambda member: member.join(alone), members.values())
+    config = placed(tmp_path / "audit", "top").config.overridden(policy="lpv")
+    for decision in (top, leaf):
+        prices = decision.published.prices
+        again = reproduce(config, decision.case, decision.assessment).prices
+        assert not decision.published.flags and prices.extra["sigma_mw"].min() > 0.005
+        assert again.price_p == pytest.approx(prices.price_p, abs=1e-4)
+        assert again.extra["lpv"] == pytest.approx(prices.extra["lpv"], abs=1e-4)
+    tie = top.published.prices.price_p[:, case.buses.index("2")]
+    assert leaf.published.prices.energy[:, 0] == pytest.approx(tie, abs=0.005)

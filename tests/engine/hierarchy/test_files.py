@@ -69,13 +69,22 @@ def test_the_example_matches_the_central_clearing_and_only_ties_are_spoken_of(
     }
 
 
+ERRORS = "[policy.chance-constrained]\nsigma_mw = { yerd = 0.01 }"
+
+
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
         (TOP, '["south"]', '["sooth"]', "'sooth' is no live bus.*south"),
         (TOP, '"town.toml"', f'"{TOP}"', "leads back to itself"),
         (TOP, 'name = "town"', 'name = "../town"', "name"),
-        (TOP, "[market]", '[market]\npolicy = "lpv"', "'lpv' cannot run in a hierarchy"),
+        (
+            TOP,
+            "[market]",
+            '[market]\npolicy = "ev-tariff"',
+            "'ev-tariff' cannot run in a hierarchy",
+        ),
+        ("farm.toml", "[market]", f'{ERRORS}\n[market]\npolicy = "lpv"', "'yerd', which is no bus"),
         ("town.toml", 'name = "farm"', 'name = "campus"', "another operator has that name"),
         ("town.toml", '["east-end", "west-end"]', '["east-end"]', "has 1 buses here and 2"),
         ("town.toml", '"west-end"]', '"east-end"]', "twice"),
@@ -101,6 +110,19 @@ def test_a_comparison_that_cannot_be_made_is_refused_before_any_result(tmp_path,
         main(["clear", str(top), "--out", str(tmp_path / "out"), "--compare"])
     assert end.value.code == 2 and "farm's limit on its [substation]" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_child_may_price_its_variability_but_is_then_not_compared(tmp_path, capsys):
+    top, farm = shortened(tmp_path), tmp_path / "farm.toml"
+    text = farm.read_text().replace("[market]", '[market]\npolicy = "lpv"')
+    farm.write_text(f"{text}\n{ERRORS.replace('yerd', 'yard')}\n")
+    for options, code in ((["--compare"], 2), ([], 0)):
+        with pytest.raises(SystemExit) as end:
+            main(["clear", str(top), "--out", str(tmp_path / "out"), *options])
+        assert end.value.code == code
+    assert "risks that farm keeps to itself" in capsys.readouterr().err
+    prices = pd.read_csv(tmp_path / "out/children/farm/prices.csv")
+    assert set(prices["quality"]) == {"good"} and prices["sigma_mw"].max() == 0.01
 
 
 def shortened(folder):

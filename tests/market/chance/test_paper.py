@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.papers import chance
 from dlmp.cli import main
 from dlmp.common.flags import Quality
 from tests.support.feeder15 import EXAMPLE, OPTIMA, cleared
@@ -76,3 +77,12 @@ def test_the_balancing_price_splits_as_in_proposition_3(name):
     assert columns["balancing_variance"] == pytest.approx(0.20587233**2 / b.sum(), abs=1e-4)
     assert columns["balancing_grid"] == pytest.approx(b @ known.correction / b.sum(), abs=1e-3)
     assert (columns["balancing_reserve"].min() > 0.01) == (name != "VOLT-CC")
+
+
+@pytest.mark.parametrize("table", chance.PRINTED)
+def test_the_supplements_conventions_give_the_printed_table_and_the_texts_give_ours(table):
+    printed, supplement, text, ours = (column for _, column in chance.compared(table).items())
+    # The gamma under Table II is from a run with squared costs.
+    rows = (printed.index != "gamma ") | (table != "II")
+    assert supplement[rows].tolist() == pytest.approx(printed[rows].tolist(), abs=0.002)
+    assert ours.tolist() == pytest.approx(text.tolist(), abs=1e-3)

@@ -10,8 +10,9 @@ from dlmp.market.case import ForecastErrors
 from dlmp.market.chance import best_response
 from dlmp.market.chance.policy import Lpv
 from dlmp.market.chance.settings import ChanceSettings
+from dlmp.market.network.models import Ac
 from tests.support.feeder15 import OPTIMA, cleared
-from tests.support.markets import model_of, small_case, small_feeder
+from tests.support.markets import injections, model_of, small_case, small_feeder
 
 FIXED = {"participation": "fixed", "shares": {"der6": 0.45, "der11": 0.3}}
 VARIANTS = {
@@ -33,6 +34,40 @@ def test_lpv_is_the_derivative_of_cost_in_each_sigma(changes):
             cleared(**changes, sigma_mw={str(bus): sigma + s}).clearing.cost for s in (step, -step)
         )
         assert columns["lpv"][0, bus] == pytest.approx((up - down) / (2 * step), abs=2e-3, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["ac", "socp", "circuit"])
+def test_prices_and_their_parts_hold_the_margins_movement(name):
+    """On a weak feeder, where a load deepens the margin of the one limit that binds."""
+    unit = Generator(id="g", bus="b", p_max_mw=2, cost_linear=60, cost_quadratic=10)
+    case = small_case([30], [unit], limits=(Limit("voltage", "c", 0.86),))
+    model = model_of(name, small_feeder(8 + 6j), case)
+
+    def clear(load=0, sigma=0):
+        policy = Lpv(ChanceSettings(sigma_mw={"b": 0.05, "c": 0.15 + sigma}))
+        return policy.clear(replace(case, load=case.load + np.array([0, 0, load])), model)
+
+    def slope(**step):
+        back = {key: -size for key, size in step.items()}
+        return (clear(**step).cost - clear(**back).cost) / 2e-4
+
+    clearing = clear()
+    prices, net = clearing.prices, injections(case, clearing)
+    assert not clearing.flags and prices.voltage[0, 2] > 30 and not prices.congestion.any()
+    assert prices.price_p[0, 2] == pytest.approx(slope(load=1e-4), rel=1e-4)
+    assert prices.price_q[0, 2] == pytest.approx(slope(load=1e-4j), rel=1e-4)
+    assert prices.extra["lpv"][0, 2] == pytest.approx(slope(sigma=1e-4), rel=1e-4)
+    # The movement is all in the voltage's part: the losses are those of a power flow.
+    up, down = (model.solve(net - [0, 0, s], case.unmetered).values for s in (1e-4, -1e-4))
+    lost = (up.substation - down.substation).real[0] / 2e-4 - 1
+    assert prices.loss[0, 2] == pytest.approx(30 * lost, rel=1e-4)
+
+
+def test_slopes_that_are_held_before_they_settle_are_flagged(monkeypatch):
+    monkeypatch.setattr("dlmp.market.margin_slopes.MOST_UPDATES", 1)
+    run = cleared()
+    model = Ac(network=run.model.network, buses=run.model.buses, limits=run.model.limits)
+    assert "the margins did not settle" in Lpv(run.settings).clear(run.case, model).reason()
 
 
 def test_the_charges_add_up_to_the_margins_rent_and_twice_the_balancing_cost():

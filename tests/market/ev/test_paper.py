@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.papers.ev import failure_percent
 from dlmp.cli import main
 from dlmp.common.flags import Quality
 from dlmp.market.ev.policy import EvTariff
@@ -63,6 +64,13 @@ def test_case_2_aggregators_find_the_operators_plan_and_load_l23_to_100_percent(
         assert spot_cost(case, plans) == pytest.approx(269.9907, abs=1e-3)
         assert sum(plan.vehicles for plan in plans) == 2904
         assert [plan.failure_probability for plan in plans] == pytest.approx([0.04905] * 59)
+
+
+def test_sampled_days_fail_as_often_as_the_plans_say():
+    case, model, settings = bornholm()
+    plans = EvTariff(settings).plan(case, model)[1]
+    share, error = failure_percent(settings, plans)
+    assert share == pytest.approx(100 * plans[0].failure_probability, abs=3 * error) and share < 5
 
 
 def test_case_3_a_deterministic_operator_gives_table_vi_and_loads_l23_to_133_percent():

@@ -34,3 +34,10 @@ def test_a_fault_names_the_file_the_key_and_the_mend(old, new, words, tmp_path):
     with pytest.raises(dlmp.InputError, match=r"case\.toml: \[policy.ev-tariff\]") as fault:
         dlmp.clear(path, policy="ev-tariff")
     assert words in str(fault.value)
+
+
+def test_with_no_fleet_it_says_that_it_planned_nothing():
+    path = EXAMPLE.with_name("feeder15.toml")
+    idle, plain = (dlmp.clear(path, policy=name) for name in ("ev-tariff", "deterministic"))
+    assert idle.quality() == "degraded" and "has no fleet" in idle.reason()
+    assert idle.prices.price_p == pytest.approx(plain.prices.price_p)
