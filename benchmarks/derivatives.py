@@ -9,16 +9,16 @@ from collections import Counter
 
 import pandas as pd
 
-from tests.support.pairs import MODELS, OUTCOMES, POLICIES, judge
+from tests.support.pairs import MODELS, OUTCOMES, POLICIES, VARIANTS, judge
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--model", choices=MODELS, action="append")
+    parser.add_argument("--model", choices=MODELS + VARIANTS, action="append")
     options, rows = parser.parse_args(), []
-    for model in options.model or MODELS:
+    for model in options.model or MODELS + VARIANTS:
         for seed in range(options.first, options.first + options.seeds):
             for policy in POLICIES:
                 verdict = judge(model, policy, seed)

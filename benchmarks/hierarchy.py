@@ -3,6 +3,7 @@
 python -m benchmarks.hierarchy example
 python -m benchmarks.hierarchy split NETWORK KV    each connected part at KV is a child
 python -m benchmarks.hierarchy random COUNT PERIODS
+python -m benchmarks.hierarchy lpv COUNT           all under lpv, against differences of the cost
 """
 
 import sys
@@ -19,7 +20,7 @@ from dlmp.engine.study import Study
 from dlmp.market.hierarchy.central import Central
 from dlmp.market.hierarchy.operator import Rules
 from dlmp.market.hierarchy.together import clear_together
-from tests.support.hierarchies import random_hierarchy, scaled, split
+from tests.support.hierarchies import FINE, random_hierarchy, scaled, slopes, split, with_errors
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "hierarchy" / "transmission.toml"
 
@@ -74,6 +75,26 @@ def survey(count, periods):
     )
 
 
+def under_lpv(count):
+    for seed in range(count):
+        operators = [with_errors(each) for each in random_hierarchy(seed)]
+        try:
+            outcome = clear_together(operators, FINE)[operators[-1].name]
+            clearing, found = outcome.published, ""
+            if not clearing.flags:
+                own = clearing.prices.price_p[0, -1], clearing.prices.extra["lpv"][0, -1]
+                found = (
+                    f"price and lpv {np.round(own, 4)}, slopes {np.round(slopes(operators, -1), 4)}"
+                )
+        except ClearingError as error:
+            print(f"seed {seed}: {error}", flush=True)
+            continue
+        print(
+            f"seed {seed}: {len(operators)} operators, {outcome.rounds} rounds; {found or clearing.reason()}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     match sys.argv[1:]:
         case ["example"]:
@@ -83,5 +104,7 @@ if __name__ == "__main__":
             study(split(whole.case(), whole.model(), float(kv)))
         case ["random", count, periods]:
             survey(int(count), int(periods))
+        case ["lpv", count]:
+            under_lpv(int(count))
         case _:
             sys.exit(__doc__)

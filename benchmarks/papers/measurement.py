@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed.clearing import measured
+from benchmarks.speed.measure import Disagreement
 from dlmp.simulators.study import study33
 from tests.support.opf import optimum
 from tests.support.scenarios import closed_loop, errors_percent, ideal, with_table
@@ -67,7 +68,11 @@ def tables():
         yield f"Figures {name}: drawn as nearly exact", pd.DataFrame.from_dict(rows, orient="index")
     rows = {}
     for size, (estimating, optimising) in SECONDS.items():
-        run = measured(size, 12, None, 6, 3)
+        try:
+            run = measured(size, 12, None, 6, 3)
+        except Disagreement as error:
+            print(f"\n{size} participants are not timed: {error}")
+            continue
         rows[size] = {
             "estimation": estimating,
             "dlmp's, with its draws": run.fit,

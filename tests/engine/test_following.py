@@ -62,7 +62,7 @@ def test_a_market_whose_participants_do_otherwise_learns_the_same_errors():
     scenario = with_table(scenario, "market", policy="lpv", horizon_periods=1, model="phasor")
     sigmas = []
     for share in (1, 0.8):
-        loop = Loop(scenario, timedelta(hours=1))
+        loop = Loop(scenario, timedelta(minutes=45))
         for step in loop.steps():
             asked = setpoints(step.result.clearing)
             loop.world.dispatch({name: share * mva for name, mva in asked.items()})

@@ -12,7 +12,7 @@ MOST_UNCHECKED = 0.15
 
 
 def test_prices_are_the_derivatives_of_the_cost_and_few_hide_behind_a_flag():
-    verdicts = {(m, p): judge(m, p, SEED, every_price=False) for m in MODELS for p in POLICIES}
+    verdicts = {(m, p): judge(m, p, SEED, thorough=False) for m in MODELS for p in POLICIES}
 
     def pairs(*outcomes):
         return {pair: each.why for pair, each in verdicts.items() if each.outcome in outcomes}

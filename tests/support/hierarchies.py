@@ -180,5 +180,28 @@ def with_errors(operator, **changes):
     return replace(operator, policy=Lpv(ChanceSettings(**keys | {"sigma_mw": sigma} | changes)))
 
 
-def total_cost(operators):
-    return sum(outcome.clearing.cost for outcome in clear_together(operators, FINE).values())
+def with_voltage_floor(operators):
+    """The last one's lowest voltage must rise by 0.0015 p.u."""
+    *upper, last = operators
+    free = clear_together(operators, Rules())[last.name].clearing.grid
+    voltages = np.where([n.kind == "voltage" for n in free.limits], free.value[0], np.inf)
+    floor = Limit("voltage", free.limits[voltages.argmin()].element, voltages.min() + 1.5e-3, 1.1)
+    return [*upper, replace(last, case=replace(last.case, limits=(*last.case.limits, floor)))]
+
+
+def slopes(operators, place, mw=1e-4):
+    """Of all operators' cost, in the load and then the sigma of one operator's last bus."""
+    own = operators[place]
+    case, sigma, bus = own.case, own.policy.settings.sigma_mw, own.case.buses[-1]
+
+    def loaded(step):
+        return replace(own, case=replace(case, load=case.load + step * np.equal(case.buses, bus)))
+
+    def wider(step):
+        return with_errors(own, sigma_mw=sigma | {bus: sigma[bus] + step})
+
+    def cost(changed):
+        outcomes = clear_together([changed if o is own else o for o in operators], FINE)
+        return sum(outcome.clearing.cost for outcome in outcomes.values())
+
+    return [(cost(change(mw)) - cost(change(-mw))) / (2 * mw) for change in (loaded, wider)]

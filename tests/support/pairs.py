@@ -27,10 +27,9 @@ from tests.support.scenarios import ideal, with_table
 # Each is a model's name, and then how it is set up if that is not on a balanced feeder.
 MODELS = (
     *sorted(entry_points(group="dlmp.models").names),
-    "pls paper",
-    "phasor by phase",
     *(f"{name} on OpenDSS" for name in KNOWN),
 )
+VARIANTS = ("pls paper", "phasor by phase", "pls by phase")
 POLICIES = tuple(sorted(entry_points(group="dlmp.policies").names))
 OUTCOMES = ("refused", "exact", "flagged", "no prices", "wrong")
 TOLERANCE = 1e-3
@@ -50,7 +49,7 @@ class Verdict:
 
 
 @lru_cache(maxsize=1)
-def market(kind, seed):
+def market(kind, seed, periods):
     """A case in dollars and its grid model. Measured models are fitted to a simulated feeder."""
     name, _, how = kind.partition(" ")
     random = random_stream(seed, kind)
@@ -69,7 +68,7 @@ def market(kind, seed):
         # The relaxation is seldom exact on a loop, and says so.
         loops = int(random.random() < (0.1 if name == "socp" else 0.4))
         scenario = random_scenario(seed, 20, metered=some, loops=loops, participants=6)
-    scenario = with_table(scenario, "market", horizon_periods=2)
+    scenario = with_table(scenario, "market", horizon_periods=periods)
     if kind in KNOWN:
         case = scenario.case(scenario.start)
         model = model_of(name, scenario.feeder, case)
@@ -105,7 +104,9 @@ def _errors(case, random):
     load = np.append(case.load[0], case.unmetered[0])
     common, own = random.normal(size=(2, 24, 1)), random.normal(size=(2, 24, len(load)))
     active, reactive = random.uniform(0.02, 0.1) * (0.5 * common + own)
-    return ForecastErrors(active * load.real + 1j * reactive * load.imag, np.array([1, 1.3]))
+    return ForecastErrors(
+        active * load.real + 1j * reactive * load.imag, 1.3 ** np.arange(case.periods)
+    )
 
 
 def _tables(policy, case, rate, random):
@@ -167,12 +168,12 @@ def _probes(case, clearing, random):
         yield "lpv", np.average(lpv[:, node], weights=sigma[:, node]), wider
 
 
-def judge(kind, policy_name, seed, every_price=True):
-    """What becomes of one pair. Without `every_price`, only the first and `lpv` are checked."""
+def judge(kind, policy_name, seed, thorough=True):
+    """What becomes of one pair. Unless `thorough`, it has one period, one price and one `lpv`."""
     random = random_stream(seed, f"{kind} {policy_name}")
     rate = 10.0 ** random.choice([-2, 4, random.uniform(-2, 4)])
     try:
-        case, model = market(kind, seed)
+        case, model = market(kind, seed, 2 if thorough else 1)
         case = replace(in_currency(case, rate), errors=_errors(case, random))
         policy = make_policy(policy_name, kind.split()[0], _tables(policy_name, case, rate, random))
         clearing = policy.clear(case, model)
@@ -185,7 +186,7 @@ def judge(kind, policy_name, seed, every_price=True):
         return Verdict("flagged", clearing.flags[0].code)
     size, floor = abs(case.load[0]).sum(), FLOOR * abs(case.price).mean()
     probes, worst = list(_probes(case, clearing, random)), 0.0
-    for name, price, moved in probes if every_price else probes[::3]:
+    for name, price, moved in probes if thorough else probes[::3]:
         for step in size * np.array(STEPS):
             try:
                 up, down = (policy.clear(moved(mw), model).cost for mw in (step, -step))

@@ -153,8 +153,8 @@ def test_a_covariance_is_the_same_however_it_is_given():
     ("participation", "solvers"), [("fixed", {"osqp", "warm start"}), ("optimised", {"clarabel"})]
 )
 def test_fixed_shares_need_no_cones(participation, solvers, monkeypatch):
-    solved, optimize = [], policy.optimize
-    monkeypatch.setattr(policy, "optimize", lambda *a: solved.append(optimize(*a)) or solved[-1])
+    solved, solve = [], policy.solve_alone
+    monkeypatch.setattr(policy, "solve_alone", lambda *a: solved.append(solve(*a)) or solved[-1])
     small("circuit", sigma_share=0.05, participation=participation)
     assert solved[0][1].solver in solvers
 
