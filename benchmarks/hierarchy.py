@@ -89,10 +89,7 @@ def under_lpv(count):
         except ClearingError as error:
             print(f"seed {seed}: {error}", flush=True)
             continue
-        print(
-            f"seed {seed}: {len(operators)} operators, {outcome.rounds} rounds; {found or clearing.reason()}",
-            flush=True,
-        )
+        print(f"seed {seed}: {outcome.rounds} rounds; {found or clearing.reason()}", flush=True)
 
 
 if __name__ == "__main__":

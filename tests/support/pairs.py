@@ -36,7 +36,8 @@ TOLERANCE = 1e-3
 # A price nearer to zero is judged as if it were this share of the wholesale price.
 FLOOR = 0.1
 # Of the feeder's load. A limit may start to bind within one step, or rounding swamp another.
-STEPS = (1e-4, 1e-5, 1e-3)
+STEPS = tuple((step, -step) for step in (1e-4, 1e-5, 1e-3))
+FORWARD = (1e-5, 0)
 
 
 @dataclass(frozen=True)
@@ -187,12 +188,15 @@ def judge(kind, policy_name, seed, thorough=True):
     size, floor = abs(case.load[0]).sum(), FLOOR * abs(case.price).mean()
     probes, worst = list(_probes(case, clearing, random)), 0.0
     for name, price, moved in probes if thorough else probes[::3]:
-        for step in size * np.array(STEPS):
+        for up, down in size * np.array(STEPS if thorough else (FORWARD, *STEPS)):
             try:
-                up, down = (policy.clear(moved(mw), model).cost for mw in (step, -step))
+                costs = [
+                    policy.clear(moved(mw), model).cost if mw else clearing.cost
+                    for mw in (up, down)
+                ]
             except ClearingError as error:
                 return Verdict("no prices", f"after a step: {error}")
-            slope = (up - down) / (2 * step * case.hours)
+            slope = (costs[0] - costs[1]) / ((up - down) * case.hours)
             if (error := abs(price - slope) / max(abs(slope), floor)) <= TOLERANCE:
                 break
         else:

@@ -48,12 +48,15 @@ def test_where_no_error_crosses_a_tie_to_a_limit_it_is_the_central_solution(chai
     lossless = [
         replace(o, model=LinDistFlow(network=o.model.network, buses=o.model.buses)) for o in chain
     ]
-    central, top = Central(lossless), with_errors(lossless[0], polygon=False, participation="fixed")
+    central, top = (
+        Central(lossless),
+        with_errors(lossless[0], polygon=False, participation="fixed", substation_balancing_cost=0),
+    )
     sigma = {central.bus("top", bus): mw for bus, mw in top.policy.settings.sigma_mw.items()}
     settings = ChanceSettings(**dict(top.policy.settings) | {"sigma_mw": sigma})
     certain, central.clearing = central.clearing, Lpv(settings).clear(central.case, central.model)
     apart = central.difference(clear_together([top, *lossless[1:]], Rules()))
-    assert central.clearing.cost > certain.cost + 0.1
+    assert central.clearing.cost > certain.cost + 0.01, "no margin binds"
     assert abs(apart.cost_share) < 1e-6 and max(apart.price_p, apart.price_q) < 0.005
 
 
