@@ -11,11 +11,16 @@ from dlmp.grid.limits import Limit, on_line, rating
 from dlmp.grid.network import Branch, Bus, Network
 from dlmp.grid.participants import Generator, Storage
 from dlmp.market.case import Case
+from dlmp.market.chance.policy import Lpv
+from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.hierarchy.central import Central
-from dlmp.market.hierarchy.operator import Operator
+from dlmp.market.hierarchy.operator import Operator, Rules
+from dlmp.market.hierarchy.quotes import Gap
+from dlmp.market.hierarchy.together import clear_together
 from dlmp.market.network.models import Ac
 
 START = datetime(2026, 6, 1, tzinfo=UTC)
+FINE = Rules(gap=Gap(1e-5, 2e-4))
 
 
 def split(case, whole, *kv):
@@ -27,7 +32,9 @@ def split(case, whole, *kv):
         for b in network.closed
         if {b.from_bus, b.to_bus} <= low
     ]
-    graph = sparse.coo_array((np.ones(len(inner)), np.array(inner, int).reshape(-1, 2).T), (len(index),) * 2)
+    graph = sparse.coo_array(
+        (np.ones(len(inner)), np.array(inner, int).reshape(-1, 2).T), (len(index),) * 2
+    )
     island = connected_components(graph, directed=False)[1]
 
     def part(name, own, ties, branches, **place):
@@ -162,3 +169,39 @@ def _congested(operators, rng):
     free, least = flows
     ratings = np.maximum(least + rng.uniform(0.4, 1.2, len(free)) * (free - least), 1.02 * least)
     return [rated(o, mva, o.case.price) for o, mva in zip(operators, ratings, strict=True)]
+
+
+def with_errors(operator, **changes):
+    """Under `lpv`, with errors of 3 % of each load, and of as much as the largest at each tie."""
+    load = abs(operator.case.load[0].real)
+    sigma = dict(zip(operator.case.buses, 0.03 * load, strict=True))
+    sigma |= {bus: 0.03 * load.max() for buses in operator.children.values() for bus in buses}
+    keys = {"participation": "optimised", "substation_balancing_cost": 200 / load.sum()}
+    return replace(operator, policy=Lpv(ChanceSettings(**keys | {"sigma_mw": sigma} | changes)))
+
+
+def with_voltage_floor(operators):
+    """The last one's lowest voltage must rise by 0.0015 p.u."""
+    *upper, last = operators
+    free = clear_together(operators, Rules())[last.name].clearing.grid
+    voltages = np.where([n.kind == "voltage" for n in free.limits], free.value[0], np.inf)
+    floor = Limit("voltage", free.limits[voltages.argmin()].element, voltages.min() + 1.5e-3, 1.1)
+    return [*upper, replace(last, case=replace(last.case, limits=(*last.case.limits, floor)))]
+
+
+def slopes(operators, place, mw=1e-4):
+    """Of all operators' cost, in the load and then the sigma of one operator's last bus."""
+    own = operators[place]
+    case, sigma, bus = own.case, own.policy.settings.sigma_mw, own.case.buses[-1]
+
+    def loaded(step):
+        return replace(own, case=replace(case, load=case.load + step * np.equal(case.buses, bus)))
+
+    def wider(step):
+        return with_errors(own, sigma_mw=sigma | {bus: sigma[bus] + step})
+
+    def cost(changed):
+        outcomes = clear_together([changed if o is own else o for o in operators], FINE)
+        return sum(outcome.clearing.cost for outcome in outcomes.values())
+
+    return [(cost(change(mw)) - cost(change(-mw))) / (2 * mw) for change in (loaded, wider)]
