@@ -115,14 +115,14 @@ def _rolling(participants, periods, meters, window_hours, clearings):
     return Run(*medians, peak_mb(), len(window.buses), binding, steps)
 
 
-def filled(participants, periods, meters, window_hours, clearings):
+def filled(participants, periods, meters, window_hours, clearings, seed=SEED, buses=BUSES):
     """A closed loop with a full window, from a past in which generators stepped each period."""
     scenario = random_scenario(
-        SEED, BUSES, metered=meters, participants=participants, congested=CONGESTED
+        seed, buses, metered=meters, participants=participants, congested=CONGESTED
     )
     scenario, past = with_horizon(scenario, periods), int(np.ceil(4 * window_hours))
     loop = Loop(scenario, timedelta(minutes=15 * (past + 1 + clearings)))
-    world, aligner, random = loop.world, Aligner(scenario.config), np.random.default_rng(SEED)
+    world, aligner, random = loop.world, Aligner(scenario.config), np.random.default_rng(seed)
     for _ in range(past):
         aligner.add(world.advance(world.time_ns + scenario.period_ns))
         world.dispatch({k: mva * random.uniform(0.7, 1) for k, mva in scenario.initial.items()})
@@ -140,7 +140,7 @@ def _peer(paper, result, window):
 
 def _agreement(paper, result, window):
     """Both markets on one linear model: the tangent of the fitted circuit at its dispatch."""
-    case, random = result.case, np.random.default_rng(SEED)
+    case, random = result.case, np.random.default_rng(seed)
     shape = (5 * len(case.buses), len(case.buses))
     injection = net_injection(case, result.clearing)[0] + 1e-5 * (
         random.normal(size=shape) + 1j * random.normal(size=shape)

@@ -67,13 +67,31 @@ def convex_along(hessian: Reals, normals: Reals) -> Reals:
     return convex(hessian + _ACROSS * np.linalg.norm(plain - hessian) * across @ across.T)
 
 
-def next_damping(damping: Reals, step: Reals, expected: Reals, found: Reals) -> Reals:
-    """Each period's Levenberg-Marquardt weight, after a (periods, variables) step.
+class StepControl:
+    """A trust region for each period, which follows how well the last step bore out its model.
 
-    The model `expected` a change in the Lagrangian's gradient. Where the one `found` shows that
-    the step gained under half of its promise, the next is shortened. Otherwise the weight fades.
+    After a step that gained under half of its promise, a Levenberg-Marquardt weight shortens the
+    next. After one that found the model far too stiff, the model is softened along it.
     """
-    length = np.maximum((step**2).sum(axis=1), _LEAST_STEP_MW**2)
-    model, true = ((step * change).sum(axis=1) for change in (expected, found))
-    overshot = (true > 1.5 * abs(model)) & (length > _LEAST_STEP_MW**2)
-    return np.where(overshot, np.maximum(2 * damping, 0.3 * (true - model) / length), damping / 3)
+
+    def __init__(self, periods: int) -> None:
+        self.damping, self._kept = np.zeros(periods), np.ones(periods)
+
+    def learn(self, step: Reals, expected: Reals, found: Reals) -> None:
+        """Changes in the Lagrangian's gradient over a step. All are (periods, variables)."""
+        length = np.maximum((step**2).sum(axis=1), _LEAST_STEP_MW**2)
+        model, true = ((step * change).sum(axis=1) for change in (expected, found))
+        moved = length > _LEAST_STEP_MW**2
+        needed = np.maximum(2 * self.damping, 0.3 * (true - model) / length)
+        self.damping = np.where(moved & (true > 1.5 * abs(model)), needed, self.damping / 3)
+        stiff = moved & (true < model / 4)
+        self._kept, self._step = np.where(stiff, np.maximum(self._kept / 4, 1e-6), 1), step
+
+    def softened(self, hessian: Reals, period: int, chosen: Mask) -> Reals:
+        """A convex Hessian among the chosen variables, which stays convex."""
+        if self._kept[period] == 1:
+            return hessian
+        pull = hessian @ (step := self._step[period, chosen])
+        if (along := step @ pull) <= 0:
+            return hessian
+        return np.asarray(hessian - (1 - self._kept[period]) / along * np.outer(pull, pull))

@@ -15,7 +15,7 @@ from dlmp.grid.nodes import nodes_of
 from dlmp.market.affine import Affine
 from dlmp.market.case import Case
 from dlmp.market.clearing import LimitState, Prices
-from dlmp.market.curvature import convex, convex_along, hessian_blocks, next_damping, spread_out
+from dlmp.market.curvature import StepControl, convex, convex_along, hessian_blocks, spread_out
 from dlmp.market.limits import (
     LimitSet,
     Margins,
@@ -97,7 +97,7 @@ class LinearizedGrid:
         self.margin_slopes = MarginSlopes(
             margins, case, np.ones(len(self.limits)), np.ones(2 * len(case.buses))
         )
-        self.rounds, self._damping = 0, np.zeros(case.periods)
+        self.rounds, self._control = 0, StepControl(case.periods)
         self._held: Mask | None = None
         """The injections that the last step left alone, once the same limits stay watched."""
         self.trial, self._hard = Trial(self, self.margin_slopes), False
@@ -167,7 +167,7 @@ class LinearizedGrid:
         telling = self.rounds >= PLAIN_ROUNDS and arrived and not watching_more
         if telling and self._hessian is not None:
             expected = (self._hessian @ step.ravel()).reshape(step.shape)
-            self._damping = next_damping(self._damping, step, expected, expected - gap)
+            self._control.learn(step, expected, expected - gap)
         self._held = abs(step) <= POWER_TOLERANCE / 100 if telling and not settled else None
         return watching_more or not settled or self._try_hard(solution)
 
@@ -248,10 +248,10 @@ class LinearizedGrid:
         if self._held is None:
             blocks = list(map(convex, blocks))
         else:
-            blocks = [
-                convex_along(own, self._normals(t, self._held)) for t, own in enumerate(blocks)
-            ]
-        return spread_out(blocks, self.coupled, diagonal + self._damping[:, None])
+            for t, own in enumerate(blocks):
+                held = convex_along(own, self._normals(t, self._held))
+                blocks[t] = self._control.softened(held, t, self.coupled[t])
+        return spread_out(blocks, self.coupled, diagonal + self._control.damping[:, None])
 
     def _normals(self, period: int, held: Mask) -> Reals:
         """Among the coupled injections: of the limits that bound, and of those that stood still."""

@@ -15,12 +15,12 @@ from dlmp.market.grid import Grid
 from dlmp.market.problem import Problem, Solution
 from dlmp.market.uniqueness import PricedRows, range_flags
 
-MAX_ROUNDS = 60
+MAX_ROUNDS, MOST_CHOICES = 60, 10
 
 
 def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing, Solution]:
     """Raises `ClearingError` unless the rounds settle on a checked optimum."""
-    solution, rounds = None, 0
+    solution, rounds, choices = None, 0, 0
     while rounds < MAX_ROUNDS:
         problem = Problem(case.price_unit)
         offers = [block.add_to(problem) for block in blocks]
@@ -44,7 +44,12 @@ def optimize(case: Case, blocks: Sequence[Block], grid: Grid) -> tuple[Clearing,
             grid.recover(error)
             continue
         # Blocks judge only a solution that the grid accepts, since their choices are final.
-        if unsettled or sum(block.refine(solution) for block in blocks):
+        if unsettled:
+            continue
+        if sum(block.refine(solution) for block in blocks):
+            # That is a new problem, which must not fail for the rounds that the last one took.
+            choices += 1
+            rounds = min(rounds, MAX_ROUNDS // 2) if choices <= MOST_CHOICES else rounds
             continue
         prices, state, flags = grid.outcome()
         clearing = Clearing(
