@@ -140,7 +140,7 @@ def _peer(paper, result, window):
 
 def _agreement(paper, result, window):
     """Both markets on one linear model: the tangent of the fitted circuit at its dispatch."""
-    case, random = result.case, np.random.default_rng(seed)
+    case, random = result.case, np.random.default_rng(SEED)
     shape = (5 * len(case.buses), len(case.buses))
     injection = net_injection(case, result.clearing)[0] + 1e-5 * (
         random.normal(size=shape) + 1j * random.normal(size=shape)

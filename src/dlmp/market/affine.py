@@ -94,7 +94,7 @@ class Affine:
         offset = self.offset * factors
         if not factors.ndim:
             own = self.matrix
-            entries = own.data * factors, own.indices.copy(), own.indptr.copy()
+            entries = own.data * factors, own.indices.astype(np.int64), own.indptr.astype(np.int64)
             return Affine(rows_of(*entries, own.shape[1]), offset)
         matrix = stack([self._broadcast(offset.shape).matrix], self.matrix.shape[1])
         matrix.data *= np.repeat(np.broadcast_to(factors, offset.shape), np.diff(matrix.indptr))

@@ -101,7 +101,7 @@ class Case:
         """
         units = (unit for unit in self.participants[0] if isinstance(unit, Generator))
         offered = _middle(np.abs([_marginal_costs(unit)[0] for unit in units]))
-        wholesale = _middle(abs(self.price))
+        wholesale = _middle(np.abs(self.price))
         usual = max(wholesale, offered / USUAL_PRICE) if wholesale else offered
         if not usual:
             return self.scarcity_price / SCARCITY_PRICE

@@ -48,7 +48,7 @@ class Multipliers:
         tied = matrix[rows]
         length = np.sqrt(tied.power(2).sum(axis=1))
         length[length < _DEPENDENT] = 1
-        change = _in_null_space(tied[:, ~self._slack.any(axis=0)].tocoo(), length)
+        change = _in_null_space(tied[:, np.flatnonzero(~self._slack.any(axis=0))].tocoo(), length)
         loose = abs(change) > _TRACE
         self.rows: Integers = rows[loose]
         """Those whose multipliers stationarity alone does not decide."""
@@ -81,7 +81,7 @@ class Multipliers:
     def _pulls(self) -> tuple[sparse.csr_array, Integers]:
         """The rows, and a group for each. Groups share no variable, so each is solved alone."""
         pull = self._matrix[self.rows]
-        links = abs(pull[:, np.isfinite(self._slack).any(axis=0)])
+        links = abs(pull[:, np.flatnonzero(np.isfinite(self._slack).any(axis=0))])
         return pull, connected_components(links @ links.T, directed=False)[1].astype(np.int64)
 
 
@@ -98,4 +98,4 @@ def _in_null_space(matrix: sparse.coo_array, length: Reals) -> Reals:
         factors = splu(system, relax=1, panel_size=1)
         for _ in range(_PROJECTIONS):
             vector = _DEPENDENT * factors.solve(np.pad(vector, (0, width)))[:count]
-    return vector
+    return np.asarray(vector)
