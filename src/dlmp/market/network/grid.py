@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 from dlmp.common.errors import ClearingError, InfeasibleError, ModelError
@@ -25,9 +26,10 @@ from dlmp.market.limits import (
 )
 from dlmp.market.network.limited import LimitedQuantities
 from dlmp.market.network.margin_slopes import in_state, on_network
+from dlmp.market.network.regulation import Regulation
 from dlmp.market.prices import balance_prices
 from dlmp.market.problem import Problem, Solution
-from dlmp.market.solver.program import ORDINARY_PRICE
+from dlmp.market.solver.program import ORDINARY_PRICE, POWER_TOLERANCE
 from dlmp.market.trial import Trial, priced_out
 
 # No solution at a lower squared voltage is of use, and the equations are singular at zero.
@@ -64,7 +66,10 @@ class NetworkGrid(ABC):
         self.guarded = np.zeros(self.shadow.shape, dtype=bool)
         """The limits that have a policy's margin."""
         self.margin_slopes = on_network(margins, case, self.quantities)
-        self.trial = Trial(self, self.margin_slopes)
+        self.held = np.zeros((case.periods, physics.extended_size))
+        """What holding regulated voltages costs, for each unit of the extended state."""
+        self.regulation = Regulation(model, case.periods) if model.regulators else None
+        self.trial = Trial(self, self.margin_slopes, *filter(None, [self.regulation]))
         self.move_to(physics.flat(case.periods))
 
     @abstractmethod
@@ -89,7 +94,10 @@ class NetworkGrid(ABC):
         rows = self.extended.mapped(each_period(physics.equations, periods), (periods, -1))
         n, m = physics.buses, physics.branches
         at = self.model.places[buses]
-        self.offered = Affine.join([p_mw.grouped(at, n), q_mvar.grouped(at, n)])
+        reactive = q_mvar.grouped(at, n)
+        if self.regulation:
+            reactive += self.regulation.add_to(problem, state[:, physics.w])
+        self.offered = Affine.join([p_mw.grouped(at, n), reactive])
         load = np.hstack([self.load.real, self.load.imag])
         problem.equate("balance", self.offered - rows[:, : 2 * n], load)
         problem.equate("voltage drop", rows[:, 2 * n : 2 * n + m] * physics.stiffness)
@@ -125,6 +133,9 @@ class NetworkGrid(ABC):
             slopes = in_state(self.model, self.quantities, self.point)
             steady = self.margin_slopes.update(solution, self.guarded, slopes)
             settled = settled and not self._guard_broken(solution, self.margins) and steady
+        if self.regulation:
+            self.held = self.regulation.weights(solution)
+            settled = settled and not self.regulation.refine(solution)
         trial, dear = self.trial, (abs(self.pressure) > self.penalty).any()
         if dear and not (self.soft or trial.running or "hard" in trial.made):
             self.soft = True
@@ -179,8 +190,25 @@ class NetworkGrid(ABC):
         return (
             self._prices(),
             LimitState(limits=quantities.limits, value=value, shadow_price=shadow),
-            flags + self.margin_slopes.flags(),
+            flags
+            + self.margin_slopes.flags()
+            + (self.regulation.flags() if self.regulation else ()),
         )
+
+    def priced_rows(self, problem: Problem) -> Integers:
+        quantities = self.quantities
+        room = np.minimum(self.values - quantities.lower, quantities.upper - self.values)
+        bound = self.shadow.any() or (room - self.kept_clear <= 10 * POWER_TOLERANCE).any()
+        return self._balance_rows(problem) if bound else np.arange(0)
+
+    def price_slopes(self, problem: Problem, rows: Integers) -> sparse.csr_array:
+        _, prices, columns = np.intersect1d(self._balance_rows(problem), rows, return_indices=True)
+        shape = (2 * self.case.load.size, len(rows))
+        return sparse.csr_array((np.ones(len(prices)), (prices, columns)), shape)
+
+    def _balance_rows(self, problem: Problem) -> Integers:
+        places = self.model.places
+        return problem.places("balance")[:, np.append(places, places + self.physics.buses)].ravel()
 
     def move_to(self, state: Reals, extended: Reals | None = None) -> None:
         self.state = state
@@ -287,12 +315,14 @@ class NetworkGrid(ABC):
         case, quantities, places = self.case, self.quantities, self.model.places
         shadow = np.where(quantities.is_supply | quantities.is_setting, 0, self.shadow)
         parts = np.zeros((case.periods, 2, len(places)))
-        if abs(shadow).max(initial=0) > 1e-9 * case.price_unit or self.margin_slopes.moving.any():
+        priced = abs(shadow).max(initial=0) > 1e-9 * case.price_unit
+        if priced or self.margin_slopes.moving.any() or self.regulation:
             weights = [
                 (self.gradient.T @ (shadow * kind).ravel()).reshape(case.periods, -1)
                 + self.margin_slopes.cost(kind)
                 for kind in (~quantities.is_voltage, quantities.is_voltage)
             ]
+            weights[1] += self.held
             parts = self.injection_gradient(np.stack(weights, axis=1)).real[..., places]
         energy = self.balance.real[:, self.physics.feeder[places]]
         if case.upstream:
