@@ -11,9 +11,10 @@ from dlmp.common.errors import ClearingError, InputError
 from dlmp.common.flags import Quality
 from dlmp.config.network import PolicyTables
 from dlmp.config.plugins import make_policy
-from dlmp.grid.limits import rating
+from dlmp.grid.limits import overlaid, rating
 from dlmp.grid.participants import Generator, Storage
 from dlmp.market.case import ForecastErrors
+from dlmp.market.deterministic import Deterministic
 from dlmp.simulators.choices import Unbalanced, chosen_scenario
 from dlmp.simulators.loop import Loop
 from dlmp.simulators.noise import random_stream
@@ -51,6 +52,26 @@ class Verdict:
 
 @lru_cache(maxsize=1)
 def market(kind, seed, periods):
+    """With a dear unit to lift the lowest voltage, whose margin moves most with the load."""
+    case, model = _market(kind, seed, periods)
+    grid = Deterministic().clear(case, model).grid
+    voltage = np.where([n.kind == "voltage" for n in grid.limits], grid.value.min(axis=0), np.inf)
+    floor = replace(grid.limits[voltage.argmin()], lower=voltage.min() + 1e-3)
+    mw = (abs(case.load[0]).sum() + abs(case.unmetered[0])) / (10 if floor.phase else 4)
+    support = Generator(
+        id="support",
+        bus=floor.element,
+        phases=floor.phase or "abc",
+        connection="delta" if len(floor.phase) == 2 else "wye",
+        p_max_mw=mw,
+        cost_linear=150,
+        cost_quadratic=50 / mw,
+    )
+    units = tuple((*row, support) for row in case.participants)
+    return replace(case, participants=units, limits=overlaid(case.limits, [floor])), model
+
+
+def _market(kind, seed, periods):
     """A case in dollars and its grid model. Measured models are fitted to a simulated feeder."""
     name, _, how = kind.partition(" ")
     random = random_stream(seed, kind)
@@ -101,10 +122,10 @@ def in_currency(case, rate):
 
 
 def _errors(case, random):
-    """Correlated, in active and reactive power, of up to a tenth of each load."""
+    """Correlated, in active and reactive power, of 5 to 15 % of each load."""
     load = np.append(case.load[0], case.unmetered[0])
     common, own = random.normal(size=(2, 24, 1)), random.normal(size=(2, 24, len(load)))
-    active, reactive = random.uniform(0.02, 0.1) * (0.5 * common + own)
+    active, reactive = random.uniform(0.05, 0.15) * (0.5 * common + own)
     return ForecastErrors(
         active * load.real + 1j * reactive * load.imag, 1.3 ** np.arange(case.periods)
     )
@@ -187,7 +208,9 @@ def judge(kind, policy_name, seed, thorough=True):
         return Verdict("flagged", clearing.flags[0].code)
     size, floor = abs(case.load[0]).sum(), FLOOR * abs(case.price).mean()
     probes, worst = list(_probes(case, clearing, random)), 0.0
-    for name, price, moved in probes if thorough else probes[::3]:
+    # A marginal unit pins the active price, so a margin's slope shows best in the others.
+    quick = [probes[1], *probes[3:]] if "sigma_mw" in clearing.prices.extra else probes[:1]
+    for name, price, moved in probes if thorough else quick:
         for up, down in size * np.array(STEPS if thorough else (FORWARD, *STEPS)):
             try:
                 costs = [

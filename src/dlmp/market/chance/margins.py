@@ -113,7 +113,7 @@ class ChanceMargins:
     def _quantile(self, limits: tuple[Limit, ...]) -> Reals:
         """A quantity with no bounds, such as a tie's, needs no margin."""
         bounded = [limit.lower > -np.inf or limit.upper < np.inf for limit in limits]
-        return np.array([self._quantiles.get(limit.kind, 0.0) for limit in limits]) * bounded
+        return np.where(bounded, [self._quantiles.get(limit.kind, 0.0) for limit in limits], 0.0)
 
     def _outside(self, limits: tuple[Limit, ...]) -> Reals:
         """The one error that is no bus's, and that balancing does not touch."""
