@@ -38,6 +38,8 @@ class Circuit:
     """By phase, each line's name with each of its phases. The arrays have these for lines."""
     feed: Complexes | None = None
     """(buses, substation's phases): by phase, how each voltage follows the substation's."""
+    charging: Complexes | None = None
+    """(heads + lines,): the current that shunts send to the substation and along each line."""
     priced: Mask | None = None
     allocation: Allocation | None = None
 
@@ -74,16 +76,19 @@ class Circuit:
             np.tile(self.no_load, (len(power), 1)),
         )
         current = (power / voltage[:, :count]).conj()
-        line_current = current @ self.transfer.T
+        at_head, line_current = current @ self.ratio, current @ self.transfer.T
+        heads = at_head.shape[1]
+        if self.charging is not None:
+            at_head += self.charging[:heads]
+            line_current += self.charging[heads:]
         flow = voltage[:, count:] * line_current.conj() + extra[:, count:]
-        bought = -(current @ self.ratio).conj()
         values = Quantities(
-            substation=np.sum(voltage[:, : bought.shape[1]] * bought, axis=1),
+            substation=np.sum(voltage[:, :heads] * -at_head.conj(), axis=1),
             voltage=np.abs(voltage[:, :count]),
             flow=flow @ np.eye(len(self.lines))[self.line_of],
             extra=np.asarray(self.current_unit * abs(flow / voltage[:, count:])),
         )
-        return CircuitPoint(self, voltage, current, line_current, flow, values)
+        return CircuitPoint(self, voltage, current, at_head, line_current, flow, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +96,7 @@ class CircuitPoint:
     circuit: Circuit
     voltage: Complexes
     current: Complexes
+    at_head: Complexes
     line_current: Complexes
     flow: Complexes
     values: Quantities
@@ -106,7 +112,7 @@ class CircuitPoint:
         on_voltage[..., count:] += on_ends * at_line
         ratio, on_head = circuit.ratio, weights.substation[..., None]
         heads = ratio.shape[1]
-        on_voltage[..., :heads] -= on_head * (self.current @ ratio)[:, None]
+        on_voltage[..., :heads] -= on_head * self.at_head[:, None]
         # All is conjugated, which spares a copy of the impedance.
         on_current = (
             _times(on_voltage.conj(), circuit.impedance)

@@ -99,27 +99,24 @@ class PhaseCircuits:
         layout, mean, heads = self._layout, self._samples.mean, self._layout.heads
         fed, ends, ratio = layout.fed, layout.line_node, offset.ratio
         voltage, current = self._flow(offset)
-        # With a device at every load, the rest is shunts, whose current follows their voltage.
-        shunted = offset.unmetered * (not self._samples.partly_metered)
-        own = offset.impedance
-        own = np.asarray(np.linalg.solve(np.eye(len(own)) - own * (shunted / voltage), own))
-        follows = (shunted / voltage)[:, None] * own
-        current, loads = current - shunted, offset.unmetered - shunted
-        at_head = (shunted - follows @ current) @ fed.conj()
-        current[:heads] += at_head
-        loads[:heads] += at_head
-        follows += np.eye(len(follows))
-        rows, feed = np.pad(rows, ((0, 0), (heads, 0))) @ follows, follows.conj().T @ fed
+        shunts = self._shunts(offset.unmetered, voltage, random)
+        loads, admittance = offset.unmetered - shunts, shunts / voltage
+        series = offset.impedance + fed @ source @ fed.conj().T
+        impedance = np.linalg.solve(np.eye(len(series)) - series * admittance, series)
+        no_load = voltage - impedance @ (current - shunts)
+        # The nodes' currents with the shunts' own, for each one that is injected.
+        follows = np.eye(len(series)) + admittance[:, None] * impedance
+        rows, feed = np.pad(rows, ((0, 0), (heads, 0))), follows.conj().T @ fed
         line_current = mean.line_current * (ratio / self._ratio)[ends]
         carried = voltage[ends] * (line_current - rows @ current).conj()
         shares = offset.shares[:, None] * fed
         shares[:heads] += np.eye(heads) - fed.conj().T @ shares
         combined = np.vstack([self._combined * ratio, shares.conj().T])
-        transfer = rows @ combined.conj().T / ratio[ends, None]
+        rows = rows / ratio[ends, None]
+        charging = np.vstack([fed.conj().T, rows]) @ (admittance * no_load)
+        transfer = rows @ follows @ combined.conj().T
         transfer[:, -heads:] -= self._line_shares(carried) / ratio[ends, None]
-        impedance = own + fed @ source @ feed.conj().T
-        no_load = combined @ (voltage - impedance @ current)
-        impedance = combined @ impedance @ combined.conj().T
+        no_load, impedance = combined @ no_load, combined @ impedance @ combined.conj().T
         fixed = np.zeros(len(combined), complex)
         fixed[: len(voltage)], fixed[-heads:] = -voltage * loads.conj(), -self._total
         # A delta load draws the same at these voltages, and answers a change in them differently.
@@ -138,9 +135,26 @@ class PhaseCircuits:
             share=np.zeros(len(kept), complex),
             fixed=np.append(fixed, carried),
             feed=combined @ feed,
+            charging=charging,
             priced=np.arange(len(combined)) < layout.buses,
             allocation=self._allocation,
         )
+
+    def _shunts(
+        self, unmetered: Complexes, voltage: Complexes, random: np.random.Generator | None
+    ) -> Complexes:
+        """The part of the unmetered current that follows its voltage, as a load's does not.
+
+        Loads draw reactive power, so what they lack of it comes from capacitors and charging.
+        """
+        if not self._samples.partly_metered:
+            return unmetered
+        usual, range_ = prior.LOAD_REACTIVE
+        share = usual + (range_ * random.standard_normal() if random else 0)
+        load = -voltage * unmetered.conj()
+        lack = share * load.real - load.imag
+        own = lack.clip(0) * max(lack.sum(), 0) / (lack.clip(0).sum() + 1e-300)
+        return np.asarray((1j * own / voltage).conj())
 
     def _drifted(
         self, model: Circuit, draws: list[Circuit], random: np.random.Generator
