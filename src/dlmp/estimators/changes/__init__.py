@@ -83,7 +83,10 @@ def _clearest(rows: Channels, found: Shifts, limit: float, confirmed: bool) -> t
     clear = (size > SMALLEST_PART * size[cut]) & (score[0, :, channel] > UNUSUAL)
     last = cut + bool(clear[cut + 1 : cut + 2].any())
     kind, channel = _kind(rows, sure, *(x[width, cut] for x in (found.size, found.error, score)))
-    if kind == "switching" and _one_phase_tapped(rows, int(found.cuts[cut]), found.error[0, cut]):
+    # Loads answer a tap in ways that may mislead the slopes, and on a weak feeder their own moves
+    # blur the plain voltages. So a tap may show in either.
+    views = found.size[width, cut], _plain_shift(rows, int(found.cuts[cut]))
+    if kind == "switching" and any(_one_phase_tapped(rows, v, found.error[0, cut]) for v in views):
         kind = "tap"
     time_ns = int(rows.time_ns[found.cuts[last]])
     return int(found.cuts[cut]), Change(time_ns, kind, rows.names[channel], confirmed)
@@ -112,13 +115,13 @@ def _kind(rows: Channels, sure: Mask, size: Reals, error: Reals, score: Reals) -
     return "switching", int(score[:SOURCE].argmax())
 
 
-def _one_phase_tapped(rows: Channels, cut: int, error: Reals) -> bool:
-    """Whether one phase alone stepped, by one amount at several devices. No switch does that.
-
-    The voltages are taken as they are, since loads answer a tap in ways that mislead the slopes.
-    """
+def _plain_shift(rows: Channels, cut: int) -> Reals:
     sides = rows.effects[max(cut - TAP_ROWS - 1, 0) : cut - 1], rows.effects[cut : cut + TAP_ROWS]
-    size = mean(sides[1]) - mean(sides[0])
+    return mean(sides[1]) - mean(sides[0])
+
+
+def _one_phase_tapped(rows: Channels, size: Reals, error: Reals) -> bool:
+    """Whether one phase alone stepped, by one amount at several devices. No switch does that."""
     drops, follows = np.nan_to_num(size[rows.drops]), rows.fed.real
     if follows.shape[1] < 2:
         return False

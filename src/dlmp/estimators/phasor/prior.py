@@ -50,7 +50,7 @@ JUNCTION = 0.4
 """How much of the shorter of two edges that meet is shared, up to a junction with no device."""
 CAPACITOR = 0.5
 """A bank of capacitors with no device, as a share of the gross unmetered current."""
-LOAD_REACTIVE = (0.33, 0.15)
+LOAD_REACTIVE, LOAD_REACTIVE_RANGE = 0.33, 0.15
 """The unmetered loads' reactive power over their active power, and its range."""
 TAP_CHANCE, TAP_RANGE = 0.04, 0.04
 """That an edge has a regulator or an off-nominal ratio, and each phase's range in p.u."""

@@ -58,7 +58,7 @@ class PhaseCircuits:
             sparse.csr_array(columns * (1 + 1j)),
         )
         self._best = posterior.best()
-        voltage, _ = self._flow(self._best)
+        voltage = self._best.voltage
         loads = -voltage * self._best.unmetered.conj()
         weights = abs(layout.fed) ** 2
         self._total = (loads / weights.sum(axis=1)) @ weights
@@ -98,8 +98,7 @@ class PhaseCircuits:
         """The circuit for these offsets, the source's impedances, and the referred rows of `K`."""
         layout, mean, heads = self._layout, self._samples.mean, self._layout.heads
         fed, ends, ratio = layout.fed, layout.line_node, offset.ratio
-        voltage, current = self._flow(offset)
-        shunts = self._shunts(offset.unmetered, voltage, random)
+        voltage, current, shunts = offset.voltage, offset.current, offset.shunts
         loads, admittance = offset.unmetered - shunts, shunts / voltage
         series = offset.impedance + fed @ source @ fed.conj().T
         impedance = np.linalg.solve(np.eye(len(series)) - series * admittance, series)
@@ -140,22 +139,6 @@ class PhaseCircuits:
             allocation=self._allocation,
         )
 
-    def _shunts(
-        self, unmetered: Complexes, voltage: Complexes, random: np.random.Generator | None
-    ) -> Complexes:
-        """The part of the unmetered current that follows its voltage, as a load's does not.
-
-        Loads draw reactive power, so what they lack of it comes from capacitors and charging.
-        """
-        if not self._samples.partly_metered:
-            return unmetered
-        usual, range_ = prior.LOAD_REACTIVE
-        share = usual + (range_ * random.standard_normal() if random else 0)
-        load = -voltage * unmetered.conj()
-        lack = share * load.real - load.imag
-        own = lack.clip(0) * max(lack.sum(), 0) / (lack.clip(0).sum() + 1e-300)
-        return np.asarray((1j * own / voltage).conj())
-
     def _drifted(
         self, model: Circuit, draws: list[Circuit], random: np.random.Generator
     ) -> tuple[Circuit, ...]:
@@ -183,13 +166,6 @@ class PhaseCircuits:
             no_load = draw.no_load * (1 + source * random.standard_normal())
             moved.append(replace(draw, fixed=fixed, no_load=no_load))
         return tuple(moved)
-
-    def _flow(self, offset: PhaseOffset) -> tuple[Complexes, Complexes]:
-        """The mean voltage and current at each node, referred by the offset's own taps."""
-        layout = self._layout
-        metered = np.pad(self._samples.mean.current, (layout.heads, 0))
-        current = metered * offset.ratio / self._ratio + offset.unmetered
-        return layout.fed @ offset.source + offset.impedance @ current, current
 
     def _line_shares(self, carried: Complexes) -> Complexes:
         """(conductors, heads): what a line carries beyond its nodes' grows with unmetered load."""

@@ -33,10 +33,13 @@ class PhaseOffset:
     impedance: Complexes
     unmetered: Complexes
     """The current that stands for the unmetered load at each node."""
+    shunts: Complexes
+    """The part of that which follows its voltage, as a load's does not."""
     shares: Reals
     """Each node's share of a change in its phase's."""
-    source: Complexes
-    """The substation's voltages."""
+    voltage: Complexes
+    current: Complexes
+    """Metered and unmetered."""
     ratio: Reals
     """Of the taps on the way to each node."""
 
@@ -136,17 +139,19 @@ class PhaseOffsets:
         self._gain = belief.root @ effects.T @ self._white / error**2
 
     def best(self) -> PhaseOffset:
-        return self._offset(0 * self._belief.mean, self._mean_taps, 0j)
+        return self._offset(0 * self._belief.mean, self._mean_taps, 0j, 0)
 
     def draw(self, random: np.random.Generator, index: int) -> PhaseOffset:
         root = self._belief.root
         away = root @ random.standard_normal(len(root))
         own = random.standard_normal(2 * self._heads).view(complex)
-        offset = self._offset(away, self._drawn_taps[index % SWEEPS], own)
+        offset = self._offset(away, self._drawn_taps[index % SWEEPS], own, random.normal())
         errors = normal(random, 9).reshape(3, 3)
         phase = self._samples.layout.clock // 4
         factors = 1 + SHARED_ERROR * (errors + errors.T)[np.ix_(phase, phase)] / 2**0.5
-        return replace(offset, impedance=offset.impedance * factors)
+        error = offset.impedance * (factors - 1)
+        voltage = offset.voltage + error @ offset.current
+        return replace(offset, impedance=offset.impedance + error, voltage=voltage)
 
     def angle_errors(self) -> Reals:
         """Each node's fixed error in radians, the substation's first."""
@@ -212,7 +217,9 @@ class PhaseOffsets:
         belief.settle(left, error)
         return error
 
-    def _offset(self, away: Reals, taps: Reals, own_error: Complexes | complex) -> PhaseOffset:
+    def _offset(
+        self, away: Reals, taps: Reals, own_error: Complexes | complex, reactive: float
+    ) -> PhaseOffset:
         fit, heads, fed = self._fit, self._heads, self._fed
         causes = self._belief.mean + away + self._gain @ (self._taps.likeliest - taps)
         # The transformers' errors average zero, which tells the substation's own.
@@ -220,14 +227,30 @@ class PhaseOffsets:
         error = (own_error * self.meter_error * counts**0.5 - errors @ fed[heads:].conj()) / counts
         unmetered = (fed @ self._total) * self._even + self._on_load @ causes
         unmetered[:heads] += self._total - unmetered @ fed.conj()
-        matrix = fit.matrix + fit.errors.matrix(causes[: self._errors])
+        matrix = np.pad(fit.matrix + fit.errors.matrix(causes[: self._errors]), (heads, 0))
+        mean, partly = self._samples.mean, self._samples.partly_metered
+        current = np.pad(mean.current * np.exp(taps) / self._ratio, (heads, 0)) + unmetered
+        voltage = fed @ (mean.columns[:heads] - error) + matrix @ current
         return PhaseOffset(
-            impedance=np.pad(matrix, (heads, 0)),
+            impedance=matrix,
             unmetered=unmetered,
+            shunts=_shunts(unmetered, voltage, reactive) if partly else unmetered,
             shares=self._even + self._on_shares @ causes,
-            source=self._samples.mean.columns[:heads] - error,
+            voltage=voltage,
+            current=current,
             ratio=np.pad(np.exp(taps), (heads, 0), constant_values=1),
         )
+
+
+def _shunts(unmetered: Complexes, voltage: Complexes, reactive: float) -> Complexes:
+    """Loads draw reactive power, so what they lack of it comes from capacitors and charging.
+
+    They draw more than is usual by `reactive` standard deviations.
+    """
+    load = -voltage * unmetered.conj()
+    lack = (prior.LOAD_REACTIVE + prior.LOAD_REACTIVE_RANGE * reactive) * load.real - load.imag
+    own = lack.clip(0) * max(lack.sum(), 0) / (lack.clip(0).sum() + 1e-300)
+    return np.asarray((1j * own / voltage).conj())
 
 
 def _centred(fed: Complexes, root: Complexes) -> Complexes:
