@@ -34,10 +34,7 @@ def estimate_by_phase(
     fit = fit_blocks(read, PASSES[0])
     ratio = PhaseOffsets(read, fit, np.ones(read.nodes)).best().ratio[heads:]
     samples = referred(read, ratio)
-    shunts: Complexes | float = 0.0
-    if not samples.partly_metered:
-        shunts = PhaseOffsets(samples, fit, ratio).best().unmetered[heads:]
-    fit = fit_blocks(samples, PASSES[1], fit, shunts)
+    fit = fit_blocks(samples, PASSES[1], fit, PhaseOffsets(samples, fit, ratio).best().answer)
     posterior = PhaseOffsets(samples, refit(samples, fit) if refit else fit, ratio)
     source, best = PhaseSource(samples), posterior.best()
     builder = PhaseCircuits(window, samples, ratio, posterior)

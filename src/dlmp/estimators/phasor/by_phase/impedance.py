@@ -1,5 +1,6 @@
 """The posterior of `Z` by phase, from the moves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -66,11 +67,11 @@ def fit_blocks(
     samples: Samples,
     passes: int,
     start: PhaseImpedance | None = None,
-    shunts: Complexes | float = 0.0,
+    answer: Callable[[Complexes], Complexes] = np.zeros_like,
 ) -> PhaseImpedance:
     """The posterior after so many passes. With no `start`, the taps are not yet referred.
 
-    The currents of `shunts` follow their voltage. They are no part of `Z`, which is thus a tree's.
+    Unmetered currents `answer` the drops. That is no part of `Z`, which is thus a tree's.
     """
     moves = samples.moves
     least = EXACTNESS * float(np.sqrt(np.mean(samples.bands.power(moves.drop)[0]))) + 1e-12
@@ -82,19 +83,19 @@ def fit_blocks(
     matrix = blocks.matrix(edges.mean)
     if start is not None:
         matrix, noise = start.matrix, start.noise
-    unmetered = unmetered_moves(samples, np.eye(samples.layout.heads, dtype=complex))
+    phases = np.eye(samples.layout.heads, dtype=complex)
     # What is left of the taps passes on that much of the substation's wandering.
     wander = moves.source[:, None] * (TAP_RANGE if start is None else TAP_RANGE / 10)
     for _ in range(passes):
-        effects = nuisances(samples, matrix.T, noise, unmetered)
+        answered = answer(moves.current @ matrix.T)
+        effects = nuisances(samples, matrix.T, noise, unmetered_moves(samples, phases, answered))
         effects = np.hstack([effects, wander / np.median(noise.channels[0])])
         bands = samples.bands.without(effects)
-        shunted = matrix.T * shunts
-        missed = bands.of(moves.drop - (moves.current + moves.current @ shunted) @ matrix.T)
+        missed = bands.of(moves.drop - (moves.current + answered) @ matrix.T)
         noise = VoltageNoise.of(missed, bands, floor, noise)
         currents = Currents.of(samples, missed, bands, noise)
         bands = samples.bands.without(np.hstack([effects, currents.voltage_response]))
-        current = bands.of(currents.clean + currents.clean @ shunted)
+        current = bands.of(currents.clean + answer(currents.clean @ matrix.T))
         missed = bands.of(moves.drop) - current @ blocks.matrix(edges.mean).T
         values, root, edges = edges.posterior(blocks.likelihood(current, missed, bands, noise))
         matrix = blocks.matrix(values)

@@ -43,6 +43,12 @@ class PhaseOffset:
     ratio: Reals
     """Of the taps on the way to each node."""
 
+    def answer(self, drops: Complexes) -> Complexes:
+        """How the unmetered currents follow (rows, nodes) of drops. A load's only turns."""
+        own = slice(-drops.shape[1], None)
+        relative, shunts = drops / self.voltage[own], self.shunts[own]
+        return np.asarray(shunts * relative + 1j * (self.unmetered[own] - shunts) * relative.imag)
+
 
 class Taps:
     """Which edges have taps, by Gibbs sampling. A tap scales all that it feeds on one phase."""

@@ -30,9 +30,18 @@ def totals(layout: Layout, columns: Complexes) -> Complexes:
     return np.asarray(-layout.split(columns)[1] @ layout.fed[: layout.buses].conj())
 
 
-def unmetered_moves(samples: Samples, phases: Complexes) -> Complexes:
-    """As `currents.unmetered_moves`, for (heads, any) combinations of the phases' totals."""
-    own = totals(samples.layout, samples.moves.columns) @ phases
+def unmetered_moves(
+    samples: Samples, phases: Complexes, answered: Complexes | None = None
+) -> Complexes:
+    """As `currents.unmetered_moves`, for (heads, any) combinations of the phases' totals.
+
+    They are without the currents that `answered` the drops at the nodes.
+    """
+    layout = samples.layout
+    own = totals(layout, samples.moves.columns)
+    if answered is not None:
+        own = own - answered @ layout.fed[layout.heads :].conj()
+    own = own @ phases
     common = samples.common_moves / samples.layout.heads
     return np.hstack([prior.ANYWHERE * own, prior.COMMON_SHARE * common])
 
