@@ -23,7 +23,7 @@ from dlmp.estimators.phasor.voltage_offset import SHARE_PASSES, Belief, likelies
 SWEEPS = 24
 # Of `Z` between two phases: what no number of samples removes, such as the answer of loads whose
 # connection is unknown. This makes the bands hold in simulation.
-SHARED_ERROR = 0.025
+SHARED_ERROR = 0.012
 
 
 @dataclass(frozen=True, eq=False)
