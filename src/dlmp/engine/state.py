@@ -1,11 +1,12 @@
 """All that lasts from one clearing to the next, as one value."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
+from dlmp.common.arrays import Complexes
 from dlmp.common.flags import Quality
 from dlmp.common.times import to_ns
 from dlmp.engine.assessment import Decision
@@ -17,7 +18,7 @@ from dlmp.engine.load_forecast import LoadHistory, MeasuredLoad
 from dlmp.engine.participant_power import SetpointHistory
 from dlmp.estimators.changes.prediction_error import PredictionError
 from dlmp.grid.model import GridModel
-from dlmp.grid.nodes import nodes_of
+from dlmp.grid.nodes import Node, nodes_of, shares_to_ground
 from dlmp.market.price_errors import net_injection
 
 
@@ -38,9 +39,13 @@ class LastModel:
     @classmethod
     def of(cls, fit: Fit, measured: MeasuredLoad, decision: Decision) -> Self:
         case, estimate, error = decision.case, fit.estimate, None
-        if estimate.draws and nodes_of(fit.window) == nodes_of(case):
-            units = np.isin(np.arange(len(case.buses)), case.connections.node)
-            planned = net_injection(case, decision.clearing)[0]
+        metered, nodes = nodes_of(fit.window), nodes_of(case)
+        # A circuit by phase has further nodes, all of them made up of the metered ones.
+        circuit = getattr(estimate.model, "feed", None) is not None
+        if estimate.draws and (circuit if fit.window.phases else metered == nodes):
+            shares = _to_ground(nodes, metered)
+            units = shares[case.connections.node].any(axis=0)
+            planned = net_injection(case, decision.clearing)[0] @ shares
             error = PredictionError.of(estimate, fit.window, planned, units)
         return cls(
             fitted_ns=to_ns(case.start),
@@ -95,3 +100,16 @@ class PipelineState:
         energy = EnergyState.after(clearing, case.energy_mwh, followed)
         setpoints = self.setpoints.after(case, clearing)
         return replace(self, setpoints=setpoints, energy=energy, award=award)
+
+
+def _to_ground(nodes: Sequence[Node], metered: Sequence[Node]) -> Complexes:
+    """(nodes, metered): how the devices see the power at each node."""
+    place, shares = (
+        {node: k for k, node in enumerate(metered)},
+        np.zeros((len(nodes), len(metered)), complex),
+    )
+    for row, (bus, phase) in zip(shares, nodes, strict=True):
+        for own, share in shares_to_ground(phase).items():
+            if (column := place.get(Node(bus, own))) is not None:
+                row[column] = share
+    return shares

@@ -101,6 +101,11 @@ class CircuitPoint:
     flow: Complexes
     values: Quantities
 
+    @property
+    def bought(self) -> Complexes:
+        """(periods, heads): the substation's power on each of its phases."""
+        return np.asarray(self.voltage[:, : self.at_head.shape[1]] * -self.at_head.conj())
+
     def gradient(self, weights: Quantities) -> Complexes:
         """The adjoint of the power flow: `conj(g) V + Z^H (g I)` is the gradient in `I`."""
         circuit, count = self.circuit, len(self.circuit.buses)

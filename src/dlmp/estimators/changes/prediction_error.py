@@ -9,7 +9,9 @@ from dlmp.common.arrays import Complexes, Mask, Reals
 from dlmp.common.errors import ModelError
 from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.window import Window
-from dlmp.grid.model import GridModel, Quantities
+from dlmp.grid.allocation import Allocation
+from dlmp.grid.model import GridModel
+from dlmp.grid.nodes import PHASES
 
 # Rows whose mean is the present power: a minute of them at five seconds.
 PRESENT_ROWS = 12
@@ -40,19 +42,20 @@ class PredictionError:
     def of(cls, estimate: Estimate, window: Window, planned: Complexes, units: Mask) -> Self | None:
         """The errors for a move to the `planned` injections. None if too few draws solve."""
         power = window.injection[-PRESENT_ROWS:].mean(axis=0)
-        power[0] = 0
-        units = units & (np.arange(len(units)) > 0)
-        loads = ~units & (np.arange(len(units)) > 0)
+        heads = window.heads
+        power[:heads], beyond = 0, np.arange(len(units)) >= heads
+        units, loads = units & beyond, ~units & beyond
         step = np.where(units, planned - power, 0)
         # A fixed seed: the same samples must give the same findings.
         random = np.random.default_rng(0)
         turns = _NUDGE * np.exp(2j * np.pi * random.random((len(estimate.draws), len(power))))
-        level = estimate.unmetered[-PRESENT_ROWS:].mean()
+        level = np.atleast_1d(estimate.unmetered[-PRESENT_ROWS:].mean(axis=0))
+        level = level @ _totals(window).T
 
         def answers(model: GridModel, turn: Complexes) -> Reals:
             moves = np.array([0 * step, step, turn * units, turn * loads, 0 * step])
-            unmetered = level + np.array([0, 0, 0, 0, turn[0]])
-            values = effects(model.solve(power + moves, unmetered).values)
+            unmetered = level + np.outer([0, 0, 0, 0, 1], turn[:heads] / heads**0.5)
+            values, _ = predicted(model, window, power + moves, unmetered)
             return np.asarray(values[1:] - values[0])
 
         misses = []
@@ -75,7 +78,7 @@ class PredictionError:
             per_unmetered=per_unmetered,
         )
 
-    def variance(self, move: Complexes, unmetered: complex) -> Reals:
+    def variance(self, move: Complexes, unmetered: float) -> Reals:
         """The variance of each effect of the actual move, planned or not."""
         share = np.vdot(self.step, move).real / (np.linalg.norm(self.step) ** 2 + _NUDGE**2)
         rest = abs(move - share * self.step)[1:]
@@ -85,11 +88,35 @@ class PredictionError:
             (share * self.planned) ** 2
             + (strayed * self.per_unit) ** 2
             + np.sum(loads**2) / max(len(loads), 1) * self.per_load**2
-            + (abs(unmetered) * self.per_unmetered) ** 2
+            + (unmetered * self.per_unmetered) ** 2
         )
 
 
-def effects(values: Quantities) -> Reals:
-    """Each bus's voltage less the substation's, then the lines' active and reactive flows."""
-    drops = values.voltage[..., 1:] - values.voltage[..., :1]
-    return np.concatenate([drops, values.flow.real, values.flow.imag], axis=-1)
+def predicted(
+    model: GridModel, window: Window, power: Complexes, unmetered: Complexes
+) -> tuple[Reals, Complexes]:
+    """The effects of powers in a window's columns, and the substation's power.
+
+    That and the unmetered load have a column for each of the substation's.
+    """
+    allocation: Allocation | None = getattr(model, "allocation", None)
+    if allocation is None:
+        point = model.solve(power, unmetered[:, 0])
+    else:
+        loads = allocation.loads(np.hstack([-power, unmetered @ _totals(window)]))
+        point = model.solve(-loads, np.zeros(len(power), complex))
+    values = point.values
+    bought = getattr(point, "bought", values.substation[:, None])
+    return effects(values.voltage[:, : power.shape[1]], values.flow, window.heads), bought
+
+
+def effects(voltage: Reals, flow: Complexes, heads: int) -> Reals:
+    """Each node's voltage less the substation's, then the lines' active and reactive flows."""
+    drops = voltage[:, heads:] - voltage[:, :heads].mean(axis=1, keepdims=True)
+    return np.hstack([drops, flow.real, flow.imag])
+
+
+def _totals(window: Window) -> Reals:
+    """(heads, unmetered totals): which is on each of the substation's phases."""
+    own = window.phases[: window.heads]
+    return np.asarray(np.equal.outer(own, PHASES) * 1.0) if own else np.ones((1, 1))

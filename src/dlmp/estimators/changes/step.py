@@ -17,11 +17,12 @@ from dlmp.estimators.alarms import (
     usual,
 )
 from dlmp.estimators.changes import Change
-from dlmp.estimators.changes.prediction_error import PredictionError, effects
+from dlmp.estimators.changes.prediction_error import PredictionError, effects, predicted
 from dlmp.estimators.changes.shifts import CONCENTRATION, LOSSES, SMALLEST_FLOW, SMALLEST_SHIFT_PU
 from dlmp.estimators.filling import filled, unplaced_steps
 from dlmp.estimators.window import Window
-from dlmp.grid.model import GridModel, Quantities
+from dlmp.grid.model import GridModel
+from dlmp.grid.nodes import nodes_of
 
 # Samples averaged on each side: enough for rough meters, and too few for loads to drift far.
 WIDTH = 24
@@ -45,23 +46,27 @@ def find_in_step(
     steps_ns: Collection[int],
 ) -> Change | None:
     """Test the step of the period from `start_ns`, on a model of the rows before then."""
-    rows = rows.columns(np.isin(rows.buses, model.buses), np.isin(rows.lines, model.lines))
+    metered = nodes_of(model)[: len(prediction_error.step)]
+    buses = [node.bus for node in metered]
+    rows = rows.columns(np.isin(rows.buses, buses), np.isin(rows.lines, model.lines))
     rows = rows.rows(np.isfinite(rows.injection[:, 0]))
     first = int(rows.time_ns.searchsorted(start_ns))
     past, first = rows.injection[:first], min(first, SIDE_ROWS)
     rows = rows.rows(slice(len(past) - first, None))
-    same = (rows.buses, rows.lines) == (model.buses, model.lines)
+    same = (nodes_of(rows), tuple(dict.fromkeys(rows.lines))) == (metered, model.lines)
     if not (same and 0 < first < len(rows) and np.isfinite(rows.injection).any(axis=0).all()):
         return None
-    power = filled(rows).injection
+    power, heads = filled(rows).injection, rows.heads
     try:
-        predicted, unmetered = _predicted(model, power)
+        expected, unmetered = _balanced(model, rows, power)
     except ModelError:
         return None
-    misses = effects(Quantities(power[:, 0], np.abs(rows.voltage), rows.flow)) - predicted
+    misses = effects(np.abs(rows.voltage), rows.by_device().flow, heads) - expected
     misses[unplaced_steps(rows.injection)] = np.nan
     covered = np.hypot(*(np.fmax.reduce(x) - np.fmin.reduce(x) for x in (past.real, past.imag)))
-    trial = _StepTest(power, unmetered, predicted, misses, np.nan_to_num(covered), prediction_error)
+    same_bus = np.equal.outer(buses, buses)[heads:, heads:]
+    covered = np.nan_to_num(covered)
+    trial = _StepTest(power, unmetered, expected, misses, covered, same_bus, prediction_error)
     # Taps and capacitors move the level too, so only rows between the same two are compared.
     era = np.searchsorted(sorted(steps_ns), rows.time_ns, side="right")
     # Operators switch on the boundary, and units may follow their setpoints later.
@@ -75,7 +80,7 @@ def find_in_step(
     if scores.max(initial=0) <= limit:
         return None
     best, channel = np.unravel_index(scores.argmax(), scores.shape)
-    names = (*rows.buses[1:], *rows.lines * 2)
+    names = (*rows.buses[heads:], *model.lines * 2)
     return Change(int(rows.time_ns[cuts[best]]), "switching", names[channel], True)
 
 
@@ -90,6 +95,8 @@ class _StepTest:
     misses: Reals
     covered: Reals
     """(buses,): the range of each power in the samples that the model was fitted to."""
+    same_bus: Mask
+    """(nodes, nodes) beyond the substation."""
     prediction_error: PredictionError
 
     def scores(self, cut: int, same_taps: Mask) -> Reals:
@@ -106,14 +113,16 @@ class _StepTest:
 
         size, noise = np.array([_shift(each[before], each[after]) for each in self.misses.T]).T
         move = step(self.power)
-        doubt = self.prediction_error.variance(move, complex(step(self.unmetered)))
+        move[: -len(self.same_bus)] = 0
+        doubt = self.prediction_error.variance(move, float(np.linalg.norm(step(self.unmetered))))
         error = np.sqrt(noise + doubt + abs(MISREAD * step(self.predicted)) ** 2)
         return np.asarray(np.fmax((abs(size) - self._bound(move)) / error, 0))
 
     def _bound(self, move: Complexes) -> Reals:
         """The most that the step could shift each miss, by errors that all the draws share."""
-        untried = np.maximum(abs(move) - TRIED * self.covered, 0)[1:]
-        stepped = (abs(move) * self.prediction_error.units)[1:]
+        beyond = slice(-len(self.same_bus), None)
+        untried = np.maximum(abs(move) - TRIED * self.covered, 0)[beyond]
+        stepped = self.same_bus @ (abs(move) * self.prediction_error.units)[beyond]
         largest, drops = abs(self.power).max(), slice(len(untried))
         bound = np.full(self.misses.shape[1], SMALLEST_FLOW * largest)
         # Units step together, so even a tried one may be put on the wrong side of a line.
@@ -121,18 +130,19 @@ class _StepTest:
         # A unit's effect on its own voltage is the least sure. Untried, it can be any size.
         moved = untried.sum() + CONCENTRATION * stepped
         bound[drops] = SMALLEST_SHIFT_PU + FULL_DROP_PU * moved / largest
-        bound[drops][untried > 0] = np.inf
+        bound[drops][self.same_bus @ untried > 0] = np.inf
         return bound
 
 
-def _predicted(model: GridModel, power: Complexes) -> tuple[Reals, Complexes]:
+def _balanced(model: GridModel, rows: Window, power: Complexes) -> tuple[Reals, Complexes]:
     """Each row's effects, with the unmetered load that gives the substation's power."""
-    injection = np.where(np.arange(power.shape[1]) > 0, power, 0)
-    unmetered = power.sum(axis=1)
-    # The first guess holds the losses too.
-    for _ in range(2):
-        unmetered = unmetered + power[:, 0] - model.solve(injection, unmetered).values.substation
-    return effects(model.solve(injection, unmetered).values), unmetered
+    heads = rows.heads
+    injection = np.where(np.arange(power.shape[1]) >= heads, power, 0)
+    unmetered = np.tile(power.sum(axis=1, keepdims=True) / heads, heads)
+    # The first guess holds the losses too, and is the same on every phase.
+    for _ in range(2 if heads == 1 else 5):
+        unmetered = unmetered + power[:, :heads] - predicted(model, rows, injection, unmetered)[1]
+    return predicted(model, rows, injection, unmetered)[0], unmetered
 
 
 def _shift(before: Reals, after: Reals) -> tuple[float, float]:
