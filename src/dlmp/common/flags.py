@@ -110,6 +110,10 @@ class Cause(Enum):
         "line {line} reads {ratio:.2g} times the current beyond it: check its ratio and phases, "
         "unless another line runs beside it"
     )
+    SUBSTATION_PHASES = _cause(
+        "most devices name their phases otherwise than the substation's does, so prices, forecasts "
+        "and participants may be on the wrong ones: check the substation's labels"
+    )
     FEW_COMPONENTS = _cause("pls is unreliable here: it keeps {kept} of {total} components")
     NETWORK_VOLTAGE = _cause(
         "the measured voltage at bus {bus} is {pu:.4f} p.u. from the known network's: check its "
