@@ -45,6 +45,8 @@ class Findings:
     """Whether that level, if it lasts, is a switching."""
     phases: Mapping[int, str] = field(default_factory=dict)
     """By device's number: the substation's names for its phases, if they ever differed."""
+    outvoted: bool = False
+    """Whether most devices' labels differ from the substation's."""
 
     def switched(self, time_ns: int) -> "Findings":
         """With a new topology from this sample on."""
@@ -60,6 +62,8 @@ class Findings:
         flags = [] if self.unconfirmed_ns is None else [Cause.CHANGE_UNCONFIRMED.flag()]
         if self.unsettled_ns is not None:
             flags.append(Cause.LEVEL_UNSETTLED.flag(time=iso(from_ns(self.unsettled_ns))))
+        if self.outvoted:
+            flags.append(Cause.SUBSTATION_PHASES.flag())
         return tuple(flags)
 
     def screened(self, rows: Window) -> Window:

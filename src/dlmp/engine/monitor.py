@@ -149,9 +149,9 @@ class NetworkMonitor:
         }
 
     def _relabelled(self, found: Findings, phases: dict[int, str], at_ns: int) -> Findings:
-        known = dict(found.phases)
+        known, configured = dict(found.phases), ["".join(m.phase for m in d) for d in self._meters]
         for number, true in phases.items():
-            meter, labels = self._meters[number][0], "".join(m.phase for m in self._meters[number])
+            meter, labels = self._meters[number][0], configured[number]
             if true == known.get(number, labels):
                 continue
             known[number] = true
@@ -162,7 +162,12 @@ class NetworkMonitor:
                 what += ": its prices take the substation's names. Mend its labels"
             message = device_prefix(meter.device, meter.place) + what
             self._report(Event(from_ns(at_ns), "device_phases", message))
-        return replace(found, phases=known)
+        if not phases:
+            return found
+        # Silent devices keep their say, and the substation has one too.
+        wrong = {number for number, true in known.items() if true != configured[number]}
+        outvoted = len(wrong) > 1 + len(phases.keys() - wrong)
+        return replace(found, phases=known, outvoted=outvoted)
 
     def _noted(self, found: Findings, change: Change | None) -> Findings:
         if change is None:
