@@ -1,12 +1,15 @@
 """The feeder as a linear circuit between its meters, with a posterior for all that is unknown."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar, cast
 
 import numpy as np
 
 from dlmp.common.errors import ModelError
 from dlmp.estimators.estimate import Estimate
-from dlmp.estimators.phasor.by_phase import estimate_by_phase
+from dlmp.estimators.phasor.by_phase import estimate_by_phase, referred_fit
+from dlmp.estimators.phasor.by_phase.impedance import PhaseImpedance
 from dlmp.estimators.phasor.circuit_builder import DRAWS, CircuitBuilder
 from dlmp.estimators.phasor.doubts import doubts
 from dlmp.estimators.phasor.impedance import Impedance, fit_impedance
@@ -18,6 +21,8 @@ from dlmp.estimators.phasor.voltage_offset import OffsetPosterior, TransformerEr
 from dlmp.estimators.window import Window
 
 __all__ = ["PhasorEstimator"]
+
+T = TypeVar("T")
 
 # So much of the time before a switching is used.
 EARLIER_NS = 2 * 3600 * 10**9
@@ -31,13 +36,19 @@ class _Earlier:
     transformers: TransformerErrors
     source: SourceEvidence
 
+    @classmethod
+    def of(cls, samples: Samples) -> "_Earlier":
+        fit = fit_impedance(samples)
+        transformers = OffsetPosterior(samples, fit, None).transformers()
+        return cls(fit, transformers, SourceEvidence.of(samples))
+
 
 class PhasorEstimator:
     """The `phasor` model. Its running statistics save work, and never change a result."""
 
     def __init__(self) -> None:
         self._running = RunningSummary()
-        self._earlier: dict[object, _Earlier | None] = {}
+        self._earlier: dict[object, object] = {}
 
     def fit(self, window: Window, steps_ns: tuple[int, ...] = ()) -> Estimate:
         """Fit a circuit to a window, in which samples may be missing."""
@@ -54,25 +65,31 @@ class PhasorEstimator:
         try:
             samples = Samples.of(window, steps_ns, self._running)
             if window.phases:
-                return estimate_by_phase(window, samples)
-            known = self._known(earlier, earlier_steps_ns) if earlier else None
+                fit = self._known(earlier, earlier_steps_ns, _impedance_by_phase)
+                return estimate_by_phase(window, samples, earlier=fit)
+            known = self._known(earlier, earlier_steps_ns, _Earlier.of)
             return _estimate(window.since(int(window.time_ns[-1]) - MEAN_NS), samples, known)
         except np.linalg.LinAlgError as error:
             raise ModelError(f"the samples fit no circuit ({error})") from error
 
-    def _known(self, window: Window, steps_ns: tuple[int, ...]) -> _Earlier | None:
+    def _known(
+        self, window: Window | None, steps_ns: tuple[int, ...], learn: Callable[[Samples], T]
+    ) -> T | None:
+        if not window:
+            return None
         window = window.since(int(window.time_ns[-1]) - EARLIER_NS)
         known, key = self._earlier, (checksum(window), steps_ns)
         if key not in known:
             try:
-                samples = Samples.of(window, steps_ns, RunningSummary())
-                fit = fit_impedance(samples)
-                transformers = OffsetPosterior(samples, fit, None).transformers()
-                known = {key: _Earlier(fit, transformers, SourceEvidence.of(samples))}
+                known = {key: learn(Samples.of(window, steps_ns, RunningSummary()))}
             except (ModelError, np.linalg.LinAlgError):
                 known = {key: None}
             self._earlier = known
-        return known[key]
+        return cast(T | None, known[key])
+
+
+def _impedance_by_phase(samples: Samples) -> PhaseImpedance:
+    return referred_fit(samples)[2]
 
 
 def _estimate(recent: Window, samples: Samples, earlier: _Earlier | None) -> Estimate:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dlmp.common.arrays import Complexes
+from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.estimate import Estimate
 from dlmp.estimators.phasor.by_phase.builder import PhaseCircuits
 from dlmp.estimators.phasor.by_phase.impedance import PhaseImpedance, fit_blocks
@@ -23,18 +23,27 @@ from dlmp.estimators.window import Window
 PASSES = (2, 3)
 
 
+def referred_fit(
+    read: Samples, earlier: PhaseImpedance | None = None
+) -> tuple[Samples, Reals, PhaseImpedance]:
+    """The samples referred by the taps' ratios, those ratios, and `Z`."""
+    fit = fit_blocks(read, PASSES[0])
+    ratio = PhaseOffsets(read, fit, np.ones(read.nodes)).best().ratio[read.layout.heads :]
+    samples = referred(read, ratio)
+    answer = PhaseOffsets(samples, fit, ratio).best().answer
+    return samples, ratio, fit_blocks(samples, PASSES[1], fit, answer, earlier)
+
+
 def estimate_by_phase(
     window: Window,
     read: Samples,
     refit: Callable[[Samples, PhaseImpedance], PhaseImpedance] | None = None,
     fit_line: LineFit = PhaseLine.transfer,
+    earlier: PhaseImpedance | None = None,
 ) -> Estimate:
     """The circuit and its draws. Another model may `refit` the impedances, and fit the lines."""
     heads = read.layout.heads
-    fit = fit_blocks(read, PASSES[0])
-    ratio = PhaseOffsets(read, fit, np.ones(read.nodes)).best().ratio[heads:]
-    samples = referred(read, ratio)
-    fit = fit_blocks(samples, PASSES[1], fit, PhaseOffsets(samples, fit, ratio).best().answer)
+    samples, ratio, fit = referred_fit(read, earlier)
     posterior = PhaseOffsets(samples, refit(samples, fit) if refit else fit, ratio)
     source, best = PhaseSource(samples), posterior.best()
     builder = PhaseCircuits(window, samples, ratio, posterior)

@@ -4,7 +4,7 @@
 Two edges that meet have a block too: they share a stretch of line if a junction has no device.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -16,12 +16,15 @@ from dlmp.estimators.phasing import STEP, coupling
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.impedance_basis import from_parts, real_form, to_parts
-from dlmp.estimators.phasor.line_likelihood import Likelihood
+from dlmp.estimators.phasor.line_likelihood import Gaussian, Likelihood
 from dlmp.estimators.phasor.noise import VoltageNoise, gram
 from dlmp.estimators.phasor.tree import Tree
+from dlmp.estimators.phasor.voltage_offset import Belief
 
 # An edge may share a stretch with so many of its siblings, the nearest.
 SIBLINGS = 3
+# A block is as it was if its entries' squared standard scores average less than this.
+AGREEMENT = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +129,37 @@ class Blocks:
 
 
 @dataclass(frozen=True, eq=False)
+class FormerBlocks:
+    """What each edge's own block was before a switching. Most edges are still so."""
+
+    blocks: Blocks
+    values: Complexes
+    variance: Reals
+    """Of either part of each entry."""
+
+    @classmethod
+    def of(cls, blocks: Blocks, matrix: Complexes, draws: list[Complexes]) -> "FormerBlocks":
+        """From `Z` as it was, and draws of its errors."""
+        across, (block, a, b) = np.linalg.inv(blocks.paths), blocks.entries
+        whole, *errors = (across @ each @ across.conj().T for each in (matrix, *draws))
+        size = np.sqrt(abs(whole[a, a] * whole[b, b]))
+        variance = np.mean([abs(each[a, b]) ** 2 for each in errors], axis=0)
+        return cls(blocks, whole[a, b], variance + (prior.UNSWITCHED_EDGE * size) ** 2 / 2)
+
+    def weighed(self, found: Gaussian, start: Complexes) -> Gaussian:
+        """The posterior of the entries less `start`, given also the blocks that it agrees with."""
+        block, mean, root = np.tile(self.blocks.entries[0], 2), found.mean, found.root
+        values, variance = to_parts(self.values - start), np.tile(self.variance, 2)
+        apart = (values - mean) ** 2 / (variance + np.sum(root**2, axis=1))
+        agreed = np.bincount(block, apart) < AGREEMENT * np.bincount(block)
+        own = agreed[block] & (block < len(self.blocks.tree.parent))
+        effects = root[own] / np.sqrt(variance[own, None])
+        belief = Belief(root.shape[1])
+        belief.settle(belief.weigh(effects, (values - mean)[own] / np.sqrt(variance[own]))[2], 1)
+        return replace(found, mean=mean + root @ belief.mean, root=root @ belief.root)
+
+
+@dataclass(frozen=True, eq=False)
 class BlockPrior:
     """Each block is near a typical line's pattern times a length, with heavy tails."""
 
@@ -134,6 +168,7 @@ class BlockPrior:
     """Each edge's impedance on one phase."""
     tails: Reals
     """By what factor each block's variance exceeds the usual."""
+    former: FormerBlocks | None = None
 
     @property
     def mean(self) -> Complexes:
@@ -144,12 +179,14 @@ class BlockPrior:
         lengths, others = self._causes()
         lower = np.asarray(np.linalg.cholesky(lengths @ lengths.T + others), float)
         found = seen.given(np.zeros(len(lower)), lower)
+        if self.former is not None:
+            found = self.former.weighed(found, self.mean)
         # Each block's length as a standard normal cause, in the posterior.
         back = linalg.cho_solve((lower, True), lengths)
         squares = (found.mean @ back) ** 2 + np.sum((found.root.T @ back) ** 2, axis=0)
         away = self.tails * np.add(*np.split(squares + 1 - np.sum(lengths * back, axis=0), 2))
         tails = (prior.EDGE_TAILS + away) / (prior.EDGE_TAILS + 2)
-        following = BlockPrior(self.blocks, self.rough, tails)
+        following = replace(self, tails=tails)
         return self.mean + from_parts(found.mean), from_parts(found.root), following
 
     def _causes(self) -> tuple[Reals, Reals]:

@@ -1,16 +1,17 @@
 """The posterior of `Z` by phase, from the moves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasing import STEP
-from dlmp.estimators.phasor.by_phase.blocks import BlockPrior, Blocks
+from dlmp.estimators.phasor.by_phase.blocks import BlockPrior, Blocks, FormerBlocks
 from dlmp.estimators.phasor.by_phase.layout import InitialBlocks
 from dlmp.estimators.phasor.by_phase.referral import unmetered_moves
+from dlmp.estimators.phasor.circuit_builder import DRAWS
 from dlmp.estimators.phasor.currents import Currents
 from dlmp.estimators.phasor.impedance import nuisances, remainder
 from dlmp.estimators.phasor.noise import VoltageNoise
@@ -62,12 +63,19 @@ class PhaseImpedance:
     def lengths(self) -> Reals:
         return np.asarray(abs(self.prior.rough))
 
+    def former(self, blocks: Blocks) -> FormerBlocks:
+        """What this fit says of the edges of another tree."""
+        count = self.errors.slopes(self.matrix[0]).shape[1]
+        causes = np.random.default_rng(0).standard_normal((DRAWS, count))
+        return FormerBlocks.of(blocks, self.matrix, [self.errors.matrix(each) for each in causes])
+
 
 def fit_blocks(
     samples: Samples,
     passes: int,
     start: PhaseImpedance | None = None,
     answer: Callable[[Complexes], Complexes] = np.zeros_like,
+    earlier: PhaseImpedance | None = None,
 ) -> PhaseImpedance:
     """The posterior after so many passes. With no `start`, the taps are not yet referred.
 
@@ -80,6 +88,8 @@ def fit_blocks(
     noise = VoltageNoise.of(moves.drop, samples.bands, floor, None)
     edges = InitialBlocks(samples, noise).prior()
     blocks = edges.blocks
+    if earlier is not None:
+        edges = replace(edges, former=earlier.former(blocks))
     matrix = blocks.matrix(edges.mean)
     if start is not None:
         matrix, noise = start.matrix, start.noise
