@@ -1,20 +1,27 @@
 """Prices by phase from measurements alone, against the true network of a simulated feeder."""
 
+import re
+import tomllib
 from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 import pytest
 
-from dlmp.common.flags import Quality
-from dlmp.common.times import to_ns
+from dlmp.common.flags import Cause, Quality
+from dlmp.common.times import duration_ns, to_ns
+from dlmp.config.network import PolicyTables
+from dlmp.daemon.store.codec import decode, encode
 from dlmp.engine.pipeline import Pipeline
+from dlmp.estimators.changes.step import find_in_step
 from dlmp.estimators.phasing import coupling
+from dlmp.estimators.phasor import PhasorEstimator
 from dlmp.grid.limits import Limit
 from dlmp.grid.model import Quantities
 from dlmp.grid.nodes import nodes_of
 from dlmp.market.deterministic import Deterministic
 from dlmp.simulators.feeder import Event
+from dlmp.simulators.loop import Loop
 from dlmp.simulators.phased_market import phased_market
 from dlmp.simulators.presets import with_preset
 from dlmp.simulators.random_script import random_script
@@ -28,13 +35,28 @@ from tests.support.scenarios import errors_percent, with_horizon, with_table
 pytestmark = pytest.mark.slow
 
 BEGIN, PERIOD = START.replace(hour=18), timedelta(minutes=15)
+EXACT = FileErrors(length=0, load=0, tap_steps=0)
+FLEET = """
+[policy.ev-tariff]
+vehicle = [{ id = "car", battery_kwh = 50, charge_max_kw = 7, kwh_per_km = 0.2 }]
+[[policy.ev-tariff.driving]]
+id = "nights"
+patterns = [{ leave_hour = 19, return_hour = 20, km = 85, probability = 1 }]
+[[policy.ev-tariff.fleet]]
+id = "cars"
+aggregator = "club"
+bus = "{bus}"
+phases = "b"
+vehicles = 10
+soc_initial = 0.3
+"""
 
 
 @pytest.fixture(scope="module")
 def scenario():
     """It has delta loads, a delta-wye service, a capacitor, and a regulator that steps once."""
     script = random_script(3, "suburban", 16)
-    feeder, _ = true_feeder(script, FileErrors(length=0, load=0, tap_steps=0), 3)
+    feeder, _ = true_feeder(script, EXACT, 3)
     own = feeder.regulators[1]
     step = Event(BEGIN + timedelta(minutes=9), taps={own.transformer: own.tap + own.step})
     market = phased_market(3, feeder, events=[step], start=BEGIN)
@@ -104,6 +126,65 @@ def test_wrong_labels_are_named_and_change_no_price(scenario, frames, plain, lab
     (told,) = (event for event in events if event.kind == "device_phases")
     assert told.message.startswith(device)
     assert result.clearing.prices.price_p == pytest.approx(plain[0].clearing.prices.price_p)
+
+
+def test_a_substation_that_all_others_contradict_is_doubted(scenario, frames):
+    device = scenario.config.devices[0]
+    wrong = {f"{device}.b": f"{device}.c", f"{device}.c": f"{device}.b"}
+    names = tuple(wrong.get(name, name) for name in frames.devices)
+    result, _ = cleared(scenario, replace(frames, devices=names))
+    assert any(map(Cause.SUBSTATION_PHASES.raised, result.clearing.flags))
+
+
+def test_unmetered_capacitors_and_charging_are_not_priced_as_loads():
+    """At night they carry more current than the loads of this long feeder do."""
+    feeder, _ = true_feeder(random_script(30000, "rural", 30), EXACT, 30000)
+    night = START.replace(hour=1)
+    market = phased_market(30000, feeder, metered=12, start=night)
+    market = with_horizon(with_preset(market, "precise"), 1)
+    result, _ = cleared(market, Frames.join(list(World(market).run(to_ns(night + PERIOD)))))
+    prices = true_clearing(market, night + PERIOD, None, 1).prices
+    assert errors(result, dict(zip(nodes_of(prices), prices.price_p[0], strict=True))).mean() < 1
+
+
+def test_earlier_samples_inform_the_edges(scenario, frames, plain):
+    pipeline = Pipeline(scenario.config, scenario.schedule(PERIOD))
+    pipeline.ingest(frames)
+    pipeline.finish()
+    rows = pipeline.take_samples()
+    earlier, late = rows.rows(slice(100)), rows.rows(slice(-26, None))
+    whole = plain[0].model.impedance
+    alone, helped = (
+        abs(PhasorEstimator().fit_after(late, (), own, ()).model.impedance - whole).mean()
+        for own in (None, earlier)
+    )
+    assert helped < alone
+
+
+def test_a_stored_model_tells_a_switching_in_a_step_from_the_step(scenario):
+    switch = re.findall(r"(?i)new (line\.sw\w+)", scenario.feeder.script)[0].lower()
+    event = Event(BEGIN + 2 * PERIOD, opens=(switch,), closes=("line.tie",))
+    loop = Loop(replace(scenario, events=(event,)), 2 * PERIOD + timedelta(minutes=4))
+    lasts = [decode(encode(loop.pipeline.state)).last_model for _ in loop.steps()]
+    rows, period_ns = loop.pipeline.take_samples(), duration_ns(PERIOD)
+    plain, switched = (
+        find_in_step(rows, last.model, last.prediction_error, last.fitted_ns, period_ns, ())
+        for last in lasts
+    )
+    assert (plain, switched.time_ns) == (None, to_ns(event.time))
+
+
+def test_a_fleet_on_one_phase_pays_that_phases_price(scenario, frames):
+    bus = three_phase_host(scenario).id
+    fleet = FLEET.replace("{bus}", bus)
+    tables = PolicyTables.model_validate(tomllib.loads(fleet)["policy"])
+    market = with_table(scenario, "market", policy="ev-tariff", horizon_periods=8)
+    market = replace(market, config=market.config.model_copy(update={"policy": tables}))
+    clearing = cleared(market, frames)[0].clearing
+    cars = clearing.dispatch_table().query("participant == 'cars'")
+    prices = clearing.price_table().query("bus == @bus and phase == 'b'")
+    assert cars.p_mw.sum() < 0
+    assert list(cars.price_p) == pytest.approx(list(prices.price_p), abs=2e-6)
 
 
 def test_a_current_reversed_on_one_phase_is_blamed(scenario, frames):

@@ -82,6 +82,7 @@ class GridModel(Protocol):
     - `phases` and `line_phases`, one for each of `buses` and `lines`, if it is not balanced.
     - `extras`, the kind, the element and the phase of each of `Quantities.extra`.
     - `allocation`, which spreads the forecast loads, the unmetered ones too, over its nodes.
+    - `feed`, if it is a circuit by phase, whose points then have each phase's power `bought`.
     - `limits`, which hold besides a case's own.
     - `priced`, a mask of the nodes whose prices are published. By default all are.
     - `grid(case, margins)`, to clear on equations of its own, and not on its derivatives.

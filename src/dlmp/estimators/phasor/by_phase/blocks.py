@@ -140,7 +140,7 @@ class FormerBlocks:
     @classmethod
     def of(cls, blocks: Blocks, matrix: Complexes, draws: list[Complexes]) -> "FormerBlocks":
         """From `Z` as it was, and draws of its errors."""
-        across, (block, a, b) = np.linalg.inv(blocks.paths), blocks.entries
+        across, (_, a, b) = np.linalg.inv(blocks.paths), blocks.entries
         whole, *errors = (across @ each @ across.conj().T for each in (matrix, *draws))
         size = np.sqrt(abs(whole[a, a] * whole[b, b]))
         variance = np.mean([abs(each[a, b]) ** 2 for each in errors], axis=0)
