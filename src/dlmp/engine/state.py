@@ -44,7 +44,7 @@ class LastModel:
         circuit = getattr(estimate.model, "feed", None) is not None
         if estimate.draws and (circuit if fit.window.phases else metered == nodes):
             shares = _to_ground(nodes, metered)
-            units = shares[case.connections.node].any(axis=0)
+            units = abs(shares[case.connections.node]).sum(axis=0) > 0
             planned = net_injection(case, decision.clearing)[0] @ shares
             error = PredictionError.of(estimate, fit.window, planned, units)
         return cls(
