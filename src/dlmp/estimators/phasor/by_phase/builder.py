@@ -58,7 +58,7 @@ class PhaseCircuits:
             sparse.csr_array(columns * (1 + 1j)),
         )
         self._best = posterior.best()
-        voltage, _ = self._flow(self._best)
+        voltage = self._best.voltage
         loads = -voltage * self._best.unmetered.conj()
         weights = abs(layout.fed) ** 2
         self._total = (loads / weights.sum(axis=1)) @ weights
@@ -98,28 +98,24 @@ class PhaseCircuits:
         """The circuit for these offsets, the source's impedances, and the referred rows of `K`."""
         layout, mean, heads = self._layout, self._samples.mean, self._layout.heads
         fed, ends, ratio = layout.fed, layout.line_node, offset.ratio
-        voltage, current = self._flow(offset)
-        # With a device at every load, the rest is shunts, whose current follows their voltage.
-        shunted = offset.unmetered * (not self._samples.partly_metered)
-        own = offset.impedance
-        own = np.asarray(np.linalg.solve(np.eye(len(own)) - own * (shunted / voltage), own))
-        follows = (shunted / voltage)[:, None] * own
-        current, loads = current - shunted, offset.unmetered - shunted
-        at_head = (shunted - follows @ current) @ fed.conj()
-        current[:heads] += at_head
-        loads[:heads] += at_head
-        follows += np.eye(len(follows))
-        rows, feed = np.pad(rows, ((0, 0), (heads, 0))) @ follows, follows.conj().T @ fed
+        voltage, current, shunts = offset.voltage, offset.current, offset.shunts
+        loads, admittance = offset.unmetered - shunts, shunts / voltage
+        series = offset.impedance + fed @ source @ fed.conj().T
+        impedance = np.linalg.solve(np.eye(len(series)) - series * admittance, series)
+        no_load = voltage - impedance @ (current - shunts)
+        # The nodes' currents with the shunts' own, for each one that is injected.
+        follows = np.eye(len(series)) + admittance[:, None] * impedance
+        rows, feed = np.pad(rows, ((0, 0), (heads, 0))), follows.conj().T @ fed
         line_current = mean.line_current * (ratio / self._ratio)[ends]
         carried = voltage[ends] * (line_current - rows @ current).conj()
         shares = offset.shares[:, None] * fed
         shares[:heads] += np.eye(heads) - fed.conj().T @ shares
         combined = np.vstack([self._combined * ratio, shares.conj().T])
-        transfer = rows @ combined.conj().T / ratio[ends, None]
+        rows = rows / ratio[ends, None]
+        charging = np.vstack([fed.conj().T, rows]) @ (admittance * no_load)
+        transfer = rows @ follows @ combined.conj().T
         transfer[:, -heads:] -= self._line_shares(carried) / ratio[ends, None]
-        impedance = own + fed @ source @ feed.conj().T
-        no_load = combined @ (voltage - impedance @ current)
-        impedance = combined @ impedance @ combined.conj().T
+        no_load, impedance = combined @ no_load, combined @ impedance @ combined.conj().T
         fixed = np.zeros(len(combined), complex)
         fixed[: len(voltage)], fixed[-heads:] = -voltage * loads.conj(), -self._total
         # A delta load draws the same at these voltages, and answers a change in them differently.
@@ -138,6 +134,7 @@ class PhaseCircuits:
             share=np.zeros(len(kept), complex),
             fixed=np.append(fixed, carried),
             feed=combined @ feed,
+            charging=charging,
             priced=np.arange(len(combined)) < layout.buses,
             allocation=self._allocation,
         )
@@ -169,13 +166,6 @@ class PhaseCircuits:
             no_load = draw.no_load * (1 + source * random.standard_normal())
             moved.append(replace(draw, fixed=fixed, no_load=no_load))
         return tuple(moved)
-
-    def _flow(self, offset: PhaseOffset) -> tuple[Complexes, Complexes]:
-        """The mean voltage and current at each node, referred by the offset's own taps."""
-        layout = self._layout
-        metered = np.pad(self._samples.mean.current, (layout.heads, 0))
-        current = metered * offset.ratio / self._ratio + offset.unmetered
-        return layout.fed @ offset.source + offset.impedance @ current, current
 
     def _line_shares(self, carried: Complexes) -> Complexes:
         """(conductors, heads): what a line carries beyond its nodes' grows with unmetered load."""
