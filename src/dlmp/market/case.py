@@ -100,8 +100,8 @@ class Case:
         It follows the wholesale price, so that neither a spike nor a dear reserve loosens them.
         """
         units = (unit for unit in self.participants[0] if isinstance(unit, Generator))
-        offered = _middle(np.abs([_marginal_costs(unit)[0] for unit in units]))
-        wholesale = _middle(np.abs(self.price))
+        offered = usual_size(np.abs([_marginal_costs(unit)[0] for unit in units]))
+        wholesale = usual_size(np.abs(self.price))
         usual = max(wholesale, offered / USUAL_PRICE) if wholesale else offered
         if not usual:
             return self.scarcity_price / SCARCITY_PRICE
@@ -131,7 +131,7 @@ def _marginal_costs(unit: Generator) -> tuple[float, float]:
     return (unit.cost_linear + last) / 2 + rise, last + 2 * rise
 
 
-def _middle(values: Reals) -> float:
+def usual_size(values: Reals) -> float:
     """The lower median of those that are not zero."""
     given = np.sort(values[values > 0])
     return float(given[(len(given) - 1) // 2]) if len(given) else 0.0
