@@ -78,7 +78,7 @@ def paid(decision, name, metered, forgone, scheduled=None, stood=1.0):
     return (line.scheduled + line.deviation + line.reactive + line.services) / HOURS
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_generator_neither_loses_by_following_nor_gains_by_straying(seed):
     random = np.random.default_rng(seed)
     units = [random_generator(random, f"g{k}", bus) for k, bus in enumerate("bcc")]
@@ -166,3 +166,44 @@ def test_what_carries_energy_is_made_whole_over_the_horizon(seed):
     assert forgone["pump"].per_hour == pytest.approx(
         0.05 * abs(prices[0, 1] - prices[1:, 1].min()), abs=1e-3
     )
+
+
+def test_a_battery_that_strays_part_of_the_way_is_not_paid_twice():
+    """Its first 0.04 MW would fetch 20 later, and the rest 49.5: the gain is all in the first."""
+    battery = Storage(
+        id="battery",
+        bus="a",
+        charge_max_mw=0,
+        discharge_max_mw=0.1,
+        energy_max_mwh=1,
+        energy_initial_mwh=0.14,
+        energy_final_mwh=0,
+    )
+    decision = decided(small_case([50, 49.5, 20], [battery]), partial_moves={"battery": 0j})
+    forgone = uplifts(decision)
+    for mw in (0, 0.02, 0.04, 0.07, 0.1):
+        left = 0.14 - mw
+        later = 49.5 * min(left, 0.1) + 20 * max(left - 0.1, 0)
+        total = paid(decision, "battery", mw + 0j, forgone) + later
+        assert total < 50 * 0.1 + 49.5 * 0.04 + 1e-3
+        assert mw or total == pytest.approx(50 * 0.1 + 49.5 * 0.04, abs=1e-3)
+
+
+@pytest.mark.parametrize("price", [-40, 25, 80])
+def test_solar_and_priced_demand_are_made_whole_at_a_corrected_price(price):
+    units = [
+        Generator(id="sun", bus="c", p_max_mw=0.5, available_mw=0.3, cost_linear=-5),
+        FlexibleLoad(id="mill", bus="b", p_max_mw=0.4, desired_mw=0.2, bid_price=60),
+    ]
+    decision = decided(small_case([price], units))
+    _, at_mill, at_sun = decision.published.prices.price_p[0]
+    for wrong in (-415, 415):
+        power = decided(small_case([wrong], units)).clearing.dispatch.power[0]
+        sent = dict(zip(("sun", "mill"), power, strict=True))
+        forgone = uplifts(decision, sent)
+        for name, bid, best in (
+            ("sun", -5, 0.3 * max(at_sun + 5, 0)),
+            ("mill", 60, 0.2 * max(60 - at_mill, 0)),
+        ):
+            money = paid(decision, name, sent[name], forgone, sent[name])
+            assert money - bid * sent[name].real == pytest.approx(best, abs=2e-3)

@@ -21,6 +21,7 @@ from dlmp.market.solver.program import POWER_TOLERANCE
 # Leaving a setpoint costs this many times the highest price. A hard row would have no solution
 # where rounding leaves the setpoint just outside its range.
 _MISS_WEIGHT = 20.0
+_NUDGE_SHARE = 0.05
 
 
 def forgone(
@@ -35,6 +36,11 @@ def forgone(
     single = {name: own[:1] for name, own in terms.items() if name not in carrying}
     best = _schedules(case, single, prices, {}) | _schedules(case, carrying, prices, {})
     after, found = _schedules(case, carrying, prices, setpoints), {}
+    # Later periods share in a move of stored energy, so its slope takes a schedule of its own.
+    # The mean slope on the way to the best would be too low, and pay twice for a part of the way.
+    steps = {name: _NUDGE_SHARE * (best[name][0] - setpoints[name]).real for name in carrying}
+    moving = {name: carrying[name] for name, mw in steps.items() if abs(mw) > 10 * POWER_TOLERANCE}
+    nudged = _schedules(case, moving, prices, {n: setpoints[n] + steps[n] for n in moving})
     for name, own in (single | carrying).items():
         power, price = setpoints[name], prices[name]
         followed = [power, *after.get(name, [power])[1:]]
@@ -44,11 +50,11 @@ def forgone(
             / (2 * POWER_TOLERANCE)
             for step in (POWER_TOLERANCE, 1j * POWER_TOLERANCE)
         )
-        if name in carrying:
-            # Later periods share in it, so the mean slope on the way to the best stands in.
-            way = complex(best[name][0]) - power
-            moves = abs(way.real) > 100 * POWER_TOLERANCE
-            p_slope = (lost - q_slope * way.imag) / way.real if moves else 0.0
+        if name in moving:
+            moved = _profit(own, price, [power + steps[name], *nudged[name][1:]])
+            p_slope = float((moved - _profit(own, price, followed)) / steps[name])
+        elif name in carrying:
+            p_slope = 0.0
         found[name] = Forgone(max(lost, 0.0), complex(p_slope, q_slope))
     return found
 
