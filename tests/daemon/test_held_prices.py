@@ -8,6 +8,7 @@ from dlmp.common.errors import InputError
 from dlmp.common.flags import Cause
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.cases import open_case
+from dlmp.engine.replay import Replay
 from dlmp.engine.schedule import Schedule
 from tests.support.daemons import TOPICS, Market, Rig, at, changed, stamp
 
@@ -16,7 +17,8 @@ WHOLESALE = TOPICS.operator("wholesale")
 
 @pytest.fixture
 def market(tmp_path):
-    return Market(tmp_path, days=0.1, market={"sample_seconds": 15, "horizon_periods": 2})
+    table, bounds = {"sample_seconds": 15, "horizon_periods": 2}, {"plausible_prices": (-500, 3000)}
+    return Market(tmp_path, days=0.1, market=table, substation=bounds)
 
 
 def send(rig, period, price, **fields):
@@ -78,8 +80,30 @@ def test_a_files_price_is_held_for_its_whole_interval_until_it_is_confirmed(mark
         assert send(rig, 4, 4150, confirm=True)[0] == (4, 0, 0)
         send(rig, 9, 9000)
         assert opened(config, rig.pipeline.schedule, 6) == ([4150, 4150, 50, 50, 50, 50], [3])
-    for keys in ({"plausible_prices": (0, 5000)}, {"price_range": (-500, 5000)}):
-        schedule = Schedule.load(changed(config, substation=keys))
+    wider = changed(config, substation={"plausible_prices": (0, 5000)})
+    # A replay of a recording has nobody to confirm a price.
+    for schedule in (Schedule.load(wider), Replay(config, []).pipeline.schedule):
         assert schedule.prices(at(4), timedelta(hours=1), 1)[0] == [4150]
     with pytest.raises(InputError, match="every price is outside"):
         Schedule.load(changed(config, substation={"plausible_prices": (0, 1)}))
+
+
+@pytest.mark.parametrize("rate", [0.01, 1, 150])
+def test_with_no_bounds_every_price_binds_in_any_currency_and_a_spike_is_named(
+    market, tmp_path, rate
+):
+    prices = [rate * price for price in (30, 35, 4150, -900)]
+    rows = [f"{stamp(period)},{price}" for period, price in enumerate(prices)]
+    (tmp_path / "spot.csv").write_text("\n".join(["time,price", *rows]))
+    config = changed(
+        market.config,
+        substation={"plausible_prices": None},
+        market={"scarcity_price": 1e4 * rate, "horizon_periods": 4},
+    )
+    with Rig(config, tmp_path / "state") as rig:
+        assert opened(config, rig.pipeline.schedule, 0) == (prices, [])
+        rig.ask(WHOLESALE, {"prices": [{"time": stamp(3), "price": 40 * rate}]})
+        for price in (41.5, 4150):
+            counts, reason = send(rig, 1, price * rate)
+            assert counts == (1, 0, 0) and ("far from the usual" in reason) == (price == 4150)
+        assert opened(config, rig.pipeline.schedule, 0)[0][1] == 4150 * rate

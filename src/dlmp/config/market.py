@@ -146,8 +146,8 @@ class SubstationTable(ImportKeys):
     price_q: float = 0.0
     """The wholesale price per MVArh."""
     plausible_prices: tuple[float, float] | None = None
-    """The lowest and highest wholesale price per MWh that binds unconfirmed. By default, `[bids]`
-    `price_floor` and `price_cap`, and for a file with a `price_range`, that."""
+    """The lowest and highest wholesale price per MWh that binds unconfirmed in a running market.
+    By default every price binds."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -55,6 +55,8 @@ def cautions(config: Config, nodes: int, broker: str, login: Login, durable: boo
     units, devices = {unit.id for unit in config.participants}, set(config.devices)
     for name in sorted((units & devices) | (units | devices) & set(_RESERVED)):
         yield f"Under the shipped ACL, the user {name!r} has two roles: rename one."
+    if durable and not config.substation.plausible_prices:
+        yield "A mistyped wholesale price would bind: give [substation] plausible_prices."
     if config.bids.price_cap >= config.market.scarcity_price:
         yield "[bids] price_cap is not below scarcity_price: a limit may be broken to avoid a bid."
     for unit in config.participants:

@@ -10,7 +10,7 @@ from dlmp.common.times import duration_ns, from_ns, iso
 from dlmp.config import Config
 from dlmp.daemon.schedule_rules import HELD
 from dlmp.daemon.store.ledger import SAME_PRICE, Ledger
-from dlmp.engine.schedule import HOUR_NS, Schedule, first_overlap, implausible
+from dlmp.engine.schedule import HOUR_NS, Schedule, first_overlap, implausible, unusual
 from dlmp.grid.nodes import Node
 from dlmp.streamer.mqtt.messages import ReplyMessage
 
@@ -44,6 +44,9 @@ class PriceEffect:
         said = [_sets("the price", int(changed[0]), len(changed))] if len(changed) else []
         if others := int((moved & ~meant).sum()) * (not said):
             said.append(f"this changes the price that stands in for {counted(others, 'period')}")
+        sent = (value.real for value in self._rows.values())
+        if len(changed) and (doubt := unusual(self._config, sent, before)):
+            said.append(f"{doubt}, and binds, since [substation] plausible_prices is not given")
         said = said or [_NOTHING]
         if held := sorted(
             (t, value.real) for (t, node), value in self._rows.items() if node == HELD

@@ -13,6 +13,7 @@ from dlmp.common.text_files import Progress
 from dlmp.common.times import SECOND_NS
 from dlmp.config import Config
 from dlmp.engine.pipeline import Pipeline, Result
+from dlmp.engine.schedule import Schedule
 from dlmp.engine.stages import Driver
 from dlmp.streamer.channels.converter import Warn
 from dlmp.streamer.frames import Frames
@@ -26,7 +27,7 @@ class Replay:
     """One pass over a recording. One that cannot give sound prices ends in `InputError`."""
 
     def __init__(self, config: Config, paths: Sequence[Path], warn: Warn | None = None) -> None:
-        self.pipeline = Pipeline(config)
+        self.pipeline = Pipeline(config, Schedule.load(config.overridden(), hold=False))
         self.frames: Counter[str] = Counter()
         """The frames read so far, by configured device."""
         self._config, self._paths = self.pipeline.config, paths

@@ -23,12 +23,16 @@ from dlmp.files.prices.read import WholesalePrices, read_prices
 from dlmp.files.schedules import read_forecasts
 from dlmp.grid.nodes import Node
 from dlmp.grid.registration import require_forecast
+from dlmp.market.case import usual_size
 
 log = logging.getLogger(__name__)
 
 _NO_METERS = 'this model uses no smart meters: give [market] model = "calibrated"'
 _KEPT_PRICES = 96  # Enough past rows to tell how long a sent one holds.
 HOUR_NS = 3600 * 10**9
+_ANY_PRICE = -math.inf, math.inf
+# Two misplaced digits pass this, and so does a price per kWh or in cents.
+_UNUSUAL_FACTOR = 30
 
 
 class Schedule:
@@ -46,13 +50,18 @@ class Schedule:
         self._phases: dict[str, dict[int, dict[str, complex]]] = {}
 
     @classmethod
-    def load(cls, config: Config | StudyConfig, buses: Iterable[str] | None = None) -> Self:
-        """Read the files that a configuration names. `buses` stand in for its own."""
+    def load(
+        cls, config: Config | StudyConfig, buses: Iterable[str] | None = None, hold: bool = True
+    ) -> Self:
+        """Read the files that a configuration names. `buses` stand in for its own.
+
+        Without `hold`, implausible prices count too, as where nobody is there to confirm one.
+        """
         market, options = config.market, config.recording
         schedule = cls(config.substation.price)
         if config.substation.price_file:
             schedule.set_filed(read_prices(config.substation, options, market.period))
-            if isinstance(config, Config):
+            if hold and isinstance(config, Config):
                 schedule._hold_filed(config)
         if isinstance(config, Config) and config.market.meter_file and not config.whole_network:
             raise InputError(f"[market] meter_file: {_NO_METERS}")
@@ -78,8 +87,6 @@ class Schedule:
 
     def _hold_filed(self, config: Config) -> None:
         path = config.substation.price_file
-        if config.substation.price_range and not config.substation.plausible_prices:
-            return
         self.held = {t: p for t, p in self.wholesale.items() if not is_plausible(config, p)}
         self.wholesale = {t: p for t, p in self.wholesale.items() if t not in self.held}
         if not self.wholesale:
@@ -247,18 +254,23 @@ def first_overlap(
 
 def is_plausible(config: Config, price: float) -> bool:
     """Whether a wholesale price may bind with no confirmation."""
-    low, high = _plausible(config)
+    low, high = config.substation.plausible_prices or _ANY_PRICE
     return low <= price <= high
 
 
 def implausible(config: Config) -> str:
     """What is said of a price that may not."""
-    low, high = _plausible(config)
+    low, high = config.substation.plausible_prices or _ANY_PRICE
     return f"outside [substation] plausible_prices ({low:g} to {high:g})"
 
 
-def _plausible(config: Config) -> tuple[float, float]:
-    return config.substation.plausible_prices or (config.bids.price_floor, config.bids.price_cap)
+def unusual(config: Config, prices: Iterable[float], others: Iterable[float]) -> str:
+    """What is said of prices that look mistyped beside others, where no bounds are set."""
+    largest, usual = max(prices, key=abs), usual_size(abs(np.fromiter(others, float)))
+    if config.substation.plausible_prices or not (largest and usual):
+        return ""
+    far = not 1 / _UNUSUAL_FACTOR < abs(largest) / usual < _UNUSUAL_FACTOR
+    return f"{largest:g} is far from the usual price, {usual:g}" * far
 
 
 def _by_phase(rows: Mapping[str, complex], usual: Mapping[str, complex], bus: str) -> list[complex]:
