@@ -11,7 +11,7 @@ from dlmp.daemon.store import journal
 from dlmp.daemon.store.ledger import Ledger
 from tests.released.test_state import RELEASE
 from tests.support.bills import column, dlmp, rows
-from tests.support.daemons import TOPICS, Market, Rig, at, stamp
+from tests.support.daemons import TOPICS, Market, Rig, at, changed, stamp
 
 pytestmark = pytest.mark.slow
 REASON = '=HYPERLINK("x"), \'); DROP TABLE runs; -- Zähler'
@@ -130,6 +130,7 @@ def test_a_reading_and_a_void_count_until_they_are_undone(state, capsys):
     totals(state)
     assert {row["period_start"] for row in table(state, "lines")} == {stamp(1), stamp(3)}
     assert [row["gap"] for row in table(state, "gaps")] == [f"void by correction 2: {REASON}"]
+    assert dlmp("correct", state, *span, "--account", "gen", "--mwh", 0.06, *WHY) == 2
     for number in (1, 2, 2):
         assert dlmp("correct", state, "--undo", number, *WHY) == 0
     assert totals(state) == before
@@ -156,7 +157,7 @@ def test_a_revenue_meter_is_preferred_and_its_disagreements_are_listed(state, ca
     assert totals(state, *late, "--meter-minutes", 15, name="metered_mwh")["2"] == Decimal("-0.17")
 
 
-@pytest.mark.parametrize("kw", [-200, 200_000, 50])
+@pytest.mark.parametrize("kw", [-200, 50])
 def test_a_wrong_sign_or_unit_is_not_recorded_unless_it_is_confirmed(state, capsys, kw):
     options = *meters(state, "2", kw), "--record", "meters", "--out", "out"
     assert dlmp("settle", state, *options) == 2
@@ -164,6 +165,54 @@ def test_a_wrong_sign_or_unit_is_not_recorded_unless_it_is_confirmed(state, caps
     assert table(state, "disagreements") and not (state.parent / "out/run.csv").exists()
     assert dlmp("settle", state, *options, "--confirm") == 0
     assert (table(state, "run")[0]["number"], len(table(state, "corrections"))) == ("1", 1)
+
+
+def test_the_substations_meter_counts_the_feeders_import_as_positive(state):
+    found = totals(state, *meters(state, "1", 1700), "--record", "head", name="metered_mwh")
+    assert found["1"] == Decimal("1.275")
+
+
+def test_a_file_that_is_taken_back_leaves_all_of_a_later_one(state, capsys):
+    totals(state, "--end", stamp(2), "--record", "week")
+    for kw in (900, 200):
+        lines = [f"{stamp(k)},2,{own}" for k, own in ((1, 200), (2, 200), (3, kw))]
+        (state.parent / "m.csv").write_text("\n".join(["time,name,p_kw", *lines]))
+        totals(state, *SECOND, "--meters", "m.csv", "--record", "meters", "--confirm")
+    assert capsys.readouterr().out.count("Run 1 is now out of date") == 1
+    assert dlmp("correct", state, "--undo", 1, *WHY) == 0
+    assert totals(state, name="metered_mwh")["2"] == Decimal("-0.15")
+
+
+@pytest.mark.parametrize("name", ["kwh_export", "Unit", "direction", "kWh received"])
+def test_a_column_that_changes_a_readings_meaning_is_not_passed_over(state, capsys, name):
+    lines = [f"{stamp(period)},2,50,10" for period in (1, 2, 3)]
+    (state.parent / "m.csv").write_text("\n".join([f"time,name,kwh,{name}", *lines]))
+    assert dlmp("settle", state, "--meters", "m.csv") == 2
+    assert "import less export" in capsys.readouterr().err
+
+
+def test_a_flat_period_stays_flat_when_the_next_is_corrected(state):
+    assert dlmp("correct", state, "--start", stamp(1), "--price", 30, "--flat", *WHY) == 0
+    assert dlmp("correct", state, *SECOND, "--price", 41.5, *WHY) == 0
+    totals(state, "--end", stamp(2))
+    assert {row["price_p"] for row in table(state, "lines")} == {"30.000000"}
+
+
+def test_a_correction_is_the_same_whether_it_is_made_at_once_or_later(tmp_path):
+    """The fixed price of 50 stands for the coming periods, though this one's should be 20."""
+    tables = {"sample_seconds": 15, "horizon_periods": 2}
+    market = Market(tmp_path, days=0.1, market=tables)
+    config = changed(market.config, substation={"price": 50, "price_file": None})
+    found = []
+    with Rig(config, state := tmp_path / "state") as rig:
+        for period in (1, 2):
+            rig.feed(market.messages(at(period)))
+            price = "--start", stamp(1), "--price", 20, *WHY
+            assert dlmp("correct", state, *price) == 0
+            with Ledger(state) as ledger, journal.open_journal(ledger) as own:
+                found.append(own.prices((0, 2**62)))
+            (state / journal.FILE).unlink()
+    assert found[0] == found[1] and '"battery"' in str(found[0]).split("owed")[1]
 
 
 def test_no_period_is_billed_twice_and_no_penalty_is_dropped(state, capsys):
@@ -224,7 +273,9 @@ def test_a_released_ledger_is_corrected_and_left_as_it_was(state, tmp_path, caps
         ([*SECOND, "--void", "--reason", "a\x1b[2Jb"], "one line of text"),
         ([*SECOND, "--price", 41.5, "--void", *WHY], "give one of"),
         ([*SECOND, "--price", 4150, *WHY], "add --confirm"),
-        ([*SECOND, "--price", "nan", "--confirm", *WHY], "scarcity price"),
+        ([*SECOND, "--price", "nan", "--confirm", *WHY], "is no price"),
+        ([*SECOND, "--price", 0.0415, *WHY], "far from the usual price"),
+        ([*SECOND, "--account", "gen", "--mwh", 120, *WHY], "more than all accounts"),
         (["--start", stamp(2.2), "--void", *WHY], f"starts at {stamp(2)}"),
         (["--start", "2026-06-01", "--void", *WHY], "--end is missing"),
         (["--start", stamp(5), "--price", 30, *WHY], "operator/wholesale"),

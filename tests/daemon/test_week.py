@@ -1,18 +1,21 @@
 """A week with mistyped prices, late meter data, a new participant and a restart.
 
-A second daemon hears the same feeder, and has the right prices from the start. The feeder follows
-the first, so the second settles the same dispatch. Until the restart they are one.
+A second daemon hears the same feeder, and has the right prices from the start. It is made to send
+the first one's setpoints, so both settle the same dispatch. Until the restart they are one.
 """
 
 import shutil
+from dataclasses import replace
 from datetime import timedelta
-from decimal import Decimal
+from unittest.mock import patch
 
 import pytest
 
 from dlmp.common.times import iso, to_ns
 from dlmp.config import load_config
 from dlmp.config.market import LineTable
+from dlmp.engine import stages
+from dlmp.engine.validation import assessed
 from dlmp.grid.participants import Generator, Storage
 from dlmp.market.settlement import AMOUNTS
 from dlmp.simulators.feeder import Bus, Feeder, Line
@@ -26,8 +29,8 @@ from tests.support.daemons import TOPICS, Rig, changed
 
 pytestmark = pytest.mark.slow
 
-HOURS, PERIODS, MIDNIGHT = 6, 28, START.replace(hour=0)
-JOINS, RESTART, TYPO, HELD = 9, 20, 21, 25
+HOURS, PERIODS, MIDNIGHT = 12, 14, START.replace(hour=0)
+JOINS, RESTART, TYPO, HELD = 5, 10, 11, 13
 FOLLOWS = 0.98
 ENGINE = Generator(id="engine", bus="3", p_max_mw=2, cost_linear=24, cost_quadratic=10)
 NEW = Generator(id="new", bus="2", p_max_mw=0.1, cost_linear=5)
@@ -58,11 +61,22 @@ def scenario():
         market={"period_minutes": 60 * HOURS, "horizon_periods": 2, "sample_seconds": 1800},
         estimator={"window_minutes": 1440},
         store={"reserve_mb": 0, "recording_minutes": 1440},
+        substation={"plausible_prices": (-500, 3000)},
     )
     meters = Meters.perfect()
     return Scenario(
-        feeder=feeder, config=config, start=at(-3), meters=meters, frames_per_second=1 / 60
+        feeder=feeder, config=config, start=at(-2), meters=meters, frames_per_second=1 / 60
     )
+
+
+def sending(setpoints):
+    """Has a daemon order these, as it would a partial move, whatever its own optimum is."""
+
+    def ordered(*arguments):
+        decision = assessed(*arguments)
+        return replace(decision, assessment=replace(decision.assessment, partial_moves=setpoints))
+
+    return patch.object(stages, "assessed", ordered)
 
 
 def run_week(folder):
@@ -90,9 +104,12 @@ def run_week(folder):
         report = {"time": iso(at(period)), "energy_mwh": world.energy_mwh["battery"]}
         for rig in rigs:
             rig.ask(TOPICS.report("battery"), report)
-            rig.feed(messages)
+        rigs[0].feed(messages)
         dispatch = rigs[0].store.clearing(at(period)).dispatch
         truth.append(dict(zip(dispatch.participants, dispatch.power[0].tolist(), strict=True)))
+        for rig in rigs[1:]:
+            with sending(dict(truth[-1])):
+                rig.feed(messages)
         # The engine never reports, and falls a little short of all that it is asked.
         truth[-1]["engine"] *= FOLLOWS
         world.dispatch(truth[-1])
@@ -123,21 +140,22 @@ def test_the_last_run_is_that_of_a_market_that_had_the_right_inputs(tmp_path):
             assert sum(column(tmp_path / out / "statements.csv", name).values()) == 0
         return column(tmp_path / out / "statements.csv", "total")
 
-    early = meter_file(tmp_path / "early.csv", truth, range(12))
+    early = meter_file(tmp_path / "early.csv", truth, range(6))
     first = settle(wrong, "1", *early, "--record", "initial")
     gaps = [row["gap"] for row in rows(tmp_path / "1/gaps.csv")]
     assert sum("4150 was held" in gap for gap in gaps) == 1
-    assert sum("meter of participant engine missed 100.0%" in gap for gap in gaps) == PERIODS - 12
+    assert sum("meter of participant engine missed 100.0%" in gap for gap in gaps) == PERIODS - 6
     for period in (TYPO, HELD):
         options = "--start", iso(at(period)), "--price", 41.5, "--reason", "typing error"
         assert dlmp("correct", wrong, *options) == 0
     second = settle(wrong, "2", "--record", "prices")
-    late = meter_file(tmp_path / "late.csv", truth, range(12, PERIODS))
+    late = meter_file(tmp_path / "late.csv", truth, range(6, PERIODS))
     last = settle(wrong, "3", *late, "--record", "final")
     assert second["2"] - first["2"] > 1000 and second["engine"] - last["engine"] > 10
     wanted = settle(right, "0", *meter_file(tmp_path / "all.csv", truth, range(PERIODS)))
 
-    # But for what makes the setpoints whole, which the second daemon never sent.
+    assert last == wanted
+    assert rows(tmp_path / "3/statements.csv") == rows(tmp_path / "0/statements.csv")
     prices = {
         out: {
             (row["period_start"], row["account"]): row for row in rows(tmp_path / out / "lines.csv")
@@ -150,11 +168,6 @@ def test_the_last_run_is_that_of_a_market_that_had_the_right_inputs(tmp_path):
     # The wrong price filled the line, so a mere shift of the prices would be far out.
     assert float(prices["1"][iso(at(TYPO)), "engine"]["price_p"]) < 60
     uplift = column(tmp_path / "3/statements.csv", "services")
-    assert set(column(tmp_path / "0/statements.csv", "services").values()) == {0}
-    for account, total in wanted.items():
-        # `scheduled` and `deviation` are each rounded, and the surplus takes all that up.
-        cents = len(wanted) - 1 if account == "surplus" else 1
-        assert abs(last[account] - uplift[account] - total) <= cents * Decimal("0.01"), account
     forgone = 0
     for period in (TYPO, HELD):
         price = float(prices["0"][iso(at(period)), "engine"]["price_p"])

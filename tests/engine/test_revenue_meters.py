@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from dlmp.common.times import to_ns
+from dlmp.daemon.store.revenue_files import Delivery, MeterCheck
 from dlmp.engine.revenue_meters import AccountMeters, overlay
 from dlmp.estimators.readings import MeterLog, Reading
 from dlmp.grid.nodes import Node
@@ -131,3 +132,29 @@ def test_by_phase_a_total_keeps_the_measured_imbalance_and_a_phase_is_its_own_ac
     ):
         found = [power(settled(log, own), name)[0] for name in ("a", *labels[3:])]
         assert found == pytest.approx(wanted)
+
+
+def doubts(log, own):
+    check = MeterCheck([Delivery(log, log, "")])
+    for period in settled(log, own):
+        for line in lines(period):
+            check.watch(period, line)
+    return check.doubts()
+
+
+@pytest.mark.parametrize(
+    ("minutes", "late", "words"),
+    [(15, 0, ""), (60, 0, ""), (15, 15, "15 minutes late"), (60, -120, "120 minutes early")],
+)
+def test_readings_in_another_zone_or_stamped_at_their_ends_are_doubted(minutes, late, words):
+    random = np.random.default_rng(0)
+    truth = 2 + np.sin(np.arange(96) / 8) + random.normal(0, 0.05, 96)
+    read = 1.02 * truth.reshape(-1, minutes // 15).mean(axis=1)
+    found = doubts(meter(UNIT, minutes, read, first=late), periods(truth))
+    assert words in found and bool(found) == bool(words)
+
+
+@pytest.mark.parametrize(("mw", "words"), [(-2.9, ""), (2.9, "net export"), (-2900, "supplied")])
+def test_a_load_with_no_device_is_held_against_the_feeders_supply(mw, words):
+    found = doubts(meter(LOAD, 15, [mw]), periods([1], injection={"a": 2}))
+    assert words in found and bool(found) == bool(words)

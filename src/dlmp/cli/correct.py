@@ -31,7 +31,7 @@ def correct(
     substation: SubstationKeys = None,
     recording: RecordingKeys = None,
     confirm: Annotated[
-        bool, typer.Option("--confirm", help="Take a price outside the plausible ones.")
+        bool, typer.Option("--confirm", help="Take a price or an energy that looks mistyped.")
     ] = False,
     flat: Annotated[
         bool, typer.Option("--flat", help="Give every node that price, and do not clear again.")
@@ -57,14 +57,15 @@ def correct(
     from dlmp.common.errors import InputError
     from dlmp.common.times import from_ns, iso, option_time
     from dlmp.daemon.store.corrections import Corrector
-    from dlmp.daemon.store.journal import checked_reason, open_journal
+    from dlmp.daemon.store.journal import checked_reason, open_journal, out_of_date
     from dlmp.daemon.store.ledger import Ledger
 
     if sum(each is not None for each in (price, price_file, account, void or None, undo)) != 1:
         raise InputError("give one of --price, --price-file, --account, --void and --undo")
     priced = price is not None or price_file is not None
     for stray, why in (
-        ((flat or confirm) and not priced, "--flat and --confirm are for a price"),
+        (flat and not priced, "--flat is for a price"),
+        (confirm and not priced and account is None, "--confirm is for a price or a reading"),
         ((substation or recording) and not price_file, "those keys are for a --price-file"),
         ((account is None) != (mwh is None), "--account and --mwh go together"),
         (mvarh is not None and account is None, "--mvarh goes with --account and --mwh"),
@@ -79,7 +80,7 @@ def correct(
     if start and len(start) <= len("2026-06-01") and until is None:
         raise InputError("--start is a day, and --end is missing: give it, or the period's time")
     with Ledger(state) as ledger, open_journal(ledger, write=True) as journal, naming_options():
-        corrector = Corrector(ledger, journal, reason)
+        corrector = Corrector(ledger, journal, reason, confirm)
         starts = corrector.cleared(first, until) if first else []
         if undo is not None:
             made = corrector.undo(undo)
@@ -88,9 +89,9 @@ def correct(
         elif price_file is not None:
             keys = price_keys(price_file, substation or ())
             wanted = corrector.filed_prices(keys, recording_table(recording), starts)
-            made = corrector.prices(wanted, flat, confirm)
+            made = corrector.prices(wanted, flat)
         elif price is not None:
-            made = corrector.prices(dict.fromkeys(starts, price), flat, confirm)
+            made = corrector.prices(dict.fromkeys(starts, price), flat)
         else:
             made = corrector.void(starts)
     if made is None:
@@ -98,11 +99,6 @@ def correct(
         return
     span = f"{iso(from_ns(made.start_ns))} to {iso(from_ns(made.end_ns))}"
     typer.echo(f"Recorded correction {made.number}, {span}: {made.what}.")
-    for note in corrector.notes:
+    runs = journal.standing_runs((made.start_ns, made.end_ns))
+    for note in (*corrector.notes, *map(out_of_date, runs)):
         typer.echo(note)
-    for run in journal.standing_runs():
-        if run.basis.start_ns < made.end_ns and made.start_ns < run.basis.end_ns:
-            again = (
-                f"--start {iso(from_ns(run.basis.start_ns))} --end {iso(from_ns(run.basis.end_ns))}"
-            )
-            typer.echo(f"Run {run.number} is now out of date: settle again with {again}.")

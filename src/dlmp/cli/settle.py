@@ -69,6 +69,7 @@ def settle(
     from dlmp.daemon.store.journal import checked_reason, open_journal
     from dlmp.daemon.store.ledger import Ledger
     from dlmp.daemon.store.revenue_files import MeterFiles
+    from dlmp.market.case import MOST_MONEY
 
     of_meters = (meter_minutes, meter_stamp, recording or None, confirm or None)
     inputs: list[Any] = [start, end, deviation_price, meters or None, record, *of_meters]
@@ -78,8 +79,8 @@ def settle(
         raise InputError("--history only lists: leave --run and --out out")
     if not meters and any(each is not None for each in of_meters):
         raise InputError("--meters is missing: give the file that the other options are for")
-    if not 0 <= (deviation_price or 0) <= 1e7:
-        raise InputError("--deviation-price must lie between 0 and 10,000,000 per MWh")
+    if not 0 <= (deviation_price or 0) <= MOST_MONEY:
+        raise InputError(f"--deviation-price must lie between 0 and {MOST_MONEY:g} per MWh")
     if meter_minutes is not None and not 1 <= meter_minutes <= 60:
         raise InputError("--meter-minutes must lie between 1 and 60")
     if meter_stamp not in (None, "start", "end"):

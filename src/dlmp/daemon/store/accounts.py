@@ -11,7 +11,16 @@ from dlmp.common.text import first_few
 from dlmp.common.text_files import writing
 from dlmp.common.times import duration_ns, from_ns, iso, to_ns
 from dlmp.daemon.store.corrected import corrected_periods
-from dlmp.daemon.store.journal import Basis, Correction, Entry, Journal, Run, Span, open_journal
+from dlmp.daemon.store.journal import (
+    Basis,
+    Correction,
+    Entry,
+    Journal,
+    Run,
+    Span,
+    open_journal,
+    out_of_date,
+)
 from dlmp.daemon.store.ledger import Extent, Ledger
 from dlmp.daemon.store.revenue_files import Delivery, MeterCheck, MeterFiles, deliveries
 from dlmp.daemon.store.statement_files import Accounts, settle_periods, write_table
@@ -73,10 +82,12 @@ def settle_ledger(
         if reason is not None:
             if doubts and not confirm:
                 raise InputError(f"{doubts}. Nothing is recorded: if they are right, add --confirm")
-            for each in (each for each in new if each.readings.rows):
+            for each in (each for each in new if each.new.rows):
                 journal.add_correction(
                     reason, "meters", each.span, each.what, readings=each.readings
                 )
+                others = (r for r in journal.standing_runs(each.new_span) if r not in replaces)
+                settled.notes += [n for n in map(out_of_date, others) if n not in settled.notes]
             if not settled.unchanged:
                 basis = replace(basis, corrections=len(journal.corrections))
                 numbers = [run.number for run in replaces]
@@ -142,6 +153,8 @@ def _span(
 ) -> Span:
     """The periods that start in a span, as far as the ledger has them."""
     last, period_ns = from_ns(extent.last_ns), duration_ns(ledger.period)
+    if start and end and end <= start:
+        raise InputError("--end must come after --start: it is the first period left out")
     if not (ended := ledger.wholesale(start, min(end or last, last))):
         raise InputError(
             f"{ledger.path}: no period of that span has ended: "
@@ -164,11 +177,7 @@ def _span(
 
 def _replaced(journal: Journal, span: Span) -> tuple[list[Run], str]:
     """The standing runs that a span touches, and the first of which it has only a part."""
-    runs = [
-        run
-        for run in journal.standing_runs()
-        if run.basis.start_ns < span[1] and span[0] < run.basis.end_ns
-    ]
+    runs = journal.standing_runs(span)
     for run in runs:
         if run.basis.start_ns < span[0] or span[1] < run.basis.end_ns:
             start, end = (iso(from_ns(ns)) for ns in (run.basis.start_ns, run.basis.end_ns))

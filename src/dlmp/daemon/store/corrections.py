@@ -18,11 +18,12 @@ from dlmp.daemon.store.ledger import SAME_PRICE, Ledger
 from dlmp.daemon.store.repricing import FLAT, outcomes
 from dlmp.daemon.store.revenue_files import account_names
 from dlmp.engine.revenue_meters import BUS, PARTICIPANT
-from dlmp.engine.schedule import Schedule, implausible, is_plausible
+from dlmp.engine.schedule import Schedule, implausible, is_plausible, unusual
 from dlmp.estimators.readings import MeterLog, Reading
 from dlmp.files.prices.read import read_prices
 from dlmp.grid.nodes import Node
-from dlmp.market.settlement import REVENUE, lines
+from dlmp.market.case import MOST_MONEY
+from dlmp.market.settlement import REVENUE, Period, lines
 
 _ALL_TIME = 0, 2**63 - 1
 # Half the last digit of `lines.csv`, and more than a distribution feeder carries.
@@ -30,7 +31,8 @@ _SAME_MWH, _MOST_MW = 5e-7, 10_000
 
 
 class Corrector:
-    def __init__(self, ledger: Ledger, journal: Journal, reason: str) -> None:
+    def __init__(self, ledger: Ledger, journal: Journal, reason: str, confirm: bool) -> None:
+        self._confirm = confirm
         self._ledger, self._journal, self._reason = ledger, journal, reason
         self._extent, self._period_ns = ledger.extent(), duration_ns(ledger.period)
         if not self._extent.last_ns:
@@ -81,11 +83,11 @@ class Corrector:
             )
         return dict(zip(starts, price[places].tolist(), strict=True))
 
-    def prices(self, wanted: Mapping[int, float], flat: bool, confirm: bool) -> Correction | None:
+    def prices(self, wanted: Mapping[int, float], flat: bool) -> Correction | None:
         ledger, config, span = self._ledger, self.config, self._span(wanted)
         earlier = self._journal.prices(_ALL_TIME)
         corrected = {ns: price for ns, (_, price, _) in earlier.items() if price is not None}
-        bound = ledger.wholesale(*map(from_ns, span))
+        bound = ledger.wholesale(None, None)
         was, unsure = bound | corrected, ledger.stand_ins(*map(from_ns, span)).keys() - corrected
         new = {
             ns: price
@@ -97,14 +99,15 @@ class Corrector:
         if not new:
             return None
         for price in new.values():
-            if not abs(price) <= (most := config.market.scarcity_price):
-                raise InputError(f"{price:g} is no price within the scarcity price, {most:g}")
-            if not (confirm or is_plausible(config, price)):
-                raise InputError(
-                    f"{price:g} is {implausible(config)}: if it is right, add --confirm"
-                )
+            if not abs(price) <= MOST_MONEY:
+                raise InputError(f"{price:g} is no price: give a number per MWh")
+            if not is_plausible(config, price):
+                self._doubt(f"{price:g} is {implausible(config)}")
+        self._doubt(unusual(config, new.values(), was.values()))
         corrected |= new
-        found = dict.fromkeys(new, FLAT) if flat else outcomes(ledger, corrected, new)
+        # A period that the operator made flat stays so until its own price is corrected again.
+        flats = {ns for ns, (*_, outcome) in earlier.items() if outcome == FLAT} - new.keys()
+        found = dict.fromkeys(new, FLAT) if flat else outcomes(ledger, corrected, new, flats)
         rows = {
             ns: (corrected.get(ns), outcome)
             for ns, outcome in found.items()
@@ -138,14 +141,17 @@ class Corrector:
         name = meter.bus.partition(" ")[2]
         labels = {Node(name, meter.phase).label}
         labels |= {n.label for p in periods for n in p.nodes if n.bus == name and not meter.phase}
+        is_unit = meter.bus.startswith(PARTICIPANT)
+        billed = {to_ns(period.start) for period in periods if _bills(period, labels, is_unit)}
+        if lacking := set(range(*span, self._period_ns)) - billed:
+            raise InputError(
+                f"{meter} is not billed at {iso(from_ns(min(lacking)))}, and that period's share "
+                "of the energy would be lost: give a span without it"
+            )
+        every = [list(lines(period)) for period in periods]
         own = [
-            [
-                line
-                for line in lines(period)
-                if line.account in labels
-                and (line.kind == "participant") == meter.bus.startswith(PARTICIPANT)
-            ]
-            for period in periods
+            [x for x in each if x.account in labels and (x.kind == "participant") == is_unit]
+            for each in every
         ]
         was = np.array([sum(complex(x.metered_mwh, x.metered_mvarh) for x in xs) for xs in own])
         off = np.column_stack([was.real, was.imag]) - energy / len(starts)
@@ -153,6 +159,9 @@ class Corrector:
         same = abs(np.nan_to_num(off)).max() <= _SAME_MWH
         if same and all(own) and "setpoint" not in sources:
             return None
+        whole = sum(abs(complex(x.metered_mwh, x.metered_mvarh)) for each in every for x in each)
+        if (size := abs(complex(mwh, mvarh or 0))) > whole:
+            self._doubt(f"{size:g} MWh is more than all accounts had together, {whole:.4g}")
         if REVENUE in sources:
             self.notes.append("It takes the place of a revenue meter's reading.")
         if mwh * was.real.sum() < 0:
@@ -187,6 +196,10 @@ class Corrector:
         span, what = (old.start_ns, old.end_ns), f"correction {number} no longer counts"
         return self._journal.add_correction(self._reason, "undo", span, what, undoes=number)
 
+    def _doubt(self, why: str) -> None:
+        if why and not self._confirm:
+            raise InputError(f"{why}: check its unit, and if it is right, add --confirm")
+
     def _span(self, starts: Iterable[int]) -> Span:
         return min(every := list(starts)), max(every) + self._period_ns
 
@@ -210,6 +223,12 @@ class Corrector:
                     "The last clearing has the old price for coming periods too: "
                     "send theirs on operator/wholesale."
                 )
+
+
+def _bills(period: Period, labels: set[str], is_unit: bool) -> bool:
+    units = {own.participant for own in period.positions}
+    accounts = units if is_unit else {period.substation, *period.prices}
+    return not period.void and bool(labels & accounts)
 
 
 def _range(prices: Iterable[float]) -> str:

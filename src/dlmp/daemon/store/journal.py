@@ -15,7 +15,7 @@ from datetime import UTC, datetime
 from typing import Any, Literal, TypeAlias
 
 from dlmp.common.errors import InputError
-from dlmp.common.times import iso
+from dlmp.common.times import from_ns, iso
 from dlmp.daemon.store.ledger import Extent, Ledger
 from dlmp.engine.revenue_meters import overlay
 from dlmp.estimators.readings import MeterLog, Reading
@@ -101,9 +101,11 @@ class Journal:
         undone = {each.undoes for each in known}
         return [each for each in known if each.kind == kind and each.number not in undone]
 
-    def standing_runs(self) -> list[Run]:
+    def standing_runs(self, span: Span) -> list[Run]:
+        """Those that a span touches, and that no later run has replaced."""
         replaced = {number for run in self.runs for number in run.replaces}
-        return [run for run in self.runs if run.number not in replaced]
+        runs = (run for run in self.runs if run.number not in replaced)
+        return [run for run in runs if run.basis.start_ns < span[1] and span[0] < run.basis.end_ns]
 
     def prices(self, span: Span, last: int | None = None) -> dict[int, tuple[int, Any, Any]]:
         """By period: the latest correction's number, wholesale price and outcome as JSON."""
@@ -208,6 +210,11 @@ def open_journal(ledger: Ledger, write: bool = False) -> Iterator[Journal]:
             mend = "check the folder's permissions and its free space"
         verb = "written" if write else "read"
         raise InputError(f"{path}: cannot be {verb} ({error}): {mend}") from None
+
+
+def out_of_date(run: Run) -> str:
+    start, end = (iso(from_ns(time_ns)) for time_ns in (run.basis.start_ns, run.basis.end_ns))
+    return f"Run {run.number} is now out of date: settle again with --start {start} --end {end}."
 
 
 def checked_reason(option: str, reason: str | None) -> str:

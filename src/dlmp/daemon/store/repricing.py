@@ -5,7 +5,7 @@ Only prices are taken from that. The setpoints that were sent stand, and are mad
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +28,7 @@ _OR_FLAT = "add --flat to give every node the corrected price, or void the perio
 
 
 def outcomes(
-    ledger: Ledger, corrected: Mapping[int, float], new: Mapping[int, float]
+    ledger: Ledger, corrected: Mapping[int, float], new: Mapping[int, float], spared: Set[int]
 ) -> dict[int, str | None]:
     """By period, for all that the `new` prices among the `corrected` touch. None is as cleared."""
     period_ns, kept = duration_ns(ledger.period), set(map(to_ns, ledger.detailed()))
@@ -43,7 +43,7 @@ def outcomes(
         for ahead in range(ledger.config(from_ns(start_ns)).market.horizon_periods)
     }
     bound, found = ledger.wholesale(from_ns(min(touched)), None), {}
-    for start_ns in sorted(touched & kept):
+    for start_ns in sorted(touched & kept - spared):
         try:
             found[start_ns] = _outcome(ledger, start_ns, bound, corrected)
         except (ClearingError, ModelError, InputError) as error:
@@ -96,7 +96,8 @@ def _outcome(
     inputs = ledger.inputs(at)
     if inputs.assessment.boundary is not None:
         raise InputError("its prices were agreed with other operators")
-    case, assessment = _mended(inputs.case, bound, corrected), inputs.assessment
+    case = _mended(inputs.case, bound, corrected, inputs.config.substation.price)
+    assessment = inputs.assessment
     flags = tuple(f for f in assessment.flags if not (stands_in(f) and start_ns in corrected))
     if flags == assessment.flags and abs(case.price - inputs.case.price).max() <= SAME_PRICE:
         return None
@@ -108,14 +109,19 @@ def _outcome(
     return json.dumps(_binding(again) | {"owed": rows}, separators=(",", ":"))
 
 
-def _mended(case: Case, bound: Mapping[int, float], corrected: Mapping[int, float]) -> Case:
+def _mended(
+    case: Case, bound: Mapping[int, float], corrected: Mapping[int, float], fixed: float | None
+) -> Case:
     """Wherever its horizon holds a price that proved wrong, it gets the one that stands there."""
     starts, price = list(map(to_ns, case.period_starts)), case.price.copy()
+    # A period yet to be cleared shares the mistake, unless that price is right at other times.
+    sound = {fixed, *(own for ns, own in bound.items() if ns not in corrected)}
     right = {bound[ns]: corrected[ns] for ns in starts if ns in corrected}
     for t, start_ns in enumerate(starts):
         for wrong, value in right.items():
             if abs(case.price[t].real - wrong) <= SAME_PRICE:
-                price.real[t] = corrected.get(start_ns, bound.get(start_ns, value))
+                coming = wrong if wrong in sound else value
+                price.real[t] = corrected.get(start_ns, bound.get(start_ns, coming))
     return replace(case, price=price)
 
 
