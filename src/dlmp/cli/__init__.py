@@ -6,13 +6,17 @@ from typing import Annotated
 
 import typer
 
+from dlmp.cli.backup import backup
+from dlmp.cli.benefit import benefit
 from dlmp.cli.calibrate import calibrate
 from dlmp.cli.check import check
 from dlmp.cli.clear import clear
+from dlmp.cli.correct import correct
 from dlmp.cli.demo import demo
 from dlmp.cli.fleet import fleet
 from dlmp.cli.gateway import gateway
 from dlmp.cli.inspect import inspect
+from dlmp.cli.reload import reload
 from dlmp.cli.replay import replay
 from dlmp.cli.report import report
 from dlmp.cli.run import run
@@ -34,8 +38,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_MARKETS = (demo, run, replay, clear, calibrate, report)
-for command in (*_MARKETS, simulate, inspect, check, settle, gateway, fleet):
+_MARKETS = (demo, run, replay, clear, calibrate, report, benefit)
+_OPERATIONS = (reload, backup, correct)
+for command in (*_MARKETS, *_OPERATIONS, simulate, inspect, check, settle, gateway, fleet):
     # Left to itself, the list of commands cuts each summary short.
     app.command(short_help=command.__doc__)(command)
 

@@ -51,8 +51,18 @@ class Cause(Enum):
     NO_WHOLESALE_PRICE = _cause(
         "no wholesale price is known for this period: the nearest stands in"
     )
+    WHOLESALE_PRICE_HELD = _cause(
+        "the wholesale price of {held:g} is implausible and awaits confirmation: {used:g} stands in"
+    )
     FORECAST_SKIPS_PERIOD = _cause(
         "the forecast has no row for {names} in this period, so the usual load is taken"
+    )
+    NO_AVAILABILITY = _cause(
+        "no forecast says what {participants} can give in this period: available_mw stands in"
+    )
+    AVAILABILITY_STALE = _cause(
+        "{participant} gave {mw:.3g} MW of the {asked:.3g} asked in the last period: its forecast "
+        "may be stale"
     )
     LOAD_GUESSED = _cause(
         "the load at bus {buses} is a guess: it has no forecast, and its participants' own power "
@@ -110,6 +120,10 @@ class Cause(Enum):
         "line {line} reads {ratio:.2g} times the current beyond it: check its ratio and phases, "
         "unless another line runs beside it"
     )
+    SUBSTATION_PHASES = _cause(
+        "most devices name their phases otherwise than the substation's does, so prices, forecasts "
+        "and participants may be on the wrong ones: check the substation's labels"
+    )
     FEW_COMPONENTS = _cause("pls is unreliable here: it keeps {kept} of {total} components")
     NETWORK_VOLTAGE = _cause(
         "the measured voltage at bus {bus} is {pu:.4f} p.u. from the known network's: check its "
@@ -125,6 +139,10 @@ class Cause(Enum):
     METERS_LEFT_OUT = _cause(
         "the smart meters are left out, since they add up to {read} MW where the substation "
         "gives {fed} MW: check their units and signs"
+    )
+    METER_OUT_OF_RANGE = _cause(
+        "the meter of {unit} says that it injects {mw:.3g} MW, which is outside its range: check "
+        "the meter's sign, unit and phases"
     )
     IMPEDANCE_FAR = _cause(
         "{element} would have {factor:.2g} times its impedance, unless the network has another "
@@ -170,6 +188,7 @@ class Cause(Enum):
     )
     NO_MODEL = _cause("{failure}", Quality.FALLBACK)
     LATE = _cause("cleared too late for its setpoints to be followed")
+    REPLAY_DIFFERS = _cause("this replay is not what was published: {how}")
 
     # The policies.
     NO_FORECAST_ERRORS = _cause(
@@ -224,3 +243,8 @@ class Cause(Enum):
 
     def raised(self, flag: Flag) -> bool:
         return flag.code == self.name
+
+
+def stands_in(flag: Flag) -> bool:
+    """Whether it says that another price took the place of a period's wholesale price."""
+    return Cause.NO_WHOLESALE_PRICE.raised(flag) or Cause.WHOLESALE_PRICE_HELD.raised(flag)

@@ -10,13 +10,15 @@ from dlmp.config import Config
 from dlmp.config.root import UNMETERED
 from dlmp.daemon.request_rules import Refusal, refusing
 from dlmp.daemon.requests import MeterRow
-from dlmp.engine.schedule import Schedule, forecast_check, require_phase
+from dlmp.engine.schedule import Schedule, forecast_check, is_plausible, require_phase
 from dlmp.estimators.readings import MeterLog, Reading
 from dlmp.files.meter_file import MINUTE_NS, message_length_ns, reading
 from dlmp.grid.nodes import Node
 
 WHOLESALE = ""
 """The name of the wholesale price in the store's schedule."""
+HELD = Node(WHOLESALE, "held")
+"""Where an implausible price waits, beside any that counts for the same time."""
 
 
 class ScheduleRules:
@@ -24,7 +26,7 @@ class ScheduleRules:
         self._config, self._check = config, forecast_check(config)
         self._any_case = config.on_opendss
         self._names = {UNMETERED, *(bus.id for bus in config.buses)}
-        self._names |= {load.id for load in config.flexible_load}
+        self._names |= {unit.id for unit in config.participants if unit.is_forecast}
 
     def checked(self, time_ns: int, node: Node, value: complex) -> Node:
         """Where a row of either kind belongs. Raises `Refusal`."""
@@ -33,7 +35,7 @@ class ScheduleRules:
         if abs(value) > (most := self._config.market.scarcity_price):
             reason = f"the price at {iso(from_ns(time_ns))} is beyond the scarcity price, {most:g}"
             raise Refusal("price_cap", reason)
-        return node
+        return Node(WHOLESALE) if is_plausible(self._config, value.real) else node
 
     def forecast(self, time_ns: int, node: Node, power: complex) -> Node:
         if self._any_case and node.bus not in self._names:
@@ -41,7 +43,8 @@ class ScheduleRules:
         if node.bus not in self._names:
             hint = suggestion(node.bus, sorted(self._names), "check its spelling")
             what = "bus with a device" if self._config.whole_network else "bus"
-            raise Refusal("invalid", f"{quoted(node.bus)} is no {what} or flexible load: {hint}")
+            what += ", generator with an available_mw or flexible load"
+            raise Refusal("invalid", f"{quoted(node.bus)} is no {what}: {hint}")
         if time_ns % duration_ns(self._config.market.period):
             raise Refusal("invalid", f"{iso(from_ns(time_ns))} starts no period")
         with refusing("invalid"):
@@ -100,7 +103,9 @@ def _require_apart(meter: Node, new: dict[int, Reading], old: dict[int, Reading]
 
 def plan(schedule: Schedule, time_ns: int, node: Node, value: complex) -> None:
     """Put one of the operator's rows into the schedule."""
-    if node.bus == WHOLESALE:
+    if node == HELD:
+        schedule.held[time_ns] = value.real
+    elif node.bus == WHOLESALE:
         schedule.set_prices({from_ns(time_ns): value.real})
     else:
         schedule.set_node(node, time_ns, value)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from dlmp.grid.participants import FlexibleLoad
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 
@@ -12,6 +13,7 @@ LOWEST_BREACH_PRICE = 10.0
 def breach_price(case: Case) -> float:
     """The dearest power on offer in the binding period, which stands in for the scarcity price."""
     least = max(LOWEST_BREACH_PRICE * case.price_unit, abs(float(case.price[0].real)))
+    least = max([least, *(unit.bid_price or 0 for unit in case.fleet(FlexibleLoad).units)])
     return min(float(abs(case.offers[0, :, 1]).max(initial=least)), case.scarcity_price)
 
 

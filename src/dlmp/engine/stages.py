@@ -2,8 +2,10 @@
 
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ParamSpec, Protocol, Self, TypeVar
+
+import numpy as np
 
 from dlmp.common.errors import ClearingError, ModelError
 from dlmp.common.flags import Cause, Flag
@@ -13,8 +15,16 @@ from dlmp.config import Config
 from dlmp.config.plugins import check_policy
 from dlmp.config.root import configured_policy
 from dlmp.engine.assessment import Assessment, Decision, flat_clearing
-from dlmp.engine.bid_book import BidBook, EnergyState
-from dlmp.engine.cases import at_buses, doubting_offset, on_model, open_case, with_probing
+from dlmp.engine.bid_book import BidBook
+from dlmp.engine.cases import (
+    at_buses,
+    doubting_offset,
+    on_model,
+    open_case,
+    stale_forecasts,
+    with_ended_load,
+    with_probing,
+)
 from dlmp.engine.fit import RECENT_NS, Fit, fit_model
 from dlmp.engine.hierarchy.member import Assess, Exchange, Member, Negotiation, silent
 from dlmp.engine.isolation import Isolated, clear_isolating
@@ -95,6 +105,8 @@ class Driver:
     """Setpoints for periods that start before this are too late to be followed."""
     last_unsent: bool = False
     """Whether the last clearing's setpoints never reached the participants."""
+    stood: Mapping[str, float] = field(default_factory=dict)
+    """The share of their period for which they stood, where the driver withdrew them."""
 
 
 def clear_period(
@@ -112,8 +124,10 @@ def clear_period(
     """
     config, forecaster, timed = market.config, market.forecaster, driver.timeout
     late = at_ns < driver.late_before_ns
-    terms, price_flags = _terms(market, state.energy, at_ns, driver.last_unsent)
-    rounds = Negotiation(market.member, state.award, silent if late else driver.exchange)
+    terms, price_flags = _terms(market, state, at_ns, driver.last_unsent)
+    # A bid or an award would make a neighbour count on a dispatch that never happens.
+    shadow = config.market.shadow
+    rounds = Negotiation(market.member, state.award, silent if late or shadow else driver.exchange)
     try:
         usable = samples_to_fit(config, state, samples, faults, at_ns)
         if cut_off and config.whole_network:
@@ -134,6 +148,7 @@ def clear_period(
         decision = timed(rounds.join, alone, assessor)
         if boundary := decision.assessment.boundary:
             state = replace(state, loads=forecaster.issued(loads, at_ns, forecast.tied(boundary)))
+        decision = with_ended_load(decision, measured, forecast)
     except (ModelError, ClearingError) as failure:
         try:
             alone = timed(_held, market, state, terms, price_flags, faults, cut_off, failure)
@@ -143,7 +158,8 @@ def clear_period(
                 *price_flags
             )
     decision = decision.flagged(Cause.LATE.flag()) if late else decision
-    return decision, state.after(decision, rounds.award, followed=not late)
+    after = state.after(decision, rounds.award, followed=not late)
+    return decision, after.unsent(decision.case) if shadow else after
 
 
 def samples_to_fit(
@@ -178,12 +194,14 @@ def surroundings(market: Market, state: PipelineState, at_ns: int) -> Surroundin
 
 
 def _terms(
-    market: Market, energy: EnergyState, at_ns: int, last_unsent: bool
+    market: Market, state: PipelineState, at_ns: int, last_unsent: bool
 ) -> tuple[Case, tuple[Flag, ...]]:
     """All of the case that is known before the model is."""
     config, book = market.config, market.book
     case, flags = open_case(config.market, market.schedule, config.substation.price_q, book, at_ns)
-    energy_mwh = book.energy_mwh(energy.unmoved() if last_unsent else energy, at_ns)
+    energy_mwh = book.energy_mwh(state.energy.unmoved() if last_unsent else state.energy, at_ns)
+    asked = surroundings(market, state, at_ns).asked(np.array([at_ns - 1]))[0]
+    flags += stale_forecasts(case, book, asked)
     return replace(case, limits=config.limits, energy_mwh=energy_mwh), flags
 
 
@@ -217,13 +235,14 @@ def _clear(
     flags: tuple[Flag, ...],
 ) -> tuple[Decision, Assess]:
     """The decision on a fresh model, and a way to assess what a hierarchy's rounds make of it."""
-    table = market.config.estimator
-    case, probes = with_probing(case, table.probe_mvar)
+    table, live = market.config.estimator, not market.config.market.shadow
+    case, probes = with_probing(case, table.probe_mvar * live)
     solved = _solved(market, case, fit.estimate.model, forecast)
     kept = {unit.id for unit in solved.case.participants[0]}
     probes = {name: size for name, size in probes.items() if name in kept}
     present = FeederState.of(fit, duration_ns(case.period))
     tried = to_ns(case.start) - fit.window.time_ns[0] >= TRIED_NS or bool(last and last.scarce)
+    tried &= live
 
     def completed(own: Assessment) -> Assessment:
         return replace(own, flags=own.flags + flags + solved.flags, probe_mvar=probes)

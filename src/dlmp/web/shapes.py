@@ -6,8 +6,10 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict
 
 from dlmp.common.fields import omitted
 from dlmp.files.run_record import EventEntry
+from dlmp.streamer.mqtt.messages import ReloadOutcome
 
 Grid: TypeAlias = list[list[float | None]]
+Row: TypeAlias = dict[str, str | float | None]
 
 
 class _Shape(BaseModel):
@@ -23,6 +25,8 @@ class PeriodView(_Shape):
     """As in a price message, or `unstated` if a file gave none."""
     reason: str
     """Why it is less than good."""
+    shadow: bool = omitted(False)
+    """Only in shadow mode: its setpoints were not sent, and it is not billed."""
 
 
 class ParticipantView(_Shape):
@@ -92,6 +96,17 @@ class Comparison(_Shape):
     """The mean absolute difference in each of the run's periods."""
 
 
+class BenefitView(_Shape):
+    notes: list[str]
+    """What the figures rest on, or why there are none."""
+    summary: list[Row] = []
+    """The rows of `benefit-summary.csv`."""
+    accounts: list[Row] = []
+    """Those of `benefit-accounts.csv`."""
+    limits: list[Row] = []
+    """Those of `benefit-limits.csv`."""
+
+
 class RunView(_Shape):
     name: str
     """Tells it from the other runs."""
@@ -105,6 +120,8 @@ class RunView(_Shape):
     """The length of a period."""
     cut: bool
     """Whether earlier periods were left out."""
+    what_if: list[str] = omitted([])
+    """Only in a what-if: how it differs from the market that ran."""
     periods: list[PeriodView]
     """In order of time. One that was not cleared is missing."""
     buses: list[str]
@@ -127,6 +144,8 @@ class RunView(_Shape):
     """The last 1,000, oldest first."""
     comparison: Comparison | None
     """With the reference, if they share a price."""
+    benefit: BenefitView | None = omitted(None)
+    """Only in a report: the run against a flat price."""
 
 
 class MarketView(_Shape):
@@ -147,3 +166,7 @@ class StatusView(_Shape):
     """Why the market is not ready, or its prices are not current."""
     revision: str
     """Changes whenever `/api/market` would."""
+    shadow: bool = omitted(False)
+    """Only in shadow mode: the daemon prices, and sends no setpoints."""
+    reload: ReloadOutcome | None = omitted(None)
+    """Only once the daemon has been asked to reload its configuration."""

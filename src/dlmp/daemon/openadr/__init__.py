@@ -1,11 +1,11 @@
 """Prices as OpenADR 3 events."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from dlmp.config import Config
 from dlmp.config.field_checks import check_targets
-from dlmp.daemon.openadr.events import price_events
+from dlmp.daemon.openadr.events import event_name, price_events
 from dlmp.daemon.openadr.vtn import Vtn
 from dlmp.grid.nodes import Node, nodes_of
 from dlmp.market.clearing import Clearing
@@ -24,6 +24,9 @@ class OpenAdr:
 
     def publish(self, clearing: Clearing) -> dict[str, bytes]:
         """Hand a clearing to the VTN, without waiting. Returns its MQTT payloads, by topic."""
+        # Equipment answers these prices by itself, so they are as good as setpoints.
+        if self._config.market.shadow:
+            return {}
         events = price_events(clearing, self._config)
         if self._vtn:
             self._vtn.offer(list(events.values()))
@@ -33,6 +36,11 @@ class OpenAdr:
             for node in nodes_of(clearing.prices)
             if events
         }
+
+    def cancel(self, nodes: Iterable[Node]) -> None:
+        """Have the VTN delete these nodes' events, without waiting."""
+        if self._vtn:
+            self._vtn.cancel([event_name(self._config, node) for node in nodes])
 
     def close(self) -> None:
         if self._vtn:

@@ -10,7 +10,7 @@ from dlmp.market.chance.settings import ChanceSettings
 from dlmp.market.chance.spread import Spread, by_source, unit_rows
 from dlmp.market.problem import Problem, Solution
 
-_FLOWS = ("line_p", "line_q", "line_s", "line_i", "substation_p", "substation_q")
+_FLOWS = ("line_p", "line_q", "line_s", "line_i", *(f"substation_{x}" for x in "pqsi"))
 # A multiplier below this share of the highest price is the solver's rounding of none.
 _LEAST_PRICE = 1e-7
 
@@ -113,7 +113,7 @@ class ChanceMargins:
     def _quantile(self, limits: tuple[Limit, ...]) -> Reals:
         """A quantity with no bounds, such as a tie's, needs no margin."""
         bounded = [limit.lower > -np.inf or limit.upper < np.inf for limit in limits]
-        return np.array([self._quantiles.get(limit.kind, 0.0) for limit in limits]) * bounded
+        return np.where(bounded, [self._quantiles.get(limit.kind, 0.0) for limit in limits], 0.0)
 
     def _outside(self, limits: tuple[Limit, ...]) -> Reals:
         """The one error that is no bus's, and that balancing does not touch."""
