@@ -135,7 +135,8 @@ class Problem:
             curved = self._curved(program)
             point, solver = curved.with_cones(solve_interior(curved)), "interior point"
         else:
-            point, solver = solve_program(program, start and self._guess(start), suits_osqp)
+            guess = self._guess(start) if start else None
+            point, solver = solve_program(program, guess, suits_osqp)
         shapes = {name: row[0].shape for name, row in self._rows.items()}
         shapes |= {name: cone.shape for name, cone in self._cones.items()}
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
@@ -197,7 +198,7 @@ class Problem:
         hessian = turned.tocsr() @ stack([weights @ matrix for matrix, _, weights in terms], width)
         hessian.data /= unit
         gradient += turned @ _flat(pulls)
-        constant += _flat([offset for _, offset, _ in terms]) @ _flat(pulls) / 2
+        constant += float(_flat([offset for _, offset, _ in terms]) @ _flat(pulls)) / 2
         rows, cones = self._rows.values(), self._cones.values()
         matrices = [term.matrix for term in (*(row[0] for row in rows), *cones)]
         program = Program(
