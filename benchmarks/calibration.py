@@ -34,6 +34,9 @@ def world(job, folder):
     planted = PLANTED if job["planted"] else ()
     if kind == "low-voltage":
         planted = tuple(fault for fault in planted if fault in ("switch", "phase"))
+    if kind not in KINDS:
+        # A published feeder need have no tie.
+        planted = tuple(fault for fault in planted if fault != "switch")
     own = Unbalanced(
         kind=kind if kind in KINDS else None,
         pilot=True,

@@ -20,7 +20,7 @@ from dlmp.estimators.calibrated.unknowns import KINDS
 CONTENDING, IN_DOUBT, UNSEEN = 20.0, 3.0, 1.0
 # A metered load's phase is beyond doubt at this margin.
 SURE = 50.0
-MOST_SWITCHINGS, MOST_TOPOLOGIES, REFITTED = 3, 100, 3
+MOST_SWITCHINGS, MOST_TOPOLOGIES, REFITTED = 3, 100, 4
 # Other topologies are put in order by their power flows in so many intervals.
 SCREENED = 4
 
@@ -177,9 +177,8 @@ def _likeliest(
         gain = plain.gain(problem.unknowns.with_steps(cross), *sums)
         if abs(gain) > UNSEEN or switch_odds(feeder, flipped) >= switch_odds(feeder, state.flipped):
             gains.append((gain, flipped))
-    best = sorted(gains, key=lambda pair: -pair[0])[:REFITTED]
     # The slopes are another topology's, so even the right one may seem to lose.
-    return [each for k, (gain, each) in enumerate(best) if not k or gain > -CONTENDING]
+    return [each for _, each in sorted(gains, key=lambda pair: -pair[0])[:REFITTED]]
 
 
 def _topologies(feeder: Feeder, flipped: frozenset[int]) -> Iterator[frozenset[int]]:
