@@ -54,7 +54,7 @@ class Outlook:
             values, own = state.values + change, state.own.copy()
             for k in {self._last, len(own) - 1}:
                 own[k] += self._own_draw(random, change, k)
-            coming = self._spread @ (ahead * self._straying.draw(random, self._usual))
+            coming = np.asarray(self._spread @ self._straying.draw(random, self._usual)) * ahead
             # The forecasts give the totals, so only the shares within them stray.
             coming -= self._allocation.changes(self._counted @ coming)
             loads = self._spread @ (self._expected(values, own[self._last]) - self._usual)

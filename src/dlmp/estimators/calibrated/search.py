@@ -104,7 +104,8 @@ def _with_phases(problem: Problem, fitted: Fitted, odds: dict[object, float]) ->
 def _far_meters_moved(problem: Problem, fitted: Fitted) -> Iterator[State]:
     """With the smart meters that read far out on their nearest phases, and then on the file's."""
     unknowns, sensors, state = problem.unknowns, problem.sensors, fitted.state
-    home, volts = problem.customers.node, abs(problem.sites.model.across @ fitted.flows.voltage.T)
+    home = problem.customers.node
+    volts = abs(np.asarray(problem.sites.model.across @ fitted.flows.voltage.T))
     misses, values = dict[int, dict[int, float]](), state.values.copy()
     for load, node in unknowns.moves:
         row = sensors.row_of.get(problem.sites.nodes[home[load]])
