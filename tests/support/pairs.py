@@ -37,7 +37,7 @@ TOLERANCE = 1e-3
 # A price nearer to zero is judged as if it were this share of the wholesale price.
 FLOOR = 0.1
 # Of the feeder's load. A limit may start to bind within one step, or rounding swamp another.
-STEPS = tuple((step, -step) for step in (1e-4, 1e-5, 1e-3))
+STEPS = tuple((step, -step) for step in (1e-4, 1e-5, 1e-3, 1e-6))
 FORWARD = (1e-5, 0)
 
 
