@@ -18,7 +18,7 @@ _SHIFT = 1e-9
 class Response:
     def __init__(self, program: Program, point: Point, price_unit: float) -> None:
         self._unit = price_unit
-        program = replace(program, hessian=program.hessian / price_unit)
+        program = replace(program, hessian=sparse.csc_matrix(program.hessian / price_unit))
         point = Point(point.x, point.y / price_unit)
         matrix, ranged = program.matrix.tocsr(), len(program.lower)
         value, y = (matrix @ point.x)[:ranged], point.y[:ranged]
