@@ -1,8 +1,9 @@
 """A network file as the prior, corrected by a few devices and by smart meters.
 
 `feeder.py` has what may be wrong with the file, and `unknowns.py` how far. `fit.py` is one
-Gauss-Newton round on the `intervals.py` of measurements, `search.py` the rounds, and `models.py`
-what they leave the market. The model `ac` is the same with the network's own parts held fixed.
+Gauss-Newton round on the `intervals.py` of measurements, `rounds.py` repeats it, and `search.py`
+tries other switches and phases. `models.py` gives the market what they leave. The model `ac` is the
+same with the network's own parts held fixed.
 """
 
 from contextlib import suppress
