@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from dlmp.common.errors import InputError
 from dlmp.config import load_config
 from dlmp.engine.calibration import last_calibration, uncleared
 from dlmp.engine.replay import Replay
@@ -119,6 +120,17 @@ def watch(job):
         return job | {"found": found | {"false": sorted(false)}}
 
 
+def attempt(job):
+    """A random feeder may be too weak for its load. It is then passed over, and that is said."""
+    try:
+        return watch(job) if job["alarms"] else run(job)
+    except InputError as error:
+        if "cannot be simulated" not in str(error):
+            raise
+        print(f"Passed over {job['feeder']} {job['seed']}: {error}", flush=True)
+        return None
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--network", action="append", default=[], help="a further feeder")
@@ -135,12 +147,13 @@ def main():
     jobs = [
         {"feeder": feeder, "seed": seed, "planted": seed % 3 == 0, "stepping": seed % 3 == 1}
         | {"hours": given.hours, "preset": given.preset, "file": not given.no_file}
+        | {"alarms": given.alarms}
         for seed, feeder in product(seeds, [*KINDS, *given.network])
     ]
     jobs = [job for job in jobs if not (given.alarms and job["stepping"])]
     with ProcessPoolExecutor(given.jobs, get_context("spawn")) as pool:
         rows = []
-        for row in pool.map(watch if given.alarms else run, jobs):
+        for row in filter(None, pool.map(attempt, jobs)):
             rows.append(row)
             print(
                 {k: round(float(v), 3) if isinstance(v, float) else v for k, v in row.items()},
