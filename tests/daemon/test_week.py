@@ -16,6 +16,7 @@ from dlmp.config import load_config
 from dlmp.config.market import LineTable
 from dlmp.engine import stages
 from dlmp.engine.validation import assessed
+from dlmp.estimators.changes.watch import Watch
 from dlmp.grid.participants import Generator, Storage
 from dlmp.market.settlement import AMOUNTS
 from dlmp.simulators.feeder import Bus, Feeder, Line
@@ -130,7 +131,9 @@ def meter_file(path, truth, periods):
     return "--meters", path, "--meter-stamp", "end"
 
 
-def test_the_last_run_is_that_of_a_market_that_had_the_right_inputs(tmp_path):
+def test_the_last_run_is_that_of_a_market_that_had_the_right_inputs(tmp_path, monkeypatch):
+    # Nothing switches here, and the search for that would take a third of the time.
+    monkeypatch.setattr(Watch, "scan", lambda *_: None)
     (wrong, right), truth = run_week(tmp_path)
 
     def settle(state, out, *options):
