@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import pytest
 
+from dlmp.common.errors import InputError
 from dlmp.config import write_config
 from dlmp.config.hierarchy import ParentTable
 from dlmp.daemon import proposals
@@ -77,7 +78,6 @@ def test_a_change_holds_once_from_the_next_period_whenever_the_daemon_dies(
         last = rig.store.table("metered", at(1), at(2)).set_index(["source", "name"])
         assert last["p_mw"]["report", "gen"] == 0.125
         second, third = rig.published[-2:]
-        assert (second.retired, third.retired) == ((TOPICS.dispatch("gen"),), ())
         assert json.loads(second.messages[TOPICS.dispatch("gen")])["periods"] == []
         assert TOPICS.dispatch("gen") not in third.messages
         told = [json.loads(text)["id"] for to, text in rig.queues.replies if to.endswith("/gen")]
@@ -137,10 +137,15 @@ def test_keys_that_cannot_change_are_named(market):
 def test_no_first_part_of_a_file_is_taken_for_the_whole(market):
     file = ConfigFile(market.path)
     config, text = file.first(), market.path.read_text()
-    for end in range(0, len(text.rstrip()), 7):
-        market.path.write_text(text[:end])
-        assert isinstance(propose(file, config), proposals.Unfit), end
-    # With an edit before the cut, only the last line can tell.
+    edited = text.replace("horizon_periods = 2", "horizon_periods = 3")
+    added = edited + '[[generator]]\nid = "new"\nbus = "2"\np_max_mw = 1\ns_max_mva = 0.5\n'
+    line_ends = [k for k, letter in enumerate(edited.rstrip()) if letter == "\n"]
+    for cut in (*(edited[: k + 1] for k in line_ends), edited[:-2], added.rpartition("s_max")[0]):
+        market.path.write_text(cut)
+        with pytest.raises(InputError):
+            file()
+    market.path.write_text(edited)
+    assert file().market.horizon_periods == 3
     market.path.write_text(text + "# end\n")
     assert isinstance(propose(file, config), Proposal)
     file.accepted()

@@ -1,6 +1,7 @@
 """A new configuration for a running daemon: read, checked and built, away from the worker."""
 
 import logging
+import re
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 
 Source: TypeAlias = Callable[[], Config]
 END = "# end"
+_HEADER = re.compile(r"^[ \t]*\[", re.MULTILINE)
 # A file that was written to more lately than this may not be whole yet.
 QUIET_SECONDS = 0.5
 _NEW_LEDGER = {
@@ -137,14 +139,14 @@ class ConfigFile:
 
 
 def _cut_short(old: str, new: str) -> str:
+    """A cut takes the end off, so a file is whole if it still has the end that the old one had."""
     if _is_ended(new):
         return ""
     if _is_ended(old):
         return f"the running one ends in {END!r} and it does not"
-    if old.startswith(new) and old[len(new) :].strip():
-        return "it is only the first part of the running one"
-    same_end = new.rpartition("\n")[2] == old.rpartition("\n")[2]
-    return "" if new.endswith("\n") or same_end else "it stops in the middle of a line"
+    last = old[max((header.start() for header in _HEADER.finditer(old)), default=0) :].strip()
+    same_end = new.rstrip().endswith(last) and old.count(last) == new.count(last)
+    return "" if same_end else "it does not end in the running one's last table, unchanged"
 
 
 def _is_ended(text: str) -> bool:
