@@ -65,7 +65,7 @@ def test_devices_come_and_go_and_the_window_stays(market, state, running):
         assert rig.store.samples().time_ns[0] == to_ns(at(0))
         assert "window_reset" not in [event.kind for event in rig.store.events()]
         assert ("2" in names(rig, "metered", "name", 2)) == running
-        assert rig.published[-2].retired == (TOPICS.price("2"),)
+        assert b'"periods":[]' in rig.published[-2].messages[TOPICS.price("2")]
         found = prices(rig, 4)
     with Rig(new, state.with_name("always")) as rig:
         rig.feed(Market(state.with_name("again"), days=0.1, market=QUICK).messages(at(4)))

@@ -47,9 +47,7 @@ class Generator:
 
     async def listen(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
-            # An empty message clears the topic of a participant that has been removed.
-            if message.payload:
-                self.hear(message.topic.value, json.loads(message.payload))
+            self.hear(message.topic.value, json.loads(message.payload))
 
     async def speak(self, client: aiomqtt.Client, seconds: float) -> None:
         while True:

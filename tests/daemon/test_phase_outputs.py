@@ -83,7 +83,7 @@ def test_large_clearings_wait_in_the_store_and_a_lost_node_is_retired(tmp_path, 
     assert bodies(queues.outbox.popleft().messages)["price/3/b"]["periods"]
     box.tend()
     (second,) = queues.outbox
-    assert second.retired == (TOPICS.price("3", "b"),)
+    assert bodies(second.messages)["price/3/b"]["periods"] == []
 
 
 def test_a_withdrawal_does_not_wait_for_thousands_of_prices(tmp_path):

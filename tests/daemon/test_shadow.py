@@ -44,14 +44,15 @@ def test_no_route_carries_an_order(market, tmp_path, monkeypatch):
     config = changed(shadowed(market.config), estimator={"probe_mvar": 0.005})
     with Rig(config.model_copy(update=tables), tmp_path / "state") as rig:
         first = rig.queues.latest
-        assert first.status.shadow and not first.messages
-        assert {TOPICS.dispatch("gen"), TOPICS.openadr("4")} < set(first.retired)
+        assert first.status.shadow and not setpoints(rig, first)
         rig.feed(market.messages(at(1)))
         (sent,) = rig.published
         assert not (setpoints(rig, sent) or rig.queues.exchange.outbox)
         # The VTN is only told to delete what an earlier run left.
         assert offered and all(list(event) == ["eventName"] for event in offered)
-        assert not [topic for topic in sent.messages if "openadr" in topic]
+        for each in (first, sent):
+            events = [json.loads(each.messages[TOPICS.openadr(bus)]) for bus in "123456"]
+            assert not any(event["intervals"] for event in events)
         price = json.loads(sent.messages[TOPICS.price("4")])
         assert sent.status.shadow and price["shadow"] and price["periods"][0]["loss"]
         assert "probe_mvar" not in rig.store.clearing(at(1)).dispatch.extra

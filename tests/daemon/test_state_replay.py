@@ -70,7 +70,7 @@ def test_a_daemon_on_a_broker_through_a_reload_a_backup_and_a_restart(tmp_path, 
         market.send(peer, at(period))
         wait_for(lambda: has_cleared(peer, int(period)))
 
-    filters = [TOPICS.status, *map(TOPICS.every, ("price", "reply", "operator/reply"))]
+    filters = [TOPICS.status, *map(TOPICS.every, ("price", "dispatch", "reply", "operator/reply"))]
     with Mosquitto(tmp_path) as broker, Peer(broker.url, *filters) as peer:
         with running(market.config, broker.url, state=state) as daemon:
             wait_for(lambda: is_online(peer))
@@ -91,8 +91,9 @@ def test_a_daemon_on_a_broker_through_a_reload_a_backup_and_a_restart(tmp_path, 
             run_to(3.4)
             assert command("backup", state, "--out", copy) == 0
         with Peer(broker.url, TOPICS.every("dispatch")) as late:
-            wait_for(lambda: len(late.heard) >= 4)
-        assert set(late.heard) == set(map(TOPICS.dispatch, ("gen", "solar", "battery", "pump")))
+            wait_for(lambda: len(late.heard) == 5)
+        idle = [topic for topic in late.heard if not late.last(topic)["periods"]]
+        assert idle == [TOPICS.dispatch("peak")]
         # The restart is a restore.
         with running(new, broker.url, state=copy) as daemon:
             wait_for(lambda: is_online(peer))

@@ -103,7 +103,7 @@ class Peer:
             self._ready.set()
 
     def _hear(self, client, userdata, message):
-        self.heard[message.topic].append(json.loads(message.payload or "null"))
+        self.heard[message.topic].append(json.loads(message.payload))
 
     def send(self, topic, body, retain=False):
         payload = body if isinstance(body, bytes) else json.dumps(body)

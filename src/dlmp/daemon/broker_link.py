@@ -173,9 +173,7 @@ class BrokerLink:
         async def publish() -> None:
             nonlocal greeted
             await withdraw()
-            if not greeted and (
-                queues.latest.messages or queues.latest.retired or not queues.outbox
-            ):
+            if not greeted and (queues.latest.messages or not queues.outbox):
                 # A broker that restarted may have lost what it retained, or had yet to deliver.
                 await self._publish(client, queues.latest)
             greeted = True
@@ -198,7 +196,6 @@ class BrokerLink:
             batch = [(t, withdrawn.get(t, own)) for t, own in messages[start : start + _BATCH]]
             await client.publish_all(new + batch, retain=True)
             known = withdrawn
-        await client.publish_all([(topic, b"") for topic in publication.retired], retain=True)
         self._told = self._queues.reload
         status = publication.status.model_copy(update={"reload": self._told}).model_dump_json()
         await client.publish_all([(self._topics.status, status.encode())], retain=True)

@@ -1,5 +1,6 @@
 """Hands committed clearings to the event loop. All that is published is read from the store."""
 
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import pandas as pd
 
 from dlmp.common.events import Event
 from dlmp.common.flags import Quality
-from dlmp.common.times import SECOND_NS, from_ns, to_ns
+from dlmp.common.times import SECOND_NS, duration_ns, from_ns, to_ns
 from dlmp.config import Config
 from dlmp.daemon.openadr import OpenAdr
 from dlmp.daemon.queues import Publication, Queues, Withdrawal
@@ -53,8 +54,10 @@ class Outbox:
             queues.latest = self._publication(last)
         elif config.market.shadow:
             # The broker may retain setpoints from a run on another state folder.
-            status = StatusMessage(state="online", shadow=True)
-            queues.latest = Publication({}, status, tuple(_orders(config, nodes)))
+            now_ns = clock.at(time.monotonic_ns()) if clock else 0
+            at = from_ns(now_ns - now_ns % duration_ns(config.market.period))
+            messages = _in_shadow(config, at) | self.openadr.ended(nodes)
+            queues.latest = Publication(messages, StatusMessage(state="online", shadow=True))
         self._hand_over()
 
     def reconfigure(self, config: Config, nodes: Sequence[Node], openadr: OpenAdr) -> None:
@@ -146,30 +149,33 @@ class Outbox:
         status = StatusMessage(
             state="online", cleared_at=at, quality=clearing.quality(), shadow=now
         )
-        messages = clearing_messages(clearing, self._config, self._nodes, then)
-        retired, topics = self._due(at), Topics(self._config.market.name)
-        # One that has left hears that it has no setpoint, and need not wait for the expiry.
-        for topic in retired:
-            if (name := topic.removeprefix(topics.dispatch(""))) != topic:
-                messages[topic] = _no_setpoints(self._config, unquote(name), at, REMOVED)
-            elif (node := topic.removeprefix(topics.openadr(""))) != topic:
-                self.openadr.cancel([Node(*map(unquote, node.split("/")))])
-        if now and self._config.openadr:
-            retired += [topics.openadr(*node) for node in self._nodes]
-        events = {} if then else self.openadr.publish(clearing)
-        return Publication(messages | events, status, tuple(retired))
+        # What has left is told so. An empty payload would clear its topic, but is no JSON.
+        topics, due = Topics(self._config.market.name), self._due(at)
+        gone = [Node(*map(unquote, name.split("/"))) for name in _below(topics.price(""), due)]
+        self.openadr.cancel(gone)
+        messages = clearing_messages(clearing, self._config, [*self._nodes, *gone], then)
+        for name in map(unquote, _below(topics.dispatch(""), due)):
+            messages[topics.dispatch(name)] = _no_setpoints(self._config, name, at, REMOVED)
+        if now:
+            messages |= self.openadr.ended(self._nodes)
+        elif not then:
+            messages |= self.openadr.publish(clearing)
+        return Publication(messages, status)
 
 
-def retained_topics(config: Config, nodes: Sequence[Node]) -> set[str]:
-    """Every topic on which a market leaves a message with the broker, but for its status."""
-    return {*(Topics(config.market.name).price(*node) for node in nodes), *_orders(config, nodes)}
+def retained_topics(market: str, nodes: Iterable[Node], participants: Iterable[str]) -> set[str]:
+    """Those of prices and setpoints."""
+    topics = Topics(market)
+    return {*(topics.price(*node) for node in nodes), *map(topics.dispatch, participants)}
 
 
-def _orders(config: Config, nodes: Sequence[Node]) -> Iterator[str]:
-    """The topics that equipment acts on."""
-    topics = Topics(config.market.name)
-    yield from (topics.openadr(*node) for node in nodes if config.openadr)
-    yield from (topics.dispatch(unit.id) for unit in config.participants)
+def _below(root: str, topics: Iterable[str]) -> list[str]:
+    return [topic.removeprefix(root) for topic in topics if topic.startswith(root)]
+
+
+def _in_shadow(config: Config, at: datetime, *others: str) -> dict[str, bytes]:
+    names, topics = [*(u.id for u in config.participants), *others], Topics(config.market.name)
+    return {topics.dispatch(name): _no_setpoints(config, name, at, SHADOW) for name in names}
 
 
 def _no_setpoints(config: Config, name: str, at: datetime, reason: str) -> bytes:
@@ -199,9 +205,7 @@ def clearing_messages(
     """
     prices = _price_messages(clearing, config, nodes, shadow)
     if shadow or config.market.shadow:
-        topic, at = Topics(config.market.name).dispatch, clearing.cleared_at
-        names = (*(unit.id for unit in config.participants), *clearing.dispatch.participants)
-        setpoints = {topic(name): _no_setpoints(config, name, at, SHADOW) for name in names}
+        setpoints = _in_shadow(config, clearing.cleared_at, *clearing.dispatch.participants)
     else:
         setpoints = _dispatch_messages(clearing, config)
     # By phase, setpoints carry their own prices, and must not wait behind thousands of others.

@@ -26,8 +26,6 @@ class Publication:
 
     messages: dict[str, bytes]
     status: StatusMessage
-    retired: tuple[str, ...] = ()
-    """Topics on which the broker must then retain nothing."""
 
     @cached_property
     def size_bytes(self) -> int:

@@ -198,11 +198,12 @@ class Reregistration:
                 store.set_state("pipeline", Checkpoint(meters=meters, pipeline=state))
 
     def _retire_topics(self) -> None:
-        store, topics, last = self._store, Topics(self._config.market.name), self._store.last()
-        before, now = store.state("retained"), retained_topics(self._config, self._pipeline.nodes)
+        store, market, last = self._store, self._config.market.name, self._store.last()
+        before = store.state("retained")
+        now = retained_topics(market, self._pipeline.nodes, self._units)
         if before is None and last:
             nodes = store.table("prices", last)[["bus", "phase"]].to_numpy().tolist()
-            before = {topics.price(*n) for n in nodes} | set(map(topics.dispatch, self._before))
+            before = retained_topics(market, nodes, self._before)
         lost = dict.fromkeys(sorted(before or ()), to_ns(last)) if last else {}
         retired = lost | (store.state("retired") or {})
         store.set_state("retired", {t: ns for t, ns in retired.items() if t not in now})

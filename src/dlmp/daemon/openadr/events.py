@@ -1,9 +1,10 @@
 """A clearing as one price event for each node."""
 
+from collections.abc import Iterable
 from datetime import timedelta
 from typing import Any, TypeAlias
 
-from dlmp.common.times import iso
+from dlmp.common.times import from_ns, iso
 from dlmp.config import Config
 from dlmp.config.field_checks import node_targets
 from dlmp.grid.nodes import Node, nodes_of
@@ -17,30 +18,13 @@ _KWH_PER_MWH = 1000
 
 def price_events(clearing: Clearing, config: Config) -> dict[str, Event]:
     """The events by node's label: none without `[openadr]`. The first interval binds."""
-    table = config.openadr
-    if table is None:
+    nodes = nodes_of(clearing.prices)
+    if not (events := bare_events(config, nodes)):
         return {}
     duration, starts = _duration(clearing.period), [iso(t) for t in clearing.period_starts]
     qualities = [clearing.quality(t).value for t in range(len(starts))]
-    events, targets = {}, node_targets(config, nodes_of(clearing.prices))
-    for (node, target), prices in zip(
-        targets.items(), clearing.prices.price_p.T.tolist(), strict=True
-    ):
-        events[node.label] = {
-            "programID": table.program_id,
-            "eventName": event_name(config, node),
-            "targets": [
-                target if table.standard == "3.1" else {"type": "GROUP", "values": [target]}
-            ],
-            "payloadDescriptors": [
-                {
-                    "objectType": "EVENT_PAYLOAD_DESCRIPTOR",
-                    "payloadType": "PRICE",
-                    "units": "KWH",
-                    "currency": table.currency,
-                },
-                {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": QUALITY},
-            ],
+    for node, prices in zip(nodes, clearing.prices.price_p.T.tolist(), strict=True):
+        events[node.label] |= {
             "intervalPeriod": {"start": starts[0], "duration": duration},
             "intervals": [
                 {
@@ -55,6 +39,33 @@ def price_events(clearing: Clearing, config: Config) -> dict[str, Event]:
             ],
         }
     return events
+
+
+def bare_events(config: Config, nodes: Iterable[Node]) -> dict[str, Event]:
+    """The same with no interval, and so no price."""
+    if (table := config.openadr) is None:
+        return {}
+    return {
+        node.label: {
+            "programID": table.program_id,
+            "eventName": event_name(config, node),
+            "targets": [
+                target if table.standard == "3.1" else {"type": "GROUP", "values": [target]}
+            ],
+            "payloadDescriptors": [
+                {
+                    "objectType": "EVENT_PAYLOAD_DESCRIPTOR",
+                    "payloadType": "PRICE",
+                    "units": "KWH",
+                    "currency": table.currency,
+                },
+                {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": QUALITY},
+            ],
+            "intervalPeriod": {"start": iso(from_ns(0)), "duration": "PT0S"},
+            "intervals": [],
+        }
+        for node, target in node_targets(config, list(nodes)).items()
+    }
 
 
 def event_name(config: Config, node: Node) -> str:
