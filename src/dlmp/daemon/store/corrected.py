@@ -16,7 +16,11 @@ _PERIODS_AT_ONCE = 96
 
 
 def corrected_periods(
-    ledger: Ledger, journal: Journal, basis: Basis, new: Iterable[MeterLog] = ()
+    ledger: Ledger,
+    journal: Journal,
+    basis: Basis,
+    new: Iterable[MeterLog] = (),
+    with_shadow: bool = False,
 ) -> Iterator[Period]:
     """`new` are revenue meters' readings that the journal does not have yet."""
     last, period_ns = basis.corrections, duration_ns(ledger.period)
@@ -36,7 +40,7 @@ def corrected_periods(
     for first_ns in range(basis.start_ns, basis.end_ns, step_ns):
         span = first_ns, min(first_ns + step_ns, basis.end_ns)
         wide = from_ns(span[0] - reach_ns), from_ns(span[1] + reach_ns)
-        periods = list(ledger.periods(*wide, basis.extent))
+        periods = list(ledger.periods(*wide, basis.extent, with_shadow))
         for source in sources:
             periods = source.onto_participants(periods)
         for source in sources:

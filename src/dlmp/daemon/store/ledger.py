@@ -182,7 +182,11 @@ class Ledger:
         return Extent(last_ns or 0, readings or 0, json.loads(f"[{owed or ''}]"))
 
     def periods(
-        self, start: datetime | None, end: datetime | None, extent: Extent | None = None
+        self,
+        start: datetime | None,
+        end: datetime | None,
+        extent: Extent | None = None,
+        with_shadow: bool = False,
     ) -> Iterator[Period]:
         """The periods that have ended, as settlement needs them, or as they were at an `extent`."""
         first_ns, end_ns = _span_ns(start, end)
@@ -195,7 +199,7 @@ class Ledger:
         shadow = set(map(to_ns, self.shadow(start, end)))
         for row in self._rows(query, first_ns, min(end_ns, extent.last_ns)):
             start_ns, quality, wholesale_p, wholesale_q, delay = row
-            if start_ns in shadow:
+            if start_ns in shadow and not with_shadow:
                 continue
             metered: dict[str, dict[str, complex]] = defaultdict(dict)
             for source, name, p, q in self._of("source, name, p_mw, q_mvar", "metered", start_ns):
