@@ -71,10 +71,6 @@ def test_prices_dispatch_and_cost_are_ipopts(solved, name):
     scenario, exact = solved
     case = scenario.case(START)
     clearing = clear(case, model_of(name, scenario.feeder, case))
-    if name == "socp" and "relaxation" in clearing.reason():
-        # Where solar is curtailed, to waste it costs nothing.
-        assert scenario is MARKETS["lines"]
-        return
     assert not clearing.flags
     assert both_prices(clearing) == pytest.approx(exact.price, abs=5e-3)
     assert clearing.dispatch.power == pytest.approx(exact.power, abs=2e-4)

@@ -21,6 +21,8 @@ from dlmp.market.problem import Problem, Solution
 TIGHT = 1e-6
 TIGHTENINGS = 30
 RESCALINGS = 3
+# Of `Case.price_unit`: costs of losses that only break ties, tried in turn.
+TIE_BREAKS = (1e-4, 1e-2)
 CLOSED_LOOP_RADIANS = 1e-5
 # Where a bus has no limits, the envelopes take these.
 _WIDEST_PU = (0.7, 1.3)
@@ -49,6 +51,7 @@ class RelaxedGrid(NetworkGrid):
         self.angled = self.angled and self.angles != "free"
         self.cap = np.full((case.periods, self.physics.branches), np.inf)
         self.sizes, self.rescalings = self._usual_flows(), 0
+        self.tie_cost, self.tie_breaks = 0.0, list(TIE_BREAKS)
 
     def tie(self, floating: bool, looped: bool) -> None:
         """Operators must agree on the angles between their ties, so those cannot be free."""
@@ -67,6 +70,8 @@ class RelaxedGrid(NetworkGrid):
         sides = [2 * p, 2 * q, share - u * sizes]
         vector = Affine.join([side[:, lossy, None] for side in sides])
         problem.cone("current", vector, (share + u * sizes)[:, lossy])
+        if self.tie_cost:
+            problem.cost(share * (self.tie_cost * abs(physics.impedance) * sizes))
         if np.isfinite(self.cap).any():
             above = problem.variables("above cap", share.shape, lower=0)
             problem.require("cap", share - above, upper=self.cap / sizes)
@@ -103,6 +108,11 @@ class RelaxedGrid(NetworkGrid):
         self.loose = self.waste > TIGHT * max(1, abs(extended[:, physics.p]).max(initial=0))
         pressure = abs(solution.duals.get("cap", np.zeros_like(current)))
         self.capped = pressure > 1e-5 * self.case.price_unit
+        solar = any(unit.is_forecast for unit in self.case.fleet(Generator).units)
+        if solar and self.loose.any() and self.tie_breaks:
+            # Where solar is curtailed, to waste it costs nothing, so an exact optimum may tie.
+            self.tie_cost = self.tie_breaks.pop(0) * self.case.price_unit
+            return False
         if self.tighten and self.loose.any() and self.rounds <= TIGHTENINGS:
             lower = np.maximum(np.minimum(self.cap, current) / 2, needed)
             self.cap = np.where(self.loose, lower, self.cap)
