@@ -16,8 +16,10 @@ from dlmp.daemon.store.audit import largest_difference
 from dlmp.grid.participants import Generator
 from tests.support.daemons import TOPICS, Market, Rig, at, changed, stamp
 
+pytestmark = pytest.mark.usefixtures("seldom_scans")
+
 SOLAR = Generator(id="solar", bus="2", p_max_mw=0.05, cost_linear=1)
-QUICK = {"sample_seconds": 15, "horizon_periods": 2}
+QUICK = {"sample_seconds": 30, "horizon_periods": 2}
 
 
 @pytest.fixture
@@ -90,7 +92,8 @@ def test_a_later_file_replaces_one_that_waits_unless_it_is_bad(market, state):
     new = with_units(market.config, SOLAR)
     with Rig(market.config, state) as rig:
         rig.feed(market.messages(at(1)))
-        rig.reload(new)
+        rig.ask(TOPICS.bid("gen"), {"id": "a", "cost_linear": 4})
+        assert rig.reload(new).lines[-1].startswith("With 'gen' go 1 of its bids:")
         rig.reload(with_units(market.config, replace(SOLAR, bus="9")))
         assert rig.worker.reloads.waiting and "'9'" in rig.worker.reloads.last.reason
         assert "'9'" not in rig.queues.reload.reason and "not valid" in rig.queues.reload.reason
@@ -101,6 +104,19 @@ def test_a_later_file_replaces_one_that_waits_unless_it_is_bad(market, state):
     with Rig(market.config, state) as rig:
         expected = ["accepted", "refused", "superseded", "unchanged", "accepted", "superseded"]
         assert outcomes(rig) == expected
+
+
+def test_a_renamed_battery_says_what_it_loses_before_and_after(market, state):
+    renamed = (replace(market.config.storage[0], id="batery"),)
+    with Rig(market.config, state) as rig:
+        rig.feed(market.messages(at(1)))
+        held = rig.store.clearing(at(1)).dispatch_table().set_index("participant")["energy_mwh"]
+        mwh = f"{held['battery'].iloc[0]:.6f}"[:4]
+        answer = rig.reload(market.config.model_copy(update={"storage": renamed}))
+        assert answer.lines[-1].startswith(f"With 'battery' go the {mwh}")
+        rig.worker._change(None)
+        (event,) = (e for e in rig.store.events() if e.kind == "report_dropped")
+        assert event.message.startswith(f"Of battery, the carried {mwh}")
 
 
 def test_a_file_of_prices_is_read_again_and_before_any_clearing_at_once(market, state):

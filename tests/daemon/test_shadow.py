@@ -4,17 +4,20 @@ import json
 
 import pytest
 
+import dlmp
 from dlmp.config.field import OpenAdrTable
 from dlmp.config.hierarchy import ChildTable
 from dlmp.daemon.openadr.vtn import Vtn
 from dlmp.daemon.store.accounts import settle_ledger
 from dlmp.daemon.store.audit import largest_difference
+from dlmp.grid.participants import Generator
 from dlmp.web.run import Span
 from dlmp.web.stored import read_store
 from dlmp.web.view import market_view
+from tests.support import views
 from tests.support.daemons import TOPICS, FakeWall, Market, Rig, at, changed, live, stamp
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("seldom_scans")]
 
 
 @pytest.fixture
@@ -76,6 +79,12 @@ def test_unsent_setpoints_move_nothing_and_are_not_billed(market, tmp_path):
         settled = settle_ledger(rig.store, None, None, 0, None)
         assert "2 periods ran in shadow" in settled.first_gap
         assert {own.periods for own in settled.statements} == {1}
+        # Only where setpoints were sent does the substation's device check the model.
+        assert views.dlmp("replay", tmp_path / "state", "--out", tmp_path / "again") == 0
+        for run in ("state", "again"):
+            periods = dlmp.benefit(tmp_path / run).periods
+            assert periods["counted"].all()
+            assert periods["measured_mwh"].notna().tolist() == [False, False, True]
         (view,) = market_view({"": read_store(rig.store, Span())}).runs
         assert [period.shadow for period in view.periods[:4]] == [True, True, False, False]
         assert view.dispatch["p_mw"][0][0] == pytest.approx(wanted["p_mw"]["gen"])
@@ -108,3 +117,25 @@ def test_setpoints_that_waited_for_the_broker_are_not_sent_once_in_shadow(market
         rig.feed(market.messages(at(2)))
         assert [setpoints(rig, each) for each in rig.published] == [set(), set()]
         assert set(rig.store.shares(at(1), "stood").values()) == {0}
+    assert views.dlmp("replay", tmp_path / "state", "--out", tmp_path / "again") == 0
+    for run in ("state", "again"):
+        with pytest.raises(dlmp.InputError, match=r"no period can be counted: .*withdrawn"):
+            dlmp.benefit(tmp_path / run)
+
+
+def test_the_benefit_of_a_shadow_period_takes_the_sun_from_solars_reports(market, tmp_path):
+    """Its forecast is 0.3 MW. The engine's report is no dispatch, so it must not count."""
+    sun = Generator(id="sun", bus="2", p_max_mw=0.4, available_mw=0.3)
+    config = market.config.model_copy(update={"generator": (market.config.generator[0], sun)})
+    with Rig(shadowed(config), tmp_path / "state") as rig:
+        rig.feed(market.messages(at(1)))
+        for name, p_mw in (("sun", 0.1), ("gen", 0)):
+            rig.ask(TOPICS.report(name), {"time": stamp(1), "p_mw": p_mw})
+        rig.feed(market.messages(at(2)))
+        asked, case = rig.store.clearing(at(1)).dispatch.power[0, 0], rig.store.inputs(at(1)).case
+    found = dlmp.benefit(tmp_path / "state")
+    earned = found.accounts.set_index("account").loc["sun"]
+    assert earned["flat"] == pytest.approx(0.1 / 4 * case.price[0].real, rel=1e-3)
+    assert earned["market"] == pytest.approx(earned["flat"], rel=0.05)
+    assert found.figure("own_cost")[0] >= config.generator[0].hourly_cost(asked) / 4 - 1e-6 > 0.1
+    assert not any("no meter" in note for note in found.notes)

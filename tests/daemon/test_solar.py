@@ -12,6 +12,8 @@ from dlmp.market.settlement import lines
 from tests.support.daemons import TOPICS, Market, Rig, at, stamp
 from tests.support.sunny import MILL, SOLAR
 
+pytestmark = pytest.mark.usefixtures("seldom_scans")
+
 SUN = replace(SOLAR, p_max_mw=0.4, available_mw=0.05, s_max_mva=0.3, q_min_mvar=0, q_max_mvar=0)
 FORECAST = "time,name,p_mw,q_mvar\n"
 

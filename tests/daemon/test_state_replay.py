@@ -32,7 +32,7 @@ from tests.support.daemons import (
     stamp,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("seldom_scans")]
 
 QUICK = {"sample_seconds": 30, "horizon_periods": 2}
 SOLAR = Generator(id="solar", bus="2", p_max_mw=0.05, cost_linear=1)
@@ -173,6 +173,32 @@ def test_a_limit_is_tried_and_compared(past, tmp_path, capsys):
     assert "[substation] p_max_mw: from none" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "out" / "compared_prices.csv")["difference_price_p"].min() > 5
     assert json.loads((tmp_path / "out" / "run.json").read_text())["what_if"]
+
+
+def test_a_what_if_names_each_change_that_it_cannot_heed(past, tmp_path):
+    config, state = past
+    gen, peak = config.generator
+    units = {
+        "generator": (replace(gen, p_max_mw=0.3), replace(peak, cost_linear=5)),
+        "storage": (replace(config.storage[0], energy_initial_mwh=0.1),),
+    }
+    tried = changed(config.model_copy(update=units), streams={"spike_ratio": 4})
+
+    def notes(config):
+        with Ledger(state) as ledger:
+            run = StateReplay(ledger, at(1), at(2), WhatIf(config))
+            list(run.results())
+        return [note.partition(" no effect")[0] for note in run.notes]
+
+    assert notes(changed(tried, substation={"price": 9, "price_file": None})) == [
+        "p_max_mw of 'gen' has",
+        "energy_initial_mwh of 'battery' has",
+        "[streams] has",
+        "[substation]'s prices have",
+    ]
+    with (path := config.substation.price_file).open("a") as file:
+        file.write(f"{stamp(999)},1\n")
+    assert notes(config) == [f"{path} is taken as it then was: to try it as it now is, rename it."]
 
 
 def test_what_cannot_be_tried_is_refused(past):

@@ -11,6 +11,7 @@ import pytest
 
 import dlmp
 from dlmp.common.flags import Cause
+from dlmp.daemon.store.inputs_file import reading_inputs
 from dlmp.engine.assessment import Assessment
 from dlmp.engine.evidence import Cleared, of_run, of_study
 from dlmp.grid.limits import Limit, current_limit
@@ -25,6 +26,7 @@ from tests.support import views
 from tests.support.alternatives import compared
 from tests.support.daemons import TOPICS, Market, Rig, at, stamp
 from tests.support.markets import clear, model_of, small_case, small_feeder
+from tests.support.opendss import Reference, dispatched
 from tests.support.sunny import sunny
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -121,6 +123,23 @@ def test_in_shadow_no_way_carries_its_battery_on():
     assert benefit_of(of_run(run)).figure("cost") == near(100, 100, 100)
 
 
+def test_a_load_that_was_measured_across_a_change_of_participants_is_not_used():
+    """The next clearing would take the gas engine's power for a lower load."""
+    first = small_case([50], [SUN, GAS], limits=(LINE,))
+    model = model_of("lindistflow", small_feeder(), first)
+    measured = Assessment(model=model, ended_load=np.append(first.load[0], 0))
+
+    def benefit(*units):
+        after = replace(first, start=first.start + first.period, participants=(units,))
+        return benefit_of(of_run(Cleared(c, measured, clear(c, model)) for c in (first, after)))
+
+    assert benefit(SUN).periods["load"].tolist() == ["forecast"]
+    same = benefit(SUN, GAS)
+    assert same.periods["load"].tolist() == ["measured"]
+    bill = 50 * first.load[0].sum().real
+    assert f"Do not rely on a saving under {0.025 * bill:.2f}:" in " ".join(same.notes)
+
+
 def test_a_fleet_charges_in_the_cheapest_hour_and_is_curtailed_into_the_next():
     """It needs 0.6 MWh, and line bc leaves it 0.4 MW."""
     patterns = [{"leave_hour": 17, "return_hour": 23, "km": 30, "probability": 1}]
@@ -163,8 +182,9 @@ def test_the_figures_are_those_of_the_simulators_own_runs_of_each_alternative():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("seldom_scans")
 def test_a_state_folder_uses_the_participants_meters(tmp_path):
-    market = Market(tmp_path, days=0.05, market={"sample_seconds": 15})
+    market = Market(tmp_path, days=0.05, market={"sample_seconds": 30, "horizon_periods": 2})
     with Rig(market.config, tmp_path / "state") as rig:
         rig.feed(market.messages(at(1)))
         market.world.dispatch({"gen": 0.05, "pump": 0})
@@ -199,6 +219,14 @@ def test_a_clearing_by_phase_from_the_command_line_to_files_and_the_report(tmp_p
     hours = len(periods) * json.loads((folder / "run.json").read_text())["period_minutes"] / 60
     assert summary["market"][0] == pytest.approx(hourly * hours, abs=0.02)
     assert accounts["gain_on_flat"].sum() == pytest.approx(summary["saved_on_flat"][0], abs=1e-4)
+    with reading_inputs(folder) as inputs:
+        own = inputs.study()
+    reference, units = Reference(EXAMPLES / "lane.dss"), own.case.participants[0]
+    reference.draw("lane2", "b", 0.04j - 0.17j * np.tan(np.arccos(0.97)))  # The forecast's change.
+    dispatched(reference, own.clearing, units, 1)
+    assert periods["losses_mwh_market"][1] == pytest.approx(
+        reference.dss.Circuit.Losses()[0] / 1e6, rel=1e-3
+    )
     assert views.dlmp("report", folder, "--out", tmp_path / "report.html") == 0
     assert '"figure":"losses_mwh"' in (tmp_path / "report.html").read_text()
 

@@ -1,6 +1,7 @@
 """Solar, loads that bid a price and ratings in MVA and amperes, against Ipopt and re-clearing."""
 
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from dlmp.common.errors import InputError
 from dlmp.engine.study import Study
+from dlmp.files.networks import opendss
 from dlmp.grid.participants import BidStep, Generator
 from dlmp.grid.registration import require_operable
 from dlmp.market.chance.policy import Lpv
@@ -135,11 +137,18 @@ def test_a_balancers_reserve_stays_within_its_rating_and_is_its_best_response():
     assert best == pytest.approx((power.real, share), abs=2e-3)
 
 
+read_once = cache(opendss.read_opendss_with_files)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("rating", "mva"), [("\n{rating}\n", 2.1), ('\n[[line]]\nid = "lane1"\n{rating}\n', 0.3)]
 )
-def test_by_phase_a_rating_holds_in_opendss_and_is_worth_its_shadow_price(tmp_path, rating, mva):
+def test_by_phase_a_rating_holds_in_opendss_and_is_worth_its_shadow_price(
+    tmp_path, monkeypatch, rating, mva
+):
+    monkeypatch.setattr(opendss, "read_opendss_with_files", read_once)
+
     def cleared(most):
         text = LANE.format(
             lane=LANE_FILE.as_posix(), more=rating.format(rating=f"s_max_mva = {most}")

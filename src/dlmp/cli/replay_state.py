@@ -58,8 +58,7 @@ def replay_state(state: Path, out: Path, span: Span, what_if: WhatIf | None) -> 
                 clearing, config = each.result.clearing, each.pipeline.config
                 files.write(clearing)
                 # The meters saw the dispatch that was sent, and say nothing of any other.
-                sent = not (what_if or config.market.shadow)
-                kept.add(each.result if sent else replace(each.result, metered={}), config)
+                kept.add(replace(each.result, metered={}) if what_if else each.result, config)
                 record.include(RunRecord.of(config, each.pipeline.nodes))
                 record.add_faults(clearing.cleared_at, each.result.faults)
                 record.shadow += [clearing.cleared_at] * config.market.shadow

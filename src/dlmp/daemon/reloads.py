@@ -1,17 +1,20 @@
 """A change of configuration, from its check until it takes effect. For the worker's thread."""
 
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal
 
 from dlmp.common.events import Event
 from dlmp.common.times import from_ns
+from dlmp.config import Config
 from dlmp.daemon.proposals import Proposal, Unfit, cut_table
 from dlmp.daemon.queues import Queues
 from dlmp.daemon.setups import differences
 from dlmp.daemon.store.changes import Change, Setup
 from dlmp.daemon.store.store import Store
+from dlmp.engine.bid_book import EnergyState
 from dlmp.engine.remetering import align_alike
 from dlmp.streamer.mqtt.messages import ReloadOutcome
 
@@ -49,6 +52,7 @@ class Reloads:
             if self.waiting:
                 changes.append(Change(time=now, outcome="superseded", asked_by=asked_by))
             lines = differences(self._running, checked.setup)
+            lines += tuple(self._losses(checked.setup.config))
             listens = not align_alike(self._running.config, checked.setup.config)
             self.waiting = Waiting(checked, asked_by, start_ns, listens) if lines else None
             outcome = "accepted" if lines else "unchanged"
@@ -64,6 +68,18 @@ class Reloads:
         reason = lines[0] if kind else ""
         self._tell(ReloadOutcome(outcome=outcome, time=now, start=start, reason=reason), kind)
         return events
+
+    def _losses(self, config: Config) -> Iterator[str]:
+        """Told while there is time to undo it, since a mistyped id removes a participant."""
+        bids, book = self._store.bids(), self._store.state("book") or EnergyState()
+        staying = {(unit.id, unit.table) for unit in config.participants}
+        for unit in self._running.config.participants:
+            count = sum(bid.end_ns > (book.cleared_ns or 0) for bid in bids.get(unit.id, ()))
+            lost = [f"{count:,} of its bids"] * (count > 0)
+            if (mwh := round(book.energy_mwh.get(unit.id, 0), 6)) > 0:
+                lost.append(f"the {mwh:g} MWh that it stores or is owed")
+            if lost and (unit.id, unit.table) not in staying:
+                yield f"With {unit.id!r} go {' and '.join(lost)}: no other id takes them over"
 
     def applied(self, start: datetime | None) -> None:
         assert self.waiting is not None

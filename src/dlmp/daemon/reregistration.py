@@ -134,10 +134,15 @@ class Reregistration:
 
     def energy(self) -> EnergyState:
         old, energy, change = self._energy, {}, {}
-        for name in filter(self._is_same, old.energy_mwh):
-            if self._units[name].initial_mwh is None:
+        for name, mwh in old.energy_mwh.items():
+            if not self._is_same(name) or self._units[name].initial_mwh is None:
+                why = "it now bids a price" if self._is_same(name) else self._fate(name)
+                if mwh > _ROUNDING_MWH:
+                    self._dropped(
+                        name, "report", f"the carried {mwh:g} MWh", Refusal("invalid", why)
+                    )
                 continue
-            mwh, moved = old.energy_mwh[name], old.change_mwh.get(name, 0)
+            moved = old.change_mwh.get(name, 0)
             most = most_energy_mwh(self._units[name], self._config.market.horizon_hours)
             if mwh > most + _ROUNDING_MWH:
                 fault = Refusal("beyond_limit", f"it is taken to be the most allowed, {most:g} MWh")

@@ -10,12 +10,14 @@ from dlmp.common.errors import InputError
 from dlmp.common.flags import Cause, Quality
 from dlmp.engine.assessment import Assessment
 from dlmp.grid.nodes import PHASES, Node, nodes_of
+from dlmp.grid.participants import Generator
 from dlmp.market.benefit.periods import Evidence
 from dlmp.market.benefit.report import LeftOut
 from dlmp.market.case import Case
 from dlmp.market.clearing import Clearing
 from dlmp.market.policy import Policy
 
+DEAD, UNSENT = "a bus was de-energised", "its setpoints came too late, or were withdrawn"
 # These say nothing against the grid model or the wholesale price. Any other flag may.
 _HARMLESS = (
     *(Cause.PRICES_UNCERTAIN, Cause.PRICES_SHRUNK, Cause.PARTIAL_MOVE, Cause.DEVICES_LEFT_OUT),
@@ -38,7 +40,7 @@ class Cleared:
     metered: Mapping[str, complex] = field(default_factory=dict)
     """Net injections, by node's label."""
     readings: Mapping[str, complex] = field(default_factory=dict)
-    """The injections of participants that had a setpoint to follow."""
+    """The injections of the participants that were metered."""
     spoilt: str = ""
     """Why that period cannot be counted, if it cannot."""
     policy: Policy | None = None
@@ -58,13 +60,17 @@ def of_run(clearings: Iterable[Cleared], good_only: bool = False) -> Iterator[Ev
         heads = [Node(case.buses[0], phase).label for phase in ("", *PHASES)]
         bought = [after.metered[label].real for label in heads if label in after.metered]
         whole = len(bought) >= (min(case.buses.count(case.buses[0]), 3) if case.phases else 1)
+        # In shadow the meters show no dispatch, but they do show the sun.
+        sun = {unit.id for unit in case.fleet(Generator).units if unit.is_forecast}
         found = replace(
             _evidence(own, case, 0),
-            readings=after.readings,
-            bought_mw=sum(bought) if whole else np.nan,
+            readings={n: s for n, s in after.readings.items() if n in sun or not own.shadow},
+            bought_mw=sum(bought) if whole and not own.shadow else np.nan,
         )
         model, load = after.assessment.model, after.assessment.ended_load
         alike = model and nodes_of(model) == nodes_of(case) and model.lines == found.model.lines
+        # The power of a participant that has come or gone would be taken for load.
+        alike = alike and _places(after.case) == _places(case)
         if model and alike and load is not None and not _unsound(after, 0, False):
             loads, unmetered = case.load.copy(), case.unmetered.copy()
             loads[0], unmetered[0] = load[:-1], load[-1]
@@ -75,6 +81,10 @@ def of_run(clearings: Iterable[Cleared], good_only: bool = False) -> Iterator[Ev
                 load_basis="partly measured" if after.assessment.ended_guessed else "measured",
             )
         yield found
+
+
+def _places(case: Case) -> set[tuple[str, str, tuple[str, ...]]]:
+    return {(unit.id, unit.bus, unit.legs) for unit in case.participants[0]}
 
 
 def of_study(own: Cleared, good_only: bool = False) -> Iterator[Evidence | LeftOut]:

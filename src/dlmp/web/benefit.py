@@ -17,7 +17,7 @@ from dlmp.daemon.store.journal import Basis, open_journal
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.daemon.store.schema import FILE
 from dlmp.engine.assessment import Assessment
-from dlmp.engine.evidence import Cleared, of_run, of_study
+from dlmp.engine.evidence import DEAD, UNSENT, Cleared, of_run, of_study
 from dlmp.engine.replay import Replay
 from dlmp.files.location import located
 from dlmp.files.results import INPUTS
@@ -110,7 +110,7 @@ def _stored(ledger: Ledger, times: Sequence[datetime]) -> Iterator[Cleared]:
         basis = Basis(
             to_ns(times[0]), to_ns(times[-1]), 0, len(journal.corrections), ledger.extent()
         )
-        periods = corrected_periods(ledger, journal, basis)
+        periods = corrected_periods(ledger, journal, basis, with_shadow=True)
         ended = next(periods, None)
         for at in times:
             clearing = ledger.clearing(at)
@@ -128,22 +128,20 @@ def _stored(ledger: Ledger, times: Sequence[datetime]) -> Iterator[Cleared]:
             while ended and ended.start < at - ledger.period:
                 ended = next(periods, None)
             if before and ended and ended.start == before.case.start:
-                own = _ending(own, ended, complex(before.case.price[0]))
+                own = _ending(own, ended, before)
             yield (before := own)
 
 
-def _ending(own: Cleared, ended: Period, wholesale: complex) -> Cleared:
-    """The clearing, with what is known of the period before it, which cleared at `wholesale`."""
+def _ending(own: Cleared, ended: Period, before: Cleared) -> Cleared:
+    """The clearing, with what is known of the period before it."""
+    stood = [each.stood for each in ended.positions if each.scheduled is not None]
+    corrected = abs(ended.wholesale - before.case.price[0]) > 1e-6
     faults = {
         "it is void": ended.void,
-        "its wholesale price was corrected after it cleared": abs(ended.wholesale - wholesale)
-        > 1e-6,
-        "a bus was de-energised": ended.dead,
+        "its wholesale price was corrected after it cleared": corrected,
+        DEAD: ended.dead,
+        UNSENT: ended.positions and not before.shadow and min(stood, default=0) < 1,
     }
-    readings = {
-        each.participant: each.metered
-        for each in ended.positions
-        if each.metered is not None and each.scheduled is not None
-    }
+    readings = {e.participant: e.metered for e in ended.positions if e.metered is not None}
     spoilt = next((why for why, holds in faults.items() if holds), "")
     return replace(own, metered=ended.injection, readings=readings, spoilt=spoilt)

@@ -56,6 +56,8 @@ class Arrivals:
         self._units = {unit.id: unit for unit in units}
         self._bids: list[tuple[int | None, list[Any]]] = []
         self._arrived = 0
+        self.scheduled: set[str] = set()
+        """The names in the operator's rows so far."""
 
     def deliver(self, step: Step, energy: bool = True) -> list[Event]:
         """Gives what could not stand. Without `energy`, reports of stored energy are left out."""
@@ -68,6 +70,7 @@ class Arrivals:
         self._arrived, store, book = step.arrived, self._scratch, self._pipeline.book
         self._bids = [(ns, row) for ns, row in self._bids if ns is None or ns >= step.start_ns]
         rows["bids"] = [row for _, row in self._bids]
+        self.scheduled |= {row[1] for row in rows["schedule"]}
         if not energy:
             rows["reports"] = [row[:4] + [None] * len(row[4:]) for row in rows["reports"]]
         names = {(row[1], row[2]) for row in rows["bids"]}

@@ -156,6 +156,8 @@ class StateReplay:
         driver = replace(real.driver, timeout=CountedCalls(operator.call, real.given_up))
         if what_if:
             self.notes |= dict.fromkeys(event.message for event in dropped)
+            unheeded = what_if.unheeded(pipeline, change.old, arrivals.scheduled, at_ns)
+            self.notes |= dict.fromkeys(unheeded if at_ns >= self.plan.start_ns else ())
             what_if.amend(pipeline.book, change.old, at_ns)
             pipeline.amend(what_if.opening(pipeline.state, real, change.new))
             driver = real.driver

@@ -5,14 +5,19 @@ the real setpoints, and only stored energy follows the what-if's own.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 
 from dlmp.common.errors import InputError
 from dlmp.common.times import duration_ns
 from dlmp.config import Config
 from dlmp.config.files import anchored
+from dlmp.daemon.schedule_rules import WHOLESALE
+from dlmp.daemon.setups import named_files
 from dlmp.engine.bid_book import FOR_EVER_NS, Bid, BidBook, EnergyState
+from dlmp.engine.cases import open_case
+from dlmp.engine.pipeline import Pipeline
 from dlmp.engine.state import PipelineState
 from dlmp.engine.trace import Circumstances
 from dlmp.grid.registration import most_energy_mwh
@@ -64,6 +69,32 @@ class WhatIf:
             for time_ns in range(at_ns, at_ns - book.memory_ns, -period_ns):
                 book.reports[name].add(time_ns, 0.0, 0.0, None)
 
+    def unheeded(
+        self, pipeline: Pipeline, recorded: Config, sent: Collection[str], at_ns: int
+    ) -> Iterator[str]:
+        """The changes that a clearing does not feel. `sent` names the operator's rows."""
+        config, before = pipeline.config, {unit.id: unit for unit in recorded.participants}
+        case, _ = open_case(config.market, pipeline.schedule, 0, pipeline.book, at_ns)
+        for offered in case.participants[0]:
+            own, old = pipeline.book.units[offered.id], before.get(offered.id)
+            for key in (term.name for term in fields(old)) if old else ():
+                if getattr(own, key) == getattr(old, key):
+                    continue
+                if key == "energy_initial_mwh":
+                    yield f"{key} of {own.id!r} has no effect: it starts with what it really held."
+                elif getattr(own, key) != getattr(offered, key):
+                    yield f"{key} of {own.id!r} has no effect where a bid or a forecast gave it."
+        if config.streams != recorded.streams:
+            yield "[streams] has no effect: the samples stay as the daemon aligned them."
+        tried = anchored(self.config or recorded, Path.cwd())
+        if WHOLESALE in sent and _prices(tried) != _prices(recorded):
+            yield "[substation]'s prices have no effect where the operator sent others."
+        if set(sent) - {WHOLESALE} and _forecasts(tried) != _forecasts(recorded):
+            yield "[market] forecast_file has no effect where the operator sent a forecast."
+        for key, path in named_files(tried).items() if self.config else ():
+            if path != named_files(config).get(key):
+                yield f"{path} is taken as it then was: to try it as it now is, rename it."
+
     def opening(self, state: PipelineState, real: Circumstances, config: Config) -> PipelineState:
         """The state before a clearing: the real one, but for what its own setpoints have stored."""
         energy = {}
@@ -78,3 +109,11 @@ class WhatIf:
     def cleared(self, own: EnergyState, real: Circumstances) -> None:
         for name in own.energy_mwh:
             self._apart_mwh[name] += own.change_mwh.get(name, 0) - real.change_mwh.get(name, 0)
+
+
+def _prices(config: Config) -> object:
+    return config.substation.price, (path := config.substation.price_file) and path.resolve()
+
+
+def _forecasts(config: Config) -> object:
+    return (path := config.market.forecast_file) and path.resolve()

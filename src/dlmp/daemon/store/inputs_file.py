@@ -19,7 +19,7 @@ from dlmp.config.service import StoreTable
 from dlmp.config.study import StudyConfig
 from dlmp.daemon.store.codec import CodecError, decode, encode
 from dlmp.engine.assessment import Assessment
-from dlmp.engine.evidence import Cleared
+from dlmp.engine.evidence import DEAD, UNSENT, Cleared
 from dlmp.engine.pipeline import Result
 from dlmp.files.results import INPUTS
 from dlmp.market.policy import Policy
@@ -66,7 +66,9 @@ class InputsWriter:
 
 
 def cleared(result: Result, config: Config, policy: Policy | None = None) -> Cleared:
-    spoilt = "a bus was de-energised" * bool(result.coverage.dead)
+    real = result.trace.circumstances if result.trace else None
+    unsent = real and (real.last_unsent or min(real.stood.values(), default=1) < 1)
+    spoilt = DEAD if result.coverage.dead else UNSENT * bool(unsent)
     return Cleared(
         result.case,
         result.assessment,

@@ -84,9 +84,7 @@ def compare(
 
     Raises `ModelError` if a way has no power flow, and `ClearingError` if no plans are found.
     """
-    case, dispatch = evidence.case, evidence.clearing.dispatch
-    asked = dict(zip(dispatch.participants, dispatch.power[evidence.row].tolist(), strict=True))
-    units = _as_they_were(evidence)
+    case, units = evidence.case, _as_they_were(evidence)
     case = replace(case, participants=(units, *case.participants[1:]))
     feeder, hours = PeriodFeeder(case, evidence.model), case.hours
     flat = case.price if tariff is None else tariff + 1j * case.price.imag
@@ -96,7 +94,7 @@ def compare(
         for own in starts[: 1 + (starts[1] != starts[0])]
     ]
     (free, used), (wanted, used_then) = plans[0], plans[-1]
-    given = [evidence.readings.get(unit.id, asked[unit.id]) for unit in units]
+    given = [_given(evidence, unit) for unit in units]
     power = np.array([given, free, curtailed(feeder, wanted)], complex)
 
     flows = feeder.solve(power)
@@ -137,6 +135,17 @@ def compare(
     )
 
 
+def _given(evidence: Evidence, unit: Participant) -> complex:
+    """Its power in the market. In shadow, solar would have given its sun up to its ceiling."""
+    dispatch, reading = evidence.clearing.dispatch, evidence.readings.get(unit.id)
+    at = evidence.row, dispatch.participants.index(unit.id)
+    asked = complex(dispatch.power[at])
+    if reading is None or not evidence.shadow:
+        return asked if reading is None else reading
+    p = min(max(reading.real, 0), float(dispatch.extra.get("ceiling_mw", dispatch.power.real)[at]))
+    return asked + (p - asked.real) * complex(1, getattr(unit, "mvar_per_mw", None) or 0)
+
+
 def _as_they_were(evidence: Evidence) -> tuple[Participant, ...]:
     """The terms, with the sun that solar had, as far as its meters show that.
 
@@ -152,7 +161,8 @@ def _as_they_were(evidence: Evidence) -> tuple[Participant, ...]:
             given[unit.id] = max(evidence.readings[unit.id].real, 0)
             top = replace(unit, available_mw=None).active_range(dispatch.power[t, place].imag)[1]
             uncapped, under = ceilings[place] > 0.99 * top, ceilings[place] - given[unit.id]
-            if under > (_FREE_SHARE if uncapped else _SHORT_SHARE) * unit.p_max_mw:
+            share = _FREE_SHARE if uncapped else _SHORT_SHARE
+            if evidence.shadow or under > share * unit.p_max_mw:
                 own.add(unit.id)
                 free += [unit] * bool(uncapped)
     forecast = sum(min(unit.ranges[1], unit.room(0)) for unit in free)

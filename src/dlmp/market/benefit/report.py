@@ -28,6 +28,8 @@ _FIGURES = {
     "hours_over": "Hours over a limit",
     "overload_mwh": "Overload of the worst line, MWh",
 }
+# The worst errors that `benchmarks.benefit` found in a saving, as shares of the load's bill.
+_ERROR, _ERROR_UNDER_CLOUD = 0.002, 0.025
 _LIMIT_SUMS = LimitFigures._fields[2:]
 _PERIOD_COLUMNS = (
     *("period_start", "counted", "quality", "reason", "load", "participants_metered"),
@@ -69,7 +71,7 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
     counted: list[Compared] = []
     energy: tuple[Mapping[str, float], ...] = ({}, {})
     follows: datetime | None = None
-    blind, shadow = set[str](), 0
+    solar, blind, shadow, bill, by_phase = set[str](), set[str](), 0, 0.0, False
     for period in periods:
         if isinstance(period, Evidence):
             case, clearing = period.case, period.clearing
@@ -85,9 +87,11 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
                 energy, follows = found.energy_mwh, case.start + case.period
                 # The market's batteries did not move, so the alternatives' must not either.
                 follows = None if period.shadow else follows
-                blind |= {
-                    u.id for u in case.fleet(Generator).units if u.is_forecast
-                } - period.readings.keys()
+                plants = {unit.id for unit in case.fleet(Generator).units if unit.is_forecast}
+                solar, blind = solar | plants, blind | (plants - period.readings.keys())
+                load_mw = (case.load[0].sum() + case.unmetered[0]).real
+                bill += abs(case.price[0].real * load_mw) * case.hours
+                by_phase |= bool(case.phases)
                 shadow += period.shadow
                 counted.append(found)
                 units = [unit.id in period.readings for unit in case.participants[0]]
@@ -113,7 +117,16 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
             f"{shadow:,} periods ran in shadow: they show what the market would have done, each "
             "from the stored energy that there was."
         )
-    if blind and any(row.get("load") not in (None, "forecast") for row in rows):
+    if not any(row.get("load") not in (None, "forecast") for row in rows):
+        more.append("No load was measured: the figures are as good as the forecast and the model.")
+        return replace(whole, notes=(*whole.notes, *more))
+    share = _ERROR_UNDER_CLOUD if solar else _ERROR
+    more.append(
+        f"Do not rely on a saving under {share * bill:,.2f}: that is {share:.1%} of the load's "
+        "bill, the worst error in simulated runs of four hours. Their losses were up to a third "
+        "off." + " They were balanced markets: by phase, the error is not known." * by_phase
+    )
+    if blind:
         more.append(
             f"Solar had no meter at times ({first_few(sorted(blind))}), and is taken to have given "
             "its setpoint. Under broken cloud that flatters the market."
