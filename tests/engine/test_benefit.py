@@ -129,15 +129,18 @@ def test_a_load_that_was_measured_across_a_change_of_participants_is_not_used():
     model = model_of("lindistflow", small_feeder(), first)
     measured = Assessment(model=model, ended_load=np.append(first.load[0], 0))
 
-    def benefit(*units):
+    def benefit(*units, **metered):
         after = replace(first, start=first.start + first.period, participants=(units,))
-        return benefit_of(of_run(Cleared(c, measured, clear(c, model)) for c in (first, after)))
+        run = (Cleared(c, measured, clear(c, model), metered) for c in (first, after))
+        return benefit_of(of_run(run))
 
     assert benefit(SUN).periods["load"].tolist() == ["forecast"]
     same = benefit(SUN, GAS)
     assert same.periods["load"].tolist() == ["measured"]
     bill = 50 * first.load[0].sum().real
     assert f"Do not rely on a saving under {0.025 * bill:.2f}:" in " ".join(same.notes)
+    # The market exports 0.7 MW, and the substation's device saw 0.5.
+    assert "under 10.00: that is how far" in " ".join(benefit(SUN, GAS, a=-0.5).notes)
 
 
 def test_a_fleet_charges_in_the_cheapest_hour_and_is_curtailed_into_the_next():

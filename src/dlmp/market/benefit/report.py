@@ -117,21 +117,31 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
             f"{shadow:,} periods ran in shadow: they show what the market would have done, each "
             "from the stored energy that there was."
         )
-    if not any(row.get("load") not in (None, "forecast") for row in rows):
+    if (whole.periods["load"].dropna() == "forecast").all():
         more.append("No load was measured: the figures are as good as the forecast and the model.")
-        return replace(whole, notes=(*whole.notes, *more))
-    share = _ERROR_UNDER_CLOUD if solar else _ERROR
-    more.append(
-        f"Do not rely on a saving under {share * bill:,.2f}: that is {share:.1%} of the load's "
-        "bill, the worst error in simulated runs of four hours. Their losses were up to a third "
-        "off." + " They were balanced markets: by phase, the error is not known." * by_phase
-    )
-    if blind:
-        more.append(
-            f"Solar had no meter at times ({first_few(sorted(blind))}), and is taken to have given "
-            "its setpoint. Under broken cloud that flatters the market."
-        )
+    else:
+        more.append(_doubt(whole.periods, bill, _ERROR_UNDER_CLOUD if solar else _ERROR, by_phase))
+        if blind:
+            more.append(
+                f"Solar had no meter at times ({first_few(sorted(blind))}), and is taken to have "
+                "given its setpoint. Under broken cloud that flatters the market."
+            )
     return replace(whole, notes=(*whole.notes, *more))
+
+
+def _doubt(periods: pd.DataFrame, bill: float, share: float, by_phase: bool) -> str:
+    """The larger of the benchmark's error and that which this run's own meter shows."""
+    missed = abs(
+        ((periods["measured_mwh"] - periods["bought_mwh_market"]) * periods["price"]).sum()
+    )
+    why = f"{share:.1%} of the load's bill, the worst error in simulated runs of four hours"
+    why = "how far the model is from the measured purchase" if missed > share * bill else why
+    return (
+        f"Do not rely on a saving under {max(share * bill, missed):,.2f}: that is {why}. "
+        "In simulation, losses were up to a third off."
+        + " Only balanced markets were simulated: by phase, the error is not known."
+        * by_phase
+    )
 
 
 def _added_up(periods: pd.DataFrame, counted: list[Compared], tariff: float | None) -> Benefit:
