@@ -14,6 +14,7 @@ from dlmp.daemon import proposals
 from dlmp.daemon.proposals import ConfigFile, Proposal, propose
 from dlmp.daemon.store.audit import largest_difference
 from dlmp.grid.participants import Generator
+from dlmp.simulators.feed import Feed
 from tests.support.daemons import TOPICS, Market, Rig, at, changed, stamp
 
 pytestmark = pytest.mark.usefixtures("seldom_scans")
@@ -82,6 +83,12 @@ def test_a_change_holds_once_from_the_next_period_whenever_the_daemon_dies(
         second, third = rig.published[-2:]
         assert json.loads(second.messages[TOPICS.dispatch("gen")])["periods"] == []
         assert TOPICS.dispatch("gen") not in third.messages
+        # The practice feeder, which still has it, must not wait for its setpoints.
+        feed = Feed(market.config, lambda *_: None)
+        for topic, payload in (*second.messages.items(), *third.messages.items()):
+            feed._hear(topic, payload, False)
+        feed._hear(TOPICS.status, third.status.model_dump_json().encode(), False)
+        assert feed._has_cleared(at(3)) and not feed._has_cleared(at(4))
         told = [json.loads(text)["id"] for to, text in rig.queues.replies if to.endswith("/gen")]
         assert sorted(filter(None, told)) == ["b"]
         rig.queues.replies.clear()
@@ -98,7 +105,7 @@ def test_a_later_file_replaces_one_that_waits_unless_it_is_bad(market, state):
         assert rig.worker.reloads.waiting and "'9'" in rig.worker.reloads.last.reason
         assert "'9'" not in rig.queues.reload.reason and "not valid" in rig.queues.reload.reason
         assert "'9'" in next(e.message for e in rig.store.events() if e.kind == "config_refused")
-        rig.reload(market.config)
+        assert rig.reload(market.config).lines == ("The change that was waiting is dropped",)
         assert not rig.worker.reloads.waiting
         rig.reload(new)
     with Rig(market.config, state) as rig:

@@ -209,8 +209,13 @@ def test_what_cannot_be_tried_is_refused(past):
         (changed(config, market={"sample_seconds": 5}), "sample_seconds was 30"),
         (changed(config, market={"per_phase": True}), "not by phase"),
     ):
-        with pytest.raises(InputError, match=words):
+        with pytest.raises(InputError, match=f"^the what-if cannot be tried: .*{words}"):
             replayed(state, what_if=WhatIf(other))
+
+
+def test_a_reload_that_is_given_the_file_asks_for_the_folder(past, capsys):
+    assert command("reload", past[1].with_name("market.toml")) == 2
+    assert "give the folder of its --state" in capsys.readouterr().err
 
 
 def test_a_replay_that_is_not_what_was_published_says_so(past, tmp_path, monkeypatch):

@@ -22,6 +22,8 @@ def reload(
     from dlmp.daemon.store.changes import ChangeLog
     from dlmp.daemon.store.ledger import Ledger
 
+    if state.suffix == ".toml" and state.is_file():
+        raise InputError(f"{state}: the daemon knows its file: give the folder of its --state")
     if history:
         with Ledger(state) as ledger:
             changes = ChangeLog(ledger).all()

@@ -18,7 +18,7 @@ from dlmp.daemon.store.store import Store
 from dlmp.daemon.wall_clock import WallClock
 from dlmp.grid.nodes import Node, nodes_of
 from dlmp.market.clearing import Clearing
-from dlmp.streamer.mqtt.messages import DispatchMessage, PriceMessage, StatusMessage
+from dlmp.streamer.mqtt.messages import REMOVED, DispatchMessage, PriceMessage, StatusMessage
 from dlmp.streamer.mqtt.topics import Topics
 
 Key = TypeVar("Key")
@@ -28,7 +28,6 @@ _MOST_WAITING = 8
 # One clearing of a large network can be more. The rest wait in the store.
 _WAITING_BYTES = 32e6
 WITHDRAWN = "the setpoints are withdrawn: the bus or the substation was de-energised"
-REMOVED = "this participant is no longer registered"
 SHADOW = "the market is in shadow mode, and sends no setpoints"
 
 

@@ -57,6 +57,7 @@ class Reloads:
             self.waiting = Waiting(checked, asked_by, start_ns, listens) if lines else None
             outcome = "accepted" if lines else "unchanged"
             start = from_ns(start_ns) if lines and start_ns else None
+            lines += ("The change that was waiting is dropped",) * len(changes)
         changes.append(
             Change(time=now, outcome=outcome, asked_by=asked_by, start=start, lines=lines)
         )

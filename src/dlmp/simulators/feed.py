@@ -19,7 +19,7 @@ from dlmp.streamer.frames import Frames
 from dlmp.streamer.mqtt.client import MqttError, connect
 from dlmp.streamer.mqtt.login import Login
 from dlmp.streamer.mqtt.measurements import encode
-from dlmp.streamer.mqtt.messages import DispatchMessage, StatusMessage
+from dlmp.streamer.mqtt.messages import REMOVED, DispatchMessage, StatusMessage
 from dlmp.streamer.mqtt.topics import Topics
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 Follow: TypeAlias = Callable[[Mapping[str, complex], Mapping[str, float]], None]
 
 PATIENCE_SECONDS = 600.0
+_NEVER = from_ns(2**63 - 1)
 _GLANCE_SECONDS = 1.0
 
 
@@ -151,7 +152,8 @@ class Feed:
                     probe_mvar = float(getattr(period, "probe_mvar", None) or 0)
                     p_mw = float(getattr(period, "ceiling_mw", None) or period.p_mw)
                     self._follow({name: complex(p_mw, period.q_mvar)}, {name: probe_mvar})
-                self._dispatched[name] = message.cleared_at
+                # One that a reload has removed gets no more messages to wait for.
+                self._dispatched[name] = _NEVER if message.reason == REMOVED else message.cleared_at
         except (ValueError, TypeError):
             log.warning("Skipped a message on %s that no dlmp daemon would send", quoted(topic))
         self._heard.set()

@@ -70,6 +70,8 @@ class StateReplay:
                         arrivals = Arrivals(self._ledger, scratch, pipeline, recorded.participants)
                     result = self._cleared(step, pipeline, arrivals)
                 except (CodecError, InputError) as error:
+                    if self._what_if and isinstance(error, InputError):
+                        raise InputError(f"the what-if cannot be tried: {error}") from None
                     first_ns = max(step.start_ns, self.plan.start_ns)
                     last_ns = self.plan.steps[-1].start_ns
                     raise cannot_replay(self._ledger, first_ns, last_ns, str(error)) from None

@@ -7,6 +7,8 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict
 from dlmp.common.fields import omitted
 from dlmp.common.flags import Quality
 
+REMOVED = "this participant is no longer registered"
+"""The reason in its last dispatch message."""
 Code: TypeAlias = Literal[
     "malformed",
     "invalid",
