@@ -7,16 +7,20 @@ from dataclasses import replace
 
 import pytest
 
+from dlmp.common.errors import InputError
 from dlmp.config import write_config
 from dlmp.config.hierarchy import ParentTable
 from dlmp.daemon import proposals
 from dlmp.daemon.proposals import ConfigFile, Proposal, propose
 from dlmp.daemon.store.audit import largest_difference
 from dlmp.grid.participants import Generator
+from dlmp.simulators.feed import Feed
 from tests.support.daemons import TOPICS, Market, Rig, at, changed, stamp
 
+pytestmark = pytest.mark.usefixtures("seldom_scans")
+
 SOLAR = Generator(id="solar", bus="2", p_max_mw=0.05, cost_linear=1)
-QUICK = {"sample_seconds": 15, "horizon_periods": 2}
+QUICK = {"sample_seconds": 30, "horizon_periods": 2}
 
 
 @pytest.fixture
@@ -77,9 +81,14 @@ def test_a_change_holds_once_from_the_next_period_whenever_the_daemon_dies(
         last = rig.store.table("metered", at(1), at(2)).set_index(["source", "name"])
         assert last["p_mw"]["report", "gen"] == 0.125
         second, third = rig.published[-2:]
-        assert (second.retired, third.retired) == ((TOPICS.dispatch("gen"),), ())
         assert json.loads(second.messages[TOPICS.dispatch("gen")])["periods"] == []
         assert TOPICS.dispatch("gen") not in third.messages
+        # The practice feeder, which still has it, must not wait for its setpoints.
+        feed = Feed(market.config, lambda *_: None)
+        for topic, payload in (*second.messages.items(), *third.messages.items()):
+            feed._hear(topic, payload, False)
+        feed._hear(TOPICS.status, third.status.model_dump_json().encode(), False)
+        assert feed._has_cleared(at(3)) and not feed._has_cleared(at(4))
         told = [json.loads(text)["id"] for to, text in rig.queues.replies if to.endswith("/gen")]
         assert sorted(filter(None, told)) == ["b"]
         rig.queues.replies.clear()
@@ -90,17 +99,31 @@ def test_a_later_file_replaces_one_that_waits_unless_it_is_bad(market, state):
     new = with_units(market.config, SOLAR)
     with Rig(market.config, state) as rig:
         rig.feed(market.messages(at(1)))
-        rig.reload(new)
+        rig.ask(TOPICS.bid("gen"), {"id": "a", "cost_linear": 4})
+        assert rig.reload(new).lines[-1].startswith("With 'gen' go 1 of its bids:")
         rig.reload(with_units(market.config, replace(SOLAR, bus="9")))
         assert rig.worker.reloads.waiting and "'9'" in rig.worker.reloads.last.reason
         assert "'9'" not in rig.queues.reload.reason and "not valid" in rig.queues.reload.reason
         assert "'9'" in next(e.message for e in rig.store.events() if e.kind == "config_refused")
-        rig.reload(market.config)
+        assert rig.reload(market.config).lines == ("The change that was waiting is dropped",)
         assert not rig.worker.reloads.waiting
         rig.reload(new)
     with Rig(market.config, state) as rig:
         expected = ["accepted", "refused", "superseded", "unchanged", "accepted", "superseded"]
         assert outcomes(rig) == expected
+
+
+def test_a_renamed_battery_says_what_it_loses_before_and_after(market, state):
+    renamed = (replace(market.config.storage[0], id="batery"),)
+    with Rig(market.config, state) as rig:
+        rig.feed(market.messages(at(1)))
+        held = rig.store.clearing(at(1)).dispatch_table().set_index("participant")["energy_mwh"]
+        mwh = f"{held['battery'].iloc[0]:.6f}"[:4]
+        answer = rig.reload(market.config.model_copy(update={"storage": renamed}))
+        assert answer.lines[-1].startswith(f"With 'battery' go the {mwh}")
+        rig.worker._change(None)
+        (event,) = (e for e in rig.store.events() if e.kind == "report_dropped")
+        assert event.message.startswith(f"Of battery, the carried {mwh}")
 
 
 def test_a_file_of_prices_is_read_again_and_before_any_clearing_at_once(market, state):
@@ -137,10 +160,15 @@ def test_keys_that_cannot_change_are_named(market):
 def test_no_first_part_of_a_file_is_taken_for_the_whole(market):
     file = ConfigFile(market.path)
     config, text = file.first(), market.path.read_text()
-    for end in range(0, len(text.rstrip()), 7):
-        market.path.write_text(text[:end])
-        assert isinstance(propose(file, config), proposals.Unfit), end
-    # With an edit before the cut, only the last line can tell.
+    edited = text.replace("horizon_periods = 2", "horizon_periods = 3")
+    added = edited + '[[generator]]\nid = "new"\nbus = "2"\np_max_mw = 1\ns_max_mva = 0.5\n'
+    line_ends = [k for k, letter in enumerate(edited.rstrip()) if letter == "\n"]
+    for cut in (*(edited[: k + 1] for k in line_ends), edited[:-2], added.rpartition("s_max")[0]):
+        market.path.write_text(cut)
+        with pytest.raises(InputError):
+            file()
+    market.path.write_text(edited)
+    assert file().market.horizon_periods == 3
     market.path.write_text(text + "# end\n")
     assert isinstance(propose(file, config), Proposal)
     file.accepted()

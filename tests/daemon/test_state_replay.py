@@ -32,7 +32,7 @@ from tests.support.daemons import (
     stamp,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("seldom_scans")]
 
 QUICK = {"sample_seconds": 30, "horizon_periods": 2}
 SOLAR = Generator(id="solar", bus="2", p_max_mw=0.05, cost_linear=1)
@@ -70,7 +70,7 @@ def test_a_daemon_on_a_broker_through_a_reload_a_backup_and_a_restart(tmp_path, 
         market.send(peer, at(period))
         wait_for(lambda: has_cleared(peer, int(period)))
 
-    filters = [TOPICS.status, *map(TOPICS.every, ("price", "reply", "operator/reply"))]
+    filters = [TOPICS.status, *map(TOPICS.every, ("price", "dispatch", "reply", "operator/reply"))]
     with Mosquitto(tmp_path) as broker, Peer(broker.url, *filters) as peer:
         with running(market.config, broker.url, state=state) as daemon:
             wait_for(lambda: is_online(peer))
@@ -91,8 +91,9 @@ def test_a_daemon_on_a_broker_through_a_reload_a_backup_and_a_restart(tmp_path, 
             run_to(3.4)
             assert command("backup", state, "--out", copy) == 0
         with Peer(broker.url, TOPICS.every("dispatch")) as late:
-            wait_for(lambda: len(late.heard) >= 4)
-        assert set(late.heard) == set(map(TOPICS.dispatch, ("gen", "solar", "battery", "pump")))
+            wait_for(lambda: len(late.heard) == 5)
+        idle = [topic for topic in late.heard if not late.last(topic)["periods"]]
+        assert idle == [TOPICS.dispatch("peak")]
         # The restart is a restore.
         with running(new, broker.url, state=copy) as daemon:
             wait_for(lambda: is_online(peer))
@@ -174,6 +175,32 @@ def test_a_limit_is_tried_and_compared(past, tmp_path, capsys):
     assert json.loads((tmp_path / "out" / "run.json").read_text())["what_if"]
 
 
+def test_a_what_if_names_each_change_that_it_cannot_heed(past, tmp_path):
+    config, state = past
+    gen, peak = config.generator
+    units = {
+        "generator": (replace(gen, p_max_mw=0.3), replace(peak, cost_linear=5)),
+        "storage": (replace(config.storage[0], energy_initial_mwh=0.1),),
+    }
+    tried = changed(config.model_copy(update=units), streams={"spike_ratio": 4})
+
+    def notes(config):
+        with Ledger(state) as ledger:
+            run = StateReplay(ledger, at(1), at(2), WhatIf(config))
+            list(run.results())
+        return [note.partition(" no effect")[0] for note in run.notes]
+
+    assert notes(changed(tried, substation={"price": 9, "price_file": None})) == [
+        "p_max_mw of 'gen' has",
+        "energy_initial_mwh of 'battery' has",
+        "[streams] has",
+        "[substation]'s prices have",
+    ]
+    with (path := config.substation.price_file).open("a") as file:
+        file.write(f"{stamp(999)},1\n")
+    assert notes(config) == [f"{path} is taken as it then was: to try it as it now is, rename it."]
+
+
 def test_what_cannot_be_tried_is_refused(past):
     config, state = past
     moved = (replace(config.generator[0], bus="2"), config.generator[1])
@@ -182,8 +209,13 @@ def test_what_cannot_be_tried_is_refused(past):
         (changed(config, market={"sample_seconds": 5}), "sample_seconds was 30"),
         (changed(config, market={"per_phase": True}), "not by phase"),
     ):
-        with pytest.raises(InputError, match=words):
+        with pytest.raises(InputError, match=f"^the what-if cannot be tried: .*{words}"):
             replayed(state, what_if=WhatIf(other))
+
+
+def test_a_reload_that_is_given_the_file_asks_for_the_folder(past, capsys):
+    assert command("reload", past[1].with_name("market.toml")) == 2
+    assert "give the folder of its --state" in capsys.readouterr().err
 
 
 def test_a_replay_that_is_not_what_was_published_says_so(past, tmp_path, monkeypatch):

@@ -134,10 +134,15 @@ class Reregistration:
 
     def energy(self) -> EnergyState:
         old, energy, change = self._energy, {}, {}
-        for name in filter(self._is_same, old.energy_mwh):
-            if self._units[name].initial_mwh is None:
+        for name, mwh in old.energy_mwh.items():
+            if not self._is_same(name) or self._units[name].initial_mwh is None:
+                why = "it now bids a price" if self._is_same(name) else self._fate(name)
+                if mwh > _ROUNDING_MWH:
+                    self._dropped(
+                        name, "report", f"the carried {mwh:g} MWh", Refusal("invalid", why)
+                    )
                 continue
-            mwh, moved = old.energy_mwh[name], old.change_mwh.get(name, 0)
+            moved = old.change_mwh.get(name, 0)
             most = most_energy_mwh(self._units[name], self._config.market.horizon_hours)
             if mwh > most + _ROUNDING_MWH:
                 fault = Refusal("beyond_limit", f"it is taken to be the most allowed, {most:g} MWh")
@@ -198,11 +203,12 @@ class Reregistration:
                 store.set_state("pipeline", Checkpoint(meters=meters, pipeline=state))
 
     def _retire_topics(self) -> None:
-        store, topics, last = self._store, Topics(self._config.market.name), self._store.last()
-        before, now = store.state("retained"), retained_topics(self._config, self._pipeline.nodes)
+        store, market, last = self._store, self._config.market.name, self._store.last()
+        before = store.state("retained")
+        now = retained_topics(market, self._pipeline.nodes, self._units)
         if before is None and last:
             nodes = store.table("prices", last)[["bus", "phase"]].to_numpy().tolist()
-            before = {topics.price(*n) for n in nodes} | set(map(topics.dispatch, self._before))
+            before = retained_topics(market, nodes, self._before)
         lost = dict.fromkeys(sorted(before or ()), to_ns(last)) if last else {}
         retired = lost | (store.state("retired") or {})
         store.set_state("retired", {t: ns for t, ns in retired.items() if t not in now})

@@ -28,6 +28,8 @@ _FIGURES = {
     "hours_over": "Hours over a limit",
     "overload_mwh": "Overload of the worst line, MWh",
 }
+# The worst errors that `benchmarks.benefit` found in a saving, as shares of the load's bill.
+_ERROR, _ERROR_UNDER_CLOUD = 0.002, 0.025
 _LIMIT_SUMS = LimitFigures._fields[2:]
 _PERIOD_COLUMNS = (
     *("period_start", "counted", "quality", "reason", "load", "participants_metered"),
@@ -69,7 +71,7 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
     counted: list[Compared] = []
     energy: tuple[Mapping[str, float], ...] = ({}, {})
     follows: datetime | None = None
-    blind, shadow = set[str](), 0
+    solar, blind, shadow, bill, by_phase = set[str](), set[str](), 0, 0.0, False
     for period in periods:
         if isinstance(period, Evidence):
             case, clearing = period.case, period.clearing
@@ -85,9 +87,11 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
                 energy, follows = found.energy_mwh, case.start + case.period
                 # The market's batteries did not move, so the alternatives' must not either.
                 follows = None if period.shadow else follows
-                blind |= {
-                    u.id for u in case.fleet(Generator).units if u.is_forecast
-                } - period.readings.keys()
+                plants = {unit.id for unit in case.fleet(Generator).units if unit.is_forecast}
+                solar, blind = solar | plants, blind | (plants - period.readings.keys())
+                load_mw = (case.load[0].sum() + case.unmetered[0]).real
+                bill += abs(case.price[0].real * load_mw) * case.hours
+                by_phase |= bool(case.phases)
                 shadow += period.shadow
                 counted.append(found)
                 units = [unit.id in period.readings for unit in case.participants[0]]
@@ -113,12 +117,31 @@ def benefit_of(periods: Iterable[Evidence | LeftOut], tariff: float | None = Non
             f"{shadow:,} periods ran in shadow: they show what the market would have done, each "
             "from the stored energy that there was."
         )
-    if blind and any(row.get("load") not in (None, "forecast") for row in rows):
-        more.append(
-            f"Solar had no meter at times ({first_few(sorted(blind))}), and is taken to have given "
-            "its setpoint. Under broken cloud that flatters the market."
-        )
+    if (whole.periods["load"].dropna() == "forecast").all():
+        more.append("No load was measured: the figures are as good as the forecast and the model.")
+    else:
+        more.append(_doubt(whole.periods, bill, _ERROR_UNDER_CLOUD if solar else _ERROR, by_phase))
+        if blind:
+            more.append(
+                f"Solar had no meter at times ({first_few(sorted(blind))}), and is taken to have "
+                "given its setpoint. Under broken cloud that flatters the market."
+            )
     return replace(whole, notes=(*whole.notes, *more))
+
+
+def _doubt(periods: pd.DataFrame, bill: float, share: float, by_phase: bool) -> str:
+    """The larger of the benchmark's error and that which this run's own meter shows."""
+    missed = abs(
+        ((periods["measured_mwh"] - periods["bought_mwh_market"]) * periods["price"]).sum()
+    )
+    why = f"{share:.1%} of the load's bill, the worst error in simulated runs of four hours"
+    why = "how far the model is from the measured purchase" if missed > share * bill else why
+    return (
+        f"Do not rely on a saving under {max(share * bill, missed):,.2f}: that is {why}. "
+        "In simulation, losses were up to a third off."
+        + " Only balanced markets were simulated: by phase, the error is not known."
+        * by_phase
+    )
 
 
 def _added_up(periods: pd.DataFrame, counted: list[Compared], tariff: float | None) -> Benefit:
