@@ -171,6 +171,7 @@ class Cause(Enum):
     PRICE_NOT_UNIQUE = _cause(
         "prices are not unique: {price} at bus {bus} may be anything from {low:.5g} to {high:.5g}"
     )
+    OPTIMUM_LOCAL = _cause("the optimum is local: a cheaper one, with other prices, may exist")
     RELAXATION_INEXACT = _cause("the relaxation is inexact ({signs}): model ac is exact")
     PRICES_UNCERTAIN = _cause(
         "prices are uncertain by {mean:.1%} on average, and by {worst:.1%} at bus {bus}"
