@@ -36,8 +36,8 @@ def random_mesh(seed):
     return {"baseMVA": 100.0, "bus": bus, "gen": gen, "branch": branch, "gencost": cost}
 
 
-def ipopt_optimum(case):
-    """The cost per hour and the active prices, from a flat start. None if it finds no dispatch."""
+def ipopt_optimum(case, seed=None):
+    """The cost per hour and the active prices, or None. It starts flat, unless given a seed."""
     bus, gen, branch = (case[key].copy() for key in ("bus", "gen", "branch"))
     bus[:, 0], branch[:, :2] = bus[:, 0] - 1, branch[:, :2] - 1
     n, base, (start, end) = len(bus), case["baseMVA"], branch[:, :2].T.astype(int).tolist()
@@ -60,9 +60,11 @@ def ipopt_optimum(case):
     problem["f"] = ca.dot(ca.DM(case["gencost"][:, 4] * base), p)
     options = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0, "max_iter": 400}
     solver = ca.nlpsol("opf", "ipopt", problem, {"ipopt": options, "print_time": False})
-    free = np.full(n, np.inf)
+    free, x0 = np.full(n, np.inf), np.append(np.ones(n), np.zeros(n + 2 * len(gen)))
+    if seed is not None:
+        x0 += np.random.default_rng(seed).normal(0, 0.03, len(x0))
     found = solver(
-        x0=np.append(np.ones(n), np.zeros(n + 2 * len(gen))),
+        x0=x0,
         lbx=np.concatenate([bus[:, 12], -free, gen[:, 9] / base, gen[:, 4] / base]),
         ubx=np.concatenate([bus[:, 11], free, gen[:, 8] / base, gen[:, 3] / base]),
         lbg=np.concatenate([fixed, np.radians(branch[:, 11]), np.full_like(rated, -np.inf)]),

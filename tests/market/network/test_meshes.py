@@ -26,6 +26,15 @@ def test_the_optimum_is_ipopts(seed, rate, tmp_path):
     np.testing.assert_allclose(clearing.prices.price_p[0] / rate, prices, atol=2e-3)
 
 
+def test_an_optimum_that_a_flat_start_cannot_better_is_not_good_if_another_start_can(tmp_path):
+    case = random_mesh(1343)
+    random = np.random.default_rng(1348)
+    case["branch"][:, 4] = random.uniform(0.1, random.choice([0.3, 0.45, 0.6]), len(case["branch"]))
+    clearing = dlmp.clear(write_case(case, tmp_path / "c.m"))
+    assert ipopt_optimum(case, seed=8)[0] < 0.995 * 4 * clearing.cost
+    assert clearing.quality() == "degraded" and "the optimum is local" in clearing.reason()
+
+
 def test_a_mesh_that_ipopt_cannot_serve_is_scarce(tmp_path):
     case = random_mesh(15)
     assert ipopt_optimum(case) is None

@@ -4,7 +4,7 @@ import numpy as np
 
 from dlmp.common.arrays import Reals
 from dlmp.common.errors import ClearingError, ModelError
-from dlmp.common.flags import Flag
+from dlmp.common.flags import Cause, Flag
 from dlmp.grid.network_model import NetworkModel
 from dlmp.grid.participants import Generator
 from dlmp.grid.power_flow import solve_flow
@@ -24,8 +24,9 @@ STRONGEST_DAMPING = 100.0
 # After so many rounds, tangents are given up unless the last few have cut the error tenfold.
 PATIENT_ROUNDS, LAST_FEW = 10, 4
 MOST_RESTARTS = 4
-# A mesh is solved a second time if another optimum may be cheaper by this share of its turnover.
-NOTABLE_SAVING = 0.01
+# A mesh is solved a second time if another optimum may be cheaper by this share of its turnover,
+# and flagged if that much larger share is still open.
+NOTABLE_SAVING, DOUBTFUL_SAVING = 0.01, 0.1
 # How far the closing power flow may put a voltage from where the clearing did, in p.u.
 VOLTAGE_TOLERANCE = 1e-5
 
@@ -131,11 +132,10 @@ class ExactGrid(NetworkGrid):
         self.errors = ()
         if super().try_again(solution):
             return True
-        physics, scarce = self.physics, is_scarce(self.severity)
+        scarce = is_scarce(self.severity)
         name = "hard from flat" if scarce else "from flat"
-        if not physics.meshed or physics.lossless or name in self.trial.made:
-            return False
-        if (self.from_flat and not scarce) or not self._may_save():
+        tried = name in self.trial.made or (self.from_flat and not scarce)
+        if tried or not self._may_save(NOTABLE_SAVING):
             return False
         self.trial.begin(name, np.inf if scarce else solution.objective)
         self.curved, self.soft = True, self.soft and not scarce
@@ -166,7 +166,10 @@ class ExactGrid(NetworkGrid):
         if error > VOLTAGE_TOLERANCE:
             raise ClearingError(f"a power flow of the dispatch differs by {error:.2g} p.u.")
         self.figures["power_flow_error_pu"] = error
-        return super().outcome()
+        prices, state, flags = super().outcome()
+        if not is_scarce(self.severity) and self._may_save(DOUBTFUL_SAVING):
+            flags += tuple(map(Cause.OPTIMUM_LOCAL.flag, range(self.case.periods)))
+        return prices, state, flags
 
     def _restart(self) -> bool:
         self.curved = self.restarts < MOST_RESTARTS and not self.physics.lossless
@@ -185,13 +188,15 @@ class ExactGrid(NetworkGrid):
     def _collapsed(self, state: Reals) -> bool:
         return bool(state[:, self.physics.w].min() < 1.01 * LOWEST_W)
 
-    def _may_save(self) -> bool:
+    def _may_save(self, share: float) -> bool:
+        if not self.physics.meshed or self.physics.lossless:
+            return False
         quantities, on_angles = self.quantities, np.zeros_like(self.worth[:1])
         held = (self.shadow * quantities.scale)[:, quantities.is_angle]
         np.add.at(on_angles[0].T, quantities.place[quantities.is_angle], held.T)
         turnover = abs(self.injection.real).sum(axis=1).mean() / 2 * np.median(abs(self.balance))
         worth = np.concatenate([self.worth, on_angles])
-        return may_save(self.physics, self.state, worth, NOTABLE_SAVING * float(turnover))
+        return may_save(self.physics, self.state, worth, share * float(turnover))
 
     def _weigh(self, solution: Solution) -> None:
         physics, duals = self.physics, solution.duals
