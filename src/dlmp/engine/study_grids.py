@@ -40,9 +40,10 @@ class BalancedGrid:
         own = {unit.id for unit in config.participants}
         kept: dict[str, list[Unit]] = {}
         for unit in (unit for unit in network.units if unit.generator.id not in own):
-            at_slack = network.index[unit.generator.bus] < network.slacks
-            if not at_slack and not config.network.generators:
-                kept.setdefault(unit.generator.bus, []).append(unit)
+            bus = (not config.network.generators and unit.fused_to) or unit.generator.bus
+            at_slack = network.index[bus] < network.slacks
+            if not (config.network.generators or (at_slack and unit.regulates)):
+                kept.setdefault(bus, []).append(unit)
             elif not (at_slack and config.substation.trades):
                 self.bidders.append(unit)
         self._regulators = tuple(filter(None, (self._keep(*each) for each in kept.items())))
@@ -50,7 +51,11 @@ class BalancedGrid:
             # With no range of its own, a slack bus is held at its setpoint.
             slacks = tuple(network.index)[: network.slacks]
             # A regulator's voltage, which pandapower gives as a limit, must be able to give way.
-            pinned = {Limit("voltage", r.bus, r.voltage_pu, r.voltage_pu) for r in self._regulators}
+            pinned = {
+                Limit("voltage", unit.generator.bus, held.voltage_pu, held.voltage_pu)
+                for held in self._regulators
+                for unit in kept[held.bus]
+            }
             self.limits = tuple(
                 n
                 for n in self.limits

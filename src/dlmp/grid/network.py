@@ -60,6 +60,8 @@ class Unit:
     """Cost per hour at no output. None where the file gives the unit no cost at all."""
     regulates: bool = True
     """False if it keeps its reactive power even at a bus whose voltage is held."""
+    fused_to: str | None = None
+    """The bus that has the voltage setpoint of its own, where closed switches join several."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

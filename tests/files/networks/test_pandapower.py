@@ -108,6 +108,31 @@ def test_prices_are_pandapowers(pp, make, tmp_path):
     assert set(ours.quality) == {"good"}
 
 
+@pytest.mark.parametrize("most_mvar", [3, 0.3], ids=["held", "gives way"])
+@pytest.mark.parametrize("controllable", [True, False])
+def test_generators_keep_their_setpoints_as_in_pandapowers_power_flow(
+    pp, most_mvar, controllable, tmp_path
+):
+    """The one that holds a voltage is behind a closed switch, and an sgen is at the slack bus."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 11, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0, vm_pu=1.04), "ext_grid", 50)
+    pp.create_line_from_parameters(net, 0, 1, 5, 0.3, 0.4, 10, 1)
+    pp.create_switch(net, 1, 2, "b")
+    pp.create_load(net, 1, 3, 1)
+    ranges = {"min_p_mw": 0, "max_p_mw": 1, "min_q_mvar": -3, "max_q_mvar": most_mvar}
+    pp.create_gen(net, 2, 0.5, vm_pu=1.02, controllable=controllable, **ranges)
+    pp.create_sgens(net, [0, 1], 0.3, 0.2, controllable=True, **ranges)
+    (tmp_path / "m.toml").write_text('[network]\nfile = "net.json"\ngenerators = false\n')
+    saved(pp, net, tmp_path)
+    clearing = dlmp.clear(tmp_path / "m.toml")
+    pp.runpp(net, numba=False, enforce_q_lims=True)
+    assert clearing.grid.value[0, 0] == pytest.approx(net.res_bus.vm_pu[1], abs=2e-6)
+    bought = complex(*net.res_ext_grid.loc[0, ["p_mw", "q_mvar"]])
+    assert clearing.dispatch.power[0] == pytest.approx([bought], abs=1e-4)
+    assert clearing.quality() == ("good" if most_mvar == 3 else "degraded")
+
+
 def test_what_is_not_supported_is_refused_by_name(pp, tmp_path):
     net = pp.networks.case9()
     pp.create_dcline(net, 3, 7, 10, 1, 0, 1, 1)

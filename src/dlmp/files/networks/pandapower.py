@@ -92,7 +92,7 @@ def _network(net: Any) -> Network:
 
     # Closed switches fuse buses. Each keeps its name and load, tied to the first with no impedance.
     names: dict[int, str] = {}
-    buses, branches = {}, []
+    buses, branches, fused = {}, [], {}
     slacks = {str(row["bus"]) for _, row in elements(net, "ext_grid")}
     for name in sorted(own, key=lambda name: name not in slacks):
         row = rows[lookups["bus"][int(name)]]
@@ -102,6 +102,7 @@ def _network(net: Any) -> Network:
         else:
             buses[name] = _bus(name, row)
         if first != name and row[1] != 4:
+            fused[name] = first
             buses[first] = replace(buses[first], load=buses[first].load - complex(own[name]))
             branches.append(Branch(id=f"{first}-{name}", from_bus=first, to_bus=name, impedance=0j))
     for row in rows:
@@ -116,6 +117,7 @@ def _network(net: Any) -> Network:
                 limits += [
                     Limit("line_i", name, upper=float(row[5]), far_end=f) for f in (False, True)
                 ]
+    units = [replace(unit, fused_to=fused.get(unit.generator.bus)) for unit in units]
     dead = [str(bus) for bus in net.bus.index if str(bus) not in own]
     return Network.assemble(buses.values(), branches, units, limits, dead)
 
