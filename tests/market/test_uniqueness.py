@@ -8,6 +8,9 @@ import pytest
 from dlmp.common.flags import Cause
 from dlmp.grid.limits import Limit
 from dlmp.grid.participants import CostStep, FlexibleLoad, Generator, Storage
+from dlmp.market.hierarchy.operator import Operator
+from dlmp.market.hierarchy.together import clear_together
+from tests.support.hierarchies import FINE
 from tests.support.markets import clear, model_of, small_case, small_feeder
 
 every_model = pytest.mark.parametrize("name", ["circuit", "ac", "socp", "lindistflow"])
@@ -70,6 +73,26 @@ def test_an_offer_that_stops_on_a_step_has_both_steps_as_its_range(name):
     flow = cleared(name, replace(case, limits=(replace(LINE, upper=9),))).grid.value[0, 0]
     found = require_range(name, small_case([20], [unit], limits=(replace(LINE, upper=flow),)))[1]
     assert [found["low"], found["high"]] == pytest.approx([60, 90], rel=0.02)
+
+
+@pytest.mark.parametrize(("name", "floor"), [("ac", 0.996), ("circuit", 0.996), ("circuit", 0.9)])
+def test_an_operator_in_a_hierarchy_flags_a_range_in_its_own_network(name, floor):
+    def together(mw=0.0):
+        floors = Limit("voltage", "b", 0.996), Limit("voltage", "c", floor)
+        own = small_case([20], [replace(ENGINE, bus="b")], load=(0, 0.8, mw), limits=floors)
+        top = small_case([20], load=(0, 0, 0.01))
+        ours, theirs = model_of(name, small_feeder(), own), model_of("ac", small_feeder(), top)
+        operators = [
+            Operator(name="top", case=top, model=theirs, children={"own": ("a",)}),
+            Operator(name="own", case=own, model=ours, parent="top", parent_buses=("a",)),
+        ]
+        return clear_together(operators, FINE)
+
+    found = ranges(together()["own"].published)
+    assert bool(found) == (floor == 0.996)
+    if found and name == "ac":
+        costs = [sum(o.clearing.cost for o in together(k * 1e-3).values()) for k in (-1, 0, 1)]
+        assert [found[0]["low"], found[0]["high"]] == pytest.approx(np.diff(costs) / 1e-3, rel=2e-3)
 
 
 def test_a_last_mw_that_nobody_offers_has_no_upper_bound():

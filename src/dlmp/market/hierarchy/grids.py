@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from dlmp.common.arrays import Integers, Reals
 from dlmp.common.errors import ClearingError
@@ -89,6 +90,13 @@ class TiedGrid(ABC):
 
     def recover(self, error: ClearingError) -> None:
         self.grid.recover(error)
+
+    def priced_rows(self, problem: Problem) -> Integers:
+        return self.grid.priced_rows(problem)
+
+    def price_slopes(self, problem: Problem, rows: Integers) -> sparse.csr_array:
+        """A quote fixes its tie's price, so a range is found only within one operator's network."""
+        return self.grid.price_slopes(problem, rows)
 
     @abstractmethod
     def outcome(self) -> tuple[Prices, LimitState, tuple[Flag, ...]]: ...
