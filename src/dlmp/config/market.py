@@ -44,7 +44,8 @@ class MarketTable(Table):
     shadow: bool = False
     """Price and report, but send no setpoints. Such periods are never billed."""
     scarcity_price: float = Field(default=SCARCITY_PRICE, gt=0, le=MOST_MONEY)
-    """What it costs to break a grid limit, per MWh."""
+    """What it costs to break a grid limit, per MWh. Where prices are clearly not in dollars, the
+    default moves with them by a power of ten."""
 
     @property
     def horizon_hours(self) -> float:

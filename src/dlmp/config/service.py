@@ -98,9 +98,9 @@ class BidsTable(Table):
     gate_seconds: float = Field(default=60, ge=0, le=86_400)
     """How long before a period starts its bids close."""
     price_cap: float = Field(default=3000, gt=0, le=MOST_MONEY)
-    """The highest marginal cost that may be bid, per MWh."""
+    """The highest marginal cost that may be bid, per MWh. Its default follows the currency."""
     price_floor: float = Field(default=-500, le=0, ge=-MOST_MONEY)
-    """The lowest."""
+    """The lowest, likewise."""
     days_ahead: float = Field(default=14, gt=0, le=400)
     """How far ahead a bid may start, and a wholesale price or a forecast may lie."""
     requests_per_minute: int = Field(default=600, ge=1, le=1_000_000)

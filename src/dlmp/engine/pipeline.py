@@ -13,6 +13,7 @@ from dlmp.config import Config
 from dlmp.engine.assessment import Assessment, Decision
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.clocks import ClockMonitor
+from dlmp.engine.currency import in_own_currency
 from dlmp.engine.device_status import DeviceStatus
 from dlmp.engine.findings import Findings
 from dlmp.engine.metering import Coverage, meter_readings
@@ -73,9 +74,10 @@ class Pipeline:
     def __init__(
         self, config: Config, schedule: Schedule | None = None, book: BidBook | None = None
     ) -> None:
-        self.config = config = config.overridden()
-        self._period_ns, self._meters = duration_ns(config.market.period), config.meters
+        config = config.overridden()
         self.schedule = schedule or Schedule.load(config)
+        self.config = config = in_own_currency(config, self.schedule)
+        self._period_ns, self._meters = duration_ns(config.market.period), config.meters
         self.book = book or BidBook(
             config.participants, self._period_ns, config.estimator.window_ns
         )

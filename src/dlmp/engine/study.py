@@ -29,7 +29,7 @@ from dlmp.grid.model import GridModel
 from dlmp.grid.network import Network
 from dlmp.grid.participants import Participant
 from dlmp.grid.registration import require_operable
-from dlmp.market.case import Case, node_fields, usual_scarcity_price
+from dlmp.market.case import Case, dollar_size, node_fields
 from dlmp.market.clearing import Clearing
 from dlmp.market.policy import Policy
 from dlmp.market.prices import with_own_prices
@@ -159,7 +159,8 @@ class Study:
         )
         if "scarcity_price" in config.market.model_fields_set:
             return case
-        return replace(case, scarcity_price=usual_scarcity_price(case))
+        size = dollar_size(case.price.real, case.participants[0])
+        return replace(case, scarcity_price=size * case.scarcity_price)
 
     @property
     def _forecast_units(self) -> list[str]:

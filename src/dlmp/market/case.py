@@ -1,7 +1,7 @@
 """Everything that one clearing needs, apart from the grid model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -100,9 +100,9 @@ class Case:
         It follows the wholesale price, so that neither a spike nor a dear reserve loosens them.
         """
         units = (unit for unit in self.participants[0] if isinstance(unit, Generator))
-        offered = _middle(np.abs([_marginal_costs(unit)[0] for unit in units]))
-        wholesale = _middle(np.abs(self.price))
-        usual = max(wholesale, offered / USUAL_PRICE) if wholesale else offered
+        offered = usual_size(np.abs([_marginal_costs(unit)[0] for unit in units]))
+        wholesale = usual_size(np.abs(self.price))
+        usual = _usual_price(wholesale, offered)
         if not usual:
             return self.scarcity_price / SCARCITY_PRICE
         # A price near zero says nothing of the currency, and penalties must stay within reach.
@@ -131,19 +131,27 @@ def _marginal_costs(unit: Generator) -> tuple[float, float]:
     return (unit.cost_linear + last) / 2 + rise, last + 2 * rise
 
 
-def _middle(values: Reals) -> float:
+def usual_size(values: Reals) -> float:
     """The lower median of those that are not zero."""
     given = np.sort(values[values > 0])
     return float(given[(len(given) - 1) // 2]) if len(given) else 0.0
 
 
-def usual_scarcity_price(case: Case) -> float:
-    """`SCARCITY_PRICE`, moved by a power of ten where the prices are clearly not in dollars."""
-    unit = replace(case, scarcity_price=1e-9).price_unit
-    dearest = max(abs(case.price).max(), abs(case.offers).max(initial=0))
-    if not dearest or (dearest >= 3 and unit * USUAL_PRICE <= 1000):
-        return SCARCITY_PRICE
-    return SCARCITY_PRICE * 10.0 ** round(float(np.log10(unit)))
+def dollar_size(wholesale: Reals, units: Iterable[Participant]) -> float:
+    """What defaults in dollars are multiplied by: a power of ten, where prices are clearly in none.
+
+    Dear or cheap wholesale power is not enough, if the offers beside it look like dollars.
+    """
+    offers = np.abs([_marginal_costs(u) for u in units if isinstance(u, Generator)]).reshape(-1, 2)
+    traded, offered = usual_size(abs(wholesale)), usual_size(offers[:, 0])
+    usual = _usual_price(traded, offered)
+    large = usual > 1000 and not 0 < offered <= 300
+    small = offered and max(abs(wholesale).max(), offers.max()) < 3
+    return 10.0 ** round(float(np.log10(usual / USUAL_PRICE))) if large or small else 1.0
+
+
+def _usual_price(wholesale: float, offered: float) -> float:
+    return max(wholesale, offered / USUAL_PRICE) if wholesale else offered
 
 
 def node_fields(model: GridModel) -> dict[str, Any]:
