@@ -41,7 +41,8 @@ def check(
 
     market = load_config(config).overridden()
     require_servable(market)
-    nodes = Pipeline(market).nodes
+    pipeline = Pipeline(market)
+    market, nodes = pipeline.config, pipeline.nodes
     _read_unused_network(market)
     OpenAdr(market, nodes).close()
     address = market.mqtt.broker if broker is None else broker

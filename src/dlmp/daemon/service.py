@@ -61,11 +61,12 @@ class Daemon:
         # As the pipeline has it: OpenDSS's bus names are in lower case.
         config = config.overridden()
         require_servable(config)
-        self._config, self._clock = config, clock
+        self._clock = clock
         self._broker = config.mqtt.broker if broker is None else broker
         self._login = Login.of(self._broker, config.mqtt)
         self._state = state or config.store.folder
         self._pipeline = pipeline or Pipeline(config)
+        self._config = config if pipeline else self._pipeline.config
         self._queues = Queues(config, wall=clock == "wall")
         self._stopping = asyncio.Event()
         self._worker: Worker | None = None
