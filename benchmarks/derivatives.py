@@ -23,8 +23,9 @@ def main() -> None:
             for policy in POLICIES:
                 verdict = judge(model, policy, seed)
                 rows.append({"model": model, "policy": policy, **vars(verdict)})
-                if verdict.outcome in ("wrong", "no prices"):
-                    print(f"{model}, {policy}, seed {seed}: {verdict.why}", flush=True)
+                failed = verdict.outcome in ("wrong", "no prices")
+                for remark in [verdict.why] if failed else verdict.retried:
+                    print(f"{model}, {policy}, seed {seed}: {remark}", flush=True)
     table = pd.DataFrame(rows)
     for key in ("model", "policy"):
         shares = pd.crosstab(table[key], table["outcome"], normalize="index", margins=True)

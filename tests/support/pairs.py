@@ -48,6 +48,8 @@ class Verdict:
     error: float = 0.0
     """The largest, as a share of the price."""
     margins_bind: bool = False
+    retried: tuple[str, ...] = ()
+    """Each price that missed at the first step, with its error at every step that was tried."""
 
 
 @lru_cache(maxsize=1)
@@ -207,10 +209,11 @@ def judge(kind, policy_name, seed, thorough=True):
     if any(flag.quality is not Quality.GOOD for flag in clearing.flags):
         return Verdict("flagged", clearing.flags[0].code)
     size, floor = abs(case.load[0]).sum(), FLOOR * abs(case.price).mean()
-    probes, worst = list(_probes(case, clearing, random)), 0.0
+    probes, worst, retried = list(_probes(case, clearing, random)), 0.0, []
     # A marginal unit pins the active price, so a margin's slope shows best in the others.
     quick = [probes[1], *probes[3:]] if "sigma_mw" in clearing.prices.extra else probes[:1]
     for name, price, moved in probes if thorough else quick:
+        misses = []
         for up, down in size * np.array(STEPS if thorough else (FORWARD, *STEPS)):
             try:
                 costs = [
@@ -220,12 +223,15 @@ def judge(kind, policy_name, seed, thorough=True):
             except ClearingError as error:
                 return Verdict("no prices", f"after a step: {error}")
             slope = (costs[0] - costs[1]) / ((up - down) * case.hours)
-            if (error := abs(price - slope) / max(abs(slope), floor)) <= TOLERANCE:
+            error = abs(price - slope) / max(abs(slope), floor)
+            misses.append(f"{error:.3%} at {up / size:g}")
+            if error <= TOLERANCE:
                 break
         else:
             return Verdict("wrong", f"{name} is {price:.6g}, and the slope {slope:.6g}", error)
         worst = max(worst, error)
+        retried += [f"{name} is out by {', '.join(misses)}"] * (len(misses) > 1)
     binds = (
         "sigma_mw" in clearing.prices.extra and abs(clearing.grid.shadow_price).max() > floor / 1e3
     )
-    return Verdict("exact", error=worst, margins_bind=bool(binds))
+    return Verdict("exact", error=worst, margins_bind=bool(binds), retried=tuple(retried))
