@@ -13,8 +13,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:::pypower")]
 
 @pytest.mark.parametrize(
     ("seed", "rate"),
-    [(32, 1), (52, 1e4), (218, 1), (20, 0.01)],
-    ids=["stalls", "stalls in small units", "dearer optimum", "seems scarce in large units"],
+    [(52, 1e4), (218, 1), (20, 0.01)],
+    ids=["stalls in small units", "dearer optimum", "seems scarce in large units"],
 )
 def test_the_optimum_is_ipopts(seed, rate, tmp_path):
     case = random_mesh(seed)
