@@ -136,8 +136,7 @@ def crowd(shift):
 
 @pytest.mark.parametrize("shift", [0, 0.3, 5])
 def test_holding_firm_bounds_finds_the_optimum_of_the_whole(shift):
-    _, start = crowd(0).as_solved(crowd(0).solve())
-    program, truth = crowd(shift).as_solved(crowd(shift).solve())
+    (_, start), (program, truth) = (each.tangent(each.solve()) for each in (crowd(0), crowd(shift)))
     point = first_optimum(program, solvers._holding(program, start))
     assert point.x == pytest.approx(truth.x, abs=1e-6)
     assert point.y[-6:] == pytest.approx(truth.y[-6:], abs=1e-5)

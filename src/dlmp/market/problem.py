@@ -127,7 +127,7 @@ class Problem:
 
         `start` may solve a similar problem: whatever has the same name and size is reused.
         """
-        program, constant = self._assemble(self.price_unit)
+        program, constant = self._assemble()
         self._solved = program
         # OSQP fares no better on the next round's problem than on the last.
         suits_osqp = self.suits_osqp and not (start and start.solver == "clarabel")
@@ -149,17 +149,13 @@ class Problem:
             columns=dict(self._columns),
         )
 
-    def as_solved(self, solution: Solution) -> tuple[Program, Point]:
-        """The matrices, and a solution of them with its multipliers. Curves become tangents."""
-        if self._curves:
-            return self._tangent(self._assemble()[0], self._point(solution, 1.0))
-        return self._assemble()[0], self._point(solution, 1.0)
-
     def tangent(self, solution: Solution) -> tuple[Program, Point]:
-        """The same in `price_unit`, as last solved, and with each cone as its tangent too."""
-        return self._tangent(self._solved, self._point(solution, self.price_unit))
+        """The matrices as last solved, in `price_unit`, and the solution with its multipliers.
 
-    def _tangent(self, program: Program, point: Point) -> tuple[Program, Point]:
+        Curves and cones become their tangents.
+        """
+        duals = _flat([solution.duals[name] for name in (*self._rows, *self._cones)])
+        program, point = self._solved, Point(solution.x, -duals / self.price_unit)
         if not (self._curves or self._cones):
             return program, point
         curved = self._curved(program)
@@ -174,10 +170,6 @@ class Problem:
         index = list(self._rows).index(name)
         return sum(sizes[:index]) + np.arange(sizes[index]).reshape(self._rows[name][0].shape)
 
-    def _point(self, solution: Solution, unit: float) -> Point:
-        duals = _flat([solution.duals[name] for name in (*self._rows, *self._cones)])
-        return Point(solution.x, -duals / unit)
-
     def _curved(self, program: Program) -> CurvedProgram:
         curves = [
             Curve(self.places(name).ravel(), given.widened(self._width), given.offset, function)
@@ -185,8 +177,8 @@ class Problem:
         ]
         return CurvedProgram(program, curves)
 
-    def _assemble(self, unit: float = 1.0) -> tuple[Program, float]:
-        width = self._width
+    def _assemble(self) -> tuple[Program, float]:
+        width, unit = self._width, self.price_unit
         gradient, constant = np.zeros(width), 0.0
         for term in self._linear:
             gradient += np.bincount(term.matrix.indices, term.matrix.data, width)

@@ -68,4 +68,4 @@ class Local:
 
     @cached_property
     def _response(self) -> Response:
-        return Response(*self._grid.problem.as_solved(self._solution), self._grid.case.price_unit)
+        return Response(*self._grid.problem.tangent(self._solution), self._grid.case.price_unit)
