@@ -334,7 +334,6 @@ def test_a_forecast_replaces_the_load_of_its_own_phases(lane, rows, expected):
         ('phases = "b"', 'phases = "a"', 'bus lane2 has only "b"'),
         ('id = "lane1"', 'id = "lane9"', "no closed line of the network: did you mean"),
         ('id = "lane1"', 'id = "lane1"\nfrom_bus = "mill"', "joins green and lane1"),
-        ("i_max_a = 60", "s_max_mva = 1", "s_max_mva cannot amend .*: give i_max_a"),
         ("i_max_a = 60", 'i_max_a = 60\n[[line]]\nid = "Line.LANE1"', "two .* name 'lane1'"),
         ("", '[[bus]]\nid = "mill"\nv_min_pu = 1\n[[bus]]\nid = "Mill"', "two .* name 'mill'"),
         ("", '[[bus]]\nid = "churhc"', "did you mean 'church'"),

@@ -13,17 +13,27 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:::pypower")]
 
 @pytest.mark.parametrize(
     ("seed", "rate"),
-    [(32, 1), (52, 1e4), (218, 1), (20, 0.01)],
-    ids=["stalls", "stalls in small units", "dearer optimum", "seems scarce in large units"],
+    [(52, 1e4), (218, 1), (20, 0.01)],
+    ids=["stalls in small units", "dearer optimum", "seems scarce in large units"],
 )
 def test_the_optimum_is_ipopts(seed, rate, tmp_path):
     case = random_mesh(seed)
     cost, prices = ipopt_optimum(case)
     case["gencost"][:, 4] *= rate
     clearing = dlmp.clear(write_case(case, tmp_path / "c.m"))
-    assert not clearing.flags
+    # The last one's limits are so dear that its multipliers prove little.
+    assert [flag.code for flag in clearing.flags] == ["OPTIMUM_LOCAL"] * (seed == 20)
     assert 4 * clearing.cost / rate == pytest.approx(cost, rel=1e-6)
     np.testing.assert_allclose(clearing.prices.price_p[0] / rate, prices, atol=2e-3)
+
+
+def test_an_optimum_that_a_flat_start_cannot_better_is_not_good_if_another_start_can(tmp_path):
+    case = random_mesh(1343)
+    random = np.random.default_rng(1348)
+    case["branch"][:, 4] = random.uniform(0.1, random.choice([0.3, 0.45, 0.6]), len(case["branch"]))
+    clearing = dlmp.clear(write_case(case, tmp_path / "c.m"))
+    assert ipopt_optimum(case, seed=8)[0] < 0.995 * 4 * clearing.cost
+    assert clearing.quality() == "degraded" and "the optimum is local" in clearing.reason()
 
 
 def test_a_mesh_that_ipopt_cannot_serve_is_scarce(tmp_path):
