@@ -63,8 +63,11 @@ def write_report(
     return view
 
 
-def _benefit(path: Path, span: Span, run: RunView, tariff: float | None) -> BenefitView:
+def _benefit(path: Path, span: Span, run: RunView, tariff: float | None) -> BenefitView | None:
     """Over the periods that are shown. A run that has none says why, but not where it lies."""
+    if not run.model:
+        # A bare table of prices is no market's run.
+        return None
     try:
         found = read_benefit(path, replace(span, start=run.periods[0].start), tariff)
     except InputError as error:
