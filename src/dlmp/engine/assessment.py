@@ -50,6 +50,10 @@ class Assessment:
     unmetered. No price rests on it: the benefit report does."""
     ended_guessed: bool = False
     """Whether a forecast stands in for some of that."""
+    ended_measured: Mapping[tuple[str, str, str], float] = field(default_factory=dict)
+    """That period's mean voltages and flows, by a limit's kind, element and phase. For the page."""
+    discrepancies: tuple[tuple[str, ...], ...] | None = None
+    """The estimate's, for the page."""
 
 
 @dataclass(frozen=True, eq=False)

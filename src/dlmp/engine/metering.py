@@ -8,12 +8,14 @@ import numpy as np
 
 from dlmp.common.times import duration_ns
 from dlmp.config.market import MarketTable
+from dlmp.config.meters import Meter
 from dlmp.engine.bid_book import BidBook
 from dlmp.engine.findings import Findings
 from dlmp.engine.outages import Outages
 from dlmp.engine.samples import RecentSamples
 from dlmp.estimators.readings import MeterLog
-from dlmp.grid.nodes import Node, nodes_of
+from dlmp.estimators.window import Window
+from dlmp.grid.nodes import Node, nodes_of, phased
 from dlmp.grid.participants import Participant
 
 
@@ -47,6 +49,29 @@ def meter_readings(
             if (missing := live - len(known) * table.sample / table.period) > 1e-9:
                 unmeasured[label] = missing
     return readings, Coverage(dead, unmeasured)
+
+
+def measured_quantities(rows: Window, faulty: Iterable[Meter]) -> dict[tuple[str, str, str], float]:
+    """The sound devices' mean voltages and flows, by a limit's kind, element and phase."""
+    lost = {(meter.on_line, meter.element) for meter in faulty}
+    series = {
+        ("voltage", *node): abs(column)
+        for node, column in zip(nodes_of(rows), rows.voltage.T, strict=True)
+        if (False, node.bus) not in lost
+    }
+    powers = {}
+    if (False, rows.buses[0]) not in lost:
+        powers["substation", rows.buses[0]] = rows.injection[:, : rows.heads].sum(axis=1)
+    conductors = phased(rows.lines, rows.line_phases)
+    for line, flow, current in zip(conductors, rows.flow.T, rows.line_current.T, strict=True):
+        if (True, line.bus) not in lost:
+            powers["line", line.bus] = powers.get(("line", line.bus), 0) + flow
+            # A limit's unit of current carries 1 MVA on three phases.
+            series["line_i", *line] = abs(current) * (3 if line.phase else 1)
+    for (kind, name), power in powers.items():
+        series |= {(f"{kind}_p", name, ""): power.real, (f"{kind}_q", name, ""): power.imag}
+    heard = {key: column[np.isfinite(column)] for key, column in series.items()}
+    return {key: round(float(column.mean()), 6) for key, column in heard.items() if len(column)}
 
 
 def smart_readings(

@@ -15,7 +15,7 @@ from dlmp.engine.bid_book import BidBook
 from dlmp.engine.clocks import ClockMonitor
 from dlmp.engine.device_status import DeviceStatus
 from dlmp.engine.findings import Findings
-from dlmp.engine.metering import Coverage, meter_readings
+from dlmp.engine.metering import Coverage, measured_quantities, meter_readings
 from dlmp.engine.monitor import NetworkMonitor
 from dlmp.engine.outages import Outages
 from dlmp.engine.remetering import Remetering, align_alike
@@ -372,10 +372,12 @@ class Pipeline:
         rows = self._heard.since(ended_ns)
         trace = Trace(opening=self._opening, samples=rows, circumstances=circumstances)
         self._opening = Opening(state=self._state, first_ns=self._heard.first_ns, restored=False)
+        faulty = [meter for meter in self._meters if meter.device in faults]
+        measured = measured_quantities(found.screened(rows), faulty) if rows else {}
         return Result(
             clearing=decision.published,
             case=decision.case,
-            assessment=decision.assessment,
+            assessment=replace(decision.assessment, ended_measured=measured),
             metered=metered,
             seconds=time.perf_counter() - started,
             faults=faults,

@@ -245,6 +245,7 @@ def _clear(
     tried &= live
 
     def completed(own: Assessment) -> Assessment:
+        own = replace(own, discrepancies=fit.estimate.discrepancies)
         return replace(own, flags=own.flags + flags + solved.flags, probe_mvar=probes)
 
     def assess_again(case: Case, clearing: Clearing) -> Assessment:

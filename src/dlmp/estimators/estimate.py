@@ -31,6 +31,8 @@ class Estimate:
     """False if the model failed the estimator's own test. It then gives no setpoints."""
     injection: Complexes | None = None
     """(nodes,): the latest net injections, from a model with nodes that no device measures."""
+    discrepancies: tuple[tuple[str, ...], ...] | None = None
+    """From a calibration: the fields of each `Discrepancy` with the network file."""
 
 
 class Estimator(Protocol):

@@ -6,14 +6,14 @@ what they leave the market. The model `ac` is the same with the network's own pa
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from dlmp.common.errors import ModelError
 from dlmp.common.flags import Cause, doubt_flag
-from dlmp.estimators.calibrated.discrepancies import contradictions, imbalance
+from dlmp.estimators.calibrated.discrepancies import contradictions, discrepancies, imbalance
 from dlmp.estimators.calibrated.fit import Problem
 from dlmp.estimators.calibrated.intervals import Intervals
 from dlmp.estimators.calibrated.models import Outlook
@@ -59,6 +59,7 @@ class Calibrator:
         outlook = Outlook(calibration, window)
         doubts = contradictions(calibration, np.inf if self.calibrates else self.tolerance_pu)
         recent = window.since(min(around.recent_ns, int(window.time_ns[-1])))
+        found = tuple(map(astuple, discrepancies(calibration))) if self.calibrates else None
         return Estimate(
             model=outlook.model,
             unmetered=outlook.unmetered(recent, around.believed(doubts)),
@@ -66,6 +67,7 @@ class Calibrator:
             doubts=doubts,
             validated=not any(Cause.FILE_CONTRADICTED.raised(doubt_flag(each)) for each in doubts),
             injection=outlook.injection,
+            discrepancies=found,
         )
 
     def calibrate(
