@@ -129,6 +129,7 @@ def _replay_recording(
                 which = f" (advisory period {t + 1})" if t else ""
                 flagged.add(f"{last} {clearing.quality(t)}{which}: {clearing.reason(t)}")
             record.add_faults(clearing.cleared_at, result.faults)
+            record.shadow += [clearing.cleared_at] * market.market.shadow
             record.add_events(run.pipeline.take_events())
             bar.update(task, description=f"Cleared {last}")
         record.add_events(run.pipeline.take_events())
