@@ -86,10 +86,13 @@ class FileReport:
 
 
 def uncleared(
-    config: Config, paths: Sequence[Path], warn: Warn | None = None
+    config: Config,
+    paths: Sequence[Path],
+    warn: Warn | None = None,
+    model: str | None = "calibrated",
 ) -> Iterator[Pipeline]:
     """The pipeline at each boundary and at the end, with its samples but with no clearing."""
-    replay = Replay(config.overridden(model="calibrated"), paths, warn)
+    replay = Replay(config.overridden(model=model), paths, warn)
     for _ in replay.results(None, Driver(timeout=_passed_over)):
         yield replay.pipeline
     yield replay.pipeline

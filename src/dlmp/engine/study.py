@@ -1,6 +1,6 @@
 """One clearing on a known network, from a network file or a TOML file."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
@@ -48,7 +48,14 @@ class Study:
     """The `model` and `policy` that override the file's, and its children's."""
 
     @classmethod
-    def load(cls, path: Path, *, model: str | None = None, policy: str | None = None) -> Self:
+    def load(
+        cls,
+        path: Path,
+        *,
+        model: str | None = None,
+        policy: str | None = None,
+        amend: Callable[[StudyConfig], StudyConfig] = lambda config: config,
+    ) -> Self:
         chosen = {"model": model, "policy": policy}
         if (kind := network_format(path)) == "toml":
             config = load_study(path)
@@ -60,7 +67,7 @@ class Study:
             )
         else:
             config = StudyConfig(network=StudyNetworkTable(file=path))
-        config, file = config.overridden(**chosen), config.network.file
+        config, file = amend(config).overridden(**chosen), config.network.file
         if file is None or not is_unbalanced(file):
             network = configured_network(config, path) if kind == "toml" else read_network(path)
             return cls(path, config, BalancedGrid(config, network), chosen)
