@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dlmp.api import clear, load_config, power_flow, replay
+    from dlmp.api import clear, learn, load_config, power_flow, replay, settle
     from dlmp.common.errors import ClearingError, InputError
     from dlmp.market.clearing import Clearing
     from dlmp.web.benefit import benefit
@@ -15,9 +15,11 @@ __all__ = [
     "InputError",
     "benefit",
     "clear",
+    "learn",
     "load_config",
     "power_flow",
     "replay",
+    "settle",
 ]
 
 # Imported on first use, so that the command line starts without the numerics.
@@ -27,9 +29,11 @@ _HOMES = {
     "InputError": "dlmp.common.errors",
     "benefit": "dlmp.web.benefit",
     "clear": "dlmp.api",
+    "learn": "dlmp.api",
     "load_config": "dlmp.api",
     "power_flow": "dlmp.api",
     "replay": "dlmp.api",
+    "settle": "dlmp.api",
 }
 
 
