@@ -12,6 +12,7 @@ import pytest
 import dlmp
 from dlmp.common.times import to_ns
 from dlmp.engine.study import Study
+from dlmp.grid.one_conductor import one_conductor, one_conductor_model
 from dlmp.grid.topology import edges_of, series_ohms
 from dlmp.simulators.world import World
 from dlmp.streamer.recording import write_recording
@@ -93,6 +94,16 @@ def test_a_files_impedances_by_phase_are_those_that_opendss_has(tmp_path):
     own = [z for (edge, _), z in ohms.items() if "head_mill" in edge.names]
     matrix = np.array(engine.Lines.RMatrix()) + 1j * np.array(engine.Lines.XMatrix())
     assert own == pytest.approx(matrix.reshape(3, 3).diagonal() * engine.Lines.Length())
+
+
+def test_a_balanced_files_impedances_are_its_own_whichever_model_holds_them():
+    study = Study.load(VILLAGE)
+    single = one_conductor(study.network, {"station": 11})
+    for model in (study.model(), one_conductor_model(study.network, single, {}, ())[0]):
+        ohms = series_ohms(model, edges_of(model), {})
+        assert {edge.to_bus: z for (edge, _), z in ohms.items()} == pytest.approx(
+            {"market": 0.8 + 0.9j, "mill": 1.5 + 0.8j, "homes": 2.2 + 1.1j}
+        )
 
 
 def test_a_settlement_balances_and_takes_revenue_meters(page, folder):
