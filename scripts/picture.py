@@ -14,10 +14,8 @@ if __name__ == "__main__":
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1280, "height": 900})
-        page.goto(Path(report).resolve().as_uri())
-        if bus:
-            page.select_option("#bus", bus)
+        page.goto(f"{Path(report).resolve().as_uri()}#view=node&node={''.join(bus)}")
         page.wait_for_selector("body[aria-busy=false]")
-        bottom = page.locator("#map").evaluate("map => map.getBoundingClientRect().bottom")
+        bottom = page.locator("#line").evaluate("line => line.getBoundingClientRect().bottom")
         top = {"x": 0, "y": 0, "width": 1280, "height": bottom}
         page.screenshot(path=PICTURE, full_page=True, clip=cast(FloatRect, top))

@@ -14,6 +14,7 @@ from dlmp.config.study import StudyConfig
 from dlmp.daemon.schemas import MODELS
 from dlmp.files.run_record import RunRecord
 from dlmp.fleet.plan import FleetFile
+from dlmp.web.detail_shapes import BenefitView, Details, EarningsView
 from dlmp.web.shapes import MarketView, StatusView
 
 Schema: TypeAlias = dict[str, Any]
@@ -63,6 +64,9 @@ def reference() -> str:
             "The answers of the [page's routes](page.md).",
             *messages.of(StatusView, "/api/status"),
             *messages.of(MarketView, "/api/market"),
+            *messages.of(Details, "/api/period"),
+            *messages.of(EarningsView, "/api/earnings"),
+            *messages.of(BenefitView, "/api/benefit"),
         ],
         "Results": list(messages.of(RunRecord, "run.json")),
     }

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import tomli_w
 
 from dlmp.cli import main
 from dlmp.files.results import ClearingFiles
@@ -19,9 +20,9 @@ from tests.support.daemons import PERIOD, at
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
-def made(period, buses, shift=0.0, flags=(), unit="battery", line="main"):
-    """Three periods. In period t, bus k pays 30 + t + k / 100, and the last bus 5 more."""
-    t, k = np.meshgrid(period + np.arange(3.0), np.arange(len(buses)), indexing="ij")
+def made(period, buses, shift=0.0, flags=(), unit="battery", line="main", horizon=3):
+    """In period t, bus k pays 30 + t + k / 100, and the last bus 5 more."""
+    t, k = np.meshgrid(period + np.arange(float(horizon)), np.arange(len(buses)), indexing="ij")
     limits = (*(Limit("voltage", bus, 0.95, 1.05) for bus in buses), Limit("line_p", line, -2, 2))
     return Clearing(
         cleared_at=at(period),
@@ -38,8 +39,8 @@ def made(period, buses, shift=0.0, flags=(), unit="battery", line="main"):
         dispatch=Dispatch(participants=(unit,), power=-t[:, :1] / 10 + 0j, energy_mwh=t[:, :1]),
         grid=LimitState(
             limits=limits,
-            value=np.column_stack([1 - k / 4000, np.full(3, -2.0)]),
-            shadow_price=np.column_stack([0 * t, np.full(3, -5.0)]),
+            value=np.column_stack([1 - k / 4000, np.full(horizon, -2.0)]),
+            shadow_price=np.column_stack([0 * t, np.full(horizon, -5.0)]),
         ),
         flags=tuple(flags),
     )
@@ -69,6 +70,29 @@ def written(folder, clearings, **record):
     return folder
 
 
+def chain(folder, end="end", second="second", unit="dear"):
+    """Two undated periods. Lines `first` and `second` bind, so prices step from 30 to 50 to 80."""
+    lines = [("first", "head", "mid", 1.5), (second, "mid", end, 0.5), ("spur", "head", "side", 9)]
+    market = {
+        "market": {"horizon_periods": 2},
+        "substation": {"bus": "head", "price": 30},
+        "bus": [
+            {"id": bus, "nominal_kv": 11, "load_mw": load}
+            for bus, load in (("head", 0), ("mid", 2), (end, 1), ("side", 1))
+        ],
+        "line": [
+            {"id": id, "from_bus": a, "to_bus": b, "r_ohm": 0.1, "x_ohm": 0.1, "p_max_mw": most}
+            for id, a, b, most in lines
+        ],
+        "generator": [
+            {"id": id, "bus": bus, "p_max_mw": 5, "cost_linear": cost}
+            for id, bus, cost in (("cheap", "mid", 50), (unit, end, 80))
+        ],
+    }
+    (folder / "chain.toml").write_text(tomli_w.dumps(market))
+    return folder / "chain.toml"
+
+
 def dlmp(*args):
     with pytest.raises(SystemExit) as stop:
         main(list(map(str, args)))
@@ -90,11 +114,13 @@ def chromium():
     with playwright.sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=CHROMIUM)
 
+        # Far from UTC, so that a time in the viewer's zone would show.
+        context = browser.new_context(timezone_id="Asia/Kolkata")
+
         @contextmanager
         def opened(url, width=1280):
-            # Far from UTC, so that a time in the viewer's zone would show.
-            size = {"width": width, "height": 900}
-            page = browser.new_page(viewport=size, timezone_id="Asia/Kolkata")
+            page = context.new_page()
+            page.set_viewport_size({"width": width, "height": 900})
             page.set_default_timeout(90_000)
             page.faults, page.requests = [], []
             page.on("console", lambda message: page.faults.append(message.text))
@@ -111,6 +137,16 @@ def chromium():
 def drawn(page):
     page.wait_for_selector("body[aria-busy=false]")
     return page
+
+
+def view(page, name):
+    """The page, on another of its views."""
+    drawn(page).click(f"nav a:text-is('{name}')")
+    return drawn(page)
+
+
+def words(page, selector):
+    return " ".join(page.inner_text(selector).split())
 
 
 def trace(page, chart, name):

@@ -77,6 +77,9 @@ def test_a_comparison_counts_binding_prices_and_those_that_are_missing(tmp_path,
     assert found == pytest.approx(
         {
             "prices": 6,
+            "periods": 2,
+            "nodes": 3,
+            "unshared": 0,
             "unpriced": 3,
             "mean": 0.35,
             "mean_percent": 100 * sum(shares) / 6,
@@ -194,10 +197,12 @@ def test_bad_files_are_refused_by_name(folder, tmp_path, capsys, change, words):
 def test_bad_choices_are_refused_and_no_input_is_replaced(folder, tmp_path, capsys):
     before = (folder / "prices.csv").read_bytes()
     later = written(tmp_path / "later", [made(40, BUSES)])
+    first, last = (written(tmp_path / f"only{t}", [made(t, BUSES)]) for t in (1, 4))
     hourly = written(tmp_path / "hourly", [replace(made(4, BUSES), period=4 * PERIOD)])
     for args, words in [
         (["--out", folder / "prices.csv"], "one HTML file"),
         ([later], "shares no bus and period"),
+        ([first, last], f"{last}: it shares no bus and period with {folder} and {first}"),
         ([hourly], "periods are of 60 minutes"),
         (["--start", "noon"], "--start 'noon'"),
         (["--start", stamp(2), "--end", stamp(1)], "--start is not before --end"),

@@ -49,15 +49,25 @@ def test_a_span_of_the_market(daemon, query, binding, cut):
 @pytest.mark.parametrize(
     ("query", "words"),
     [
-        ("periods=0", "from 1 to 2016"),
-        ("periods=many", "from 1 to 2016"),
-        ("period=3", "did you mean 'periods'?"),
-        ("end=soon", "end 'soon'"),
+        ("market?periods=0", "from 1 to 2016"),
+        ("market?periods=many", "from 1 to 2016"),
+        ("market?period=3", "did you mean 'periods'?"),
+        ("market?end=soon", "end 'soon'"),
+        ("period", "start is missing"),
+        ("period?start=2026-06-01&cleared_at=soon", "cleared_at 'soon'"),
+        ("earnings?periods=0", "from 1 to 2016"),
+        ("benefit?periods=9", "no parameter 'periods'"),
     ],
 )
 def test_a_bad_query_is_explained(daemon, query, words):
-    status, answer = ask(daemon, f"/api/market?{query}")
+    status, answer = ask(daemon, f"/api/{query}")
     assert status == 400 and words in answer["error"]
+
+
+@pytest.mark.parametrize(("period", "measured"), [(2, [True]), (3, [False]), (5, [False]), (9, [])])
+def test_a_period_is_measured_once_it_has_ended(daemon, period, measured):
+    periods = ask(daemon, f"/api/period?start={stamp(period)}")[1]["periods"]
+    assert [bool(each["readings"]) for each in periods] == measured
 
 
 def test_the_status_tells_when_the_last_price_has_run_out(daemon):

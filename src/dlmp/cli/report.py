@@ -30,6 +30,7 @@ def report(
     tariff: Tariff = None,
 ) -> None:
     """Show runs of a market in one HTML file, and compare their prices."""
+    from dlmp.common.text import counted
     from dlmp.common.times import iso
     from dlmp.web.report import write_report
     from dlmp.web.run import chosen_span
@@ -38,14 +39,17 @@ def report(
     for run in view.runs:
         qualities = Counter(period.quality for period in run.periods if period.binding)
         tally = ", ".join(f"{count:,} {name}" for name, count in qualities.most_common())
-        first = iso(run.periods[0].start)
-        typer.echo(f"{run.name}: from {first}. Binding periods: {tally or 'none'}.")
+        # A network file has no time, so its clearing starts at zero.
+        first = f"from {iso(began)}" if (began := run.periods[0].start).timestamp() else "undated"
+        typer.echo(f"{run.name}: {first}. Binding periods: {tally or 'none'}.")
         if run.cut:
             typer.echo("  Earlier periods are left out: choose them with --end.")
         if (found := run.comparison) and view.reference is not None:
             typer.echo(
                 f"  Against {view.runs[view.reference].name}: mean {found.mean:.4f} and worst "
                 f"{found.worst:.4f} per MWh, over {found.prices:,} of "
-                f"{found.prices + found.unpriced:,} prices."
+                f"{found.prices + found.unshared + found.unpriced:,} prices, in the "
+                f"{counted(found.periods, 'period')} and at the {counted(found.nodes, 'node')} "
+                "that all runs share."
             )
     typer.echo(f"Wrote {out}.")

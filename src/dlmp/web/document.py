@@ -8,7 +8,10 @@ from string import Template
 
 from dlmp.web.shapes import MarketView
 
-_SCRIPTS = ("text.js", "plot.js", "prices.js", "grid.js", "tables.js", "main.js")
+_SCRIPTS = (
+    *("text.js", "table.js", "plot.js", "limits.js", "overview.js", "prices.js", "feeder.js"),
+    *("node.js", "participants.js", "grid.js", "records.js", "views.js", "choice.js", "main.js"),
+)
 # The charting library sets styles inline, and saves pictures through blobs.
 _POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src data: blob:; "
@@ -18,7 +21,7 @@ _POLICY = (
 
 @cache
 def scripts() -> dict[str, str]:
-    """The page's scripts by file name, in the order in which they load."""
+    """The page's scripts by file name."""
     from plotly.offline import get_plotlyjs
 
     own = "\n".join(map(_asset, _SCRIPTS))
@@ -27,15 +30,16 @@ def scripts() -> dict[str, str]:
 
 def live_page() -> str:
     """The daemon's page. Its addresses are relative, so a proxy may serve it under any path."""
-    tags = '<script src="plotly.js"></script>\n<script src="page.js"></script>'
-    return _html("script-src 'self'; connect-src 'self'", tags)
+    return _html("script-src 'self'; connect-src 'self'", '<script src="page.js"></script>')
 
 
 def report_page(view: MarketView) -> str:
     # With no `<` in the data, no name can end its element.
     data = view.model_dump_json().replace("<", "\\u003c")
     tags = [f'<script id="data" type="application/json">{data}</script>']
-    tags += [f"<script>{script}</script>" for script in scripts().values()]
+    # The page runs the charting library when it first draws a chart.
+    tags.append(f'<script id="library" type="text/plain">{scripts()["plotly.js"]}</script>')
+    tags.append(f"<script>{scripts()['page.js']}</script>")
     digests = [hashlib.sha256(script.encode()).digest() for script in scripts().values()]
     allowed = " ".join(f"'sha256-{base64.b64encode(digest).decode()}'" for digest in digests)
     return _html(f"script-src {allowed}", "\n".join(tags))

@@ -1,6 +1,5 @@
 """One HTML file for any runs."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,11 +8,12 @@ from dlmp.common.errors import InputError
 from dlmp.common.text_files import write_whole
 from dlmp.daemon.store.ledger import Ledger
 from dlmp.daemon.store.schema import FILE
-from dlmp.web.benefit import read_benefit
+from dlmp.web.details import folder_details, stored_details
 from dlmp.web.document import report_page
 from dlmp.web.folder import read_files
+from dlmp.web.money import benefit_view, earnings_view
 from dlmp.web.run import Run, Span
-from dlmp.web.shapes import BenefitView, MarketView, RunView
+from dlmp.web.shapes import MarketView, RunView
 from dlmp.web.stored import read_store
 from dlmp.web.view import market_view
 
@@ -45,43 +45,50 @@ def write_report(
             )
     named = {names[path]: run for path, run in runs.items()}
     view = market_view(named, names[base] if len(runs) > 1 else None)
-    for path, shown in zip(runs, view.runs, strict=True):
-        if path != base and shown.comparison is None:
-            raise InputError(
-                f"{path}: it shares no bus and period with {base}: give runs of one market and "
-                "time, both by phase or neither, choose that time with --start and --end, or "
-                "report on each alone"
-            )
-    if benefit:
-        views = [
-            shown.model_copy(update={"benefit": _benefit(path, span, shown, tariff)})
-            for path, shown in zip(runs, view.runs, strict=True)
-        ]
-        view = view.model_copy(update={"runs": views})
+    if len(runs) > 1 and not any(shown.comparison for shown in view.runs):
+        *between, last = (path for path in runs if path != base)
+        raise InputError(
+            f"{last}: it shares no bus and period with {' and '.join(map(str, [base, *between]))}"
+            ": give runs of one market and time, both by phase or neither, choose that time with "
+            "--start and --end, or report on each alone"
+        )
+    views = [
+        _completed(path, span, shown, benefit, tariff)
+        for path, shown in zip(runs, view.runs, strict=True)
+    ]
+    view = view.model_copy(update={"runs": views})
     with write_whole(out) as file:
         file.write(report_page(view))
     return view
 
 
-def _benefit(path: Path, span: Span, run: RunView, tariff: float | None) -> BenefitView | None:
-    """Over the periods that are shown. A run that has none says why, but not where it lies."""
-    if not run.model:
-        # A bare table of prices is no market's run.
-        return None
-    try:
-        found = read_benefit(path, replace(span, start=run.periods[0].start), tariff)
-    except InputError as error:
-        return BenefitView(notes=[f"None can be given: {str(error).replace(f'{path}: ', '')}."])
-    tables = {
-        name: json.loads(getattr(found, name).to_json(orient="records"))
-        for name in ("summary", "accounts", "limits")
-    }
-    return BenefitView(notes=list(found.notes), **tables)
+def _completed(
+    path: Path, span: Span, run: RunView, benefit: bool, tariff: float | None
+) -> RunView:
+    """With all that the daemon's page would ask for, over the periods that are shown."""
+    span, starts = replace(span, start=run.periods[0].start), [p.start for p in run.periods]
+    *before, last = [period.start for period in run.periods if period.binding] or starts[:1]
+    wanted = [(last, start) for start in starts if start >= last] + [(t, t) for t in before[::-1]]
+    more: dict[str, object] = {}
+    if _is_stored(path):
+        with Ledger(path) as ledger:
+            more["details"] = stored_details(ledger, wanted)
+            more["earnings"] = earnings_view(ledger, span)
+    elif path.is_dir() or path.name == "prices.csv":
+        more["details"] = folder_details(path if path.is_dir() else path.parent, wanted)
+    # A bare table of prices is no market's run.
+    if benefit and run.model:
+        more["benefit"] = benefit_view(path, span, tariff)
+    return run.model_copy(update=more)
+
+
+def _is_stored(path: Path) -> bool:
+    return (path / FILE).is_file() or path.suffix == Path(FILE).suffix
 
 
 def read_run(path: Path, span: Span) -> Run:
     """The run in a folder of results, a table of prices, or a daemon's state."""
-    stored = (path / FILE).is_file() or path.suffix == Path(FILE).suffix
+    stored = _is_stored(path)
     if path.is_dir() and stored == (path / "prices.csv").exists():
         raise InputError(
             f"{path}: holds both prices.csv and {FILE}: name one of the two files"

@@ -3,6 +3,7 @@
 import threading
 import zlib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 from typing import TypeAlias
@@ -11,12 +12,14 @@ from pydantic import BaseModel
 
 from dlmp.common.errors import InputError
 from dlmp.common.text import quoted, suggestion
-from dlmp.common.times import from_ns, iso
+from dlmp.common.times import from_ns, iso, option_time
 from dlmp.config import Config
 from dlmp.daemon.http import Response
 from dlmp.daemon.service import Daemon
 from dlmp.daemon.store.ledger import Ledger
+from dlmp.web.details import stored_details
 from dlmp.web.document import live_page, scripts
+from dlmp.web.money import benefit_view, earnings_view
 from dlmp.web.run import MOST_PERIODS, Run, Span, chosen_span
 from dlmp.web.shapes import StatusView
 from dlmp.web.stored import read_store
@@ -38,6 +41,9 @@ def offer_page(daemon: Daemon, config: Config, reference: Reference = lambda: No
         "/page.js": partial(_script, "page.js"),
         "/api/status": api.status,
         "/api/market": api.market,
+        "/api/period": api.period,
+        "/api/earnings": api.earnings,
+        "/api/benefit": api.benefit,
     }
 
 
@@ -49,12 +55,26 @@ def _script(name: str, _: Mapping[str, str]) -> Response:
     return Response(scripts()[name].encode(), "text/javascript; charset=utf-8")
 
 
+class _Kept:
+    """Viewers share the interpreter with the market: one answer is built at a time, and kept."""
+
+    def __init__(self, most: int = 1) -> None:
+        self._building, self._most = threading.Lock(), most
+        self._answers: dict[object, Response] = {}
+
+    def answer(self, key: object, build: Callable[[], BaseModel]) -> Response:
+        with self._building:
+            if key not in self._answers:
+                answers = [*self._answers.items(), (key, _answer(build()))]
+                self._answers = dict(answers[-self._most :])
+            return self._answers[key]
+
+
 class _Api:
     def __init__(self, daemon: Daemon, config: Config, reference: Reference) -> None:
         self._daemon, self._config, self._reference = daemon, config, reference
-        # Viewers share the interpreter with the market: one answer is built at a time, and kept.
-        self._building = threading.Lock()
-        self._kept: tuple[tuple[str, Span], Response] | None = None
+        self._markets, self._periods = _Kept(), _Kept(8)
+        self._earnings, self._benefit = _Kept(), _Kept()
 
     def status(self, _: Mapping[str, str]) -> Response:
         with self._ledger() as ledger:
@@ -71,15 +91,38 @@ class _Api:
 
     def market(self, query: Mapping[str, str]) -> Response:
         span = _span(query)
-        with self._building, self._ledger() as ledger:
-            key = (self._revision(ledger), span)
-            if self._kept is None or self._kept[0] != key:
-                own = read_store(ledger, span, self._daemon.config, self._daemon.nodes)
-                runs = {own.record.model: own}
-                if other := self._reference():
-                    runs[other.record.model] = other
-                self._kept = key, _answer(market_view(runs, other.record.model if other else None))
-            return self._kept[1]
+
+        def build() -> BaseModel:
+            own = read_store(ledger, span, self._daemon.config, self._daemon.nodes)
+            runs = {own.record.model: own}
+            if other := self._reference():
+                runs[other.record.model] = other
+            return market_view(runs, other.record.model if other else None)
+
+        with self._ledger() as ledger:
+            return self._markets.answer((self._revision(ledger), span), build)
+
+    def period(self, query: Mapping[str, str]) -> Response:
+        _require_known(query, ("start", "cleared_at"))
+        if (start := option_time("start", query.get("start"))) is None:
+            raise InputError("start is missing: give the time at which the period starts")
+        with self._ledger() as ledger:
+            last = ledger.last() or start
+            wanted = option_time("cleared_at", query.get("cleared_at")) or min(start, last), start
+            return self._periods.answer((last, wanted), lambda: stored_details(ledger, [wanted]))
+
+    def earnings(self, query: Mapping[str, str]) -> Response:
+        span = _span(query)
+        with self._ledger() as ledger:
+            key = ledger.last(), span
+            return self._earnings.answer(key, lambda: earnings_view(ledger, _dated(ledger, span)))
+
+    def benefit(self, query: Mapping[str, str]) -> Response:
+        # Each period is cleared again, so a viewer may cost the market that only once a clearing.
+        _require_known(query, ())
+        with self._ledger() as ledger:
+            span = _dated(ledger, Span(periods=_USUAL_PERIODS))
+            return self._benefit.answer(ledger.last(), lambda: benefit_view(ledger.path, span))
 
     def _ledger(self) -> Ledger:
         assert self._daemon.folder is not None
@@ -101,11 +144,21 @@ class _Api:
         return [f"the last binding period ended at {iso(end)}"]
 
 
-def _span(query: Mapping[str, str]) -> Span:
+def _dated(ledger: Ledger, span: Span) -> Span:
+    """From the first of its last `periods` clearings."""
+    starts = ledger.table("clearings", span.start, span.end)["period_start"].tail(span.periods)
+    return replace(span, start=starts.iloc[0].to_pydatetime()) if len(starts) else span
+
+
+def _require_known(query: Mapping[str, str], known: tuple[str, ...]) -> None:
     for name in query:
-        if name not in _PARAMETERS:
-            mend = suggestion(name, _PARAMETERS, "give start, end or periods")
+        if name not in known:
+            mend = suggestion(name, known, f"give {' or '.join(known) or 'none'}")
             raise InputError(f"there is no parameter {quoted(name)}: {mend}")
+
+
+def _span(query: Mapping[str, str]) -> Span:
+    _require_known(query, _PARAMETERS)
     periods = query.get("periods", str(MOST_PERIODS if "start" in query else _USUAL_PERIODS))
     if not (periods.isdecimal() and len(periods) < 9 and 1 <= int(periods) <= MOST_PERIODS):
         raise InputError(f"periods {quoted(periods)}: give a number from 1 to {MOST_PERIODS}")

@@ -2,21 +2,17 @@
 
 from typing import Literal, TypeAlias
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict
+from pydantic import AwareDatetime
 
 from dlmp.common.fields import omitted
 from dlmp.files.run_record import EventEntry
 from dlmp.streamer.mqtt.messages import ReloadOutcome
+from dlmp.web.detail_shapes import BenefitView, Details, EarningsView, Shape
 
 Grid: TypeAlias = list[list[float | None]]
-Row: TypeAlias = dict[str, str | float | None]
 
 
-class _Shape(BaseModel):
-    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
-
-
-class PeriodView(_Shape):
+class PeriodView(Shape):
     start: AwareDatetime
     """When it starts."""
     binding: bool
@@ -29,7 +25,7 @@ class PeriodView(_Shape):
     """Only in shadow mode: its setpoints were not sent, and it is not billed."""
 
 
-class ParticipantView(_Shape):
+class ParticipantView(Shape):
     id: str
     """Its name."""
     kind: str
@@ -40,7 +36,7 @@ class ParticipantView(_Shape):
     """Only by phase: the phases that share its power."""
 
 
-class LimitView(_Shape):
+class LimitView(Shape):
     kind: str
     """What is limited, such as `voltage` or `line_p`."""
     element: str
@@ -57,7 +53,7 @@ class LimitView(_Shape):
     """Null for an open side."""
 
 
-class Spell(_Shape):
+class Spell(Shape):
     first: AwareDatetime
     """The first clearing in a row at which the device had this fault."""
     last: AwareDatetime
@@ -66,7 +62,7 @@ class Spell(_Shape):
     """The fault, as it was at the last."""
 
 
-class DeviceView(_Shape):
+class DeviceView(Shape):
     id: str
     """Its name."""
     place: str
@@ -77,9 +73,15 @@ class DeviceView(_Shape):
     """When it was not sound."""
 
 
-class Comparison(_Shape):
+class Comparison(Shape):
     prices: int
-    """How many active prices were compared."""
+    """How many active prices were compared: those that every run has."""
+    periods: int
+    """In how many periods."""
+    nodes: int
+    """At how many nodes."""
+    unshared: int
+    """How many more the run and the reference have, which another run lacks."""
     unpriced: int
     """How many more the reference has, between the run's first and last clearing."""
     mean: float
@@ -93,21 +95,10 @@ class Comparison(_Shape):
     in_band_percent: float | None
     """How many of the 90 % bands hold the reference."""
     by_period: list[float | None]
-    """The mean absolute difference in each of the run's periods."""
+    """The mean absolute difference in each of the run's periods that was compared."""
 
 
-class BenefitView(_Shape):
-    notes: list[str]
-    """What the figures rest on, or why there are none."""
-    summary: list[Row] = []
-    """The rows of `benefit-summary.csv`."""
-    accounts: list[Row] = []
-    """Those of `benefit-accounts.csv`."""
-    limits: list[Row] = []
-    """Those of `benefit-limits.csv`."""
-
-
-class RunView(_Shape):
+class RunView(Shape):
     name: str
     """Tells it from the other runs."""
     market: str
@@ -142,13 +133,19 @@ class RunView(_Shape):
     """The configured devices."""
     events: list[EventEntry]
     """The last 1,000, oldest first."""
+    earlier_events: list[EventEntry] = omitted([])
+    """The last 100 of those before them, if there are any."""
     comparison: Comparison | None
     """With the reference, if they share a price."""
     benefit: BenefitView | None = omitted(None)
     """Only in a report: the run against a flat price."""
+    earnings: EarningsView | None = omitted(None)
+    """Only in a report on a state folder: as `/api/earnings`."""
+    details: Details | None = omitted(None)
+    """Only in a report: as `/api/period`, for its latest periods."""
 
 
-class MarketView(_Shape):
+class MarketView(Shape):
     version: Literal[1] = 1
     """The version of the format. Fields may be added within one."""
     runs: list[RunView]
@@ -157,7 +154,7 @@ class MarketView(_Shape):
     """The place in `runs` of the one that the others are compared with."""
 
 
-class StatusView(_Shape):
+class StatusView(Shape):
     version: Literal[1] = 1
     """The version of the format."""
     cleared_at: AwareDatetime | None

@@ -15,6 +15,7 @@ from dlmp.grid.nodes import Node, phased
 from dlmp.web.compare import compare
 from dlmp.web.run import UNSTATED, Run, binds, node_labels
 from dlmp.web.shapes import (
+    Comparison,
     DeviceView,
     Grid,
     LimitView,
@@ -25,23 +26,22 @@ from dlmp.web.shapes import (
     Spell,
 )
 
-_MOST_EVENTS = 1000
+_MOST_EVENTS, _MOST_EARLIER = 1000, 100
 _RANK = {quality: rank for rank, quality in enumerate([UNSTATED, *Quality])}
 _LIMIT = ["kind", "element", "phase", "far_end", "degrees", "lower", "upper"]
 
 
 def market_view(runs: Mapping[str, Run], reference: str | None = None) -> MarketView:
     """`reference` names the run that the others are compared with."""
+    others = {name: run for name, run in runs.items() if name != reference}
+    scores = {} if reference is None else compare(others, runs[reference])
     return MarketView(
-        runs=[
-            _run_view(name, run, None if reference in (None, name) else runs[str(reference)])
-            for name, run in runs.items()
-        ],
+        runs=[_run_view(name, run, scores.get(name)) for name, run in runs.items()],
         reference=None if reference is None else list(runs).index(reference),
     )
 
 
-def _run_view(name: str, run: Run, reference: Run | None) -> RunView:
+def _run_view(name: str, run: Run, comparison: Comparison | None) -> RunView:
     record, periods = run.record, _periods(run.prices, run.record.shadow)
     starts = pd.Index([period.start for period in periods])
     nodes = _nodes(run)
@@ -49,7 +49,8 @@ def _run_view(name: str, run: Run, reference: Run | None) -> RunView:
     names = list(dict.fromkeys([*record.participants, *run.dispatch.get("participant", [])]))
     limits, states = _limits(run.limits)
     cleared = [period.start for period in periods if period.binding]
-    events = _events(run, cleared)
+    every, events = _events(run, cleared)
+    earlier = every[: len(every) - len(events[-_MOST_EVENTS:])]
     return RunView(
         name=name,
         market=record.market,
@@ -72,7 +73,8 @@ def _run_view(name: str, run: Run, reference: Run | None) -> RunView:
         grid=_grids(states, starts, "limit", range(len(limits))),
         devices=_devices(run, cleared, events),
         events=events[-_MOST_EVENTS:],
-        comparison=compare(run, reference) if reference else None,
+        earlier_events=earlier[-_MOST_EARLIER:],
+        comparison=comparison,
     )
 
 
@@ -142,10 +144,10 @@ def _limits(table: pd.DataFrame) -> tuple[list[LimitView], pd.DataFrame]:
     return limits, states.assign(limit=number)
 
 
-def _events(run: Run, cleared: list[datetime]) -> list[EventEntry]:
-    """From the period that led to the first clearing."""
-    events = sorted(run.record.events, key=lambda event: event.time)
-    return [event for event in events if not cleared or event.time >= cleared[0] - run.period]
+def _events(run: Run, cleared: list[datetime]) -> tuple[list[EventEntry], list[EventEntry]]:
+    """All, and those from the period that led to the first clearing."""
+    every = sorted(run.record.events, key=lambda event: event.time)
+    return every, [e for e in every if not cleared or e.time >= cleared[0] - run.period]
 
 
 def _devices(run: Run, cleared: list[datetime], events: list[EventEntry]) -> list[DeviceView]:

@@ -1,89 +1,96 @@
-// Dispatch and stored energy, and voltages and flows against their limits.
+// Voltages and flows: as measured beside the model's, and against their limits.
 
-const DIVERGING = [[0, "#b35806"], [0.25, "#f1a340"], [0.5, "#ffffff"], [0.75, "#6aa5d8"], [1, "#0d4a94"]];
-
-// It always binds where nothing lies upstream, and gives the energy price.
-const isBalance = (limit) => limit.kind.startsWith("supply_");
-
-// A limit of all phases together concerns each.
-const onPhase = (limit, phase) => !phase || !limit.phase || limit.phase.includes(phase);
-
-// Each limit in a period, where the model gave it a value.
-function limitStates(run, t) {
-  return run.limits
-    .map((limit, k) => {
-      const value = cell(run.grid, "value", t, k);
-      const shadow = cell(run.grid, "shadow_price", t, k);
-      const over = Math.max(value - (limit.upper ?? Infinity), (limit.lower ?? -Infinity) - value);
-      const state = over > 1e-4 ? "broken" : hasCost(limit, shadow) ? "binds" : "";
-      return { limit, value, shadow, state, loading: loading(limit, value) };
-    })
-    .filter(({ limit, value, state }) => known(value) && (state === "broken" || !isBalance(limit)));
-}
-
-// A flow in percent of its limit in the same direction.
-function loading(limit, value) {
-  const bound = value < 0 ? limit.lower : limit.upper;
-  return known(value) && bound && value * bound >= 0 ? (100 * value) / bound : null;
-}
-
-function drawPower(shown, choose) {
+async function showGrid(shown) {
   const { run } = shown;
-  const names = run.participants.map(({ id }) => id);
-  if (run.times.length === 1) {
-    const y = names.map((_, k) => cell(run.dispatch, "p_mw", 0, k));
-    const hovertext = names.map((name, k) => `${plain(name)}: <b>${fixed(y[k], 4)}</b> MW`);
-    const layout = baseLayout(300, "MW");
-    Object.assign(layout.xaxis, nameAxis("power", names, ""));
-    return draw("power", [{ type: "bar", y, hovertext, hoverinfo: "text" }], layout);
+  const voltages = run.limits.some(({ kind }) => kind === "voltage");
+  const parts = {
+    measured: run.devices.length > 0,
+    limits: Boolean(run.grid.value),
+    "profile-figure": voltages,
+    "voltage-figure": voltages && run.times.length > 1,
+    "flows-figure": run.limits.some((limit) => limit.kind !== "voltage" && !isBalance(limit)),
+  };
+  for (const [id, wanted] of Object.entries(parts)) byId(id).hidden = !wanted;
+  showFlows(shown);
+  return Promise.all([
+    parts.measured && showMeasured(shown),
+    parts.limits && drawLoading(shown),
+    parts.limits && voltages && drawProfile(shown),
+    parts.limits && parts["voltage-figure"] && drawVoltage(shown),
+  ]);
+}
+
+// A period is measured once it has ended, so the last that has stands in for later ones.
+async function showMeasured({ run, t, phase }) {
+  let [ended, detail, readings] = [Math.min(t, run.last), null, []];
+  for (; ended >= 0; ended -= 1) {
+    detail = await detailOf(run, ended);
+    readings = (detail?.readings ?? []).filter(({ quantity }) => onPhase(quantity, phase));
+    if (readings.length || ended < run.last) break;
   }
-  const { trace, layout } = heatmap(shown, names, run.dispatch.p_mw, "MW", "");
-  Object.assign(trace, { colorscale: DIVERGING, zmid: 0 });
-  return draw("power", [trace, ...qualityStrip([run], layout)], layout, (point) =>
-    choose({ time: clickedTime(point) }),
-  );
+  byId("measured-title").textContent = `Measured beside the model${readings.length ? `, ${dated(run, ended)}` : ""}`;
+  byId("measured-note").textContent =
+    ended < 0 ? "No period that is shown has ended, so none is measured yet."
+    : !readings.length ? lacking(run, detail, "No measurement of this period is kept.")
+    : [
+      ended < t && "This is the last period that has ended.",
+      "A measurement is the period's mean. The model's value is what it expected beforehand, at the cleared dispatch.",
+      run.periods[ended].shadow ? "In shadow mode that dispatch was not sent, so the two need not agree."
+      : "So they also differ by the forecasts' errors, and where setpoints were not followed.",
+    ].filter(Boolean).join(" ");
+  const apart = ({ measured, model }) => (known(model) ? measured - model : null);
+  const [voltages, flows] = [true, false].map((wanted) => readings.filter(({ quantity }) => isVoltage(quantity) === wanted));
+  const row = (each) => [
+    element("span", {}, limitCell(each.quantity), `, ${limitWords(each.quantity)[1]}`),
+    ...[each.measured, each.model].map((value) => fixed(value, 4)),
+    known(each.model) ? signed(apart(each), 4) : "–",
+  ];
+  const [headings, options] = [["#Measured", "#Model", "#Difference"], { first: 10, cards: false }];
+  const worst = voltages.toSorted((a, b) => Math.abs(apart(b)) - Math.abs(apart(a)));
+  fillTable("measured-voltages", ["Voltages, the furthest apart first", ...headings], worst.map(row), "", options);
+  fillTable("measured-flows", ["Flows", ...headings], flows.map(row), "", options);
+  byId("readings-figure").hidden = !voltages.length;
+  if (!voltages.length) return null;
+  const names = voltages.map(({ quantity }) => limitNode(quantity));
+  const layout = { ...baseLayout(300, "p.u."), showlegend: true };
+  Object.assign(layout.xaxis, nameAxis("readings", names));
+  const dots = (name, marker) => ({
+    type: "scatter",
+    mode: "markers",
+    name,
+    y: voltages.map((each) => each[name]),
+    hovertext: voltages.map((each, k) => `bus ${plain(names[k])}, ${name}: ${fixed(each[name], 4)} p.u.`),
+    hoverinfo: "text",
+    marker,
+  });
+  const size = names.length > 60 ? 4 : 7;
+  return draw("readings", [dots("model", { color: PALETTE[1], size: size + 4, symbol: "circle-open" }), dots("measured", { color: PALETTE[0], size })], layout);
 }
 
-function drawEnergy(shown, id, wanted) {
-  const { run } = shown;
-  const places = run.participants
-    .map((_, k) => k)
-    .filter((k) => wanted(run.participants[k].kind))
-    .filter((k) => run.dispatch.energy_mwh?.some((row) => known(row[k])));
-  byId(`${id}-figure`).hidden = !places.length;
-  if (!places.length) return null;
-  const layout = timeLayout(shown, 300, "MWh");
-  layout.yaxis.rangemode = "tozero";
-  layout.showlegend = places.length <= PALETTE.length;
-  const traces = places.map((k) => {
-    const [x, y] = [[], []];
-    run.times.forEach((time, t) => {
-      if (t && !run.joined[t]) [x, y].forEach((list) => list.push(null));
-      x.push(stamp(time + run.length));
-      y.push(cell(run.dispatch, "energy_mwh", t, k));
-    });
-    const name = run.participants[k].id;
-    return {
-      type: "scatter",
-      mode: run.times.length > 50 ? "lines" : "lines+markers",
-      x,
-      y,
-      name: plain(short(name)),
-      line: { width: 1.5 },
-      marker: { size: 4 },
-      cliponaxis: false,
-      hovertemplate: `${plain(name)}: <b>%{y:.4f}</b> MWh<br>%{x}<extra></extra>`,
-    };
-  });
-  return draw(id, traces, layout);
+function showFlows({ states, phase }) {
+  const rows = states
+    .filter(({ limit }) => limit.kind !== "voltage" && onPhase(limit, phase))
+    .sort((a, b) => Boolean(b.state) - Boolean(a.state) || b.loading - a.loading)
+    .map(({ limit, end, value, loading: share, state }) => () => [
+      limitCell(limit, end),
+      `${fixed(value, 3)} ${limitWords(limit)[1]}`,
+      !known(limit.lower) ? `≤ ${fixed(limit.upper, 3)}`
+      : !known(limit.upper) ? `≥ ${fixed(limit.lower, 3)}`
+      : limit.lower === -limit.upper ? `± ${fixed(limit.upper, 3)}`
+      : `${fixed(limit.lower, 3)} to ${fixed(limit.upper, 3)}`,
+      known(share) ? `${fixed(share, 0)} %` : "–",
+      stateBadge(state),
+    ]);
+  const none = "No flows are known for this period.";
+  fillTable("flows", ["Quantity", "#Value", "#Limit", "#Loading", ""], rows, none, { first: 10 });
 }
 
 // A load between phases has a limit of its own, but the prices are of its bus's phases.
 const pricedNode = (run, limit) =>
   run.places.has(limitNode(limit)) ? limitNode(limit) : run.nodes[run.buses.indexOf(limit.element)];
 
-function drawProfile({ run, t, phase }, choose) {
-  const states = limitStates(run, t).filter(({ limit }) => limit.kind === "voltage" && onPhase(limit, phase));
+function drawProfile({ run, states: every, phase }) {
+  const states = every.filter(({ limit }) => limit.kind === "voltage" && onPhase(limit, phase));
   const names = states.map(({ limit }) => limitNode(limit));
   const layout = baseLayout(310, "p.u.");
   Object.assign(layout.xaxis, nameAxis("profile", names));
@@ -128,7 +135,7 @@ function drawProfile({ run, t, phase }, choose) {
     dots("binds", "binds", { color: run.phases ? INK : PALETTE[1], size: 10, symbol: "diamond" }),
     dots("broken", "broken", { color: RED, size: 10, symbol: "x" }),
   ];
-  return draw("profile", traces, layout, (point) => choose({ bus: pricedNode(run, states[point.x].limit) }));
+  return draw("profile", traces, layout, (point) => choose({ node: pricedNode(run, states[point.x].limit) ?? choice.node }));
 }
 
 function drawVoltage(shown) {
@@ -157,14 +164,19 @@ function drawVoltage(shown) {
     bound("lower", most),
     bound("upper", least),
   ];
-  return draw("voltage", traces, timeLayout(shown, 310, "p.u."));
+  return drawOverTime("voltage", shown, traces, timeLayout(shown, 310, "p.u."));
 }
 
 function drawLoading(shown) {
   const { run } = shown;
-  const flows = run.limits
-    .map((limit, k) => ({ limit, shares: run.grid.value.map((row) => loading(limit, row[k])) }))
-    .filter(({ limit, shares }) => limit.kind !== "voltage" && onPhase(limit, shown.phase) && shares.some(known))
+  const limited = run.limits.map((limit, k) => ({ limit, k })).filter(({ limit }) => limit.kind !== "voltage" && onPhase(limit, shown.phase));
+  const fullest = (own, row) => {
+    const shares = own.map(({ limit, k }) => loading(limit, row[k])).filter(known);
+    return shares.length ? most(shares) : null;
+  };
+  const flows = [...grouped(limited, ({ limit }) => limitKey(limit)).values()]
+    .map((own) => ({ limit: own[0].limit, shares: run.grid.value.map((row) => fullest(own, row)) }))
+    .filter(({ shares }) => shares.some(known))
     .map((flow) => ({ ...flow, peak: most(flow.shares.filter(known)) }))
     .sort((a, b) => b.peak - a.peak);
   byId("loading-figure").hidden = !flows.length || run.times.length === 1;
@@ -184,5 +196,5 @@ function drawLoading(shown) {
     const value = (t) => shares[t];
     return [{ ...steps(run, value), name, line }, tips(run, value, tip, line.color)];
   });
-  return draw("loading", traces, layout);
+  return drawOverTime("loading", shown, traces, layout);
 }

@@ -1,18 +1,22 @@
-// The viewer's choices, and following the daemon. A report is the same page with its data inside.
+// Drawing the chosen view, and following the daemon. A report is the same page with its data inside.
 
 const POLL_MS = 1000;
 const PATIENCE_MS = 20_000;
-const SPANS = [24, 96, 672];
 const live = !byId("data");
-// With no time chosen, the page follows the latest binding period.
-const choice = { run: 0, bus: null, phase: "", column: "price_p", time: null, periods: 96 };
+const daemon = { gone: false, troubles: [], shadow: false, reload: null };
+// Answers that hold until the market next changes.
+const asked = new Map();
 let view = null;
 let drawing = Promise.resolve();
 let waiting = false;
+let drawnView = null;
+// The end of the periods to ask for, while the chosen one is older than the latest few.
+let anchor = null;
+// A chosen period that lay before the first clearing.
+let missed = null;
 
-function choose(change) {
-  Object.assign(choice, change);
-  if (waiting) return;
+function redraw() {
+  if (waiting || !view) return;
   waiting = true;
   document.body.ariaBusy = "true";
   drawing = drawing
@@ -38,167 +42,111 @@ function alarm(text) {
 function load(next) {
   view = next;
   view.runs.forEach(prepare);
-  choose({});
+  asked.clear();
+  redraw();
 }
 
-// The bus whose price strays furthest from the substation's has most to explain.
-function strikingBus(run) {
-  const rows = run.prices.price_p.filter((_, t) => run.periods[t].binding);
-  const strays = run.nodes.map((_, k) =>
-    rows.reduce((sum, row) => sum + (known(row[k]) ? Math.abs(row[k] - (row[0] ?? 0)) : 0), 0),
-  );
-  return run.nodes[strays.indexOf(most(strays))];
+async function render() {
+  const run = view.runs.find(({ name }) => name === choice.run) ?? view.runs[0];
+  const names = viewsOf(run, view);
+  const name = names.includes(choice.view) ? choice.view : names[0];
+  const [, show, controls] = VIEWS[name];
+  const shown = isCleared(run) ? resolved(view, run, name) : { run };
+  const focused = document.activeElement;
+  showHeader(run, names, name);
+  if (isCleared(run)) showControls(shown, controls);
+  showStatus(shown, controls.includes("bus"));
+  if (drawnView && drawnView !== name) scrollTo(0, 0);
+  drawnView = name;
+  // What had the focus may have gone with the last view.
+  if (focused.closest("[hidden]")) Object.assign(byId(`view-${name}`), { tabIndex: -1 }).focus({ preventScroll: true });
+  await show(shown);
+  await fitCharts();
 }
 
-function offer(id, options, chosen) {
-  const select = byId(id);
-  const key = JSON.stringify(options);
-  // Replacing the options would close a list that is open.
-  if (select.offered !== key) {
-    select.replaceChildren(...options.map(([value, text]) => element("option", { value }, text)));
-  }
-  select.offered = key;
-  if (select.value !== String(chosen)) select.value = chosen;
+async function ask(path, patient = false) {
+  const response = await fetch(path, { signal: patient ? null : AbortSignal.timeout(PATIENCE_MS) });
+  const answered = await response.json();
+  if (!response.ok) throw new Error(answered.error);
+  return answered;
 }
 
-function showControls({ run, t, bus, phase, column }) {
-  const hours = (periods) => `${Number(((periods * run.period_minutes) / 60).toFixed(2))} h`;
-  offer("run", view.runs.map(({ name }, k) => [k, name]), view.runs.indexOf(run));
-  offer("bus", run.nodes.map((name) => [name, name]), bus);
-  const phases = [...new Set(run.phases)].filter(Boolean).sort();
-  offer("phase", [["", "all"], ...phases.map((name) => [name, name])], phase);
-  byId("phase-label").hidden = !phases.length;
-  offer("column", Object.keys(run.prices).map((name) => [name, columnWords(name)[0]]), column);
-  offer("span", SPANS.map((periods) => [periods, hours(periods)]), choice.periods);
-  byId("run-label").hidden = view.runs.length < 2;
-  byId("span-label").hidden = !live;
-  byId("period-label").hidden = byId("latest").hidden = run.times.length < 2;
-  Object.assign(byId("period"), { max: run.times.length - 1, value: t, ariaValueText: clock(run.times[t]) });
-  byId("period").oninput = ({ target }) => choose({ time: run.times[target.value] });
-  byId("latest").disabled = !known(choice.time);
+// Null if the daemon does not answer, and then it is asked again next time.
+function askOnce(path) {
+  if (!asked.has(path) && !daemon.gone) asked.set(path, ask(path).catch(() => (asked.delete(path), null)));
+  return asked.get(path) ?? null;
 }
 
-function render() {
-  const run = view.runs[choice.run] ?? view.runs[0];
-  const cleared = run.times.length > 0;
-  const voltages = run.limits.filter(({ kind }) => kind === "voltage").length;
-  const history = run.times.length > 1;
-  const parts = {
-    history,
-    "snapshot-figure": !history,
-    "errors-figure": history,
-    waiting: !cleared,
-    controls: cleared,
-    verdict: cleared,
-    prices: cleared,
-    why: cleared,
-    comparison: cleared && view.runs.some((each) => each.comparison),
-    dispatch: cleared && run.participants.length > 0,
-    limits: Boolean(run.grid.value),
-    "profile-figure": voltages > 0,
-    "voltage-figure": voltages > 0 && history,
-    "flows-figure": run.limits.some((limit) => limit.kind !== "voltage" && !isBalance(limit)),
-    benefit: Boolean(run.benefit),
-    devices: run.devices.length > 0,
-    events: run.devices.length + run.events.length > 0,
-  };
-  for (const [id, wanted] of Object.entries(parts)) byId(id).hidden = !wanted;
-  const flag = cleared && isFlagged(run.periods[run.last]) ? `${run.periods[run.last].quality}: ` : "";
-  byId("title").textContent = run.market || run.name;
-  document.title = `${flag}${run.market || run.name} · dlmp`;
-  const shadow = run.periods.filter((period) => period.shadow && period.binding).length;
-  byId("about").textContent = [
-    run.model && `model ${run.model}`,
-    run.policy && `policy ${run.policy}`,
-    run.what_if && `what-if: ${run.what_if.join("; ")}`,
-    shadow && `${counted(shadow, "period")} in shadow mode: no setpoint sent, nothing billed`,
-    counted(new Set(run.buses).size, "bus", "buses"),
-    run.phases && `${counted(run.nodes.length, "node")}, named bus.phase`,
-    `${run.period_minutes}-minute periods`,
-    "times in UTC",
-  ].filter(Boolean).join(" · ");
-  showDevices(run, live);
-  showEvents(run);
-  if (run.benefit) showBenefit(run.benefit);
-  if (!cleared) return null;
+// The demo's true prices come with the daemon's own, but it keeps nothing more of them.
+const isServed = (run) => live && run === view.runs[0];
+const spanQuery = () => `periods=${choice.history}${anchor ? `&end=${new Date(anchor).toISOString()}` : ""}`;
+const earningsOf = (run) => (isServed(run) ? askOnce(`api/earnings?${spanQuery()}`) : run.earnings);
 
-  const bus = run.places.has(choice.bus) ? choice.bus : strikingBus(run);
-  const [place, every] = [run.places.get(bus), run.nodes.map((_, k) => k)];
-  const phase = run.phases?.includes(choice.phase) ? choice.phase : "";
-  const shown = {
-    view,
-    run,
-    bus,
-    place,
-    phase,
-    // The places of the chosen bus's phases, and of the nodes in charts of every bus.
-    siblings: every.filter((k) => run.buses[k] === run.buses[place]),
-    among: every.filter((k) => !phase || run.phases[k] === phase),
-    column: Object.hasOwn(run.prices, choice.column) ? choice.column : "price_p",
-    t: known(choice.time) ? Math.max(run.times.findLastIndex((time) => time <= choice.time), 0) : run.last,
-  };
-  choice.bus = bus;
-  for (const show of [showControls, showVerdict, showFlags, showWhy, showSetpoints, showFlows]) {
-    show(shown, choose);
-  }
-  if (parts.comparison) showScores(shown);
-  const drawn = [
-    history ? drawLine(shown, choose) : drawSnapshot(shown, choose),
-    history && drawMap(shown, choose),
-    drawSpread(shown, choose),
-    history && parts.comparison && drawErrors(shown, choose),
-    parts.dispatch && drawPower(shown, choose),
-    parts.dispatch && drawEnergy(shown, "stored", (kind) => kind !== "flexible_load"),
-    parts.dispatch && drawEnergy(shown, "owed", (kind) => kind === "flexible_load"),
-    parts.limits && drawLoading(shown),
-    parts["profile-figure"] && drawProfile(shown, choose),
-    parts["voltage-figure"] && drawVoltage(shown),
-  ];
-  return Promise.all(drawn).then(fitCharts);
+// What a period's kept inputs show, or null.
+async function detailOf(run, t) {
+  const query = new URLSearchParams({ start: run.periods[t].start, cleared_at: run.periods[Math.min(t, run.last)].start });
+  const details = isServed(run) ? await askOnce(`api/period?${query}`) : run.details;
+  const own = details?.periods.find(({ start }) => Date.parse(start) === run.times[t]);
+  if (!own) return null;
+  details.places ??= new Map(details.nodes.map((node, k) => [node, k]));
+  return { ...own, places: details.places, hosts: new Map(Object.entries(details.hosts)), diagram: details.diagrams[own.diagram] };
 }
 
-// A chart's room changes when its neighbour comes or goes.
-function fitCharts() {
-  const misfits = [...document.querySelectorAll(".chart")].filter((chart) => {
-    const width = chart.querySelector(".main-svg")?.clientWidth;
-    return width && Math.abs(width - chart.clientWidth) > 1;
-  });
-  return Promise.all(misfits.map((chart) => Plotly.Plots.resize(chart)));
+// Why something that rests on a period's inputs is not there. `otherwise` holds if its `detail` is.
+function lacking(run, detail, otherwise = "") {
+  if (detail) return otherwise;
+  if (isServed(run)) return daemon.gone ? "The daemon does not answer." : "This period's inputs are no longer kept, or could not be read.";
+  const periods = run.details?.periods ?? [];
+  if (!periods.length) return "This run has not kept the inputs of its clearings, which would show more.";
+  return `A report explains only its latest periods whose inputs are kept, here ${periods.length}. Choose others with --end.`;
 }
 
-async function ask(path) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) });
-  const answer = await response.json();
-  if (!response.ok) throw new Error(answer.error);
-  return answer;
+// A link may name a period before those that the page usually holds.
+function moveAnchor() {
+  const run = view.runs[0];
+  const time = chosenTime(run);
+  if (anchor && !isCleared(run)) missed = choice.period;
+  if (Number.isNaN(time) || missed === choice.period) anchor = null;
+  else if (time < run.times[0] && run.cut) anchor = time + run.length;
+  else if (time >= run.times.at(-1) + run.length) anchor = null;
 }
 
 async function follow() {
-  const pulse = byId("pulse");
   let [loaded, heard] = [null, null];
-  pulse.hidden = false;
+  byId("pulse").hidden = false;
   for (;;) {
+    const before = JSON.stringify(daemon);
     try {
-      const { revision, troubles, shadow } = await ask("api/status");
-      const path = `api/market?periods=${choice.periods}`;
+      const { revision, troubles, shadow = false, reload = null } = await ask("api/status");
+      Object.assign(daemon, { gone: false, troubles, shadow, reload });
+      if (view) moveAnchor();
+      const path = `api/market?${spanQuery()}`;
       if (loaded !== revision + path) load(await ask(path));
       [loaded, heard] = [revision + path, Date.now()];
       alarm(troubles.length ? `The market is not ready: ${troubles.join("; ")}.` : "");
-      pulse.textContent = shadow ? "● shadow mode" : "● live";
     } catch (error) {
       const since = heard ? ` What is shown is from ${clock(heard)} UTC, and may be out of date.` : "";
+      Object.assign(daemon, { gone: true, troubles: [] });
       alarm(`The daemon does not answer (${error.message}).${since}`);
-      pulse.textContent = "○ not connected";
     }
+    byId("pulse").textContent = daemon.gone ? "○ not connected" : daemon.shadow ? "● shadow mode" : "● live";
+    if (JSON.stringify(daemon) !== before) redraw();
     await new Promise((resolve) => setTimeout(resolve, POLL_MS));
   }
 }
 
-byId("run").onchange = ({ target }) => choose({ run: Number(target.value) });
-byId("bus").onchange = ({ target }) => choose({ bus: target.value });
-byId("phase").onchange = ({ target }) => choose({ phase: target.value });
-byId("column").onchange = ({ target }) => choose({ column: target.value });
-byId("span").onchange = ({ target }) => choose({ periods: Number(target.value) });
-byId("latest").onclick = () => choose({ time: null });
+for (const [id, key] of Object.entries({ run: "run", participant: "participant", phase: "phase", column: "column", span: "history" })) {
+  byId(id).onchange = ({ target }) => choose({ [key]: target.value });
+}
+byId("find").oninput = ({ target }) => choose({ find: target.value }, false);
+byId("latest").onclick = () => choose({ period: "" });
+byId("work-out").onclick = workOutBenefit;
+addEventListener("hashchange", () => {
+  clearTimeout(addressing);
+  readAddress();
+  redraw();
+});
+NARROW.onchange = redraw;
+readAddress();
 if (live) follow();
 else load(JSON.parse(byId("data").textContent));

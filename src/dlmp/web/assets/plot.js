@@ -9,11 +9,31 @@ const PHASE_SYMBOLS = ["circle", "square", "triangle-up"];
 // More bars than this are under two pixels wide, and slow to draw.
 const MOST_BARS = 600;
 const CHANGES = new Set(["switching", "capacitor", "tap"]);
+const NARROW = matchMedia("(max-width: 640px)");
+const TOUCHED = matchMedia("(pointer: coarse)");
 const OPTIONS = {
   responsive: true,
   displaylogo: false,
-  modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
+  modeBarButtons: [["toImage", "zoom2d", "pan2d", "zoomIn2d", "resetScale2d"]],
 };
+let library = null;
+
+const isNarrow = () => NARROW.matches;
+const runColour = (view, k) => (k === view.reference && view.runs.length > 1 ? INK : PALETTE[k]);
+const colourBar = (unit) => ({ title: { text: unit, side: "right" }, thickness: 12, outlinewidth: 0 });
+
+// It takes seconds to start on a phone, and the first screen needs none of it.
+function loadLibrary() {
+  library ??= new Promise((resolve, reject) => {
+    if (!live) return resolve(document.head.append(element("script", { text: byId("library").text })));
+    const onerror = () => {
+      library = null;
+      reject(new Error("the charts could not be loaded"));
+    };
+    return document.head.append(element("script", { src: "plotly.js", onload: resolve, onerror }));
+  });
+  return library;
+}
 
 function phaseMarker(phase) {
   const k = Object.hasOwn(PHASE_COLOURS, phase) ? PHASE_COLOURS[phase] : 6;
@@ -25,6 +45,8 @@ function prepare(run) {
   run.places = new Map(run.nodes.map((node, k) => [node, k]));
   run.length = run.period_minutes * 60_000;
   run.times = run.periods.map((period) => Date.parse(period.start));
+  // A network file has no time, so its clearing starts at zero.
+  run.undated = run.times[0] === 0;
   run.last = Math.max(run.periods.findLastIndex((period) => period.binding), 0);
   run.joined = run.times.map((time, t) => t > 0 && time - run.times[t - 1] < 1.001 * run.length);
   run.middles = run.times.map((time) => stamp(time + run.length / 2));
@@ -72,9 +94,22 @@ function tips(run, value, text, color) {
   };
 }
 
+// A line with its tooltips, which end in what `more` gives.
+function series(run, value, name, line, more = () => "") {
+  const tip = (t) => `${name}: <b>${fixed(value(t), 4)}</b>${more(t)}`;
+  return [{ ...steps(run, value), name, line, showlegend: true }, tips(run, value, tip, line.color)];
+}
+
+// The 90 % band, if any error is known.
+function bandOf(run, value, error, color, whose = "") {
+  const edge = (sign) => (t) => (known(error(t)) && known(value(t)) ? value(t) + sign * BAND * error(t) : null);
+  const band = boxes(run, edge(-1), edge(1), `${color}40`);
+  return band.x.length ? [{ ...band, name: `90 % band${whose}` }] : [];
+}
+
 function periodTip(run, t) {
   const { binding, quality, reason } = run.periods[t];
-  const head = `${clock(run.times[t])}, ${binding ? "binding" : "advisory"}, <b>${quality}</b>`;
+  const head = `${dated(run, t)}, ${binding ? "binding" : "advisory"}, <b>${quality}</b>`;
   return reason ? `${head}<br>${wrapped(short(reason, 300))}` : head;
 }
 
@@ -89,7 +124,7 @@ function spells(run, key) {
 }
 
 // A row of qualities for each run, above a chart.
-function qualityStrip(runs, layout) {
+function qualityStrip(id, runs, layout) {
   const share = (20 * runs.length) / (layout.height - 80);
   layout.yaxis.domain = [0, 0.985 - share];
   layout.yaxis2 = {
@@ -104,10 +139,10 @@ function qualityStrip(runs, layout) {
   };
   layout.barmode = "overlay";
   // As wide as a heatmap, so that times line up down the page.
-  if (innerWidth > 640) layout.margin.r = 96;
+  if (!isNarrow()) layout.margin.r = 96;
   return runs.map((run, k) => {
     const found = spells(run, (period) => period.quality);
-    const pixels = (byId("history").clientWidth - 170) / run.times.length;
+    const pixels = (byId(id).clientWidth - 170) / run.times.length;
     const sizes = found.map(({ first, last, period }) =>
       Math.min(((last - first + 1) * pixels) / (0.65 * period.quality.length), 11),
     );
@@ -127,7 +162,7 @@ function qualityStrip(runs, layout) {
       constraintext: "none",
       insidetextanchor: "middle",
       textfont: { size: sizes, color: found.map(({ period }) => (isFlagged(period) ? "#fff" : INK)) },
-      hovertext: found.map(({ first }) => periodTip(run, first)),
+      hovertext: found.map(({ first, last }) => (first === last ? periodTip(run, first) : `${dated(run, first)} to ${dated(run, last)}: <b>${run.periods[first].quality}</b>`)),
       hoverinfo: "text",
       showlegend: false,
     };
@@ -138,7 +173,9 @@ function baseLayout(height, unit) {
   const axis = { gridcolor: "#e9ecf0", zerolinecolor: "#c5ccd6", automargin: true };
   return {
     height,
-    margin: { l: 70, r: 16, t: 26, b: 40 },
+    margin: { l: isNarrow() ? 44 : 70, r: isNarrow() ? 6 : 16, t: 26, b: 40 },
+    // A finger on a chart scrolls the page.
+    dragmode: isNarrow() || TOUCHED.matches ? false : "zoom",
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: INK },
     xaxis: { ...axis },
     yaxis: { ...axis, title: { text: plain(unit), standoff: 8 } },
@@ -156,6 +193,11 @@ function timeLayout({ run, t }, height, unit, over = false) {
   const layout = baseLayout(height, unit);
   const range = [stamp(run.times[0]), stamp(run.times.at(-1) + run.length)];
   Object.assign(layout.xaxis, { type: "date", range, showgrid: false, ticks: "outside" });
+  if (run.undated) {
+    const numbers = run.times.map((_, k) => k).filter((k) => k % Math.ceil(run.times.length / 12) === 0);
+    const [tickvals, ticktext] = [numbers.map((k) => run.middles[k]), numbers.map((k) => String(k + 1))];
+    Object.assign(layout.xaxis, { tickvals, ticktext, hoverformat: " ", title: { text: "period", standoff: 4 } });
+  }
   const tall = { xref: "x", yref: "y domain", y0: 0, y1: 1 };
   const box = (first, last) => ({
     ...tall,
@@ -234,25 +276,54 @@ function heatmap(shown, names, grid, unit, side) {
     customdata: names.map(() => heads),
     hovertemplate: `%{text}: <b>%{z:,.4f}</b> ${unit}<br>%{customdata}<extra></extra>`,
     hoverongaps: false,
-    colorbar: { title: { text: unit, side: "right" }, thickness: 12, outlinewidth: 0 },
+    colorbar: colourBar(unit),
   };
   return { trace, layout };
 }
 
-function draw(id, traces, layout, onClick) {
+async function draw(id, traces, layout, onClick) {
   const chart = byId(id);
   chart.style.height = `${layout.height}px`;
   // A viewer's zoom outlasts an update, but not a change of subject.
   layout.uirevision ??= "kept";
-  return Plotly.react(chart, traces, layout, OPTIONS).then(() => {
-    chart.removeAllListeners("plotly_click");
-    if (onClick) chart.on("plotly_click", ({ points }) => onClick(points[0]));
+  await loadLibrary();
+  await Plotly.react(chart, traces, layout, OPTIONS);
+  chart.removeAllListeners("plotly_click");
+  if (onClick) chart.on("plotly_click", ({ points, event }) => onClick(points[0], event));
+  oneTabStop(chart);
+}
+
+// A toolbar is one stop for Tab, and the arrow keys move within it.
+function oneTabStop(chart) {
+  const tools = () => [...chart.querySelectorAll(".modebar-btn")];
+  const mark = () => tools().forEach((tool, k) => (tool.tabIndex = k ? -1 : 0));
+  mark();
+  // The library makes the toolbar anew when it sees fit.
+  chart.removeAllListeners("plotly_afterplot");
+  chart.on("plotly_afterplot", mark);
+  chart.onkeydown = ({ key, target }) => {
+    const [by, own] = [{ ArrowLeft: -1, ArrowRight: 1 }[key], tools()];
+    if (by && own.includes(target)) own.at((own.indexOf(target) + by) % own.length).focus();
+  };
+}
+
+// A click chooses the period under the pointer. The point that was hit may stand for many, as in the quality strip.
+function drawOverTime(id, { run }, traces, layout, more = () => ({})) {
+  return draw(id, traces, layout, (point, event) => {
+    const area = byId(id).querySelector(".nsewdrag").getBoundingClientRect();
+    const [from, to] = byId(id).layout.xaxis.range.map((text) =>
+      Date.parse(`${(text + "0000-01-01 00:00:00".slice(text.length)).replace(" ", "T")}Z`));
+    const { clientX } = event.changedTouches?.[0] ?? event;
+    const time = from + ((to - from) * (clientX - area.left)) / area.width;
+    choose({ ...periodChoice(run, periodAt(run, time)), ...more(point) });
   });
 }
 
-// The time of a click on a chart that runs along time.
-function clickedTime(point) {
-  const text = String(point.data.type === "bar" ? point.base : point.x);
-  const whole = text + "0000-01-01 00:00:00".slice(text.length);
-  return Date.parse(`${whole.replace(" ", "T")}Z`);
+// A chart's room changes when its neighbour comes or goes.
+function fitCharts() {
+  const misfits = [...document.querySelectorAll(".chart")].filter((chart) => {
+    const width = chart.querySelector(".main-svg")?.clientWidth;
+    return width && Math.abs(width - chart.clientWidth) > 1;
+  });
+  return Promise.all(misfits.map((chart) => Plotly.Plots.resize(chart)));
 }

@@ -2,59 +2,42 @@
 
 const PARTS = { loss: "#8a93a1", congestion: "#e07b00", voltage: "#1565c0" };
 const WARM = [[0, "#fff8e1"], [0.3, "#fdc96b"], [0.6, "#e8643c"], [0.85, "#a3205a"], [1, "#47125f"]];
+// For small marks, which would vanish in its palest colour.
+const WARM_ON_WHITE = [[0, "#f5d36b"], [0.3, "#f7a844"], ...WARM.slice(2)];
 const SCARCE = "#00acc1";
 
-const runColour = (view, k) => (k === view.reference && view.runs.length > 1 ? INK : PALETTE[k]);
-
-function drawLine(shown, choose) {
-  const { view, run, bus, column, siblings } = shown;
-  const [title, unit] = columnWords(column);
-  const runs = view.runs.filter((each) => each.times.length);
-  const layout = timeLayout(shown, 330 + 20 * runs.length, unit);
-  layout.uirevision = `${bus} ${column}`;
-  layout.hovermode = "x";
-  const others = (pick) => (t) => {
-    const values = (run.prices[column]?.[t] ?? []).filter(known);
-    return values.length ? pick(values) : null;
-  };
-  const fills = [];
-  const lines = [];
-  if (runs.length === 1) {
-    const range = boxes(run, others(least), others(most), "#8a93a126");
-    fills.push({ ...range, name: "range of all buses", visible: "legendonly" });
-    for (const k of siblings.filter((other) => other !== shown.place)) {
-      const [name, { color }] = [plain(short(`bus ${run.nodes[k]}`, 30)), phaseMarker(run.phases[k])];
-      const value = (t) => cell(run.prices, column, t, k);
-      const tip = (t) => `${name}: <b>${fixed(value(t), 4)}</b>`;
-      lines.push({ ...steps(run, value), name, line: { color, width: 1 } }, tips(run, value, tip, color));
-    }
-  }
-  view.runs.forEach((each, k) => {
-    const place = each.places.get(bus);
-    const value = (t) => cell(each.prices, column, t, place);
-    const error = (t) => cell(each.prices, `${column}_se`, t, place);
-    const edge = (sign) => (t) => (known(error(t)) ? value(t) + sign * BAND * error(t) : null);
-    const color = run.phases && runs.length === 1 ? phaseMarker(run.phases[shown.place]).color : runColour(view, k);
-    const name = plain(short(runs.length > 1 ? each.name : `bus ${bus}`, 30));
-    const band = boxes(each, edge(-1), edge(1), `${color}40`);
-    if (band.x.length) fills.push({ ...band, name: `90 % band${runs.length > 1 ? `, ${name}` : ""}` });
-    const line = color === INK ? { color, width: 1.5, dash: "4px,3px" } : { color, width: 2.5 };
-    const tip = (t) => {
-      const spread = known(error(t)) ? ` ± ${fixed(BAND * error(t), 4)}` : "";
-      return `${name}: <b>${fixed(value(t), 4)}</b>${spread}<br>${periodTip(each, t)}`;
-    };
-    lines.push({ ...steps(each, value), name, line, showlegend: true }, tips(each, value, tip, color));
-  });
-  const rated = runs.filter((each) => each === run || each.periods.some(isFlagged) || each.comparison);
-  byId("line-title").textContent = `${title} at bus ${bus}`;
-  return draw("line", [...fills, ...lines, ...qualityStrip(rated, layout)], layout, (point) =>
-    choose({ time: clickedTime(point) }),
-  );
+function showPrices(shown) {
+  const overTime = shown.run.times.length > 1;
+  byId("history").hidden = !overTime;
+  byId("snapshot-figure").hidden = overTime;
+  showFlags(shown);
+  return Promise.all([overTime ? drawMap(shown) : drawSnapshot(shown), drawSpread(shown)]);
 }
 
-// Scarcity prices or a few wild ones would leave all others one colour. Gives the caption's words.
-function colourMap(trace, run, column) {
-  const values = Float64Array.from(trace.z.flat().filter(known)).sort();
+function showFlags({ run }) {
+  const ahead = run.periods.filter((period) => !period.binding);
+  put(
+    byId("tally"),
+    "Binding periods:",
+    ...tally(run.periods.filter((period) => period.binding)),
+    ...(ahead.length ? ["\u2003Advisory:", ...tally(ahead)] : []),
+    run.cut ? "\u2003Earlier periods are not shown." : "",
+  );
+  const rows = spells(run, (period) => `${period.binding} ${period.quality} ${period.reason}`)
+    .filter(({ period }) => isFlagged(period))
+    .sort((a, b) => b.period.binding - a.period.binding || (a.period.binding ? b.first - a.first : a.first - b.first))
+    .map(({ first, last, period }) => [
+      link(element("time", {}, dated(run, first)), periodChoice(run, first)),
+      `${last - first + 1}${period.binding ? "" : " advisory"}`,
+      badge(period.quality),
+      period.reason,
+    ]);
+  fillTable("flagged", ["Flagged from", "#Periods", "Quality", "Reason"], rows, "", { first: 10 });
+}
+
+// Scarcity prices or a few wild ones would leave all others one colour. The remark says what was done.
+function colourScale(given, run, column, colours = WARM) {
+  const values = Float64Array.from(given.filter(known)).sort();
   const scarce = Object.hasOwn(COLUMNS, column) && run.periods.some(({ quality }) => quality === "scarcity");
   const reach = scarce ? 10 * most((run.prices.energy ?? []).flat().map(Math.abs)) : Infinity;
   const usual = values.filter((value) => Math.abs(value) <= reach);
@@ -63,21 +46,20 @@ function colourMap(trace, run, column) {
     const [low, high] = [usual[0], usual.at(-1)];
     const [below, above] = [values[0] < low, values.at(-1) > high].map((beyond) => 0.06 * beyond);
     const at = (share) => (below + share) / (1 + below + above);
-    trace.colorscale = [
+    const colorscale = [
       ...(below ? [[0, SCARCE], [at(-0.01), SCARCE]] : []),
-      ...WARM.map(([share, colour]) => [at(share), colour]),
+      ...colours.map(([share, colour]) => [at(share), colour]),
       ...(above ? [[at(1.01), SCARCE], [1, SCARCE]] : []),
     ];
-    Object.assign(trace, { zmin: low - below * (high - low), zmax: high + above * (high - low) });
-    return `. Turquoise is off the scale. ${span}.`;
+    const remark = `Turquoise is off the scale. ${span}.`;
+    return { colorscale, low: low - below * (high - low), high: high + above * (high - low), remark };
   }
   const [low, high] = [0.05, 0.95].map((share) => values[Math.floor(share * values.length)]);
   const clipped = high > low && values.at(-1) - values[0] > 5 * (high - low);
-  Object.assign(trace, { colorscale: WARM }, clipped && { zmin: low, zmax: high });
-  return clipped ? `. ${span}, beyond the colours.` : "";
+  return { colorscale: colours, remark: "", ...(clipped && { low, high, remark: `${span}, beyond the colours.` }) };
 }
 
-function drawMap(shown, choose) {
+function drawMap(shown) {
   const { run, column } = shown;
   // Phase by phase, since neighbours on one phase are alike and the phases of a bus are not.
   const rows = [...shown.among].sort((j, k) => run.phases?.[j].localeCompare(run.phases[k]) ?? 0);
@@ -85,27 +67,27 @@ function drawMap(shown, choose) {
   const grid = run.prices[column].map((values) => rows.map((k) => values[k]));
   const [title, unit] = columnWords(column);
   const { trace, layout } = heatmap(shown, names, grid, unit, "bus");
-  const remark = colourMap(trace, run, column);
+  const { colorscale, low, high, remark } = colourScale(trace.z.flat(), run, column);
+  Object.assign(trace, { colorscale }, known(low) && { zmin: low, zmax: high });
   const row = { type: "rect", xref: "paper", x0: 0, x1: 1, y0: place - 0.5, y1: place + 0.5 };
   if (place >= 0) layout.shapes.push({ ...row, line: { color: INK, width: 1 } });
-  byId("map-title").textContent = `${title} at every bus${shown.view.runs.length > 1 ? `, by ${run.name}` : ""}${remark}`;
-  return draw("map", [trace, ...qualityStrip([run], layout)], layout, (point) =>
-    choose({
-      time: clickedTime(point),
-      ...(point.data.type === "heatmap" && { bus: names[point.y] }),
-    }),
-  );
+  byId("map-title").textContent = `${title} at every bus${shown.view.runs.length > 1 ? `, by ${run.name}` : ""}${remark && `. ${remark}`}`;
+  const traces = [trace, ...qualityStrip("map", [run], layout)];
+  return drawOverTime("map", shown, traces, layout, (point) => point.data.type === "heatmap" && { node: names[point.y] });
 }
 
 // A single period has no history to draw.
-function drawSnapshot({ view, run, column, among }, choose) {
+function drawSnapshot({ view, run, column, among }) {
   const [title, unit] = columnWords(column);
-  const buses = new Map([...new Set(among.map((k) => run.buses[k]))].map((bus, x) => [bus, x]));
+  // Thousands of buses in a file's order are only a cloud.
+  const [crowded, values] = [among.length > MOST_BARS, run.prices[column][0]];
+  const ordered = crowded ? among.toSorted((j, k) => values[j] - values[k]) : among;
+  const buses = new Map([...new Set(ordered.map((k) => run.buses[k]))].map((bus, x) => [bus, x]));
   const layout = baseLayout(380, unit);
-  Object.assign(layout.xaxis, nameAxis("snapshot", [...buses.keys()]));
+  Object.assign(layout.xaxis, nameAxis("snapshot", [...buses.keys()], crowded ? "bus, from the lowest to the highest" : "bus"));
   layout.uirevision = column;
   const phaseOf = (k) => run.phases?.[k] ?? "";
-  const groups = new Map([...new Set(among.map(phaseOf))].map((phase) => [phase, among.filter((k) => phaseOf(k) === phase)]));
+  const groups = grouped(among, phaseOf);
   const traces = view.runs.flatMap((each, k) =>
     [...groups.keys()].sort().map((phase) => {
       const [t, nodes] = [each.times.indexOf(run.times[0]), groups.get(phase).map((n) => run.nodes[n])];
@@ -124,7 +106,7 @@ function drawSnapshot({ view, run, column, among }, choose) {
         y,
         customdata: nodes,
         error_y: { array, visible: array.some(known), color: marker.color, thickness: 1, width: 2 },
-        marker: { ...marker, size: among.length > MOST_BARS ? 3 : phase ? 8 : 6 },
+        marker: { ...marker, size: crowded ? 3 : phase ? 8 : 6 },
         hovertext: nodes.map((node, n) => `bus ${plain(node)}: <b>${fixed(y[n], 4)}</b>`),
         hoverinfo: "text",
       };
@@ -132,14 +114,14 @@ function drawSnapshot({ view, run, column, among }, choose) {
   );
   const banded = traces.some((trace) => trace.error_y.visible);
   byId("snapshot-title").textContent = `${title} at every bus${banded ? ", with its 90 % band" : ""}`;
-  return draw("snapshot", traces, layout, (point) => choose({ bus: point.customdata }));
+  return draw("snapshot", traces, layout, (point) => choose({ node: point.customdata }));
 }
 
-function drawSpread({ run, t, place, among: listed }, choose) {
+function drawSpread({ run, t, place, among: wanted }) {
   byId("spread-figure").hidden = !run.prices.loss;
   if (!run.prices.loss) return null;
-  const [crowded, price] = [listed.length > MOST_BARS, (k) => cell(run.prices, "price_p", t, k) ?? -Infinity];
-  const among = crowded ? [...listed].sort((j, k) => price(j) - price(k) || 0) : listed;
+  const [crowded, price] = [wanted.length > MOST_BARS, (k) => cell(run.prices, "price_p", t, k) ?? -Infinity];
+  const among = crowded ? [...wanted].sort((j, k) => price(j) - price(k) || 0) : wanted;
   const [names, x] = [among.map((k) => run.nodes[k]), among.indexOf(place)];
   const layout = baseLayout(290, "per MWh");
   Object.assign(layout.xaxis, nameAxis("spread", names, crowded ? "bus, from the lowest price to the highest" : "bus"));
@@ -158,10 +140,10 @@ function drawSpread({ run, t, place, among: listed }, choose) {
       hoverinfo: "text",
     };
   });
-  return draw("spread", traces, layout, (point) => choose({ bus: names[point.x] }));
+  return draw("spread", traces, layout, (point) => choose({ node: names[point.x] }));
 }
 
-function drawErrors(shown, choose) {
+function drawErrors(shown) {
   const { view } = shown;
   const runs = view.runs.filter((run) => run.comparison);
   const layout = timeLayout(shown, 280, "per MWh");
@@ -176,11 +158,8 @@ function drawErrors(shown, choose) {
   } else layout.yaxis.rangemode = "tozero";
   Object.assign(layout, { showlegend: true, hovermode: "x" });
   const traces = runs.flatMap((run) => {
-    const color = runColour(view, view.runs.indexOf(run));
-    const value = (t) => run.comparison.by_period[t];
-    const name = plain(short(run.name, 30));
-    const tip = (t) => `${name}: <b>${fixed(value(t), 4)}</b><br>${periodTip(run, t)}`;
-    return [{ ...steps(run, value), name, line: { color, width: 2 } }, tips(run, value, tip, color)];
+    const line = { color: runColour(view, view.runs.indexOf(run)), width: 2 };
+    return series(run, (t) => run.comparison.by_period[t], plain(short(run.name, 30)), line, (t) => `<br>${periodTip(run, t)}`);
   });
-  return draw("errors", traces, layout, (point) => choose({ time: clickedTime(point) }));
+  return drawOverTime("errors", shown, traces, layout);
 }

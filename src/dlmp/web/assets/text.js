@@ -18,6 +18,32 @@ const COLUMNS = {
   price_p_se: ["Standard error, active", "per MWh"],
   price_q_se: ["Standard error, reactive", "per MVArh"],
 };
+// A policy's own columns of the prices, and those of the dispatch.
+const FURTHER = {
+  lpv: ["Price of variability (lpv)", "per hour and MW of standard deviation"],
+  lpv_q: ["Price of reactive variability", "per hour and MVAr of standard deviation"],
+  charge_variability: ["Charge for variability", "per hour"],
+  sigma_mw: ["Standard deviation, active", "MW"],
+  sigma_mvar: ["Standard deviation, reactive", "MVAr"],
+  total_sigma_mw: ["Standard deviation of the total", "MW"],
+  total_reserve_mw: ["Total reserve", "MW"],
+  balancing_price: ["Balancing price", "per hour and unit of participation"],
+  balancing_variance: ["Balancing, variance part", "per hour and unit of participation"],
+  balancing_reserve: ["Balancing, reserve part", "per hour and unit of participation"],
+  balancing_grid: ["Balancing, grid part", "per hour and unit of participation"],
+  balancing_correction: ["Balancing correction", "per hour and unit of participation"],
+  tariff: ["Tariff", "per MWh"],
+  p_mw: ["Active setpoint", "MW"],
+  q_mvar: ["Reactive setpoint", "MVAr"],
+  energy_mwh: ["Energy stored or put off", "MWh"],
+  ceiling_mw: ["Ceiling", "MW"],
+  trim_mw: ["Safety correction, active", "MW"],
+  trim_mvar: ["Safety correction, reactive", "MVAr"],
+  probe_mvar: ["Probing", "MVAr"],
+  participation: ["Participation in balancing", "of the total"],
+  participation_price: ["Price of participation", "per hour and unit of participation"],
+  payment_balancing: ["Payment for balancing", "per hour"],
+};
 const LIMITS = {
   voltage: ["Voltage at bus", "p.u."],
   line_p: ["Active flow on line", "MW"],
@@ -35,25 +61,26 @@ const LIMITS = {
   supply_p: ["Active shortfall at bus", "MW"],
   supply_q: ["Reactive shortfall at bus", "MVAr"],
 };
-const MOST_ROWS = 1000;
 const BAND = 1.645;
-// A smaller shadow price is the solver's rounding of none. An ampere is a thousandth of a MW, or less.
-const hasCost = (limit, shadow) => Math.abs(shadow) >= (limit.kind.endsWith("_a") ? 1e-6 : 1e-4);
 
 const byId = (id) => document.getElementById(id);
 const known = (value) => value !== null && value !== undefined;
 const isFlagged = (period) => !["good", "unstated"].includes(period.quality);
-const columnWords = (column) => (Object.hasOwn(COLUMNS, column) ? COLUMNS[column] : [column, ""]);
-const counted = (count, one, many = `${one}s`) => `${count} ${count === 1 ? one : many}`;
+const columnWords = (column) => [COLUMNS, FURTHER].find((words) => Object.hasOwn(words, column))?.[column] ?? [column, ""];
+const counted = (count, one, many = `${one}s`) => `${fixed(count, 0)} ${count === 1 ? one : many}`;
 const least = (values) => values.reduce((a, b) => Math.min(a, b), Infinity);
 const most = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity);
+const sum = (values) => values.reduce((a, b) => a + b, 0);
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const cell = (grids, column, period, place) => grids[column]?.[period]?.[place] ?? null;
-const limitWords = (limit) =>
-  limit.degrees ? [`Flow at ${limit.degrees}° from active, on line`, "MVA"] : LIMITS[limit.kind];
 const nodeLabel = (bus, phase) => (phase ? `${bus}.${phase}` : bus);
-const limitNode = (limit) => nodeLabel(limit.element, limit.phase);
-const limitPlace = (limit) => `${limitNode(limit)}${limit.far_end ? ", far end" : ""}`;
-const limitName = (limit) => `${limitWords(limit)[0]} ${limitPlace(limit)}`;
+
+function grouped(items, key) {
+  const groups = new Map();
+  for (const item of items) (groups.get(key(item)) ?? groups.set(key(item), []).get(key(item))).push(item);
+  return groups;
+}
 
 // The charting library reads tags, entities and templates in its labels.
 const plain = (text) => String(text).replace(/[&<>%$]/g, (mark) => `&#${mark.charCodeAt(0)};`);
@@ -80,13 +107,16 @@ function fixed(value, digits = 2) {
   return formats.get(digits).format(value);
 }
 
+const signed = (value, digits = 2) => (value >= 0.5 * 10 ** -digits ? "+" : "") + fixed(value, digits);
+
 // With no zone, the charting library leaves a time as it is, whatever the viewer's zone.
 const stamp = (time) => new Date(time).toISOString().slice(0, 23).replace("T", " ");
 const clock = (time) => stamp(time).slice(0, 19).replace(/:00$/, "");
+const dated = (run, t, zone = "") => (run.undated ? `period ${t + 1}` : clock(run.times[t]) + zone);
 
 function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children);
+  made.append(...children.filter((child) => child !== ""));
   return made;
 }
 
@@ -102,24 +132,25 @@ const when = (time) => element("time", {}, clock(time));
 const strong = (text) => element("strong", {}, text);
 const note = (text) => element("p", { className: "note" }, text);
 
-// A heading that starts with # is that of a column of numbers.
-function fillTable(id, headings, rows, otherwise = "") {
-  const place = byId(id);
-  if (!rows.length) return place.replaceChildren(otherwise && note(otherwise));
-  const row = (tag, cells) =>
-    element(
-      "tr",
-      {},
-      ...cells.map((content, k) =>
-        element(tag, { className: headings[k].startsWith("#") ? "number" : "" }, content),
-      ),
-    );
-  const head = element("thead", {}, row("th", headings.map((text) => text.replace(/^#/, ""))));
-  const body = element("tbody", {}, ...rows.slice(0, MOST_ROWS).map((cells) => row("td", cells)));
-  const scrolled = place.firstElementChild?.scrollTop ?? 0;
-  place.replaceChildren(element("div", { className: "scroll" }, element("table", {}, head, body)));
-  const box = place.firstElementChild;
-  box.scrollTop = scrolled;
-  if (rows.length > MOST_ROWS) place.append(note(`The first ${MOST_ROWS} of ${rows.length} rows.`));
-  else if (box.scrollHeight > box.clientHeight) place.append(note(`${rows.length} rows: scroll for the rest.`));
+const tally = (periods) =>
+  Object.keys(QUALITY).flatMap((quality) => {
+    const count = periods.filter((period) => period.quality === quality).length;
+    return count ? [" ", badge(quality, `${count} ${quality}`)] : [];
+  });
+
+function button(text, key, onclick) {
+  const made = element("button", { type: "button", onclick }, text);
+  made.dataset.key = key;
+  return made;
+}
+
+// Replaces what has changed. Whatever had the focus hands it to its successor, which has the same key.
+function put(place, ...children) {
+  const next = [...element("div", {}, ...children).childNodes];
+  if (next.length === place.childNodes.length && next.every((node, k) => node.isEqualNode(place.childNodes[k]))) return;
+  const focused = document.activeElement !== place && place.contains(document.activeElement) && document.activeElement;
+  place.replaceChildren(...next);
+  if (!focused) return;
+  const successor = [...place.querySelectorAll("[data-key]")].find(({ dataset }) => dataset.key === focused.dataset.key);
+  (successor ?? Object.assign(place, { tabIndex: -1 })).focus({ preventScroll: true });
 }
