@@ -20,7 +20,7 @@ from dlmp.estimators.calibrated.unknowns import KINDS
 CONTENDING, IN_DOUBT, UNSEEN = 20.0, 3.0, 1.0
 # A metered load's phase is beyond doubt at this margin.
 SURE = 50.0
-MOST_SWITCHINGS, MOST_TOPOLOGIES, REFITTED = 3, 100, 3
+MOST_SWITCHINGS, MOST_TOPOLOGIES, REFITTED = 3, 100, 4
 # Other topologies are put in order by their power flows in so many intervals.
 SCREENED = 4
 
@@ -104,7 +104,8 @@ def _with_phases(problem: Problem, fitted: Fitted, odds: dict[object, float]) ->
 def _far_meters_moved(problem: Problem, fitted: Fitted) -> Iterator[State]:
     """With the smart meters that read far out on their nearest phases, and then on the file's."""
     unknowns, sensors, state = problem.unknowns, problem.sensors, fitted.state
-    home, volts = problem.customers.node, abs(problem.sites.model.across @ fitted.flows.voltage.T)
+    home = problem.customers.node
+    volts = abs(np.asarray(problem.sites.model.across @ fitted.flows.voltage.T))
     misses, values = dict[int, dict[int, float]](), state.values.copy()
     for load, node in unknowns.moves:
         row = sensors.row_of.get(problem.sites.nodes[home[load]])
@@ -177,9 +178,8 @@ def _likeliest(
         gain = plain.gain(problem.unknowns.with_steps(cross), *sums)
         if abs(gain) > UNSEEN or switch_odds(feeder, flipped) >= switch_odds(feeder, state.flipped):
             gains.append((gain, flipped))
-    best = sorted(gains, key=lambda pair: -pair[0])[:REFITTED]
     # The slopes are another topology's, so even the right one may seem to lose.
-    return [each for k, (gain, each) in enumerate(best) if not k or gain > -CONTENDING]
+    return [each for _, each in sorted(gains, key=lambda pair: -pair[0])[:REFITTED]]
 
 
 def _topologies(feeder: Feeder, flipped: frozenset[int]) -> Iterator[frozenset[int]]:
