@@ -396,8 +396,8 @@ def test_the_daemons_page_follows_it_and_says_when_it_does_not(opened, tmp_path,
         page.wait_for_selector("#benefit-answer:has-text('The market costs')")
 
         assert page.is_hidden("#shadow")
-        daemon.config = changed(market.config, market={"shadow": True})
-        rig.reload(daemon.config)
+        rig.reload(changed(market.config, market={"shadow": True}))
+        monkeypatch.setattr(Daemon, "config", property(lambda _: rig.worker.config))
         page.wait_for_selector(run_to(6))
         assert "no setpoint is sent, and nothing is billed" in words(page, "#shadow")
 

@@ -69,7 +69,7 @@ class ClearedPeriod:
                 if (kind in ("voltage", "unbalance")) == of_voltage
             ]
             # Regulators that hold their voltages share in that part, and are no limits.
-            if binding and not (of_voltage and getattr(self.model, "regulators", ())):
+            if binding and not (of_voltage and getattr(self.model, "regulators", False)):
                 limits = tuple(grid.limits[k] for k in binding)
                 found += self._divided(part[self.row], limits, shadow[binding])
         return found
@@ -116,7 +116,7 @@ class ClearedPeriod:
             return self._network_slopes(network, limits, weights)
         model = with_ratings(self.model, limits)
         point = model.solve(*self._powers)
-        return point.gradient(LimitSet(limits, model).weights(weights[None])).real[0]
+        return np.asarray(point.gradient(LimitSet(limits, model).weights(weights[None])).real[0])
 
     def _network_slopes(
         self, model: NetworkModel, limits: tuple[Limit, ...], weights: Reals

@@ -1,7 +1,7 @@
 // The feeder as a diagram: a step for each line from the substation, and a lane for each lateral.
 
 const MARKS = { binds: "#1558a8", broken: RED };
-const MOST_MARKS_NAMED = 3;
+const MOST_NUMBERED = 10;
 
 // The longest run of lines goes straight on. Laterals take the nearest free lane, the farthest
 // first, so that no two cross. A bus comes after the one that feeds it.
@@ -34,7 +34,7 @@ function layOut(parents) {
 
 async function showFeeder(shown) {
   const { run, t, column, states } = shown;
-  showBinding("marked", shown);
+  showBinding("marked", shown, true);
   const detail = await detailOf(run, t);
   const diagram = detail?.diagram;
   byId("feeder-title").textContent = `${columnWords(column)[0]} along the feeder, ${dated(run, t)}`;
@@ -46,6 +46,7 @@ async function showFeeder(shown) {
   diagram.places ??= new Map(diagram.buses.map((bus, k) => [bus, k]));
   const lines = new Map(Object.entries(diagram.lines));
   const marks = bindingOf(states)
+    .map((each, k) => ({ ...each, number: k + 1 }))
     .filter(({ limit }) => onPhase(limit, shown.phase))
     .map((each) => {
       const { kind, element: name } = each.limit;
@@ -59,6 +60,7 @@ async function showFeeder(shown) {
       ? "This is the tree that the measurements suggest. It joins only metered buses, and may differ from the real lines."
       : "These are the closed lines and transformers of the network that was cleared on.",
     "It is not to scale. Click a bus to choose it.",
+    marks.length && "The numbers are those of the limits below.",
     remark,
     lost.length && `Not marked, since its place is not known: ${firstFew(lost)}.`,
   ].filter(Boolean).join(" ");
@@ -146,20 +148,19 @@ function drawDiagram({ run, t, column, among, place, phase }, diagram, marks) {
   layout.coloraxis = { colorscale: scale.colorscale, cmin: scale.low, cmax: scale.high, colorbar: colourBar(unit) };
   if (upright) Object.assign(layout.coloraxis.colorbar, { orientation: "h", y: 1, yanchor: "bottom", len: 0.9, title: { text: unit, side: "top" } });
   Object.assign(layout, { margin: { l: 8, r: 8, t: upright ? 90 : 30, b: 50 }, showlegend: true, uirevision: `${upright} ${steps} ${lanes}` });
-  const label = ([x, y], text, color, k) => {
-    const late = (upright ? (x - low) / lanes : x / steps) > 0.5;
-    const offset = { ax: late ? -14 : 14, ay: -24 - 20 * k, xanchor: late ? "right" : "left" };
-    return { x, y, ...offset, text, font: { size: 11, color }, arrowcolor: color, arrowwidth: 1, arrowhead: 0, bgcolor: "rgba(255,255,255,0.85)" };
-  };
-  const named = [...grouped(marks, ({ limit }) => limitKey({ ...limit, phase: "" })).values()].slice(0, MOST_MARKS_NAMED);
+  const arrow = (k, color) => ({ x: point(k)[0], y: point(k)[1], arrowcolor: color, arrowwidth: 1, arrowhead: 0, standoff: size / 2 });
+  // A name would hide the buses around it, so a mark has only its number in the table.
+  const numbered = grouped(marks.filter(({ number }) => number <= MOST_NUMBERED), ({ ends }) => Math.max(...ends));
   layout.annotations = [
-    label(point(0), "substation", INK, 0),
-    // The nearer to the substation, the higher its label, so that none hides another.
-    ...named.sort(([a], [b]) => Math.max(...b.ends) - Math.max(...a.ends)).map((own, k) => {
-      const [{ limit, ends, state }] = own;
-      const name = limitName({ ...limit, element: short(limit.element), phase: own.map((each) => each.limit.phase).filter(Boolean).sort().join(", ") });
-      return label(point(Math.max(...ends)), plain(name), MARKS[state], k + (upright ? 0 : 1));
-    }),
+    { ...arrow(0, INK), text: "substation", font: { size: 11 }, ...(upright ? { ax: 24, ay: 0, xanchor: "left" } : { ax: 0, ay: 38, xanchor: "left" }) },
+    ...[...numbered].sort(([j], [k]) => j - k).map(([k, own], n) => ({
+      ...arrow(k, MARKS[own[0].state]),
+      text: own.map(({ number }) => number).join(", "),
+      font: { size: 11, color: "#fff" },
+      bgcolor: MARKS[own[0].state],
+      // Neighbours take turns, so that none hides another.
+      ...(upright ? { ax: n % 2 ? 24 : -24, ay: -18 } : { ax: -16, ay: n % 2 ? 22 : -22 }),
+    })),
   ];
   const drawn = draw("diagram", traces, layout, ({ customdata }) => customdata && choose({ node: customdata }));
   return { remark: scale.remark, drawn };

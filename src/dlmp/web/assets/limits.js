@@ -56,12 +56,12 @@ function bindingOf(states) {
   return states.filter(({ state }) => state).sort((a, b) => worth(b) - worth(a));
 }
 
-function showBinding(id, { states }) {
-  const rows = bindingOf(states).map(({ limit, end, value, shadow, cost, state }) => {
+function showBinding(id, { states }, numbered = false) {
+  const rows = bindingOf(states).map(({ limit, end, value, shadow, cost, state }, k) => {
     const unit = limitWords(limit)[1];
     const upper = hasCost(limit, shadow) ? shadow > 0 : value > (limit.upper ?? Infinity);
     return [
-      limitCell(limit, end),
+      element("span", {}, numbered ? `${k + 1}. ` : "", limitCell(limit, end)),
       `${fixed(value, 4)} ${unit}`,
       `${upper ? "≤" : "≥"} ${fixed(upper ? limit.upper : limit.lower, 4)}`,
       perUnit(cost, unit),
