@@ -60,7 +60,7 @@ async function showFeeder(shown) {
       ? "This is the tree that the measurements suggest. It joins only metered buses, and may differ from the real lines."
       : "These are the closed lines and transformers of the network that was cleared on.",
     "It is not to scale. Click a bus to choose it.",
-    marks.length && "The numbers are those of the limits below.",
+    marks.length && "Boxed numbers are those of the limits below.",
     remark,
     lost.length && `Not marked, since its place is not known: ${firstFew(lost)}.`,
   ].filter(Boolean).join(" ");

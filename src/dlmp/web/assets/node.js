@@ -90,6 +90,7 @@ function drawLine(shown) {
     const spread = (t) => (known(error(t)) ? ` ± ${fixed(BAND * error(t), 4)}` : "");
     lines.push(...series(each, value, name, line, (t) => `${spread(t)}<br>${periodTip(each, t)}`));
   });
+  keepLinesLarge(layout, lines, fills);
   const rated = runs.filter((each) => each === run || each.periods.some(isFlagged) || each.comparison);
   byId("line-title").textContent = `${title} at bus ${bus}`;
   return drawOverTime("line", shown, [...fills, ...lines, ...qualityStrip("line", rated, layout)], layout);

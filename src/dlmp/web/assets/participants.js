@@ -75,9 +75,11 @@ async function showParticipant(shown) {
     series(run, (period) => own(column, period), name, { color: PALETTE[colour], width }));
   const [value, error] = ["price_p", "price_p_se"].map((column) => (period) => price(column, period));
   const line = series(run, value, "price", { color: PALETTE[0], width: 2.5 }, (period) => `<br>${periodTip(run, period)}`);
+  const band = bandOf(run, value, error, PALETTE[0]);
+  keepLinesLarge(prices, line, band);
   return Promise.all([
     drawOverTime("unit-power", shown, [...setpoints, ...qualityStrip("unit-power", [run], power)], power),
-    drawOverTime("unit-price", shown, [...bandOf(run, value, error, PALETTE[0]), ...line, ...qualityStrip("unit-price", [run], prices)], prices),
+    drawOverTime("unit-price", shown, [...band, ...line, ...qualityStrip("unit-price", [run], prices)], prices),
   ]);
 }
 

@@ -107,6 +107,14 @@ function bandOf(run, value, error, color, whose = "") {
   return band.x.length ? [{ ...band, name: `90 % band${whose}` }] : [];
 }
 
+// One wild band would flatten every line, so it may run off the chart.
+function keepLinesLarge(layout, lines, bands) {
+  const [own, wide] = [lines, bands.filter(({ visible }) => !visible)].map((traces) => traces.flatMap(({ y }) => y).filter(known));
+  const [low, high] = [least(own), most(own)];
+  const room = Math.max(0.4 * (high - low), 0.1 * Math.abs(high));
+  if (room > 0 && most(wide) - least(wide) > high - low + 4 * room) layout.yaxis.range = [low - room, high + room];
+}
+
 function periodTip(run, t) {
   const { binding, quality, reason } = run.periods[t];
   const head = `${dated(run, t)}, ${binding ? "binding" : "advisory"}, <b>${quality}</b>`;

@@ -48,7 +48,7 @@ function saveCsv(name, rows) {
   const field = (value) => {
     if (typeof value !== "string") return value ?? "";
     // A spreadsheet would run such text as a formula.
-    const text = /^'*(\s*[=+\-@]|[\t\r])/.test(value) && !/^[+-]?\d+(\.\d+)?$/.test(value) ? `'${value}` : value;
+    const text = /^'*\s*[=+\-@]/.test(value) && !/^-\d+(\.\d+)?$/.test(value) ? `'${value}` : value;
     return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
   };
   const text = rows.map((cells) => `${cells.map(field).join(",")}\n`).join("");
