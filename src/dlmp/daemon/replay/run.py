@@ -70,6 +70,8 @@ class StateReplay:
                         arrivals = Arrivals(self._ledger, scratch, pipeline, recorded.participants)
                     result = self._cleared(step, pipeline, arrivals)
                 except (CodecError, InputError) as error:
+                    if self._what_if and isinstance(error, InputError):
+                        raise InputError(f"the what-if cannot be tried: {error}") from None
                     first_ns = max(step.start_ns, self.plan.start_ns)
                     last_ns = self.plan.steps[-1].start_ns
                     raise cannot_replay(self._ledger, first_ns, last_ns, str(error)) from None
@@ -156,6 +158,8 @@ class StateReplay:
         driver = replace(real.driver, timeout=CountedCalls(operator.call, real.given_up))
         if what_if:
             self.notes |= dict.fromkeys(event.message for event in dropped)
+            unheeded = what_if.unheeded(pipeline, change.old, arrivals.scheduled, at_ns)
+            self.notes |= dict.fromkeys(unheeded if at_ns >= self.plan.start_ns else ())
             what_if.amend(pipeline.book, change.old, at_ns)
             pipeline.amend(what_if.opening(pipeline.state, real, change.new))
             driver = real.driver
