@@ -79,7 +79,7 @@ class LearntModel:
         at = np.arange(len(nodes)) if mask is None else np.flatnonzero(mask)
         watched = at if buses is None else _places(nodes, at, buses)
         names = [(f"substation_{part}", nodes[0].bus, "") for part in "pq"]
-        names += [("voltage", *nodes[k]) for k in watched]
+        names += [("voltage", nodes[k].bus, nodes[k].phase) for k in watched]
         names += [(f"line_{part}", line, "") for part in "pq" for line in model.lines]
         if len(names) * len(at) > _MOST_ROWS:
             raise InputError(f"that would be {len(names) * len(at):,} rows: give fewer buses")

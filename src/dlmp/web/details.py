@@ -133,7 +133,7 @@ def _readings(period: ClearedPeriod | None, after: Cleared) -> list[Reading]:
         expected = period.expected() if period and measured else {}
     grid = period.clearing.grid if period else None
     limits = grid.limits if grid else ()
-    amperes = {(n.kind, n.element, n.phase): n.amperes for n in limits if n.amperes}
+    amperes = {(str(n.kind), n.element, n.phase): n.amperes for n in limits if n.amperes}
     readings = []
     for key, value in measured.items():
         # Only a limit says how many amperes a unit is.
