@@ -159,7 +159,9 @@ class Hierarchy:
 
 def _child(parent: Study, table: StudyChildTable, case: Case) -> Study:
     """A child shares its parent's periods, and takes its model where it names none."""
-    child = Study.load(table.file, **parent.chosen)
+    child = Study.load(
+        table.file, model=parent.chosen.get("model"), policy=parent.chosen.get("policy")
+    )
     found = {"start": parent.start(), "scarcity_price": case.scarcity_price}
     theirs = parent.config.market.model_copy(update=found)
     market, head = child.config.market, child.config.substation
