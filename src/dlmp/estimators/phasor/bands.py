@@ -8,11 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dlmp.common.arrays import Complexes, Reals
+from dlmp.estimators.phasor.products import lower_inverse, side_by_side
 
 # A band with fewer rows cannot tell its own noise, and joins the next finer one.
 FEWEST_ROWS = 10
 # A nuisance this many times the noise may explain anything.
 UNBOUNDED = 1e6
+# Nuisances whose squares add up to less keep seven digits in their products.
+_MODEST = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,7 @@ class Bands:
     freedom: Reals
     """How many independent rows each band stands for."""
     nuisances: tuple[tuple[Reals, Reals], ...] = ()
-    """For each band, directions among its rows and the share of each that is taken out."""
+    """For each band, `(ways, shares)`: its rows lose `ways @ shares @ ways.T` times themselves."""
 
     @classmethod
     def of_sizes(cls, sizes: list[int], counts: Reals) -> Self:
@@ -33,31 +36,33 @@ class Bands:
             freedom[-2:] = [freedom[-2] + freedom[-1]]
         return cls(tuple(slice(*pair) for pair in pairwise([0, *ends])), np.array(freedom))
 
-    def without(self, effects: Complexes) -> Self:
+    def without(self, effects: Complexes, turned: bool = False) -> Self:
         """The bands less some nuisances. Each part of each column has its own slope in each.
 
         The columns are scaled so that the slopes' prior width is one standard deviation of noise.
+        It is quicker if the rows may be `turned` within their band, which keeps their products.
         """
         nuisances, freedom = [], self.freedom.copy()
         for index, band in enumerate(self.slices):
-            parts = np.hstack([effects[band].real, effects[band].imag])
-            basis, sizes, _ = np.linalg.svd(parts, full_matrices=False)
-            left = 1 / (1 + sizes**2)
-            nuisances.append((basis, 1 - np.sqrt(left)))
-            freedom[index] = max(freedom[index] - np.sum(1 - left), 1)
+            ways, shares, spent = _nuisance(side_by_side(effects[band]), turned)
+            nuisances.append((ways, shares))
+            freedom[index] = max(freedom[index] - spent, 1)
         return replace(self, freedom=freedom, nuisances=tuple(nuisances))
 
     def of(self, rows: NDArray[Any]) -> NDArray[Any]:
         rows = rows.copy()
-        for band, (basis, share) in zip(self.slices, self.nuisances, strict=False):
-            rows[band] -= (basis * share) @ (basis.T @ rows[band])
+        parts = side_by_side(rows)
+        for band, (ways, shares) in zip(self.slices, self.nuisances, strict=False):
+            parts[band] -= ways @ (shares @ (ways.T @ parts[band]))
         return rows
 
     def power(self, rows: NDArray[Any]) -> Reals:
         """(bands, ...): the mean square of each band's independent rows."""
-        squares = rows.real**2 + rows.imag**2 if np.iscomplexobj(rows) else rows**2
-        sums = np.array([squares[band].sum(axis=0) for band in self.slices])
-        return np.asarray(sums.T / self.freedom).T
+        parts = side_by_side(rows)
+        sums = np.array([np.einsum("rc,rc->c", parts[band], parts[band]) for band in self.slices])
+        if np.iscomplexobj(rows):
+            sums = sums[:, ::2] + sums[:, 1::2]
+        return np.asarray(sums / self.freedom[:, None]).reshape(len(sums), *rows.shape[1:])
 
     def spread(self, rows: NDArray[Any]) -> Reals:
         """(rows, ...): the root of its band's power, for each row."""
@@ -77,6 +82,25 @@ class Bands:
         total = self.freedom @ squares
         count = total**2 / (self.freedom @ squares**2)
         return self.per_row(np.sqrt(squares * count / total))[:, None], float(count)
+
+
+def _nuisance(parts: Reals, turned: bool) -> tuple[Reals, Reals, float]:
+    """The ways and shares that whiten `1 + parts @ parts.T`, and the freedom that this spends."""
+    rows, count = parts.shape
+    if count >= rows or not np.vdot(parts, parts) < _MODEST:
+        basis, sizes, _ = np.linalg.svd(parts, full_matrices=False)
+        left = 1 / (1 + sizes**2)
+        return basis, np.diag(1 - np.sqrt(left)), float(np.sum(1 - left))
+    inner = parts.T @ parts + np.eye(count)
+    if turned:
+        # The square-root form of a Kalman update.
+        lower = np.linalg.cholesky(inner)
+        inverse = lower_inverse(lower)
+        shares = lower_inverse(lower + np.eye(count)).T @ inverse
+        return parts, shares, count - float(np.sum(inverse**2))
+    values, vectors = np.linalg.eigh(inner)
+    shares = (vectors / (values + np.sqrt(values))) @ vectors.T
+    return parts, shares, count - float(np.sum(1 / values))
 
 
 def unbounded(columns: Complexes) -> Complexes:

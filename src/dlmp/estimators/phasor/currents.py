@@ -7,7 +7,8 @@ import numpy as np
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands
-from dlmp.estimators.phasor.noise import VoltageNoise, current_noise, denoised, gram
+from dlmp.estimators.phasor.noise import VoltageNoise, current_noise, denoised
+from dlmp.estimators.phasor.products import gram
 from dlmp.estimators.phasor.samples import Samples
 
 FOLLOWED_PATTERNS = 4
@@ -66,7 +67,7 @@ def _voltage_response(current: Complexes, bands: Bands, answer: Reals) -> Comple
     for band, count, size in zip(bands.slices, bands.freedom, answer, strict=True):
         if size.max() > 0:
             white = current[band] / np.maximum(size, 1e-3 * size.max())
-            basis, sizes, _ = np.linalg.svd(white, full_matrices=False)
-            kept = sizes > 1e-6 * sizes[0]
-            found[band, : kept.sum()] = basis[:, kept] * count / sizes[kept]
+            squares, ways = np.linalg.eigh(gram(white))
+            kept = squares > 1e-12 * squares[-1]
+            found[band, : kept.sum()] = white @ (ways[:, kept] * count / squares[kept])
     return found

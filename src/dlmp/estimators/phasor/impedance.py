@@ -12,7 +12,8 @@ from dlmp.estimators.phasor.currents import Currents, unmetered_moves
 from dlmp.estimators.phasor.edge_prior import EdgePrior
 from dlmp.estimators.phasor.impedance_basis import ImpedanceBasis
 from dlmp.estimators.phasor.initial_estimate import InitialEstimate
-from dlmp.estimators.phasor.noise import PRECISION, VoltageNoise, gram
+from dlmp.estimators.phasor.noise import PRECISION, VoltageNoise
+from dlmp.estimators.phasor.products import gram
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.tree import Tree
 
@@ -56,7 +57,9 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
         if samples.partly_metered or index < 2:
             currents = Currents.of(samples, missed, bands, noise)
         if samples.partly_metered:
-            bands = samples.bands.without(np.hstack([effects, currents.voltage_response]))
+            bands = samples.bands.without(
+                np.hstack([effects, currents.voltage_response]), turned=True
+            )
         current = bands.of(currents.clean)
         missed = bands.of(moves.drop) - current @ matrix
         if index:

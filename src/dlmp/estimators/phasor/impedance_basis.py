@@ -11,7 +11,8 @@ import numpy as np
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor.bands import Bands
-from dlmp.estimators.phasor.noise import VoltageNoise, gram
+from dlmp.estimators.phasor.noise import VoltageNoise
+from dlmp.estimators.phasor.products import gram
 from dlmp.estimators.phasor.tree import Tree
 
 

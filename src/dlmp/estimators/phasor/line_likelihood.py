@@ -14,7 +14,8 @@ from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.currents import Currents, following_moves, unmetered_moves
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.impedance_basis import from_parts, real_form, to_parts
-from dlmp.estimators.phasor.noise import PRECISION, gram
+from dlmp.estimators.phasor.noise import PRECISION
+from dlmp.estimators.phasor.products import gram
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.voltage_offset import VoltageOffset
 
@@ -75,7 +76,7 @@ def line_bands(
         # The total then tells of noise and of holes. What is neither is the shunts' current.
         total = samples.bands.power(samples.moves.unmetered)[0] + 1e-300
         unmetered *= min(np.sum(currents.noise**2) / total, 1)
-    return samples.bands.without(np.hstack([unmetered, currents.voltage_response]))
+    return samples.bands.without(np.hstack([unmetered, currents.voltage_response]), turned=True)
 
 
 class LineLikelihoods:

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas
 from scipy.special import softmax
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands, unbounded
+from dlmp.estimators.phasor.products import gram
 from dlmp.estimators.phasor.samples import Samples
 
 # No noise is taken as less than this share of the signal, which keeps the algebra well posed.
@@ -17,14 +17,6 @@ PRECISION = 1e-5
 # misleads, and the reverse only wastes.
 SAFE_SIDE = 0.95
 _RATIOS = np.logspace(-1, 3, 161)
-
-
-def gram(rows: Complexes) -> Complexes:
-    """`rows^H @ rows`, with half the arithmetic."""
-    if not rows.size:
-        return np.zeros((rows.shape[1],) * 2, complex)
-    upper = blas.zherk(1.0, rows.T)
-    return np.asarray(upper.conj() + np.triu(upper, 1).T)
 
 
 def normal(random: np.random.Generator, size: int) -> Complexes:

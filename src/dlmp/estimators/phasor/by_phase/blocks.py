@@ -17,7 +17,8 @@ from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.impedance_basis import from_parts, real_form, to_parts
 from dlmp.estimators.phasor.line_likelihood import Gaussian, Likelihood
-from dlmp.estimators.phasor.noise import VoltageNoise, gram
+from dlmp.estimators.phasor.noise import VoltageNoise
+from dlmp.estimators.phasor.products import gram
 from dlmp.estimators.phasor.tree import Tree
 from dlmp.estimators.phasor.voltage_offset import Belief
 

@@ -104,7 +104,7 @@ def fit_blocks(
         missed = bands.of(moves.drop - (moves.current + answered) @ matrix.T)
         noise = VoltageNoise.of(missed, bands, floor, noise)
         currents = Currents.of(samples, missed, bands, noise)
-        bands = samples.bands.without(np.hstack([effects, currents.voltage_response]))
+        bands = samples.bands.without(np.hstack([effects, currents.voltage_response]), turned=True)
         current = bands.of(currents.clean + answer(currents.clean @ matrix.T))
         missed = bands.of(moves.drop) - current @ blocks.matrix(edges.mean).T
         values, root, edges = edges.posterior(blocks.likelihood(current, missed, bands, noise))
