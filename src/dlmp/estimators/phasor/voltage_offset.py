@@ -6,15 +6,14 @@ voltage transformers' fixed errors. Those errors outlast a switching.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.impedance_basis import from_parts, to_parts
+from dlmp.estimators.phasor.products import mixed
 from dlmp.estimators.phasor.samples import Samples
 
 SHARE_PASSES, MOST_TAPS = 3, 12
@@ -49,14 +48,32 @@ class TransformerErrors:
 
 
 class Belief:
-    """A Gaussian over causes that start as independent and of unit variance."""
+    """A Gaussian over causes that start as independent and of unit variance.
+
+    The causes far outnumber what is seen, so the covariance's root is kept as `1 - left @ right`.
+    """
 
     def __init__(self, count: int) -> None:
-        self.mean, self.root = np.zeros(count), np.eye(count)
+        self.mean = np.zeros(count)
+        self._left, self._right = np.zeros((count, 0)), np.zeros((0, count))
+
+    def deviation(self, normal: Reals) -> Reals:
+        """`root @ normal`"""
+        return normal - self._left @ (self._right @ normal)
+
+    def effects(self, causes: Reals) -> Reals:
+        """`causes @ root`"""
+        return causes - causes @ self._left @ self._right
+
+    def squares(self, own: slice) -> Reals:
+        """The expected squares of some of the causes."""
+        rows = self._left[own] @ self._right
+        rows[:, own] -= np.eye(len(rows))
+        return np.asarray(self.mean[own] ** 2 + np.sum(rows**2, axis=1))
 
     def weigh(self, causes: Reals, seen: Reals) -> tuple[Reals, Reals, Reals]:
         """The directions in which these causes act independently, their variances, and the miss."""
-        self._effects = causes @ self.root
+        self._effects = self.effects(causes)
         self._values, self._vectors = np.linalg.eigh(self._effects @ self._effects.T)
         self._values = self._values.clip(0)
         return self._vectors, self._values, seen - causes @ self.mean
@@ -64,9 +81,10 @@ class Belief:
     def settle(self, miss: Reals, noise: float) -> None:
         """Condition on what was last weighed."""
         effects, total = self._vectors.T @ self._effects, self._values + noise**2
-        reach = self.root @ effects.T
+        reach = self.deviation(effects.T)
         self.mean = self.mean + reach @ (self._vectors.T @ miss / total)
-        self.root = self.root - (reach / (total + noise * np.sqrt(total))) @ effects
+        self._left = np.hstack([self._left, reach / (total + noise * np.sqrt(total))])
+        self._right = np.vstack([self._right, effects])
 
 
 class OffsetPosterior:
@@ -81,14 +99,14 @@ class OffsetPosterior:
         # The substation's own error is in every drop. This makes the errors independent.
         self._white = np.eye(nodes) + (np.sqrt(self._even) - 1) / nodes
         self._taps, widths = np.zeros(nodes), np.ones(nodes)
+        self._slopes = _unmetered_slopes(samples, fit) if samples.partly_metered else None
         shares = np.full(nodes, self._even)
         for _ in range(SHARE_PASSES if samples.partly_metered else 1):
             self._condition(shares, widths)
             shares = self._even + self._on_shares @ self._belief.mean
             if samples.partly_metered:
                 # Shares have heavy tails: one large customer may be most of the unmetered load.
-                own = slice(len(fit.root), len(fit.root) + nodes)
-                squares = self._belief.mean[own] ** 2 + np.sum(self._belief.root[own] ** 2, axis=1)
+                squares = self._belief.squares(slice(len(fit.root), len(fit.root) + nodes))
                 widths = np.sqrt((2 + widths**2 * squares) / 3)
 
     def best(self) -> VoltageOffset:
@@ -100,13 +118,13 @@ class OffsetPosterior:
 
     def draw(self, random: np.random.Generator) -> VoltageOffset:
         belief = self._belief
-        causes = belief.mean + WIDENING * belief.root @ random.standard_normal(len(belief.mean))
+        causes = belief.mean + WIDENING * belief.deviation(random.standard_normal(len(belief.mean)))
         return self._offset(causes, random.standard_normal())
 
     def transformers(self) -> TransformerErrors:
         errors = self._miss - self._taps - self._causes @ self._belief.mean
-        root = WIDENING * self._causes @ self._belief.root
-        parts = np.asarray(np.linalg.qr(to_parts(root).T, mode="r")).T
+        root = WIDENING * self._belief.effects(to_parts(self._causes))
+        parts = np.asarray(np.linalg.qr(root.T, mode="r")).T
         return TransformerErrors(errors, from_parts(parts), self.meter_error)
 
     def angle_errors(self) -> Reals:
@@ -131,38 +149,39 @@ class OffsetPosterior:
         sizes.append(0 if earlier is None else earlier.root.shape[1])
         edges = np.cumsum([0, *sizes])
 
-        def placed(index: int, block: NDArray[Any]) -> Complexes:
-            whole = np.zeros((len(block), edges[-1]), complex)
-            whole[:, edges[index] : edges[index + 1]] = block[:, : sizes[index]]
-            return whole
-
-        self._on_shares = placed(1, spread).real
-        steady = (
-            samples.unmetered_size * (prior.STEADY_SHARE if partly_metered else 1) * spread / 2**0.5
-        )
-        self._on_load = mean.unmetered * self._on_shares + placed(
-            3, np.hstack([steady, 1j * steady])
-        )
+        on_errors, on_shares, on_moving, on_steady, on_earlier = map(slice, edges, edges[1:])
         self._belief = belief = Belief(edges[-1])
-        if partly_metered:
-            seen, errors = _unmetered_slopes(samples, fit)
-            apart = prior.MOVING_SHARE * np.hstack([spread, 1j * prior.EDGE_ANGLE * spread])
-            on_slopes = placed(0, fit.basis.slopes(shares.astype(complex)) @ fit.root)
-            on_slopes += fit.matrix @ (self._on_shares + placed(2, apart))
+        self._on_shares = np.zeros((nodes, edges[-1]))
+        self._on_shares[:, on_shares] = spread[:, : sizes[1]]
+        steady = samples.unmetered_size * (prior.STEADY_SHARE if partly_metered else 1) / 2**0.5
+        self._on_load = mean.unmetered * self._on_shares
+        self._on_load[:, on_steady] = np.hstack([steady * spread, 1j * steady * spread])
+        moved = mixed(spread.T, fit.matrix.T).T
+
+        def through_errors(current: Complexes) -> Complexes:
+            """(nodes, causes): the drops that errors in `Z` give with these currents."""
+            found = np.zeros((nodes, edges[-1]), complex)
+            parts = to_parts(fit.basis.slopes(current)) @ fit.root
+            found.real[:, on_errors], found.imag[:, on_errors] = parts[:nodes], parts[nodes:]
+            return found
+
+        if self._slopes is not None:
+            seen, errors = self._slopes
+            on_slopes = through_errors(shares.astype(complex))
+            on_slopes[:, on_shares] = moved
+            apart = prior.MOVING_SHARE * moved
+            on_slopes[:, on_moving] = np.hstack([apart, 1j * prior.EDGE_ANGLE * apart])
             seen = seen - fit.matrix.sum(axis=1) * self._even
             rest = belief.weigh(to_parts(on_slopes) / errors[:, None], to_parts(seen) / errors)[2]
             belief.settle(rest, 1)
-        slopes = fit.basis.slopes(mean.current + mean.unmetered * shares)
-        self._causes = placed(0, slopes.real @ fit.root + 1j * (slopes.imag @ fit.root))
-        self._causes += fit.matrix @ self._on_load
+        self._causes = through_errors(mean.current + mean.unmetered * shares)
+        self._causes[:, on_shares] = mean.unmetered * moved[:, : sizes[1]]
+        self._causes[:, on_steady] = np.hstack([steady * moved, 1j * steady * moved])
         self._miss = mean.drop - fit.matrix @ (mean.current + mean.unmetered * self._even)
         causes, miss, usual = self._causes, self._miss, prior.TRANSFORMER_ERROR
         if earlier is not None:
-            causes, miss, usual = (
-                causes + placed(4, earlier.root),
-                miss - earlier.mean,
-                usual / SAME_TRANSFORMERS,
-            )
+            causes, miss, usual = causes.copy(), miss - earlier.mean, usual / SAME_TRANSFORMERS
+            causes[:, on_earlier] = earlier.root
         vectors, values, rest = belief.weigh(self._white @ causes.imag, self._white @ miss.imag)
         in_angle = likeliest_error(values, rest @ vectors, usual)
         belief.settle(rest, in_angle)

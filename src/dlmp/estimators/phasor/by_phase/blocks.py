@@ -157,7 +157,7 @@ class FormerBlocks:
         effects = root[own] / np.sqrt(variance[own, None])
         belief = Belief(root.shape[1])
         belief.settle(belief.weigh(effects, (values - mean)[own] / np.sqrt(variance[own]))[2], 1)
-        return replace(found, mean=mean + root @ belief.mean, root=root @ belief.root)
+        return replace(found, mean=mean + root @ belief.mean, root=belief.effects(root))
 
 
 @dataclass(frozen=True, eq=False)

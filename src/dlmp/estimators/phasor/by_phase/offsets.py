@@ -134,22 +134,19 @@ class PhaseOffsets:
             belief = self._belief
             shares = self._even + self._on_shares @ belief.mean
             # One large customer, or a capacitor, may be most of the unmetered current.
-            own = slice(-4 * len(shares), None)
-            squares = belief.mean[own] ** 2 + np.sum(belief.root[own] ** 2, axis=1)
-            *loads, shunts = squares.reshape(4, -1)
+            *loads, shunts = belief.squares(slice(-4 * len(shares), None)).reshape(4, -1)
             widths = np.sqrt(([[2], [0.5]] + widths**2 * [sum(loads), shunts]) / [[5], [2]])
         self.meter_error = error
         """The standard deviation of the voltage transformers' errors."""
         self._mean_taps, self._drawn_taps = self._taps.sampled(np.random.default_rng(0))
-        effects = self._white @ self._causes.real @ belief.root
-        self._gain = belief.root @ effects.T @ self._white / error**2
+        effects = belief.effects(self._white @ self._causes.real)
+        self._gain = belief.deviation(effects.T) @ self._white / error**2
 
     def best(self) -> PhaseOffset:
         return self._offset(0 * self._belief.mean, self._mean_taps, 0j, 0)
 
     def draw(self, random: np.random.Generator, index: int) -> PhaseOffset:
-        root = self._belief.root
-        away = root @ random.standard_normal(len(root))
+        away = self._belief.deviation(random.standard_normal(len(self._belief.mean)))
         own = random.standard_normal(2 * self._heads).view(complex)
         offset = self._offset(away, self._drawn_taps[index % SWEEPS], own, random.normal())
         errors = normal(random, 9).reshape(3, 3)
