@@ -72,7 +72,7 @@ class EdgePrior:
         """The edges that a pass found, and the prior for the next: one step of EM."""
         nodes = len(self.rough)
         found = self.mean + from_parts(change)[:nodes]
-        variance = np.sum(abs(from_parts(root)[:nodes]) ** 2, axis=1)
+        variance = sum(np.sum(part[:nodes] ** 2, axis=1) for part in np.split(root, 2))
         size = abs(self.rough) ** 2
         # No edge is active, so a negative part is noise and no sign of a long tail.
         passive = found.real.clip(0) + 1j * found.imag.clip(0)

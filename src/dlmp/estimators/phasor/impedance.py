@@ -13,7 +13,7 @@ from dlmp.estimators.phasor.edge_prior import EdgePrior
 from dlmp.estimators.phasor.impedance_basis import ImpedanceBasis
 from dlmp.estimators.phasor.initial_estimate import InitialEstimate
 from dlmp.estimators.phasor.noise import PRECISION, VoltageNoise
-from dlmp.estimators.phasor.products import gram
+from dlmp.estimators.phasor.products import gram, lower_inverse, side_by_side
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.tree import Tree
 
@@ -61,7 +61,7 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
                 np.hstack([effects, currents.voltage_response]), turned=True
             )
         current = bands.of(currents.clean)
-        missed = bands.of(moves.drop) - current @ matrix
+        drop = bands.of(moves.drop)
         if index:
             mended = tree.fitted_to(matrix)
             if not np.array_equal(mended.parent, tree.parent):
@@ -69,15 +69,12 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
             beyond = matrix - tree.shared(tree.across(tree.across(matrix).T).diagonal())
         start = tree.shared(edges.mean)
         basis = _basis(tree, np.abs(edges.rough), beyond, noise)
-        normal, right = basis.normal_equations(
-            current, missed + current @ (matrix - start), bands, noise
-        )
+        normal, right = basis.normal_equations(current, drop - current @ start, bands, noise)
         change, root = _posterior(normal, right, edges)
         found = start + basis.matrix(change)
-        rest = remainder(
-            current, missed + current @ (matrix - found), bands, noise.angle_weight, start
+        matrix = found + remainder(
+            current, drop - current @ found, bands, noise.angle_weight, start
         )
-        matrix = found + rest
         lengths, edges = edges.refined(change, root)
     lengths = np.maximum(abs(lengths), 0.1 * abs(edges.rough))
     return Impedance(basis, matrix, root, lengths, noise, currents)
@@ -123,7 +120,7 @@ def _posterior(normal: Reals, right: Reals, edges: EdgePrior) -> tuple[Reals, Re
     rest = np.setdiff1d(np.arange(len(right)), own)
     precision = normal[np.ix_(own, own)] + edges.precision()
     precision[np.diag_indices(2 * nodes)] *= 1 + 1e-11
-    upper = linalg.lapack.dtrtri(np.linalg.cholesky(precision), lower=1)[0].T
+    upper = lower_inverse(np.linalg.cholesky(precision)).T
     coupling = upper.T @ normal[np.ix_(own, rest)]
     values, vectors = np.linalg.eigh(normal[np.ix_(rest, rest)] - coupling.T @ coupling)
     values = np.maximum(values, 1e-13 * values[-1] if values[-1] > 0 else 0)
@@ -142,11 +139,11 @@ def remainder(
     current: Complexes, residual: Complexes, bands: Bands, angle_weight: float, start: Complexes
 ) -> Complexes:
     """A symmetric fit of every entry to what the basis leaves, as large as the evidence asks."""
-    weight = 1 / (
-        bands.spread(residual.real + 1j * angle_weight * residual.imag).mean(axis=1) + 1e-300
-    )
-    current = current * weight[:, None]
-    residual = (residual.real + 1j * angle_weight**2 * residual.imag) * weight[:, None]
+    power = bands.power(side_by_side(residual))
+    spread = np.sqrt(power[:, ::2] + angle_weight**2 * power[:, 1::2]).mean(axis=1)
+    weight = bands.per_row(1 / (spread + 1e-300))[:, None]
+    current, residual = current * weight, residual * weight
+    residual.imag *= angle_weight**2
     values, vectors = np.linalg.eigh(gram(current))
     if not values[-1] > 0:
         return np.zeros_like(vectors)

@@ -6,13 +6,14 @@ a few loops is. Each parameter is complex, and a real vector holds all real part
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from dlmp.common.arrays import Complexes, Reals
+from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.noise import VoltageNoise
-from dlmp.estimators.phasor.products import gram
+from dlmp.estimators.phasor.products import mixed, products, side_by_side
 from dlmp.estimators.phasor.tree import Tree
 
 
@@ -30,20 +31,20 @@ class ImpedanceBasis:
         """A basis whose departure lies in the span of orthonormal (nodes, directions) columns."""
         flows = tree.below(basis.T)
         values, turn = np.linalg.eigh((flows * lengths) @ flows.T)
-        i, j = np.triu_indices(len(values))
+        i, j = _pairs(len(values))
         return cls(tree, basis @ turn, np.sqrt(abs(values[i] * values[j]) / (1 + (i == j))))
 
     def matrix(self, parameters: Reals) -> Complexes:
         nodes, rank = self.directions.shape
         values, half = from_parts(parameters), np.zeros((rank, rank), complex)
-        half[np.triu_indices(rank)] = values[nodes:] * self.sizes
-        departure = self.directions @ (half + half.T) @ self.directions.T
+        half[_pairs(rank)] = values[nodes:] * self.sizes
+        departure = mixed(self.directions, mixed(self.directions, half + half.T).T)
         return np.asarray(self.tree.shared(values[:nodes]) + departure)
 
     def slopes(self, current: Complexes) -> Complexes:
         """(nodes, real parameters): how `Z @ current` depends on them."""
         basis, along = self.directions, current @ self.directions
-        i, j = np.triu_indices(len(along))
+        i, j = _pairs(len(along))
         pairs = (basis[:, i] * along[j] + basis[:, j] * along[i]) * self.sizes
         slopes = np.hstack([self.tree.paths * self.tree.below(current), pairs])
         return np.hstack([slopes, 1j * slopes])
@@ -56,36 +57,46 @@ class ImpedanceBasis:
         Magnitudes and angles weigh differently, so the misfit has a Hermitian and a symmetric part.
         """
         nodes, rank = self.directions.shape
-        i, j = np.triu_indices(rank)
-        space = np.pad(np.hstack([self.tree.paths, self.directions]), ((1, 0), (0, 0)))
-        own = [(space.T / spread**2) @ space for spread in noise.channels]
+        i, j = _pairs(rank)
+        ways = np.hstack([self.tree.paths, self.directions])
+        own = [(ways.T / spread[1:] ** 2) @ ways for spread in noise.channels]
         hermitian, symmetric = _Products(nodes, rank), _Products(nodes, rank)
-        on_edges, on_pairs = np.zeros(nodes, complex), np.zeros((rank, rank), complex)
+        pull = np.zeros((nodes, nodes), complex)
         for index, band in enumerate(bands.slices):
             size, angle = (
                 part / factor
                 for part, factor in zip(own, noise.meter_noise_factor[index], strict=True)
             )
-            real, imaginary = np.split(noise.precision(index)[1], 2)
-            shared = self._along((real + 1j * imaginary)[1:].T)
-            flows = self._along(current[band])
-            hermitian.add((size + angle - shared.T @ shared.conj()) / 2, gram(flows))
-            symmetric.add((size - angle - (shared.T @ shared).conj()) / 2, flows.T @ flows)
-            pull = self._along(noise.weighed(index, residual[band]))
-            on_edges += np.einsum("re,re->e", flows[:, :nodes].conj(), pull[:, :nodes])
-            on_pairs += flows[:, nodes:].conj().T @ pull[:, nodes:]
+            real, imaginary = np.split(noise.precisions[index][1], 2)
+            shared = products(mixed(ways.T, (real + 1j * imaginary)[1:]).T)
+            flows = [mixed(ways.T, mixed(ways.T, each.T).T) for each in products(current[band])]
+            hermitian.add((size + angle - shared[0].conj()) / 2, flows[0])
+            symmetric.add((size - angle - shared[1].conj()) / 2, flows[1])
+            # Weighing is linear in each part, so the rows are summed first.
+            sums = noise.weighed(index, mixed(side_by_side(current[band]).T, residual[band]))
+            pull += sums[::2] - 1j * sums[1::2]
+        pull = mixed(ways.T, mixed(ways.T, pull).T).T
+        on_edges, on_pairs = pull.diagonal()[:nodes], pull[nodes:, nodes:]
         first, second = hermitian.whole(self.sizes, np.conj), symmetric.whole(self.sizes, np.copy)
         right = np.append(on_edges, (on_pairs[i, j] + on_pairs[j, i]) * self.sizes)
         return real_form(first, second), to_parts(right)
 
-    def _along(self, rows: Complexes) -> Complexes:
-        return np.hstack([self.tree.below(rows), rows @ self.directions])
+
+@cache
+def _pairs(rank: int) -> tuple[Integers, Integers]:
+    first, second = np.triu_indices(rank)
+    return first, second
 
 
 def real_form(hermitian: Complexes, symmetric: Complexes) -> Reals:
     """The matrix of `x^H @ hermitian @ x + Re(x @ symmetric @ x)`, in the parts of `x`."""
-    plus, minus = hermitian + symmetric, hermitian - symmetric
-    return np.block([[plus.real, -plus.imag], [minus.imag, minus.real]])
+    size = len(hermitian)
+    found = np.empty((2 * size, 2 * size))
+    np.add(hermitian.real, symmetric.real, out=found[:size, :size])
+    np.subtract(hermitian.real, symmetric.real, out=found[size:, size:])
+    np.subtract(hermitian.imag, symmetric.imag, out=found[size:, :size])
+    np.subtract(-hermitian.imag, symmetric.imag, out=found[:size, size:])
+    return found
 
 
 def to_parts(values: Complexes) -> Reals:
@@ -113,11 +124,11 @@ class _Products:
 
     def whole(self, sizes: Reals, mirrored: Callable[[Complexes], Complexes]) -> Complexes:
         nodes, rank = self._nodes, self._rank
-        i, j = np.triu_indices(rank)
+        i, j = _pairs(rank)
         space, time = (np.array(part) for part in zip(*self._parts, strict=True))
-        mixed = space[:, :nodes].transpose(1, 2, 0) @ time[:, :nodes].transpose(1, 0, 2)
+        crossed = space[:, :nodes].transpose(1, 2, 0) @ time[:, :nodes].transpose(1, 0, 2)
         pairs = np.tensordot(space[:, nodes:], time[:, nodes:], (0, 0)).transpose(0, 2, 1, 3)
         half = pairs[i, j] + pairs[j, i]
         square = (half[:, i, j] + half[:, j, i]) * np.outer(sizes, sizes)
-        beside = (mixed[:, i, j] + mixed[:, j, i]) * sizes
+        beside = (crossed[:, i, j] + crossed[:, j, i]) * sizes
         return np.block([[self._edges, beside], [mirrored(beside.T), square]])

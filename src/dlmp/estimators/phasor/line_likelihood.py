@@ -15,7 +15,7 @@ from dlmp.estimators.phasor.currents import Currents, following_moves, unmetered
 from dlmp.estimators.phasor.impedance import Impedance
 from dlmp.estimators.phasor.impedance_basis import from_parts, real_form, to_parts
 from dlmp.estimators.phasor.noise import PRECISION
-from dlmp.estimators.phasor.products import gram
+from dlmp.estimators.phasor.products import lower_inverse, products
 from dlmp.estimators.phasor.samples import Samples
 from dlmp.estimators.phasor.voltage_offset import VoltageOffset
 
@@ -49,7 +49,7 @@ class Likelihood:
         inner = root.T @ self.normal @ root
         inner[np.diag_indices(len(inner))] += 1 + 1e-14 * np.trace(inner)
         lower = np.linalg.cholesky(inner)
-        root = linalg.solve_triangular(lower, root.T, lower=True, check_finite=False).T
+        root = root @ lower_inverse(lower).T
         seen = (self.right - self.normal @ mean) @ root
         evidence = (self.right - self.normal @ mean / 2) @ mean + seen @ seen / 2 + self.constant
         return Gaussian(mean + root @ seen, root, evidence - np.log(lower.diagonal()).sum())
@@ -93,9 +93,8 @@ class LineLikelihoods:
         """(lines, nodes): of the taps between each line and each node."""
         nodes = ratios.shape[1]
         self._bands, self._current, self._lines = bands, rows[:, :nodes], rows[:, nodes:]
-        parts = [self._current[band] for band in bands.slices]
-        self._grams = np.array([gram(part) for part in parts])
-        self._products = np.array([part.T @ part for part in parts])
+        each = [products(self._current[band]) for band in bands.slices]
+        self._grams, self._products = (np.array(kind) for kind in zip(*each, strict=True))
         # The mean is one more sample, and the only one for a large unit that has not yet moved.
         self._mean_current, self._mean_flows = means[:, :nodes], means[:, nodes:]
         shunted = prior.SHUNT_SHARE * np.linalg.norm(self._mean_current, axis=1)
@@ -125,7 +124,8 @@ class LineLikelihoods:
             seen = self._likelihood(line, miss)
             found = seen.given(0 * mean, root)
             # The row has taken up as much of each band's noise as it is unsure of there.
-            unsure = bands.power(self._current @ from_parts(found.root)).sum(axis=1)
+            covariance = products(from_parts(found.root).T)[0]
+            unsure = np.tensordot(self._grams, covariance).real / bands.freedom
             taken = unsure / (TEMPER * bands.power(miss) + 1e-300)
             mean, freedom = found.mean, bands.freedom * np.maximum(1 - taken, 0.1)
         return seen, found

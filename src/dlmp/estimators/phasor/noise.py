@@ -1,6 +1,7 @@
 """Each channel's noise, and the patterns that stand out from it by the Marchenko-Pastur law."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
@@ -17,6 +18,9 @@ PRECISION = 1e-5
 # misleads, and the reverse only wastes.
 SAFE_SIDE = 0.95
 _RATIOS = np.logspace(-1, 3, 161)
+_LOGS = np.log(_RATIOS)
+# Devices differ, about a ratio that is the fleet's.
+_ALIKE = softmax(-(((_LOGS[:, None] - _LOGS) / prior.DEVICE_RANGE) ** 2) / 2, axis=1)
 
 
 def normal(random: np.random.Generator, size: int) -> Complexes:
@@ -78,13 +82,14 @@ class VoltageNoise:
         for _ in range(1 if last else 4):
             # Every voltage follows the source's, and every angle is against one clock.
             common = 1 / spread / np.linalg.norm(1 / spread, axis=1, keepdims=True)
-            white = parts / spread
-            white -= np.sum(white * common, axis=2, keepdims=True) * common
-            flat = white.reshape(len(parts), -1)
+            flat = parts.reshape(len(parts), -1) * (1 / spread).ravel()
+            both = np.eye(2)[:, :, None] * common
+            flat -= flat @ both.reshape(2, -1).T @ both.reshape(2, -1)
             weight, count = bands.weights(flat)
             directions = patterns(flat * weight, count)[0]
             along = flat @ directions
-            rest = bands.power(white - (along @ directions.T).reshape(white.shape))
+            flat -= along @ directions.T
+            rest = bands.power(flat.reshape(parts.shape))
             rest *= count / (count - directions.shape[1])
             free = (1 - common**2 - np.sum(directions**2, axis=1).reshape(2, -1)).clip(1e-6)
             loadings = directions * spread.reshape(-1, 1)
@@ -92,8 +97,12 @@ class VoltageNoise:
         factor = np.sum(rest * (old / spread) ** 2, axis=2) / free.sum(axis=1)
         return cls(spread, factor.clip(1), loadings, (bands.power(along) - 1).clip(1e-3))
 
-    def precision(self, band: int) -> tuple[Reals, Reals]:
-        """The band's inverse covariance is `diag(first) - second @ second.T`."""
+    @cached_property
+    def precisions(self) -> list[tuple[Reals, Reals]]:
+        """Each band's inverse covariance is `diag(first) - second @ second.T`."""
+        return [self._precision(band) for band in range(len(self.along))]
+
+    def _precision(self, band: int) -> tuple[Reals, Reals]:
         own = 1 / (self.channels**2 * self.meter_noise_factor[band, :, None]).ravel()
         common = np.kron(np.eye(2), np.ones((self.channels.shape[1], 1)))
         loadings = np.hstack([common, self.loadings * np.sqrt(self.along[band])])
@@ -104,16 +113,17 @@ class VoltageNoise:
 
     def weighed(self, band: int, drops: Complexes) -> Complexes:
         """(rows, nodes): the band's inverse covariance times each row."""
-        own, shared = self.precision(band)
+        own, shared = self.precisions[band]
         flat = _parts(drops).reshape(len(drops), -1)
         return _drops(flat * own - flat @ shared @ shared.T, against_source=False)
 
     def physical(self, band: int, drops: Complexes) -> Complexes:
         """The part of the rows that is in the voltages themselves, and not in their meters."""
-        weighed = self.weighed(band, drops)
-        flat = _parts(weighed)
-        flat[:, :, 0] = -flat.sum(axis=2)
-        scores = flat.reshape(len(drops), -1) @ self.loadings * self.along[band]
+        own, shared = self.precisions[band]
+        loadings = self.loadings.reshape(*self.channels.shape, -1)
+        loadings = (loadings - loadings[:, :1]).reshape(self.loadings.shape)
+        weighed = loadings * own[:, None] - shared @ (shared.T @ loadings)
+        scores = _parts(drops).reshape(len(drops), -1) @ weighed * self.along[band]
         return _drops(scores @ self.loadings.T, against_source=True)
 
     def variance(self) -> Reals:
@@ -139,8 +149,9 @@ def current_noise(samples: Samples, noise: VoltageNoise) -> Reals:
     """Each node's current noise: the part of its current that no other current balances."""
     bands = samples.bands.without(unbounded(samples.common_moves))
     fine, count = bands.slices[0], bands.freedom[0]
+    finest = replace(bands, slices=(fine,))
     current, total = (
-        bands.of(rows)[fine] for rows in (samples.moves.current, samples.moves.unmetered)
+        finest.of(rows[fine]) for rows in (samples.moves.current, samples.moves.unmetered)
     )
     power = np.sum(abs(current) ** 2, axis=0) / count
     seen = -(total.conj() @ current).real / count
@@ -150,12 +161,9 @@ def current_noise(samples: Samples, noise: VoltageNoise) -> Reals:
     # Neither may the noise be more than all of a current's movement.
     over = np.log(np.maximum(tried, 1e-300) / (power + 1e-300)).clip(0) ** 2 * count / 4
     likelihood = np.exp(-over) * (1 + ((seen - tried) / error) ** 2 / 4) ** -2.5 + 1e-300
-    # Devices differ, about a ratio that is the fleet's.
-    ratios = np.log(_RATIOS)
-    alike = softmax(-(((ratios[:, None] - ratios) / prior.DEVICE_RANGE) ** 2) / 2, axis=1)
-    unusual = ((ratios - np.log(prior.CURRENT_NOISE)) / prior.CURRENT_NOISE_RANGE) ** 2 / 2
-    fleet = np.argmax(np.log(alike @ likelihood).sum(axis=1) - unusual)
-    chances = np.cumsum(alike[fleet, :, None] * likelihood, axis=0)
+    unusual = ((_LOGS - np.log(prior.CURRENT_NOISE)) / prior.CURRENT_NOISE_RANGE) ** 2 / 2
+    fleet = np.argmax(np.log(_ALIKE @ likelihood).sum(axis=1) - unusual)
+    chances = np.cumsum(_ALIKE[fleet, :, None] * likelihood, axis=0)
     return np.asarray(unit**0.5 * _RATIOS[np.argmax(chances >= SAFE_SIDE * chances[-1], axis=0)])
 
 
@@ -184,6 +192,9 @@ def _parts(drops: Complexes) -> Reals:
 
 
 def _drops(flat: Reals, against_source: bool) -> Complexes:
-    real, imaginary = np.split(flat, 2, axis=1)
-    whole = real + 1j * imaginary
-    return np.asarray(whole[:, 1:] - whole[:, :1] * against_source)
+    real, imaginary = (part[:, 1:] for part in np.split(flat, 2, axis=1))
+    drops = np.empty(real.shape, complex)
+    drops.real, drops.imag = real, imaginary
+    if against_source:
+        drops -= flat[:, :1] + 1j * flat[:, real.shape[1] + 1, None]
+    return drops

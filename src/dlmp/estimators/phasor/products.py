@@ -1,5 +1,6 @@
 """Products of complex rows, as real ones where that halves the arithmetic."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from dlmp.common.arrays import Complexes, Reals
 
 def side_by_side(rows: NDArray[Any]) -> Reals:
     """(rows, reals): each complex column as its two parts, mostly with no copy."""
-    flat = np.ascontiguousarray(rows).reshape(len(rows), int(np.prod(rows.shape[1:])))
+    flat = np.ascontiguousarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
     return flat.view(float) if np.iscomplexobj(flat) else flat
 
 

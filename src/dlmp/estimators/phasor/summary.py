@@ -12,10 +12,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy import linalg
 
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.estimators.filling import reach
 from dlmp.estimators.phasor.cleaning import Layout, cleaned_series
+from dlmp.estimators.phasor.products import side_by_side
 from dlmp.estimators.window import Window
 
 BLOCK_ROWS = 256
@@ -24,6 +26,9 @@ BAND_OF_LEVEL = (0, 1, 2, 2, 3, 3, 4)
 BANDS = BAND_OF_LEVEL[-1] + 1
 # A row in which the unmetered load's square is more than this many times the median counts less.
 USUAL_SQUARES, FEWEST_ROWS = 6.0, 16
+# While each column has this share of its squares to itself, their products keep five digits of
+# that share, and their root is four times as quick to find as the rows' own.
+_DISTINCT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,5 +170,12 @@ def _root(rows: Complexes) -> Complexes:
     """As few rows as have the same sums of squares and products, once that saves half of them."""
     if len(rows) <= 4 * rows.shape[1]:
         return rows
-    parts = np.ascontiguousarray(rows).view(float)
-    return np.ascontiguousarray(np.linalg.qr(parts, mode="r")).view(complex)
+    parts = side_by_side(rows)
+    products = parts.T @ parts
+    # A column of zeros, as the substation's angle is, gets a row of them.
+    sizes = products.diagonal().copy()
+    root, failed = linalg.lapack.dpotrf(products + np.diag(sizes == 0))
+    if not failed and (root.diagonal() ** 2 > _DISTINCT * sizes).all():
+        return np.ascontiguousarray(root * (sizes > 0)).view(complex)
+    packed = linalg.lapack.dgeqrt(min(32, parts.shape[1]), parts)[0]
+    return np.ascontiguousarray(np.triu(packed[: parts.shape[1]])).view(complex)

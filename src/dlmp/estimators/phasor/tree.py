@@ -12,11 +12,14 @@ from scipy.spatial import distance
 
 from dlmp.common.arrays import Complexes, Integers, Reals
 from dlmp.estimators.phasor.noise import patterns
+from dlmp.estimators.phasor.products import side_by_side
 
 # Neighbours before a switching count as this much nearer after it.
 FORMER_NEIGHBOURS = 0.5
 # A new edge must be this much shorter to take the place of one of the tree.
 OWN_EDGES = 0.9
+# With up to so many nodes, a dense product beats a sparse one.
+_MOST_DENSE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +84,9 @@ class Tree:
         return self._spanning(lengths, self.points, self.voltages)
 
     @cached_property
-    def _sparse(self) -> sparse.csr_array:
-        return sparse.csr_array(self.paths)
+    def _feeding(self) -> Reals | sparse.csr_array:
+        """`paths`, as whichever kind of matrix is quicker to multiply."""
+        return sparse.csr_array(self.paths) if len(self.parent) > _MOST_DENSE else self.paths
 
     def across(self, values: NDArray[Any]) -> NDArray[Any]:
         """Each node's value less its parent's, along the last axis."""
@@ -90,15 +94,15 @@ class Tree:
 
     def below(self, values: NDArray[Any]) -> NDArray[Any]:
         """For each edge, the sum over the nodes that it feeds, along the last axis."""
-        return np.asarray(values @ self._sparse)
+        return np.asarray(_times(self._feeding.T, values.T).T)
 
     def above(self, values: NDArray[Any]) -> NDArray[Any]:
         """For each node, the sum over the edges on its path, along the last axis."""
-        return np.asarray(values @ self._sparse.T)
+        return np.asarray(_times(self._feeding, values.T).T)
 
     def shared(self, lengths: NDArray[Any]) -> NDArray[Any]:
         """(nodes, nodes): the length of each pair's common path. Of impedances, that is `Z`."""
-        return np.asarray(self._sparse @ (self.paths * lengths).T)
+        return np.asarray(_times(self._feeding, self.paths.T * lengths[:, None]))
 
     def lengths(self, of_flow: Reals) -> Reals:
         """Rough impedances: how far each edge's drop moves, over how far its flow does.
@@ -116,3 +120,10 @@ class Tree:
         still = 1e-3 * np.median(of_flow) + 1e-10 * of_flow.max()
         ratio = (np.maximum(of_drop, noise) + usual * still) / (of_flow + noise / usual + still)
         return np.asarray(np.sqrt(ratio))
+
+
+def _times(matrix: Any, values: NDArray[Any]) -> NDArray[Any]:
+    """`matrix @ values` for a real matrix, dense or sparse."""
+    if not np.iscomplexobj(values):
+        return np.asarray(matrix @ values)
+    return np.ascontiguousarray(matrix @ side_by_side(values)).view(complex).reshape(values.shape)

@@ -214,7 +214,7 @@ class BlockPrior:
 
 def _precision(noise: VoltageNoise, band: int) -> tuple[Complexes, Complexes]:
     """The Hermitian and the symmetric part of the drops' inverse covariance."""
-    own, shared = noise.precision(band)
+    own, shared = noise.precisions[band]
     size, angle = (part[1:] for part in np.split(own, 2))
     real, imaginary = (part[1:] for part in np.split(shared, 2))
     both: Complexes = np.asarray(real + 1j * imaginary, complex)
