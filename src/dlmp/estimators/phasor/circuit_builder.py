@@ -42,8 +42,10 @@ class CircuitBuilder:
         """The circuit for these offsets, source impedance and rows of `K`."""
         samples, buses = self._samples, len(self._buses)
         voltage, load = self._unmetered(offset, self._misread)
-        transfer = np.pad(np.reshape(rows, (len(rows), samples.nodes)), ((0, 0), (1, 0))) + 0j
-        impedance = np.pad(offset.impedance, ((1, 0), (1, 0)))
+        transfer = np.zeros((len(rows), 1 + samples.nodes), complex)
+        impedance = np.zeros((1 + samples.nodes,) * 2, complex)
+        transfer[:, 1:] = np.reshape(rows, (len(rows), samples.nodes))
+        impedance[1:, 1:] = offset.impedance
         no_load = offset.source + np.append(0, offset.taps) + 0j
         current = np.append(0, samples.mean.current) - (load / voltage).conj()
         share = np.append(1 - offset.shares.sum(), offset.shares) + 0j

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
+from scipy.special import softmax
 
 from dlmp.common.arrays import Complexes, Reals
 from dlmp.estimators.phasor import prior
@@ -22,7 +23,9 @@ PASSES = 3
 LEAST_RANK, NODES_A_RANK, MOST_RANK = 16, 16, 32
 # Transformers' errors are allowed for on this many of the currents that move most.
 LARGE_MOVERS = 20
-_DEPARTURES = np.geomspace(*prior.DEPARTURES, 15)
+_WIDTHS = np.geomspace(*prior.DEPARTURES, 15) ** 2 / 2
+# Of the largest eigenvalue of the departure's normal equations: less is rounding.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +73,7 @@ def fit_impedance(samples: Samples, earlier: Impedance | None = None) -> Impedan
         start = tree.shared(edges.mean)
         basis = _basis(tree, np.abs(edges.rough), beyond, noise)
         normal, right = basis.normal_equations(current, drop - current @ start, bands, noise)
-        change, root = _posterior(normal, right, edges)
+        change, root = _posterior(normal, right, edges, last=index == PASSES - 1)
         found = start + basis.matrix(change)
         matrix = found + remainder(
             current, drop - current @ found, bands, noise.angle_weight, start
@@ -113,26 +116,58 @@ def nuisances(
     return np.asarray(effects / np.sqrt(2) / meter_noise)
 
 
-def _posterior(normal: Reals, right: Reals, edges: EdgePrior) -> tuple[Reals, Reals]:
+def _posterior(normal: Reals, right: Reals, edges: EdgePrior, last: bool) -> tuple[Reals, Reals]:
     """The parameters' mean and a root of their covariance. The evidence sizes the departure."""
     nodes, half = len(edges.mean), len(right) // 2
     own = np.append(np.arange(nodes), half + np.arange(nodes))
     rest = np.setdiff1d(np.arange(len(right)), own)
-    precision = normal[np.ix_(own, own)] + edges.precision()
+    of_edges = normal[own]
+    precision = of_edges.take(own, axis=1) + edges.precision()
     precision[np.diag_indices(2 * nodes)] *= 1 + 1e-11
     upper = lower_inverse(np.linalg.cholesky(precision)).T
-    coupling = upper.T @ normal[np.ix_(own, rest)]
-    values, vectors = np.linalg.eigh(normal[np.ix_(rest, rest)] - coupling.T @ coupling)
-    values = np.maximum(values, 1e-13 * values[-1] if values[-1] > 0 else 0)
+    coupling = upper.T @ of_edges.take(rest, axis=1)
+    left = normal[rest].take(rest, axis=1) - coupling.T @ coupling
+    pull = right[rest] - right[own] @ upper @ coupling
+    # Draws are made along the last pass's principal axes. Any root serves the other passes.
+    departure = None if last else _triangular_root(left, pull)
+    departure = _principal_root(left, pull) if departure is None else departure
     root = np.zeros_like(normal)
     root[own, : 2 * nodes] = upper
-    root[own, 2 * nodes :], root[rest, 2 * nodes :] = -upper @ (coupling @ vectors), vectors
-    seen, widths = (right @ root[:, 2 * nodes :]) ** 2, _DEPARTURES[:, None] ** 2 / 2
-    evidence = np.sum(seen / (values + 1 / widths) - np.log1p(values * widths), axis=1) / 2
-    # The mean width and not the likeliest: data that is silent on loops does not rule them out.
-    chances = np.exp(evidence - evidence.max())
-    root[:, 2 * nodes :] /= np.sqrt(values + chances.sum() / (chances @ widths))
+    root[own, 2 * nodes :], root[rest, 2 * nodes :] = -upper @ (coupling @ departure), departure
     return root @ (right @ root), root
+
+
+def _principal_root(normal: Reals, right: Reals) -> Reals:
+    """A root of the departure's covariance, from its own normal equations."""
+    values, vectors = np.linalg.eigh(normal)
+    values = np.maximum(values, _ROUNDING * max(values[-1], 0))
+    seen, widths = (right @ vectors) ** 2, _WIDTHS[:, None]
+    evidence = np.sum(seen / (values + 1 / widths) - np.log1p(values * widths), axis=1) / 2
+    return np.asarray(vectors / np.sqrt(values + 1 / _mean_width(evidence)))
+
+
+def _triangular_root(normal: Reals, right: Reals) -> Reals | None:
+    """Another root, in a third of the time. None where rounding would count beside the prior."""
+    size = len(right)
+    if _ROUNDING * np.linalg.norm(normal) * _WIDTHS[-1] > 1e-3:
+        return None
+    # Bordered so, it turns tridiagonal with `right` along its first axis.
+    bordered = np.zeros((size + 1, size + 1), order="F")
+    bordered[1:, 0], bordered[1:, 1:] = right, normal.T
+    _, along, beside, *_ = linalg.lapack.dsytrd(bordered, lower=1, lwork=32 * (size + 1))
+    evidence = []
+    for width in _WIDTHS:
+        pivots, _, failed = linalg.lapack.dpttrf(along[:0:-1] + 1 / width, beside[:0:-1])
+        if failed:
+            return None
+        evidence.append((beside[0] ** 2 / pivots[-1] - np.log(pivots * width).sum()) / 2)
+    precision = normal + np.eye(size) / _mean_width(np.array(evidence))
+    return lower_inverse(np.linalg.cholesky(precision)).T
+
+
+def _mean_width(evidence: Reals) -> float:
+    """The mean and not the likeliest: data that is silent on loops does not rule them out."""
+    return float(softmax(evidence) @ _WIDTHS)
 
 
 def remainder(
