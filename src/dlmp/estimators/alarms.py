@@ -47,6 +47,11 @@ def usual(moves: Reals | Complexes) -> Reals:
     return np.asarray(np.take_along_axis(sizes, rank.astype(int), 0)[0] / _GAUSSIAN_QUANTILE)
 
 
+def zeroed(values: Values) -> Values:
+    """A copy with zero in the holes."""
+    return np.where(np.isnan(values), 0, values)
+
+
 def mean(values: Reals) -> Reals:
     """The mean of each column's known values, or NaN."""
     count = np.isfinite(values).sum(axis=0)

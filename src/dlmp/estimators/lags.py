@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
-from dlmp.estimators.alarms import FEWEST_MOVES, UNUSUAL, median, usual
+from dlmp.estimators.alarms import FEWEST_MOVES, UNUSUAL, median, usual, zeroed
 from dlmp.estimators.phasing import clocks, coupling
 from dlmp.estimators.window import Window
 
@@ -73,11 +73,14 @@ class _Moves:
         return cls(voltage.real, power, len(rows.buses), by_phase)
 
     def compared(self) -> tuple[Reals, Integers, Mask]:
-        """Each device's margin for a shift, that shift in rows, and whether none is needed."""
+        """Each device's margin for a shift, that shift in rows, and whether none is needed.
+
+        A margin that cannot pass `SURE` may be given as zero.
+        """
         voltage, power = self.voltage, self.power
-        heard, metered = np.isfinite(voltage), np.nan_to_num(power[:, : self.buses])
+        heard, metered = np.isfinite(voltage), zeroed(power[:, : self.buses])
         others = heard.sum(axis=1, keepdims=True) - heard
-        common = np.nansum(voltage, axis=1, keepdims=True) - np.nan_to_num(voltage)
+        common = np.nansum(voltage, axis=1, keepdims=True) - zeroed(voltage)
         common /= np.where(others, others, np.nan)
         if self.by_phase:
             common = self.by_phase.common(np.asarray(heard.any(axis=0)))
@@ -87,13 +90,22 @@ class _Moves:
         rest[~heard[:, 0], 1:] = np.nan
         own = np.stack([voltage, power.real, power.imag], axis=1)
         theirs = np.stack([common, rest.real, rest.imag], axis=1)
-        margins, lags, in_step = [], [], np.zeros(voltage.shape[1], bool)
+        devices, weight = voltage.shape[1], np.sqrt(heard.sum(axis=0))
+        margins, lags = np.zeros(devices), np.zeros(devices, np.int64)
+        in_step = np.ones(devices, bool)
         for clipped in (True, False):
-            one, other = (_centred(part, clipped) for part in (own, theirs))
-            match, gain, count, lag = _matches(one, other)
-            now = np.maximum(abs(match[lag == 0][0]).max(axis=0), _best_partner(one))
+            one = _centred(own, clipped)
+            now = _best_partner(one)
+            # Most devices match a partner so well that no shift could surely beat it.
+            most = (_z(np.ones(1)) - _z(now)) * np.sqrt(max(len(one) - 3, 0))
+            open_ = np.flatnonzero((most > SURE) | (clipped & (_z(now) * weight <= SURE)))
+            if not len(open_):
+                continue
+            other = _centred(theirs[..., open_], clipped)
+            match, gain, count, lag = _matches(one[..., open_], other)
+            now = np.maximum(abs(match[lag == 0][0]).max(axis=0), now[open_])
             if clipped:
-                in_step = _z(now) * np.sqrt(heard.sum(axis=0)) > SURE
+                in_step[open_] = _z(now) * weight[open_] > SURE
             else:
                 same = (gain < SAME_SIZE) & (gain * SAME_SIZE > 1) & (match**2 > STEP_SHARE)
                 # A step that the others' voltage makes unshifted is one that it does not lag.
@@ -101,10 +113,10 @@ class _Moves:
                 match = match * same
             margin = (_z(match) - _z(now)) * np.sqrt(count.clip(3) - 3)
             margin = np.where(count >= FEWEST_MOVES, margin, 0).max(axis=1)
-            margins.append(margin)
-            lags.append(lag)
-        table = np.concatenate(margins)
-        return table.max(axis=0), np.concatenate(lags)[table.argmax(axis=0)], in_step
+            best = margin.max(axis=0)
+            lags[open_] = np.where(best > margins[open_], lag[margin.argmax(axis=0)], lags[open_])
+            margins[open_] = np.maximum(margins[open_], best)
+        return margins, lags, in_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,24 +156,47 @@ def _centred(moves: Reals, clipped: bool) -> Reals:
 
 def _matches(one: Reals, other: Reals) -> tuple[Reals, Reals, Reals, Integers]:
     """At each lag of `one` behind `other`: correlation, slope, shared moves, and that lag."""
-    size = fft.next_fast_len(2 * len(one), real=True)
     lag = np.arange(-(2 * len(one) // 3), 2 * len(one) // 3 + 1)
-    ours, theirs = (
-        fft.rfft(np.nan_to_num([part, part**2, np.isfinite(part)]), size, axis=1)
-        for part in (one, other)
-    )
-    both, own, rest, count = (
-        fft.irfft(ours[a] * theirs[b].conj(), size, axis=0)[lag]
-        for a, b in ((0, 0), (1, 2), (2, 1), (2, 2))
-    )
+    shape = (len(lag), *one.shape[1:])
+    # (channels, instants), since the transforms run along time.
+    one, other = (np.ascontiguousarray(part.reshape(len(part), -1).T) for part in (one, other))
+    known = np.isfinite(one), np.isfinite(other)
+    one, other = np.where(known[0], one, 0), np.where(known[1], other, 0)
+    both = _lagged([one], [other], [(0, 0)], lag)[0]
+    # Most channels have no hole but the last instant, and running sums serve those.
+    whole = np.arange(one.shape[1]) < one.shape[1] - 1
+    holed = ((known[0] != whole) | (known[1] != whole)).any(axis=1)
+    own, rest = _overlapping(one[:, :-1] ** 2, lag), _overlapping(other[:, :-1] ** 2, -lag)
+    count = np.tile(np.maximum(whole.sum() - abs(lag), 0.0), (len(one), 1))
+    if holed.any():
+        ours, theirs = ([x[holed] ** 2, k[holed]] for x, k in zip((one, other), known, strict=True))
+        own[holed], rest[holed], count[holed] = _lagged(ours, theirs, [(0, 1), (1, 0), (1, 1)], lag)
+    both, own, rest, count = (x.T.reshape(shape) for x in (both, own, rest, count))
     # The floor is above the transform's rounding, where the shared moves are all but zero.
     own, rest = (abs(x) + 1e-9 * abs(x).max(axis=0) + STILL**2 for x in (own, rest))
     return both / np.sqrt(own * rest), both / rest, count.round(), lag
 
 
+def _lagged(
+    ours: list[Reals], theirs: list[Reals], pairs: list[tuple[int, int]], lag: Integers
+) -> list[Reals]:
+    """For each pair of (channels, instants) tables, their sums of products at each lag."""
+    size = fft.next_fast_len(ours[0].shape[1] + int(lag.max()), real=True)
+    one, other = ([fft.rfft(part, size) for part in side] for side in (ours, theirs))
+    return [fft.irfft(one[a] * other[b].conj(), size).take(lag, axis=1) for a, b in pairs]
+
+
+def _overlapping(values: Reals, lag: Integers) -> Reals:
+    """(channels, lags): the sum over the instants that still meet a series so much earlier."""
+    sums = np.zeros((len(values), values.shape[1] + 1))
+    np.cumsum(values, axis=1, out=sums[:, 1:])
+    last = values.shape[1]
+    return sums.take((last + lag).clip(0, last), axis=1) - sums.take(lag.clip(0, last), axis=1)
+
+
 def _best_partner(moves: Reals) -> Reals:
     """Each device's best unshifted match with another's voltage or the substation's power."""
-    unit = np.nan_to_num(moves)
+    unit = zeroed(moves)
     unit /= np.linalg.norm(unit, axis=0) + STILL
     devices = np.arange(unit.shape[2])
     match = abs(np.tensordot(unit, np.hstack([unit[:, 0], unit[:, 1:, 0]]), (0, 0)))
