@@ -184,6 +184,8 @@ class NetworkMonitor:
     def _sound(self, found: Findings, count: int) -> Window:
         """The last rows, with the miswired devices as if silent."""
         rows = found.screened(self.samples.last(count))
+        if not found.miswired:
+            return rows
         miswired = [bus in found.miswired for bus in rows.buses]
         return replace(rows, current=np.where(miswired, np.nan, rows.current))
 

@@ -42,9 +42,7 @@ def usual(moves: Reals | Complexes) -> Reals:
     """Each column's standard deviation, as if it had no steps. NaN if it has no moves."""
     if not len(moves):
         return np.full(moves.shape[1:], np.nan)
-    sizes = np.sort(abs(moves), axis=0)
-    rank = _USUAL_SHARE * (np.isfinite(sizes).sum(axis=0, keepdims=True) - 1)
-    return np.asarray(np.take_along_axis(sizes, rank.astype(int), 0)[0] / _GAUSSIAN_QUANTILE)
+    return _ranked(abs(moves), _USUAL_SHARE) / _GAUSSIAN_QUANTILE
 
 
 def zeroed(values: Values) -> Values:
@@ -54,14 +52,24 @@ def zeroed(values: Values) -> Values:
 
 def mean(values: Reals) -> Reals:
     """The mean of each column's known values, or NaN."""
+    if len(values) and np.isfinite(total := values.sum(axis=0)).all():
+        return np.asarray(total / len(values))
     count = np.isfinite(values).sum(axis=0)
     return np.asarray(np.nansum(values, axis=0) / np.where(count, count, np.nan))
 
 
 def median(values: Reals) -> Reals:
     """The lower median of each column's known values, or NaN."""
-    rank = (np.isfinite(values).sum(axis=0, keepdims=True) - 1) // 2
-    return np.asarray(np.take_along_axis(np.sort(values, axis=0), rank, 0)[0])
+    return _ranked(values, 0.5)
+
+
+def _ranked(values: Reals, share: float) -> Reals:
+    """The known value of each column that has this share of the others below it, or just less."""
+    # Columns are sorted far sooner as rows.
+    columns = values.reshape(len(values), -1).T.copy()
+    columns.sort()
+    rank = (share * (np.isfinite(columns).sum(axis=1) - 1)).astype(int)
+    return np.asarray(columns[np.arange(len(columns)), rank]).reshape(values.shape[1:])
 
 
 def jump_variance(squares: Reals, steady: Reals) -> Reals:
@@ -78,16 +86,29 @@ def jump_variance(squares: Reals, steady: Reals) -> Reals:
 def held(values: Values) -> Values:
     """The values, with each column's last known one in its holes."""
     known = np.isfinite(values)
-    return values if known.all() else np.take_along_axis(values, last_known(known), 0)
+    if known.all():
+        return values
+    holed, values = np.flatnonzero(~known.all(axis=0)), values.copy()
+    values[:, holed] = values[last_known(known[:, holed]), holed]
+    return values
 
 
 def spikes(values: Values, spread: Reals) -> Mask:
     """The samples that lie unusually far from their known neighbours, while those agree."""
+    found = np.zeros(values.shape, bool)
+    # Only a column with a hole or a long move can have any.
+    far = np.broadcast_to(UNUSUAL * spread, values.shape[1:])
+    open_ = ~(abs(values[1:] - values[:-1]) <= far).all(axis=0) & np.isfinite(far)
+    if not open_.any():
+        return found
+    values = values[:, open_]
     edge = np.full((1, values.shape[1]), np.nan)
     before = np.vstack([edge, held(values)[:-1]])
     after = np.vstack([held(values[::-1])[::-1][1:], edge])
     # The first sample has both neighbours on one side. The last may be a step, so it stays.
-    following = np.vstack([held(np.where(np.isnan(values), np.nan, after)[::-1])[::-1][1:], edge])
-    before = np.where(np.isnan(before), following, before)
+    first, columns = np.isfinite(values).argmax(axis=0), np.arange(values.shape[1])
+    second = (np.isfinite(values) & np.isfinite(before)).argmax(axis=0)
+    before[first, columns] = np.where(second > first, after[second, columns], np.nan)
     away = np.minimum(abs(values - before), abs(values - after))
-    return np.asarray((away > UNUSUAL * spread) & (abs(before - after) < away))
+    found[:, open_] = (away > far[open_]) & (abs(before - after) < away)
+    return found

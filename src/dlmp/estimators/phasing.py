@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Reals
-from dlmp.estimators.window import Window
+from dlmp.estimators.window import Window, shift_steps
 
 STEP = np.pi / 6
 
 
 def clocks(voltage: Complexes) -> Integers:
-    return np.asarray(np.round(np.angle(np.nansum(voltage, axis=0)) / STEP) % 12, np.int64)
+    return np.asarray(shift_steps(voltage) % 12, np.int64)
 
 
 def coupling(fed: Integers, feeding: Integers) -> Reals:

@@ -1,14 +1,14 @@
 """Aligned samples: one row for each instant, one column for each metered bus or line."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress, pairwise
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dlmp.common.arrays import Complexes, Integers, Mask
-
-_BY_ROW = ("time_ns", "voltage", "current", "line_voltage", "line_current")
+from dlmp.common.arrays import Complexes, Integers, Mask, Reals
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,27 @@ class Window:
         return self.line_voltage * self.line_current.conj()
 
     def rows(self, which: slice | Mask | Integers) -> Self:
-        return replace(self, **{name: getattr(self, name)[which] for name in _BY_ROW})
+        return self.with_arrays([array[which] for array in self.arrays])
+
+    @property
+    def arrays(self) -> tuple[NDArray[Any], ...]:
+        """All that has a row for each instant."""
+        return self.time_ns, self.voltage, self.current, self.line_voltage, self.line_current
+
+    def with_arrays(self, arrays: Sequence[NDArray[Any]]) -> Self:
+        time_ns, voltage, current, line_voltage, line_current = arrays
+        return type(self)(
+            self.buses,
+            self.lines,
+            self.line_from,
+            time_ns,
+            voltage,
+            current,
+            line_voltage,
+            line_current,
+            self.phases,
+            self.line_phases,
+        )
 
     def since(self, time_ns: int) -> Self:
         return self.rows(slice(int(np.searchsorted(self.time_ns, time_ns)), None))
@@ -72,9 +92,8 @@ class Window:
         )
 
     def followed_by(self, *later: Self) -> Self:
-        parts = {name: [getattr(part, name) for part in (self, *later)] for name in _BY_ROW}
-        joined: dict[str, Any] = {name: np.concatenate(own) for name, own in parts.items()}
-        return replace(self, **joined)
+        parts = zip(*(part.arrays for part in (self, *later)), strict=True)
+        return self.with_arrays([np.concatenate(own) for own in parts])
 
     @property
     def device_of_column(self) -> Integers:
@@ -103,6 +122,8 @@ class Window:
     def unshifted(self) -> Self:
         """The window with each device's transformer shift, a multiple of 30 degrees, undone."""
         at_bus, at_line = unshift(self.voltage), unshift(self.line_voltage)
+        if (at_bus == 1).all() and (at_line == 1).all():
+            return self
         return replace(
             self,
             voltage=self.voltage * at_bus,
@@ -126,5 +147,12 @@ def _joined(
 
 
 def unshift(voltage: Complexes) -> Complexes:
-    clock = np.round(np.angle(np.nansum(voltage, axis=0)) / (np.pi / 6))
-    return np.asarray(np.exp(-1j * np.pi / 6 * clock))
+    return np.asarray(np.exp(-1j * np.pi / 6 * shift_steps(voltage)))
+
+
+def shift_steps(voltage: Complexes) -> Reals:
+    """Each column's mean angle, in whole steps of 30 degrees."""
+    total = voltage.sum(axis=0)
+    if np.isnan(total).any():
+        total = np.nansum(voltage, axis=0)
+    return np.rint(np.arctan2(total.imag, total.real) / (np.pi / 6))

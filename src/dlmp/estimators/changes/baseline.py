@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
-from dlmp.estimators.alarms import FEWEST_MOVES, UNUSUAL, jump_variance, mean, spikes, usual
+from dlmp.estimators.alarms import FEWEST_MOVES, UNUSUAL, jump_variance, mean, spikes, usual, zeroed
 from dlmp.estimators.changes.channels import REACTIVE, SOURCE, Channels
 from dlmp.estimators.window import Window
 
@@ -21,7 +21,7 @@ _MOST_FITTED = 0.7
 _POOR_CLOCK, _POOR_CLOCK_RAD = 5.0, 1e-3
 # Each round puts the last one's predictions in place of holes and outliers.
 _ROUNDS = 4
-# Rows: far enough apart for wandering to show beside white noise.
+# Rows: far enough apart for wandering to show beside white noise. A power of two.
 _LAG = 8
 # Of the largest power, and in p.u.: the finest that a meter resolves.
 _RESOLUTION = 1e-6
@@ -118,27 +118,21 @@ class Baseline:
             spacing_ns=float(np.diff(rows.time_ns)[used].mean()),
         )
 
-    def doubt(self, causes: Reals, shares: Reals | None = None) -> Reals:
+    def doubt(self, causes: Reals, kind: Integers | None = None) -> Reals:
         """(rows, channels): the variance that unsure slopes add to each move.
 
-        With (channels, sums, rows) `shares` of the moves, it is (sums, channels) for their sums.
+        Where channels see the moves differently, `causes` has a table for each `kind` of them.
         """
-        along = causes @ self.axes
         ridges, place = np.unique(self.ridge, return_inverse=True)
         learnt = self.excitation / (self.excitation + ridges[:, None])
-        if shares is None:
-            left = ((causes**2).sum(axis=1, keepdims=True) - along**2 @ learnt.T)[:, place]
-        else:
-            left, whole = np.empty((shares.shape[1], len(place))), causes @ causes.T
-            for k, part in enumerate(learnt):
-                own = shares[place == k]
-                left[:, place == k] = (own @ (whole - (along * part) @ along.T) * own).sum(axis=2).T
+        left = (causes**2).sum(axis=-1, keepdims=True) - (causes @ self.axes) ** 2 @ learnt.T
+        left = left[:, place] if kind is None else left[kind, :, place].T
         return np.asarray(np.maximum(left, 0) * self.noise / self.ridge)
 
 
 def standardised(moves: Complexes, scale: Reals) -> Reals:
     """Active and reactive parts in units of a usual move, and zero where unknown."""
-    return np.nan_to_num(np.hstack([moves.real / scale, moves.imag / scale]))
+    return zeroed(np.hstack([moves.real / scale, moves.imag / scale]))
 
 
 def is_calm(causes: Reals) -> Mask:
@@ -168,28 +162,40 @@ def directions(causes: Reals) -> tuple[Reals, Reals]:
 def _regress(along: Reals, power: Reals, rises: Reals, buses: int) -> tuple[Reals, Reals, Reals]:
     """Slopes along the axes, each channel's likeliest ridge, and misses at their true size."""
     known, ridges = np.isfinite(rises), buses * _RIDGES
-    filled, count = np.nan_to_num(rises), np.sum(known.any(axis=1))
+    filled, count = zeroed(rises), np.sum(known.any(axis=1))
+    holes, rises_known = ~known, np.maximum(known.sum(axis=0), 1)
     weights = 1 / (power + ridges[:, None])
     complexity = np.log1p(power / ridges[:, None]).sum(axis=1, keepdims=True)
     greedy = (weights @ power)[:, None] > _MOST_FITTED * known.sum(axis=0)
     complexity = np.where(greedy & (ridges < ridges[0])[:, None], np.inf, complexity)
-    for _ in range(_ROUNDS):
+    for round_ in range(1, _ROUNDS + 1):
         cross = along.T @ filled
-        left = np.maximum((filled**2).sum(axis=0) - weights @ cross**2, _RESOLUTION**2)
+        left = np.maximum(_squares(filled) - weights @ cross**2, _RESOLUTION**2)
         best = (count * np.log(left) + complexity).argmin(axis=0)
         slopes = weights[best].T * cross
         predicted = along @ slopes
-        misses = np.where(known, rises - predicted, 0)
-        limit = UNUSUAL * np.sqrt((misses**2).sum(axis=0) / np.maximum(known.sum(axis=0), 1))
-        filled = predicted + misses.clip(-limit, limit)
-    leverage = (along**2 @ weights.T)[:, best]
-    return slopes, ridges[best], (rises - predicted) / np.sqrt(1 - leverage)
+        if round_ < _ROUNDS:
+            # In place, since passes over these tables cost more than the products do.
+            misses = np.subtract(rises, predicted, out=filled)
+            np.copyto(misses, 0, where=holes)
+            limit = UNUSUAL * np.sqrt(_squares(misses) / rises_known)
+            np.minimum(np.maximum(misses, -limit, out=misses), limit, out=misses)
+            filled += predicted
+    unlevered = 1 / np.sqrt(np.maximum(1 - along**2 @ weights.T, 1e-300))
+    return slopes, ridges[best], (rises - predicted) * unlevered.take(best, axis=1)
+
+
+def _squares(values: Reals) -> Reals:
+    return np.asarray(np.einsum("rc,rc->c", values, values))
 
 
 def _wander(misses: Reals, noise: Reals) -> Reals:
     """Each channel's random-walk variance, from moves over several rows, plus a standard error."""
-    total, holes = np.nancumsum(misses, axis=0), np.isnan(misses).cumsum(axis=0)
-    squares = np.where(holes[_LAG:] == holes[:-_LAG], total[_LAG:] - total[:-_LAG], np.nan) ** 2
+    # A hole leaves every sum that it is in unknown.
+    sums, width = misses[1:], 1
+    while width < _LAG:
+        sums, width = sums[width:] + sums[:-width], 2 * width
+    squares = sums**2
     spans = np.maximum(np.isfinite(squares).sum(axis=0) / _LAG, 1)
     far = mean(squares) * (1 + np.sqrt(2 / spans))
     return np.asarray(np.fmin(np.maximum(far - noise, 0) / (_LAG - 1), noise))

@@ -45,7 +45,8 @@ class Channels:
         heads, clock = window.heads, clocks(np.hstack([window.voltage, window.line_voltage]))
         fed = np.ones((len(clock) - 1, 1), complex)
         shifted = clock[heads : len(window.buses)] % (4 if window.phases else 12) != 0
-        window = window.rows(np.isfinite(window.injection[:, 0])).unshifted()
+        led = np.isfinite(window.voltage[:, 0] * window.current[:, 0].conj())
+        window = (window if led.all() else window.rows(led)).unshifted()
         source, power = abs(window.voltage[:, :heads]).mean(axis=1, keepdims=True), window.injection
         voltage = np.hstack([window.voltage[:, heads:], window.line_voltage])
         drops, angles = abs(voltage) - source, np.angle(voltage)

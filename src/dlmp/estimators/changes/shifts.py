@@ -1,12 +1,13 @@
 """Shifts in each channel's mean at each row, beyond what the powers explain."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 
 from dlmp.common.arrays import Complexes, Integers, Mask, Reals
-from dlmp.estimators.alarms import STEP, UNUSUAL, held, spikes
+from dlmp.estimators.alarms import STEP, UNUSUAL, held, spikes, zeroed
 from dlmp.estimators.changes.baseline import Baseline, standardised
 from dlmp.estimators.changes.channels import REACTIVE, SOURCE, Channels
 
@@ -48,8 +49,9 @@ class Shifts:
 
 def unexplained(rows: Channels, baseline: Baseline) -> Reals:
     """Each channel less the powers' effect, up to a constant, and without its spikes."""
-    causes, _ = _causes(rows, baseline)
-    left = rows.effects - causes.cumsum(axis=0) @ baseline.slopes
+    left = (
+        rows.effects - standardised(_moves(rows), baseline.scale).cumsum(axis=0) @ baseline.slopes
+    )
     left[spikes(left, np.sqrt(baseline.noise)) | np.isnan(baseline.noise)] = np.nan
     return np.asarray(left)
 
@@ -63,7 +65,7 @@ def shifts(
     """
     cuts = np.arange(first, len(rows))
     means = _Means.of(np.isfinite(left), cuts)
-    size = means.own(means.weights, np.nan_to_num(left))
+    size = means.own(means.weights, zeroed(left))
     elapsed = np.diff(rows.time_ns, prepend=rows.time_ns[0]) / baseline.spacing_ns
     variance = (
         means.common(means.weights**2, np.ones(len(rows))) * (baseline.noise - baseline.wander) / 2
@@ -71,10 +73,14 @@ def shifts(
         + baseline.jump
     )
     # Most scans end here, before the dear part.
-    if not (abs(size) > limit * np.sqrt(variance) + _smallest(rows)).any():
+    smallest = _smallest(rows)
+    if not (abs(size) > limit * np.sqrt(variance) + smallest).any():
         return None
-    error = np.sqrt(variance + _doubt(rows, baseline, means))
-    tables = size, error, np.maximum(_bound(rows, baseline, means, units), _smallest(rows))
+    moves = _moves(rows)
+    error = np.sqrt(variance + _doubt(rows, baseline, means, standardised(moves, baseline.scale)))
+    if not (abs(size) > limit * error + smallest).any():
+        return None
+    tables = size, error, np.maximum(_bound(rows, baseline, means, moves, units), smallest)
     found = Shifts(cuts, *(table.reshape(len(WIDTHS), len(cuts), -1) for table in tables))
     return found if found.score.max() > limit else None
 
@@ -84,7 +90,7 @@ class _Means:
     """The mean of the nearest known samples from each cut on, less that of those before it."""
 
     kind: Integers
-    """(channels,): those with the same holes are of one kind."""
+    """(channels,): those with the same holes are of one kind. The first kind has none."""
     weights: Reals
     """(kinds, widths and cuts, rows)"""
     shares: Reals
@@ -92,23 +98,18 @@ class _Means:
 
     @classmethod
     def of(cls, known: Mask, cuts: Integers) -> Self:
-        kinds: dict[bytes, int] = {}
-        kind = np.array([kinds.setdefault(column.tobytes(), len(kinds)) for column in known.T])
-        heard = np.array([np.frombuffer(column, bool) for column in kinds])
-        count = heard.cumsum(axis=1)
-        rank = (count[:, None, :] - count[:, cuts - 1, None])[:, None]
-        width, heard = np.array(WIDTHS)[:, None, None], heard[:, None, None]
-        sides = heard & (rank > 0) & (rank <= width), heard & (rank <= 0) & (rank > -width)
-        counts = [side.sum(axis=-1, keepdims=True) for side in sides]
-        after, before = (x / np.where(n, n, np.nan) for x, n in zip(sides, counts, strict=True))
-        weights = (after - before).reshape(len(kinds), -1, len(known))
-        return cls(kind, weights, weights[..., ::-1].cumsum(axis=-1)[..., ::-1].copy())
+        kinds, kind = {b"\1" * len(known): 0}, np.zeros(known.shape[1], np.int64)
+        for column in np.flatnonzero(~known.all(axis=0)):
+            kind[column] = kinds.setdefault(known[:, column].tobytes(), len(kinds))
+        tables = [_weights(heard, int(cuts[0])) for heard in kinds]
+        return cls(kind, *(np.array(each) for each in zip(*tables, strict=True)))
 
     def own(self, factors: Reals, values: Reals) -> Reals:
         """(widths and cuts, channels): sums of each channel's own values."""
-        sums = np.empty((factors.shape[1], len(self.kind)))
-        for kind, each in enumerate(factors):
-            sums[:, self.kind == kind] = each @ values[:, self.kind == kind]
+        sums: Reals = factors[0] @ values
+        for kind in range(1, len(factors)):
+            own = self.kind == kind
+            sums[:, own] = factors[kind] @ values[:, own]
         return sums
 
     def common(self, factors: Reals, values: Reals) -> Reals:
@@ -116,19 +117,35 @@ class _Means:
         return np.asarray((factors @ values)[self.kind].T)
 
 
-def _doubt(rows: Channels, baseline: Baseline, means: _Means) -> Reals:
+@lru_cache(64)
+def _weights(column: bytes, first: int) -> tuple[Reals, Reals]:
+    """The weights and shares of `_Means` for one pattern of holes, at each cut from `first` on."""
+    heard = np.frombuffer(column, bool)
+    count = heard.cumsum()
+    rank, width = count - count[first - 1 : -1, None], np.array(WIDTHS)[:, None, None]
+    sides = heard & (rank > 0) & (rank <= width), heard & (rank <= 0) & (rank > -width)
+    counts = [side.sum(axis=-1, keepdims=True) for side in sides]
+    after, before = (x / np.where(n, n, np.nan) for x, n in zip(sides, counts, strict=True))
+    weights = (after - before).reshape(-1, len(heard))
+    return weights, weights[:, ::-1].cumsum(axis=-1)[:, ::-1]
+
+
+def _doubt(rows: Channels, baseline: Baseline, means: _Means, causes: Reals) -> Reals:
     """The variance that unsure slopes add."""
-    doubt = baseline.doubt(_causes(rows, baseline)[0], means.shares[means.kind])
+    doubt = baseline.doubt(means.shares @ causes, means.kind)
     supply = abs(means.weights[means.kind[SOURCE]] @ rows.power[:, 0])
     doubt[:, SOURCE], doubt[:, REACTIVE] = (supply * baseline.source_error) ** 2, 0
     return doubt
 
 
-def _bound(rows: Channels, baseline: Baseline, means: _Means, units: Mask) -> Reals:
-    causes, late = _causes(rows, baseline)
+def _bound(
+    rows: Channels, baseline: Baseline, means: _Means, moves: Complexes, units: Mask
+) -> Reals:
+    # The `late` moves built up during a silence.
+    returned = np.roll(np.isnan(rows.power), 1, axis=0)
+    causes, late = (standardised(each, baseline.scale) for each in (moves, moves * returned))
     active, reactive = (means.common(means.weights, x) for x in _parts(rows.unmetered))
-    moves = np.nan_to_num(np.diff(held(rows.power), axis=0, prepend=rows.power[:1]))[:, 1:]
-    moved = np.hypot(*(means.shares @ part for part in _parts(moves)))
+    moved = np.hypot(*(means.shares @ part for part in _parts(zeroed(moves)[:, 1:])))
     # A power that moves no more than its meter's noise has taught nothing of its slope.
     untaught = np.fmin((ROUGHEST_POWER * baseline.mean_power / baseline.scale) ** 2, 1)[1:]
     strange = np.maximum(moved - UNUSUAL * np.nan_to_num(baseline.scale[1:]), 0) @ untaught
@@ -162,11 +179,10 @@ def _parts(values: Complexes) -> tuple[Reals, Reals]:
     return values.real, values.imag
 
 
-def _causes(rows: Channels, baseline: Baseline) -> tuple[Reals, Reals]:
-    """The powers' moves into each row, and those of them that built up during a silence."""
-    moves = np.diff(held(rows.power), axis=0, prepend=rows.power[:1])
-    returned = np.roll(np.isnan(rows.power), 1, axis=0)
-    return standardised(moves, baseline.scale), standardised(moves * returned, baseline.scale)
+def _moves(rows: Channels) -> Complexes:
+    """The powers' moves into each row."""
+    power = held(rows.power)
+    return power - np.concatenate([power[:1], power[:-1]])
 
 
 def _reach(rows: Channels, baseline: Baseline) -> Reals:
