@@ -68,6 +68,8 @@ class Findings:
 
     def screened(self, rows: Window) -> Window:
         """The rows without the samples that a device gave while miswired or mistimed."""
+        if not (self.rewired_ns or self.retimed_ns or self.mistimed_ns):
+            return rows
         first_ns = np.array([self.rewired_ns.get(bus, 0) for bus in rows.buses])
         first_ns = np.pad(first_ns, (0, len(rows.lines)))
         device = rows.device_of_column

@@ -24,32 +24,45 @@ class RecentSamples:
 
     def __init__(self, window_ns: int, period_ns: int) -> None:
         self.window_ns, self._kept_ns = window_ns, max(window_ns, period_ns)
-        self._chunks: deque[Window] = deque()
+        # Rows are written once into a store with room to spare, so that reading joins nothing.
+        self._store: Window | None = None
+        self._first = self._end = 0
+        self._pieces: deque[tuple[int, int]] = deque()
+        """Each one's last instant and its rows. A piece is dropped whole."""
 
     @property
     def last_ns(self) -> int:
-        return int(self._chunks[-1].time_ns[-1]) if self._chunks else -1
+        return self._pieces[-1][0] if self._pieces else -1
 
     @property
     def first_ns(self) -> int | None:
-        return int(self._chunks[0].time_ns[0]) if self._chunks else None
+        return None if self._store is None else int(self._store.time_ns[self._first])
 
     def add(self, rows: Window) -> None:
-        self._chunks.append(rows)
-        while self._chunks[0].time_ns[-1] < rows.time_ns[-1] - self._kept_ns:
-            self._chunks.popleft()
+        if self._store is None or self._end + len(rows) > len(self._store):
+            kept = rows.rows(slice(0)) if self._store is None else self._kept()
+            size = (len(kept) + len(rows)) * 9 // 8
+            arrays = [np.resize(array, (size, *array.shape[1:])) for array in kept.arrays]
+            self._store, self._first, self._end = rows.with_arrays(arrays), 0, len(kept)
+        for stored, new in zip(self._store.arrays, rows.arrays, strict=True):
+            stored[self._end : self._end + len(rows)] = new
+        self._end += len(rows)
+        self._pieces.append((int(rows.time_ns[-1]), len(rows)))
+        while self._pieces[0][0] < self.last_ns - self._kept_ns:
+            self._first += self._pieces.popleft()[1]
 
     def since(self, time_ns: int) -> Window | None:
-        chunks = [chunk for chunk in self._chunks if chunk.time_ns[-1] >= time_ns]
-        return chunks[0].since(time_ns).followed_by(*chunks[1:]) if chunks else None
+        if not self._pieces or self.last_ns < time_ns:
+            return None
+        return self._kept().since(time_ns).followed_by()
 
     def last(self, count: int) -> Window:
-        chunks, rows = [], 0
-        for chunk in reversed(self._chunks):
-            chunks.append(chunk)
-            if (rows := rows + len(chunk)) >= count:
-                break
-        return chunks[-1].followed_by(*chunks[-2::-1]).rows(slice(-count, None))
+        return self._kept().rows(slice(-count, None)).followed_by()
+
+    def _kept(self) -> Window:
+        """A view of the store. Callers get copies, which `followed_by` makes."""
+        assert self._store is not None
+        return self._store.rows(slice(self._first, self._end))
 
 
 @dataclass(frozen=True, eq=False)
