@@ -52,16 +52,25 @@ class PredictionError:
         level = np.atleast_1d(estimate.unmetered[-PRESENT_ROWS:].mean(axis=0))
         level = level @ _totals(window).T
 
-        def answers(model: GridModel, turn: Complexes) -> Reals:
-            moves = np.array([0 * step, step, turn * units, turn * loads, 0 * step])
-            unmetered = level + np.outer([0, 0, 0, 0, 1], turn[:heads] / heads**0.5)
-            values, _ = predicted(model, window, power + moves, unmetered)
-            return np.asarray(values[1:] - values[0])
+        def answers(model: GridModel, turns: Complexes) -> Reals:
+            """(turns, moves, effects), from one power flow of them all."""
+            moves = np.zeros((len(turns), 5, len(power)), complex)
+            moves[:, 1], moves[:, 2], moves[:, 3] = step, turns * units, turns * loads
+            unmetered = np.zeros((len(turns), 5, heads), complex) + level
+            unmetered[:, 4] += turns[:, :heads] / heads**0.5
+            powers = (power + moves).reshape(-1, len(power))
+            values, _ = predicted(model, window, powers, unmetered.reshape(-1, heads))
+            values = values.reshape(len(turns), 5, values.shape[1])
+            return np.asarray(values[:, 1:] - values[:, :1])
 
+        try:
+            expected = answers(estimate.model, turns) if estimate.draws else []
+        except ModelError:
+            return None
         misses = []
-        for draw, turn in zip(estimate.draws, turns, strict=True):
+        for draw, turn, own in zip(estimate.draws, turns, expected, strict=True):
             try:
-                misses.append(answers(draw, turn) - answers(estimate.model, turn))
+                misses.append(answers(draw, turn[None])[0] - own)
             except ModelError:
                 continue
         if 2 * len(misses) <= len(estimate.draws):
