@@ -28,6 +28,8 @@ class Run:
     whole: float
     fit: float
     policy: float
+    between: float
+    """Aligning and watching the period's samples, which `whole` leaves out."""
     peak_mb: float
     meters: int
     binding: int
@@ -37,7 +39,8 @@ class Run:
     def __str__(self):
         return (
             f"{self.whole:.2f} s (fit and draws {self.fit:.2f}, market {self.policy:.2f}, errors "
-            f"and checks {self.whole - self.fit - self.policy:.2f}), {self.peak_mb:,.0f} MB, "
+            f"and checks {self.whole - self.fit - self.policy:.2f}) and {self.between:.2f} s "
+            f"between clearings, {self.peak_mb:,.0f} MB, "
             f"{self.meters} buses metered, {self.binding} limits bind"
         )
 
@@ -50,12 +53,13 @@ def clearing(options):
         gap = _agreement(paper, *run.steps[-1])
         times = np.array([_peer(paper, *step) for step in run.steps])
         (estimating, solving, _), failed = np.median(times, axis=0), int(times[:, 2].sum())
-        ratio = (estimating + solving) / run.whole
+        ratio = (estimating + solving) / (run.whole + run.between)
         yield f"{size} participants: {run}"
         yield (
             f"  paper {estimating + solving:.2f} s (PLS {estimating:.2f}, problem (24) "
             f"{solving:.2f}, {failed} unsolved); on one linear model, prices differ by {gap:.0e}; "
-            f"{ratio:.1f} times "
+            f"the clearing alone is {(estimating + solving) / run.whole:.2f} times as fast, "
+            f"and all the period's work {ratio:.2f} times "
             + ("as fast " + verdict("10 times", ratio >= 10) if size == SIZES[-1] else "as fast")
         )
 
@@ -96,12 +100,17 @@ def _rolling(participants, periods, meters, window_hours, clearings):
     loop = filled(participants, periods, meters or _meters(participants), window_hours, clearings)
     pipeline = loop.pipeline
     market = pipeline._market
-    parts = clocked(pipeline, "_clear"), clocked(market.estimator, "fit_after")
-    parts += (clocked(market.policy, "clear"),)
+    parts = clocked(pipeline, "clear"), clocked(market.estimator, "fit_after")
+    parts += (
+        clocked(market.policy, "clear"),
+        clocked(pipeline, "ingest"),
+        clocked(pipeline, "advance"),
+    )
     seconds, steps = [], []
     for step in loop.steps():
         result, flags = step.result, step.result.clearing.flags
-        seconds.append([sum(part) for part in parts])
+        whole, fit, policy, *driven = map(sum, parts)
+        seconds.append([whole, fit, policy, sum(driven) - whole])
         for part in parts:
             part.clear()
         if len(seconds) > 1:
