@@ -42,7 +42,7 @@ def usual(moves: Reals | Complexes) -> Reals:
     """Each column's standard deviation, as if it had no steps. NaN if it has no moves."""
     if not len(moves):
         return np.full(moves.shape[1:], np.nan)
-    return _ranked(abs(moves), _USUAL_SHARE) / _GAUSSIAN_QUANTILE
+    return _ranked(np.abs(moves), _USUAL_SHARE) / _GAUSSIAN_QUANTILE
 
 
 def zeroed(values: Values) -> Values:

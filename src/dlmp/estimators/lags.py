@@ -191,7 +191,8 @@ def _overlapping(values: Reals, lag: Integers) -> Reals:
     sums = np.zeros((len(values), values.shape[1] + 1))
     np.cumsum(values, axis=1, out=sums[:, 1:])
     last = values.shape[1]
-    return sums.take((last + lag).clip(0, last), axis=1) - sums.take(lag.clip(0, last), axis=1)
+    first, end = lag.clip(0, last), (last + lag).clip(0, last)
+    return np.asarray(sums.take(end, axis=1) - sums.take(first, axis=1))
 
 
 def _best_partner(moves: Reals) -> Reals:

@@ -155,4 +155,4 @@ def shift_steps(voltage: Complexes) -> Reals:
     total = voltage.sum(axis=0)
     if np.isnan(total).any():
         total = np.nansum(voltage, axis=0)
-    return np.rint(np.arctan2(total.imag, total.real) / (np.pi / 6))
+    return np.asarray(np.rint(np.arctan2(total.imag, total.real) / (np.pi / 6)))

@@ -41,6 +41,8 @@ class PredictionError:
     @classmethod
     def of(cls, estimate: Estimate, window: Window, planned: Complexes, units: Mask) -> Self | None:
         """The errors for a move to the `planned` injections. None if too few draws solve."""
+        if not estimate.draws:
+            return None
         power = window.injection[-PRESENT_ROWS:].mean(axis=0)
         heads = window.heads
         power[:heads], beyond = 0, np.arange(len(units)) >= heads
@@ -64,7 +66,7 @@ class PredictionError:
             return np.asarray(values[:, 1:] - values[:, :1])
 
         try:
-            expected = answers(estimate.model, turns) if estimate.draws else []
+            expected = answers(estimate.model, turns)
         except ModelError:
             return None
         misses = []

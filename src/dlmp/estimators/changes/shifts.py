@@ -182,7 +182,7 @@ def _parts(values: Complexes) -> tuple[Reals, Reals]:
 def _moves(rows: Channels) -> Complexes:
     """The powers' moves into each row."""
     power = held(rows.power)
-    return power - np.concatenate([power[:1], power[:-1]])
+    return np.asarray(power - np.concatenate([power[:1], power[:-1]]))
 
 
 def _reach(rows: Channels, baseline: Baseline) -> Reals:

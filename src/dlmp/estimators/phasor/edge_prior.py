@@ -72,7 +72,7 @@ class EdgePrior:
         """The edges that a pass found, and the prior for the next: one step of EM."""
         nodes = len(self.rough)
         found = self.mean + from_parts(change)[:nodes]
-        variance = sum(np.sum(part[:nodes] ** 2, axis=1) for part in np.split(root, 2))
+        variance = np.sum(root.reshape(2, -1, root.shape[1])[:, :nodes] ** 2, axis=(0, 2))
         size = abs(self.rough) ** 2
         # No edge is active, so a negative part is noise and no sign of a long tail.
         passive = found.real.clip(0) + 1j * found.imag.clip(0)

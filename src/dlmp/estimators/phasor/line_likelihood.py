@@ -49,7 +49,7 @@ class Likelihood:
         inner = root.T @ self.normal @ root
         inner[np.diag_indices(len(inner))] += 1 + 1e-14 * np.trace(inner)
         lower = np.linalg.cholesky(inner)
-        root = root @ lower_inverse(lower).T
+        root = np.asarray(root @ lower_inverse(lower).T)
         seen = (self.right - self.normal @ mean) @ root
         evidence = (self.right - self.normal @ mean / 2) @ mean + seen @ seen / 2 + self.constant
         return Gaussian(mean + root @ seen, root, evidence - np.log(lower.diagonal()).sum())

@@ -34,6 +34,6 @@ def gram(rows: Complexes) -> Complexes:
     return products(rows)[0]
 
 
-def lower_inverse(lower: Reals) -> Reals:
+def lower_inverse(lower: NDArray[Any]) -> Reals:
     """The inverse of a Cholesky factor."""
     return np.asarray(linalg.lapack.dtrtri(lower.T)[0].T) if len(lower) else lower

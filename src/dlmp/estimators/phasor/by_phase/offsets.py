@@ -135,7 +135,9 @@ class PhaseOffsets:
             shares = self._even + self._on_shares @ belief.mean
             # One large customer, or a capacitor, may be most of the unmetered current.
             *loads, shunts = belief.squares(slice(-4 * len(shares), None)).reshape(4, -1)
-            widths = np.sqrt(([[2], [0.5]] + widths**2 * [sum(loads), shunts]) / [[5], [2]])
+            widths = np.sqrt(
+                (widths**2 * np.array([sum(loads), shunts]) + [[2], [0.5]]) / [[5], [2]]
+            )
         self.meter_error = error
         """The standard deviation of the voltage transformers' errors."""
         self._mean_taps, self._drawn_taps = self._taps.sampled(np.random.default_rng(0))
