@@ -17,7 +17,8 @@ from dlmp.estimators.phasor import prior
 from dlmp.estimators.phasor.bands import Bands
 from dlmp.estimators.phasor.impedance_basis import from_parts, real_form, to_parts
 from dlmp.estimators.phasor.line_likelihood import Gaussian, Likelihood
-from dlmp.estimators.phasor.noise import VoltageNoise, gram
+from dlmp.estimators.phasor.noise import VoltageNoise
+from dlmp.estimators.phasor.products import gram
 from dlmp.estimators.phasor.tree import Tree
 from dlmp.estimators.phasor.voltage_offset import Belief
 
@@ -156,7 +157,7 @@ class FormerBlocks:
         effects = root[own] / np.sqrt(variance[own, None])
         belief = Belief(root.shape[1])
         belief.settle(belief.weigh(effects, (values - mean)[own] / np.sqrt(variance[own]))[2], 1)
-        return replace(found, mean=mean + root @ belief.mean, root=root @ belief.root)
+        return replace(found, mean=mean + root @ belief.mean, root=belief.effects(root))
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,7 +214,7 @@ class BlockPrior:
 
 def _precision(noise: VoltageNoise, band: int) -> tuple[Complexes, Complexes]:
     """The Hermitian and the symmetric part of the drops' inverse covariance."""
-    own, shared = noise.precision(band)
+    own, shared = noise.precisions[band]
     size, angle = (part[1:] for part in np.split(own, 2))
     real, imaginary = (part[1:] for part in np.split(shared, 2))
     both: Complexes = np.asarray(real + 1j * imaginary, complex)
