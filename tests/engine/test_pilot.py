@@ -3,6 +3,7 @@
 import re
 import shutil
 from datetime import timedelta
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,9 @@ def world(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def report(world):
-    return FileReport.of(load_config(world / "market.toml"), [world / "recording.csv.gz"])
+    # Its tests do not read the places for another device, which take most of its time.
+    with patch("dlmp.engine.calibration.PLACEMENT_DRAWS", 8):
+        return FileReport.of(load_config(world / "market.toml"), [world / "recording.csv.gz"])
 
 
 def replayed(folder, model=None):
