@@ -139,7 +139,12 @@ class NetworkMonitor:
     def _verdicts(self, rows: Window, found: Findings, looks: float) -> dict[str, complex]:
         """One phase may be miswired alone, so any can blame a device, and all must clear it."""
         views = [rows.by_device(), *each_phase(rows)]
-        each = [verdicts(view, found.miswired, self._units, looks * len(views)) for view in views]
+        fed = [view.injection[:, 0] for view in views[1:]]
+        others = [None, *(np.delete(fed, k, axis=0).T for k in range(len(fed)))]
+        each = [
+            verdicts(view, found.miswired, self._units, looks * len(views), rest)
+            for view, rest in zip(views, others, strict=True)
+        ]
         judged = {bus: gain for own in reversed(each) for bus, gain in own.items()}
         pairs = list(zip(views, each, strict=True))
         return {

@@ -83,14 +83,24 @@ class Moves:
     """Conjugated, so that it turns as the current does."""
     drop: Reals
     """Each voltage's magnitude less the substation's, and in the first column that itself."""
+    mutual: Reals
+    """(moves, any): the substation's P and Q on other phases, which move this one's voltages."""
 
     @classmethod
-    def of(cls, window: Window, units: Collection[str], blamed: Collection[str]) -> Self:
+    def of(
+        cls,
+        window: Window,
+        units: Collection[str],
+        blamed: Collection[str],
+        others: Complexes | None = None,
+    ) -> Self:
         """A window's moves, less spikes and those in which a silent or blamed unit may step.
 
         Units step together, so a step that is missing from the sum gets the rest blamed for it.
         """
-        window = window.rows(np.isfinite(window.injection[:, 0]))
+        led = np.isfinite(window.injection[:, 0])
+        others = np.diff((window.injection[:, :0] if others is None else others)[led], axis=0)
+        window = window.rows(led)
         power, drop = window.injection.conj(), _drops(window)
         # A load's true blip leaves the sum whole, and a meter's spike does not.
         total = np.nansum(np.diff(power, axis=0, prepend=power[:1]), axis=1).cumsum()[:, None]
@@ -101,16 +111,24 @@ class Moves:
         stirred = steps.any(axis=1) | _steps(np.nansum(power, axis=1))
         kept = np.isfinite(power[:, 0]) & (apart <= LONGEST_MOVE * usual(apart * 1.0))
         kept &= ~(stirred & np.isnan(power[:, unit]).any(axis=1)) & ~steps[:, blame].any(axis=1)
-        return cls(power[kept], drop[kept])
+        mutual = np.nan_to_num(np.hstack([others.real, others.imag]))
+        return cls(power[kept], drop[kept], mutual[kept])
 
 
 def verdicts(
-    window: Window, known: Mapping[str, complex], units: Collection[str], looks_per_week: float
+    window: Window,
+    known: Mapping[str, complex],
+    units: Collection[str],
+    looks_per_week: float,
+    others: Complexes | None = None,
 ) -> dict[str, complex]:
-    """The gain of each bus that is newly blamed, or one if it is cleared."""
+    """The gain of each bus that is newly blamed, or one if it is cleared.
+
+    If the window is of one phase, `others` has the substation's power on the rest.
+    """
 
     def judged(blamed: Collection[str]) -> Gains:
-        return current_gains(window, units, blamed, looks_per_week)
+        return current_gains(window, units, blamed, looks_per_week, others)
 
     def wrong(gains: Gains) -> dict[str, complex]:
         return {bus: complex(g) for bus, g in zip(window.buses, gains.gain, strict=True) if g != 1}
@@ -135,6 +153,7 @@ def current_gains(
     units: Collection[str] = (),
     blamed: Collection[str] = (),
     looks_per_week: float = 1000,
+    others: Complexes | None = None,
 ) -> Gains:
     """The factor by which each bus's current is misread, from the feeder's power balance.
 
@@ -146,7 +165,7 @@ def current_gains(
     gains, slopes = np.ones(count, complex), np.zeros(count, complex)
     margins, masked = np.full(count, np.inf), np.zeros(count, bool)
     found = Gains(gains, slopes, margins, masked)
-    moves = Moves.of(window, units, blamed)
+    moves = Moves.of(window, units, blamed, others)
     if len(moves.power) < FEWEST_MOVES or count < 2:
         return found
     # Each bus has three tests, and `flips` has the other half of the rate.
@@ -275,8 +294,9 @@ def _rises(moves: Moves) -> Reals:
     # Lines and transformers have both resistance and reactance.
     push = power.real - power.imag + 0j
     # Loads follow the source's voltage, and so do the drops behind a tap.
-    head = _slopes(*(_beside(drop[:, :1], x) for x in (push[:, :1], -drop[:, 1:].sum(1)[:, None])))
-    supply = np.column_stack([drop[:, 0], power[:, 0].real, power[:, 0].imag])
+    source = np.hstack([drop[:, :1], moves.mutual[calm]])
+    head = _slopes(*(_beside(source, x) for x in (push[:, :1], -drop[:, 1:].sum(1)[:, None])))
+    supply = np.column_stack([source, power[:, 0].real, power[:, 0].imag])
     slope, error = _slopes(_beside(supply, push), _beside(supply, drop))
     slope[:1], error[:1] = head
     return np.asarray(slope.real / error)
