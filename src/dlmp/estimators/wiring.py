@@ -294,11 +294,13 @@ def _rises(moves: Moves) -> Reals:
     # Lines and transformers have both resistance and reactance.
     push = power.real - power.imag + 0j
     # Loads follow the source's voltage, and so do the drops behind a tap.
-    source = np.hstack([drop[:, :1], moves.mutual[calm]])
-    head = _slopes(*(_beside(source, x) for x in (push[:, :1], -drop[:, 1:].sum(1)[:, None])))
-    supply = np.column_stack([source, power[:, 0].real, power[:, 0].imag])
+    head = (push[:, :1], -drop[:, 1:].sum(1)[:, None])
+    # Other phases can outweigh this one, or leave it no moves of its own: either way may clear it.
+    sources = drop[:, :1], np.hstack([drop[:, :1], moves.mutual[calm]])
+    heads = [_slopes(*(_beside(source, x) for x in head)) for source in sources]
+    supply = np.column_stack([drop[:, 0], power[:, 0].real, power[:, 0].imag])
     slope, error = _slopes(_beside(supply, push), _beside(supply, drop))
-    slope[:1], error[:1] = head
+    slope[:1], error[:1] = max(heads, key=lambda own: float(own[0].real[0] / own[1][0]))
     return np.asarray(slope.real / error)
 
 
